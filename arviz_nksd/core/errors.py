@@ -1,0 +1,31 @@
+"""The package's exception, and the checks of options that raise it."""
+
+import math
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any
+
+
+class NKSDError(ValueError):
+    """A request that cannot be met. The message names the cause and what to do."""
+
+
+def require_choice(name: str, value: Any, choices: Sequence[str | None]) -> None:
+    """Refuse a value that is not one of `choices`."""
+    if not isinstance(value, str | None) or value not in choices:
+        raise NKSDError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+
+
+def require_count(name: str, value: Any, least: int = 1, most: float = math.inf) -> None:
+    """Refuse a value that is not a whole number from `least` to `most`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise NKSDError(f"{name} must be a whole number, at least {least}; got {value!r}.")
+    if int(value) > most:
+        raise NKSDError(f"{name}={value:,} is above the limit of {most:,}. Ask for fewer.")
+
+
+def require_between(name: str, value: Any, low: float, high: float = math.inf) -> None:
+    """Refuse a value that is not a number strictly between `low` and `high`."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
+        bound = f"a finite number above {low}" if high == math.inf else f"between {low} and {high}"
+        raise NKSDError(f"{name} must be {bound}; got {value!r}.")
