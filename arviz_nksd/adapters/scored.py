@@ -1,0 +1,169 @@
+"""Unconstrained draws and their scores, with the names of their coordinates."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from arviz_nksd.adapters.layout import Layout
+from arviz_nksd.adapters.trace import Trace, positions
+from arviz_nksd.core.errors import NKSDError, require_choice
+from arviz_nksd.core.sample import Sample
+from arviz_nksd.core.types import Ints
+
+Defect = Literal["hard bound", "jump", "wrong gradient"]
+
+
+class Variable(NamedTuple):
+    """A continuous free variable."""
+
+    name: str
+    value_name: str
+    """Its name in unconstrained space: ``sigma_log__`` for ``sigma``."""
+    layout: Layout
+    """In unconstrained space."""
+
+
+@dataclass(frozen=True, eq=False)
+class Scored:
+    """What every diagnostic starts from."""
+
+    trace: Trace
+    whole: Sample
+    """The elements of all `variables`, side by side."""
+    variables: tuple[Variable, ...]
+    left_out: Mapping[str, str] = field(default_factory=dict)
+    """Free variables that have no usable score, and why."""
+    all_defects: Mapping[str, Defect] = field(default_factory=dict)
+    """Variables along which the model's density breaks the Stein identity."""
+    selection: Ints | None = None
+
+    @cached_property
+    def offsets(self) -> Ints:
+        """The first column of each variable, and the number of columns."""
+        return np.cumsum([0, *(variable.layout.size for variable in self.variables)])
+
+    @property
+    def columns(self) -> Ints:
+        """The columns of `whole` that are under test."""
+        return np.arange(self.offsets[-1]) if self.selection is None else self.selection
+
+    @cached_property
+    def selected(self) -> list[Variable]:
+        """The variables that have a column under test."""
+        owners = np.unique(np.searchsorted(self.offsets, self.columns, "right") - 1)
+        return [self.variables[index] for index in owners]
+
+    @cached_property
+    def defects(self) -> dict[str, Defect]:
+        """The defects of the variables under test."""
+        return {
+            v.name: self.all_defects[v.name] for v in self.selected if v.name in self.all_defects
+        }
+
+    @cached_property
+    def sample(self) -> Sample:
+        """The columns under test."""
+        return self.whole.columns(self.columns)
+
+    @property
+    def chain_names(self) -> list[str]:
+        """A label for each chain's row. Chains that share a label are numbered instead."""
+        chains = self.trace.chains
+        return [f"chain[{label}]" for label in (chains if chains.is_unique else range(len(chains)))]
+
+    @property
+    def free_names(self) -> list[str]:
+        """All free variables."""
+        return [*(variable.name for variable in self.variables), *self.left_out]
+
+    def label(self, position: int) -> str:
+        """Name the coordinate at `position` among `columns`."""
+        column = position if self.selection is None else self.selection[position]
+        index = int(np.searchsorted(self.offsets, column, "right")) - 1
+        variable = self.variables[index]
+        return variable.layout.label(variable.value_name, column - self.offsets[index])
+
+    def chains(self, index: Ints) -> "Scored":
+        """Keep the chains at some positions."""
+        return replace(self, trace=self.trace.only(index), whole=self.whole.chains(index))
+
+    def select(
+        self,
+        var_names: str | Sequence[str] | None,
+        filter_vars: str | None,
+        coords: Mapping[str, Any],
+    ) -> "Scored":
+        """Keep some columns. Any subset of the joint score is still a valid test."""
+        aliases = {variable.value_name: variable.name for variable in self.variables}
+        names = match_names(self.free_names, var_names, filter_vars, aliases)
+        known = {*self.trace.sample_dims, *(dim for v in self.variables for dim in v.layout.dims)}
+        if unknown := [dim for dim in coords if dim not in known]:
+            raise NKSDError(
+                f"coords: no tested variable has the dimension {unknown[0]!r} in unconstrained "
+                f"space. The dimensions are: {', '.join(sorted(known))}."
+            )
+        parts = []
+        for (name, _, layout), offset in zip(self.variables, self.offsets, strict=False):
+            if name in names:
+                kept = [
+                    positions(index, dim, coords[dim]) if dim in coords else np.arange(len(index))
+                    for dim, index in zip(layout.dims, layout.coords, strict=True)
+                ]
+                elements = np.arange(layout.size).reshape(layout.shape)[np.ix_(*kept)]
+                parts.append(offset + np.unique(elements))
+        left_out = {name: why for name, why in self.left_out.items() if name in names}
+        if not any(map(len, parts)):
+            raise nothing_to_test(left_out)
+        return replace(self, selection=np.concatenate(parts), left_out=left_out)
+
+
+def nothing_to_test(left_out: Mapping[str, str]) -> NKSDError:
+    """Explain that no variable with a score is left."""
+    reasons = "; ".join(f"{name!r} is {why}" for name, why in left_out.items())
+    return NKSDError(
+        f"There is no continuous variable to test: {reasons or 'none is selected'}. "
+        "The Stein test needs gradients; R-hat and ESS do not."
+    )
+
+
+def match_names(
+    names: list[str],
+    var_names: str | Sequence[str] | None,
+    filter_vars: str | None,
+    aliases: Mapping[str, str],
+) -> list[str]:
+    """Apply ArviZ's ``var_names`` and ``filter_vars`` to `names`."""
+    require_choice("filter_vars", filter_vars, (None, "like", "regex"))
+    if var_names is None:
+        return names
+    wanted = (
+        list(var_names)
+        if np.iterable(var_names) and not isinstance(var_names, str)
+        else [var_names]
+    )
+    if not all(isinstance(name, str) for name in wanted):
+        raise NKSDError(f"var_names must be a name or a list of names; got {var_names!r}.")
+    aliases = {**aliases, **{f"~{alias}": f"~{name}" for alias, name in aliases.items()}}
+    import arviz as az
+
+    stand_in = xr.Dataset({name: (("chain", "draw"), [[0.0]]) for name in names})
+    try:
+        found = az.extract(
+            stand_in,
+            var_names=[aliases.get(str(name), name) for name in wanted],
+            filter_vars=filter_vars,
+            combined=False,
+            keep_dataset=True,
+        )
+    except (KeyError, re.error) as error:
+        raise NKSDError(
+            f"var_names={var_names!r} does not match the free variables: {', '.join(names)}. "
+            f"A Deterministic has no score of its own; name the variables that it depends on. "
+            f"({error})"
+        ) from error
+    return [name for name in names if name in found.data_vars]
