@@ -1,0 +1,43 @@
+"""Kernel Stein discrepancy diagnostics for ArviZ: tests of whether draws fit the model."""
+
+from arviz_nksd.adapters.arrays import from_arrays
+from arviz_nksd.core.errors import NKSDError
+from arviz_nksd.core.kernels import IMQ, Gaussian
+from arviz_nksd.core.ksd import KSDTestResult, ksd_squared, ksd_test
+from arviz_nksd.diagnostics.add_scores import add_scores
+from arviz_nksd.diagnostics.check import check
+from arviz_nksd.diagnostics.compare import compare
+from arviz_nksd.diagnostics.parameters import parameters
+from arviz_nksd.diagnostics.report import CheckFailed, Report
+from arviz_nksd.diagnostics.summary import summary
+from arviz_nksd.diagnostics.thin import thin
+from arviz_nksd.diagnostics.trajectory import trajectory
+from arviz_nksd.plots.compare import plot_compare
+from arviz_nksd.plots.null import plot_test
+from arviz_nksd.plots.parameters import plot_parameters
+from arviz_nksd.plots.trajectory import plot_trajectory
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "IMQ",
+    "CheckFailed",
+    "Gaussian",
+    "KSDTestResult",
+    "NKSDError",
+    "Report",
+    "add_scores",
+    "check",
+    "compare",
+    "from_arrays",
+    "ksd_squared",
+    "ksd_test",
+    "parameters",
+    "plot_compare",
+    "plot_parameters",
+    "plot_test",
+    "plot_trajectory",
+    "summary",
+    "thin",
+    "trajectory",
+]

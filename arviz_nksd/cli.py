@@ -1,0 +1,151 @@
+"""The ``arviz-nksd`` command."""
+
+import argparse
+import json
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+import arviz_nksd as az_nksd
+from arviz_nksd.adapters.files import load_model, open_file
+from arviz_nksd.diagnostics.reasons import worst_verdict
+from arviz_nksd.diagnostics.report import json_ready
+from arviz_nksd.plots.canvas import save
+
+EXIT_CODES = {"pass": 0, "fail": 1, "inconclusive": 3}
+BAD_INPUT = 2
+INTERRUPTED = 130
+PLOTS: dict[str, Callable[..., Any]] = {
+    "trajectory": az_nksd.plot_trajectory,
+    "test": az_nksd.plot_test,
+    "parameters": az_nksd.plot_parameters,
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise az_nksd.NKSDError(f"{message} (see {self.prog} --help)")
+
+
+def _or_off(convert: Callable[[str], float]) -> Callable[[str], float | None]:
+    def threshold(text: str) -> float | None:
+        return None if text == "off" else convert(text)
+
+    return threshold
+
+
+def _parser() -> argparse.ArgumentParser:
+    """Build the parser. Options not given are not passed on, so the defaults are the API's."""
+    parser = _Parser(
+        prog="arviz-nksd",
+        description="Test whether the draws in a trace agree with the model.",
+        epilog="Exit codes: 0 pass, 1 fail, 2 bad input or usage, 3 inconclusive.",
+    )
+    parser.add_argument("--version", action="version", version=az_nksd.__version__)
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, description: str) -> Callable[..., Any]:
+        add = commands.add_parser(
+            name,
+            help=description,
+            description=description,
+            epilog=parser.epilog,
+            argument_default=argparse.SUPPRESS,
+            allow_abbrev=False,
+        ).add_argument
+        add("trace", type=Path, metavar="TRACE", help="a netCDF file or Zarr folder")
+        add(
+            "--model",
+            metavar="FILE.py:NAME",
+            help="runs the file for a model, or a function that returns one; else stored scores",
+        )
+        add("--json", action="store_true", help="print JSON")
+        add("--var-names", nargs="+", metavar="NAME", help="free variables to test")
+        add("--filter-vars", choices=("like", "regex"), help="how to read --var-names")
+        add("--group", help="the group that holds the draws (posterior)")
+        add("--sample-dims", nargs="+", metavar="DIM", help="chain and draw dimensions")
+        add("--random-seed", type=int, metavar="N", help="seed (0)")
+        add(
+            "--no-check-model",
+            dest="check_model",
+            action="store_false",
+            help="accept a model that is not the trace's",
+        )
+        add("--dask", action="store_true", help="read the trace chunk by chunk")
+        return add
+
+    add = command("summary", "Print a verdict for each chain and for the pooled draws.")
+    add("--alpha", type=float, help="level of the test (0.01)")
+    add = command("check", "Accept or reject by the Stein test, R-hat, ESS and divergences.")
+    add("--alpha", type=_or_off(float), help="level of the Stein test (0.01), or off")
+    add("--max-rhat", type=_or_off(float), metavar="X", help="largest R-hat (1.01), or off")
+    add("--min-ess", type=_or_off(float), metavar="X", help="smallest ESS (400), or off")
+    add("--max-divergences", type=_or_off(int), metavar="N", help="most divergences (0), or off")
+    add("--tolerance", type=float, nargs="+", metavar="X", help="acceptable mean and sd errors")
+    add = command("plot", "Save a plot. The exit code is 0 if it was saved.")
+    add("--kind", choices=PLOTS, help="which plot (trajectory)")
+    add("-o", "--output", type=Path, metavar="FILE", help="where to save it (TRACE-KIND.png, here)")
+    add("--reverse", action="store_true", help="trajectory of the draws from t on")
+    add("--warmup", action="store_true", help="trajectory with the warm-up draws")
+    return parser
+
+
+def _summary(trace: Any, model: Any, options: dict[str, Any]) -> tuple[int, object, object]:
+    table = az_nksd.summary(trace, model, **options)
+    verdict = worst_verdict(table["verdict"])
+    return EXIT_CODES[verdict], table, {"verdict": verdict, "summary": table.to_dict("index")}
+
+
+def _check(trace: Any, model: Any, options: dict[str, Any]) -> tuple[int, object, object]:
+    if len(options.get("tolerance", ())) == 1:
+        options["tolerance"] = options["tolerance"][0]
+    report = az_nksd.check(trace, model, **options)
+    return EXIT_CODES[report.verdict], report, report.to_dict()
+
+
+def _plot(trace: Any, model: Any, options: dict[str, Any]) -> tuple[int, object, object]:
+    kind, output = options.pop("kind"), options.pop("output")
+    save(lambda: PLOTS[kind](trace, model, **options), output)
+    return 0, f"Saved {output}", {"output": str(output)}
+
+
+def _plot_defaults(path: Path, options: dict[str, Any]) -> None:
+    kind = options.setdefault("kind", "trajectory")
+    if kind != "trajectory" and {"reverse", "warmup"} & set(options):
+        raise az_nksd.NKSDError("--reverse and --warmup apply to --kind trajectory.")
+    output = options.setdefault("output", Path(f"{path.stem}-{kind}.png"))
+    if output.resolve().is_relative_to(path.resolve()):
+        raise az_nksd.NKSDError(f"Saving to {output} would overwrite the trace.")
+
+
+def _run(argv: Sequence[str] | None) -> int:
+    options = vars(_parser().parse_args(argv))
+    command, path, as_json = (
+        options.pop("command"),
+        options.pop("trace"),
+        options.pop("json", False),
+    )
+    if command == "plot":
+        _plot_defaults(path, options)
+    with open_file(path, options.pop("dask", False)) as trace:
+        model = load_model(options.pop("model")) if "model" in options else None
+        run = {"summary": _summary, "check": _check, "plot": _plot}[command]
+        code, text, data = run(trace, model, options)
+    print(json.dumps(json_ready(data), indent=2, allow_nan=False) if as_json else text)
+    return code
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and give its exit code."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # Notices of ArviZ and Zarr would bury the one line.
+            return _run(argv)
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    except Exception as error:  # Python's own exit code for an error, 1, would read as "fail".
+        kind = "" if isinstance(error, az_nksd.NKSDError) else f"{type(error).__name__}: "
+        print(f"arviz-nksd: error: {kind}{' '.join(str(error).split())}", file=sys.stderr)
+        return BAD_INPUT

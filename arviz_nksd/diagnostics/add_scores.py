@@ -1,0 +1,50 @@
+"""Storing scores in a trace, so that it can be checked without its model."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from arviz_nksd.adapters.load import Request
+from arviz_nksd.adapters.stored import group_names, has_scores, write_scores
+from arviz_nksd.adapters.trace import like
+
+
+def add_scores(
+    idata: Any,
+    model: Any = None,
+    *,
+    group: str = Request.group,
+    sample_dims: str | Sequence[str] | None = Request.sample_dims,
+    check_model: bool = Request.check_model,
+    progressbar: bool = Request.progressbar,
+) -> Any:
+    """Copy a trace, and store its unconstrained draws and scores in the copy.
+
+    Every function then works on the copy with no model and without PyMC, also after it is saved
+    to netCDF or Zarr, or sliced by chain or draw. Warm-up draws are scored too. With a trace
+    backed by Dask, the scores are computed when they are used or saved.
+
+    Parameters
+    ----------
+    idata, model, group, sample_dims, check_model, progressbar
+        As for `summary`.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        Of the input's type.
+    """
+    request = Request(
+        group=group, sample_dims=sample_dims, check_model=check_model, progressbar=progressbar
+    )
+    traces = [request.open(idata)]
+    groups = dict(traces[0].groups)
+    warmup = groups.get(f"warmup_{group}")
+    if warmup and warmup.sizes.get(traces[0].sample_dims[-1]):
+        early = replace(request, group=f"warmup_{group}").open(idata)
+        if model is not None or has_scores(early) or not has_scores(traces[0]):
+            traces.append(early)
+    for trace in traces:
+        stored = write_scores(request.score(trace, model), trace)
+        groups = {k: v for k, v in groups.items() if k not in group_names(trace.name)} | stored
+    return like(idata, groups)

@@ -1,0 +1,180 @@
+"""The automated acceptance check."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Unpack
+
+import numpy as np
+
+from arviz_nksd.adapters.load import Request
+from arviz_nksd.adapters.scored import Scored, match_names
+from arviz_nksd.adapters.trace import Trace
+from arviz_nksd.core.errors import NKSDError, require_between, require_count
+from arviz_nksd.core.types import Ints
+from arviz_nksd.diagnostics import classical
+from arviz_nksd.diagnostics.assessment import Assessment, Settings
+from arviz_nksd.diagnostics.options import DEFAULT_ALPHA, Options, shared_options
+from arviz_nksd.diagnostics.reasons import Verdict, worst_verdict
+from arviz_nksd.diagnostics.report import Criterion, Report
+from arviz_nksd.diagnostics.stein_criterion import (
+    SteinOutcome,
+    Tolerance,
+    read_tolerance,
+    stein_criterion,
+)
+from arviz_nksd.diagnostics.summary import summary_table
+
+
+@shared_options
+def check(
+    idata: Any,
+    model: Any = None,
+    *,
+    alpha: float | None = DEFAULT_ALPHA,
+    max_rhat: float | None = 1.01,
+    min_ess: float | None = 400,
+    max_divergences: int | None = 0,
+    tolerance: float | tuple[float, float] | None = None,
+    **options: Unpack[Options],
+) -> Report:
+    """Accept or reject a fit by the Stein test, R-hat, ESS and divergences together.
+
+    Each criterion misses faults that another sees. Pass None as a threshold to turn it off.
+
+    Parameters
+    ----------
+    {inputs}
+    alpha : float or None, default 0.01
+        Level of the Stein test, as in `summary`. With None, no model is needed or used.
+    max_rhat : float or None, default 1.01
+        Largest rank-normalised R-hat of a free variable. A single chain is compared by halves.
+    min_ess : float or None, default 400
+        Smallest bulk or tail effective sample size of a free variable.
+    max_divergences : int or None, default 0
+        Most divergent transitions in all chains. Skipped if the sampler records none.
+    tolerance : float or (float, float), optional
+        Accept a mismatch if, with confidence ``1 - alpha``, every mean is within this many
+        posterior sd, and every sd ratio within this of 1. A pair sets the two apart.
+    {options}
+
+    Returns
+    -------
+    Report
+
+    Examples
+    --------
+    >>> import numpy as np, arviz_nksd as az_nksd
+    >>> x = np.random.default_rng(1).normal(0, 1.05, size=(4, 5000, 2))
+    >>> trace = az_nksd.from_arrays(x, -x)
+    >>> az_nksd.check(trace).verdict, az_nksd.check(trace, tolerance=0.1).verdict
+    ('fail', 'pass')
+    """
+    request = Request(**options)
+    settings = None if alpha is None else Settings(alpha)
+    criteria = _Criteria(settings, max_rhat, min_ess, max_divergences, read_tolerance(tolerance))
+    scored = None if settings is None else request.load(idata, model)
+    trace = request.open(idata) if scored is None else scored.trace
+    outcome = criteria.apply(trace, scored, request)
+
+    notes = [] if outcome.stein is None else list(outcome.stein.notes)
+    if outcome.criteria["divergences"].verdict == "skipped":
+        notes.append("Divergences were not checked: the trace has no record of them.")
+    accepted: Ints = np.arange(len(trace.chains))
+    if outcome.verdict != "pass":
+        accepted = criteria.survivors(outcome, trace, scored, request)
+        if len(accepted):
+            notes.append("Dropping the other chains can hide a mode that only they found.")
+    return Report(
+        verdict=outcome.verdict,
+        reasons=[reason for criterion in outcome.criteria.values() for reason in criterion.reasons],
+        notes=notes,
+        accepted_chains=trace.chains[accepted].tolist(),
+        tolerance_used=outcome.stein is not None and outcome.stein.tolerance_used,
+        criteria={
+            name: {"verdict": c.verdict, "value": c.value, "threshold": c.threshold}
+            for name, c in outcome.criteria.items()
+        },
+        summary=None if outcome.assessment is None else summary_table(outcome.assessment),
+    )
+
+
+class _Outcome(NamedTuple):
+    criteria: dict[str, Criterion]
+    assessment: Assessment | None
+    stein: SteinOutcome | None
+
+    @property
+    def verdict(self) -> Verdict:
+        return worst_verdict(criterion.verdict for criterion in self.criteria.values())
+
+
+@dataclass(frozen=True)
+class _Criteria:
+    settings: Settings | None
+    max_rhat: float | None
+    min_ess: float | None
+    max_divergences: int | None
+    tolerance: Tolerance | None
+
+    def __post_init__(self) -> None:
+        if self.max_rhat is not None:
+            require_between("max_rhat", self.max_rhat, 1)
+        if self.min_ess not in (None, 0):
+            require_between("min_ess", self.min_ess, 0)
+        if self.max_divergences is not None:
+            require_count("max_divergences", self.max_divergences, least=0)
+        if self.settings is None and self.tolerance is not None:
+            raise NKSDError("tolerance applies to the Stein test, which alpha=None turns off.")
+
+    def apply(self, trace: Trace, scored: Scored | None, request: Request) -> _Outcome:
+        """Judge a trace by every criterion that is on."""
+        criteria = dict.fromkeys(("stein", "r_hat", "ess", "divergences"), Criterion("off"))
+        assessment = stein = None
+        if self.settings is not None and scored is not None:
+            assessment = Assessment(scored, self.settings, request.random_seed)
+            stein = stein_criterion(assessment, self.tolerance)
+            criteria["stein"] = stein.criterion
+        if self.max_rhat is not None or self.min_ess is not None:
+            names = _mixing_names(trace, scored, request)
+            rhat, ess = classical.mixing(trace, names, request.coords or {})
+            if self.max_rhat is not None:
+                criteria["r_hat"] = classical.rhat_criterion(rhat, self.max_rhat)
+            if self.min_ess is not None:
+                criteria["ess"] = classical.ess_criterion(ess, self.min_ess)
+        if self.max_divergences is not None:
+            counts = classical.divergence_counts(trace)
+            criteria["divergences"] = classical.divergence_criterion(counts, self.max_divergences)
+        if all(criterion.verdict in ("off", "skipped") for criterion in criteria.values()):
+            raise NKSDError("Every criterion is off or has no data, so nothing would be checked.")
+        return _Outcome(criteria, assessment, stein)
+
+    def survivors(
+        self, outcome: _Outcome, trace: Trace, scored: Scored | None, request: Request
+    ) -> Ints:
+        """Drop the chains that are at fault themselves, and accept the rest if they then pass.
+
+        If most chains are at fault, the rest were probably just lucky.
+        """
+        innocent = np.ones(len(trace.chains), dtype=bool)
+        if outcome.stein is not None:
+            innocent &= np.array(outcome.stein.verdicts[:-1]) == "pass"
+        if outcome.criteria["divergences"].verdict == "fail":
+            innocent &= classical.divergence_counts(trace) == 0
+        chains = np.flatnonzero(innocent)
+        if not len(innocent) / 2 <= len(chains) < len(innocent):
+            return chains[:0]
+        rest = None if scored is None else scored.chains(chains)
+        passed = self.apply(trace.only(chains), rest, request).verdict == "pass"
+        return chains if passed else chains[:0]
+
+
+def _mixing_names(trace: Trace, scored: Scored | None, request: Request) -> list[str]:
+    """Name the free variables where they are known, and else all numeric ones."""
+    if scored is not None:
+        stored = {v.name: v.name if v.name in trace.data else v.value_name for v in scored.selected}
+        return [name for name in (*stored.values(), *scored.left_out) if name in trace.data]
+    names = [
+        str(name)
+        for name, array in trace.data.data_vars.items()
+        if array.dtype.kind in "fiub" and set(trace.sample_dims) <= set(array.dims)
+    ]
+    return match_names(names, request.var_names, request.filter_vars, {})

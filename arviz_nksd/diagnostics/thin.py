@@ -1,0 +1,102 @@
+"""Choosing the few draws that best represent the posterior."""
+
+from typing import Any, Unpack
+
+import numpy as np
+import xarray as xr
+
+from arviz_nksd.adapters.load import Request
+from arviz_nksd.adapters.trace import Trace, like
+from arviz_nksd.core.errors import NKSDError, require_count
+from arviz_nksd.core.frame import first_pass
+from arviz_nksd.core.kernels import IMQ, Kernel, require_kernel
+from arviz_nksd.core.precondition import Precondition
+from arviz_nksd.core.thinning import stein_thin
+from arviz_nksd.core.threads import serial_blas
+from arviz_nksd.core.types import Ints
+from arviz_nksd.diagnostics.health import SOURCE_CHAIN, SOURCE_DRAW, chain_findings, model_defects
+from arviz_nksd.diagnostics.options import Options, shared_options
+
+
+@shared_options
+def thin(
+    idata: Any,
+    model: Any = None,
+    *,
+    size: int = 100,
+    kernel: Kernel = IMQ(),
+    precondition: Precondition = "auto",
+    **options: Unpack[Options],
+) -> Any:
+    """Choose the draws whose KSD is lowest, one by one (Stein thinning).
+
+    The choice skips a transient and corrects some bias. A draw may be chosen more than once,
+    which gives it more weight. The result is not a Markov chain, so R-hat, ESS and `summary` do
+    not apply to it.
+
+    Parameters
+    ----------
+    {inputs}
+    size : int, default 100
+        Number of draws to choose.
+    kernel, precondition
+        As for `ksd_squared`.
+    {options}
+
+    Returns
+    -------
+    InferenceData or DataTree
+        Of the input's type, with one chain. Every group that has these draws keeps all its
+        variables, and the coordinates ``source_chain`` and ``source_draw`` tell where each draw
+        came from. Warm-up groups are dropped; prior and data groups are unchanged.
+
+    Examples
+    --------
+    >>> import numpy as np, arviz_nksd as az_nksd
+    >>> x = np.random.default_rng(1).normal(size=(4, 500, 3))
+    >>> az_nksd.thin(az_nksd.from_arrays(x, -x), size=20).posterior["x"].shape
+    (1, 20, 3)
+    """
+    require_count("size", size)
+    require_kernel(kernel)
+    scored = Request(**options).load(idata, model)
+    sample = scored.sample
+    if size > sample.size:
+        raise NKSDError(f"size={size:,} is more than the {sample.size:,} draws to choose from.")
+    if scored.defects:
+        raise NKSDError(f"Thinning would distort these draws. {model_defects(scored)}.")
+    with serial_blas:
+        surveyed = first_pass(sample, np.empty(0, dtype=int), precondition)
+        for finding in chain_findings(scored, surveyed.survey).values():
+            if not finding.reason.startswith("copied chain"):
+                raise NKSDError(f"{finding.reason}. Leave that chain out with coords.")
+        rows = stein_thin(sample, surveyed.frame(kernel), size)
+
+    trace = Request(**options).open(idata)
+    groups = {}
+    for name, group in trace.groups.items():
+        own = name.startswith(trace.name)
+        if name.startswith("warmup_") and not own:
+            continue
+        unrelated = ("prior" in name) != ("prior" in trace.name)
+        beside = None if unrelated else trace.beside(name)
+        groups[name] = group if beside is None else _take(beside, trace, rows)
+    return like(idata, groups)
+
+
+def _take(group: xr.Dataset, trace: Trace, rows: Ints) -> xr.Dataset:
+    """Gather `rows` of the pooled draws into one chain."""
+    dims = trace.sample_dims
+    chains, draws = np.divmod(rows, trace.length)
+    places = dict(zip(dims, (chains, draws)[-len(dims) :], strict=True))
+    shape = (1, len(rows))[-len(dims) :]
+    picks = {dim: xr.Variable(dims, place.reshape(shape)) for dim, place in places.items()}
+    old = [name for name, coord in group.coords.items() if set(coord.dims) & set(dims)]
+    taken = group.drop_vars(old).isel(picks).drop_encoding()
+    return taken.assign_coords(
+        {
+            **{dim: np.arange(size) for dim, size in zip(dims, shape, strict=True)},
+            SOURCE_CHAIN: (dims[-1], trace.chains.to_numpy()[chains]),
+            SOURCE_DRAW: (dims[-1], trace.data.get_index(dims[-1]).to_numpy()[draws]),
+        }
+    )

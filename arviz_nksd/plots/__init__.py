@@ -1,0 +1,1 @@
+"""Draws what the diagnostics computed. The only place that imports matplotlib, on first use."""

@@ -1,0 +1,93 @@
+"""What all plots share. Colours come from the active style, and never carry meaning alone."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from arviz_nksd.core.errors import NKSDError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def axes(ax: "Axes | None", rows: int = 0) -> "Axes":
+    """Give `ax`, or new axes tall enough for that many labelled `rows`."""
+    import matplotlib.pyplot as plt
+
+    if ax is not None:
+        if not isinstance(ax, plt.Axes):
+            raise NKSDError(f"ax must be one matplotlib Axes; got {type(ax).__name__}.")
+        return ax
+    width, height = plt.rcParams["figure.figsize"]
+    if rows:
+        line = plt.rcParams["font.size"] / 72
+        height = line * (14 + 1.7 * rows)
+    return plt.subplots(figsize=(width, height), layout="constrained")[1]
+
+
+def ink() -> Any:
+    """Give the style's foreground colour."""
+    import matplotlib as mpl
+
+    return mpl.rcParams["text.color"]
+
+
+def colour(index: int) -> Any:
+    """Give a colour of the style's cycle."""
+    return f"C{index}"
+
+
+def plain(text: object, most: int = 40) -> str:
+    """Keep a name from being read as mathematics, and from crowding out the plot."""
+    name = str(text)
+    if len(name) > most:
+        name = f"{name[: most // 2]}…{name[-(most // 2 - 1) :]}"
+    return name.replace("$", r"\$")
+
+
+def label_rows(ax: "Axes", labels: list[str]) -> None:
+    """Label rows 0, 1, ... from the top."""
+    ax.set_yticks(range(len(labels)), labels, fontsize="small")
+    ax.set_ylim(len(labels) - 0.4, -0.6)
+
+
+def legend(ax: "Axes", columns: int) -> None:
+    """Put the legend above the axes, where it hides nothing."""
+    ax.legend(
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1.0),
+        ncols=columns,
+        fontsize="small",
+        frameon=False,
+        columnspacing=1.2,
+    )
+
+
+def row_text(ax: "Axes", row: int, reason: str) -> None:
+    """Write the heading of a reason in a row that has nothing to show."""
+    where = ax.get_yaxis_transform()
+    ax.text(0.02, row, reason.split(":")[0], transform=where, va="center", fontsize="small")
+
+
+def require_result(result: Any, function: str, column: str, model: Any, options: Any) -> None:
+    """Refuse what is no result of `function`, and options that a finished result cannot honour."""
+    if column not in result:
+        raise NKSDError(f"Expected a trace or a result of {function}(); this has no {column!r}.")
+    if model is not None or options:
+        raise NKSDError(f"This is already a result of {function}(), so it takes no options.")
+
+
+def save(draw: Callable[[], "Axes"], path: Path) -> None:
+    """Draw with no screen, and save the figure."""
+    import matplotlib.pyplot as plt
+    from matplotlib.backend_bases import FigureCanvasBase
+
+    formats = FigureCanvasBase.get_supported_filetypes()
+    if path.suffix[1:].lower() not in formats:
+        raise NKSDError(f"{path} must end in an image format: {', '.join(formats)}.")
+    if not path.parent.is_dir():
+        raise NKSDError(f"The folder {path.parent} does not exist.")
+    plt.switch_backend("agg")
+    figure: Any = draw().figure
+    figure.savefig(path, dpi=150)
+    plt.close(figure)
