@@ -13,6 +13,7 @@ from arviz_nksd.core.nystroem import KernelSums, Nystroem
 from arviz_nksd.core.pvalues import exceedance, surprise
 from arviz_nksd.core.sample import Piece, segment_sums
 from arviz_nksd.core.signs import block_signs, flipped_totals
+from arviz_nksd.core.tails import HEAVY, TOO_HEAVY, pareto_k
 from arviz_nksd.core.types import Bools, Floats, Ints
 
 NARROW_RATE = 25.0
@@ -32,6 +33,8 @@ class CombinedTest:
     """(row, 1 + replicate): the combined statistic, on the scale of -log p."""
     p_value: Floats
     p_adjusted: Floats
+    pareto_k: Floats
+    """Of each coordinate's scores."""
 
     @property
     def testable(self) -> Bools:
@@ -55,15 +58,12 @@ def _all_sums(kernels: KernelSums, marginal: MarginalSums, piece: Piece, labels:
 
 
 def combined_test(
-    surveyed: Surveyed,
-    alpha: float,
-    replicates: int,
-    rng: np.random.Generator,
-    robust: bool = False,
+    surveyed: Surveyed, alpha: float, replicates: int, rng: np.random.Generator
 ) -> CombinedTest:
     """Test every chain and the pooled draws.
 
-    With `robust`, only the marginal features count: they alone are guarded against skewness.
+    Only the marginal features are guarded against skewness. So with heavy-tailed scores the
+    kernels' evidence is halved, and with very heavy ones it is ignored.
     """
     sample, survey = surveyed.sample, surveyed.survey
     chains, _, dim = sample.shape
@@ -75,16 +75,23 @@ def combined_test(
     nystroem = Nystroem(sample, frame, surveyed.landmarks, rates=(1.0, NARROW_RATE))
     summer = partial(_all_sums, nystroem.sums, MarginalSums(*survey.half_moments()))
     sums = segment_sums(sample, blocks.edges, summer, nystroem.sums.work + 100 * dim)
-    kernel_sums, marginal = np.split(sums, [2 * surveyed.n_landmarks], axis=1)
+    kernel_sums, marginal = np.split(sums, [2 * nystroem.sums.landmarks.size], axis=1)
     by_kind = marginal.reshape(len(sums), 3, dim)
-    features = Studentised(np.hstack([marginal, by_kind[:, SCALE:].sum(axis=2)]), blocks)
+    summed = by_kind[:, SCALE:].sum(axis=2)
+    shapes = pareto_k(surveyed)
+    guarded = np.append(np.tile(shapes, 3), [shapes.max()] * 2) > HEAVY
+    trust = 0.0 if shapes.max() > TOO_HEAVY else 0.5 if shapes.max() > HEAVY else 1.0
+    features = Studentised(np.hstack([marginal, summed]), blocks, guarded)
     quadratic = nystroem.whiten(kernel_sums.reshape(len(sums), 2, -1))
 
     ksd, evidence = [], []
     for row in blocks.rows[: 1 if chains == 1 else None]:
         totals = [flipped_totals(f[row] @ f[row].T, blocks, row, signs) for f in quadratic]
-        statistics = [features.largest(row, signs), *([] if robust else totals)]
         ksd.append(np.sqrt(np.maximum(totals[0], 0) * frame.unit) / blocks.sizes[row].sum())
+        if trust < 1:
+            for values in totals:
+                values[0] -= (1 - trust) * max(values[0] - values[1:].mean(), 0)
+        statistics = [features.largest(row, signs), *totals]
         evidence.append(surprise(np.maximum.reduce([surprise(values) for values in statistics])))
     if chains == 1:
         ksd, evidence = ksd * 2, evidence * 2
@@ -94,4 +101,6 @@ def combined_test(
     p_value = np.array([exceedance(values[0], values) for values in evidence])
     p_adjusted = exceedance(np.array(evidence)[:, 0], strongest)
     p_value[~testable] = p_adjusted[~testable] = np.nan
-    return CombinedTest(blocks, needed, np.array(ksd), np.array(evidence), p_value, p_adjusted)
+    return CombinedTest(
+        blocks, needed, np.array(ksd), np.array(evidence), p_value, p_adjusted, shapes
+    )

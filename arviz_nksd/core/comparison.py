@@ -7,7 +7,8 @@ import numpy as np
 
 from arviz_nksd.core.blocks import Blocks, choose_blocks
 from arviz_nksd.core.frame import Surveyed, first_pass
-from arviz_nksd.core.nystroem import Nystroem, paper_count
+from arviz_nksd.core.landmarks import paper_count
+from arviz_nksd.core.nystroem import Nystroem
 from arviz_nksd.core.precondition import whitening
 from arviz_nksd.core.regression import regression_survey
 from arviz_nksd.core.sample import Sample

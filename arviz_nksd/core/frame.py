@@ -1,7 +1,6 @@
 """The kernel and coordinates in which a sample is measured."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -31,31 +30,27 @@ class Frame:
             return float(np.exp(self.profile.log_height) / self.profile.width**2)
 
 
-class Surveyed(NamedTuple):
-    """A sample after its first pass."""
+@dataclass(frozen=True)
+class Surveyed:
+    """A sample after its first pass, with some draws and their scores, shaped (2, draw, dim)."""
 
     sample: Sample
     survey: Survey
     precondition: Precondition
-    n_landmarks: int
-
-    @property
-    def landmarks(self) -> Floats:
-        """(2, landmark, dim): the landmarks' draws and scores."""
-        return self.survey.picked[:, : self.n_landmarks]
+    landmarks: Floats
+    for_median: Floats
 
     def frame(self, kernel: Kernel = IMQ()) -> Frame:
         """Fit the preconditioner, and the kernel's width. The draws must be finite."""
         preconditioner = fit_preconditioner(self.survey, self.precondition)
-        draws, _ = preconditioner(*self.survey.picked[:, self.n_landmarks :])
+        draws, _ = preconditioner(*self.for_median)
         profile = kernel_profile(kernel, draws)
         return Frame(replace(preconditioner, scale=preconditioner.scale * profile.width), profile)
 
 
-def first_pass(
-    sample: Sample, landmark_rows: Ints, precondition: Precondition, products: tuple[str, ...] = ()
-) -> Surveyed:
+def first_pass(sample: Sample, landmark_rows: Ints, precondition: Precondition) -> Surveyed:
     """Survey `sample` for all that a frame and the landmarks at `landmark_rows` need."""
     rows = np.concatenate([landmark_rows, median_rows(sample.size)])
-    products = tuple(dict.fromkeys(products + products_needed(sample, precondition)))
-    return Surveyed(sample, survey_sample(sample, rows, products), precondition, len(landmark_rows))
+    survey = survey_sample(sample, rows, products_needed(sample, precondition))
+    landmarks, for_median = np.split(survey.picked, [len(landmark_rows)], axis=1)
+    return Surveyed(sample, survey, precondition, landmarks, for_median)

@@ -11,8 +11,9 @@ from arviz_nksd.core.errors import NKSDError, require_between, require_choice, r
 from arviz_nksd.core.exact import Exact, require_exact_size
 from arviz_nksd.core.frame import Surveyed, first_pass
 from arviz_nksd.core.kernels import IMQ, Kernel, require_kernel
+from arviz_nksd.core.landmarks import choose_landmarks
 from arviz_nksd.core.limits import MAX_REPLICATES
-from arviz_nksd.core.nystroem import Nystroem, choose_landmarks
+from arviz_nksd.core.nystroem import Nystroem
 from arviz_nksd.core.precondition import Precondition
 from arviz_nksd.core.pvalues import exceedance
 from arviz_nksd.core.sample import Sample, as_real, is_lazy

@@ -10,7 +10,7 @@ import numpy as np
 from arviz_nksd.core.blocks import Blocks
 from arviz_nksd.core.jit import jit
 from arviz_nksd.core.sample import Piece
-from arviz_nksd.core.types import Floats, Ints
+from arviz_nksd.core.types import Bools, Floats, Ints
 
 LOCATION, SCALE, SHAPE = range(3)
 """f(z) is 1, z and z exp(-z^2)."""
@@ -58,10 +58,12 @@ class Studentised:
 
     Sign flips assume symmetric, independent blocks. The observed values are therefore shrunk for
     the skewness and the lag-one correlation that the blocks show; replicates are left alone.
+    A feature that is `heavy`-tailed counts only if its sum is on the side of its long tail: on the
+    other side, one draw not yet seen could make up the difference.
     """
 
-    def __init__(self, sums: Floats, blocks: Blocks) -> None:
-        self.sums, self.blocks = sums, blocks
+    def __init__(self, sums: Floats, blocks: Blocks, heavy: Bools | bool = False) -> None:
+        self.sums, self.blocks, self._heavy = sums, blocks, heavy
         residuals = np.empty_like(sums)
         by_chain = blocks.counts.min() >= 4
         for row in blocks.rows[:-1] if by_chain else blocks.rows[-1:]:
@@ -87,6 +89,7 @@ class Studentised:
         t = ratio * np.sqrt((count - 1) / np.maximum(count - ratio**2, 1e-12) / self.inflation(row))
         # Hall (1992), "On the removal of skewness by transformation".
         a = self._skewness / (3 * count**0.5)
+        t[self._heavy & (a * t < 0)] = 0
         t = np.minimum(abs(t), abs(t + a * t**2 + a**2 * t**3 / 3 + a / 2))
         return t * np.sqrt(count / (max(count - 1, 1) + t**2))
 

@@ -3,57 +3,18 @@
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
-from arviz_nksd.core.errors import NKSDError, require_count
 from arviz_nksd.core.frame import Frame
-from arviz_nksd.core.limits import MAX_LANDMARKS, require_memory
+from arviz_nksd.core.limits import require_memory
 from arviz_nksd.core.sample import Piece, Sample, segment_sums
 from arviz_nksd.core.signs import DrawSigns
 from arviz_nksd.core.tiles import Landmarks, pack_landmarks, require_no_overflow, stein_sums
 from arviz_nksd.core.types import Floats, Ints
 
 PIVOT_TOLERANCE = 1e-13
-CHEAP_EVALUATIONS = 750_000
-"""Kernel evaluations that cost a few milliseconds, up to `CHEAP_DIMENSIONS` dimensions."""
-CHEAP_DIMENSIONS = 64
-
-
-def paper_count(size: int) -> int:
-    """Give the paper's number of landmarks, 4 sqrt(n)."""
-    return min(math.ceil(4 * math.sqrt(size)), MAX_LANDMARKS)
-
-
-def diagnostic_landmarks(sample: Sample, landmarks: Any, rng: np.random.Generator) -> Ints:
-    """Choose as `choose_landmarks` does, but by default more where draws are few and so cheap."""
-    size = sample.size
-    if landmarks is None:
-        cheap = int(CHEAP_EVALUATIONS * min(1, CHEAP_DIMENSIONS / sample.shape[2]) / size)
-        landmarks = rng.choice(size, min(size, max(paper_count(size), cheap)), replace=False)
-    return choose_landmarks(size, landmarks, rng)
-
-
-def choose_landmarks(size: int, landmarks: Any, rng: np.random.Generator) -> Ints:
-    """Turn None (4 sqrt(n) draws), a count, or indices into distinct rows of the pooled draws."""
-    if landmarks is None:
-        landmarks = paper_count(size)
-    if np.ndim(landmarks) == 0:
-        require_count("landmarks", landmarks, most=MAX_LANDMARKS)
-        return np.unique(rng.integers(size, size=landmarks))
-    rows = np.asarray(landmarks)
-    if rows.ndim != 1 or not rows.size or rows.dtype.kind not in "iu":
-        raise NKSDError("landmarks must be a count, or a flat, non-empty list of integer indices.")
-    if rows.min() < 0 or rows.max() >= size:
-        raise NKSDError(
-            f"landmarks index the pooled draws, so they must lie from 0 to {size - 1}; "
-            f"got {rows.min()} to {rows.max()}."
-        )
-    rows = np.unique(rows).astype(int)
-    require_count("landmarks", len(rows), most=MAX_LANDMARKS)
-    return rows
 
 
 @dataclass(frozen=True)

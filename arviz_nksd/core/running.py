@@ -24,8 +24,8 @@ POINTS = 40
 FIRST_COUNT = 8
 TRANSIENT_LEVEL = 1e-5
 SETTLED_LEVEL = 1e-2
-DISCARD_MARGIN = 1.5
-"""The end of a transient is lost in noise, so discard this much more than was seen."""
+DISCARD_MARGIN = 2.5
+"""The end of a transient is lost in noise, so discard this many times what was seen."""
 
 
 class Running(NamedTuple):

@@ -23,7 +23,9 @@ PIECE_ELEMENTS = 2**21
 PIECE_WORK = 2**24
 """Work is counted in multiply-adds. A piece is long enough to hide the cost of handing it out."""
 PIECE_ROWS = 256
-CHUNKS_PER_BATCH = 32
+BATCH_BYTES = 2**26
+FIRST_BATCH, LARGEST_BATCH = 4, 512
+"""Dask chunks are sent off in batches, whose results together take about `BATCH_BYTES`."""
 
 
 class Status(IntEnum):
@@ -62,12 +64,15 @@ def is_lazy(array: Any) -> bool:
 
 
 def compute(*arrays: Lazy) -> tuple[Any, ...]:
-    """Load arrays together, so that Dask does their shared work once."""
+    """Load arrays together, so that Dask does their shared work once.
+
+    Graphs are never fused, since the scheduler expects a key to mean one task in every pass.
+    """
     if not any(map(is_lazy, arrays)):
         return arrays
     import dask
 
-    return tuple(dask.compute(*arrays))
+    return tuple(dask.compute(*arrays, optimize_graph=False))
 
 
 def as_real(name: str, values: Any) -> Lazy:
@@ -145,7 +150,7 @@ class Sample:
         scheduler, so it must pickle, and only its results come back.
         """
         chains, length, dim = self.shape
-        rows = max(1, min(max(PIECE_WORK // work, PIECE_ROWS), PIECE_ELEMENTS // dim))
+        rows = max(1, min(max(PIECE_WORK // work, PIECE_ROWS, dim), PIECE_ELEMENTS // dim))
         task = partial(_visit, function, length, rows)
         with ExitStack() as stack:
             if is_lazy(self.draws):
@@ -169,6 +174,7 @@ class Sample:
 
     def _on_dask(self, task: Any) -> Iterator[Any]:
         import dask
+        from dask.sizeof import sizeof
 
         chunks = self.draws.chunks[:2]
         arrays = (
@@ -184,8 +190,11 @@ class Sample:
         jobs = [
             visit(shared, *corner, *data) for corner, *data in zip(corners, *blocks, strict=True)
         ]
-        for first in range(0, len(jobs), CHUNKS_PER_BATCH):
-            yield from dask.compute(*jobs[first : first + CHUNKS_PER_BATCH])
+        size = FIRST_BATCH
+        while jobs:
+            results, jobs = dask.compute(*jobs[:size]), jobs[size:]
+            size = int(np.clip(BATCH_BYTES * size // sizeof(results), FIRST_BATCH, LARGEST_BATCH))
+            yield from results
 
 
 def _visit(

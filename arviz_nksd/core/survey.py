@@ -12,7 +12,15 @@ import numpy as np
 
 from arviz_nksd.core.autocorrelation import long_run_variances
 from arviz_nksd.core.jit import jit
-from arviz_nksd.core.sample import Piece, Sample, Status, chain_edges, even_edges, segment_labels
+from arviz_nksd.core.sample import (
+    Piece,
+    Sample,
+    Status,
+    chain_edges,
+    compute,
+    even_edges,
+    segment_labels,
+)
 from arviz_nksd.core.types import Floats, Ints
 
 CELLS = 128
@@ -219,7 +227,7 @@ def survey_sample(sample: Sample, rows: Ints, products: tuple[str, ...] = ()) ->
     per_chain = min(CELLS, length)
     survey = Survey(
         length=length,
-        origin=np.array(sample.draws[:, length // 2], dtype=float),
+        origin=np.array(*compute(sample.draws[:, length // 2]), dtype=float),
         cells=np.zeros((chains, per_chain, 4, dim)),
         sums=np.zeros((chains, 5, dim)),
         peaks=np.full((chains, 4, dim), -np.inf),

@@ -11,7 +11,7 @@ from arviz_nksd.core.errors import require_between, require_count
 from arviz_nksd.core.limits import MAX_LANDMARKS, MAX_REPLICATES
 from arviz_nksd.core.regression import Estimates, ParameterErrors, regression_survey
 from arviz_nksd.core.signs import block_signs, make_rng
-from arviz_nksd.core.tails import pareto_k
+from arviz_nksd.core.tails import HEAVY, TOO_HEAVY
 from arviz_nksd.core.threads import serial_blas
 from arviz_nksd.core.types import Floats, Seed
 from arviz_nksd.diagnostics import reasons
@@ -19,7 +19,6 @@ from arviz_nksd.diagnostics.health import chain_findings, obstacle, screen
 from arviz_nksd.diagnostics.reasons import Finding, listing, say, sentences
 
 POOLED = "pooled"
-HEAVY_K, TOO_HEAVY_K = 0.5, 0.7
 
 
 @dataclass(frozen=True)
@@ -54,19 +53,15 @@ class Assessment:
         self.labels = [*scored.chain_names, POOLED]
         self.test: CombinedTest | None = None
         self.obstacle = ""
-        self._shapes: Floats = np.zeros(1)
         with serial_blas:
             self.screened = screen(scored, self._rng, settings.landmarks)
             if (surveyed := self.screened.surveyed) is not None:
                 self.obstacle = obstacle(scored, surveyed.survey)
-                self._shapes = pareto_k(surveyed.sample, surveyed.survey)
-                self.test = combined_test(
-                    surveyed, settings.alpha, settings.replicates, self._rng, self._too_heavy
-                )
+                self.test = combined_test(surveyed, settings.alpha, settings.replicates, self._rng)
 
     @property
     def _too_heavy(self) -> bool:
-        return bool(self._shapes.max() > TOO_HEAVY_K)
+        return self.test is not None and bool(self.test.pareto_k.max() > TOO_HEAVY)
 
     def spread(self, values: Floats) -> Floats:
         """Place the test's rows among all rows, with NaN for the chains that it left out."""
@@ -138,8 +133,10 @@ class Assessment:
 
     def tails(self, consequence: str) -> str:
         """Name the coordinates whose scores are heavy-tailed; empty if there are none."""
-        heavy = [self.scored.label(int(i)) for i in np.flatnonzero(self._shapes > HEAVY_K)]
-        facts = {"names": listing(heavy), "k": self._shapes.max(), "consequence": consequence}
+        assert self.test is not None
+        shapes = self.test.pareto_k
+        heavy = [self.scored.label(int(i)) for i in np.flatnonzero(shapes > HEAVY)]
+        facts = {"names": listing(heavy), "k": shapes.max(), "consequence": consequence}
         return say("heavy tails", **facts) if heavy else ""
 
     @cached_property

@@ -9,6 +9,7 @@ import xarray as xr
 
 from arviz_nksd.adapters.layout import Layout
 from arviz_nksd.adapters.trace import Trace, positions
+from arviz_nksd.core.sample import compute
 from arviz_nksd.core.types import Floats
 from arviz_nksd.diagnostics.report import Criterion
 
@@ -63,7 +64,7 @@ def _batches(
         layout, values = Layout.of(array, trace.sample_dims), trace.values(array)
         for start in range(0, layout.size, step):
             labels = [layout.label(name, i) for i in range(layout.size)[start : start + step]]
-            yield labels, np.asarray(values[:, :, start : start + step], dtype=float)
+            yield labels, np.asarray(*compute(values[:, :, start : start + step]), dtype=float)
 
 
 def _unknown(what: str, worst: Extreme, limit: float) -> Criterion:

@@ -7,9 +7,9 @@ import numpy as np
 
 from arviz_nksd.adapters.scored import Scored
 from arviz_nksd.core.errors import NKSDError
-from arviz_nksd.core.frame import Surveyed, first_pass
-from arviz_nksd.core.nystroem import diagnostic_landmarks
-from arviz_nksd.core.sample import Sample, Status
+from arviz_nksd.core.frame import Surveyed
+from arviz_nksd.core.landmarks import diagnostic_pass
+from arviz_nksd.core.sample import Status
 from arviz_nksd.core.survey import BAD_S, BAD_X, Survey
 from arviz_nksd.core.types import Bools, Ints
 from arviz_nksd.diagnostics.reasons import Finding, listing, say, sentences
@@ -41,16 +41,14 @@ class Screened(NamedTuple):
 
 def screen(scored: Scored, rng: np.random.Generator, landmarks: int | None = None) -> Screened:
     """Survey the sample, and again without its broken chains if it has any."""
-
-    def survey(sample: Sample) -> Surveyed:
-        return first_pass(sample, diagnostic_landmarks(sample, landmarks, rng), "adaptive")
-
-    surveyed = survey(scored.sample)
+    surveyed = diagnostic_pass(scored.sample, landmarks, rng)
     findings = chain_findings(scored, surveyed.survey)
     sound = np.setdiff1d(np.arange(scored.sample.shape[0]), list(findings))
-    if not findings:
-        return Screened(surveyed, sound, findings)
-    return Screened(survey(scored.sample.chains(sound)) if len(sound) else None, sound, findings)
+    if not len(sound):
+        return Screened(None, sound, findings)
+    if findings:
+        surveyed = diagnostic_pass(scored.sample.chains(sound), landmarks, rng)
+    return Screened(surveyed, sound, findings)
 
 
 def chain_findings(scored: Scored, survey: Survey) -> dict[int, Finding]:

@@ -13,7 +13,7 @@ from arviz_nksd.diagnostics.reasons import sentences
 from arviz_nksd.diagnostics.summary import assess
 from arviz_nksd.diagnostics.table import Table
 
-LEAST_EXPLAINED = 0.4
+LEAST_EXPLAINED = 0.25
 FAR_MEAN, FAR_RATIO = 2.0, 4.0
 
 

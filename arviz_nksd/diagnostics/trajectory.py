@@ -10,8 +10,9 @@ from arviz_nksd.adapters.chunks import join
 from arviz_nksd.adapters.load import Request
 from arviz_nksd.adapters.scored import Scored
 from arviz_nksd.core.errors import NKSDError, require_between
-from arviz_nksd.core.frame import Surveyed, first_pass
-from arviz_nksd.core.nystroem import Nystroem, diagnostic_landmarks
+from arviz_nksd.core.frame import Surveyed
+from arviz_nksd.core.landmarks import diagnostic_pass
+from arviz_nksd.core.nystroem import Nystroem
 from arviz_nksd.core.running import running_ksd
 from arviz_nksd.core.sample import Sample
 from arviz_nksd.core.signs import make_rng
@@ -130,12 +131,10 @@ def _load_warmup(idata: Any, model: Any, request: Request, scored: Scored) -> Sa
 
 
 def _after(early: Sample, late: Surveyed, rng: np.random.Generator) -> Surveyed:
-    """Survey whole chains. Their starting points are landmarks, so that a far start is seen."""
+    """Survey whole chains, the warm-up first."""
     parts = [(sample.draws, sample.scores, sample.status) for sample in (early, late.sample)]
     draws, scores, status = (join(pair, axis=1) for pair in zip(*parts, strict=True))
-    sample = Sample(draws, scores, status, early.progressbar)
-    starts = np.arange(0, sample.size, sample.shape[1])
-    whole = first_pass(sample, np.union1d(diagnostic_landmarks(sample, None, rng), starts), "none")
+    whole = diagnostic_pass(Sample(draws, scores, status, early.progressbar), None, rng)
     if whole.survey.bad_counts.any() or whole.survey.status_counts[:, 1:].any():
         raise NKSDError("Some warm-up draws have no finite score. Leave out warmup=True.")
     return whole

@@ -7,11 +7,9 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.data import MinibatchOp
 from pymc.pytensorf import join_nonshared_inputs, replace_vars_in_graphs, rewrite_pregrad
 from pytensor.gradient import NullTypeGradError
-from pytensor.graph.replace import clone_replace, vectorize_graph
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.replace import vectorize_graph
 
 from arviz_nksd.adapters.pymc_model.variables import Free
 from arviz_nksd.core.errors import NKSDError
@@ -37,6 +35,16 @@ def _forward(free: Free, value: Any) -> Any:
     return value if free.transform is None else free.transform.forward(value, *free.rv.owner.inputs)
 
 
+def _backward(free: Free, value: Any) -> Any:
+    return (
+        value if free.transform is None else free.transform.backward(value, *free.rv.owner.inputs)
+    )
+
+
+def _substitute(graph: Any, replacements: dict[Any, Any]) -> Any:
+    return replace_vars_in_graphs([graph], replacements)[0]
+
+
 def shape_function(model: pm.Model, variables: Sequence[Free]) -> Any:
     """Build a function that gives each variable's shape, then its unconstrained shape."""
     values = [value for free in variables for value in (free.rv, _forward(free, free.rv))]
@@ -53,15 +61,15 @@ def transform_function(
     function takes many draws at once.
     """
     # A bound may depend on any other variable. One left in the graph would be drawn afresh.
-    inputs, outputs, replacements = [], [], _observed(model)
-    for free, is_value in zip(variables, unconstrained, strict=True):
-        stored = (_forward(free, free.rv) if is_value else free.rv).type()
-        back = value = stored if is_value else _forward(free, stored)
-        if free.transform is not None:
-            back = free.transform.backward(value, *free.rv.owner.inputs)
-        replacements[free.rv] = free.rv.type.filter_variable(back) if is_value else stored
-        inputs.append(stored)
-        outputs += [_tensor(value), _tensor(stored if is_value else back)]
+    pairs = list(zip(variables, unconstrained, strict=True))
+    inputs = [(_forward(free, free.rv) if is_value else free.rv).type() for free, is_value in pairs]
+    replacements, outputs = _observed(model), []
+    for (free, is_value), stored in sorted(zip(pairs, inputs, strict=True), key=lambda p: p[0][1]):
+        back = _substitute(_backward(free, stored), replacements) if is_value else stored
+        replacements[free.rv] = free.rv.type.filter_variable(back)
+    for (free, is_value), stored in zip(pairs, inputs, strict=True):
+        value = stored if is_value else _forward(free, stored)
+        outputs += [_tensor(value), _tensor(stored if is_value else _backward(free, value))]
     outputs = replace_vars_in_graphs(outputs, replacements)
     if not all(isinstance(stored, pt.TensorVariable) for stored in inputs):
         return _interpret(inputs, outputs), False  # pymc.dims graphs do not vectorise.
@@ -100,25 +108,14 @@ def density_function(model: pm.Model, variables: Sequence[Free], shapes: Sequenc
 def _log_density(model: pm.Model, variables: Sequence[Free]) -> tuple[Any, Any, list[Any]]:
     """Give the model's log density, the Jacobian of our transforms, and the values they take."""
     logp = model.logp(jacobian=True)
-    full_data = {
-        output: output.owner.inputs[output.index]
-        for output in ancestors([logp])
-        if output.owner and isinstance(output.owner.op, MinibatchOp)
-    }
-    if full_data:
-        logp = clone_replace(logp, full_data, rebuild_strict=False)
     jacobian, values, replacements = pt.zeros((), logp.dtype), [], {}
     for free in variables:
         own = value = model.rvs_to_values[free.rv]
         if free.added:
             value = _forward(free, free.rv).type(name=free.value_name)
-            parameters = free.rv.owner.inputs
-            back, term = model.replace_rvs_by_values(
-                [
-                    free.transform.backward(value, *parameters),
-                    free.transform.log_jac_det(value, *parameters).sum(),
-                ]
-            )
+            term = free.transform.log_jac_det(value, *free.rv.owner.inputs).sum()
+            back, term = model.replace_rvs_by_values([_backward(free, value), term])
+            back = _substitute(back, replacements)
             replacements[own] = own.type.filter_variable(back.astype(own.dtype))
             jacobian += term
         values.append(value)

@@ -132,6 +132,7 @@ def _mend(x: Floats, value: Floats, back: Floats, spare: Floats | None) -> tuple
         rounded = (abs(value) > PRECISION_LOST_AT) & (abs(value - spare) < 1)
         value = np.where(at_bound[:, None] | rounded, spare, value)
         at_bound[:] = False
+    value = np.where(outside[:, None], np.nan, value)
     return value, np.select([outside, at_bound], [Status.OUTSIDE_SUPPORT, Status.ON_BOUND])
 
 

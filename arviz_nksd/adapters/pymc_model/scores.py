@@ -11,6 +11,7 @@ from arviz_nksd.adapters.layout import Layout, arrange
 from arviz_nksd.adapters.pymc_model import bambi_fit, graphs, identity
 from arviz_nksd.adapters.pymc_model.cache import cached, pytensor_lock
 from arviz_nksd.adapters.pymc_model.inspection import Inspection
+from arviz_nksd.adapters.pymc_model.minibatch import on_full_data
 from arviz_nksd.adapters.pymc_model.scorer import Column, PortableScorer, Scorer
 from arviz_nksd.adapters.pymc_model.variables import Free, free_variables, model_layout
 from arviz_nksd.adapters.scored import Scored, Variable, nothing_to_test
@@ -33,7 +34,7 @@ def model_scores(trace: Trace, model: Any, check_model: bool, progressbar: bool)
         model = pm.Model.get_context(error_if_none=False)
     if not isinstance(model, pm.Model):
         return None
-    model = model.root
+    model = on_full_data(model.root)
     free = cached(model, "variables", lambda: free_variables(model))
     left_out = {variable.name: variable.left_out for variable in free if variable.left_out}
     if len(left_out) == len(free):

@@ -1,0 +1,51 @@
+"""Wrong draws, 4x1000 each, as traces with stored scores."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import arviz_nksd as az_nksd
+from benchmarks.targets import Array, Rng, unadjusted_langevin
+
+
+def against_normal(x: Array) -> Any:
+    """Score draws under the standard normal."""
+    return az_nksd.from_arrays(x, -x)
+
+
+def missing_jacobian(rng: Rng) -> Any:
+    """Sample log x for x ~ Gamma(20) without the Jacobian, beside four correct parameters."""
+    x = rng.standard_normal((4, 1000, 5))
+    scores = -x
+    x[..., 0] = np.log(rng.gamma(19, size=(4, 1000)))
+    scores[..., 0] = 20 - np.exp(x[..., 0])
+    return az_nksd.from_arrays(x, scores)
+
+
+def one_wrong(rng: Rng, dim: int, shift: Any = 0.0, scale: float = 1.0, length: int = 1000) -> Any:
+    """Shift or scale the first of `dim` parameters."""
+    x = rng.standard_normal((4, length, dim))
+    x[..., 0] = scale * x[..., 0] + shift
+    return against_normal(x)
+
+
+def one_chain_shifted(rng: Rng) -> Any:
+    """Shift the first chain by 0.5 sd in one of 10 parameters."""
+    return one_wrong(rng, 10, shift=np.array([[0.5], [0], [0], [0]]))
+
+
+def wrong_mode_weights(rng: Rng) -> Any:
+    """Give 90:10 to two far modes of equal weight: a known blind spot."""
+    x = rng.standard_normal((4, 1000, 1)) + rng.choice([-8, 8], (4, 1000, 1), p=[0.9, 0.1])
+    return az_nksd.from_arrays(x, 8 * np.tanh(8 * x) - x)
+
+
+FAULTS: dict[str, Callable[[Rng], Any]] = {
+    "unadjusted Langevin, step 0.5, d=10": lambda rng: against_normal(
+        unadjusted_langevin(rng, (4, 1000, 10), 0.5)
+    ),
+    "missing log Jacobian, 1 of 5": missing_jacobian,
+    "one sd 15% too large, 1 of 100": lambda rng: one_wrong(rng, 100, scale=1.15),
+    "one mean 0.15 sd off, 1 of 100": lambda rng: one_wrong(rng, 100, shift=0.15),
+}

@@ -1,0 +1,35 @@
+"""How often `summary` raises an alarm on real NUTS runs, and its verdict on Stan's draws."""
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import nutpie
+
+import arviz_nksd as az_nksd
+from benchmarks import study
+from benchmarks.false_alarms import HEADER, alarm_rates
+from benchmarks.posteriors import POSTERIORS, build_model, reference_draws
+
+RUNS = 400
+
+
+def measure(folder: Path, name: str) -> list[Any]:
+    """Run one posterior, with nutpie's defaults and 4x1000 draws."""
+    model = build_model(folder, name)
+    compiled = nutpie.compile_pymc_model(model)
+    options = {"chains": 4, "cores": 1, "progress_bar": False, "save_warmup": False}
+    traces = (
+        nutpie.sample(compiled, seed=int(rng.integers(2**31)), **options)
+        for rng in study.generators(name, RUNS)
+    )
+    rates = alarm_rates(az_nksd.add_scores(trace, model) for trace in traces)
+    stan = az_nksd.summary(reference_draws(folder, name), model)
+    verdict = f"{(stan['verdict'] == 'pass').sum()} of {len(stan)}"
+    return [name, *rates, verdict]
+
+
+if __name__ == "__main__":
+    args = study.arguments(__doc__, posteriordb=True)
+    rows = study.on_all_cores(partial(measure, args.posteriordb), list(POSTERIORS))
+    study.publish("nuts", ["posterior", *HEADER, "Stan rows that pass"], rows, args.write)

@@ -1,0 +1,63 @@
+"""What the studies share: seeded runs on all cores, intervals, and tables in the docs."""
+
+import argparse
+import multiprocessing
+import os
+import re
+import zlib
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+DOCS = Path(__file__).parents[1] / "docs"
+
+
+def arguments(description: str | None, posteriordb: bool = False, parts: Iterable[str] = ()) -> Any:
+    """Read the command line."""
+    parser = argparse.ArgumentParser(description=description)
+    if posteriordb:
+        parser.add_argument("posteriordb", type=Path, help="the folder with posterior_database")
+    if parts := list(parts):
+        parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--write", action="store_true", help="put the tables in docs/")
+    return parser.parse_args()
+
+
+def generators(name: object, runs: int) -> Iterator[np.random.Generator]:
+    """Give each run of a setting its own stream, seeded by the setting's name."""
+    return (np.random.default_rng([zlib.crc32(str(name).encode()), run]) for run in range(runs))
+
+
+def on_all_cores(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    """Map in single-threaded processes, printing each result as it comes."""
+    os.environ.update(NUMBA_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1")
+    results = []
+    with multiprocessing.get_context("spawn").Pool() as pool:
+        for result in pool.imap(function, items):
+            print(result, flush=True)
+            results.append(result)
+    return results
+
+
+def rate(events: Any) -> str:
+    """Give a percentage with its 95% Wilson interval."""
+    events = np.ravel(events)
+    low, high = stats.binomtest(int(events.sum()), len(events)).proportion_ci(method="wilson")
+    return f"{100 * events.mean():.1f} ({100 * low:.1f}\N{EN DASH}{100 * high:.1f})"
+
+
+def publish(name: str, header: Sequence[str], rows: Iterable[Sequence[Any]], write: bool) -> None:
+    """Print a table. With `write`, also put it between its two markers in the docs."""
+    lines = [header, ["---"] * len(header), *rows]
+    table = "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
+    print(f"\n{table}\n", flush=True)
+    if write:
+        marker = f"<!-- {name} -->"
+        [page] = [page for page in DOCS.glob("*.md") if marker in page.read_text()]
+        place = re.compile(f"{marker}.*?<!-- end -->", re.DOTALL)
+        page.write_text(
+            place.sub(lambda _: f"{marker}\n\n{table}\n\n<!-- end -->", page.read_text())
+        )

@@ -1,0 +1,117 @@
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+import xarray as xr
+
+import arviz_nksd as az_nksd
+from arviz_nksd import NKSDError
+from tests.helpers import DATA, assert_same_numbers, prior_trace, python
+
+
+@pytest.fixture
+def model(interpreted):
+    with pm.Model() as model:
+        pm.Normal("z", shape=2)
+        pm.Dirichlet("a", [2.0, 3, 4])
+        pm.Bernoulli("k", 0.5)
+    return model
+
+
+@pytest.fixture
+def stored(model):
+    return az_nksd.add_scores(prior_trace(model, draws=300), model)
+
+
+@pytest.mark.parametrize("name", ["trace.nc", "trace.zarr"])
+def test_round_trips(stored, model, name, tmp_path):
+    path = tmp_path / name
+    stored.to_netcdf(path) if name.endswith("nc") else stored.to_zarr(path)
+    with xr.open_datatree(path) as again:
+        assert_same_numbers(az_nksd.summary(again), az_nksd.summary(stored, model))
+        assert az_nksd.parameters(again).index.equals(az_nksd.parameters(stored).index)
+        az_nksd.thin(again, size=5).to_netcdf(tmp_path / "thinned.nc")
+        az_nksd.add_scores(again.isel(draw=slice(9))).to_zarr(tmp_path / "again.zarr")
+
+
+def test_round_trip_through_arviz(stored, tmp_path):
+    stored.to_netcdf(tmp_path / "first.nc")
+    az_nksd.add_scores(az.from_netcdf(tmp_path / "first.nc")).to_netcdf(tmp_path / "second.nc")
+    again = az.from_netcdf(tmp_path / "second.nc").sel(draw=slice(50, None))
+    assert_same_numbers(az_nksd.summary(again), az_nksd.summary(stored.sel(draw=slice(50, None))))
+
+
+def test_every_function_works_without_pymc():
+    script = f"""
+import sys, xarray as xr, arviz_nksd as nk
+assert not {{"pymc", "pytensor", "matplotlib", "arviz", "dask"}} & set(sys.modules)
+sys.modules["pymc"] = None
+trace = xr.open_datatree({str(DATA / "scores_v1.nc")!r}).isel(draw=slice(10, None))
+for name in "summary parameters trajectory check thin add_scores".split():
+    getattr(nk, name)(trace)
+for name in "trajectory test parameters".split():
+    getattr(nk, "plot_" + name)(trace, var_names="mu")
+nk.plot_compare({{"a": trace, "b": trace.isel(chain=[0])}})
+"""
+    result = python(
+        "-c", script.replace('sys.modules["pymc"] = None', "") + "assert 'pymc' not in sys.modules"
+    )
+    assert result.returncode == 0, result.stderr
+
+
+def test_format_version_1():
+    """mu ~ Normal(dims="city"), sd ~ HalfNormal and k ~ Bernoulli; mu[b] was moved by 1."""
+    with xr.open_datatree(DATA / "scores_v1.nc") as trace:
+        again = az_nksd.add_scores(trace)
+        posterior, scores = trace["posterior"], again["posterior_nksd_scores"]
+        np.testing.assert_allclose(scores["mu"], -posterior["mu"])
+        np.testing.assert_allclose(scores["sd_log__"], 1 - posterior["sd"] ** 2)
+        reason = az_nksd.summary(trace).loc["pooled", "reason"]
+    assert "worst is mu[b]" in reason
+    assert "not tested: k (discrete)" in reason
+
+
+@pytest.mark.parametrize("name", ["z", "a", "k"])
+def test_one_changed_value_is_noticed(stored, name):
+    stored[f"posterior/{name}"][1, 17] += 1
+    with pytest.raises(NKSDError, match=f"no longer belong.*'{name}'"):
+        az_nksd.summary(stored)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda data: data.drop_vars("a"),
+        lambda data: data.isel(z_dim_0=[0]),
+        lambda data: data.roll(draw=1),
+        lambda data: data.reindex(draw=np.arange(400)),
+    ],
+)
+def test_another_posterior_is_noticed(stored, change):
+    stored["posterior"] = change(stored["posterior"].to_dataset())
+    with pytest.raises(NKSDError, match="no longer belong"):
+        az_nksd.summary(stored)
+
+
+def test_slicing_the_posterior_alone(stored):
+    index = {"chain": [1], "draw": slice(10, None, 2)}
+    expected = az_nksd.summary(stored.isel(index))
+    stored["posterior"] = stored["posterior"].to_dataset().isel(index)
+    assert_same_numbers(az_nksd.summary(stored), expected)
+
+
+def test_damaged_or_newer_storage(stored):
+    stored["posterior_nksd_scores"].attrs["format_version"] = 2
+    with pytest.raises(NKSDError, match="format version 2"):
+        az_nksd.summary(stored)
+    del stored["posterior_nksd_scores"]
+    with pytest.raises(NKSDError, match="missing or damaged"):
+        az_nksd.summary(stored)
+
+
+def test_the_copy_shares_nothing_and_a_model_comes_first(stored, model):
+    before = stored.copy(deep=True)
+    copy = az_nksd.add_scores(stored, model)
+    copy["posterior/z"][:] += 1
+    assert stored.identical(before)
+    assert az_nksd.summary(copy, model).loc["pooled", "verdict"] == "fail"

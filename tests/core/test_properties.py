@@ -1,0 +1,78 @@
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from threadpoolctl import threadpool_info
+
+import arviz_nksd as az_nksd
+from arviz_nksd import IMQ, Gaussian, ksd_squared, ksd_test
+from arviz_nksd.core import sample, threads, tiles
+from tests.helpers import assert_same_numbers, normal_trace
+
+seeds = st.integers(0, 2**32 - 1)
+kernels = st.sampled_from([IMQ(), IMQ(1.0), IMQ(beta=3.0), Gaussian()])
+
+
+@given(seeds, st.integers(2, 80), st.integers(1, 6), kernels)
+def test_nystroem_is_at_most_the_v_statistic_and_reaches_it(seed, size, dim, kernel):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(0.3, 1.2, size=(size, dim))[rng.integers(size, size=size)]
+    exact = ksd_squared(x, -x, kernel=kernel, estimator="v")
+    assert 0 <= ksd_squared(x, -x, kernel=kernel, landmarks=5) <= exact * (1 + 1e-9)
+    every = ksd_squared(x, -x, kernel=kernel, landmarks=np.arange(size))
+    np.testing.assert_allclose(every, exact, rtol=1e-7)
+
+
+@given(seeds, st.integers(-8, 8), st.sampled_from([-1, 1]), st.floats(-1e5, 1e5), st.booleans())
+def test_rescaling_and_shifting_change_nothing(seed, power, sign, shift, correlated):
+    rng = np.random.default_rng(seed)
+    mix = np.eye(3) + correlated * np.tri(3, k=-1)
+    z = rng.normal(size=(2, 900, 3))
+    x, s = z @ mix, -z @ np.linalg.inv(mix).T
+    scale = np.array([1, sign * 10.0**power, 1])
+    moved = (x + np.array([0, shift, 0])) * scale, s / scale
+    for method in ("auto", "diagonal", "full"):
+        before, after = (ksd_test(*data, precondition=method) for data in ((x, s), moved))
+        np.testing.assert_allclose(after.statistic, before.statistic, rtol=1e-6)
+        assert after.p_value == before.p_value
+    tables = [az_nksd.summary(az_nksd.from_arrays(*data)) for data in ((x, s), moved)]
+    assert_same_numbers(*tables)
+
+
+@pytest.mark.parametrize(("rows", "columns", "count"), [(1, 8, 1), (7, 40, 3), (500, 1000, 8)])
+def test_tiles_pieces_and_threads_change_nothing(rows, columns, count, rng, monkeypatch):
+    x = rng.normal(size=(3, 700, 4))
+
+    def run():
+        tests = [ksd_test(x, -x, null=null) for null in ("blocks", "markov")]
+        numbers = [ksd_squared(x, -x, estimator="v"), *(t.statistic for t in tests)]
+        return [*numbers, *(t.p_value for t in tests)], az_nksd.summary(normal_trace(x))
+
+    before = run()
+    monkeypatch.setattr(tiles, "tile_rows", lambda dim: rows)
+    monkeypatch.setattr(tiles, "TILE_COLUMNS", columns)
+    monkeypatch.setattr(threads, "thread_count", lambda: count)
+    monkeypatch.setattr(sample, "PIECE_WORK", 1)
+    monkeypatch.setattr(sample, "PIECE_ROWS", 13 * rows)
+    after = run()
+    np.testing.assert_allclose(after[0], before[0], rtol=1e-8)
+    assert_same_numbers(after[1], before[1])
+
+
+def test_calls_from_several_threads_agree_and_restore_blas(rng):
+    traces = [normal_trace(rng.normal(size=(4, 500, 5))) for _ in range(8)]
+    expected = [az_nksd.summary(trace) for trace in traces]
+    limits = [pool["num_threads"] for pool in threadpool_info()]
+    with ThreadPoolExecutor(4) as pool:
+        for found, wanted in zip(pool.map(az_nksd.summary, traces), expected, strict=True):
+            assert_same_numbers(found, wanted)
+    assert [pool["num_threads"] for pool in threadpool_info()] == limits
+
+
+def test_read_only_and_strided_inputs(rng):
+    x = np.asfortranarray(rng.normal(size=(400, 6)).astype(np.float32))[::2, ::2]
+    x.flags.writeable = False
+    plain = np.array(x, dtype=float, order="C")
+    assert ksd_squared(x, x) == ksd_squared(plain, plain)

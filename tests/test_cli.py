@@ -1,0 +1,109 @@
+import json
+
+import numpy as np
+import pytest
+
+from arviz_nksd.cli import main
+from tests.helpers import normal_trace, python, tree
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch, rng):
+    monkeypatch.chdir(tmp_path)
+    x = rng.normal(size=(4, 500, 2))
+    for name, draws in {"good": x, "bad": x + 0.3, "short": x[:2, :6]}.items():
+        normal_trace(draws).to_netcdf(f"{name}.nc")
+    normal_trace(x).to_zarr("good.zarr")
+    tree(x=x).to_netcdf("bare.nc")
+    return tmp_path
+
+
+@pytest.mark.parametrize("command", ["summary", "check"])
+@pytest.mark.parametrize(
+    ("arguments", "code", "verdict"),
+    [
+        ("good.nc", 0, "pass"),
+        ("good.zarr --dask", 0, "pass"),
+        ("bad.nc", 1, "fail"),
+        ("short.nc", 3, "inconclusive"),
+    ],
+)
+def test_exit_codes_and_json(folder, capsys, command, arguments, code, verdict):
+    assert main([command, *arguments.split()]) == code
+    assert verdict in capsys.readouterr().out.lower()
+    assert main([command, *arguments.split(), "--json"]) == code
+    data = json.loads(capsys.readouterr().out, parse_constant=pytest.fail)
+    assert data["verdict"] == data["summary"]["pooled"]["verdict"] == verdict
+
+
+def test_check_options(folder):
+    assert main(["check", "bad.nc", "--alpha", "off"]) == 0
+    assert main(["check", "bad.nc", "--tolerance", "0.5"]) == 0
+    assert main(["check", "bad.nc", "--tolerance", "0.1", "0.5"]) == 1
+    assert main(["check", "good.nc", "--min-ess", "1e6"]) == 1
+
+
+@pytest.mark.usefixtures("interpreted")
+def test_a_model_file(folder, capsys):
+    (folder / "model.py").write_text(
+        "import pymc as pm\n"
+        "print('noise')\n"
+        "def build(mean=1):\n"
+        "    with pm.Model() as model:\n"
+        "        pm.Normal('x', mean, shape=2)\n"
+        "    return model\n"
+        "right = build(0)\n"
+        "if __name__ == '__main__':\n"
+        "    raise RuntimeError\n"
+    )
+    assert main(["summary", "bare.nc", "--model", "model.py:right", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["verdict"] == "pass"
+    assert main(["summary", "bare.nc", "--model", "model.py:build"]) == 1
+
+
+def test_plots(folder):
+    assert main(["plot", "bad.nc"]) == 0
+    assert (folder / "bad-trajectory.png").read_bytes().startswith(b"\x89PNG")
+    assert main(["plot", "good.zarr", "--kind", "test", "-o", "null.pdf"]) == 0
+    assert (folder / "null.pdf").read_bytes().startswith(b"%PDF")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("", "required"),
+        ("summary", "required"),
+        ("summary good.nc --alpha 7", "alpha must be"),
+        ("summary missing.nc", "missing.nc does not exist"),
+        ("summary truncated.nc", "truncated.nc cannot be read"),
+        ("summary empty.nc", "not a netCDF"),
+        ("summary exits.py", "not a netCDF"),
+        ("summary .", "not a Zarr store"),
+        ("summary flat.nc", "no 'posterior' group"),
+        ("summary bare.nc", "model is needed"),
+        ("summary bare.nc --model exits.py", "file.py:name"),
+        ("summary bare.nc --model missing.py:m", "missing.py does not exist"),
+        ("summary bare.nc --model exits.py:m", "raised SystemExit"),
+        ("summary bare.nc --model empty.nc:m", "defines no model 'm'"),
+        ("plot good.nc -o good.nc", "overwrite the trace"),
+        ("plot good.nc -o bad.nc", "image format"),
+        ("plot good.nc -o nowhere/a.png", "does not exist"),
+        ("plot good.nc --kind test --reverse", "apply to"),
+    ],
+)
+def test_bad_input_gets_one_line(folder, capsys, arguments, message):
+    (folder / "truncated.nc").write_bytes((folder / "good.nc").read_bytes()[:20_000])
+    (folder / "empty.nc").touch()
+    (folder / "exits.py").write_text("raise SystemExit(0)")
+    tree(x=np.ones((1, 2)))["posterior"].to_dataset().to_netcdf("flat.nc", engine="h5netcdf")
+    assert main(arguments.split()) == 2
+    out, err = capsys.readouterr()
+    assert (out, err.count("\n")) == ("", 1)
+    assert message in err
+
+
+@pytest.mark.parametrize("size", [8, 2000, 20_000])
+def test_a_truncated_file_in_a_real_process(folder, size):
+    (folder / "cut.nc").write_bytes((folder / "good.nc").read_bytes()[:size])
+    result = python("-m", "arviz_nksd", "check", "cut.nc")
+    assert (result.returncode, result.stderr.count("\n")) == (2, 1), result.stderr
