@@ -6,6 +6,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from arviz_nksd.core.errors import NKSDError, require_between
+from arviz_nksd.core.jit import jit
 from arviz_nksd.core.types import Floats, Ints
 
 MEDIAN_DRAWS = 300
@@ -87,14 +88,22 @@ def median_rows(size: int) -> Ints:
 
 def median_distance(draws: Floats) -> float:
     """Give the median distance between distinct draws, or 1 if there are none."""
-    gram = draws @ draws.T
-    norms = np.diag(gram)
-    total = norms[:, None] + norms
-    squares = total - 2 * gram
-    squares = squares[np.tri(len(draws), k=-1, dtype=bool) & (squares > 1e-13 * total)]
+    squares = _squared_distances(draws @ draws.T)
     if not squares.size:
         return 1.0
     middle = squares.size // 2
     squares.partition(middle)
     lower = squares[middle] if squares.size % 2 else squares[:middle].max()
     return float(np.sqrt(lower) + np.sqrt(squares[middle])) / 2
+
+
+@jit
+def _squared_distances(gram: Floats) -> Floats:
+    """List the squared distances that are larger than rounding, each pair once."""
+    squares, count = np.empty(len(gram) * (len(gram) - 1) // 2), 0
+    for i in range(len(gram)):
+        for j in range(i):
+            norms = gram[i, i] + gram[j, j]
+            squares[count] = norms - 2 * gram[i, j]
+            count += squares[count] > 1e-13 * norms
+    return squares[:count]

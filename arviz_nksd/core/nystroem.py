@@ -87,12 +87,12 @@ def _solve_root(gram: Floats, sums: Floats) -> Floats:
     """Multiply `sums` by a square root of the pseudo-inverse of `gram`.
 
     Repeated draws make `gram` singular. Pivoted Cholesky on a unit diagonal drops them, and spans
-    the same space as the pseudo-inverse.
+    the same space as the pseudo-inverse. `gram` is overwritten.
     """
     scale = np.diag(gram) ** -0.5
-    gram = gram * scale
+    gram *= scale
     gram *= scale[:, None]
     factor, pivots, rank, _ = lapack.dpstrf(gram.T, PIVOT_TOLERANCE, lower=1, overwrite_a=1)
-    kept = pivots[:rank] - 1
+    factor, kept = factor[:rank, :rank], pivots[:rank] - 1
     scaled = (sums[:, kept] * scale[kept]).T
-    return solve_triangular(factor[:rank, :rank], scaled, lower=True, check_finite=False).T
+    return solve_triangular(factor, scaled, lower=True, overwrite_b=True, check_finite=False).T

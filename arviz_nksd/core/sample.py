@@ -156,7 +156,9 @@ class Sample:
             if is_lazy(self.draws):
                 total, results = int(np.prod(self.draws.numblocks[:2])), self._on_dask(task)
             else:
-                edges = even_edges(length, -(-length // rows))
+                parts = -(-length // rows)
+                parts += 1 < parts < length and parts * chains % 2  # Two cores end together.
+                edges = even_edges(length, parts)
                 spans = [(chain, *span) for chain in range(chains) for span in pairwise(edges)]
                 total, run = len(spans), partial(self._in_memory, task)
                 long = self.size * work > PIECE_WORK
