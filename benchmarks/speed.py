@@ -96,6 +96,7 @@ def growth(write: bool) -> None:
     for small, large, limit in (
         ((10_000, 10), (100_000, 10), 10**1.5),
         ((100_000, 10), (1_000_000, 10), 10**1.5),
+        ((4000, 300), (4000, 3000), 10),
         ((4000, 2000), (4000, 20_000), 10),
     ):
         times = race(trace(*small), trace(*large), rounds=3)

@@ -5,24 +5,34 @@ import numpy as np
 from arviz_nksd.core.jit import jit
 from arviz_nksd.core.types import Floats, Ints
 
+_COLUMNS = 64
+"""Series are taken this many at a time, so that their sums stay in cache and vectorise."""
 
-@jit
+
 def long_run_variances(series: Floats, sizes: Ints) -> Floats:
-    """Estimate lim n Var(mean) for each row of sums, whose terms cover `sizes` draws each.
+    """Estimate lim n Var(mean) for each column of sums, whose terms cover `sizes` draws each.
 
     Uses the initial monotone sequence of Geyer (1992), "Practical Markov Chain Monte Carlo".
     """
-    count, total = len(sizes), sizes.sum()
-    variances = np.empty(len(series))
-    for row in range(len(series)):
-        centred = series[row] - series[row].sum() / total * sizes
-        variance, previous = -np.dot(centred, centred), np.inf
+    centred = series - np.outer(sizes / sizes.sum(), series.sum(axis=0))
+    return _geyer(centred) / sizes.sum()
+
+
+@jit
+def _geyer(centred: Floats) -> Floats:
+    count, width = centred.shape
+    totals = np.zeros(width)
+    for left in range(0, width, _COLUMNS):
+        part, total = centred[:, left : left + _COLUMNS].copy(), totals[left : left + _COLUMNS]
+        total -= (part * part).sum(axis=0)
+        previous = np.full(len(total), np.inf)
         for lag in range(0, count - 1, 2):
-            pair = np.dot(centred[lag:], centred[: count - lag])
-            pair += np.dot(centred[lag + 1 :], centred[: count - lag - 1])
-            if not pair > 0:
+            pair = part[count - 1] * part[count - 1 - lag]
+            for i in range(count - lag - 1):
+                for j in range(len(total)):
+                    pair[j] += part[i, j] * (part[i + lag, j] + part[i + lag + 1, j])
+            previous = np.where(pair > 0, np.minimum(pair, previous), 0.0)
+            if not previous.any():
                 break
-            previous = min(pair, previous)
-            variance += 2 * previous
-        variances[row] = max(variance, 0.0) / total
-    return variances
+            total += 2 * previous
+    return np.maximum(totals, 0.0)

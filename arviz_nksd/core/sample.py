@@ -19,7 +19,7 @@ from arviz_nksd.core.types import Floats, Ints, Lazy
 
 Result = TypeVar("Result")
 
-PIECE_ELEMENTS = 2**21
+PIECE_ELEMENTS = 2**22
 PIECE_WORK = 2**24
 """Work is counted in multiply-adds. A piece is long enough to hide the cost of handing it out."""
 PIECE_ROWS = 256

@@ -192,7 +192,7 @@ class Survey:
         return np.array(times)
 
     def _times(self, cells: Floats, variance: Floats) -> Floats:
-        long_run = long_run_variances(np.ascontiguousarray(cells.T), self.cell_sizes)
+        long_run = long_run_variances(cells, self.cell_sizes)
         with np.errstate(all="ignore"):
             times = long_run / variance
         return np.where((variance > 0) & np.isfinite(times), np.minimum(times, self.length), 1.0)

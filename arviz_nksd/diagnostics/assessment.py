@@ -95,7 +95,7 @@ class Assessment:
         own = None if self.test is None else self._judge(-1, -1)
         if own is not None and not broken:
             return own
-        counted = [f.verdict for f in broken.values() if not f.reason.startswith("copied chain")]
+        counted = [f.verdict for f in broken.values() if not f.is_copy]
         rest = "no chain is left to test" if own is None else f"the rest: {own.reason or 'pass'}"
         return Finding(
             reasons.worst_verdict([*counted, *([own.verdict] if own else [])]),

@@ -44,15 +44,30 @@ TEMPLATES = {
 
 
 class Finding(NamedTuple):
-    """A verdict that was reached without the test, and why."""
+    """A verdict, and why."""
 
     verdict: Verdict
     reason: str
 
+    @property
+    def is_mismatch(self) -> bool:
+        """Whether the test itself rejected the row."""
+        return heading(self.reason) == "mismatch"
 
-def say(heading: str, **facts: object) -> str:
+    @property
+    def is_copy(self) -> bool:
+        """Whether the chain is set aside only for being a copy of another."""
+        return heading(self.reason) == "copied chain"
+
+
+def heading(reason: str) -> str:
+    """Give the first heading of a reason."""
+    return reason.split(":")[0]
+
+
+def say(topic: str, **facts: object) -> str:
     """Word a reason."""
-    return f"{heading}: {TEMPLATES[heading].format(**facts)}"
+    return f"{topic}: {TEMPLATES[topic].format(**facts)}"
 
 
 def listing(names: Sequence[str], most: int = 4) -> str:

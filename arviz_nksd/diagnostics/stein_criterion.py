@@ -51,7 +51,7 @@ def stein_criterion(assessment: Assessment, tolerance: Tolerance | None) -> Stei
     findings, alpha = list(assessment.findings), assessment.settings.alpha
     notes = list(dict.fromkeys(f.reason for f in findings if f.verdict == "pass" and f.reason))
     reasons, used = list[str](), False
-    mismatched = [row for row, f in enumerate(findings) if f.reason.startswith("mismatch")]
+    mismatched = [row for row, f in enumerate(findings) if f.is_mismatch]
     if tolerance is not None and mismatched and not assessment.screened.findings:
         used, text = _within(assessment, tolerance, mismatched)
         (notes if used else reasons).append(text)
@@ -63,12 +63,12 @@ def stein_criterion(assessment: Assessment, tolerance: Tolerance | None) -> Stei
         if finding.verdict != "pass":
             rows.setdefault(finding, []).append(label)
     if len(mismatched) > 2 and len(findings) - 1 in mismatched and not used:
-        rows = {f: labels for f, labels in rows.items() if not f.reason.startswith("mismatch")}
+        rows = {f: labels for f, labels in rows.items() if not f.is_mismatch}
         rows[findings[-1]] = [assessment.labels[row] for row in (-1, *mismatched[:-1])]
     described = [
-        f"Stein test, {listing(labels)}: {reason}. "
-        + NEXT_STEPS["mismatch" if reason.startswith("mismatch") else verdict]
-        for (verdict, reason), labels in rows.items()
+        f"Stein test, {listing(labels)}: {finding.reason}. "
+        + NEXT_STEPS["mismatch" if finding.is_mismatch else finding.verdict]
+        for finding, labels in rows.items()
     ]
     verdicts = [str(finding.verdict) for finding in findings]
     smallest = np.fmin.reduce(assessment.p_values[:, 1])

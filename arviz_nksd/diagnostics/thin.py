@@ -59,7 +59,8 @@ def thin(
     """
     require_count("size", size)
     require_kernel(kernel)
-    scored = Request(**options).load(idata, model)
+    request = Request(**options)
+    scored = request.load(idata, model)
     sample = scored.sample
     if size > sample.size:
         raise NKSDError(f"size={size:,} is more than the {sample.size:,} draws to choose from.")
@@ -68,20 +69,25 @@ def thin(
     with serial_blas:
         surveyed = first_pass(sample, np.empty(0, dtype=int), precondition)
         for finding in chain_findings(scored, surveyed.survey).values():
-            if not finding.reason.startswith("copied chain"):
+            if not finding.is_copy:
                 raise NKSDError(f"{finding.reason}. Leave that chain out with coords.")
         rows = stein_thin(sample, surveyed.frame(kernel), size)
 
-    trace = Request(**options).open(idata)
+    trace = request.open(idata)
     groups = {}
     for name, group in trace.groups.items():
-        own = name.startswith(trace.name)
-        if name.startswith("warmup_") and not own:
-            continue
-        unrelated = ("prior" in name) != ("prior" in trace.name)
-        beside = None if unrelated else trace.beside(name)
-        groups[name] = group if beside is None else _take(beside, trace, rows)
+        if _phase(name) == _phase(trace.name) and (beside := trace.beside(name)) is not None:
+            groups[name] = _take(beside, trace, rows)
+        elif _phase(name) != "warmup":
+            groups[name] = group
     return like(idata, groups)
+
+
+def _phase(group: str) -> str:
+    """Tell which draws a group belongs to, from ArviZ's naming."""
+    if group.startswith("warmup_"):
+        return "warmup"
+    return "prior" if "prior" in group.split("_") and group != "log_prior" else "posterior"
 
 
 def _take(group: xr.Dataset, trace: Trace, rows: Ints) -> xr.Dataset:

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from arviz_nksd.core.errors import NKSDError
+from arviz_nksd.diagnostics.reasons import heading
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -66,7 +67,7 @@ def legend(ax: "Axes", columns: int) -> None:
 def row_text(ax: "Axes", row: int, reason: str) -> None:
     """Write the heading of a reason in a row that has nothing to show."""
     where = ax.get_yaxis_transform()
-    ax.text(0.02, row, reason.split(":")[0], transform=where, va="center", fontsize="small")
+    ax.text(0.02, row, heading(reason), transform=where, va="center", fontsize="small")
 
 
 def require_result(result: Any, function: str, column: str, model: Any, options: Any) -> None:

@@ -7,7 +7,7 @@ import xarray as xr
 
 from arviz_nksd.diagnostics.assessment import POOLED
 from arviz_nksd.diagnostics.options import DEFAULT_ALPHA, Options, shared_options
-from arviz_nksd.diagnostics.reasons import listing
+from arviz_nksd.diagnostics.reasons import heading, listing
 from arviz_nksd.diagnostics.trajectory import trajectory
 from arviz_nksd.plots import canvas
 
@@ -130,7 +130,7 @@ def _explain_gaps(ax: "Axes", result: xr.Dataset) -> None:
     rows: dict[str, list[str]] = {}
     for row, reason in zip(result["row"].to_numpy(), result["reason"].to_numpy(), strict=True):
         if reason:
-            rows.setdefault(reason.split(":")[0], []).append(canvas.plain(row))
+            rows.setdefault(heading(reason), []).append(canvas.plain(row))
     if rows:
         text = "\n".join(f"{listing(labels, 2)}: {reason}" for reason, labels in rows.items())
         ax.text(0.02, 0.02, text, transform=ax.transAxes, fontsize="small")

@@ -31,7 +31,7 @@ def test_every_variable_follows_its_draw(rng):
     trace = normal_trace(x)
     posterior = trace["posterior"].to_dataset()
     trace["posterior/twice"] = 2 * posterior["x"].transpose()
-    trace["log_likelihood"] = -posterior
+    trace["log_likelihood"] = trace["log_prior"] = -posterior
     trace["prior"] = trace["warmup_posterior"] = posterior + 5
     trace["observed_data"] = xr.Dataset({"y": ("i", [1.0, 2.0])})
     trace = trace.isel(chain=[2, 0], draw=slice(50, None))
@@ -40,7 +40,8 @@ def test_every_variable_follows_its_draw(rng):
     expected = x[source["source_chain"], source["source_draw"]][None]
     np.testing.assert_array_equal(source["x"], expected)
     np.testing.assert_array_equal(source["twice"].transpose("chain", "draw", ...), 2 * expected)
-    np.testing.assert_array_equal(thinned["log_likelihood/x"], -expected)
+    for group in ("log_likelihood", "log_prior"):
+        np.testing.assert_array_equal(thinned[group]["x"], -expected)
     assert all(thinned[name].equals(trace[name]) for name in ("prior", "observed_data"))
     assert "warmup_posterior" not in thinned
     assert az_nksd.summary(thinned)["reason"].str.startswith("Stein-thinned").all()

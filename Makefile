@@ -1,0 +1,43 @@
+# Each target makes the virtual environment that it needs.
+# Python 3.11 gets PyMC 5 and ArviZ 0.23; later versions get PyMC 6 and ArviZ 1.
+PYTHON ?= python3
+VENV ?= .venv
+PYTEST_ARGS ?= -n 2 --dist loadfile
+
+.PHONY: demo test test-floors lint docs package
+
+demo: $(VENV)-demo/installed
+	$(VENV)-demo/bin/python examples/advi_against_nuts.py
+
+test: $(VENV)-test/installed
+	$(VENV)-test/bin/python -m pytest $(PYTEST_ARGS)
+
+# The tests again, with the oldest version of each dependency that pyproject.toml allows.
+test-floors: $(VENV)-floors/installed
+	$(VENV)-floors/bin/python -m pytest $(PYTEST_ARGS)
+
+lint: $(VENV)-dev/installed
+	$(VENV)-dev/bin/ruff check .
+	$(VENV)-dev/bin/ruff format --check .
+	$(VENV)-dev/bin/mypy
+	$(VENV)-dev/bin/lint-imports
+
+docs: $(VENV)-dev/installed
+	$(VENV)-dev/bin/sphinx-build -q -E -W --keep-going docs docs/_build
+
+# SOURCES may hold wheel, sdist and git.
+SOURCES ?= wheel
+package: $(VENV)-dev/installed
+	bash .ci/try-package $(VENV)-dev $(SOURCES)
+
+INSTALL_demo = -e .
+INSTALL_test = -e ".[test,samplers]"
+INSTALL_floors = --resolution lowest-direct -e ".[test]"
+INSTALL_dev = -e ".[lint,docs]"
+
+$(VENV)-%/installed: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed. Choose one with: make PYTHON=python3.12 ...")'
+	$(PYTHON) -m venv --clear $(@D)
+	$(@D)/bin/python -m pip install --quiet uv
+	$(@D)/bin/uv pip install --quiet --native-tls --python $(@D)/bin/python $(INSTALL_$*)
+	touch $@

@@ -1,0 +1,40 @@
+import re
+
+import pytest
+
+from tests.helpers import ROOT, python
+
+
+def run(name, folder):
+    result = python(ROOT / "examples" / name, cwd=folder)
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+def pooled_p_values(output):
+    return [float(p) for p in re.findall(r"^pooled +\S+ +\S+ +(\S+)", output, re.MULTILINE)]
+
+
+def test_quick_start(tmp_path):
+    [p_value] = pooled_p_values(run("quick_start.py", tmp_path))
+    assert p_value > 0.001
+
+
+def test_advi_against_nuts(tmp_path):
+    output = run("advi_against_nuts.py", tmp_path)
+    nuts, advi = pooled_p_values(output)
+    assert advi < 0.001 < nuts
+    assert float(re.search(r"ADVI: largest R-hat (\S+)", output).group(1)) < 1.01
+    assert (tmp_path / "trajectory.png").exists()
+
+
+def test_langevin_step_size(tmp_path):
+    ranking = re.findall(r"^step (\S+) +\d ", run("langevin_step_size.py", tmp_path), re.MULTILINE)
+    assert ranking[0] == "0.3"
+    assert set(ranking[-2:]) == {"0.003", "2.0"}
+
+
+def test_numpyro_from_arrays(tmp_path):
+    pytest.importorskip("numpyro")
+    [p_value] = pooled_p_values(run("numpyro_from_arrays.py", tmp_path))
+    assert p_value > 0.001
