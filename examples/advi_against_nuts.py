@@ -52,13 +52,13 @@ if __name__ == "__main__":
             "ADVI": four_chains(pm.fit(50_000, random_seed=1, progressbar=False)),
         }
 
-    figure, axes = plt.subplots(1, 2, figsize=(11, 4.4), sharey=True, layout="constrained")
+    figure, axes = plt.subplots(1, 2, figsize=(10, 4.4), sharey=True, layout="constrained")
     for ax, (name, idata) in zip(axes, fits.items(), strict=True):
         r_hat = az.rhat(xr.Dataset(dict(idata.posterior.data_vars)))
         worst = max(float(value) for value in r_hat.data_vars.values())
         print(f"\n{name}: largest R-hat {worst:.3f}\n{az_nksd.summary(idata, model)}")
         az_nksd.plot_trajectory(idata, model, ax=ax)
-        ax.set_title(f"{name} (R-hat {worst:.3f})", pad=42)
+        ax.set_title(f"{name} (R-hat {worst:.3f})")
     print(f"\nWhat is wrong with ADVI:\n{az_nksd.parameters(fits['ADVI'], model)}")
 
     path = sys.argv[1] if len(sys.argv) > 1 else "trajectory.png"

@@ -53,10 +53,21 @@ def label_rows(ax: "Axes", labels: list[str]) -> None:
 
 
 def legend(ax: "Axes", columns: int) -> None:
-    """Put the legend above the axes, where it hides nothing."""
+    """Put the legend below the axes, where it hides nothing, if the figure will make room."""
+    from matplotlib.transforms import ScaledTranslation
+
+    figure: Any = ax.get_figure(root=True)
+    if figure.get_layout_engine() is None:
+        ax.legend(fontsize="small")
+        return
+    lines = 1 + ax.get_xlabel().count("\n")
+    points = (ax.xaxis.label.get_fontsize(), ax.xaxis.get_ticklabels()[0].get_fontsize())
+    drop = (12 + 1.2 * (lines * float(points[0]) + float(points[1]))) / 72
+    below = ax.transAxes + ScaledTranslation(0, -drop, figure.dpi_scale_trans)
     ax.legend(
-        loc="lower center",
-        bbox_to_anchor=(0.5, 1.0),
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        bbox_transform=below,
         ncols=columns,
         fontsize="small",
         frameon=False,

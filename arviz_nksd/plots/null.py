@@ -65,7 +65,6 @@ def plot_test(
             if chosen.any():
                 rows = np.flatnonzero(chosen)
                 ax.scatter(evidence[rows, 0], rows, label=label, marker=marker, color=colour)
-        canvas.legend(ax, 2)
     labels = []
     for row, (verdict, reason) in enumerate(assessment.findings):
         labels.append(f"{canvas.plain(assessment.labels[row])}: {verdict}")
@@ -73,4 +72,6 @@ def plot_test(
             canvas.row_text(ax, row, reason)
     canvas.label_rows(ax, labels)
     ax.set_xlabel("combined Stein statistic")
+    if tested.any():
+        canvas.legend(ax, 2)
     return ax
