@@ -60,6 +60,7 @@ class Layout:
             return name
         position = np.unravel_index(element, self.shape)
         parts = (str(index[i]) for index, i in zip(self.coords, position, strict=True))
+        parts = (part.removesuffix(" 00:00:00") for part in parts)
         return f"{name}[{', '.join(parts)}]"
 
 

@@ -52,8 +52,12 @@ class Request:
 
 def no_model(model: Any) -> NKSDError:
     """Explain that there is nothing to take scores from."""
-    given = "none was given" if model is None else f"got a {type(model).__name__}"
+    if model is not None:
+        return NKSDError(
+            f"model must be a PyMC or Bambi model; got {type(model).__name__}. Every other option "
+            "is passed by keyword, as in size=50."
+        )
     return NKSDError(
-        f"A PyMC model is needed, and {given}. Pass the model, or use a trace with stored scores "
-        "from add_scores or from_arrays."
+        "A model is needed, and none was given. Pass it (--model on the command line), or use a "
+        "trace with stored scores from add_scores or from_arrays."
     )

@@ -13,7 +13,7 @@ from arviz_nksd.adapters.layout import Layout
 from arviz_nksd.adapters.trace import Trace, positions
 from arviz_nksd.core.errors import NKSDError, require_choice
 from arviz_nksd.core.sample import Sample
-from arviz_nksd.core.types import Ints
+from arviz_nksd.core.types import Ints, Lazy
 
 Defect = Literal["hard bound", "jump", "wrong gradient"]
 
@@ -87,6 +87,13 @@ class Scored:
         index = int(np.searchsorted(self.offsets, column, "right")) - 1
         variable = self.variables[index]
         return variable.layout.label(variable.value_name, column - self.offsets[index])
+
+    def part(self, values: Lazy, variable: Variable) -> xr.DataArray:
+        """Label one variable's columns of the draws or scores of `whole`."""
+        start = self.offsets[[other.name for other in self.variables].index(variable.name)]
+        return self.trace.labelled(
+            values[:, :, start : start + variable.layout.size], variable.layout
+        )
 
     def chains(self, index: Ints) -> "Scored":
         """Keep the chains at some positions."""
@@ -163,7 +170,6 @@ def match_names(
     except (KeyError, re.error) as error:
         raise NKSDError(
             f"var_names={var_names!r} does not match the free variables: {', '.join(names)}. "
-            f"A Deterministic has no score of its own; name the variables that it depends on. "
-            f"({error})"
+            "Only those can be tested; for a Deterministic, name the ones that it depends on."
         ) from error
     return [name for name in names if name in found.data_vars]

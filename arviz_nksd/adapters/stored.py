@@ -34,10 +34,10 @@ def write_scores(scored: Scored, original: Trace) -> dict[str, xr.Dataset]:
     """Build the groups. They may share memory with `scored` and `original`."""
     trace, sample = scored.trace, scored.whole
     draws, scores, source, direct = {}, {}, {}, []
-    for (name, value_name, layout), start in zip(scored.variables, scored.offsets, strict=False):
-        columns = slice(start, start + layout.size)
-        draws[value_name] = trace.labelled(sample.draws[:, :, columns], layout)
-        scores[value_name] = trace.labelled(sample.scores[:, :, columns], layout)
+    for variable in scored.variables:
+        name, value_name, _ = variable
+        draws[value_name] = scored.part(sample.draws, variable)
+        scores[value_name] = scored.part(sample.scores, variable)
         if name == value_name and trace is original:
             direct.append(name)
     scores[STATUS] = trace.labelled(sample.status, Layout((), ()))

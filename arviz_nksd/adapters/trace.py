@@ -16,6 +16,15 @@ from arviz_nksd.core.sample import as_real
 from arviz_nksd.core.types import Ints, Lazy
 
 STATS_GROUPS = {"posterior": "sample_stats", "warmup_posterior": "warmup_sample_stats"}
+HINTS = {
+    "Approximation": "Draw from the fit first, with fit.sample(4000).",
+    "Dataset": "Pass the whole trace, and choose from it with group, var_names and coords.",
+    "DataFrame": "Pass the trace itself, not a table made from it.",
+    "Model": "The trace comes first, and the model second.",
+    "MultiTrace": "Convert it with pm.to_inference_data.",
+    "PurePath": "Open the file with xarray.open_datatree.",
+    "str": "Open the file with xarray.open_datatree.",
+}
 
 
 def _is_inference_data(idata: Any) -> bool:
@@ -30,10 +39,9 @@ def read_groups(idata: Any) -> dict[str, xr.Dataset]:
         return {node.relative_to(idata): node.to_dataset() for node in idata.descendants}
     if _is_inference_data(idata):
         return {name: idata[name] for name in idata.groups()}
-    raise NKSDError(
-        f"Expected an InferenceData or a DataTree; got {type(idata).__name__}. Open a file with "
-        "xarray.open_datatree, and wrap plain arrays with from_arrays."
-    )
+    kinds = [base.__name__ for base in type(idata).__mro__]
+    hint = next((HINTS[kind] for kind in kinds if kind in HINTS), "Wrap arrays with from_arrays.")
+    raise NKSDError(f"Expected an InferenceData or a DataTree; got a {kinds[0]}. {hint}")
 
 
 def like(idata: Any, groups: Mapping[str, xr.Dataset]) -> Any:
@@ -64,6 +72,11 @@ class Trace:
         """The sampler's statistics for these draws; empty if there are none."""
         stats = self.beside(STATS_GROUPS.get(self.name, ""))
         return xr.Dataset() if stats is None else stats
+
+    @property
+    def from_bambi(self) -> bool:
+        """Whether Bambi has processed the draws."""
+        return self.data.attrs.get("modeling_interface") == "bambi"
 
     @property
     def chains(self) -> pd.Index:

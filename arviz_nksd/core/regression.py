@@ -22,6 +22,12 @@ from arviz_nksd.core.types import Bools, Floats, Ints
 EFFECTIVE_DRAWS_PER_DIMENSION = 3
 
 
+def error_size(mean_error: Floats, sd_ratio: Floats) -> Floats:
+    """Put both errors on one scale: the root of twice the KL divergence, for small errors."""
+    with np.errstate(all="ignore"):
+        return np.hypot(mean_error, 2**0.5 * np.log(sd_ratio))
+
+
 class Estimates(NamedTuple):
     """One entry for each coordinate."""
 
@@ -35,8 +41,7 @@ class Estimates(NamedTuple):
 
     def order(self) -> Ints:
         """Rank the coordinates, worst first: by p-value, and among equals by the error's size."""
-        with np.errstate(all="ignore"):
-            size = np.hypot(self.mean_error, 2**0.5 * np.log(self.sd_ratio))
+        size = error_size(self.mean_error, self.sd_ratio)
         return np.lexsort((-np.nan_to_num(size, nan=np.inf), self.p_adjusted))
 
 
@@ -96,7 +101,11 @@ class ParameterErrors:
         offsets = np.vstack([(survey.chain_means - fit.mean) / fit.posterior_sd, np.zeros(dim)])
         self._offsets = offsets[:, columns]
         work = dim * (100 + dim * self.joint)
-        self._sums = segment_sums(sample, blocks.edges, fit, work)[:, :, columns]
+        sums = segment_sums(sample, blocks.edges, fit, work)
+        shift = sums[:, LOCATION].sum(axis=0) / sample.size
+        self.largest_error = float(error_size(shift, survey.scale / fit.posterior_sd).max())
+        """Of the pooled draws, in any coordinate: how far the regression has to extrapolate."""
+        self._sums = sums[:, :, columns]
         self._features = Studentised(self._sums.reshape(len(self._sums), -1), blocks)
 
     def estimates(self, index: int, signs: Floats) -> Estimates:

@@ -75,6 +75,11 @@ def compute(*arrays: Lazy) -> tuple[Any, ...]:
     return tuple(dask.compute(*arrays, optimize_graph=False))
 
 
+def as_floats(array: Lazy) -> Floats:
+    """Load one array in double precision."""
+    return np.ascontiguousarray(compute(array)[0], dtype=float)
+
+
 def as_real(name: str, values: Any) -> Lazy:
     """Give `values` as an array of real numbers, without copying or loading it. Masked is NaN."""
     if np.ma.isMaskedArray(values):

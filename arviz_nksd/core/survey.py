@@ -16,8 +16,8 @@ from arviz_nksd.core.sample import (
     Piece,
     Sample,
     Status,
+    as_floats,
     chain_edges,
-    compute,
     even_edges,
     segment_labels,
 )
@@ -59,6 +59,19 @@ def _accumulate(
             peaks[2, j] = max(peaks[2, j], score[j])
             peaks[3, j] = max(peaks[3, j], -score[j])
     return cells, sums, peaks
+
+
+@jit
+def _fingerprints(bits: Ints) -> Ints:
+    """Hash each row. Mixing first keeps mirrored or rounded draws from colliding."""
+    hashes = np.zeros(len(bits), dtype=np.int64)
+    for i in range(len(bits)):
+        total = 0
+        for j in range(bits.shape[1]):
+            mixed = ((bits[i, j] ^ (bits[i, j] >> 31)) + j) * 0x5851F42D4C957F2D
+            total += mixed ^ (mixed >> 29)
+        hashes[i] = total
+    return hashes
 
 
 @dataclass
@@ -217,7 +230,7 @@ def _survey_piece(
         (piece.chain, piece.rows, where, inside),
         (cells, sums, peaks, matrices),
         (np.bincount(piece.status, minlength=len(Status)), bad),
-        (np.einsum("ij->i", draws.view(np.int64)), (draws[local], scores[local])),
+        (_fingerprints(draws.view(np.int64)), (draws[local], scores[local])),
     )
 
 
@@ -227,7 +240,7 @@ def survey_sample(sample: Sample, rows: Ints, products: tuple[str, ...] = ()) ->
     per_chain = min(CELLS, length)
     survey = Survey(
         length=length,
-        origin=np.array(*compute(sample.draws[:, length // 2]), dtype=float),
+        origin=as_floats(sample.draws[:, length // 2]),
         cells=np.zeros((chains, per_chain, 4, dim)),
         sums=np.zeros((chains, 5, dim)),
         peaks=np.full((chains, 4, dim), -np.inf),

@@ -72,7 +72,7 @@ def check(
     settings = None if alpha is None else Settings(alpha)
     criteria = _Criteria(settings, max_rhat, min_ess, max_divergences, read_tolerance(tolerance))
     scored = None if settings is None else request.load(idata, model)
-    trace = request.open(idata) if scored is None else scored.trace
+    trace = request.open(idata)
     outcome = criteria.apply(trace, scored, request)
 
     notes = [] if outcome.stein is None else list(outcome.stein.notes)
@@ -134,8 +134,8 @@ class _Criteria:
             stein = stein_criterion(assessment, self.tolerance)
             criteria["stein"] = stein.criterion
         if self.max_rhat is not None or self.min_ess is not None:
-            names = _mixing_names(trace, scored, request)
-            rhat, ess = classical.mixing(trace, names, request.coords or {})
+            arrays = _mixing_arrays(trace, scored, request)
+            rhat, ess = classical.mixing(trace, arrays, request.coords or {})
             if self.max_rhat is not None:
                 criteria["r_hat"] = classical.rhat_criterion(rhat, self.max_rhat)
             if self.min_ess is not None:
@@ -167,14 +167,16 @@ class _Criteria:
         return chains if passed else chains[:0]
 
 
-def _mixing_names(trace: Trace, scored: Scored | None, request: Request) -> list[str]:
-    """Name the free variables where they are known, and else all numeric ones."""
+def _mixing_arrays(trace: Trace, scored: Scored | None, request: Request) -> dict[str, Any]:
+    """Give the free variables where they are known, and else all numeric ones."""
     if scored is not None:
-        stored = {v.name: v.name if v.name in trace.data else v.value_name for v in scored.selected}
-        return [name for name in (*stored.values(), *scored.left_out) if name in trace.data]
+        arrays = {v.name: scored.part(scored.whole.draws, v) for v in scored.selected}
+        stored = [name for name in (*arrays, *scored.left_out) if name in trace.data]
+        return arrays | {name: trace.data[name] for name in stored}
     names = [
         str(name)
         for name, array in trace.data.data_vars.items()
         if array.dtype.kind in "fiub" and set(trace.sample_dims) <= set(array.dims)
     ]
-    return match_names(names, request.var_names, request.filter_vars, {})
+    names = match_names(names, request.var_names, request.filter_vars, {})
+    return {name: trace.data[name] for name in names}

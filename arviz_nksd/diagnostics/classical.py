@@ -1,7 +1,7 @@
 """R-hat, effective sample size and divergences, as criteria of an acceptance check."""
 
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ import xarray as xr
 
 from arviz_nksd.adapters.layout import Layout
 from arviz_nksd.adapters.trace import Trace, positions
-from arviz_nksd.core.sample import compute
+from arviz_nksd.core.sample import as_floats
 from arviz_nksd.core.types import Floats
 from arviz_nksd.diagnostics.report import Criterion
 
@@ -25,13 +25,13 @@ class Extreme(NamedTuple):
 
 
 def mixing(
-    trace: Trace, names: Sequence[str], coords: Mapping[str, Any]
+    trace: Trace, arrays: Mapping[str, xr.DataArray], coords: Mapping[str, Any]
 ) -> tuple[Extreme, Extreme]:
     """Find the largest R-hat and the smallest bulk or tail ESS. NaN if they cannot be had."""
     import arviz as az
 
     rhats, sizes = [], []
-    for labels, values in _batches(trace, names, coords):
+    for labels, values in _batches(trace, arrays, coords):
         if values.shape[1] < LEAST_DRAWS or not np.isfinite(values).all():
             return (Extreme(np.nan, labels[0]),) * 2
         # Constants, such as the diagonal of a correlation matrix, have nothing to mix.
@@ -53,18 +53,17 @@ def mixing(
 
 
 def _batches(
-    trace: Trace, names: Sequence[str], coords: Mapping[str, Any]
+    trace: Trace, arrays: Mapping[str, xr.DataArray], coords: Mapping[str, Any]
 ) -> Iterator[tuple[list[str], Floats]]:
     """Load a few elements at a time, each with all its draws."""
     step = max(1, BATCH_ELEMENTS // (len(trace.chains) * trace.length))
-    for name in names:
-        array = trace.data[name]
+    for name, array in arrays.items():
         own = [dim for dim in coords if dim in array.dims and dim not in trace.sample_dims]
         array = array.isel({dim: positions(array.get_index(dim), dim, coords[dim]) for dim in own})
         layout, values = Layout.of(array, trace.sample_dims), trace.values(array)
         for start in range(0, layout.size, step):
             labels = [layout.label(name, i) for i in range(layout.size)[start : start + step]]
-            yield labels, np.asarray(*compute(values[:, :, start : start + step]), dtype=float)
+            yield labels, as_floats(values[:, :, start : start + step])
 
 
 def _unknown(what: str, worst: Extreme, limit: float) -> Criterion:

@@ -12,7 +12,7 @@ from arviz_nksd.core.landmarks import diagnostic_pass
 from arviz_nksd.core.sample import Status
 from arviz_nksd.core.survey import BAD_S, BAD_X, Survey
 from arviz_nksd.core.types import Bools, Ints
-from arviz_nksd.diagnostics.reasons import Finding, listing, say, sentences
+from arviz_nksd.diagnostics.reasons import Finding, Verdict, listing, say, sentences
 
 SOURCE_CHAIN, SOURCE_DRAW = "source_chain", "source_draw"
 """Coordinates that `thin` adds."""
@@ -55,7 +55,8 @@ def chain_findings(scored: Scored, survey: Survey) -> dict[int, Finding]:
     """Find the chains that are broken, or that cannot be tested."""
 
     def names(mask: Bools) -> str:
-        return listing([scored.label(int(i)) for i in np.flatnonzero(mask)]) or "another variable"
+        labels = [scored.label(int(i)) for i in np.flatnonzero(mask)]
+        return f" ({listing(labels)})" if labels else ""
 
     with np.errstate(all="ignore"):
         frozen = _frozen(survey)
@@ -63,9 +64,7 @@ def chain_findings(scored: Scored, survey: Survey) -> dict[int, Finding]:
     for chain, label in enumerate(scored.chain_names):
         finding = _unusable(survey, chain, label, names)
         if finding is None and frozen[chain].any():
-            moved = "the whole chain" if frozen[chain].all() and frozen.shape[1] > 1 else ""
-            which = f"{moved} ({names(frozen[chain])})" if moved else names(frozen[chain])
-            finding = Finding("fail", say("frozen", names=f"in {label}, {which}"))
+            finding = Finding("fail", say("frozen", chain=label, names=names(frozen[chain])))
         original = originals.setdefault(survey.fingerprints[chain].tobytes(), label)
         if finding is None and original != label:
             finding = Finding("inconclusive", say("copied chain", chain=label, original=original))
@@ -80,7 +79,7 @@ def _unusable(
     status, (bad_draws, bad_scores) = survey.status_counts[chain], survey.bad_counts[chain]
     in_draws, in_scores = survey.sums[chain, [BAD_X, BAD_S]] > 0
     huge = (abs(survey.peaks[chain]) > LARGEST_VALUE).any(axis=0) & ~in_draws & ~in_scores
-    candidates = (
+    candidates: tuple[tuple[Verdict, str, int, Bools], ...] = (
         ("fail", "non-finite draws", bad_draws, in_draws),
         ("fail", "outside the support", status[Status.OUTSIDE_SUPPORT], in_draws),
         ("fail", "non-finite scores", bad_scores, in_scores),
@@ -88,13 +87,10 @@ def _unusable(
         ("inconclusive", "on a bound", status[Status.ON_BOUND], in_draws),
         ("inconclusive", "non-finite scores", status[Status.NO_GRADIENT], in_scores),
     )
-    for verdict, heading, count, mask in candidates:
+    for verdict, topic, count, mask in candidates:
         if count:
-            facts = {"count": count, "length": survey.length, "chain": label, "names": names(mask)}
-            reason = say(heading, **facts)
-            if heading == "outside the support" and mask.any():
-                reason += f" ({facts['names']})"
-            return Finding("fail" if verdict == "fail" else "inconclusive", reason)
+            facts = {"count": count, "length": survey.length, "chain": label}
+            return Finding(verdict, say(topic, names=names(mask), **facts))
     return None
 
 
@@ -124,17 +120,13 @@ def obstacle(scored: Scored, survey: Survey) -> str:
     """Say why no p-value for these draws could be trusted; empty if nothing is in the way."""
     if scored.defects:
         return model_defects(scored)
-    if SOURCE_DRAW in scored.trace.data.coords:
+    if SOURCE_DRAW in {*scored.trace.data.coords, *scored.trace.stats.coords}:
         return say("Stein-thinned")
     prints = survey.fingerprints
     starts = np.ones(prints.shape, dtype=bool)
     starts[:, 1:] = prints[:, 1:] != prints[:, :-1]
     runs = np.sort(prints[starts])
-    share = np.count_nonzero(runs[1:] == runs[:-1]) / len(runs)
-    # A single rounded coordinate repeats by chance.
-    allowed = 0.01 if len(survey.mean) > 1 else 0.1
-    return (
-        say("repeated draws", share=share)
-        if share * len(runs) > max(allowed * len(runs), survey.origin.shape[0])
-        else ""
-    )
+    repeats = np.count_nonzero(runs[1:] == runs[:-1])
+    # A single rounded coordinate repeats by chance, and chains may share their starting point.
+    allowed = max((0.01 if len(survey.mean) > 1 else 0.1) * len(runs), len(prints))
+    return say("repeated draws", share=repeats / len(runs)) if repeats > allowed else ""

@@ -6,15 +6,16 @@ import numpy as np
 import pandas as pd
 
 from arviz_nksd.adapters.load import Request
-from arviz_nksd.core.regression import Estimates
+from arviz_nksd.core.regression import Estimates, error_size
 from arviz_nksd.diagnostics.assessment import Assessment, Settings
 from arviz_nksd.diagnostics.options import DEFAULT_ALPHA, Options, shared_options
 from arviz_nksd.diagnostics.reasons import sentences
 from arviz_nksd.diagnostics.summary import assess
 from arviz_nksd.diagnostics.table import Table
 
-LEAST_EXPLAINED = 0.25
-FAR_MEAN, FAR_RATIO = 2.0, 4.0
+SMALL_ERROR, LARGE_ERROR = 0.3, 2.5
+LEAST_EXPLAINED, LEAST_EXPLAINED_AFAR = 0.25, 0.8
+"""How straight a score must be. Once any error is not small, the line is extrapolated."""
 
 
 @shared_options
@@ -38,7 +39,7 @@ def parameters(idata: Any, model: Any = None, **options: Unpack[Options]) -> pd.
         - ``sd_ratio``: the draws' sd over the posterior's.
         - ``mean_error_se``, ``sd_ratio_se``: their Monte Carlo standard errors.
         - ``p_adjusted``: for "this coordinate is right", adjusted for testing all rows.
-        - ``rough``: whether to read the estimates as a direction more than a size.
+        - ``rough``: whether the estimates may be off by much more than that.
         - ``note``: why they are rough, and any other caveat.
 
     Examples
@@ -83,14 +84,13 @@ def _doubt(assessment: Assessment, p_values: bool) -> str:
 
 def roughness(assessment: Assessment, estimates: Estimates) -> list[str]:
     """Say for each coordinate why its estimates are rough; empty if they are not."""
-    with np.errstate(all="ignore"):
-        near = (abs(estimates.mean_error) < FAR_MEAN) & (
-            abs(np.log(estimates.sd_ratio)) < np.log(FAR_RATIO)
-        )
+    near = error_size(estimates.mean_error, estimates.sd_ratio) < LARGE_ERROR
+    afar = assessment.errors.largest_error > SMALL_ERROR
+    least = LEAST_EXPLAINED_AFAR if afar else LEAST_EXPLAINED
     everywhere = _doubt(assessment, p_values=False)
     return [
         everywhere
-        or ("the posterior is far from normal here" if explained < LEAST_EXPLAINED else "")
+        or ("the posterior is far from normal here" if explained < least else "")
         or ("" if close else "the draws are too far from the posterior to measure it well")
         for explained, close in zip(assessment.errors.explained, near, strict=True)
     ]

@@ -9,13 +9,13 @@ Verdict = Literal["pass", "fail", "inconclusive"]
 
 TEMPLATES = {
     "mismatch": "{details}",
-    "frozen": "{names} never moved",
-    "non-finite draws": "{count} of {length} draws in {chain} are NaN or infinite ({names})",
-    "non-finite scores": "{count} of {length} scores in {chain} are NaN or infinite ({names})",
-    "outside the support": "{count} of {length} draws in {chain} have zero density under the model",
-    "overflow": "the draws or scores of {names} in {chain} are too large to compute with",
+    "frozen": "{chain} never moved{names}",
+    "non-finite draws": "{count} of {length} draws in {chain} are NaN or infinite{names}",
+    "non-finite scores": "{count} of {length} scores in {chain} are NaN or infinite{names}",
+    "outside the support": "{count} of {length} draws in {chain} have zero density{names}",
+    "overflow": "draws or scores in {chain} are too large to compute with{names}",
     "on a bound": (
-        "{count} of {length} draws in {chain} were rounded onto a bound ({names}); store the "
+        "{count} of {length} draws in {chain} were rounded onto a bound{names}; store the "
         "unconstrained values when sampling"
     ),
     "copied chain": "{chain} is identical to {original}, so it is left out",

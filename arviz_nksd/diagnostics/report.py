@@ -83,7 +83,8 @@ class Report:
         lines = [f"{self.verdict.upper()} (accepted chains: {self.accepted_chains or 'none'})"]
         for name, criterion in self.criteria.items():
             value, limit = criterion["value"], criterion["threshold"]
-            figures = "" if value is None else f"{value:{'.0f' if value >= 100 else '.4g'}} (limit {limit:g})"
+            shown = f"{value:.0f}" if (value or 0) >= 100 else f"{value or 0:.4g}"
+            figures = "" if value is None else f"{shown} (limit {limit:g})"
             lines.append(f"  {name:<12} {criterion['verdict']:<13} {figures}".rstrip())
         for mark, texts in (("- ", self.reasons), ("Note: ", self.notes)):
             lines += [textwrap.fill(mark + text, 100, subsequent_indent="  ") for text in texts]

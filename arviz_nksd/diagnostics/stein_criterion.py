@@ -12,7 +12,7 @@ from arviz_nksd.diagnostics.reasons import Finding, listing, worst_verdict
 from arviz_nksd.diagnostics.report import Criterion
 
 NEXT_STEPS = {
-    "mismatch": "See parameters() for the errors, and plot_trajectory() to tell bias from burn-in.",
+    "mismatch": "See parameters() for the errors, then improve or replace the sampler.",
     "fail": "Find what broke the chain, and sample again.",
     "inconclusive": "The troubleshooting page has an entry for this.",
 }

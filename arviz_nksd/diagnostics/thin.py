@@ -48,7 +48,8 @@ def thin(
     InferenceData or DataTree
         Of the input's type, with one chain. Every group that has these draws keeps all its
         variables, and the coordinates ``source_chain`` and ``source_draw`` tell where each draw
-        came from. Warm-up groups are dropped; prior and data groups are unchanged.
+        came from (for Bambi, those of ``sample_stats``). Warm-up groups are dropped; prior and
+        data groups are unchanged.
 
     Examples
     --------
@@ -80,6 +81,8 @@ def thin(
             groups[name] = _take(beside, trace, rows)
         elif _phase(name) != "warmup":
             groups[name] = group
+    if trace.from_bambi and trace.stats:  # Bambi cannot predict from extra coordinates.
+        groups[trace.name] = groups[trace.name].drop_vars([SOURCE_CHAIN, SOURCE_DRAW])
     return like(idata, groups)
 
 

@@ -165,6 +165,12 @@ def test_data_outside_the_density_may_change(nuts):
     assert verdicts(trace, other) == PASS
 
 
+def test_after_posterior_predictive_sampling(nuts):
+    model = regression()
+    pm.sample_posterior_predictive(nuts.isel(draw=slice(3)), model=model, progressbar=False)
+    assert verdicts(nuts, model) == PASS
+
+
 def test_one_altered_chain_is_blamed_rather_than_the_model(model, nuts):
     trace = as_tree(nuts)
     trace["posterior/sigma"][1] *= 1.1
@@ -183,6 +189,10 @@ def test_bambi():
     model = bambi.Model("y ~ x + f + (1|g)", data)
     idata = model.fit(target_accept=0.95, **RUN)
     assert az_nksd.summary(idata, model, alpha=STRICT)["verdict"].tolist() == PASS
-    assert verdicts(az_nksd.add_scores(idata, model)) == PASS
+    stored = az_nksd.add_scores(idata, model)
+    assert az_nksd.check(stored).criteria == az_nksd.check(idata, model).criteria
+    thinned = az_nksd.thin(stored, size=10)
+    assert model.predict(thinned, inplace=False)["posterior/mu"].shape == (1, 10, 120)
+    assert set(verdicts(thinned, model)) == {"inconclusive"}
     with pytest.raises(NKSDError, match="Pass the Bambi model"):
         az_nksd.summary(idata, model.backend.model)

@@ -171,8 +171,8 @@ def test_bad_options(trace, model, options, message):
 def test_bad_arguments(trace, model):
     for arguments, message in [
         ((trace,), "none was given"),
-        ((trace, "model"), "got a str"),
-        ((model, trace), "InferenceData or a DataTree"),
+        ((trace, "model"), "got str"),
+        ((model, trace), "trace comes first"),
         ((trace["posterior"], model), "whole trace"),
     ]:
         with pytest.raises(NKSDError, match=message):

@@ -62,6 +62,14 @@ def test_rough_estimates_say_so(rng):
     assert np.isnan(upside_down["sd_ratio"].iloc[0])
 
 
+def test_an_error_outside_the_selection_makes_curved_scores_rough(rng):
+    target = targets.log_gamma(2)
+    x = target.from_normal(rng.normal(size=(4, 1000, 2)))
+    for shift, rough in ((0.0, False), (-1.0, True)):
+        trace = scored(x + np.array([shift, 0]), target)
+        assert az_nksd.parameters(trace, coords={"x_dim_0": 1})["rough"].item() == rough
+
+
 def test_broken_chains(rng):
     x = rng.normal(size=(2, 300, 2))
     x[1, :, 0] = 3

@@ -137,6 +137,12 @@ def test_copies_are_not_evidence(x, rng):
         assert reasons.str.startswith("repeated draws").all()
 
 
+def test_mirrored_or_rounded_draws_are_no_copies(rng):
+    x = rng.normal(size=(2, 1000, 2))
+    for draws in (np.concatenate([x, -x]), x.round(3)):
+        assert not az_nksd.summary(normal_trace(draws))["reason"].str.contains("cop").any()
+
+
 def test_heavy_tailed_scores_are_named(rng):
     x = rng.gamma([1.1, 30], size=(4, 1000, 2))
     table = az_nksd.summary(az_nksd.from_arrays(x, np.array([0.1, 29]) / x - 1))

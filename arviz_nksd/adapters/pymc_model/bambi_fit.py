@@ -21,18 +21,13 @@ def is_bambi_model(model: Any) -> bool:
     return any(base.__module__ == "bambi.models" for base in type(model).__mro__)
 
 
-def is_bambi_trace(trace: Trace) -> bool:
-    """Tell whether Bambi has processed the trace."""
-    return trace.data.attrs.get("modeling_interface") == "bambi"
-
-
 def restore(trace: Trace, model: Any) -> tuple[Trace, Any]:
     """Give the draws as PyMC made them, and the PyMC model."""
     if not model.built:
         model = copy(model)
         model.build()
     pymc_model = model.backend.model
-    if not is_bambi_trace(trace):
+    if not trace.from_bambi:
         return trace, pymc_model
     data = trace.groups[trace.name].copy()
     try:

@@ -20,7 +20,7 @@ def cached(model: pm.Model, key: Hashable, build: Callable[[], Value]) -> Value:
     Data are shared variables, which the functions read at each call, so ``pm.set_data`` needs no
     rebuilding. A new variable, transform or potential does.
     """
-    parts = [*model.basic_RVs, *model.potentials]
+    parts = [*dict.fromkeys(model.basic_RVs), *model.potentials]
     parts += [*model.rvs_to_values.values(), *model.rvs_to_transforms.values()]
     with pytensor_lock:
         known, values = _entries.get(model, ([], {}))

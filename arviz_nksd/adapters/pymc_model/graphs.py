@@ -107,8 +107,9 @@ def density_function(model: pm.Model, variables: Sequence[Free], shapes: Sequenc
 
 def _log_density(model: pm.Model, variables: Sequence[Free]) -> tuple[Any, Any, list[Any]]:
     """Give the model's log density, the Jacobian of our transforms, and the values they take."""
-    logp = model.logp(jacobian=True)
-    jacobian, values, replacements = pt.zeros((), logp.dtype), [], {}
+    # PyMC 5 lists each observed variable again whenever it samples the posterior predictive.
+    logp = model.logp(list(dict.fromkeys([*model.basic_RVs, *model.potentials])), jacobian=True)
+    jacobian, values, replacements = pt.zeros((), logp.dtype), [], dict[Any, Any]()
     for free in variables:
         own = value = model.rvs_to_values[free.rv]
         if free.added:

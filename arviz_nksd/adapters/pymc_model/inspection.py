@@ -8,7 +8,7 @@ from arviz_nksd.adapters.probe import Point, Prober
 from arviz_nksd.adapters.pymc_model import identity
 from arviz_nksd.adapters.pymc_model.scorer import Scorer
 from arviz_nksd.adapters.scored import Defect
-from arviz_nksd.core.sample import Status, compute
+from arviz_nksd.core.sample import Status, as_floats, compute
 from arviz_nksd.core.types import Floats, Ints, Lazy
 
 DRAWS = 256
@@ -51,7 +51,7 @@ class Inspection:
         """Refuse a model whose density is not the one that the sampler stored."""
         if stored is None:
             return
-        stored = np.asarray(stored[self._chains][:, self._draws], dtype=float)
+        stored = as_floats(stored[self._chains][:, self._draws])
         own, dim = self._results[:, :, 1], self._scorer.dim
         sensitivity = abs(self._results[:, :, 2:] * self._values[:, :, :dim]).sum(axis=2)
         slack = 1e-3 + 30 * self._epsilon * (abs(own) + sensitivity)

@@ -27,5 +27,6 @@ def _without_minibatches(model: pm.Model) -> pm.Model | None:
         return None
     # PyMC refuses to copy a model that has initial values, which the density does not need.
     stand_in = object.__new__(type(model))
-    vars(stand_in).update(vars(model), rvs_to_initial_values={})
+    observed = list(dict.fromkeys(model.observed_RVs))
+    vars(stand_in).update(vars(model), rvs_to_initial_values={}, observed_RVs=observed)
     return remove_minibatched_nodes(stand_in)
