@@ -66,7 +66,11 @@ def alarm_rates(traces: Iterable[Any]) -> list[Any]:
                 np.dstack([trace[f"posterior_nksd_{group}"][name] for name in draws])
                 for group in ("draws", "scores")
             )
-            paper.append(az_nksd.ksd_test(x, s, null="independent", n_bootstrap=99).p_value)
+            paper.append(
+                az_nksd.ksd_test(
+                    x, s, null="independent", n_bootstrap=99, progressbar=False
+                ).p_value
+            )
             sizes.append(az.ess(x[:, :, run % x.shape[2]]) / len(x))
     p_values = np.array([table["p_value"] for table in tables])
     verdicts = np.array([table["verdict"] for table in tables])

@@ -10,7 +10,7 @@ import arviz_nksd as az_nksd
 from benchmarks import study
 from benchmarks.targets import Array, Rng, boltzmann_machine
 
-RUNS = 200
+RUNS = 100
 
 
 class Experiment(NamedTuple):

@@ -39,7 +39,7 @@ def from_arrays(
     ----------
     draws : array_like or dict of array_like
         One array shaped (chain, draw, ...) or (draw, dim), which is named ``x``. Or a dict of
-        arrays, each shaped (chain, draw, ...).
+        arrays, each shaped (chain, draw, ...). If any has a single axis, all are one chain.
     scores : array_like, dict of array_like, or callable
         The gradient of the log density at each draw, in the same form as `draws`. Or a function
         that takes one draw and returns its gradient, both in that form.
@@ -64,14 +64,13 @@ def from_arrays(
     """
     named = isinstance(draws, Mapping)
     arrays = _by_name("draws", draws, named)
-    _require_chains(arrays, named)
     gradients = None if callable(scores) else _by_name("scores", scores, named)
     if gradients is not None:
         _require_same_form(arrays, gradients)
-    if not named and arrays["x"].ndim < 3:
-        shape = (1, len(arrays["x"]), *arrays["x"].shape[1:])
-        arrays = {"x": arrays["x"].reshape(shape)}
-        gradients = gradients and {"x": gradients["x"].reshape(shape)}
+    if any(array.ndim == 1 or (array.ndim == 2 and not named) for array in arrays.values()):
+        arrays = {name: array[None] for name, array in arrays.items()}
+        gradients = gradients and {name: array[None] for name, array in gradients.items()}
+    _require_chains(arrays)
     variables = _variables(arrays, coords or {}, dims or {})
     if gradients is None:
         gradients = _call_on_draws(scores, arrays, named, progressbar)
@@ -102,10 +101,10 @@ def _by_name(what: str, values: Any, named: bool) -> dict[str, Lazy]:
     return {name: as_real(f"{what}[{name!r}]", array) for name, array in values.items()}
 
 
-def _require_chains(arrays: dict[str, Lazy], named: bool) -> None:
+def _require_chains(arrays: dict[str, Lazy]) -> None:
     shapes = {name: array.shape for name, array in arrays.items()}
     leading = {shape[:2] for shape in shapes.values()}
-    if len(leading) != 1 or any(len(shape) < 1 + named or 0 in shape for shape in shapes.values()):
+    if len(leading) != 1 or any(len(shape) < 2 or 0 in shape for shape in shapes.values()):
         raise NKSDError(
             f"draws must not be empty, and must all start with the same (chain, draw) axes; got "
             f"the shapes {shapes}. For one chain, add an axis with array[None]."

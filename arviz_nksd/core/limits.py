@@ -2,6 +2,7 @@
 
 from arviz_nksd.core.errors import NKSDError
 
+MAX_CHAINS = 8_192
 MAX_LANDMARKS = 10_000
 MAX_EXACT_DRAWS = 100_000
 MAX_FULL_DIMENSIONS = 5_000

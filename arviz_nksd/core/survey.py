@@ -11,7 +11,9 @@ from typing import Any
 import numpy as np
 
 from arviz_nksd.core.autocorrelation import long_run_variances
+from arviz_nksd.core.errors import NKSDError
 from arviz_nksd.core.jit import jit
+from arviz_nksd.core.limits import MAX_CHAINS
 from arviz_nksd.core.sample import (
     Piece,
     Sample,
@@ -237,6 +239,11 @@ def _survey_piece(
 def survey_sample(sample: Sample, rows: Ints, products: tuple[str, ...] = ()) -> Survey:
     """Survey `sample`, picking out `rows` and keeping the matrices named in `products`."""
     chains, length, dim = sample.shape
+    if chains > MAX_CHAINS:
+        raise NKSDError(
+            f"{chains:,} chains of {length:,} draws are above the limit of {MAX_CHAINS:,} chains. "
+            "Check that the axes are in the order (chain, draw)."
+        )
     per_chain = min(CELLS, length)
     survey = Survey(
         length=length,

@@ -21,6 +21,11 @@ def test_all_forms_agree():
     assert from_arrays(X[0, :, 0], lambda x: -x)["posterior/x"].shape == (1, 200)
 
 
+def test_a_dict_with_a_flat_array_is_one_chain():
+    draws = {"a": X[0, :, 0], "b": X[0, :, 1:]}
+    assert from_arrays(draws, draws)["posterior/b"].shape == (1, 200, 2)
+
+
 def test_labels():
     trace = from_arrays(X, -X, dims={"x": ["city"]}, coords={"city": ["p", "q", "r"]})
     assert set(az_nksd.parameters(trace).index) == {"x[p]", "x[q]", "x[r]"}

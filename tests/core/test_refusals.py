@@ -52,6 +52,8 @@ def test_bad_arrays(draws, scores, message):
 
 
 def test_absurd_sizes():
+    with pytest.raises(NKSDError, match="limit of 8,192 chains"):
+        ksd_test(HUGE[:, None], HUGE[:, None])
     with pytest.raises(NKSDError, match="limit is 100,000 draws"):
         ksd_test(HUGE, HUGE, estimator="v")
     with pytest.raises(NKSDError, match="limit of 2 GiB"):
