@@ -89,7 +89,7 @@ def measure(setting: Setting) -> list[Any]:
     """Run one setting."""
     chains, length, dim = setting.shape
     target = TARGETS[setting.target](dim)
-    runs = 400 if dim >= 100 or length > 1000 or chains > 4 else 1000
+    runs = 400 if dim >= 100 or length > 1000 or chains > 4 else 600
     draws = (
         correct_draws(rng, setting.shape, target, setting.sampler)
         for rng in study.generators(setting, runs)

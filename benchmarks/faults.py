@@ -35,6 +35,15 @@ def one_chain_shifted(rng: Rng) -> Any:
     return one_wrong(rng, 10, shift=np.array([[0.5], [0], [0], [0]]))
 
 
+def mean_field_pair(rng: Rng) -> Any:
+    """Draw from the best mean-field fit to 100 parameters, two of which are correlated."""
+    covariance = np.eye(100)
+    covariance[0, 1] = covariance[1, 0] = 0.7
+    precision = np.linalg.inv(covariance)
+    x = rng.standard_normal((4, 1000, 100)) / np.sqrt(np.diag(precision))
+    return az_nksd.from_arrays(x, -x @ precision)
+
+
 def wrong_mode_weights(rng: Rng) -> Any:
     """Give 90:10 to two far modes of equal weight: a known blind spot."""
     x = rng.standard_normal((4, 1000, 1)) + rng.choice([-8, 8], (4, 1000, 1), p=[0.9, 0.1])
@@ -48,4 +57,5 @@ FAULTS: dict[str, Callable[[Rng], Any]] = {
     "missing log Jacobian, 1 of 5": missing_jacobian,
     "one sd 15% too large, 1 of 100": lambda rng: one_wrong(rng, 100, scale=1.15),
     "one mean 0.15 sd off, 1 of 100": lambda rng: one_wrong(rng, 100, shift=0.15),
+    "mean-field fit, one correlation of 0.7 among 100": mean_field_pair,
 }

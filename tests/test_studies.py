@@ -16,6 +16,7 @@ from tests.helpers import assert_rate_at_least, assert_rate_at_most
         ("Gaussian", "AR(0.8)", (4, 1000, 10)),
         ("Student-t", "Metropolis", (4, 1000, 1)),
         ("ill-conditioned", "AR(-0.5)", (4, 500, 10)),
+        ("Gaussian", "AR(0.8)", (1, 1000, 300)),
         ("log-gamma", "AR(0.8)", (1, 1000, 100)),
     ],
 )

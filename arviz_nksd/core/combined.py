@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from arviz_nksd.core.blocks import Blocks, blocks_needed, choose_blocks
+from arviz_nksd.core.covariance import covariance_gram
 from arviz_nksd.core.frame import Surveyed
 from arviz_nksd.core.marginal import SCALE, MarginalSums, Studentised
 from arviz_nksd.core.nystroem import KernelSums, Nystroem
@@ -63,7 +64,7 @@ def combined_test(
     """Test every chain and the pooled draws.
 
     Only the marginal features are guarded against skewness. So with heavy-tailed scores the
-    kernels' evidence is halved, and with very heavy ones it is ignored.
+    other statistics' evidence is halved, and with very heavy ones it is ignored.
     """
     sample, survey = surveyed.sample, surveyed.survey
     chains, _, dim = sample.shape
@@ -82,11 +83,13 @@ def combined_test(
     guarded = np.append(np.tile(shapes, 3), [shapes.max()] * 2) > HEAVY
     trust = 0.0 if shapes.max() > TOO_HEAVY else 0.5 if shapes.max() > HEAVY else 1.0
     features = Studentised(np.hstack([marginal, summed]), blocks, guarded)
-    quadratic = nystroem.whiten(kernel_sums.reshape(len(sums), 2, -1))
+    grams = [part @ part.T for part in nystroem.whiten(kernel_sums.reshape(len(sums), 2, -1))]
+    if (gram := covariance_gram(surveyed, blocks)) is not None:
+        grams.append(gram)
 
     ksd, evidence = [], []
     for row in blocks.rows[: 1 if chains == 1 else None]:
-        totals = [flipped_totals(f[row] @ f[row].T, blocks, row, signs) for f in quadratic]
+        totals = [flipped_totals(gram[row, row], blocks, row, signs) for gram in grams]
         ksd.append(np.sqrt(np.maximum(totals[0], 0) * frame.unit) / blocks.sizes[row].sum())
         if trust < 1:
             for values in totals:

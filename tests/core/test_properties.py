@@ -9,6 +9,9 @@ from threadpoolctl import threadpool_info
 import arviz_nksd as az_nksd
 from arviz_nksd import IMQ, Gaussian, ksd_squared, ksd_test
 from arviz_nksd.core import sample, threads, tiles
+from arviz_nksd.core.blocks import Blocks
+from arviz_nksd.core.covariance import covariance_gram
+from arviz_nksd.core.frame import first_pass
 from tests.helpers import assert_same_numbers, normal_trace
 
 seeds = st.integers(0, 2**32 - 1)
@@ -59,6 +62,18 @@ def test_tiles_pieces_and_threads_change_nothing(rows, columns, count, rng, monk
     after = run()
     np.testing.assert_allclose(after[0], before[0], rtol=1e-8)
     assert_same_numbers(after[1], before[1])
+
+
+def test_the_covariance_statistic_against_its_definition(rng):
+    x, s = rng.normal(size=(2, 2, 45, 6)) * rng.lognormal(size=6)
+    surveyed = first_pass(sample.Sample(x, s, np.zeros((2, 45), int)), np.arange(3), "none")
+    blocks = Blocks(45, np.array([4, 7]), np.ones(2))
+    x, s, gram = x.reshape(90, 6), s.reshape(90, 6), covariance_gram(surveyed, blocks)
+    member = np.repeat(np.arange(11), blocks.sizes)
+    for pair in [(0, 2), (3, 4), (9, 1)]:
+        z = x - x[~np.isin(member, pair)].mean(axis=0)
+        a, b = (blocks.sizes[i] * np.eye(6) + z[member == i].T @ s[member == i] for i in pair)
+        np.testing.assert_allclose(gram[pair], np.trace(a @ b))
 
 
 def test_calls_from_several_threads_agree_and_restore_blas(rng):
