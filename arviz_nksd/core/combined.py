@@ -83,7 +83,9 @@ def combined_test(
     guarded = np.append(np.tile(shapes, 3), [shapes.max()] * 2) > HEAVY
     trust = 0.0 if shapes.max() > TOO_HEAVY else 0.5 if shapes.max() > HEAVY else 1.0
     features = Studentised(np.hstack([marginal, summed]), blocks, guarded)
-    grams = [part @ part.T for part in nystroem.whiten(kernel_sums.reshape(len(sums), 2, -1))]
+    grams: list[Floats] = [
+        part @ part.T for part in nystroem.whiten(kernel_sums.reshape(len(sums), 2, -1))
+    ]
     if (gram := covariance_gram(surveyed, blocks)) is not None:
         grams.append(gram)
 
