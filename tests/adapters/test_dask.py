@@ -16,8 +16,9 @@ WORKER_BYTES = 600 * 2**20
 
 
 @pytest.fixture
-def client():
-    options = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": WORKER_BYTES}
+def client(request):
+    limit = getattr(request, "param", "2GiB")
+    options = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": limit}
     with (
         LocalCluster(host="127.0.0.1", dashboard_address=None, **options) as cluster,
         Client(cluster) as client,
@@ -65,6 +66,7 @@ def test_a_model_is_scored_on_the_workers(client, tmp_path):
     assert any(client.run(lambda: "pymc" in __import__("sys").modules).values())
 
 
+@pytest.mark.parametrize("client", [WORKER_BYTES], indirect=True)
 def test_a_trace_larger_than_the_workers_memory(client, tmp_path):
     shape = (4, 54_000, 250)
     x = da.random.default_rng(0).standard_normal(shape, chunks=(1, 2000, -1))
