@@ -11,7 +11,7 @@ from benchmarks import study
 from benchmarks.false_alarms import HEADER, alarm_rates
 from benchmarks.posteriors import POSTERIORS, build_model, reference_draws
 
-RUNS = 300
+RUNS = 200
 
 
 def measure(folder: Path, name: str) -> list[Any]:

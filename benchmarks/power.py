@@ -14,7 +14,7 @@ from benchmarks.advi import fit_advi
 from benchmarks.faults import FAULTS, one_chain_shifted, one_wrong, wrong_mode_weights
 from benchmarks.posteriors import build_model, reference_draws
 
-RUNS, ADVI_FITS, THRESHOLD_RUNS = 200, 5, 40
+RUNS, ADVI_FITS, THRESHOLD_RUNS = 100, 5, 20
 SYNTHETIC = {**FAULTS, "mode weights 90:10 for 50:50 (blind spot)": wrong_mode_weights}
 
 
@@ -45,7 +45,7 @@ def power(folder: Path, name: str) -> list[Any]:
 def shifted_chain() -> list[str]:
     """Count how often the shifted chain fails, and how often any other does."""
     events = []
-    for run, rng in enumerate(study.generators("shifted chain", 2 * RUNS)):
+    for run, rng in enumerate(study.generators("shifted chain", 4 * RUNS)):
         trace = one_chain_shifted(rng)
         fails = az_nksd.summary(trace, random_seed=run)["verdict"].to_numpy() == "fail"
         events.append([fails[0], fails[1:4].any(), *classical_flags(trace)])
