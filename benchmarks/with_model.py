@@ -34,7 +34,7 @@ def build(folder: Path, name: str) -> Any:
     return model
 
 
-def one_session(folder: Path, name: str, results: Any) -> None:
+def one_process(folder: Path, name: str, results: Any) -> None:
     """Sample with the defaults, then call `summary` twice."""
     import pymc as pm
 
@@ -54,7 +54,7 @@ def measure(folder: Path, name: str) -> list[str]:
         os.environ.update(PYTENSOR_FLAGS=f"base_compiledir={cache}", NUMBA_CACHE_DIR=cache)
         for _ in range(1 + WARM_RUNS):
             receiver, sender = context.Pipe(duplex=False)
-            process = context.Process(target=one_session, args=(folder, name, sender))
+            process = context.Process(target=one_process, args=(folder, name, sender))
             process.start()
             sender.close()
             runs.append(receiver.recv())
