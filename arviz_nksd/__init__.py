@@ -1,14 +1,13 @@
 """Kernel Stein discrepancy diagnostics for ArviZ: tests of whether draws fit the model."""
 
-from arviz_nksd.adapters.arrays import from_arrays
-from arviz_nksd.core.errors import NKSDError
-from arviz_nksd.core.kernels import IMQ, Gaussian
-from arviz_nksd.core.ksd import KSDTestResult, ksd_squared, ksd_test
+from arviz_nksd._moved import register_old_names as _register_old_names
+from arviz_nksd.adapters.traces.arrays import from_arrays
+from arviz_nksd.core.stein.kernels import IMQ, Gaussian
+from arviz_nksd.core.stein.ksd import KSDTestResult, ksd_squared, ksd_test
 from arviz_nksd.diagnostics.add_scores import add_scores
 from arviz_nksd.diagnostics.check import check
 from arviz_nksd.diagnostics.compare import compare
 from arviz_nksd.diagnostics.parameters import parameters
-from arviz_nksd.diagnostics.report import CheckFailed, Report
 from arviz_nksd.diagnostics.summary import summary
 from arviz_nksd.diagnostics.thin import thin
 from arviz_nksd.diagnostics.trajectory import trajectory
@@ -16,6 +15,8 @@ from arviz_nksd.plots.compare import plot_compare
 from arviz_nksd.plots.null import plot_test
 from arviz_nksd.plots.parameters import plot_parameters
 from arviz_nksd.plots.trajectory import plot_trajectory
+from arviz_nksd.reporting.report import CheckFailed, Report
+from arviz_nksd.runtime.errors import NKSDError
 
 __version__ = "0.1.0"
 
@@ -41,3 +42,5 @@ __all__ = [
     "thin",
     "trajectory",
 ]
+
+_register_old_names()

@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import arviz_nksd as az_nksd
-from arviz_nksd.adapters.files import load_model, open_file
-from arviz_nksd.diagnostics.reasons import worst_verdict
-from arviz_nksd.diagnostics.report import json_ready
+from arviz_nksd.adapters.traces.files import load_model, open_file
 from arviz_nksd.plots.canvas import save
+from arviz_nksd.reporting.findings import worst_verdict
+from arviz_nksd.reporting.plain import json_ready
 
 EXIT_CODES = {"pass": 0, "fail": 1, "inconclusive": 3}
 BAD_INPUT = 2
@@ -95,7 +95,8 @@ def _parser() -> argparse.ArgumentParser:
 def _summary(trace: Any, model: Any, options: dict[str, Any]) -> tuple[int, object, object]:
     table = az_nksd.summary(trace, model, **options)
     verdict = worst_verdict(table["verdict"])
-    return EXIT_CODES[verdict], table, {"verdict": verdict, "summary": table.to_dict("index")}
+    data = {"verdict": verdict, "summary": table.to_dict("index"), "causes": table.attrs["causes"]}
+    return EXIT_CODES[verdict], table, data
 
 
 def _check(trace: Any, model: Any, options: dict[str, Any]) -> tuple[int, object, object]:

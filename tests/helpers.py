@@ -12,6 +12,7 @@ ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
 STRICT = 1e-3
 """The alpha for a single run on correct draws, so that the suite as a whole rarely trips."""
+CLEARLY_LOWER = 0.25
 NUMBERS = ["ksd", "ksd_threshold", "p_value", "p_adjusted"]
 
 
@@ -60,6 +61,9 @@ def assert_rate_at_most(events, rate):
 
 
 def assert_rate_at_least(events, rate):
+    """The same for misses. There must be enough runs to catch a rate that is clearly lower."""
+    allowed = stats.binom.ppf(0.999, len(events), 1 - rate)
+    assert stats.binom.sf(allowed, len(events), 1 - rate + CLEARLY_LOWER) > 0.9, "too few runs"
     assert_rate_at_most([not event for event in events], 1 - rate)
 
 

@@ -34,6 +34,8 @@ def test_exit_codes_and_json(folder, capsys, command, arguments, code, verdict):
     assert main([command, *arguments.split(), "--json"]) == code
     data = json.loads(capsys.readouterr().out, parse_constant=pytest.fail)
     assert data["verdict"] == data["summary"]["pooled"]["verdict"] == verdict
+    causes = [cause["cause"] for cause in data["causes"] if cause["row"] == "pooled"]
+    assert causes == {0: [], 1: ["mismatch"], 3: ["too few effective draws"]}[code]
 
 
 def test_check_options(folder):

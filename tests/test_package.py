@@ -2,10 +2,12 @@
 
 import inspect
 import os
+import pickle
+import re
 import shutil
 
 import arviz_nksd as az_nksd
-from tests.helpers import ROOT, python
+from tests.helpers import DATA, ROOT, python
 
 SHARED = (
     "var_names=None, filter_vars=None, coords=None, group='posterior', sample_dims=None, "
@@ -35,7 +37,8 @@ SIGNATURES = {
     "IMQ": "c=None, beta=0.5",
     "Gaussian": "gamma=None",
     "KSDTestResult": "statistic, p_value, null_statistics",
-    "Report": "verdict, reasons, notes, accepted_chains, tolerance_used, criteria, summary",
+    "Report": "verdict, reasons, notes, accepted_chains, tolerance_used, criteria, summary, "
+    "causes=()",
 }
 
 
@@ -49,13 +52,30 @@ def test_names_and_signatures():
         assert str(bare) == f"({expected})"
 
 
+def documented_options(function):
+    """The names in the docstring's entries, which look like ``a : int`` or ``a, b``."""
+    text = inspect.getdoc(function)
+    section = re.search(r"(?:Parameters|Attributes)\n-+\n(.*?)(?:\n\n\w+\n---|\Z)", text, re.DOTALL)
+    entries = re.findall(r"^(\w+(?:, \w+)*)(?: : .*)?$", section.group(1), re.MULTILINE)
+    return {name for entry in entries for name in entry.split(", ")}
+
+
 def test_every_name_and_option_is_documented():
     page = (ROOT / "docs" / "api.md").read_text()
-    for name in az_nksd.__all__:
-        assert f":: {name}" in page
+    assert set(re.findall(r"\.\. auto\w+:: (\w+)", page)) == set(az_nksd.__all__)
     for name in SIGNATURES:
         function = getattr(az_nksd, name)
-        assert all(option in function.__doc__ for option in inspect.signature(function).parameters)
+        assert documented_options(function) == set(inspect.signature(function).parameters), name
+
+
+def test_results_pickled_by_the_first_release_load():
+    results = pickle.loads((DATA / "results_0.1.0.pickle").read_bytes())
+    assert (results["kernel"], results["gaussian"]) == (az_nksd.IMQ(2.0), az_nksd.Gaussian(0.5))
+    assert results["test"].p_value == 0.25
+    assert results["table type"]({"ksd": [0.5]})["ksd"].item() == 0.5
+    assert isinstance(results["failure"], az_nksd.CheckFailed)
+    report = results["report"].to_dict()
+    assert (report["verdict"], report["causes"]) == ("fail", [])
 
 
 KSD = "import arviz_nksd as nk; print(nk.ksd_squared([[0.0]], [[2.0]], estimator='v'))"
@@ -63,7 +83,7 @@ KSD = "import arviz_nksd as nk; print(nk.ksd_squared([[0.0]], [[2.0]], estimator
 
 def test_compiled_code_is_cached():
     expected = az_nksd.ksd_squared([[0.0]], [[2.0]], estimator="v")
-    misses = "; from arviz_nksd.core.tiles import _add_tiles as f; print(len(f.stats.cache_misses))"
+    misses = "; print(len(nk.core.stein.tiles._add_tiles.stats.cache_misses))"
     assert python("-c", KSD + misses).stdout.split() == [str(expected), "0"]
 
 
@@ -71,8 +91,9 @@ def test_an_install_with_nowhere_to_cache(tmp_path):
     """Files stand where the cache folders would go, since permissions do not stop root."""
     package = tmp_path / "arviz_nksd"
     shutil.copytree(ROOT / "arviz_nksd", package, ignore=shutil.ignore_patterns("__pycache__"))
-    blocker = package / "core" / "__pycache__"
-    blocker.touch()
+    for module in package.rglob("__init__.py"):
+        blocker = module.parent / "__pycache__"
+        blocker.touch()
     folders = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocker))
     result = python("-c", f"{KSD}; print(nk.__file__)", cwd=tmp_path, env={**os.environ, **folders})
     assert result.stdout.split() == ["5.0", str(package / "__init__.py")], result.stderr

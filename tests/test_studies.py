@@ -33,7 +33,7 @@ def test_false_alarms(name, sampler, shape):
 
 def test_only_independent_signs_reject_correct_chains():
     alarms = {null: [] for null in ("independent", "markov", "blocks")}
-    for rng in generators("signs", 60):
+    for rng in generators("signs", 80):
         x = autoregressive(rng, (2, 1000, 10), 0.5)
         for null, events in alarms.items():
             events.append(az_nksd.ksd_test(x, -x, null=null, n_bootstrap=99).p_value <= 0.05)
@@ -44,12 +44,12 @@ def test_only_independent_signs_reject_correct_chains():
 
 @pytest.mark.parametrize("name", faults.FAULTS)
 def test_power(name):
-    traces = map(faults.FAULTS[name], generators(name, 10))
+    traces = map(faults.FAULTS[name], generators(name, 60))
     assert_rate_at_least([az_nksd.summary(t)["p_value"].iloc[-1] <= 0.05 for t in traces], 0.95)
 
 
 def test_only_the_shifted_chain_fails():
-    traces = map(faults.one_chain_shifted, generators("chain", 30))
+    traces = map(faults.one_chain_shifted, generators("chain", 80))
     fails = np.array([az_nksd.summary(trace)["verdict"] == "fail" for trace in traces])
     assert_rate_at_least(fails[:, 0], 0.9)
     assert_rate_at_most(fails[:, 1:4].any(axis=1), 0.01)
@@ -58,7 +58,7 @@ def test_only_the_shifted_chain_fails():
 @pytest.mark.parametrize("experiment", [paper.EXPERIMENTS[i] for i in (2, 4, 6)], ids=str)
 def test_the_papers_experiments(experiment):
     theirs, ours = [], []
-    for rng in generators(experiment, 12):
+    for rng in generators(experiment, 70):
         x, scores, kernel = paper.draw(experiment, rng)
         theirs.append(paper.paper_test(x, scores, kernel, 4, rng))
         ours.append(az_nksd.summary(az_nksd.from_arrays(x, scores))["p_value"].iloc[-1] <= 0.05)

@@ -1,1 +1,1 @@
-"""A trace and a model in, one labelled `Scored` object out."""
+"""A trace and a model in, one labelled `ScoredTrace` object out."""

@@ -1,15 +1,16 @@
-"""From a user's arguments to a `Scored` object."""
+"""From a user's arguments to a `ScoredTrace` object."""
 
-import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from arviz_nksd.adapters.scored import Scored
-from arviz_nksd.adapters.stored import has_scores, read_scores
-from arviz_nksd.adapters.trace import Trace, open_trace
-from arviz_nksd.core.errors import NKSDError
-from arviz_nksd.core.types import Seed
+from arviz_nksd.adapters.models.families import family_of
+from arviz_nksd.adapters.models.scoring import score
+from arviz_nksd.adapters.scored import ScoredTrace
+from arviz_nksd.adapters.traces.stored import has_scores, read_scores
+from arviz_nksd.adapters.traces.trace import Trace, open_trace
+from arviz_nksd.runtime.errors import NKSDError
+from arviz_nksd.runtime.types import Seed
 
 
 @dataclass(frozen=True)
@@ -31,33 +32,14 @@ class Request:
             raise NKSDError(f"coords must map dimension names to labels; got {self.coords!r}.")
         return open_trace(idata, self.group, self.sample_dims, self.coords or {})
 
-    def load(self, idata: Any, model: Any) -> Scored:
+    def load(self, idata: Any, model: Any) -> ScoredTrace:
         """Score the draws, and select the coordinates that were asked for."""
         scored = self.score(self.open(idata), model)
         return scored.select(self.var_names, self.filter_vars, self.coords or {})
 
-    def score(self, trace: Trace, model: Any) -> Scored:
+    def score(self, trace: Trace, model: Any) -> ScoredTrace:
         """Take scores from `model`, else from the trace, else from the enclosing model."""
         if model is None and has_scores(trace):
             return read_scores(trace, self.progressbar)
-        if "pymc" not in sys.modules:  # Then nothing can be, or be inside, a PyMC model.
-            raise no_model(model)
-        from arviz_nksd.adapters.pymc_model.scores import model_scores
-
-        scored = model_scores(trace, model, self.check_model, self.progressbar)
-        if scored is None:
-            raise no_model(model)
-        return scored
-
-
-def no_model(model: Any) -> NKSDError:
-    """Explain that there is nothing to take scores from."""
-    if model is not None:
-        return NKSDError(
-            f"model must be a PyMC or Bambi model; got {type(model).__name__}. Every other option "
-            "is passed by keyword, as in size=50."
-        )
-    return NKSDError(
-        "A model is needed, and none was given. Pass it (--model on the command line), or use a "
-        "trace with stored scores from add_scores or from_arrays."
-    )
+        binding = family_of(model).bind(trace, model, self.check_model)
+        return score(binding, self.check_model, self.progressbar)

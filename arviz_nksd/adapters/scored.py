@@ -4,32 +4,23 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 
-from arviz_nksd.adapters.layout import Layout
-from arviz_nksd.adapters.trace import Trace, positions
-from arviz_nksd.core.errors import NKSDError, require_choice
-from arviz_nksd.core.sample import Sample
-from arviz_nksd.core.types import Ints, Lazy
+from arviz_nksd.adapters.models.interface import Model
+from arviz_nksd.adapters.traces.trace import Trace, positions
+from arviz_nksd.adapters.traces.variable import Variable
+from arviz_nksd.core.draws.sample import Sample
+from arviz_nksd.runtime.errors import NKSDError, require_choice
+from arviz_nksd.runtime.types import Ints, Lazy
 
 Defect = Literal["hard bound", "jump", "wrong gradient"]
 
 
-class Variable(NamedTuple):
-    """A continuous free variable."""
-
-    name: str
-    value_name: str
-    """Its name in unconstrained space: ``sigma_log__`` for ``sigma``."""
-    layout: Layout
-    """In unconstrained space."""
-
-
 @dataclass(frozen=True, eq=False)
-class Scored:
+class ScoredTrace:
     """What every diagnostic starts from."""
 
     trace: Trace
@@ -41,6 +32,13 @@ class Scored:
     all_defects: Mapping[str, Defect] = field(default_factory=dict)
     """Variables along which the model's density breaks the Stein identity."""
     selection: Ints | None = None
+    """The columns of `whole` that are under test; None for all."""
+    model: Model | None = None
+    """None for stored scores, as are the two arrays below."""
+    points: Lazy | None = None
+    """(chain, draw, coordinate): the columns of `whole`, and then those of the held variables."""
+    log_density: Lazy | None = None
+    """(chain, draw)"""
 
     @cached_property
     def offsets(self) -> Ints:
@@ -88,6 +86,10 @@ class Scored:
         variable = self.variables[index]
         return variable.layout.label(variable.value_name, column - self.offsets[index])
 
+    def labels(self, positions: Ints) -> list[str]:
+        """Name several coordinates."""
+        return [self.label(position) for position in positions.tolist()]
+
     def part(self, values: Lazy, variable: Variable) -> xr.DataArray:
         """Label one variable's columns of the draws or scores of `whole`."""
         start = self.offsets[[other.name for other in self.variables].index(variable.name)]
@@ -95,16 +97,22 @@ class Scored:
             values[:, :, start : start + variable.layout.size], variable.layout
         )
 
-    def chains(self, index: Ints) -> "Scored":
+    def chains(self, index: Ints) -> "ScoredTrace":
         """Keep the chains at some positions."""
-        return replace(self, trace=self.trace.only(index), whole=self.whole.chains(index))
+        return replace(
+            self,
+            trace=self.trace.only(index),
+            whole=self.whole.chains(index),
+            points=None if self.points is None else self.points[index],
+            log_density=None if self.log_density is None else self.log_density[index],
+        )
 
     def select(
         self,
         var_names: str | Sequence[str] | None,
         filter_vars: str | None,
         coords: Mapping[str, Any],
-    ) -> "Scored":
+    ) -> "ScoredTrace":
         """Keep some columns. Any subset of the joint score is still a valid test."""
         aliases = {variable.value_name: variable.name for variable in self.variables}
         names = match_names(self.free_names, var_names, filter_vars, aliases)

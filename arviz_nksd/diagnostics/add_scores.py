@@ -5,8 +5,8 @@ from dataclasses import replace
 from typing import Any
 
 from arviz_nksd.adapters.load import Request
-from arviz_nksd.adapters.stored import group_names, has_scores, write_scores
-from arviz_nksd.adapters.trace import like
+from arviz_nksd.adapters.traces.stored import group_names, has_scores, write_scores
+from arviz_nksd.adapters.traces.trace import like
 
 
 def add_scores(

@@ -1,24 +1,38 @@
-"""From scored draws to a verdict and a reason for each chain and for the pooled draws."""
+"""From scored draws to findings for each chain and for the pooled draws."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from arviz_nksd.adapters.scored import Scored
-from arviz_nksd.core.combined import CombinedTest, combined_test, replicates_for
-from arviz_nksd.core.errors import require_between, require_count
-from arviz_nksd.core.limits import MAX_LANDMARKS, MAX_REPLICATES
-from arviz_nksd.core.regression import Estimates, ParameterErrors, regression_survey
-from arviz_nksd.core.signs import block_signs, make_rng
-from arviz_nksd.core.tails import HEAVY, TOO_HEAVY
-from arviz_nksd.core.threads import serial_blas
-from arviz_nksd.core.types import Floats, Seed
-from arviz_nksd.diagnostics import reasons
-from arviz_nksd.diagnostics.health import chain_findings, obstacle, screen
-from arviz_nksd.diagnostics.reasons import Finding, listing, say, sentences
+from arviz_nksd.adapters.load import Request
+from arviz_nksd.adapters.scored import ScoredTrace
+from arviz_nksd.core.bootstrap.signs import block_signs, make_rng
+from arviz_nksd.core.draws.moments import Product
+from arviz_nksd.core.draws.tails import HEAVY, TOO_HEAVY, pareto_k_alone
+from arviz_nksd.core.estimates.regression import (
+    Estimates,
+    ParameterErrors,
+    regression_moments,
+    regression_products,
+)
+from arviz_nksd.core.statistics.catalogue import ScoreStatistics, score_statistics
+from arviz_nksd.core.statistics.combined import CombinedTest, combined_test
+from arviz_nksd.core.statistics.plan import Plan, plan_test, replicates_for
+from arviz_nksd.diagnostics.health import broken_chains, sound_chains, why_untestable
+from arviz_nksd.reporting.findings import POOLED, Finding, Judgement, Verdict, worst_verdict
+from arviz_nksd.runtime.errors import require_between, require_count
+from arviz_nksd.runtime.limits import MAX_LANDMARKS, MAX_REPLICATES
+from arviz_nksd.runtime.threads import serial_blas
+from arviz_nksd.runtime.types import Floats, Seed
 
-POOLED = "pooled"
+CHEAP_DIMENSIONS = 32
+"""Up to this many, the first pass also serves the regression. That saves a failing trace one pass,
+and beyond it would slow a passing one."""
+STANDS_OUT = 0.05
+"""The adjusted p-value at which a parameter is blamed. The row has failed already, so this only
+weighs blaming the wrong parameter against blaming none."""
 
 
 @dataclass(frozen=True)
@@ -45,123 +59,174 @@ class Settings:
         return self.n_bootstrap or replicates_for(self.alpha)
 
 
-class Assessment:
-    """The combined test of a trace, with all that qualifies it."""
+class PValues(NamedTuple):
+    """One entry for each row; NaN where it cannot be trusted."""
 
-    def __init__(self, scored: Scored, settings: Settings, random_seed: Seed) -> None:
+    own: Floats
+    adjusted: Floats
+
+
+def assess(idata: Any, model: Any, settings: Settings, request: Request) -> "Assessment":
+    """Load a trace, and make the first pass over it."""
+    return Assessment(request.load(idata, model), settings, request.random_seed)
+
+
+class Assessment:
+    """A trace under test. Each further step is taken when its result is first asked for.
+
+    A row counts among all chains, and an index among the sound ones. For both, -1 is the pooled
+    draws.
+    """
+
+    def __init__(self, scored: ScoredTrace, settings: Settings, random_seed: Seed) -> None:
         self.scored, self.settings, self._rng = scored, settings, make_rng(random_seed)
         self.labels = [*scored.chain_names, POOLED]
-        self.test: CombinedTest | None = None
-        self.obstacle = ""
+        self.untestable: tuple[Finding, ...] = ()
         with serial_blas:
-            self.screened = screen(scored, self._rng, settings.landmarks)
-            if (surveyed := self.screened.surveyed) is not None:
-                self.obstacle = obstacle(scored, surveyed.survey)
-                self.test = combined_test(surveyed, settings.alpha, settings.replicates, self._rng)
+            self.sound = sound_chains(scored, self._rng, settings.landmarks, self._spare_products())
+            if self.any_sound:
+                self.untestable = why_untestable(scored, self.sound.require().moments)
+
+    def _spare_products(self) -> tuple[Product, ...]:
+        """Ask for the regression's matrices where they cost next to nothing."""
+        sample = self.scored.sample
+        return regression_products(sample) if sample.shape[2] <= CHEAP_DIMENSIONS else ()
 
     @property
-    def _too_heavy(self) -> bool:
-        return self.test is not None and bool(self.test.pareto_k.max() > TOO_HEAVY)
+    def any_sound(self) -> bool:
+        """Whether there is a chain to test."""
+        return bool(len(self.sound.positions))
+
+    @cached_property
+    def plan(self) -> Plan:
+        """The blocks and signs."""
+        alpha, replicates = self.settings.alpha, self.settings.replicates
+        return plan_test(self.sound.require().moments, alpha, replicates, self._rng)
+
+    @cached_property
+    @serial_blas
+    def statistics(self) -> ScoreStatistics:
+        """The statistics that suit the sound chains."""
+        return score_statistics(self.sound.require(), self.plan.blocks)
+
+    @cached_property
+    @serial_blas
+    def test(self) -> CombinedTest:
+        """The combined test of the sound chains."""
+        return combined_test(self.sound.require(), self.plan, self.statistics.all)
 
     def spread(self, values: Floats) -> Floats:
         """Place the test's rows among all rows, with NaN for the chains that it left out."""
         result = np.full((len(self.labels), *values.shape[1:]), np.nan)
-        result[np.append(self.screened.sound, -1)] = values
+        result[np.append(self.sound.positions, -1)] = values
         return result
 
     @cached_property
-    def p_values(self) -> Floats:
-        """(row, 2): the p-value and the adjusted one; NaN where they cannot be trusted."""
-        if self.test is None or self.obstacle:
-            return np.full((len(self.labels), 2), np.nan)
-        values = self.spread(np.column_stack([self.test.p_value, self.test.p_adjusted]))
-        if self._too_heavy:
-            values[values[:, 1] > self.settings.alpha] = np.nan
-        return values
+    def p_values(self) -> PValues:
+        """The p-values of all rows."""
+        if not self.any_sound or self.untestable:
+            return PValues(*np.full((2, len(self.labels)), np.nan))
+        own, adjusted = self.spread(self.test.p_value), self.spread(self.test.p_adjusted)
+        if self.test.pareto_k.max() > TOO_HEAVY:
+            unproven = adjusted > self.settings.alpha
+            own[unproven] = adjusted[unproven] = np.nan
+        return PValues(own, adjusted)
 
     @cached_property
-    def findings(self) -> list[Finding]:
-        """A verdict and a reason for each row."""
-        broken = self.screened.findings
-        tested = {int(chain): self._judge(i, chain) for i, chain in enumerate(self.screened.sound)}
-        rows = [(broken | tested)[chain] for chain in range(len(self.labels) - 1)]
-        rows.append(self._pooled())
-        note = reasons.left_out(self.scored.left_out)
-        return [Finding(verdict, sentences([reason, note])) for verdict, reason in rows]
+    def judgements(self) -> list[Judgement]:
+        """What was found of each row."""
+        rows: dict[int, tuple[Finding, ...]] = {row: (f,) for row, f in self.sound.broken.items()}
+        rows |= {row: self._judge(i, row) for i, row in enumerate(self.sound.positions.tolist())}
+        notes: tuple[Finding, ...] = ()
+        if self.scored.left_out:
+            notes = (Finding("pass", "not tested", {"variables": dict(self.scored.left_out)}),)
+        found = [*(rows[row] for row in sorted(rows)), self._pooled()]
+        return [Judgement((*own, *notes)) for own in found]
 
-    def _pooled(self) -> Finding:
+    def _pooled(self) -> tuple[Finding, ...]:
         """Judge the sound chains together. The pooled draws are no better than a broken chain."""
-        broken = self.screened.findings
-        own = None if self.test is None else self._judge(-1, -1)
-        if own is not None and not broken:
-            return own
-        counted = [f.verdict for f in broken.values() if not f.is_copy]
-        rest = "no chain is left to test" if own is None else f"the rest: {own.reason or 'pass'}"
-        return Finding(
-            reasons.worst_verdict([*counted, *([own.verdict] if own else [])]),
-            say("broken chains", names=self.screened.describe(), rest=rest),
-        )
+        broken = list(self.sound.broken.values())
+        rest = self._judge(-1, -1) if self.any_sound else None
+        if rest is not None and not broken:
+            return rest
+        counted = [*(f for f in broken if f.cause != "copied chain"), *(rest or ())]
+        verdict = worst_verdict(finding.verdict for finding in counted)
+        return (Finding(verdict, "broken chains", {"chains": broken, "rest": rest}),)
 
-    def _judge(self, index: int, row: int) -> Finding:
-        """Judge the test's row `index`, which is `row` among all rows."""
-        assert self.test is not None
-        if self.obstacle:
-            return Finding("inconclusive", self.obstacle)
-        if not self.test.testable[index]:
-            return Finding("inconclusive", self.too_few(index))
-        if self.p_values[row, 1] <= self.settings.alpha:
-            estimates = self.estimates(index)
-            worst = int(estimates.order()[0])
-            reason = reasons.mismatch(self.scored.label(worst), estimates, worst)
-            return Finding("fail", sentences([reason, self.tails("read this with care")]))
-        if self._too_heavy:
-            return Finding("inconclusive", self.tails("the test cannot tell"))
-        return Finding("pass", self.tails("the test has less power"))
+    def _judge(self, index: int, row: int) -> tuple[Finding, ...]:
+        if self.untestable:
+            return self.untestable
+        if not self.plan.testable[index]:
+            return (self.too_few(index),)
+        if self.p_values.adjusted[row] <= self.settings.alpha:
+            return (self._mismatch(index), *self._tails("fail"))
+        return self._tails("inconclusive" if self.test.pareto_k.max() > TOO_HEAVY else "pass")
 
-    def too_few(self, index: int) -> str:
-        """Explain why the test's row `index` has too few blocks."""
-        assert self.test is not None
-        blocks = self.test.blocks
+    def _mismatch(self, index: int) -> Finding:
+        estimates = self.estimates(index)
+        worst = int(estimates.order()[0])
+        alarms = self.test.alarms(index, self.settings.alpha)
+        facts = {
+            "parameter": self.scored.label(worst),
+            "mean_error": float(estimates.mean_error[worst]),
+            "sd_ratio": float(estimates.sd_ratio[worst]),
+            "shape_differs": bool(estimates.shape_stands_out[worst]),
+            "stands_out": bool(estimates.p_adjusted[worst] <= STANDS_OUT),
+            "statistics": {name: alarm.fault for name, alarm in alarms.items()},
+        }
+        return Finding("fail", "mismatch", facts)
+
+    def too_few(self, index: int) -> Finding:
+        """Explain why a row has too few blocks."""
+        blocks = self.plan.blocks
         row = blocks.rows[index]
-        return say(
-            "too few effective draws",
-            length=blocks.sizes[row].sum(),
-            time=blocks.times[blocks.chain[row]].max(),
-            count=blocks.row_counts[index],
-            needed=self.test.needed,
-        )
+        facts = {
+            "length": int(blocks.sizes[row].sum()),
+            "time": float(blocks.times[blocks.chain[row]].max()),
+            "blocks": int(blocks.row_counts[index]),
+            "needed": self.plan.needed,
+        }
+        return Finding("inconclusive", "too few effective draws", facts)
 
-    def tails(self, consequence: str) -> str:
-        """Name the coordinates whose scores are heavy-tailed; empty if there are none."""
-        assert self.test is not None
-        shapes = self.test.pareto_k
-        heavy = [self.scored.label(int(i)) for i in np.flatnonzero(shapes > HEAVY)]
-        facts = {"names": listing(heavy), "k": shapes.max(), "consequence": consequence}
-        return say("heavy tails", **facts) if heavy else ""
+    def _tails(self, verdict: Verdict) -> tuple[Finding, ...]:
+        return self.heavy_tails(self.test.pareto_k, verdict, outcome=verdict)
+
+    def heavy_tails(self, pareto_k: Floats, verdict: Verdict, outcome: str) -> tuple[Finding, ...]:
+        """Name the coordinates whose scores are heavy-tailed, if there are any."""
+        heavy = self.scored.labels(np.flatnonzero(pareto_k > HEAVY))
+        facts = {"parameters": heavy, "pareto_k": float(pareto_k.max()), "outcome": outcome}
+        return (Finding(verdict, "heavy tails", facts),) if heavy else ()
 
     @cached_property
+    @serial_blas
     def errors(self) -> ParameterErrors:
         """The regression behind `estimates`.
 
         It takes in the coordinates that are not under test too, if they are sound: an error in
         one of those would otherwise be blamed on a correlated one that is.
         """
-        assert self.test is not None
-        sample, columns = self.screened.require_sound().sample, self.scored.columns
-        with serial_blas:
-            if len(columns) < self.scored.whole.shape[2] and not self.scored.all_defects:
-                whole = replace(self.scored.chains(self.screened.sound), selection=None)
-                survey = regression_survey(whole.sample)
-                if not chain_findings(whole, survey):
-                    return ParameterErrors(whole.sample, survey, self.test.blocks, columns)
-            own = np.arange(len(columns))
-            return ParameterErrors(sample, regression_survey(sample), self.test.blocks, own)
+        landmarked, columns, blocks = self.sound.require(), self.scored.columns, self.plan.blocks
+        if len(columns) < self.scored.whole.shape[2] and not self.scored.all_defects:
+            whole = replace(self.scored.chains(self.sound.positions), selection=None)
+            moments = regression_moments(whole.sample)
+            if not broken_chains(whole, moments):
+                return ParameterErrors(whole.sample, moments, blocks, columns)
+        moments = regression_moments(landmarked.sample, known=landmarked.moments)
+        return ParameterErrors(landmarked.sample, moments, blocks, np.arange(len(columns)))
 
     @cached_property
-    def _signs(self) -> Floats:
-        return block_signs(self.settings.replicates, len(self.errors.blocks.sizes), self._rng)
+    def _error_signs(self) -> Floats:
+        return block_signs(self.settings.replicates, len(self.plan.blocks.sizes), self._rng)
 
+    @serial_blas
     def estimates(self, index: int) -> Estimates:
-        """Estimate each coordinate's error in the test's row `index`."""
-        with serial_blas:
-            return self.errors.estimates(index, self._signs)
+        """Estimate each coordinate's error in one row."""
+        return self.errors.estimates(index, self._error_signs)
+
+    @cached_property
+    def pareto_k(self) -> Floats:
+        """Of each coordinate's scores: from the test if that has run, else from a light pass."""
+        if "test" in vars(self):
+            return self.test.pareto_k
+        landmarked = self.sound.require()
+        return pareto_k_alone(landmarked.sample, landmarked.moments, landmarked.typical.scores)

@@ -6,22 +6,25 @@ from typing import Any, NamedTuple, Unpack
 import numpy as np
 
 from arviz_nksd.adapters.load import Request
-from arviz_nksd.adapters.scored import Scored, match_names
-from arviz_nksd.adapters.trace import Trace
-from arviz_nksd.core.errors import NKSDError, require_between, require_count
-from arviz_nksd.core.types import Ints
+from arviz_nksd.adapters.scored import ScoredTrace, match_names
+from arviz_nksd.adapters.traces.trace import Trace
 from arviz_nksd.diagnostics import classical
 from arviz_nksd.diagnostics.assessment import Assessment, Settings
+from arviz_nksd.diagnostics.criterion import Criterion
 from arviz_nksd.diagnostics.options import DEFAULT_ALPHA, Options, shared_options
-from arviz_nksd.diagnostics.reasons import Verdict, worst_verdict
-from arviz_nksd.diagnostics.report import Criterion, Report
 from arviz_nksd.diagnostics.stein_criterion import (
     SteinOutcome,
     Tolerance,
     read_tolerance,
     stein_criterion,
 )
-from arviz_nksd.diagnostics.summary import summary_table
+from arviz_nksd.diagnostics.summary import row_causes, summary_table
+from arviz_nksd.reporting.findings import Finding, Verdict, worst_verdict
+from arviz_nksd.reporting.plain import json_ready
+from arviz_nksd.reporting.report import Report
+from arviz_nksd.reporting.wording import REASONS, word
+from arviz_nksd.runtime.errors import NKSDError, require_between, require_count
+from arviz_nksd.runtime.types import Ints
 
 
 @shared_options
@@ -75,18 +78,16 @@ def check(
     trace = request.open(idata)
     outcome = criteria.apply(trace, scored, request)
 
-    notes = [] if outcome.stein is None else list(outcome.stein.notes)
-    if outcome.criteria["divergences"].verdict == "skipped":
-        notes.append("Divergences were not checked: the trace has no record of them.")
+    found = [(name, finding) for name, c in outcome.criteria.items() for finding in c.findings]
     accepted: Ints = np.arange(len(trace.chains))
     if outcome.verdict != "pass":
         accepted = criteria.survivors(outcome, trace, scored, request)
         if len(accepted):
-            notes.append("Dropping the other chains can hide a mode that only they found.")
+            found.append(("accepted_chains", Finding("pass", "chains dropped")))
     return Report(
         verdict=outcome.verdict,
-        reasons=[reason for criterion in outcome.criteria.values() for reason in criterion.reasons],
-        notes=notes,
+        reasons=[word(finding) for _, finding in found if finding.verdict != "pass"],
+        notes=list(dict.fromkeys(word(f) for _, f in found if f.verdict == "pass")),
         accepted_chains=trace.chains[accepted].tolist(),
         tolerance_used=outcome.stein is not None and outcome.stein.tolerance_used,
         criteria={
@@ -94,7 +95,23 @@ def check(
             for name, c in outcome.criteria.items()
         },
         summary=None if outcome.assessment is None else summary_table(outcome.assessment),
+        causes=_causes(found, outcome.assessment),
     )
+
+
+def _causes(
+    found: list[tuple[str, Finding]], assessment: Assessment | None
+) -> list[dict[str, Any]]:
+    """List the findings of each row of the Stein test, and then all the others."""
+    rows = [] if assessment is None else row_causes(assessment)
+    return [
+        *({"criterion": "stein", **cause} for cause in rows),
+        *(
+            {"criterion": name, "row": None, **json_ready(finding)}
+            for name, finding in found
+            if finding.cause != "Stein test" and finding.cause not in REASONS
+        ),
+    ]
 
 
 class _Outcome(NamedTuple):
@@ -125,7 +142,7 @@ class _Criteria:
         if self.settings is None and self.tolerance is not None:
             raise NKSDError("tolerance applies to the Stein test, which alpha=None turns off.")
 
-    def apply(self, trace: Trace, scored: Scored | None, request: Request) -> _Outcome:
+    def apply(self, trace: Trace, scored: ScoredTrace | None, request: Request) -> _Outcome:
         """Judge a trace by every criterion that is on."""
         criteria = dict.fromkeys(("stein", "r_hat", "ess", "divergences"), Criterion("off"))
         assessment = stein = None
@@ -148,7 +165,7 @@ class _Criteria:
         return _Outcome(criteria, assessment, stein)
 
     def survivors(
-        self, outcome: _Outcome, trace: Trace, scored: Scored | None, request: Request
+        self, outcome: _Outcome, trace: Trace, scored: ScoredTrace | None, request: Request
     ) -> Ints:
         """Drop the chains that are at fault themselves, and accept the rest if they then pass.
 
@@ -167,7 +184,7 @@ class _Criteria:
         return chains if passed else chains[:0]
 
 
-def _mixing_arrays(trace: Trace, scored: Scored | None, request: Request) -> dict[str, Any]:
+def _mixing_arrays(trace: Trace, scored: ScoredTrace | None, request: Request) -> dict[str, Any]:
     """Give the free variables where they are known, and else all numeric ones."""
     if scored is not None:
         arrays = {v.name: scored.part(scored.whole.draws, v) for v in scored.selected}

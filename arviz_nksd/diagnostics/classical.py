@@ -7,14 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from arviz_nksd.adapters.layout import Layout
-from arviz_nksd.adapters.trace import Trace, positions
-from arviz_nksd.core.sample import as_floats
-from arviz_nksd.core.types import Floats
-from arviz_nksd.diagnostics.report import Criterion
+from arviz_nksd.adapters.traces.layout import Layout
+from arviz_nksd.adapters.traces.trace import Trace, positions
+from arviz_nksd.core.draws.arrays import as_floats
+from arviz_nksd.diagnostics.criterion import Criterion
+from arviz_nksd.reporting.findings import Finding
+from arviz_nksd.runtime.types import Floats
 
 BATCH_ELEMENTS = 2**23
+"""Loaded at once. More would save calls to ArviZ, and take more memory."""
 LEAST_DRAWS = 8
+"""ArviZ needs four in each half of a chain."""
 
 
 class Extreme(NamedTuple):
@@ -66,38 +69,25 @@ def _batches(
             yield labels, as_floats(values[:, :, start : start + step])
 
 
-def _unknown(what: str, worst: Extreme, limit: float) -> Criterion:
-    reason = (
-        f"{what} cannot be computed for {worst.label}: the draws are too few, constant or not "
-        "finite. Sample again, for longer."
-    )
-    return Criterion("inconclusive", None, limit, (reason,))
-
-
 def rhat_criterion(worst: Extreme, limit: float) -> Criterion:
     """Judge the largest R-hat."""
-    if np.isnan(worst.value):
-        return _unknown("R-hat", worst, limit)
-    if worst.value <= limit:
-        return Criterion("pass", float(worst.value), limit)
-    reason = (
-        f"R-hat is {worst.value:.3f} for {worst.label}, above {limit:g}: the chains disagree. "
-        "Sample for longer, and look for a second mode or a funnel."
-    )
-    return Criterion("fail", float(worst.value), limit, (reason,))
+    return _judge("R-hat", worst, limit, cause="high R-hat", met=worst.value <= limit)
 
 
 def ess_criterion(worst: Extreme, limit: float) -> Criterion:
     """Judge the smallest effective sample size."""
-    if np.isnan(worst.value):
-        return _unknown("ESS", worst, limit)
-    if worst.value >= limit:
-        return Criterion("pass", float(worst.value), limit)
-    reason = (
-        f"ESS is {worst.value:.0f} for {worst.label}, below {limit:g}. "
-        "Draw more, or reparameterise the model."
-    )
-    return Criterion("fail", float(worst.value), limit, (reason,))
+    return _judge("ESS", worst, limit, cause="low ESS", met=worst.value >= limit)
+
+
+def _judge(statistic: str, worst: Extreme, limit: float, cause: str, met: bool) -> Criterion:
+    value = float(worst.value)
+    facts = {"statistic": statistic, "parameter": worst.label, "value": value, "limit": limit}
+    if np.isnan(value):
+        finding = Finding("inconclusive", "not computable", facts)
+        return Criterion("inconclusive", None, limit, (finding,))
+    if met:
+        return Criterion("pass", value, limit)
+    return Criterion("fail", value, limit, (Finding("fail", cause, facts),))
 
 
 def divergence_counts(trace: Trace) -> Floats | None:
@@ -110,12 +100,9 @@ def divergence_counts(trace: Trace) -> Floats | None:
 def divergence_criterion(counts: Floats | None, limit: int) -> Criterion:
     """Judge the number of divergences."""
     if counts is None:
-        return Criterion("skipped", None, limit)
+        return Criterion("skipped", None, limit, (Finding("pass", "divergences not recorded"),))
     total = int(counts.sum())
     if total <= limit:
         return Criterion("pass", total, limit)
-    reason = (
-        f"Divergences: {total}, above {limit}, so part of the posterior may be unexplored. "
-        "Raise target_accept, or reparameterise the model."
-    )
-    return Criterion("fail", total, limit, (reason,))
+    finding = Finding("fail", "divergences", {"count": total, "limit": limit})
+    return Criterion("fail", total, limit, (finding,))

@@ -1,6 +1,7 @@
 """Several fits of one model, side by side."""
 
 from collections.abc import Mapping
+from copy import deepcopy
 from dataclasses import replace
 from typing import Any, Unpack
 
@@ -8,19 +9,21 @@ import numpy as np
 import pandas as pd
 
 from arviz_nksd.adapters.load import Request
-from arviz_nksd.adapters.scored import Scored
-from arviz_nksd.core.comparison import compare_samples
-from arviz_nksd.core.errors import NKSDError
-from arviz_nksd.core.sample import Sample
-from arviz_nksd.core.signs import make_rng
-from arviz_nksd.core.survey import survey_sample
-from arviz_nksd.core.threads import serial_blas
-from arviz_nksd.diagnostics.health import chain_findings, model_defects
+from arviz_nksd.adapters.scored import ScoredTrace
+from arviz_nksd.core.bootstrap.signs import make_rng
+from arviz_nksd.core.draws.sample import Sample
+from arviz_nksd.core.estimates.comparison import compare_samples, share_landmarks
+from arviz_nksd.diagnostics.health import broken_chains, model_defects
 from arviz_nksd.diagnostics.options import Options, shared_options
-from arviz_nksd.diagnostics.reasons import listing, sentences
-from arviz_nksd.diagnostics.table import Table
+from arviz_nksd.reporting.findings import Finding
+from arviz_nksd.reporting.phrases import listing
+from arviz_nksd.reporting.table import Table
+from arviz_nksd.reporting.wording import reason
+from arviz_nksd.runtime.errors import NKSDError
+from arviz_nksd.runtime.threads import serial_blas
 
 LEAST_DRAWS = 8
+"""One for each block of the jackknife."""
 
 
 @shared_options
@@ -48,7 +51,7 @@ def compare(fits: Mapping[str, Any], model: Any = None, **options: Unpack[Option
         - ``ksd_se``: its standard error, which errs on the large side.
         - ``ksd_bias``: the part that more draws would not remove.
         - ``n_draws``: the fit's own number of draws.
-        - ``note``: any caveat.
+        - ``note``: any caveat. ``attrs["causes"]`` has the cause of each fit's first one.
 
     Examples
     --------
@@ -63,31 +66,35 @@ def compare(fits: Mapping[str, Any], model: Any = None, **options: Unpack[Option
         raise NKSDError('compare takes a dict of traces by name, such as {"NUTS": idata, ...}.')
     rng = make_rng(request.random_seed)
     loaded = {name: _load(name, idata, model, request) for name, idata in fits.items()}
-    samples, notes = _same_columns(loaded), {}
+    samples = _same_columns(loaded)
     sizes = [sample.size for sample in samples.values()]
-    for name, scored in loaded.items():
-        survey = survey_sample(scored.sample, np.empty(0, dtype=int))
-        if findings := chain_findings(scored, survey):
-            del samples[name]
-        notes[name] = [model_defects(scored), *(f.reason for f in list(findings.values())[:1])]
-
+    notes = {name: list(model_defects(scored)) for name, scored in loaded.items()}
     table = Table(np.nan, index=list(fits), columns=["ksd", "ksd_se", "ksd_bias"])
-    if samples:
-        with serial_blas:
-            standings = compare_samples(list(samples.values()), rng)
-        for name, standing in zip(samples, standings, strict=True):
-            table.iloc[list(fits).index(name)] = standing[:3]
-            if not standing.enough_blocks:
-                notes[name].append("mixes too slowly to tell bias from noise; ksd_se is too small")
+    with serial_blas:
+        unused_rng, reference = deepcopy(rng), next(iter(loaded.values()))
+        landmarked = share_landmarks(list(samples.values()), rng)
+        for (name, scored), own in zip(loaded.items(), landmarked, strict=True):
+            in_order = replace(reference, trace=scored.trace)
+            if broken := list(broken_chains(in_order, own.moments).values()):
+                del samples[name]
+                notes[name].append(broken[0])
+        if len(samples) < len(fits):  # The other fits' shares of the landmarks have changed.
+            landmarked = share_landmarks(list(samples.values()), unused_rng)
+        estimates = compare_samples(landmarked) if samples else []
+    for name, estimate in zip(samples, estimates, strict=True):
+        table.iloc[list(fits).index(name)] = estimate.ksd, estimate.ksd_se, estimate.ksd_bias
+        if not estimate.enough_blocks:
+            notes[name].append(Finding("pass", "slow mixing"))
     table["n_draws"] = sizes
-    table["note"] = [sentences(notes[name]) for name in fits]
+    table["note"] = [reason(notes[name]) for name in fits]
     table = table.sort_values("ksd", kind="stable")
     table.insert(0, "rank", np.arange(len(table)))
     table.attrs["n_draws"] = min((sample.size for sample in samples.values()), default=0)
+    table.attrs["causes"] = {name: found[0].cause for name, found in notes.items() if found}
     return table
 
 
-def _load(name: str, idata: Any, model: Any, request: Request) -> Scored:
+def _load(name: str, idata: Any, model: Any, request: Request) -> ScoredTrace:
     try:
         scored = request.load(idata, model)
     except NKSDError as error:
@@ -97,10 +104,10 @@ def _load(name: str, idata: Any, model: Any, request: Request) -> Scored:
     return scored
 
 
-def _same_columns(loaded: dict[str, Scored]) -> dict[str, Sample]:
+def _same_columns(loaded: dict[str, ScoredTrace]) -> dict[str, Sample]:
     """Put every fit's coordinates in the first fit's order."""
     labels = {
-        name: pd.Index([scored.label(i) for i in range(len(scored.columns))])
+        name: pd.Index(scored.labels(np.arange(len(scored.columns))))
         for name, scored in loaded.items()
     }
     first = next(iter(loaded))

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from arviz_nksd.adapters.load import Request
-from arviz_nksd.core.regression import Estimates, error_size
-from arviz_nksd.diagnostics.assessment import Assessment, Settings
+from arviz_nksd.core.estimates.regression import Estimates, error_size
+from arviz_nksd.diagnostics.assessment import Assessment, Settings, assess
 from arviz_nksd.diagnostics.options import DEFAULT_ALPHA, Options, shared_options
-from arviz_nksd.diagnostics.reasons import sentences
-from arviz_nksd.diagnostics.summary import assess
-from arviz_nksd.diagnostics.table import Table
+from arviz_nksd.reporting.findings import Finding
+from arviz_nksd.reporting.table import Table
+from arviz_nksd.reporting.wording import reason
 
 SMALL_ERROR, LARGE_ERROR = 0.3, 2.5
 LEAST_EXPLAINED, LEAST_EXPLAINED_AFAR = 0.25, 0.8
@@ -50,47 +50,44 @@ def parameters(idata: Any, model: Any = None, **options: Unpack[Options]) -> pd.
     'x[2]'
     """
     assessment = assess(idata, model, Settings(DEFAULT_ALPHA), Request(**options))
-    assessment.screened.require_sound()
     estimates = assessment.estimates(-1)
-    order = estimates.order()
-    causes = roughness(assessment, estimates)
-    left_out = assessment.screened.describe()
-    untestable = np.nan if _doubt(assessment, p_values=True) else 1.0
+    doubts = roughness(assessment, estimates)
+    broken = list(assessment.sound.broken.values())
+    left_out = [Finding("pass", "chains left out", {"chains": broken})] if broken else []
+    rough = [[Finding("pass", "rough", {"doubt": doubt})] if doubt else [] for doubt in doubts]
+    untestable = np.nan if _no_test(assessment) else 1.0
     columns = {
         "mean_error": estimates.mean_error,
         "mean_error_se": estimates.mean_error_se,
         "sd_ratio": estimates.sd_ratio,
         "sd_ratio_se": estimates.sd_ratio_se,
         "p_adjusted": estimates.p_adjusted * untestable,
-        "rough": [bool(cause) for cause in causes],
-        "note": [
-            sentences([cause and f"rough: {cause}", left_out and f"chains left out: {left_out}"])
-            for cause in causes
-        ],
+        "rough": [bool(doubt) for doubt in doubts],
+        "note": [reason([*own, *left_out]) for own in rough],
     }
-    return Table(columns, index=[assessment.scored.label(i) for i in range(len(order))]).iloc[order]
+    labels = assessment.scored.labels(np.arange(len(doubts)))
+    return Table(columns, index=labels).iloc[estimates.order()]
 
 
-def _doubt(assessment: Assessment, p_values: bool) -> str:
-    """Say why no coordinate's estimates, or even its p-value, can be trusted."""
-    assert assessment.test is not None
-    if assessment.obstacle or not assessment.test.testable[-1]:
-        return assessment.obstacle or assessment.too_few(-1)
-    if p_values:
-        return ""
-    alone = "each coordinate was regressed alone, so errors may be blamed on correlated ones"
-    return assessment.tails("estimates are noisy") or ("" if assessment.errors.joint else alone)
+def _no_test(assessment: Assessment) -> tuple[Finding, ...]:
+    """Find why no coordinate's p-value can be trusted."""
+    too_few = () if assessment.plan.testable[-1] else (assessment.too_few(-1),)
+    return assessment.untestable or too_few
 
 
-def roughness(assessment: Assessment, estimates: Estimates) -> list[str]:
-    """Say for each coordinate why its estimates are rough; empty if they are not."""
+def roughness(assessment: Assessment, estimates: Estimates) -> list[tuple[Finding, ...]]:
+    """Find for each coordinate why its estimates are rough; empty if they are not."""
     near = error_size(estimates.mean_error, estimates.sd_ratio) < LARGE_ERROR
     afar = assessment.errors.largest_error > SMALL_ERROR
     least = LEAST_EXPLAINED_AFAR if afar else LEAST_EXPLAINED
-    everywhere = _doubt(assessment, p_values=False)
+    everywhere = (
+        _no_test(assessment)
+        or assessment.heavy_tails(assessment.pareto_k, "pass", outcome="estimates")
+        or (() if assessment.errors.joint else (Finding("pass", "regressed alone"),))
+    )
     return [
         everywhere
-        or ("the posterior is far from normal here" if explained < least else "")
-        or ("" if close else "the draws are too far from the posterior to measure it well")
+        or ((Finding("pass", "not normal"),) if explained < least else ())
+        or (() if close else (Finding("pass", "too far"),))
         for explained, close in zip(assessment.errors.explained, near, strict=True)
     ]

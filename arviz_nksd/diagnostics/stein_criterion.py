@@ -5,17 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from arviz_nksd.core.errors import NKSDError, require_between
 from arviz_nksd.diagnostics.assessment import Assessment
+from arviz_nksd.diagnostics.criterion import Criterion
 from arviz_nksd.diagnostics.parameters import roughness
-from arviz_nksd.diagnostics.reasons import Finding, listing, worst_verdict
-from arviz_nksd.diagnostics.report import Criterion
-
-NEXT_STEPS = {
-    "mismatch": "See parameters() for the errors, then improve or replace the sampler.",
-    "fail": "Find what broke the chain, and sample again.",
-    "inconclusive": "The troubleshooting page has an entry for this.",
-}
+from arviz_nksd.reporting.findings import Finding, Judgement, Verdict, worst_verdict
+from arviz_nksd.runtime.errors import NKSDError, require_between
+from arviz_nksd.runtime.types import Floats
 
 
 class Tolerance(NamedTuple):
@@ -38,77 +33,86 @@ def read_tolerance(tolerance: Any) -> Tolerance | None:
 
 
 class SteinOutcome(NamedTuple):
-    """The criterion, each row's verdict after any tolerance, and what qualifies them."""
+    """The criterion, and each row's verdict after any tolerance."""
 
     criterion: Criterion
-    verdicts: list[str]
-    notes: list[str]
+    verdicts: list[Verdict]
     tolerance_used: bool
 
 
 def stein_criterion(assessment: Assessment, tolerance: Tolerance | None) -> SteinOutcome:
     """Judge all rows of the test."""
-    findings, alpha = list(assessment.findings), assessment.settings.alpha
-    notes = list(dict.fromkeys(f.reason for f in findings if f.verdict == "pass" and f.reason))
-    reasons, used = list[str](), False
-    mismatched = [row for row, f in enumerate(findings) if f.is_mismatch]
-    if tolerance is not None and mismatched and not assessment.screened.findings:
-        used, text = _within(assessment, tolerance, mismatched)
-        (notes if used else reasons).append(text)
+    judgements = list(assessment.judgements)
+    notes = [note for row in judgements if row.verdict == "pass" for note in row.findings]
+    mismatched = [row for row, found in enumerate(judgements) if found.cause == "mismatch"]
+    used = False
+    if tolerance is not None and mismatched and not assessment.sound.broken:
+        notes.append(_within(assessment, tolerance, mismatched))
+        used = notes[-1].verdict == "pass"
         for row in mismatched if used else ():
-            findings[row] = Finding("pass", "")
+            judgements[row] = Judgement()
 
-    rows: dict[Finding, list[str]] = {}
-    for label, finding in zip(assessment.labels, findings, strict=True):
-        if finding.verdict != "pass":
-            rows.setdefault(finding, []).append(label)
-    if len(mismatched) > 2 and len(findings) - 1 in mismatched and not used:
-        rows = {f: labels for f, labels in rows.items() if not f.is_mismatch}
-        rows[findings[-1]] = [assessment.labels[row] for row in (-1, *mismatched[:-1])]
-    described = [
-        f"Stein test, {listing(labels)}: {finding.reason}. "
-        + NEXT_STEPS["mismatch" if finding.is_mismatch else finding.verdict]
-        for finding, labels in rows.items()
+    verdicts = [judgement.verdict for judgement in judgements]
+    smallest = np.fmin.reduce(assessment.p_values.adjusted)
+    criterion = Criterion(
+        verdict=worst_verdict(verdicts),
+        value=None if np.isnan(smallest) else float(smallest),
+        threshold=assessment.settings.alpha,
+        findings=(*_grouped(dict(zip(assessment.labels, judgements, strict=True))), *notes),
+    )
+    return SteinOutcome(criterion, verdicts, used)
+
+
+def _grouped(judgements: dict[str, Judgement]) -> list[Finding]:
+    """Gather the rows that do not pass, where they have the same to say.
+
+    If the pooled draws and several chains all mismatch, the pooled row speaks for them.
+    """
+    *chains, pooled = judgements
+    mismatched = [label for label in chains if judgements[label].cause == "mismatch"]
+    spoken_for = (
+        mismatched if len(mismatched) > 1 and judgements[pooled].cause == "mismatch" else []
+    )
+    groups: list[tuple[Judgement, list[str]]] = []
+    for label, judgement in judgements.items():
+        if judgement.verdict != "pass" and label not in spoken_for:
+            rows = next((rows for known, rows in groups if known == judgement), [])
+            if not rows:
+                groups.append((judgement, rows))
+            rows += [label, *spoken_for] if label == pooled else [label]
+    return [
+        Finding(
+            judgement.verdict,
+            "Stein test",
+            {"rows": rows, "findings": judgement.findings, "verdict": judgement.verdict},
+        )
+        for judgement, rows in groups
     ]
-    verdicts = [str(finding.verdict) for finding in findings]
-    smallest = np.fmin.reduce(assessment.p_values[:, 1])
-    value = None if np.isnan(smallest) else float(smallest)
-    criterion = Criterion(worst_verdict(verdicts), value, alpha, (*described, *reasons))
-    return SteinOutcome(criterion, verdicts, notes, used)
 
 
-def _within(assessment: Assessment, tolerance: Tolerance, rows: list[int]) -> tuple[bool, str]:
-    """Tell whether the errors are within the tolerance, and say so.
+def _within(assessment: Assessment, tolerance: Tolerance, rows: list[int]) -> Finding:
+    """Find whether the errors are within the tolerance.
 
     The pooled errors must be within it at confidence 1 - alpha. Every bound has to hold, so none
     needs a correction for their number. A failing chain's own estimates must be within it too.
     """
     label, pooled = assessment.scored.label, assessment.estimates(-1)
-    causes = roughness(assessment, pooled)
-    if any(causes):
-        position = int(np.flatnonzero(causes)[0])
-        return False, (
-            f"The tolerance was not applied, since the estimates for {label(position)} are rough: "
-            f"{causes[position]}. Compare with a long NUTS run instead."
-        )
-    reach = stdtrit(len(assessment.errors.blocks.sizes) - 1, 1 - assessment.settings.alpha)
-    bounds = [
-        [abs(pooled.mean_error) + reach * pooled.mean_error_se],
-        [abs(pooled.sd_ratio - 1) + reach * pooled.sd_ratio_se],
-    ]
-    for row in rows:
-        own = assessment.estimates(row)
-        bounds[0].append(abs(own.mean_error))
-        bounds[1].append(abs(own.sd_ratio - 1))
-    mean, sd = np.nan_to_num(bounds, nan=np.inf).max(axis=1)
-    figures = (
-        f"means are off by at most {mean.max():.3f} sd ({label(int(mean.argmax()))}; tolerance "
-        f"{tolerance.mean:g}) and sd ratios by at most {sd.max():.3f} ({label(int(sd.argmax()))}; "
-        f"tolerance {tolerance.sd:g})"
-    )
-    if mean.max() <= tolerance.mean and sd.max() <= tolerance.sd:
-        return True, (
-            f"A mismatch was accepted under the tolerance: {figures}. "
-            "Shapes, tails and correlations may still differ."
-        )
-    return False, f"The tolerance is not met: {figures}. Reduce the bias, or draw more."
+    for position, doubt in enumerate(roughness(assessment, pooled)):
+        if doubt:
+            facts = {"parameter": label(position), "doubt": doubt}
+            return Finding("fail", "tolerance not applied", facts)
+    reach = stdtrit(len(assessment.plan.blocks.sizes) - 1, 1 - assessment.settings.alpha)
+    means = [abs(pooled.mean_error) + reach * pooled.mean_error_se]
+    sds = [abs(pooled.sd_ratio - 1) + reach * pooled.sd_ratio_se]
+    for own in map(assessment.estimates, rows):
+        means.append(abs(own.mean_error))
+        sds.append(abs(own.sd_ratio - 1))
+
+    def largest(bounds: list[Floats], allowed: float) -> dict[str, Any]:
+        worst = np.nan_to_num(bounds, nan=np.inf).max(axis=0)
+        return {"bound": worst.max(), "parameter": label(int(worst.argmax())), "tolerance": allowed}
+
+    figures = {"mean": largest(means, tolerance.mean), "sd": largest(sds, tolerance.sd)}
+    if all(figure["bound"] <= figure["tolerance"] for figure in figures.values()):
+        return Finding("pass", "within tolerance", figures)
+    return Finding("fail", "tolerance not met", figures)

@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 
 from arviz_nksd.adapters.load import Request
-from arviz_nksd.diagnostics.assessment import Assessment, Settings
+from arviz_nksd.diagnostics.assessment import Assessment, Settings, assess
 from arviz_nksd.diagnostics.options import DEFAULT_ALPHA, Options, shared_options
-from arviz_nksd.diagnostics.table import Table
+from arviz_nksd.reporting.plain import json_ready
+from arviz_nksd.reporting.table import Table
+from arviz_nksd.reporting.wording import reason
 
 
 @shared_options
@@ -49,6 +51,18 @@ def summary(
         - ``verdict``: "pass", "fail" or "inconclusive".
         - ``reason``: why; empty for a plain pass.
 
+        ``attrs["causes"]`` has what is behind the reasons, as in `Report`.
+
+    See Also
+    --------
+    check : One verdict from this test, R-hat, ESS and divergences.
+    parameters : The error of every parameter.
+
+    References
+    ----------
+    Kalinke, Szabó and Sriperumbudur, "Nyström Kernel Stein Discrepancy". Westfall and Young
+    (1993), "Resampling-Based Multiple Testing".
+
     Examples
     --------
     >>> import numpy as np, arviz_nksd as az_nksd
@@ -61,25 +75,32 @@ def summary(
     return summary_table(assess(idata, model, settings, Request(**options)))
 
 
-def assess(idata: Any, model: Any, settings: Settings, request: Request) -> Assessment:
-    """Load a trace and test it."""
-    return Assessment(request.load(idata, model), settings, request.random_seed)
-
-
 def summary_table(assessment: Assessment) -> Table:
     """Tabulate an assessment."""
-    ksd = np.full((len(assessment.labels), 2), np.nan)
-    if (test := assessment.test) is not None:
-        threshold = np.quantile(test.ksd[:, 1:], 1 - assessment.settings.alpha, axis=1)
-        threshold[~test.testable | bool(assessment.obstacle)] = np.nan
-        ksd = assessment.spread(np.column_stack([test.ksd[:, 0], threshold]))
-    verdicts, reasons = zip(*assessment.findings, strict=True)
+    ksd, threshold = np.full((2, len(assessment.labels)), np.nan)
+    if assessment.any_sound:
+        plan = assessment.test.plan
+        values = np.array([assessment.statistics.kernel.ksd(row) for row in plan.blocks.rows])
+        limits = np.quantile(values[:, 1:], 1 - assessment.settings.alpha, axis=1)
+        limits[~plan.testable | bool(assessment.untestable)] = np.nan
+        ksd, threshold = assessment.spread(values[:, 0]), assessment.spread(limits)
     columns = {
-        "ksd": ksd[:, 0],
-        "ksd_threshold": ksd[:, 1],
-        "p_value": assessment.p_values[:, 0],
-        "p_adjusted": assessment.p_values[:, 1],
-        "verdict": verdicts,
-        "reason": reasons,
+        "ksd": ksd,
+        "ksd_threshold": threshold,
+        "p_value": assessment.p_values.own,
+        "p_adjusted": assessment.p_values.adjusted,
+        "verdict": [judgement.verdict for judgement in assessment.judgements],
+        "reason": [reason(judgement.findings) for judgement in assessment.judgements],
     }
-    return Table(columns, index=assessment.labels)
+    table = Table(columns, index=assessment.labels)
+    table.attrs["causes"] = row_causes(assessment)
+    return table
+
+
+def row_causes(assessment: Assessment) -> list[dict[str, Any]]:
+    """List every finding of every row, as plain values."""
+    return [
+        {"row": label, **json_ready(finding)}
+        for label, judgement in zip(assessment.labels, assessment.judgements, strict=True)
+        for finding in judgement.findings
+    ]

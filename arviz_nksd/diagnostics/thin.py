@@ -6,16 +6,17 @@ import numpy as np
 import xarray as xr
 
 from arviz_nksd.adapters.load import Request
-from arviz_nksd.adapters.trace import Trace, like
-from arviz_nksd.core.errors import NKSDError, require_count
-from arviz_nksd.core.frame import first_pass
-from arviz_nksd.core.kernels import IMQ, Kernel, require_kernel
-from arviz_nksd.core.precondition import Precondition
-from arviz_nksd.core.thinning import stein_thin
-from arviz_nksd.core.threads import serial_blas
-from arviz_nksd.core.types import Ints
-from arviz_nksd.diagnostics.health import SOURCE_CHAIN, SOURCE_DRAW, chain_findings, model_defects
+from arviz_nksd.adapters.traces.trace import Trace, like
+from arviz_nksd.core.estimates.thinning import stein_thin
+from arviz_nksd.core.stein.frame import place_landmarks
+from arviz_nksd.core.stein.kernels import IMQ, Kernel, require_kernel
+from arviz_nksd.core.stein.precondition import Precondition
+from arviz_nksd.diagnostics.health import SOURCE_CHAIN, SOURCE_DRAW, broken_chains, model_defects
 from arviz_nksd.diagnostics.options import Options, shared_options
+from arviz_nksd.reporting.wording import reason, word
+from arviz_nksd.runtime.errors import NKSDError, require_count
+from arviz_nksd.runtime.threads import serial_blas
+from arviz_nksd.runtime.types import Ints
 
 
 @shared_options
@@ -51,6 +52,10 @@ def thin(
         came from (for Bambi, those of ``sample_stats``). Warm-up groups are dropped; prior and
         data groups are unchanged.
 
+    References
+    ----------
+    Riabiz et al. (2022), "Optimal thinning of MCMC output".
+
     Examples
     --------
     >>> import numpy as np, arviz_nksd as az_nksd
@@ -66,13 +71,13 @@ def thin(
     if size > sample.size:
         raise NKSDError(f"size={size:,} is more than the {sample.size:,} draws to choose from.")
     if scored.defects:
-        raise NKSDError(f"Thinning would distort these draws. {model_defects(scored)}.")
+        raise NKSDError(f"Thinning would distort these draws. {reason(model_defects(scored))}.")
     with serial_blas:
-        surveyed = first_pass(sample, np.empty(0, dtype=int), precondition)
-        for finding in chain_findings(scored, surveyed.survey).values():
-            if not finding.is_copy:
-                raise NKSDError(f"{finding.reason}. Leave that chain out with coords.")
-        rows = stein_thin(sample, surveyed.frame(kernel), size)
+        landmarked = place_landmarks(sample, np.empty(0, dtype=int), precondition)
+        for finding in broken_chains(scored, landmarked.moments).values():
+            if finding.cause != "copied chain":
+                raise NKSDError(f"{word(finding)}. Leave that chain out with coords.")
+        rows = stein_thin(sample, landmarked.frame(kernel), size)
 
     trace = request.open(idata)
     groups = {}

@@ -6,23 +6,25 @@ from typing import Any, Unpack
 import numpy as np
 import xarray as xr
 
-from arviz_nksd.adapters.chunks import join
 from arviz_nksd.adapters.load import Request
-from arviz_nksd.adapters.scored import Scored
-from arviz_nksd.core.errors import NKSDError, require_between
-from arviz_nksd.core.frame import Surveyed
-from arviz_nksd.core.landmarks import diagnostic_pass
-from arviz_nksd.core.nystroem import Nystroem
-from arviz_nksd.core.running import running_ksd
-from arviz_nksd.core.sample import Sample
-from arviz_nksd.core.signs import make_rng
-from arviz_nksd.core.threads import serial_blas
-from arviz_nksd.core.types import Ints
-from arviz_nksd.diagnostics.assessment import POOLED
-from arviz_nksd.diagnostics.health import obstacle, screen
+from arviz_nksd.adapters.scored import ScoredTrace
+from arviz_nksd.adapters.traces.chunks import join
+from arviz_nksd.core.bootstrap.signs import make_rng
+from arviz_nksd.core.draws.sample import Sample, Status
+from arviz_nksd.core.estimates.running import running_ksd
+from arviz_nksd.core.stein.frame import LandmarkedSample
+from arviz_nksd.core.stein.landmarks import diagnostic_landmarks
+from arviz_nksd.core.stein.nystroem import Nystroem
+from arviz_nksd.diagnostics.health import sound_chains, why_untestable
 from arviz_nksd.diagnostics.options import DEFAULT_ALPHA, Options, shared_options
+from arviz_nksd.reporting.findings import POOLED, Finding, Judgement
+from arviz_nksd.reporting.wording import reason
+from arviz_nksd.runtime.errors import NKSDError, require_between
+from arviz_nksd.runtime.threads import serial_blas
+from arviz_nksd.runtime.types import Ints
 
 LEAST_DRAWS = 4
+"""The noise is measured on the second half of a chain, which needs two."""
 
 
 @shared_options
@@ -60,7 +62,7 @@ def trajectory(
         - ``n_draws``: the number of draws behind each point.
         - ``discard``: how many leading draws to drop to remove a transient; 0 if none is seen.
         - ``settled``: whether the draws that remain are within the band.
-        - ``reason``: why a row has no curve or no band.
+        - ``reason``, ``cause``: why a row has no curve or no band, in full and as a key.
 
         ``attrs["suggested_discard"]`` is the largest ``discard``.
 
@@ -80,17 +82,18 @@ def trajectory(
     if scored.trace.length < LEAST_DRAWS:
         raise NKSDError(f"A trajectory needs at least {LEAST_DRAWS} draws in each chain.")
     with serial_blas:
-        screened = screen(scored, rng)
-        surveyed = screened.require_sound()
-        shown = surveyed if early is None else _after(early.chains(screened.sound), surveyed, rng)
-        nystroem = Nystroem(shown.sample, surveyed.frame(), shown.landmarks)
+        sound = sound_chains(scored, rng)
+        landmarked = sound.require()
+        shown = (
+            landmarked if early is None else _after(early.chains(sound.positions), landmarked, rng)
+        )
+        nystroem = Nystroem(shown.sample, landmarked.frame(), shown.landmarks)
         curves = running_ksd(nystroem, alpha, reverse)
 
     labels = np.array([*scored.chain_names, POOLED])
-    blocked = obstacle(scored, surveyed.survey)
+    blocked = why_untestable(scored, landmarked.moments)
     known = np.nan if blocked else 1.0
-    chains = np.append(np.ones(len(screened.sound), dtype=int), len(screened.sound))
-    short = np.where(np.isnan(curves.upper).all(axis=1), "too few effective draws for a band", "")
+    chains = np.append(np.ones(len(sound.positions), dtype=int), len(sound.positions))
     result = xr.Dataset(
         {
             "ksd": (("row", "t"), curves.ksd),
@@ -99,22 +102,26 @@ def trajectory(
             "n_draws": (("row", "t"), np.outer(chains, curves.counts)),
             "discard": ("row", curves.discard),
             "settled": ("row", curves.settled & (not blocked)),
-            "reason": ("row", np.array([blocked or str(text) for text in short], dtype=object)),
         },
-        coords={"row": labels[np.append(screened.sound, -1)], "t": curves.t},
+        coords={"row": labels[np.append(sound.positions, -1)], "t": curves.t},
         attrs={
             "direction": "reverse" if reverse else "forward",
             "alpha": alpha,
             "warmup_draws": 0 if early is None else early.shape[1],
             "suggested_discard": int(curves.discard[-1]),
         },
-    ).reindex(row=labels, fill_value={"n_draws": 0, "discard": 0, "settled": False, "reason": ""})
-    for chain, finding in screened.findings.items():
-        result["reason"].data[chain] = finding.reason
+    ).reindex(row=labels, fill_value={"n_draws": 0, "discard": 0, "settled": False})
+    rows = {row: Judgement((finding,)) for row, finding in sound.broken.items()}
+    short = (Finding("inconclusive", "too few effective draws for a band"),)
+    for row, upper in zip([*sound.positions, len(labels) - 1], curves.upper, strict=True):
+        rows[row] = Judgement(blocked or (short if np.isnan(upper).all() else ()))
+    found = [rows[row] for row in range(len(labels))]
+    result["reason"] = "row", np.array([reason(row.findings) for row in found], dtype=object)
+    result["cause"] = "row", np.array([row.cause for row in found], dtype=object)
     return result
 
 
-def _load_warmup(idata: Any, model: Any, request: Request, scored: Scored) -> Sample:
+def _load_warmup(idata: Any, model: Any, request: Request, scored: ScoredTrace) -> Sample:
     group = f"warmup_{request.group}"
     if group not in scored.trace.groups:
         raise NKSDError(
@@ -130,11 +137,13 @@ def _load_warmup(idata: Any, model: Any, request: Request, scored: Scored) -> Sa
     return early.sample.chains(chains)
 
 
-def _after(early: Sample, late: Surveyed, rng: np.random.Generator) -> Surveyed:
-    """Survey whole chains, the warm-up first."""
+def _after(early: Sample, late: LandmarkedSample, rng: np.random.Generator) -> LandmarkedSample:
+    """Make the first pass over whole chains, the warm-up first."""
     parts = [(sample.draws, sample.scores, sample.status) for sample in (early, late.sample)]
     draws, scores, status = (join(pair, axis=1) for pair in zip(*parts, strict=True))
-    whole = diagnostic_pass(Sample(draws, scores, status, early.progressbar), None, rng)
-    if whole.survey.bad_counts.any() or whole.survey.status_counts[:, 1:].any():
+    whole = diagnostic_landmarks(Sample(draws, scores, status, early.progressbar), None, rng)
+    moments = whole.moments
+    all_accepted = moments.status_counts[:, Status.OK].sum() == moments.size
+    if moments.bad_draws.counts.any() or moments.bad_scores.counts.any() or not all_accepted:
         raise NKSDError("Some warm-up draws have no finite score. Leave out warmup=True.")
     return whole

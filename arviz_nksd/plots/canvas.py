@@ -4,8 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from arviz_nksd.core.errors import NKSDError
-from arviz_nksd.diagnostics.reasons import heading
+from arviz_nksd.runtime.errors import NKSDError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -75,10 +74,10 @@ def legend(ax: "Axes", columns: int) -> None:
     )
 
 
-def row_text(ax: "Axes", row: int, reason: str) -> None:
-    """Write the heading of a reason in a row that has nothing to show."""
+def row_text(ax: "Axes", row: int, cause: str) -> None:
+    """Write a cause in a row that has nothing to show."""
     where = ax.get_yaxis_transform()
-    ax.text(0.02, row, heading(reason), transform=where, va="center", fontsize="small")
+    ax.text(0.02, row, cause, transform=where, va="center", fontsize="small")
 
 
 def require_result(result: Any, function: str, column: str, model: Any, options: Any) -> None:

@@ -55,7 +55,9 @@ def plot_compare(
     else:
         ax.set_xlim(left=0)
     for row in np.flatnonzero(np.isnan(ksd)):
-        canvas.row_text(ax, int(row), table["note"].iloc[row])
+        canvas.row_text(
+            ax, int(row), table.attrs.get("causes", {}).get(table.index[row], "not ranked")
+        )
     canvas.label_rows(ax, [canvas.plain(name) for name in table.index])
     draws = table.attrs.get("n_draws")
     ax.set_xlabel(f"KSD{f' at {draws:,} draws' if draws else ''} (lower is better)")

@@ -4,10 +4,8 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
-from arviz_nksd.adapters.load import Request
-from arviz_nksd.diagnostics.assessment import Settings
+from arviz_nksd.diagnostics.null_distribution import RowEvidence, null_distribution
 from arviz_nksd.diagnostics.options import DEFAULT_ALPHA, Options, shared_options
-from arviz_nksd.diagnostics.summary import assess
 from arviz_nksd.plots import canvas
 
 if TYPE_CHECKING:
@@ -41,37 +39,38 @@ def plot_test(
     -------
     matplotlib.axes.Axes
     """
-    assessment = assess(idata, model, Settings(alpha), Request(**options))
-    ax = canvas.axes(ax, rows=len(assessment.labels))
-    tested = np.isfinite(assessment.p_values[:, 0])
-    if assessment.test is not None and tested.any():
-        evidence = assessment.spread(assessment.test.evidence)
-        edges = np.linspace(0, evidence[tested].max(), 41)
-        for count, row in enumerate(np.flatnonzero(tested).tolist()):
-            heights = np.sqrt(np.histogram(evidence[row, 1:], edges)[0])
-            label = None if count else "if correct (root scale)"
-            top = row + 0.35 - 0.8 * heights / heights.max()
-            ax.stairs(
-                top, edges, baseline=row + 0.35, fill=True, color="C0", alpha=0.4, label=label
-            )
-        limit = assessment.test.critical_value(alpha)
-        ax.axvline(limit, color=canvas.ink(), linestyle="--", label=f"limit at alpha = {alpha:g}")
-        rejected = assessment.p_values[:, 1] <= alpha
-        marks = (
-            (tested & ~rejected, "no mismatch", "o", canvas.ink()),
-            (rejected, "mismatch", "X", canvas.colour(1)),
-        )
-        for chosen, label, marker, colour in marks:
-            if chosen.any():
-                rows = np.flatnonzero(chosen)
-                ax.scatter(evidence[rows, 0], rows, label=label, marker=marker, color=colour)
-    labels = []
-    for row, (verdict, reason) in enumerate(assessment.findings):
-        labels.append(f"{canvas.plain(assessment.labels[row])}: {verdict}")
-        if not tested[row]:
-            canvas.row_text(ax, row, reason)
-    canvas.label_rows(ax, labels)
+    result = null_distribution(idata, model, alpha, **options)
+    ax = canvas.axes(ax, rows=len(result.rows))
+    tested = {place: row for place, row in enumerate(result.rows) if np.isfinite(row.observed)}
+    for place, row in enumerate(result.rows):
+        if place not in tested:
+            canvas.row_text(ax, place, row.judgement.cause)
+    labels = [f"{canvas.plain(row.label)}: {row.judgement.verdict}" for row in result.rows]
     ax.set_xlabel("combined Stein statistic")
-    if tested.any():
+    if tested:
+        _draw_replicates(ax, tested)
+        label = f"limit at alpha = {alpha:g}"
+        ax.axvline(result.limit, color=canvas.ink(), linestyle="--", label=label)
+        _draw_observed(ax, tested)
         canvas.legend(ax, 2)
+    canvas.label_rows(ax, labels)
     return ax
+
+
+def _draw_replicates(ax: "Axes", rows: dict[int, RowEvidence]) -> None:
+    edges = np.linspace(0, np.max([[r.observed, r.replicates.max()] for r in rows.values()]), 41)
+    for count, (place, row) in enumerate(rows.items()):
+        heights = np.sqrt(np.histogram(row.replicates, edges)[0])
+        label = None if count else "if correct (root scale)"
+        top = place + 0.35 - 0.8 * heights / heights.max()
+        ax.stairs(top, edges, baseline=place + 0.35, fill=True, color="C0", alpha=0.4, label=label)
+
+
+def _draw_observed(ax: "Axes", rows: dict[int, RowEvidence]) -> None:
+    for rejected, label, marker, colour in (
+        (False, "no mismatch", "o", canvas.ink()),
+        (True, "mismatch", "X", canvas.colour(1)),
+    ):
+        if places := [place for place, row in rows.items() if row.rejected == rejected]:
+            values = [rows[place].observed for place in places]
+            ax.scatter(values, places, label=label, marker=marker, color=colour)

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 import pandas as pd
 
-from arviz_nksd.core.errors import require_count
 from arviz_nksd.diagnostics.options import DEFAULT_ALPHA, Options, shared_options
 from arviz_nksd.diagnostics.parameters import parameters
 from arviz_nksd.plots import canvas
+from arviz_nksd.runtime.errors import require_count
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

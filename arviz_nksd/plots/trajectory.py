@@ -5,17 +5,18 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 import xarray as xr
 
-from arviz_nksd.diagnostics.assessment import POOLED
 from arviz_nksd.diagnostics.options import DEFAULT_ALPHA, Options, shared_options
-from arviz_nksd.diagnostics.reasons import heading, listing
 from arviz_nksd.diagnostics.trajectory import trajectory
 from arviz_nksd.plots import canvas
+from arviz_nksd.reporting.findings import POOLED
+from arviz_nksd.reporting.phrases import listing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 STYLES = ("--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 MOST_NAMED = 4
+"""One for each of `STYLES`. More would crowd the legend."""
 
 
 @shared_options
@@ -128,9 +129,10 @@ def _curve(ax: "Axes", x: Any, curve: xr.Dataset, judged: int, **style: Any) -> 
 
 def _explain_gaps(ax: "Axes", result: xr.Dataset) -> None:
     rows: dict[str, list[str]] = {}
-    for row, reason in zip(result["row"].to_numpy(), result["reason"].to_numpy(), strict=True):
-        if reason:
-            rows.setdefault(heading(reason), []).append(canvas.plain(row))
+    causes = result["cause" if "cause" in result else "reason"]  # A saved result may have no cause.
+    for row, cause in zip(result["row"].to_numpy(), causes.to_numpy(), strict=True):
+        if cause:
+            rows.setdefault(cause, []).append(canvas.plain(row))
     if rows:
-        text = "\n".join(f"{listing(labels, 2)}: {reason}" for reason, labels in rows.items())
+        text = "\n".join(f"{listing(labels, 2)}: {cause}" for cause, labels in rows.items())
         ax.text(0.02, 0.02, text, transform=ax.transAxes, fontsize="small")

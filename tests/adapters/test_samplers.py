@@ -10,7 +10,7 @@ from pymc.step_methods.arraystep import BlockedStep
 
 import arviz_nksd as az_nksd
 from arviz_nksd import NKSDError
-from arviz_nksd.adapters.pymc_model.scorer import Scorer
+from arviz_nksd.adapters.models.pymc_model.model import PyMCModel
 from tests.helpers import STRICT, as_tree, assert_same_numbers, verdicts
 
 RUN = {"chains": 2, "cores": 1, "progressbar": False, "random_seed": 0}
@@ -104,8 +104,8 @@ def test_gradients_stored_by_nutpie_are_reused_only_if_right(model, monkeypatch)
     idata = as_tree(
         nutpie.sample(compiled, chains=2, store_gradient=True, progress_bar=False, seed=0)
     )
-    counts, evaluate = [], Scorer.evaluate
-    monkeypatch.setattr(Scorer, "evaluate", lambda s, x: counts.append(len(x)) or evaluate(s, x))
+    counts, evaluate = [], PyMCModel.evaluate
+    monkeypatch.setattr(PyMCModel, "evaluate", lambda s, x: counts.append(len(x)) or evaluate(s, x))
     reused, work = az_nksd.summary(idata, model), sum(counts)
     counts.clear()
     idata["sample_stats/gradient"] = 2 * idata["sample_stats/gradient"]
@@ -140,9 +140,10 @@ STEPS = {
 
 
 @pytest.mark.parametrize("name", STEPS)
-def test_other_and_compound_steps_raise_no_alarm(model, name):
+def test_other_and_compound_steps_pass(model, name):
     with model:
-        assert "fail" not in verdicts(pm.sample(step=STEPS[name](model), **RUN))
+        length = 10_000 if name == "metropolis" else 1000  # For enough effective draws.
+        assert verdicts(pm.sample(length, step=STEPS[name](model), **RUN)) == PASS
 
 
 def test_a_model_that_is_not_the_traces(model, nuts):

@@ -5,7 +5,7 @@ import sys
 import pytest
 
 from arviz_nksd import ksd_squared
-from arviz_nksd.core import progress
+from arviz_nksd.runtime import progress
 
 
 @pytest.mark.parametrize(("quiet", "wanted", "shown"), [(0, True, 1), (0, False, 0), (60, True, 0)])
@@ -20,7 +20,7 @@ def test_a_bar_appears_only_for_long_work(quiet, wanted, shown, rng, monkeypatch
 
 INTERRUPTED = """
 import threading, numpy as np, arviz_nksd, threadpoolctl
-from arviz_nksd.core import exact
+from arviz_nksd.core.stein import exact
 limits, triangle = threadpoolctl.threadpool_info(), exact.Exact._triangle
 def announced(self, part):
     for result in triangle(self, part):

@@ -8,10 +8,13 @@ from threadpoolctl import threadpool_info
 
 import arviz_nksd as az_nksd
 from arviz_nksd import IMQ, Gaussian, ksd_squared, ksd_test
-from arviz_nksd.core import sample, threads, tiles
-from arviz_nksd.core.blocks import Blocks
-from arviz_nksd.core.covariance import covariance_gram
-from arviz_nksd.core.frame import first_pass
+from arviz_nksd.core.bootstrap.blocks import Blocks
+from arviz_nksd.core.draws import sweep
+from arviz_nksd.core.draws.first_pass import measure_moments
+from arviz_nksd.core.draws.sample import Sample
+from arviz_nksd.core.statistics.covariance import CovarianceStatistic, covariance_gram
+from arviz_nksd.core.stein import tiles
+from arviz_nksd.runtime import threads
 from tests.helpers import assert_same_numbers, normal_trace
 
 seeds = st.integers(0, 2**32 - 1)
@@ -57,8 +60,8 @@ def test_tiles_pieces_and_threads_change_nothing(rows, columns, count, rng, monk
     monkeypatch.setattr(tiles, "tile_rows", lambda dim: rows)
     monkeypatch.setattr(tiles, "TILE_COLUMNS", columns)
     monkeypatch.setattr(threads, "thread_count", lambda: count)
-    monkeypatch.setattr(sample, "PIECE_WORK", 1)
-    monkeypatch.setattr(sample, "PIECE_ROWS", 13 * rows)
+    monkeypatch.setattr(sweep, "PIECE_WORK", 1)
+    monkeypatch.setattr(sweep, "PIECE_ROWS", 13 * rows)
     after = run()
     np.testing.assert_allclose(after[0], before[0], rtol=1e-8)
     assert_same_numbers(after[1], before[1])
@@ -66,9 +69,12 @@ def test_tiles_pieces_and_threads_change_nothing(rows, columns, count, rng, monk
 
 def test_the_covariance_statistic_against_its_definition(rng):
     x, s = rng.normal(size=(2, 2, 45, 6)) * rng.lognormal(size=6)
-    surveyed = first_pass(sample.Sample(x, s, np.zeros((2, 45), int)), np.arange(3), "none")
+    sample = Sample(x, s, np.zeros((2, 45), int))
     blocks = Blocks(45, np.array([4, 7]), np.ones(2))
-    x, s, gram = x.reshape(90, 6), s.reshape(90, 6), covariance_gram(surveyed, blocks)
+    sums = sweep.segment_sums(
+        sample, blocks.edges, CovarianceStatistic(measure_moments(sample)).summer
+    )
+    x, s, gram = x.reshape(90, 6), s.reshape(90, 6), covariance_gram(sums, blocks.sizes)
     member = np.repeat(np.arange(11), blocks.sizes)
     for pair in [(0, 2), (3, 4), (9, 1)]:
         z = x - x[~np.isin(member, pair)].mean(axis=0)

@@ -33,7 +33,7 @@ def test_a_selection_keeps_the_blame_where_it_belongs(rng):
 def test_the_wrong_one_of_100_ranks_first(correlation, rng):
     target = targets.correlated_gaussian((1 - correlation) * np.eye(100) + correlation)
     first = []
-    for wrong in rng.integers(100, size=10):
+    for wrong in rng.integers(100, size=60):
         x = target.from_normal(rng.normal(size=(4, 1000, 100))) + 0.3 * (np.arange(100) == wrong)
         first.append(az_nksd.parameters(scored(x, target)).index[0] == f"x[{wrong}]")
     assert_rate_at_least(first, 0.95)

@@ -47,7 +47,7 @@ def test_correct_chains_stay_in_the_band_and_need_no_discard(dim, rho, rng):
 @pytest.mark.parametrize(("dim", "rho"), [(1, 0.9), (10, 0.5), (10, 0.9)])
 def test_the_suggestion_removes_a_start_20_sd_away(dim, rho, rng):
     removed = []
-    for _ in range(10):
+    for _ in range(80):
         x = autoregressive(rng, (4, 2000, dim), rho)
         x[0, :, 0] += 20 * rho ** np.arange(2000)
         result = az_nksd.trajectory(normal_trace(x), reverse=True)

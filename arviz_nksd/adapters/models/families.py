@@ -1,0 +1,25 @@
+"""The families of models that are supported. A new one is listed here."""
+
+from typing import Any
+
+from arviz_nksd.adapters.models import pymc_model
+from arviz_nksd.adapters.models.interface import Family
+from arviz_nksd.runtime.errors import NKSDError
+
+FAMILIES: list[Family] = [pymc_model]
+
+
+def family_of(model: Any) -> Family:
+    """Find the family of `model`, or for None that of the enclosing model."""
+    for family in FAMILIES:
+        if family.recognises(model):
+            return family
+    if model is None:
+        raise NKSDError(
+            "A model is needed, and none was given. Pass it (--model on the command line), or use "
+            "a trace with stored scores from add_scores or from_arrays."
+        )
+    raise NKSDError(
+        f"model must be {', or '.join(family.DESCRIPTION for family in FAMILIES)}; got "
+        f"{type(model).__name__}. Every other option is passed by keyword, as in size=50."
+    )

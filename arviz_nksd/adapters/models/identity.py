@@ -1,0 +1,102 @@
+"""Whether a trace came from a model, as far as its stored data and densities can tell."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import combinations, islice
+from typing import NamedTuple
+
+import numpy as np
+
+from arviz_nksd.adapters.traces.layout import Layout, arrange
+from arviz_nksd.adapters.traces.trace import Trace
+from arviz_nksd.runtime.errors import NKSDError
+from arviz_nksd.runtime.types import Floats, Lazy
+
+OTHER_STEP_STATS = {"scaling", "nstep_in", "p_jump"}
+"""Written by Metropolis and slice steps, which move variables after NUTS has stored its density."""
+MOST_LAG_PATTERNS = 300
+"""Guesses at which variables a later step moved. More would slow the refusal of a wrong model."""
+
+
+class ModelData(NamedTuple):
+    """An array that a model's density depends on."""
+
+    group: str
+    """Where a trace would record it."""
+    name: str
+    values: Floats
+    layout: Layout
+
+
+def not_this_model(cause: str) -> NKSDError:
+    """Explain that the model is not the trace's."""
+    return NKSDError(
+        f"This model is not the one that the trace was sampled from: {cause}. Pass that model, "
+        "with its data as they were before any pm.set_data. To test the draws against this model "
+        "anyway, pass check_model=False."
+    )
+
+
+def require_same_data(trace: Trace, data: Iterable[ModelData]) -> None:
+    """Refuse a model whose density uses other data than the trace recorded."""
+    for group, name, current, layout in data:
+        recorded = trace.groups[group].get(name) if group in trace.groups else None
+        if recorded is None or recorded.dtype.kind not in "fiub":
+            continue
+        if recorded.size != current.size:
+            raise not_this_model(
+                f"its data {name!r} have shape {current.shape}, but {recorded.shape} in the "
+                f"trace's {group}"
+            )
+        then = recorded if current.size == 1 else arrange(recorded, layout, ())
+        if not np.allclose(then.to_numpy(), current, rtol=1e-6, atol=0, equal_nan=True):
+            raise not_this_model(f"its data {name!r} differ from the trace's {group}")
+
+
+def stored_density(trace: Trace) -> Lazy | None:
+    """Give the sampler's log density, (chain, draw); NaN where it is not that of the draw."""
+    stats = trace.stats
+    name = next((name for name in ("lp", "logp") if name in stats), None)
+    if name is None or OTHER_STEP_STATS & set(stats.data_vars):
+        return None
+    density = stats[name]
+    if "accepted" in stats and stats["accepted"].dims == density.dims:
+        density = density.where(stats["accepted"].astype(bool))
+    return trace.values(density)[:, :, -1]  # Of several gradient steps, the last sees the draw.
+
+
+def densities_agree(stored: Floats, own: Floats, slack: Floats) -> bool:
+    """Tell whether, in some chain, most of `stored` is plus or minus `own` and a constant.
+
+    One such chain is enough: the model is then the trace's, and the other chains were altered.
+    Arrays are shaped (chain, draw).
+    """
+    verdicts = []
+    for theirs, ours, allowed in zip(stored, own, slack, strict=True):
+        known = np.isfinite(theirs) & np.isfinite(ours)
+        if known.sum() >= 4 and np.ptp(ours[known]) > allowed[known].max():
+            for sign in (1, -1):
+                gap = (sign * theirs - ours)[known]
+                verdicts.append(np.mean(abs(gap - np.median(gap)) <= allowed[known]) > 0.75)
+    return any(verdicts) or not verdicts
+
+
+def later_step_explains(
+    agrees: Callable[[Floats], bool], now: Floats, before: Floats, columns: Sequence[slice]
+) -> bool:
+    """Tell whether the densities agree once some variables are taken from the draw before.
+
+    That is the mark of a compound step whose later part leaves no statistics of its own.
+    """
+    for lagged in islice(_proper_subsets(columns), MOST_LAG_PATTERNS):
+        mixed = now.copy()
+        for part in lagged:
+            mixed[:, part] = before[:, part]
+        if agrees(mixed):
+            return True
+    return False
+
+
+def _proper_subsets(items: Sequence[slice]) -> Iterator[tuple[slice, ...]]:
+    """Yield the smallest and the largest subsets first."""
+    for size in sorted(range(1, len(items)), key=lambda size: min(size, len(items) - size)):
+        yield from combinations(items, size)

@@ -1,0 +1,103 @@
+"""Checks of a model on a few hundred evenly spread draws, before all draws are scored."""
+
+import numpy as np
+
+from arviz_nksd.adapters.models import identity
+from arviz_nksd.adapters.models.interface import Model
+from arviz_nksd.adapters.models.probe import Point, Prober
+from arviz_nksd.adapters.scored import Defect
+from arviz_nksd.core.draws.arrays import as_floats, compute
+from arviz_nksd.core.draws.density import Evaluation
+from arviz_nksd.core.draws.sample import Status
+from arviz_nksd.runtime.types import Floats, Ints, Lazy
+
+DRAWS = 256
+"""More would find a bound that the draws seldom come near, at three evaluations each."""
+MOST_CHAINS = 16
+"""With more, each would have too few of the `DRAWS` for its densities to be compared."""
+LAG_DRAWS = 8
+"""For each guess at a compound step. More would be surer, and every guess costs as many."""
+
+
+class Inspection:
+    """Some draws, shaped (chain, draw, ...), with the model's density and gradient at each."""
+
+    def __init__(self, model: Model, arrays: list[Lazy]) -> None:
+        self._model, self._arrays = model, arrays
+        chains, length = arrays[0].shape[:2]
+        self._chains = slice(None, None, -(-chains // MOST_CHAINS))
+        each = DRAWS // len(range(chains)[self._chains])
+        self._draws = np.unique(np.linspace(min(1, length - 1), length - 1, each).astype(int))
+        self._points = self._load(self._draws)
+        self._values = self._evaluate(self._points)
+        single = any(array.dtype == np.float32 for array in arrays)
+        self._epsilon = max(model.epsilon, float(np.finfo(np.float32 if single else float).eps))
+
+    def _load(self, draws: Ints) -> Floats:
+        """Give unconstrained draws, with NaN for those that have no usable value."""
+        parts = compute(*(array[self._chains][:, draws] for array in self._arrays))
+        count = len(parts[0]) * len(draws)
+        points, status = self._model.unconstrain([p.reshape(count, p.shape[2]) for p in parts])
+        points[status != Status.OK] = np.nan
+        return points.reshape(len(parts[0]), len(draws), -1)
+
+    def _evaluate(self, points: Floats) -> Evaluation:
+        """Evaluate points of any leading shape, with NaN for those that are not finite."""
+        usable = np.isfinite(points).all(axis=-1)
+        log_density = np.full(usable.shape, np.nan)
+        gradient = np.full((*usable.shape, self._model.dim), np.nan)
+        log_density[usable], gradient[usable] = self._model.evaluate(points[usable])
+        return Evaluation(log_density, gradient)
+
+    def _as_stored(self, points: Floats, values: Evaluation) -> Floats:
+        """Give the log density that a sampler would have stored."""
+        usable, density = np.isfinite(values.log_density), values.log_density.copy()
+        known = Evaluation(values.log_density[usable], values.gradient[usable])
+        density[usable] = self._model.sampler_density(points[usable], known)
+        return density
+
+    def require_same_density(self, stored: Lazy | None) -> None:
+        """Refuse a model whose density is not the one that the sampler stored."""
+        if stored is None:
+            return
+        stored = as_floats(stored[self._chains][:, self._draws])
+        own = self._as_stored(self._points, self._values)
+        sensitivity = abs(self._values.gradient * self._points[:, :, : self._model.dim]).sum(axis=2)
+        slack = 1e-3 + 30 * self._epsilon * (abs(own) + sensitivity)
+        if identity.densities_agree(stored, own, slack):
+            return
+        chain = int((np.isfinite(own) & np.isfinite(stored)).sum(axis=1).argmax())
+        few = np.flatnonzero(np.isfinite(own[chain] + stored[chain]))[:LAG_DRAWS]
+
+        def agrees(points: Floats) -> bool:
+            lagged = self._as_stored(points, self._evaluate(points))[None]
+            where = np.ix_([chain], few)
+            usable = np.isfinite(lagged).all()
+            return bool(usable and identity.densities_agree(stored[where], lagged, slack[where]))
+
+        now, before = self._points[chain, few], self._load(self._draws[few] - 1)[chain]
+        columns = list(self._model.columns.values())
+        if not identity.later_step_explains(agrees, now, before, columns):
+            raise identity.not_this_model(
+                "its log density differs from the one in sample_stats, so its priors or data "
+                "differ, or the draws were changed after sampling"
+            )
+
+    def defects(self) -> dict[str, Defect]:
+        """Find the tested variables along which the density has a bound, jump or wrong gradient."""
+        model, (log_density, gradient) = self._model, self._values
+        tested = self._points[:, :, : model.dim]
+        differences = tested - np.roll(tested, len(self._draws) // 2, axis=1)
+        usable = np.isfinite(log_density) & np.isfinite(gradient + differences).all(axis=2)
+        if not usable.any():
+            return {}
+        held = self._points[usable][:, model.dim :]
+
+        def density(draw: int, position: Floats) -> tuple[float, Floats]:
+            value = model.evaluate(np.concatenate([position, held[draw]])[None])
+            return value.log_density[0], value.gradient[0]
+
+        known = zip(tested[usable], log_density[usable], gradient[usable], strict=True)
+        points = [Point(draw, *values) for draw, values in enumerate(known)]
+        columns = {name: part for name, part in model.columns.items() if name not in model.held}
+        return Prober(density, columns, self._epsilon).defects(points, differences[usable])

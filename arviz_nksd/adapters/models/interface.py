@@ -1,0 +1,108 @@
+"""What a family of models must offer. Everything else about models is written against this."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from arviz_nksd.adapters.traces.layout import Layout
+from arviz_nksd.adapters.traces.trace import Trace
+from arviz_nksd.adapters.traces.variable import Variable
+from arviz_nksd.core.draws.density import Evaluation
+from arviz_nksd.runtime.types import Floats, Ints, Lazy
+
+
+class Unconstrained(NamedTuple):
+    """Draws as points of a model."""
+
+    points: Floats
+    """(draw, coordinate); NaN for a draw outside the support."""
+    status: Ints
+    """(draw,): a `Status` for each."""
+
+
+class Model(ABC):
+    """A posterior on unconstrained space.
+
+    A point holds the elements of all `variables`, flat and side by side. Methods take a batch of
+    points, shaped (point, coordinate), and may be called from any thread.
+    """
+
+    variables: tuple[Variable, ...]
+    """All free variables, with those in `held` last."""
+    held: Mapping[str, str]
+    """The variables that have no score, such as discrete ones, and why."""
+    epsilon: float = float(np.finfo(float).eps)
+    """The relative precision of the model's arithmetic."""
+
+    @abstractmethod
+    def evaluate(self, points: Floats) -> Evaluation:
+        """Give the log density, and its gradient for the variables that are not held."""
+
+    @abstractmethod
+    def unconstrain(self, arrays: list[Floats]) -> Unconstrained:
+        """Map a few draws of each of `Binding.arrays`, shaped (draw, element), to points."""
+
+    @abstractmethod
+    def constrain(self, points: Floats) -> dict[str, Floats]:
+        """Give the free variables and all that is derived from them, each shaped (point, ...)."""
+
+    def layout(self, name: str, shape: tuple[int, ...]) -> Layout:
+        """Give the dimensions and labels of a variable that `constrain` returns."""
+        return Layout.plain(name, shape)
+
+    def sampler_density(self, points: Floats, evaluation: Evaluation) -> Floats:
+        """Give the log density that a sampler would have stored, up to its sign and a constant."""
+        return evaluation.log_density
+
+    def portable(self) -> "Model":
+        """Give a model that pickles, and that later changes to this one leave alone.
+
+        Dask workers call only its `unconstrain` and `evaluate`.
+        """
+        return self
+
+    @cached_property
+    def columns(self) -> dict[str, slice]:
+        """Where each variable lies in a point."""
+        offsets = np.cumsum([0, *(variable.layout.size for variable in self.variables)]).tolist()
+        spans = zip(self.variables, pairwise(offsets), strict=True)
+        return {variable.name: slice(*span) for variable, span in spans}
+
+    @cached_property
+    def width(self) -> int:
+        """Coordinates in a point."""
+        return sum(variable.layout.size for variable in self.variables)
+
+    @cached_property
+    def dim(self) -> int:
+        """Coordinates that have a score."""
+        return sum(v.layout.size for v in self.variables if v.name not in self.held)
+
+
+@dataclass(frozen=True)
+class Binding:
+    """A model, and where its variables are in a trace."""
+
+    model: Model
+    trace: Trace
+    """The trace that was given, or a copy with the draws as the sampler made them."""
+    arrays: list[Lazy]
+    """What `Model.unconstrain` needs of the trace, each shaped (chain, draw, element)."""
+
+
+class Family(Protocol):
+    """A module that serves one library's models. It imports that library only in `bind`."""
+
+    DESCRIPTION: str
+    """What to call such a model, in a list of those that are supported."""
+
+    def recognises(self, model: Any) -> bool:
+        """Tell whether `model` is of this family. None asks whether it has an enclosing model."""
+
+    def bind(self, trace: Trace, model: Any, check_model: bool) -> Binding:
+        """Find the model's variables in the trace, or refuse with the cause."""

@@ -1,0 +1,123 @@
+"""Looks along short segments near the draws for places where a density breaks the Stein identity.
+
+The identity needs a continuous density whose gradient is right. A hard bound or a jump has no
+gradient to show it, so correct draws would look wrong.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from arviz_nksd.adapters.scored import Defect
+from arviz_nksd.runtime.types import Floats
+
+STEP = 0.3
+"""Of the difference between two draws: segments reach a little past the extreme draws."""
+SUSPECTS = 24
+"""Segments that are halved. More would find a small jump among large curvature, and cost more."""
+HALVINGS = 30
+"""Enough to shrink any smooth change to nothing, and few enough to stay above rounding."""
+SMALLEST_JUMP = 0.05
+"""In log density. A smaller one hardly biases the test, and is hard to tell from rounding."""
+SLOPE_POINTS = 9
+SLOPE_STEP = 0.02
+SLOPE_ERROR = 0.25
+"""A gradient is wrong if, at most of `SLOPE_POINTS`, it misses this share of the change over a
+step of `SLOPE_STEP` sd. A smaller share, or a longer step, would blame curvature and kinks."""
+
+Density = Callable[[int, Floats], tuple[float, Floats]]
+"""Log density and gradient at a position, with untested variables as in the numbered draw."""
+
+
+class Point(NamedTuple):
+    """A position near the numbered draw, with its log density and gradient."""
+
+    draw: int
+    position: Floats
+    logp: float
+    gradient: Floats
+
+
+class Prober:
+    """Probes a density whose arithmetic has the relative precision `epsilon`."""
+
+    def __init__(self, density: Density, columns: Mapping[str, slice], epsilon: float) -> None:
+        self._density, self._columns, self._epsilon = density, columns, epsilon
+
+    def defects(self, points: list[Point], differences: Floats) -> dict[str, Defect]:
+        """Find the variables with a defect. `differences` holds one between draws per point."""
+        found: dict[str, Defect] = {}
+        steps = STEP * differences
+        with np.errstate(all="ignore"):
+            while steps.any() and (gap := self._find_gap(points, steps)):
+                defect: Defect = "jump" if np.isfinite(gap[1].logp) else "hard bound"
+                for name in self._crossing(*gap):
+                    found[name] = defect
+                    steps[:, self._columns[name]] = 0
+            spread = np.median(abs(differences), axis=0)
+            sharpness = np.sqrt(np.mean([point.gradient**2 for point in points], axis=0))
+            small = SLOPE_STEP * np.fmin(spread, 1 / sharpness) * np.sign(differences)
+            for name, columns in self._columns.items():
+                if name not in found and self._slope_is_wrong(points, small, columns):
+                    found[name] = "wrong gradient"
+        return found
+
+    def _move(self, start: Point, step: Floats, columns: slice = slice(None)) -> Point:
+        position = start.position.copy()
+        position[columns] += step[columns]
+        return Point(start.draw, position, *self._density(start.draw, position))
+
+    def _unexplained(self, a: Point, b: Point) -> float:
+        """Give the change in log density that neither the gradient nor rounding explains."""
+        if not np.isfinite(b.logp):
+            return np.inf
+        expected = (a.gradient + b.gradient) @ (b.position - a.position) / 2
+        rounding = self._epsilon * (30 * abs(a.logp) + abs(a.gradient) @ abs(a.position))
+        error = abs(b.logp - a.logp - expected) - rounding
+        return float(error) if 0 < error < np.inf else 0.0
+
+    def _find_gap(self, points: list[Point], steps: Floats) -> tuple[Point, Point] | None:
+        """Find two points all but equal whose densities differ, by halving suspect segments."""
+        segments = [
+            (point, self._move(point, sign * step))
+            for point, step in zip(points, steps, strict=True)
+            for sign in (1, -1)
+        ]
+        segments.sort(key=lambda segment: -self._unexplained(*segment))
+        for start, b in segments[:SUSPECTS]:
+            a = start
+            for _ in range(HALVINGS):
+                if self._unexplained(a, b) < SMALLEST_JUMP:
+                    break
+                middle = self._move(a, (b.position - a.position) / 2)
+                left = self._unexplained(a, middle)
+                a, b = (a, middle) if left >= self._unexplained(middle, b) else (middle, b)
+            else:
+                # A bound does no harm if the density has already fallen to zero before it.
+                level = abs(a.gradient @ (b.position - a.position)) < SMALLEST_JUMP
+                if level and max(a.logp, b.logp) > start.logp - 20 - len(a.position) / 2:
+                    return a, b
+        return None
+
+    def _crossing(self, a: Point, b: Point) -> list[str]:
+        """Name the variables that can cross the gap between `a` and `b` on their own."""
+        step = 1000 * (b.position - a.position)
+        moving = [name for name, columns in self._columns.items() if step[columns].any()]
+        ends = {
+            name: [self._move(a, sign * step, self._columns[name]) for sign in (1, -1)]
+            for name in moving
+        }
+        crossing = [
+            n for n in moving if any(self._unexplained(a, e) > SMALLEST_JUMP for e in ends[n])
+        ]
+        return crossing or moving
+
+    def _slope_is_wrong(self, points: list[Point], steps: Floats, columns: slice) -> bool:
+        wrong = []
+        for index in np.linspace(0, len(points) - 1, SLOPE_POINTS).astype(int):
+            start = points[index]
+            end = self._move(start, steps[index], columns)
+            change = max(abs(end.logp - start.logp), SLOPE_STEP / 10)
+            wrong.append(self._unexplained(start, end) > SLOPE_ERROR * change)
+        return bool(np.mean(wrong) > 0.5)

@@ -1,0 +1,28 @@
+"""PyMC and Bambi models. The only place that imports PyMC, and only once the user has."""
+
+import sys
+from typing import Any
+
+from arviz_nksd.adapters.models.interface import Binding
+from arviz_nksd.adapters.models.pymc_model.bambi_fit import is_bambi_model
+from arviz_nksd.adapters.traces.trace import Trace
+
+DESCRIPTION = "a PyMC or Bambi model"
+
+
+def recognises(model: Any) -> bool:
+    """Tell whether `model`, or for None the enclosing ``with model:`` block, is PyMC's."""
+    if "pymc" not in sys.modules:
+        return False
+    import pymc as pm
+
+    if model is None:
+        model = pm.Model.get_context(error_if_none=False)
+    return isinstance(model, pm.Model) or is_bambi_model(model)
+
+
+def bind(trace: Trace, model: Any, check_model: bool) -> Binding:
+    """Find the model's variables in the trace, and compile what they need."""
+    from arviz_nksd.adapters.models.pymc_model.binding import bind_pymc
+
+    return bind_pymc(trace, model, check_model)

@@ -1,0 +1,114 @@
+"""A PyMC model behind the interface that all models share."""
+
+import pickle
+from copy import copy
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import pymc as pm
+
+from arviz_nksd.adapters.models.interface import Model, Unconstrained
+from arviz_nksd.adapters.models.pymc_model import graphs
+from arviz_nksd.adapters.models.pymc_model.cache import cached, pytensor_lock
+from arviz_nksd.adapters.models.pymc_model.unconstrain import Unconstrainer
+from arviz_nksd.adapters.models.pymc_model.variables import FreeVariable, model_layout
+from arviz_nksd.adapters.traces.layout import Layout
+from arviz_nksd.adapters.traces.variable import Variable
+from arviz_nksd.core.draws.density import Evaluation
+from arviz_nksd.runtime.types import Floats
+
+
+@dataclass(frozen=True)
+class _Functions:
+    """What scoring needs of PyTensor. Unlike a ``pymc.Model``, it is cheap to pickle."""
+
+    density: Any
+    unconstrain: Unconstrainer
+
+
+class PyMCModel(Model):
+    """A PyMC model, with the shapes that its variables have now."""
+
+    def __init__(
+        self,
+        model: pm.Model,
+        free: list[FreeVariable],
+        variables: tuple[Variable, ...],
+        unconstrainer: Unconstrainer,
+    ) -> None:
+        self._model, self._free, self.variables = model, free, variables
+        self.held = {variable.name: variable.left_out for variable in free if variable.left_out}
+        shapes = tuple(variable.layout.shape for variable in variables)
+        build = partial(graphs.density_function, model, free, shapes)
+        self._source: _Functions | bytes = _Functions(
+            cached(model, ("density", shapes), build), unconstrainer
+        )
+
+    @property
+    def _functions(self) -> _Functions:
+        if isinstance(self._source, _Functions):
+            return self._source
+        with pytensor_lock:
+            return _revive(self._source)
+
+    def portable(self) -> Model:
+        """Freeze the functions with the present data. Each Dask worker rebuilds them once."""
+        frozen = copy(self)
+        with pytensor_lock:
+            frozen._source = cloudpickle.dumps(self._functions)
+        frozen._model, frozen._free = None, []
+        return frozen
+
+    def unconstrain(self, arrays: list[Floats]) -> Unconstrained:
+        """Apply the transforms."""
+        return self._functions.unconstrain(arrays)
+
+    def evaluate(self, points: Floats) -> Evaluation:
+        """Call the compiled density on each point."""
+        rows = self._density_rows(points)
+        return Evaluation(rows[:, graphs.LOG_DENSITY], rows[:, graphs.GRADIENT])
+
+    def sampler_density(self, points: Floats, evaluation: Evaluation) -> Floats:
+        """Leave out the Jacobians of the transforms that the sampler did not use."""
+        if not any(variable.added for variable in self._free):
+            return evaluation.log_density
+        return self._density_rows(points)[:, graphs.SAMPLER_DENSITY]
+
+    def constrain(self, points: Floats) -> dict[str, Floats]:
+        """Give the free variables and the Deterministics."""
+        model = self._model
+        names = tuple(rv.name for rv in (*model.free_RVs, *model.deterministics))
+        build = partial(graphs.constrain_function, model, self._free, names)
+        values = [
+            points[:, self.columns[variable.name]].reshape(len(points), *variable.layout.shape)
+            for variable in self.variables
+        ]
+        with np.errstate(all="ignore"):
+            return dict(zip(names, cached(model, ("constrain", names), build)(values), strict=True))
+
+    def layout(self, name: str, shape: tuple[int, ...]) -> Layout:
+        """Give the dims and coords that the model declares."""
+        return model_layout(self._model, name, shape)
+
+    def _density_rows(self, points: Floats) -> Floats:
+        density = self._functions.density
+        parts = [part for part in np.hsplit(points, [self.dim]) if part.shape[1]]
+        inputs = zip(parts, density.maker.fgraph.inputs, strict=False)
+        parts = [part.astype(variable.dtype) for part, variable in inputs]
+        rows = np.full((len(points), graphs.GRADIENT.start + self.dim), np.nan)
+        with pytensor_lock, np.errstate(all="ignore"):
+            for row, point in enumerate(zip(*parts, strict=True)):
+                try:
+                    rows[row] = density(*point)
+                except (np.linalg.LinAlgError, ZeroDivisionError):
+                    rows[row, : graphs.GRADIENT.start] = -np.inf  # As PyMC's samplers take it.
+        return rows
+
+
+@lru_cache(maxsize=2)
+def _revive(pickled: bytes) -> _Functions:
+    functions: _Functions = pickle.loads(pickled)
+    return functions

@@ -1,0 +1,71 @@
+"""A model's free variables, and the space in which each is tested."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from pymc.distributions import transforms
+from pymc.logprob.transforms import CircularTransform, IntervalTransform
+from pymc.util import UNSET
+
+from arviz_nksd.adapters.traces.layout import Layout
+
+
+class FreeVariable(NamedTuple):
+    """A free random variable."""
+
+    rv: Any
+    transform: Any
+    """To the space in which the variable is tested, or held fixed. May be None."""
+    added: bool
+    """Whether `transform` is ours. The model's own value is then the variable itself."""
+    left_out: str | None
+    """Why the variable is held fixed instead of tested."""
+
+    @property
+    def name(self) -> str:
+        """Name in the trace."""
+        return str(self.rv.name)
+
+    @property
+    def value_name(self) -> str:
+        """Name in unconstrained space."""
+        return self.name if self.transform is None else f"{self.name}_{self.transform.name}__"
+
+
+def free_variables(model: pm.Model) -> list[FreeVariable]:
+    """List the free variables, the tested ones first."""
+    variables = [_describe(model, rv) for rv in model.free_RVs]
+    return sorted(variables, key=lambda free: free.left_out is not None)
+
+
+def _describe(model: pm.Model, rv: Any) -> FreeVariable:
+    own = transform = model.rvs_to_transforms[rv]
+    if np.dtype(rv.dtype).kind != "f":
+        return FreeVariable(rv, own, False, "discrete")
+    if transform is None:
+        scratch = pm.Model(model=None)
+        scratch.create_value_var(rv, default_transform=UNSET, transform=UNSET)
+        transform = scratch.rvs_to_transforms[rv]
+    if isinstance(transform, CircularTransform):
+        # PyMC unrolls the circle into a periodic density. Cutting it open gives a proper one.
+        transform = transforms.Interval(-np.pi, np.pi)
+    if type(rv.owner.op).__name__ == "LKJCorrRV" and isinstance(transform, IntervalTransform):
+        return FreeVariable(
+            rv, own, False, "an LKJCorr, whose transform in PyMC 5 leaves hard bounds"
+        )
+    return FreeVariable(rv, transform, transform is not own, None)
+
+
+def model_layout(model: pm.Model, name: str, shape: tuple[int, ...]) -> Layout:
+    """Give the dimensions and labels that the model declares for a variable."""
+    plain = Layout.plain(name, shape)
+    dims, coords = list(plain.dims), list(plain.coords)
+    for axis, dim in enumerate(tuple(model.named_vars_to_dims.get(name, ()))[: len(shape)]):
+        if dim is not None and dim not in dims:
+            dims[axis] = dim
+            labels = model.coords.get(dim)
+            if labels is not None and len(labels) == shape[axis]:
+                coords[axis] = pd.Index(labels, tupleize_cols=False)
+    return Layout(tuple(dims), tuple(coords))

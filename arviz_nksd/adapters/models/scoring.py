@@ -1,0 +1,88 @@
+"""Checking any model against its trace, and scoring every draw."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from arviz_nksd.adapters.models.identity import stored_density
+from arviz_nksd.adapters.models.inspection import Inspection
+from arviz_nksd.adapters.models.interface import Binding, Model
+from arviz_nksd.adapters.scored import ScoredTrace
+from arviz_nksd.adapters.traces.chunks import map_draws
+from arviz_nksd.core.draws.arrays import is_lazy
+from arviz_nksd.core.draws.density import Evaluation
+from arviz_nksd.core.draws.sample import Sample, Status
+from arviz_nksd.runtime.types import Floats, Lazy
+
+SPOT_CHECK_EVERY = 32
+"""Of the draws whose gradient the sampler stored. Checking more would save less time."""
+
+
+def score(binding: Binding, check_model: bool, progressbar: bool) -> ScoredTrace:
+    """Refuse a model that is not the trace's, look for its defects, and score the draws."""
+    model, trace = binding.model, binding.trace
+    inspection = Inspection(model, binding.arrays)
+    # A step for discrete variables moves them after the density has been stored.
+    if check_model and "discrete" not in model.held.values():
+        inspection.require_same_density(stored_density(trace))
+    defects = inspection.defects()
+
+    recorded = _recorded_evaluations(binding)
+    arrays = [*binding.arrays, *recorded]
+    scorer = _Scorer(model.portable() if any(map(is_lazy, arrays)) else model, bool(recorded))
+    rows = map_draws(scorer, arrays, model.width + model.dim + 2, progressbar)
+    status, log_density = rows[:, :, 0].astype(np.int8), rows[:, :, 1]
+    scores, points = rows[:, :, 2 : 2 + model.dim], rows[:, :, 2 + model.dim :]
+    return ScoredTrace(
+        trace=trace,
+        whole=Sample(points[:, :, : model.dim], scores, status, progressbar),
+        variables=tuple(v for v in model.variables if v.name not in model.held),
+        left_out=model.held,
+        all_defects=defects,
+        model=model,
+        points=points,
+        log_density=log_density,
+    )
+
+
+def _recorded_evaluations(binding: Binding) -> list[Lazy]:
+    """Give the sampler's log densities and gradients, if it stored both; else nothing."""
+    trace, density = binding.trace, stored_density(binding.trace)
+    if density is None or "gradient" not in trace.stats:
+        return []
+    gradient = trace.values(trace.stats["gradient"])
+    return [density[:, :, None], gradient] if gradient.shape[2] == binding.model.dim else []
+
+
+@dataclass(frozen=True)
+class _Scorer:
+    """Maps draws to rows of (status, log density, score, point)."""
+
+    model: Model
+    has_record: bool
+    """Whether the last two arrays are the sampler's log densities and gradients."""
+
+    def __call__(self, arrays: list[Floats]) -> Floats:
+        points, status = self.model.unconstrain(arrays[:-2] if self.has_record else arrays)
+        rows = np.flatnonzero(np.isfinite(points).all(axis=1) & (status == Status.OK))
+        found = None
+        if self.has_record:
+            found = self._confirmed(points[rows], Evaluation(arrays[-2][rows, 0], arrays[-1][rows]))
+        if found is None:
+            found = self.model.evaluate(points[rows])
+        status[rows[~np.isfinite(found.gradient).all(axis=1)]] = Status.NO_GRADIENT
+        status[rows[~(found.log_density > -np.inf)]] = Status.OUTSIDE_SUPPORT
+        values = np.full((len(points), 1 + self.model.dim), np.nan)
+        values[rows, 0], values[rows, 1:] = found
+        return np.column_stack([status, values, points])
+
+    def _confirmed(self, points: Floats, record: Evaluation) -> Evaluation | None:
+        """Give the sampler's values if a spot check finds them to be this model's."""
+        if not (len(points) and all(np.isfinite(values).all() for values in record)):
+            return None
+        checked = slice(None, None, SPOT_CHECK_EVERY)
+        own = self.model.evaluate(points[checked])
+        slack = 1e-6 * abs(record.gradient).mean(axis=0)
+        same_gradient = (abs(own.gradient - record.gradient[checked]) <= slack).all()
+        same_density = np.allclose(own.log_density, record.log_density[checked], rtol=1e-9)
+        return record if same_gradient and same_density else None

@@ -1,0 +1,1 @@
+"""ArviZ traces, arrays, files and stored scores."""

@@ -1,0 +1,170 @@
+"""Draws and scores from any sampler."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from arviz_nksd.adapters.scored import ScoredTrace
+from arviz_nksd.adapters.traces.chunks import join
+from arviz_nksd.adapters.traces.layout import Layout
+from arviz_nksd.adapters.traces.stored import write_scores
+from arviz_nksd.adapters.traces.trace import Trace
+from arviz_nksd.adapters.traces.variable import Variable
+from arviz_nksd.core.draws.arrays import as_real, is_lazy
+from arviz_nksd.core.draws.sample import Sample
+from arviz_nksd.runtime.errors import NKSDError
+from arviz_nksd.runtime.progress import progress
+from arviz_nksd.runtime.types import Lazy
+
+Arrays = ArrayLike | Mapping[str, ArrayLike]
+SAMPLE_DIMS = ("chain", "draw")
+
+
+def from_arrays(
+    draws: Arrays,
+    scores: Arrays | Callable[[Any], Arrays],
+    *,
+    coords: Mapping[str, ArrayLike] | None = None,
+    dims: Mapping[str, Sequence[str]] | None = None,
+    progressbar: bool = True,
+) -> xr.DataTree:
+    """Build a trace with stored scores from the output of any sampler.
+
+    The draws must be unconstrained, and the density must include the Jacobian of any transform.
+    Without a model, hard bounds cannot be detected, and would show as a mismatch.
+
+    Parameters
+    ----------
+    draws : array_like or dict of array_like
+        One array shaped (chain, draw, ...) or (draw, dim), which is named ``x``. Or a dict of
+        arrays, each shaped (chain, draw, ...). If any has a single axis, all are one chain.
+    scores : array_like, dict of array_like, or callable
+        The gradient of the log density at each draw, in the same form as `draws`. Or a function
+        that takes one draw and returns its gradient, both in that form.
+    coords : dict, optional
+        Labels for named dimensions.
+    dims : dict, optional
+        Names of each variable's dimensions after chain and draw.
+    progressbar : bool, default True
+        Show progress once calling `scores` has taken two seconds.
+
+    Returns
+    -------
+    xarray.DataTree
+        A ``posterior`` group and stored scores, so that no function needs a model.
+
+    Examples
+    --------
+    >>> import numpy as np, arviz_nksd as az_nksd
+    >>> x = np.random.default_rng(1).normal(0.3, 1, size=(4, 500, 2))
+    >>> az_nksd.summary(az_nksd.from_arrays(x, lambda draw: -draw)).loc["pooled", "verdict"]
+    'fail'
+    """
+    named = isinstance(draws, Mapping)
+    arrays = _by_name("draws", draws, named)
+    gradients = None if callable(scores) else _by_name("scores", scores, named)
+    if gradients is not None:
+        _require_same_form(arrays, gradients)
+    if any(array.ndim == 1 or (array.ndim == 2 and not named) for array in arrays.values()):
+        arrays = {name: array[None] for name, array in arrays.items()}
+        gradients = gradients and {name: array[None] for name, array in gradients.items()}
+    _require_chains(arrays)
+    variables = _variables(arrays, coords or {}, dims or {})
+    if gradients is None:
+        gradients = _call_on_draws(scores, arrays, named, progressbar)
+
+    sizes = next(iter(arrays.values())).shape[:2]
+    empty = xr.Dataset(coords=dict(zip(SAMPLE_DIMS, map(np.arange, sizes), strict=True)))
+    frame = Trace({"posterior": empty}, "posterior", SAMPLE_DIMS, {})
+    posterior = empty.assign(
+        {v.name: frame.labelled(arrays[v.name].copy(), v.layout) for v in variables}
+    )
+    flat = [
+        join([group[name].reshape(*sizes, -1) for name in arrays], axis=2)
+        for group in (arrays, gradients)
+    ]
+    if len(arrays) == 1:  # Otherwise joining has copied them.
+        flat = [array.copy() for array in flat]
+    trace = Trace({"posterior": posterior}, "posterior", SAMPLE_DIMS, {})
+    sample = Sample(flat[0], flat[1], np.zeros(sizes, dtype=np.int8))
+    stored = write_scores(ScoredTrace(trace, sample, variables), trace)
+    return xr.DataTree.from_dict({"posterior": posterior, **stored})
+
+
+def _by_name(what: str, values: Any, named: bool) -> dict[str, Lazy]:
+    if isinstance(values, Mapping) != named:
+        raise NKSDError("draws and scores must both be dicts, or both be arrays.")
+    if not named:
+        return {"x": as_real(what, values)}
+    return {name: as_real(f"{what}[{name!r}]", array) for name, array in values.items()}
+
+
+def _require_chains(arrays: dict[str, Lazy]) -> None:
+    shapes = {name: array.shape for name, array in arrays.items()}
+    leading = {shape[:2] for shape in shapes.values()}
+    if len(leading) != 1 or any(len(shape) < 2 or 0 in shape for shape in shapes.values()):
+        raise NKSDError(
+            f"draws must not be empty, and must all start with the same (chain, draw) axes; got "
+            f"the shapes {shapes}. For one chain, add an axis with array[None]."
+        )
+    for name in arrays:
+        if not isinstance(name, str) or "/" in name or name in SAMPLE_DIMS:
+            raise NKSDError(f"{name!r} cannot name a variable of a trace. Rename it.")
+
+
+def _require_same_form(draws: dict[str, Lazy], scores: dict[str, Lazy]) -> None:
+    for name in draws | scores:
+        shapes = [group[name].shape if name in group else "none" for group in (draws, scores)]
+        if shapes[0] != shapes[1]:
+            raise NKSDError(
+                f"The scores of {name!r} must have the shape of its draws, {shapes[0]}; got "
+                f"{shapes[1]}. Pass the gradient of the log density, not the density."
+            )
+
+
+def _variables(
+    arrays: dict[str, Lazy], coords: Mapping[str, Any], dims: Mapping[str, Sequence[str]]
+) -> tuple[Variable, ...]:
+    if unknown := [name for name in dims if name not in arrays]:
+        raise NKSDError(f"dims names {unknown[0]!r}, but the variables are: {', '.join(arrays)}.")
+    variables, indexes = [], {dim: pd.Index(labels) for dim, labels in coords.items()}
+    for name, array in arrays.items():
+        shape = array.shape[2:]
+        own = dims.get(name, Layout.plain(name, shape).dims)
+        own = (own,) if isinstance(own, str) else tuple(own)
+        sized = zip(own, shape, strict=False)
+        layout = Layout(own, tuple(indexes.setdefault(dim, pd.RangeIndex(n)) for dim, n in sized))
+        if layout.shape != shape or len(set(own) - {*SAMPLE_DIMS, *arrays}) != len(shape):
+            raise NKSDError(
+                f"One draw of {name!r} has shape {shape}, which does not fit the dims {own} "
+                "and their coords."
+            )
+        variables.append(Variable(name, name, layout))
+    if unused := set(coords) - {dim for variable in variables for dim in variable.layout.dims}:
+        raise NKSDError(
+            f"coords labels {min(unused)!r}, but dims gives no variable that dimension."
+        )
+    return tuple(variables)
+
+
+def _call_on_draws(
+    score: Any, arrays: dict[str, Lazy], named: bool, progressbar: bool
+) -> dict[str, Lazy]:
+    if any(map(is_lazy, arrays.values())):
+        raise NKSDError("With Dask arrays, pass the scores as arrays too, say from map_blocks.")
+    out = {name: np.full(array.shape, np.nan) for name, array in arrays.items()}
+    chains, length = next(iter(arrays.values())).shape[:2]
+    with progress("Scores", chains * length, progressbar) as advance:
+        for index in np.ndindex(chains, length):
+            draw = {name: np.array(array[index], dtype=float) for name, array in arrays.items()}
+            if all(np.isfinite(value).all() for value in draw.values()):
+                gradient = _by_name("scores", score(draw if named else draw["x"]), named)
+                _require_same_form(draw, gradient)
+                for name, value in gradient.items():
+                    out[name][index] = value
+            advance()
+    return out

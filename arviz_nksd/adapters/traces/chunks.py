@@ -1,0 +1,78 @@
+"""Applying a function to every draw in bounded memory, now or lazily with Dask."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from uuid import uuid4
+
+import numpy as np
+
+from arviz_nksd.core.draws.arrays import is_lazy
+from arviz_nksd.core.draws.sweep import PIECE_ELEMENTS
+from arviz_nksd.runtime.progress import progress
+from arviz_nksd.runtime.types import Floats, Lazy
+
+DRAWS_PER_CALL = 1000
+"""More would save calls, but make progress and Ctrl-C less prompt."""
+CHUNK_ELEMENTS = 2**22
+"""A Dask chunk of the trace is split if it is larger than this: 32 MiB."""
+
+
+def map_draws(
+    function: Callable[[list[Floats]], Floats],
+    arrays: Sequence[Lazy],
+    width: int,
+    progressbar: bool,
+) -> Lazy:
+    """Map arrays shaped (chain, draw, element) to one shaped (chain, draw, `width`).
+
+    `function` gets a few draws of each array, shaped (draw, element). If any array is a Dask
+    array the result is one too, and nothing is computed yet.
+    """
+    if not any(map(is_lazy, arrays)):
+        return _map_chunk(function, width, progressbar, *arrays)
+    import dask.array as da
+
+    arrays = _common_chunks(arrays)
+    return da.map_blocks(
+        partial(_map_chunk, function, width, False),
+        *arrays,
+        chunks=(*arrays[0].chunks[:2], (width,)),
+        meta=np.empty((0, 0, 0)),
+        name=f"scores-{uuid4().hex}",
+    )
+
+
+def join(arrays: Sequence[Lazy], axis: int) -> Lazy:
+    """Concatenate arrays shaped (chain, draw, ...), lazily if any is lazy."""
+    if not any(map(is_lazy, arrays)):
+        return arrays[0] if len(arrays) == 1 else np.concatenate(arrays, axis)
+    import dask.array as da
+
+    return da.concatenate(_common_chunks(arrays) if axis == 2 else arrays, axis)
+
+
+def _common_chunks(arrays: Sequence[Lazy]) -> list[Lazy]:
+    """Chunk all arrays as the widest is chunked, with whole draws and a bounded size."""
+    import dask.array as da
+
+    widest = max(filter(is_lazy, arrays), key=lambda array: array.shape[2])
+    chains, draws = widest.chunks[:2]
+    most = max(1, CHUNK_ELEMENTS // (max(chains) * sum(array.shape[2] for array in arrays)))
+    draws = tuple(min(most, size - start) for size in draws for start in range(0, size, most))
+    return [da.asarray(array).rechunk((chains, draws, -1)) for array in arrays]
+
+
+def _map_chunk(
+    function: Callable[[list[Floats]], Floats], width: int, progressbar: bool, *arrays: Floats
+) -> Floats:
+    chains, length = arrays[0].shape[:2]
+    step = max(1, min(DRAWS_PER_CALL, PIECE_ELEMENTS // sum(array.shape[2] for array in arrays)))
+    out = np.empty((chains, length, width))
+    starts = range(0, length, step)
+    with progress("Scores", chains * len(starts), progressbar) as advance:
+        for chain in range(chains):
+            for start in starts:
+                where = (chain, slice(start, start + step))
+                out[where] = function([array[where] for array in arrays])
+                advance()
+    return out

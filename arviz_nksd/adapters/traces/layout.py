@@ -1,0 +1,120 @@
+"""A variable's dimensions, and how to read a DataArray in that order however it was rearranged."""
+
+import math
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from arviz_nksd.runtime.errors import NKSDError
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The names and labels of a variable's own dimensions, without chain and draw."""
+
+    dims: tuple[str, ...]
+    coords: tuple[pd.Index, ...]
+
+    @classmethod
+    def of(cls, array: xr.DataArray, sample_dims: tuple[str, ...]) -> "Layout":
+        """Read the layout that `array` has."""
+        dims = tuple(str(dim) for dim in array.dims if dim not in sample_dims)
+        return cls(dims, tuple(array.get_index(dim) for dim in dims))
+
+    @classmethod
+    def plain(cls, name: str, shape: tuple[int, ...]) -> "Layout":
+        """Make ArviZ's default layout."""
+        dims = tuple(f"{name}_dim_{axis}" for axis in range(len(shape)))
+        return cls(dims, tuple(pd.RangeIndex(size) for size in shape))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Length of each dimension."""
+        return tuple(len(index) for index in self.coords)
+
+    @property
+    def size(self) -> int:
+        """Number of elements."""
+        return math.prod(self.shape)
+
+    def reshaped(self, name: str, shape: tuple[int, ...]) -> "Layout":
+        """Give a transformed variable's layout, keeping the dimensions whose length is the same."""
+        plain = Layout.plain(name, shape)
+        if len(shape) != len(self.shape):
+            return plain
+        sources = [
+            self if old == new else plain for old, new in zip(self.shape, shape, strict=True)
+        ]
+        return Layout(
+            tuple(source.dims[axis] for axis, source in enumerate(sources)),
+            tuple(source.coords[axis] for axis, source in enumerate(sources)),
+        )
+
+    def label(self, name: str, element: int) -> str:
+        """Label an element as ArviZ does: ``theta[Choate]``."""
+        if not self.dims:
+            return name
+        position = np.unravel_index(element, self.shape)
+        parts = (str(index[i]) for index, i in zip(self.coords, position, strict=True))
+        parts = (part.removesuffix(" 00:00:00") for part in parts)
+        return f"{name}[{', '.join(parts)}]"
+
+
+def arrange(array: xr.DataArray, layout: Layout, sample_dims: tuple[str, ...]) -> xr.DataArray:
+    """Put the dimensions and elements of `array` in the order of `layout`, after `sample_dims`."""
+    own = _match_dims(array, layout, sample_dims)
+    found = tuple(array.sizes[dim] for dim in own)
+    if found != layout.shape:
+        raise NKSDError(
+            f"{array.name!r} has shape {found} in the trace, but should have {layout.shape}. "
+            "This is not the trace's model, or the trace was cut along a parameter's dimension. "
+            "To test some elements only, pass the whole trace and use coords."
+        )
+    for dim, wanted in zip(own, layout.coords, strict=True):
+        order = _match_labels(array.get_index(dim), wanted, array.name)
+        if order is not None:
+            array = array.isel({dim: order})
+    return array.transpose(*sample_dims, *own)
+
+
+def _match_dims(array: xr.DataArray, layout: Layout, sample_dims: tuple[str, ...]) -> list[Any]:
+    """Match dimensions by name, then by ArviZ's numbering, labels, length, and last position."""
+    spare = [dim for dim in array.dims if dim not in sample_dims]
+    if len(spare) != len(layout.dims):
+        return spare
+    if all(re.fullmatch(r".*_dim_\d+", str(dim)) for dim in spare):
+        spare.sort(key=lambda dim: int(str(dim).rsplit("_", 1)[1]))
+    rules = (
+        lambda axis, dim: dim == layout.dims[axis],
+        lambda axis, dim: set(array.get_index(dim)) == set(layout.coords[axis]),
+        lambda axis, dim: array.sizes[dim] == layout.shape[axis],
+        lambda axis, dim: True,
+    )
+    matched: list[Any] = [None] * len(spare)
+    for rule in rules:
+        for axis in range(len(matched)):
+            if matched[axis] is None:
+                matched[axis] = next((dim for dim in spare if rule(axis, dim)), None)
+                spare = [dim for dim in spare if dim != matched[axis]]
+    return matched
+
+
+def _match_labels(found: pd.Index, wanted: pd.Index, name: Any) -> Any:
+    """Give the positions that put `found` in the order of `wanted`; None if it already is."""
+    if found.equals(wanted) or not (found.is_unique and wanted.is_unique):
+        return None
+    order = found.get_indexer(wanted)
+    if (order >= 0).all():
+        return order
+    if found.dtype.kind in "iu" and set(found) == set(range(len(found))):
+        return np.argsort(found.to_numpy())
+    if ((order >= 0) & (order != np.arange(len(order)))).any() and wanted.dtype.kind not in "iu":
+        raise NKSDError(
+            f"The labels of {name!r} in the trace are not the model's: "
+            f"{wanted[order < 0][0]!r} is missing. Pass the model that the trace was sampled from."
+        )
+    return None

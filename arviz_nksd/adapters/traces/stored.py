@@ -1,0 +1,144 @@
+"""Scores stored as groups of a trace. docs/stored-scores.md describes the format."""
+
+import json
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from arviz_nksd.adapters.scored import ScoredTrace
+from arviz_nksd.adapters.traces.chunks import join, map_draws
+from arviz_nksd.adapters.traces.layout import Layout
+from arviz_nksd.adapters.traces.trace import Trace
+from arviz_nksd.adapters.traces.variable import Variable
+from arviz_nksd.core.draws.arrays import is_lazy
+from arviz_nksd.core.draws.sample import Sample, Status
+from arviz_nksd.runtime.errors import NKSDError
+from arviz_nksd.runtime.types import Floats, Lazy
+
+FORMAT_VERSION = 1
+STATUS = "nksd_status"
+
+
+def group_names(group: str) -> tuple[str, str, str]:
+    """Name the groups that hold the unconstrained draws, the scores, and the source values."""
+    return f"{group}_nksd_draws", f"{group}_nksd_scores", f"{group}_nksd_source"
+
+
+def has_scores(trace: Trace) -> bool:
+    """Tell whether the trace holds any part of stored scores."""
+    return any(name in trace.groups for name in group_names(trace.name))
+
+
+def write_scores(scored: ScoredTrace, original: Trace) -> dict[str, xr.Dataset]:
+    """Build the groups. They may share memory with `scored` and `original`."""
+    trace, sample = scored.trace, scored.whole
+    draws, scores, source, direct = {}, {}, {}, []
+    for variable in scored.variables:
+        name, value_name, _ = variable
+        draws[value_name] = scored.part(sample.draws, variable)
+        scores[value_name] = scored.part(sample.scores, variable)
+        if name == value_name and trace is original:
+            direct.append(name)
+    scores[STATUS] = trace.labelled(sample.status, Layout((), ()))
+    in_trace = [v.name if v.name in original.data else v.value_name for v in scored.variables]
+    for name in (*in_trace, *scored.left_out):
+        if name in original.data and name not in direct:
+            source[name] = original.data[name].drop_encoding()
+    description = {
+        "variables": [[variable.name, variable.value_name] for variable in scored.variables],
+        "direct": direct,
+        "source": list(source),
+        "left_out": dict(scored.left_out),
+        "defects": dict(scored.all_defects),
+    }
+    attrs = {"format_version": FORMAT_VERSION, "description": json.dumps(description)}
+    groups = xr.Dataset(draws), xr.Dataset(scores, attrs=attrs), xr.Dataset(source)
+    return {name: data for name, data in zip(group_names(trace.name), groups, strict=True) if data}
+
+
+def read_scores(trace: Trace, progressbar: bool) -> ScoredTrace:
+    """Read the stored scores, and check them against the draws as they are now."""
+    draws_name, scores_name, source_name = group_names(trace.name)
+    description = _description(trace.groups.get(scores_name))
+    names = [value_name for _, value_name in description["variables"]]
+    draws, scores = _group(trace, draws_name, names), _group(trace, scores_name, [*names, STATUS])
+    source = _group(trace, source_name, description["source"])
+    variables = tuple(
+        Variable(name, value_name, Layout.of(draws[value_name], trace.sample_dims))
+        for name, value_name in description["variables"]
+    )
+    copies = {name: draws[name] for name in description["direct"]}
+    copies |= {name: source[name] for name in description["source"]}
+    pairs = [_pair(trace, name, copy) for name, copy in copies.items()]
+    arrays = [trace.values(scores[STATUS]), *(array for pair in pairs for array in pair)]
+    status = map_draws(_Verify(tuple(copies)), arrays, 1, progressbar)[:, :, 0].astype(np.int8)
+    parts = [
+        join([trace.values(group[v.value_name], v.layout) for v in variables], axis=2)
+        for group in (draws, scores)
+    ]
+    if any(map(is_lazy, (*parts, status))):
+        import dask.array as da
+
+        parts, status = [da.asarray(part) for part in parts], da.asarray(status)
+    sample = Sample(parts[0], parts[1], status, progressbar)
+    return ScoredTrace(trace, sample, variables, description["left_out"], description["defects"])
+
+
+def _stale(cause: str) -> NKSDError:
+    return NKSDError(
+        f"The stored scores no longer belong to these draws: {cause}. Pass the model, or store "
+        "them again with add_scores or from_arrays."
+    )
+
+
+def _description(scores: xr.Dataset | None) -> dict[str, Any]:
+    attrs = {} if scores is None else scores.attrs
+    version = attrs.get("format_version", FORMAT_VERSION)
+    if version != FORMAT_VERSION:
+        raise NKSDError(
+            f"The stored scores have format version {version}, and this release reads version "
+            f"{FORMAT_VERSION}. Upgrade arviz_nksd, or pass the model."
+        )
+    try:
+        description = json.loads(attrs["description"])
+        return {k: description[k] for k in ("variables", "direct", "source", "left_out", "defects")}
+    except (KeyError, TypeError, ValueError) as error:
+        raise _stale("the scores group or its description is missing or damaged") from error
+
+
+def _group(trace: Trace, name: str, variables: Collection[str]) -> xr.Dataset:
+    group = trace.beside(name) if variables else xr.Dataset()
+    if group is None:
+        raise _stale(f"{name!r} is missing, or lacks some chains or draws of {trace.name!r}")
+    if missing := [variable for variable in variables if variable not in group]:
+        raise _stale(f"{missing[0]!r} is missing from {name!r}")
+    return group
+
+
+def _pair(trace: Trace, name: str, copy: xr.DataArray) -> tuple[Lazy, Lazy]:
+    """Give a variable as it is now, and as it was when the scores were stored."""
+    if name not in trace.data:
+        raise _stale(f"{name!r} is missing from {trace.name!r}")
+    try:
+        now = trace.values(trace.data[name], Layout.of(copy, trace.sample_dims))
+    except NKSDError as error:
+        raise _stale(f"the shape or labels of {name!r} have changed") from error
+    return now, trace.values(copy)
+
+
+@dataclass(frozen=True)
+class _Verify:
+    """Passes the status through once each pair of arrays after it is found equal."""
+
+    names: tuple[str, ...]
+
+    def __call__(self, arrays: list[Floats]) -> Floats:
+        for name, now, then in zip(self.names, arrays[1::2], arrays[2::2], strict=True):
+            if np.float32 in (now.dtype, then.dtype):
+                now, then = now.astype(np.float32), then.astype(np.float32)
+            if not ((now == then).all() or np.array_equal(now, then, equal_nan=True)):
+                raise _stale(f"the values of {name!r} have changed")
+        return np.nan_to_num(arrays[0], nan=Status.OK)  # Padding a trace pads the status with NaN.

@@ -1,0 +1,168 @@
+"""One view of an InferenceData or a DataTree: its groups, lined up by chain and draw."""
+
+import sys
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from arviz_nksd.adapters.traces.layout import Layout, arrange
+from arviz_nksd.core.draws.arrays import as_real
+from arviz_nksd.runtime.errors import NKSDError
+from arviz_nksd.runtime.types import Ints, Lazy
+
+STATS_GROUPS = {"posterior": "sample_stats", "warmup_posterior": "warmup_sample_stats"}
+HINTS = {
+    "Approximation": "Draw from the fit first, with fit.sample(4000).",
+    "Dataset": "Pass the whole trace, and choose from it with group, var_names and coords.",
+    "DataFrame": "Pass the trace itself, not a table made from it.",
+    "Model": "The trace comes first, and the model second.",
+    "MultiTrace": "Convert it with pm.to_inference_data.",
+    "PurePath": "Open the file with xarray.open_datatree.",
+    "str": "Open the file with xarray.open_datatree.",
+}
+
+
+def _is_inference_data(idata: Any) -> bool:
+    return "arviz" in sys.modules and any(
+        base.__name__ == "InferenceData" for base in type(idata).__mro__
+    )
+
+
+def read_groups(idata: Any) -> dict[str, xr.Dataset]:
+    """Give the groups of a trace by name."""
+    if isinstance(idata, xr.DataTree):
+        return {node.relative_to(idata): node.to_dataset() for node in idata.descendants}
+    if _is_inference_data(idata):
+        return {name: idata[name] for name in idata.groups()}
+    kinds = [base.__name__ for base in type(idata).__mro__]
+    hint = next((HINTS[kind] for kind in kinds if kind in HINTS), "Wrap arrays with from_arrays.")
+    raise NKSDError(f"Expected an InferenceData or a DataTree; got a {kinds[0]}. {hint}")
+
+
+def like(idata: Any, groups: Mapping[str, xr.Dataset]) -> Any:
+    """Build a trace of the same type as `idata` that holds copies of `groups`."""
+    copies = {name: group.copy(deep=True) for name, group in groups.items()}
+    if isinstance(idata, xr.DataTree):
+        return xr.DataTree.from_dict({"/": idata.to_dataset().copy(), **copies}, name=idata.name)
+    return type(idata)(attrs=dict(idata.attrs), **copies)
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """The group under test, with the chains and draws that were asked for."""
+
+    groups: Mapping[str, xr.Dataset]
+    name: str
+    sample_dims: tuple[str, ...]
+    """The chain and draw dimensions, or the draw dimension alone."""
+    kept: Mapping[str, Ints]
+
+    @cached_property
+    def data(self) -> xr.Dataset:
+        """The group under test."""
+        return self.groups[self.name].isel(self.kept)
+
+    @cached_property
+    def stats(self) -> xr.Dataset:
+        """The sampler's statistics for these draws; empty if there are none."""
+        stats = self.beside(STATS_GROUPS.get(self.name, ""))
+        return xr.Dataset() if stats is None else stats
+
+    @property
+    def from_bambi(self) -> bool:
+        """Whether Bambi has processed the draws."""
+        return self.data.attrs.get("modeling_interface") == "bambi"
+
+    @property
+    def chains(self) -> pd.Index:
+        """The chains' labels."""
+        single = len(self.sample_dims) == 1
+        return pd.RangeIndex(1) if single else self.data.get_index(self.sample_dims[0])
+
+    @property
+    def length(self) -> int:
+        """Draws in each chain."""
+        return self.data.sizes[self.sample_dims[-1]]
+
+    def only(self, chains: Ints) -> "Trace":
+        """Keep the chains at some positions."""
+        if len(self.sample_dims) == 1:
+            return self
+        dim = self.sample_dims[0]
+        return replace(
+            self, kept={**self.kept, dim: self.kept[dim][chains] if dim in self.kept else chains}
+        )
+
+    def beside(self, name: str) -> xr.Dataset | None:
+        """Give another group at the same chains and draws; None if it does not have them."""
+        other = self.groups.get(name)
+        if other is None or not set(self.sample_dims) <= set(other.dims):
+            return None
+        for dim in self.sample_dims:
+            mine, theirs = self.groups[self.name].get_index(dim), other.get_index(dim)
+            if not mine.equals(theirs):
+                if theirs.is_unique and ((order := theirs.get_indexer(mine)) >= 0).all():
+                    other = other.isel({dim: order})
+                elif len(mine) != len(theirs):
+                    return None
+        return other.isel(self.kept)
+
+    def values(self, array: xr.DataArray, layout: Layout | None = None) -> Lazy:
+        """Give a variable as (chain, draw, element), its elements in the order of `layout`."""
+        if missing := [dim for dim in self.sample_dims if dim not in array.dims]:
+            raise NKSDError(
+                f"{array.name!r} has no {missing[0]!r} dimension, so it holds no draws."
+            )
+        layout = layout or Layout.of(array, self.sample_dims)
+        data = as_real(repr(array.name), arrange(array, layout, self.sample_dims).data)
+        return data.reshape(len(self.chains), self.length, layout.size)
+
+    def labelled(self, values: Lazy, layout: Layout) -> xr.DataArray:
+        """Undo `values`."""
+        shape = (*(self.data.sizes[dim] for dim in self.sample_dims), *layout.shape)
+        indexes = [self.data.get_index(dim) for dim in self.sample_dims] + list(layout.coords)
+        dims = (*self.sample_dims, *layout.dims)
+        return xr.DataArray(values.reshape(shape), list(zip(dims, indexes, strict=True)))
+
+
+def open_trace(
+    idata: Any, group: str, sample_dims: str | Sequence[str] | None, coords: Mapping[str, Any]
+) -> Trace:
+    """Find `group`, and apply the entries of `coords` that choose chains or draws."""
+    groups = read_groups(idata)
+    if not isinstance(group, str) or group not in groups:
+        raise NKSDError(
+            f"The trace has no {group!r} group. Its groups are: {', '.join(groups) or 'none'}. "
+            "Pass the whole trace, and choose a group with group=."
+        )
+    data = groups[group]
+    if sample_dims is None:
+        sample_dims = ("draw",) if "draw" in data.dims and "chain" not in data.dims else None
+    dims = (
+        (sample_dims,) if isinstance(sample_dims, str) else tuple(sample_dims or ("chain", "draw"))
+    )
+    if len(dims) > 2 or len(set(dims)) < len(dims) or not set(dims) <= set(data.dims):
+        raise NKSDError(
+            f"{group!r} has the dimensions {tuple(data.dims)}, not {dims}. Pass sample_dims with "
+            "the names of the chain and draw dimensions, in that order."
+        )
+    kept = {dim: positions(data.get_index(dim), dim, coords[dim]) for dim in dims if dim in coords}
+    trace = Trace(groups, group, dims, kept)
+    if not (len(trace.chains) and trace.length):
+        raise NKSDError(f"{group!r} holds no draws, or coords selects none.")
+    return trace
+
+
+def positions(index: pd.Index, dim: str, labels: Any) -> Ints:
+    """Find `labels` in `index`, as xarray's ``sel`` does."""
+    numbered = xr.DataArray(np.arange(len(index)), [(dim, index)])
+    try:
+        wanted = list(labels) if isinstance(labels, tuple | range) else labels
+        return np.atleast_1d(numbered.sel({dim: wanted}).to_numpy())
+    except (KeyError, ValueError, TypeError, pd.errors.InvalidIndexError) as error:
+        raise NKSDError(f"coords: {labels!r} is not among the labels of {dim!r}.") from error

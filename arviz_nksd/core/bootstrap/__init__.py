@@ -1,0 +1,1 @@
+"""Blocks of draws, their random signs, and p-values from the replicates."""

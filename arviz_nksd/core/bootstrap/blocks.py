@@ -1,0 +1,114 @@
+"""Cutting chains into blocks long enough to be treated as independent."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from arviz_nksd.core.draws.moments import Moments
+from arviz_nksd.core.draws.segments import chain_edges
+from arviz_nksd.runtime.types import Bools, Floats, Ints
+
+BLOCKS_PER_CHAIN = 32
+"""More blocks add little power, and leave less room for an autocorrelation time that is too low."""
+BLOCKS_IN_ALL = 128
+"""Fewer than four chains may have more blocks each, up to this total."""
+MOST_BLOCKS = 2048
+"""Very many chains get fewer each, since the bootstrap's cost grows with the square of this."""
+PREFERRED_TIMES = 5
+LEAST_TIMES = 3
+"""Block lengths in autocorrelation times. Shorter blocks are more dependent, so they shrink only
+to reach the number needed."""
+SLOWEST_DISCOUNT = 3
+"""The slowest of many noisy estimates counts for this much less than the 90th percentile.
+Less would lengthen the blocks of every large model; more would overlook one slow parameter."""
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """How many blocks each chain of `length` draws is cut into."""
+
+    length: int
+    counts: Ints
+    times: Floats
+    """Each chain's autocorrelation time."""
+
+    @cached_property
+    def edges(self) -> Ints:
+        """Block boundaries, with the chains laid end to end."""
+        return chain_edges(self.length, self.counts)
+
+    @cached_property
+    def sizes(self) -> Ints:
+        """Draws in each block."""
+        return np.diff(self.edges)
+
+    @cached_property
+    def chain(self) -> Ints:
+        """The chain of each block."""
+        return np.repeat(np.arange(len(self.counts)), self.counts)
+
+    @cached_property
+    def rows(self) -> list[slice]:
+        """The blocks of each chain, and then all of them: the rows of a summary."""
+        starts = np.concatenate([[0], np.cumsum(self.counts)])
+        return [*(slice(*span) for span in pairwise(starts)), slice(0, starts[-1])]
+
+    @cached_property
+    def row_counts(self) -> Ints:
+        """Blocks in each of `rows`."""
+        return np.append(self.counts, self.counts.sum())
+
+    @cached_property
+    def near(self) -> Bools:
+        """Pairs of blocks that may be dependent: the same, or adjacent in one chain."""
+        index = np.arange(len(self.chain))
+        return (abs(index[:, None] - index) <= 1) & (self.chain[:, None] == self.chain)
+
+    def inflation(self, row: slice) -> float:
+        """Give the long-run variance over the variance that the blocks in `row` show.
+
+        Each cut loses the covariance across it: (time - 1 / time) / 2 draws' worth for an AR(1)
+        chain. Real chains have longer tails, so twice that is allowed for.
+        """
+        chains = np.unique(self.chain[row])
+        times = self.times[chains]
+        lost = np.mean((self.counts[chains] - 1) * (times - 1 / times)) / self.length
+        return float(1 / (1 - lost))
+
+
+def blocks_needed(alpha: float, rows: int = 1) -> int:
+    """Give the fewest blocks with which a test shared among `rows` rows can reach `alpha`.
+
+    Of the 2^B sign patterns, all-plus and all-minus always tie with the observed value.
+    """
+    return max(6, math.ceil(1 + math.log2(rows / alpha)))
+
+
+def chain_times(moments: Moments) -> Floats:
+    """Give each chain one autocorrelation time, on the slow side of its Stein features.
+
+    Chains share an estimate, which is less noisy, unless one is clearly slower than the rest.
+    """
+
+    def slow_side(times: Floats) -> Floats:
+        ordered = np.sort(times, axis=-1)
+        ninetieth = ordered[..., round(0.9 * (times.shape[-1] - 1))]
+        return np.maximum(np.maximum(ninetieth, ordered[..., -1] / SLOWEST_DISCOUNT), 1.0)
+
+    own = slow_side(moments.feature_times)
+    typical = own <= 2 * np.sort(own)[(len(own) - 1) // 2]
+    return np.where(typical, slow_side(moments.feature_times[typical].mean(axis=0)), own)
+
+
+def choose_blocks(moments: Moments, needed: int) -> Blocks:
+    """Cut each chain as finely as its autocorrelation allows; a short chain is one block."""
+    chains = len(moments.origin)
+    times = chain_times(moments)
+    effective = moments.length / times
+    most = max(min(BLOCKS_PER_CHAIN, MOST_BLOCKS // chains), BLOCKS_IN_ALL // chains, needed)
+    counts = np.clip(effective // PREFERRED_TIMES, 1, most).astype(int)
+    counts[(counts < needed) & (effective >= LEAST_TIMES * needed)] = needed
+    return Blocks(moments.length, counts, times)

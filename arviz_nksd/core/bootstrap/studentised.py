@@ -1,0 +1,69 @@
+"""The sign-flip test of the largest of many studentised sums."""
+
+import numpy as np
+
+from arviz_nksd.core.bootstrap.blocks import Blocks
+from arviz_nksd.runtime.types import Bools, Floats
+
+_TILE_ELEMENTS = 2**18
+"""Features are flipped a tile at a time. A larger one saves calls, but leaves the cache."""
+LEAST_BLOCKS_TO_CENTRE = 4
+"""Centring each chain keeps a wrong one from looking skewed, but leaves nothing of a short one."""
+
+
+class Studentised:
+    """Block sums of many features, shaped (block, feature), and their sign-flip test.
+
+    Sign flips assume symmetric, independent blocks. The observed values are therefore shrunk for
+    the skewness and the lag-one correlation that the blocks show; replicates are left alone.
+    A feature that is `heavy`-tailed counts only if its sum is on the side of its long tail: on the
+    other side, one draw not yet seen could make up the difference.
+    """
+
+    def __init__(self, sums: Floats, blocks: Blocks, heavy: Bools | bool = False) -> None:
+        self.sums, self.blocks, self._heavy = sums, blocks, heavy
+        residuals = np.empty_like(sums)
+        by_chain = blocks.counts.min() >= LEAST_BLOCKS_TO_CENTRE
+        for row in blocks.rows[:-1] if by_chain else blocks.rows[-1:]:
+            sizes = blocks.sizes[row, None]
+            residuals[row] = sums[row] - sizes * sums[row].sum(axis=0) / sizes.sum()
+        residuals = _unit_columns(residuals)
+        adjacent = np.diff(blocks.chain) == 0
+        lag_one = np.einsum("i,ij,ij->j", adjacent, residuals[1:], residuals[:-1])
+        centring = (len(blocks.counts) if by_chain else 1) / len(sums)
+        self._own_inflation = 1 + 2 * (lag_one + centring * adjacent.any())
+        self._skewness = (
+            np.einsum("ij,ij,ij->j", residuals, residuals, residuals) * len(sums) ** 0.5
+        )
+
+    def inflation(self, row: slice) -> Floats:
+        """Give how much the dependence between blocks adds to the variance of each sum."""
+        return np.maximum(self._own_inflation, self.blocks.inflation(row))
+
+    def observed(self, row: slice) -> Floats:
+        """Give each feature's |sum| / sqrt(sum of squares) over the blocks in `row`, shrunk."""
+        count = row.stop - row.start
+        ratio = _unit_columns(self.sums[row]).sum(axis=0)
+        t = ratio * np.sqrt((count - 1) / np.maximum(count - ratio**2, 1e-12) / self.inflation(row))
+        # Hall (1992), "On the removal of skewness by transformation".
+        a = self._skewness / (3 * count**0.5)
+        t[self._heavy & (a * t < 0)] = 0
+        t = np.minimum(abs(t), abs(t + a * t**2 + a**2 * t**3 / 3 + a / 2))
+        return t * np.sqrt(count / (max(count - 1, 1) + t**2))
+
+    def largest(self, row: slice, signs: Floats) -> Floats:
+        """Give the largest studentised sum for each sign pattern, the observed value first."""
+        flips = signs[:, row].T
+        units = np.ascontiguousarray(_unit_columns(self.sums[row]).T, dtype=signs.dtype)
+        largest = np.zeros(len(signs))
+        step = max(64, _TILE_ELEMENTS // len(signs))
+        for start in range(0, len(units), step):
+            tile = units[start : start + step] @ flips
+            np.maximum(largest, np.abs(tile, out=tile).max(axis=0), out=largest)
+        largest[0] = self.observed(row).max()
+        return largest
+
+
+def _unit_columns(values: Floats) -> Floats:
+    norms = np.sqrt(np.einsum("ij,ij->j", values, values))
+    return values / np.where(norms > 0, norms, 1.0)

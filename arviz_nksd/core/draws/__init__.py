@@ -1,0 +1,1 @@
+"""The sample, the sweep over it, and its moments."""

@@ -1,0 +1,43 @@
+"""Arrays that may be in memory or backed by Dask."""
+
+from typing import Any
+
+import numpy as np
+
+from arviz_nksd.runtime.errors import NKSDError
+from arviz_nksd.runtime.types import Floats, Lazy
+
+
+def is_lazy(array: Any) -> bool:
+    """Tell a Dask array from a NumPy one without importing Dask."""
+    return hasattr(array, "to_delayed")
+
+
+def compute(*arrays: Lazy) -> tuple[Any, ...]:
+    """Load arrays together, so that Dask does their shared work once.
+
+    Graphs are never fused, since the scheduler expects a key to mean one task in every pass.
+    """
+    if not any(map(is_lazy, arrays)):
+        return arrays
+    import dask
+
+    return tuple(dask.compute(*arrays, optimize_graph=False))
+
+
+def as_floats(array: Lazy) -> Floats:
+    """Load one array in double precision."""
+    return np.ascontiguousarray(compute(array)[0], dtype=float)
+
+
+def as_real(name: str, values: Any) -> Lazy:
+    """Give `values` as an array of real numbers, without copying or loading it. Masked is NaN."""
+    if np.ma.isMaskedArray(values):
+        values = np.ma.filled(values.astype(float), np.nan)
+    try:
+        array = values if is_lazy(values) else np.asarray(values)
+    except ValueError as error:
+        raise NKSDError(f"{name} must be a rectangular array: {error}") from error
+    if array.dtype.kind not in "fiub":
+        raise NKSDError(f"{name} must hold real numbers; got dtype {array.dtype}.")
+    return array

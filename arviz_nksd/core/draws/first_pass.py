@@ -1,0 +1,171 @@
+"""The sweep that measures a sample's `Moments`."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from arviz_nksd.core.draws.arrays import as_floats
+from arviz_nksd.core.draws.moments import HighOrder, LowOrder, Moments, NonFinite, Product, Range
+from arviz_nksd.core.draws.sample import Piece, Points, Sample, Status
+from arviz_nksd.core.draws.segments import chain_edges, segment_labels
+from arviz_nksd.core.draws.sweep import Collector, sweep
+from arviz_nksd.runtime.errors import NKSDError
+from arviz_nksd.runtime.jit import jit
+from arviz_nksd.runtime.limits import MAX_CHAINS
+from arviz_nksd.runtime.types import Floats, Ints
+
+CELLS = 128
+"""Most cells in a chain. More would steady the autocorrelation times, and take more memory."""
+NO_ROWS: Ints = np.empty(0, dtype=int)
+
+# The compiled loop fills plain arrays, whose rows are the fields of these records.
+_X, _S, _XS, _XX = range(len(LowOrder._fields))
+_SS, _XSS, _XXSS = range(len(HighOrder._fields))
+_DRAWS, _SCORES = range(len(Points._fields))
+
+
+class _PieceMoments(NamedTuple):
+    chain: int
+    rows: slice
+    cell_span: slice
+    cells: Floats
+    high_order: Floats
+    lows: Floats
+    highs: Floats
+    bad_values: Floats
+    bad_rows: Ints
+    status_counts: Ints
+    fingerprints: Ints
+    products: list[Floats]
+    picked_places: Ints
+    picked: Points
+
+
+def measure_moments(
+    sample: Sample, rows: Ints = NO_ROWS, products: tuple[Product, ...] = ()
+) -> Moments:
+    """Sweep `sample` once, picking out `rows` and keeping the matrices named in `products`."""
+    chains, length, dim = sample.shape
+    if chains > MAX_CHAINS:
+        raise NKSDError(
+            f"{chains:,} chains of {length:,} draws are above the limit of {MAX_CHAINS:,} chains. "
+            "Check that the axes are in the order (chain, draw)."
+        )
+    per_chain = min(CELLS, length)
+    cells = np.zeros((chains * per_chain, len(LowOrder._fields), dim))
+    high_order = np.zeros((len(HighOrder._fields), chains, dim))
+    lows, highs = np.full((2, chains, dim), np.inf), np.full((2, chains, dim), -np.inf)
+    bad_values, bad_rows = np.zeros((2, chains, dim)), np.zeros((2, chains), dtype=int)
+    moments = Moments(
+        length=length,
+        origin=as_floats(sample.draws[:, length // 2]),
+        cells=LowOrder(*np.moveaxis(cells.reshape(chains, per_chain, -1, dim), 2, 0)),
+        high_order=HighOrder(*high_order),
+        draw_range=Range(lows[_DRAWS], highs[_DRAWS]),
+        score_range=Range(lows[_SCORES], highs[_SCORES]),
+        bad_draws=NonFinite(bad_rows[_DRAWS], bad_values[_DRAWS]),
+        bad_scores=NonFinite(bad_rows[_SCORES], bad_values[_SCORES]),
+        status_counts=np.zeros((chains, len(Status)), dtype=int),
+        fingerprints=np.zeros((chains, length), dtype=np.int64),
+        products={name: np.zeros((dim, dim)) for name in products},
+        picked=Points(*np.zeros((2, len(rows), dim))),
+    )
+
+    def fold(piece: _PieceMoments) -> None:
+        chain = piece.chain
+        cells[piece.cell_span] += piece.cells
+        high_order[:, chain] += piece.high_order
+        np.minimum(lows[:, chain], piece.lows, out=lows[:, chain])
+        np.maximum(highs[:, chain], piece.highs, out=highs[:, chain])
+        bad_values[:, chain] += piece.bad_values
+        bad_rows[:, chain] += piece.bad_rows
+        moments.status_counts[chain] += piece.status_counts
+        moments.fingerprints.reshape(-1)[piece.rows] = piece.fingerprints
+        for total, matrix in zip(moments.products.values(), piece.products, strict=True):
+            total += matrix
+        for picked, values in zip(moments.picked, piece.picked, strict=True):
+            picked[piece.picked_places] = values
+
+    edges = chain_edges(length, [per_chain] * chains)
+    visit = partial(_measure_piece, moments.origin, edges, rows, products)
+    with np.errstate(all="ignore"):
+        sweep(sample, Collector(visit, fold, work=dim * (30 + len(products) * dim)))
+    return moments
+
+
+def _measure_piece(
+    origin: Floats, edges: Ints, rows: Ints, products: tuple[Product, ...], piece: Piece
+) -> _PieceMoments:
+    draws, scores = piece.draws, piece.scores
+    cell_span, labels = segment_labels(edges, piece.rows)
+    cells, high_order, lows, highs, bad_values = _accumulate(
+        draws, scores, origin[piece.chain], labels
+    )
+    bad_rows = np.zeros(2, dtype=int)
+    if bad_values.any():
+        accepted, finite = piece.status == Status.OK, np.isfinite(draws).all(axis=1)
+        bad_rows[_DRAWS] = (accepted & ~finite).sum()
+        bad_rows[_SCORES] = (accepted & finite & ~np.isfinite(scores).all(axis=1)).sum()
+    factors = {"x": draws - origin[piece.chain], "s": scores} if products else {}
+    places = np.flatnonzero((rows >= piece.rows.start) & (rows < piece.rows.stop))
+    return _PieceMoments(
+        chain=piece.chain,
+        rows=piece.rows,
+        cell_span=cell_span,
+        cells=cells,
+        high_order=high_order,
+        lows=lows,
+        highs=highs,
+        bad_values=bad_values,
+        bad_rows=bad_rows,
+        status_counts=np.bincount(piece.status, minlength=len(Status)),
+        fingerprints=_fingerprints(draws.view(np.int64)),
+        products=[factors[name[0]].T @ factors[name[1]] for name in products],
+        picked_places=places,
+        picked=Points(draws, scores).take(rows[places] - piece.start),
+    )
+
+
+@jit
+def _accumulate(
+    draws: Floats, scores: Floats, origin: Floats, labels: Ints
+) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+    """Sum over one piece. The inner loops are kept apart so that each vectorises."""
+    dim = len(origin)
+    cells, high_order = np.zeros((labels[-1] + 1, 4, dim)), np.zeros((3, dim))
+    lows, highs, bad = np.full((2, dim), np.inf), np.full((2, dim), -np.inf), np.zeros((2, dim))
+    for i in range(len(draws)):
+        cell, draw, score = cells[labels[i]], draws[i], scores[i]
+        for j in range(dim):
+            x, s = draw[j] - origin[j], score[j]
+            cell[_X, j] += x
+            cell[_S, j] += s
+            cell[_XS, j] += x * s
+            cell[_XX, j] += x * x
+        for j in range(dim):
+            x, s = draw[j] - origin[j], score[j]
+            high_order[_SS, j] += s * s
+            high_order[_XSS, j] += x * s * s
+            high_order[_XXSS, j] += x * s * x * s
+            bad[_DRAWS, j] += not abs(draw[j]) < np.inf
+            bad[_SCORES, j] += not abs(s) < np.inf
+        for j in range(dim):
+            lows[_DRAWS, j] = min(lows[_DRAWS, j], draw[j])
+            highs[_DRAWS, j] = max(highs[_DRAWS, j], draw[j])
+            lows[_SCORES, j] = min(lows[_SCORES, j], score[j])
+            highs[_SCORES, j] = max(highs[_SCORES, j], score[j])
+    return cells, high_order, lows, highs, bad
+
+
+@jit
+def _fingerprints(bits: Ints) -> Ints:
+    """Hash each row. Mixing first keeps mirrored or rounded draws from colliding."""
+    hashes = np.zeros(len(bits), dtype=np.int64)
+    for i in range(len(bits)):
+        total = 0
+        for j in range(bits.shape[1]):
+            mixed = ((bits[i, j] ^ (bits[i, j] >> 31)) + j) * 0x5851F42D4C957F2D
+            total += mixed ^ (mixed >> 29)
+        hashes[i] = total
+    return hashes

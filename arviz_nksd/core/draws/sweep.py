@@ -1,0 +1,184 @@
+"""The one way to visit a sample: piece by piece, in parallel, for several collectors at once."""
+
+import operator
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from typing import Any, NamedTuple, Protocol
+from uuid import uuid4
+
+import numpy as np
+
+from arviz_nksd.core.draws.arrays import is_lazy
+from arviz_nksd.core.draws.sample import Piece, Sample
+from arviz_nksd.core.draws.segments import even_edges, segment_labels
+from arviz_nksd.runtime.progress import progress
+from arviz_nksd.runtime.threads import serial_blas, threaded_map
+from arviz_nksd.runtime.types import Floats, Ints
+
+PIECE_ELEMENTS = 2**22
+"""Most numbers in a piece. More would save calls, at the cost of memory in every thread."""
+PIECE_WORK = 2**24
+"""Multiply-adds in a piece: enough to hide the cost of handing it out, yet milliseconds long."""
+PIECE_ROWS = 256
+"""Fewest draws in a piece. Matrix products on fewer are slow."""
+BATCH_BYTES = 2**26
+FIRST_BATCH, LARGEST_BATCH = 4, 512
+"""Dask chunks are sent off in batches, whose results together take about `BATCH_BYTES`. Larger
+batches keep more workers busy, and take more of the calling process's memory."""
+
+
+class Collector(NamedTuple):
+    """Something to be learnt in a sweep."""
+
+    visit: Callable[[Piece], Any]
+    """Runs on any thread or Dask worker, so it must pickle and change nothing."""
+    fold: Callable[[Any], None]
+    """Gets each result of `visit`, in the order of the draws, in the calling thread."""
+    work: int
+    """Rough cost of one draw, in multiply-adds."""
+
+
+class Summer(Protocol):
+    """Sums features of draws. It must pickle, as `Collector.visit` must."""
+
+    @property
+    def work(self) -> int:
+        """Rough cost of one draw, in multiply-adds."""
+
+    def __call__(self, piece: Piece, labels: Ints) -> Floats:
+        """Sum over the piece's draws with each label. Labels rise from zero: (label, ...)."""
+
+
+class SegmentSums:
+    """Collects the sums of `summer` over the draws between each pair of `edges`."""
+
+    def __init__(self, summer: Summer, edges: Ints) -> None:
+        self._summer, self._edges = summer, edges
+        self.totals: Floats = np.empty(0)
+        """(segment, ...), once the sweep is over."""
+
+    @property
+    def collector(self) -> Collector:
+        """What to hand to `sweep`."""
+        visit = partial(_sum_piece, self._summer, self._edges)
+        return Collector(visit, self._fold, self._summer.work)
+
+    def _fold(self, result: tuple[slice, Floats]) -> None:
+        segments, sums = result
+        if not len(self.totals):
+            self.totals = np.zeros((len(self._edges) - 1, *sums.shape[1:]))
+        self.totals[segments] += sums
+
+
+def _sum_piece(summer: Summer, edges: Ints, piece: Piece) -> tuple[slice, Floats]:
+    segments, labels = segment_labels(edges, piece.rows)
+    return segments, summer(piece, labels)
+
+
+def segment_sums(sample: Sample, edges: Ints, summer: Summer) -> Floats:
+    """Sweep the sample for the sums of one `summer`: (segment, ...)."""
+    sums = SegmentSums(summer, edges)
+    sweep(sample, sums.collector)
+    return sums.totals
+
+
+def sweep(sample: Sample, *collectors: Collector) -> None:
+    """Read the sample once, and serve every collector.
+
+    With Dask arrays the visits run on the active scheduler, and only their results come back.
+    """
+    _, length, dim = sample.shape
+    work = sum(collector.work for collector in collectors)
+    rows = max(1, min(max(PIECE_WORK // work, PIECE_ROWS, dim), PIECE_ELEMENTS // dim))
+    task = _ChunkTask(tuple(collector.visit for collector in collectors), length, rows)
+    with ExitStack() as stack:
+        if is_lazy(sample.draws):
+            total, chunks = int(np.prod(sample.draws.numblocks[:2])), _on_dask(sample, task)
+        else:
+            spans = _spans(sample, rows)
+            total, run = len(spans), partial(_in_memory, sample, task)
+            worth_threads = sample.size * work > PIECE_WORK
+            chunks = (
+                stack.enter_context(threaded_map(run, spans)) if worth_threads else map(run, spans)
+            )
+        advance = stack.enter_context(progress("Stein sums", total, sample.progressbar))
+        for pieces in chunks:
+            for results in pieces:
+                for collector, result in zip(collectors, results, strict=True):
+                    collector.fold(result)
+            advance()
+
+
+@dataclass(frozen=True)
+class _ChunkTask:
+    """Cuts a chunk into pieces of at most `rows` draws, and makes every visit to each."""
+
+    visits: tuple[Callable[[Piece], Any], ...]
+    length: int
+    rows: int
+
+    def __call__(
+        self, first_chain: int, first_draw: int, draws: Floats, scores: Floats, status: Ints
+    ) -> list[list[Any]]:
+        results = []
+        with serial_blas, np.errstate(all="ignore"):
+            for offset in range(len(draws)):
+                for start in range(0, draws.shape[1], self.rows):
+                    chain, where = first_chain + offset, (offset, slice(start, start + self.rows))
+                    piece = Piece(
+                        chain=chain,
+                        start=chain * self.length + first_draw + start,
+                        draws=np.ascontiguousarray(draws[where], dtype=float),
+                        scores=np.ascontiguousarray(scores[where], dtype=float),
+                        status=status[where],
+                    )
+                    results.append([visit(piece) for visit in self.visits])
+        return results
+
+
+class _Span(NamedTuple):
+    chain: int
+    start: int
+    stop: int
+
+
+def _spans(sample: Sample, rows: int) -> list[_Span]:
+    """Cut each chain into runs of at most `rows` draws."""
+    chains, length, _ = sample.shape
+    parts = -(-length // rows)
+    if 1 < parts < length and parts * chains % 2:
+        parts += 1  # With an odd number of runs, one of two threads would idle through the last.
+    edges = even_edges(length, parts)
+    return [_Span(chain, *span) for chain in range(chains) for span in pairwise(edges)]
+
+
+def _in_memory(sample: Sample, task: _ChunkTask, span: _Span) -> list[list[Any]]:
+    where = (slice(span.chain, span.chain + 1), slice(span.start, span.stop))
+    arrays = sample.draws[where], sample.scores[where], sample.status[where]
+    return task(span.chain, span.start, *arrays)
+
+
+def _on_dask(sample: Sample, task: _ChunkTask) -> Iterator[list[list[Any]]]:
+    import dask
+    from dask.sizeof import sizeof
+
+    chunks = sample.draws.chunks[:2]
+    arrays = (
+        sample.draws.rechunk((*chunks, -1)),
+        sample.scores.rechunk((*chunks, -1)),
+        sample.status.rechunk(chunks),
+    )
+    blocks = [array.to_delayed(optimize_graph=False).ravel() for array in arrays]
+    first_chains, first_draws = (np.cumsum([0, *sizes[:-1]]).tolist() for sizes in chunks)
+    corners = [(chain, start) for chain in first_chains for start in first_draws]
+    shared = dask.delayed(task, name=f"task-{uuid4().hex}", traverse=False)
+    visit = dask.delayed(operator.call, pure=False)
+    jobs = [visit(shared, *corner, *data) for corner, *data in zip(corners, *blocks, strict=True)]
+    size = FIRST_BATCH
+    while jobs:
+        results, jobs = dask.compute(*jobs[:size]), jobs[size:]
+        size = int(np.clip(BATCH_BYTES * size // sizeof(results), FIRST_BATCH, LARGEST_BATCH))
+        yield from results

@@ -1,0 +1,1 @@
+"""What is measured rather than tested: errors, running KSDs, comparisons and thinning."""

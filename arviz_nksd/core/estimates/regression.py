@@ -1,0 +1,146 @@
+"""How wrong each coordinate is, from a regression of the scores on the draws.
+
+For a normal posterior s = -P (x - mu). So V = P^-1 estimates the posterior covariance, and
+(V s)_j / V_jj is the score of coordinate j's marginal. Its Stein features blame the right
+coordinate when coordinates are correlated, which those of the raw scores do not. For any other
+posterior they are still Stein features, so their test stays valid.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from arviz_nksd.core.bootstrap.blocks import Blocks
+from arviz_nksd.core.bootstrap.pvalues import exceedance
+from arviz_nksd.core.bootstrap.studentised import Studentised
+from arviz_nksd.core.draws.first_pass import measure_moments
+from arviz_nksd.core.draws.moments import Moments, Product
+from arviz_nksd.core.draws.sample import Piece, Sample
+from arviz_nksd.core.draws.sweep import segment_sums
+from arviz_nksd.core.statistics.marginal import FEATURES, LOCATION, SCALE, SHAPE, add_features
+from arviz_nksd.core.stein.precondition import AUTO_FULL_DIMENSIONS, whitening
+from arviz_nksd.runtime.types import Bools, Floats, Ints
+
+EFFECTIVE_DRAWS_PER_DIMENSION = 3
+"""Needed for a joint regression. With fewer, its noise outweighs the correlations that it sees."""
+
+
+def error_size(mean_error: Floats, sd_ratio: Floats) -> Floats:
+    """Put both errors on one scale: the root of twice the KL divergence, for small errors."""
+    with np.errstate(all="ignore"):
+        return np.hypot(mean_error, 2**0.5 * np.log(sd_ratio))
+
+
+class Estimates(NamedTuple):
+    """One entry for each coordinate."""
+
+    mean_error: Floats
+    mean_error_se: Floats
+    sd_ratio: Floats
+    sd_ratio_se: Floats
+    p_adjusted: Floats
+    shape_stands_out: Bools
+    """Whether the shape feature is further from zero than the location and scale features."""
+
+    def order(self) -> Ints:
+        """Rank the coordinates, worst first: by p-value, and among equals by the error's size."""
+        size = error_size(self.mean_error, self.sd_ratio)
+        return np.lexsort((-np.nan_to_num(size, nan=np.inf), self.p_adjusted))
+
+
+@dataclass(frozen=True)
+class Regression:
+    """The fitted regression. Called on a piece, it sums the features of the marginal scores."""
+
+    mean: Floats
+    posterior_sd: Floats
+    to_marginal: Floats | None
+    """Maps scores to marginal scores. None if each coordinate was regressed on itself alone."""
+    explained: Floats
+    """The share of each marginal score's variance that a straight line explains; 0 if it rises."""
+
+    @property
+    def work(self) -> int:
+        """Rough cost of one draw."""
+        return len(self.mean) * (100 + (0 if self.to_marginal is None else len(self.mean)))
+
+    def __call__(self, piece: Piece, labels: Ints) -> Floats:
+        """Sum over the piece's draws with each label: (label, feature, dim)."""
+        out = np.zeros((labels[-1] + 1, len(FEATURES), len(self.mean)))
+        scores = piece.scores if self.to_marginal is None else piece.scores @ self.to_marginal
+        add_features(piece.draws, scores, self.mean, self.posterior_sd, labels, out)
+        return out
+
+
+def regression_products(sample: Sample) -> tuple[Product, ...]:
+    """Name the matrices of a joint regression, if one is affordable."""
+    most = min(sample.size / EFFECTIVE_DRAWS_PER_DIMENSION, AUTO_FULL_DIMENSIONS)
+    return ("xx", "sx", "ss") if sample.shape[2] <= most else ()
+
+
+def regression_moments(sample: Sample, known: Moments | None = None) -> Moments:
+    """Give the moments that the regression needs: `known` if they will do, else from a pass."""
+    products = regression_products(sample)
+    if known is not None and set(known.products) == set(products):
+        return known
+    return measure_moments(sample, products=products)
+
+
+def fit_regression(moments: Moments) -> Regression:
+    """Regress on all coordinates at once if the draws allow it, else on each alone."""
+    mean, scale = moments.mean, moments.scale
+    if moments.products and moments.effective_size >= EFFECTIVE_DRAWS_PER_DIMENSION * len(mean):
+        forward, backward = whitening(moments.correlation())
+        precision = -backward.T @ moments.cross_covariance() @ forward
+        covariance = backward @ np.linalg.pinv(precision) @ backward.T
+        variances = np.diag(covariance)
+        if (variances > 0).all():
+            spread = np.einsum("ij,ij->i", covariance @ moments.score_covariance(), covariance)
+            to_marginal = covariance.T / variances * np.outer(scale, 1 / scale)
+            return Regression(mean, scale * variances**0.5, to_marginal, 1 / np.maximum(spread, 1))
+    slopes = -moments.cross_variance()
+    falls = slopes > 1e-12
+    slopes = np.where(falls, slopes, 1.0)
+    explained = falls * slopes**2 / np.maximum(moments.score_variance(), slopes**2)
+    return Regression(mean, scale / slopes**0.5, None, explained)
+
+
+class ParameterErrors:
+    """The errors of the coordinates in `columns`, for any row of `blocks`."""
+
+    def __init__(self, sample: Sample, moments: Moments, blocks: Blocks, columns: Ints) -> None:
+        fit, dim = fit_regression(moments), sample.shape[2]
+        self.blocks = blocks
+        self.joint = fit.to_marginal is not None or dim == 1
+        self.explained = fit.explained[columns]
+        offsets = np.vstack([(moments.chain_means - fit.mean) / fit.posterior_sd, np.zeros(dim)])
+        self._offsets = offsets[:, columns]
+        sums = segment_sums(sample, blocks.edges, fit)
+        shift = sums[:, LOCATION].sum(axis=0) / sample.size
+        self.largest_error = float(error_size(shift, moments.scale / fit.posterior_sd).max())
+        """Of the pooled draws, in any coordinate: how far the regression has to extrapolate."""
+        self._sums = sums[:, :, columns]
+        self._features = Studentised(self._sums.reshape(len(self._sums), -1), blocks)
+
+    def estimates(self, index: int, signs: Floats) -> Estimates:
+        """Estimate for the chain at `index`, or for the pooled draws with -1."""
+        row = self.blocks.rows[index]
+        sums, sizes = self._sums[row], self.blocks.sizes[row]
+        means = sums.sum(axis=0) / sizes.sum()
+        squares = ((sums - sizes[:, None, None] * means) ** 2).sum(axis=0)
+        inflation = self._features.inflation(row).reshape(means.shape)
+        blind = np.where(self.explained > 0, 1.0, np.nan)
+        with np.errstate(all="ignore"):
+            errors = blind * np.sqrt(squares * inflation * len(sizes) / (len(sizes) - 1))
+            ratio = blind * np.sqrt(1 - means[SCALE] + self._offsets[index] * means[LOCATION])
+            ratio_se = errors[SCALE] / sizes.sum() / (2 * ratio)
+        observed = self._features.observed(row).reshape(means.shape)
+        return Estimates(
+            mean_error=-blind * means[LOCATION],
+            mean_error_se=errors[LOCATION] / sizes.sum(),
+            sd_ratio=ratio,
+            sd_ratio_se=ratio_se,
+            p_adjusted=exceedance(observed.max(axis=0), self._features.largest(row, signs)),
+            shape_stands_out=observed.argmax(axis=0) == SHAPE,
+        )

@@ -1,0 +1,1 @@
+"""One file for each statistic, behind `interface`, and the test that combines them."""

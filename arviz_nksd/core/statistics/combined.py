@@ -1,0 +1,93 @@
+"""The combined test: a list of statistics on shared block signs, for each chain and pooled.
+
+Statistics are joined by their smallest p-value, recalibrated on the same replicates: Westfall and
+Young (1993), "Resampling-Based Multiple Testing".
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from arviz_nksd.core.bootstrap.pvalues import exceedance, neg_log_p
+from arviz_nksd.core.draws.sweep import SegmentSums, sweep
+from arviz_nksd.core.draws.tails import ScoreTails
+from arviz_nksd.core.statistics.interface import Alarm, Bootstrap, Resampling, Statistic
+from arviz_nksd.core.statistics.plan import Plan
+from arviz_nksd.core.stein.frame import LandmarkedSample
+from arviz_nksd.runtime.types import Floats
+
+
+@dataclass(frozen=True)
+class CombinedTest:
+    """Results with one row for each chain and a last one for the pooled draws."""
+
+    plan: Plan
+    bootstraps: list[Bootstrap]
+    own_evidence: Floats
+    """(row, statistic): each statistic's observed value, on the scale of -log p."""
+    evidence: Floats
+    """(row, 1 + replicate): the combined statistic, on the same scale."""
+    pareto_k: Floats
+    """Of each coordinate's scores."""
+
+    @cached_property
+    def _strongest(self) -> Floats:
+        """The largest evidence of any row that has enough blocks, for each pattern of signs."""
+        return np.max(self.evidence, axis=0, where=self.plan.testable[:, None], initial=0)
+
+    @cached_property
+    def p_value(self) -> Floats:
+        """Of each row; NaN if it has too few blocks."""
+        values = [exceedance(values[0], values) for values in self.evidence]
+        return np.where(self.plan.testable, values, np.nan)
+
+    @cached_property
+    def p_adjusted(self) -> Floats:
+        """The same, adjusted for testing all rows."""
+        values = exceedance(self.evidence[:, 0], self._strongest)
+        return np.where(self.plan.testable, values, np.nan)
+
+    def critical_value(self, alpha: float) -> float:
+        """Give the `evidence` beyond which a row's adjusted p-value is at most `alpha`."""
+        return float(np.sort(self._strongest[1:])[-int(alpha * self.evidence.shape[1])])
+
+    def alarms(self, row: int, alpha: float) -> dict[str, Alarm]:
+        """Hear the statistics that reject a failing row, by name and the strongest first.
+
+        Those are the strongest, and any other that would reject with its share of `alpha`.
+        """
+        own = self.own_evidence[row]
+        level = min(-math.log(alpha / self.own_evidence.size), own.max())
+        fired = [self.bootstraps[i] for i in np.argsort(-own, kind="stable") if own[i] >= level]
+        return {test.name: test.alarm(self.plan.blocks.rows[row]) for test in fired}
+
+
+def combined_test(
+    landmarked: LandmarkedSample, plan: Plan, statistics: Sequence[Statistic]
+) -> CombinedTest:
+    """Sum all statistics in one pass over the sample, and test every row."""
+    tails = ScoreTails(landmarked.moments, landmarked.typical.scores)
+    sums = [SegmentSums(statistic.summer, plan.blocks.edges) for statistic in statistics]
+    sweep(landmarked.sample, tails.collector, *(part.collector for part in sums))
+    resampling = Resampling(plan.blocks, plan.signs, tails.pareto_k())
+    bootstraps = [
+        bootstrap
+        for statistic, part in zip(statistics, sums, strict=True)
+        for bootstrap in statistic.bootstraps(part.totals, resampling)
+    ]
+
+    own_evidence, evidence = list[Floats](), list[Floats]()
+    for row in plan.blocks.rows:
+        if evidence and row == plan.blocks.rows[0]:  # The pooled draws of one chain are that chain.
+            own_evidence.append(own_evidence[0])
+            evidence.append(evidence[0])
+            continue
+        each = np.array([neg_log_p(bootstrap.replicates(row)) for bootstrap in bootstraps])
+        own_evidence.append(each[:, 0].copy())
+        evidence.append(neg_log_p(each.max(axis=0)))
+    return CombinedTest(
+        plan, bootstraps, np.array(own_evidence), np.array(evidence), resampling.pareto_k
+    )

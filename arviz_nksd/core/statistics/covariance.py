@@ -1,0 +1,86 @@
+"""A Stein statistic for the dependence between coordinates.
+
+Correct draws have E[I + x s'] = 0. A radial kernel gives that matrix less and less weight as the
+dimension grows, and would pass a mean-field fit of twenty parameters. The statistic is the trace
+of the matrix's square, which no linear change of coordinates alters.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from arviz_nksd.core.bootstrap.blocks import Blocks
+from arviz_nksd.core.draws.moments import Moments
+from arviz_nksd.core.draws.sample import Piece
+from arviz_nksd.core.statistics.interface import Bootstrap, Resampling
+from arviz_nksd.core.statistics.quadratic import Quadratic
+from arviz_nksd.core.stein.precondition import Preconditioner
+from arviz_nksd.runtime.types import Floats, Ints
+
+LEAST_DIMENSIONS = 5
+"""In fewer, the kernels see the same faults, and another statistic would only cost power."""
+MOST_ELEMENTS = 2**24
+"""Of all blocks' matrices together: 128 MiB, or 362 dimensions with 128 blocks."""
+
+
+@dataclass(frozen=True)
+class ProductSums:
+    """Sums I + (x, 1)(s, 1)'. The last column and row are the sums of x and of s."""
+
+    standardise: Preconditioner
+
+    @property
+    def work(self) -> int:
+        """Rough cost of one draw."""
+        return len(self.standardise.mean) ** 2
+
+    def __call__(self, piece: Piece, labels: Ints) -> Floats:
+        """Sum over the piece's draws with each label: (label, dim + 1, dim + 1)."""
+        draws, scores = (
+            np.column_stack([part, np.ones(len(part))])
+            for part in self.standardise(piece.draws, piece.scores)
+        )
+        width = draws.shape[1]
+        out = np.empty((labels[-1] + 1, width, width))
+        edges = np.searchsorted(labels, np.arange(len(out) + 1))
+        for matrix, start, stop in zip(out, edges, edges[1:], strict=False):
+            np.dot(draws[start:stop].T, scores[start:stop], out=matrix)
+            matrix.flat[:: width + 1] += stop - start
+        return out
+
+
+class CovarianceStatistic:
+    """The sum of tr(M_a M_b) over pairs of blocks, for the block sums M of I + x s'."""
+
+    def __init__(self, moments: Moments) -> None:
+        self.summer = ProductSums(Preconditioner(moments.mean, moments.scale))
+
+    @staticmethod
+    def suits(dim: int, blocks: Blocks) -> bool:
+        """Tell whether the statistic is needed, and its matrices fit in memory."""
+        return dim >= LEAST_DIMENSIONS and len(blocks.sizes) * dim**2 <= MOST_ELEMENTS
+
+    def bootstraps(self, sums: Floats, resampling: Resampling) -> list[Bootstrap]:
+        """Give the one test."""
+        gram = covariance_gram(sums, resampling.blocks.sizes)
+        return [Quadratic("covariance", "dependence", gram, resampling)]
+
+
+def covariance_gram(sums: Floats, sizes: Ints) -> Floats:
+    """Give tr(M_a M_b) from the `ProductSums` of blocks of `sizes` draws. Overwrites `sums`.
+
+    For each pair, x is centred on the mean of the other blocks. A mean that includes the pair
+    would bias the product by (dim / draws)^2, and so raise false alarms in many dimensions.
+    """
+    matrices, x, s = sums[:, :-1, :-1], sums[:, :-1, -1].copy(), sums[:, -1, :-1].copy()
+    # The pair's centre is -(x_a + x_b) / rest, since all the x add up to zero.
+    rest = np.maximum(sizes.sum() - np.add.outer(sizes, sizes), 1)
+    linear = np.array(
+        [np.einsum("ij,ij->i", s @ m, x + own) for m, own in zip(matrices, x, strict=True)]
+    )
+    inner = s @ x.T
+    inner = (inner + np.diag(inner)[:, None]) / rest
+    # Zeroing the border lets whole rows of `sums` stand for the matrices, which saves a copy.
+    sums[:, -1] = sums[:, :, -1] = 0
+    gram = sums.reshape(len(sums), -1) @ sums.transpose(0, 2, 1).reshape(len(sums), -1).T
+    return gram + (linear + linear.T) / rest + inner * inner.T

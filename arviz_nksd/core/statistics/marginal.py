@@ -1,0 +1,96 @@
+"""Stein features of single coordinates: f(z) s + f'(z), whose mean is zero for correct draws.
+
+A kernel spreads its power over every direction. These find one wrong parameter among many.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from arviz_nksd.core.bootstrap.studentised import Studentised
+from arviz_nksd.core.draws.moments import Halves, Moments
+from arviz_nksd.core.draws.sample import Piece
+from arviz_nksd.core.draws.tails import HEAVY
+from arviz_nksd.core.statistics.interface import Alarm, Bootstrap, Resampling
+from arviz_nksd.runtime.jit import jit
+from arviz_nksd.runtime.types import Floats, Ints
+
+FEATURES = ("location", "scale", "shape")
+LOCATION, SCALE, SHAPE = range(len(FEATURES))
+"""f(z) is 1, z and z exp(-z^2)."""
+SUMMED = (SCALE, SHAPE)
+"""Many small errors of these kinds tend to have one sign, so their sums are tested too."""
+
+
+@jit
+def add_features(
+    draws: Floats, scores: Floats, mean: Floats, scale: Floats, labels: Ints, out: Floats
+) -> None:
+    """Add each draw's features to ``out[label]``, shaped (feature, dim)."""
+    for i in range(len(draws)):
+        sums = out[labels[i]]
+        for j in range(len(mean)):
+            z, s = (draws[i, j] - mean[j]) / scale[j], scores[i, j] * scale[j]
+            sums[LOCATION, j] += s
+            sums[SCALE, j] += z * s + 1.0
+            sums[SHAPE, j] += (z * s + 1.0 - 2.0 * z * z) * np.exp(-z * z)
+
+
+@dataclass(frozen=True)
+class MarginalSums:
+    """Sums the features, standardising each half of the draws by the other half's moments.
+
+    Standardising draws by their own moments biases each feature a little, and over hundreds of
+    coordinates those biases add up to a false alarm.
+    """
+
+    halves: Halves
+
+    @property
+    def work(self) -> int:
+        """Rough cost of one draw."""
+        return 100 * self.halves.means.shape[1]
+
+    def __call__(self, piece: Piece, labels: Ints) -> Floats:
+        """Sum over the piece's draws with each label: (label, feature, dim)."""
+        split, means, scales = self.halves
+        out = np.zeros((labels[-1] + 1, len(FEATURES), piece.draws.shape[1]))
+        cut = max(split - piece.start, 0)
+        for other, part in ((1, slice(cut)), (0, slice(cut, None))):
+            draws, scores = piece.draws[part], piece.scores[part]
+            add_features(draws, scores, means[other], scales[other], labels[part], out)
+        return out
+
+
+class MarginalStatistic:
+    """The largest studentised feature, of any coordinate or summed over all of them."""
+
+    def __init__(self, moments: Moments) -> None:
+        self.summer = MarginalSums(moments.halves())
+
+    def bootstraps(self, sums: Floats, resampling: Resampling) -> list[Bootstrap]:
+        """Give the one test."""
+        return [_Largest(sums, resampling)]
+
+
+class _Largest:
+    name = "marginal"
+
+    def __init__(self, sums: Floats, resampling: Resampling) -> None:
+        self._dim, self._signs = sums.shape[2], resampling.signs
+        heavy = resampling.pareto_k > HEAVY
+        self._features = Studentised(
+            np.hstack([sums.reshape(len(sums), -1), sums[:, SUMMED].sum(axis=2)]),
+            resampling.blocks,
+            heavy=np.append(np.tile(heavy, len(FEATURES)), [heavy.any()] * len(SUMMED)),
+        )
+
+    def replicates(self, row: slice) -> Floats:
+        return self._features.largest(row, self._signs)
+
+    def alarm(self, row: slice) -> Alarm:
+        largest = int(self._features.observed(row).argmax())
+        if (summed := largest - len(FEATURES) * self._dim) >= 0:
+            return Alarm(FEATURES[SUMMED[summed]])
+        feature, coordinate = divmod(largest, self._dim)
+        return Alarm(FEATURES[feature], coordinates=(coordinate,))

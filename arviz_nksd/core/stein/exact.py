@@ -1,0 +1,94 @@
+"""The quadratic-time statistics, in square chunks of the upper triangle."""
+
+from collections.abc import Callable, Iterator
+from itertools import combinations_with_replacement
+from typing import TypeVar
+
+import numpy as np
+
+from arviz_nksd.core.bootstrap.signs import DrawSigns
+from arviz_nksd.core.draws.sample import Sample
+from arviz_nksd.core.draws.segments import segment_labels
+from arviz_nksd.core.stein.frame import KernelFrame
+from arviz_nksd.core.stein.tiles import (
+    pack_landmarks,
+    require_no_overflow,
+    stein_diagonal,
+    stein_sums,
+)
+from arviz_nksd.runtime.errors import NKSDError
+from arviz_nksd.runtime.limits import MAX_EXACT_DRAWS
+from arviz_nksd.runtime.progress import progress
+from arviz_nksd.runtime.threads import threaded_map
+from arviz_nksd.runtime.types import Floats, Ints
+
+Result = TypeVar("Result")
+
+CHUNK = 1024
+"""Draws on a side. Larger chunks repack the columns less often, and take more memory."""
+
+
+def require_exact_size(size: int) -> None:
+    """Refuse a sample too large for quadratic time."""
+    if size > MAX_EXACT_DRAWS:
+        raise NKSDError(
+            f"The exact statistics take quadratic time, and their limit is {MAX_EXACT_DRAWS:,} "
+            f'draws; got {size:,}. Use estimator="nystroem", or fewer draws.'
+        )
+
+
+class Exact:
+    """All pairs of draws of a sample."""
+
+    def __init__(self, sample: Sample, frame: KernelFrame) -> None:
+        self._draws, self._scores = frame.to_units(*sample.load())
+        self.sample, self.frame, self._beta = sample, frame, frame.profile.beta
+
+    def trace(self) -> float:
+        """Sum h(x, x) over the draws."""
+        return float(stein_diagonal(self._scores, self._beta).sum())
+
+    def gram(self, edges: Ints) -> Floats:
+        """Sum h over each pair of the segments between `edges`."""
+
+        def part(rows: slice, columns: slice) -> tuple[slice, slice, Floats]:
+            top, labels = segment_labels(edges, rows)
+            left, column_labels = segment_labels(edges, columns)
+            starts = np.flatnonzero(np.diff(column_labels, prepend=-1))
+            return top, left, np.add.reduceat(self._sums(rows, columns, labels), starts, axis=1)
+
+        half = np.zeros((len(edges) - 1,) * 2)
+        for weight, (top, left, sums) in self._triangle(part):
+            half[top, left] += weight * sums
+        require_no_overflow(half)
+        return half + half.T
+
+    def signed_totals(self, signs: DrawSigns) -> Floats:
+        """Give w'Kw for each pattern w."""
+
+        def part(rows: slice, columns: slice) -> Floats:
+            tile = self._sums(rows, columns, np.arange(rows.stop - rows.start))
+            return np.einsum("ij,ij->i", signs[rows] @ tile, signs[columns])
+
+        totals = np.zeros(signs.patterns)
+        for weight, values in self._triangle(part):
+            totals += 2 * weight * values
+        require_no_overflow(totals)
+        return totals
+
+    def _sums(self, rows: slice, columns: slice, labels: Ints) -> Floats:
+        others = pack_landmarks(self._draws[columns], self._scores[columns])
+        return stein_sums(self._draws[rows], self._scores[rows], labels, others, self._beta)[:, 0]
+
+    def _triangle(self, part: Callable[[slice, slice], Result]) -> Iterator[tuple[float, Result]]:
+        """Yield `part` of each pair of chunks, with a weight of a half on the diagonal."""
+        size = len(self._draws)
+        chunks = [slice(start, min(start + CHUNK, size)) for start in range(0, size, CHUNK)]
+        pairs = list(combinations_with_replacement(chunks, 2))
+        with (
+            progress("Exact KSD", len(pairs), self.sample.progressbar) as advance,
+            threaded_map(lambda pair: part(*pair), pairs) as results,
+        ):
+            for (rows, columns), result in zip(pairs, results, strict=True):
+                yield (0.5 if rows == columns else 1.0), result
+                advance()

@@ -1,0 +1,83 @@
+"""Which draws serve as landmarks."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from arviz_nksd.core.draws.moments import Product
+from arviz_nksd.core.draws.sample import Points, Sample
+from arviz_nksd.core.stein.frame import LandmarkedSample, place_landmarks
+from arviz_nksd.runtime.errors import NKSDError, require_count
+from arviz_nksd.runtime.limits import MAX_LANDMARKS
+from arviz_nksd.runtime.types import Floats, Ints
+
+CHEAP_EVALUATIONS = 750_000
+"""Kernel evaluations that cost a few milliseconds, up to `CHEAP_DIMENSIONS` dimensions.
+More would add power where draws are few, and time."""
+CHEAP_DIMENSIONS = 64
+MOST_EARLY_DRAWS = 256
+"""Looked at for a transient. With very many chains, more would outnumber the landmarks."""
+OUTLYING = 1.25
+"""Times the 99th percentile of the other draws' distance from the centre. Less would make
+landmarks of ordinary draws, and more would miss a mild transient."""
+
+
+def paper_count(size: int) -> int:
+    """Give the paper's number of landmarks, 4 sqrt(n)."""
+    return min(math.ceil(4 * math.sqrt(size)), MAX_LANDMARKS)
+
+
+def choose_landmarks(size: int, landmarks: Any, rng: np.random.Generator) -> Ints:
+    """Turn None (4 sqrt(n) draws), a count, or indices into distinct rows of the pooled draws."""
+    if landmarks is None:
+        landmarks = paper_count(size)
+    if np.ndim(landmarks) == 0:
+        require_count("landmarks", landmarks, most=MAX_LANDMARKS)
+        return np.unique(rng.integers(size, size=landmarks))
+    rows = np.asarray(landmarks)
+    if rows.ndim != 1 or not rows.size or rows.dtype.kind not in "iu":
+        raise NKSDError("landmarks must be a count, or a flat, non-empty list of integer indices.")
+    if rows.min() < 0 or rows.max() >= size:
+        raise NKSDError(
+            f"landmarks index the pooled draws, so they must lie from 0 to {size - 1}; "
+            f"got {rows.min()} to {rows.max()}."
+        )
+    rows = np.unique(rows).astype(int)
+    require_count("landmarks", len(rows), most=MAX_LANDMARKS)
+    return rows
+
+
+def diagnostic_landmarks(
+    sample: Sample, count: int | None, rng: np.random.Generator, products: tuple[Product, ...] = ()
+) -> LandmarkedSample:
+    """Make the first pass with `count` landmarks, or with the default that the diagnostics share.
+
+    That is the paper's number, or more where draws are few and so cheap. Early draws that lie far
+    out are added: random landmarks would likely miss a short transient, and so would the KSD.
+    """
+    chains, length, dim = sample.shape
+    if count is not None:
+        return place_landmarks(
+            sample, choose_landmarks(sample.size, count, rng), "adaptive", products
+        )
+    cheap = int(CHEAP_EVALUATIONS * min(1, CHEAP_DIMENSIONS / dim) / sample.size)
+    count = min(sample.size, max(paper_count(sample.size), cheap))
+    rows = np.sort(rng.choice(sample.size, count, replace=False))
+    steps = 2 ** np.arange((length // 4).bit_length()) - 1
+    early = np.add.outer(steps, length * np.arange(chains)).ravel()[:MOST_EARLY_DRAWS]
+    landmarked = place_landmarks(sample, np.concatenate([rows, early]), "adaptive", products)
+
+    def reach(points: Points) -> Floats:
+        with np.errstate(all="ignore"):
+            return abs((points.draws - landmarked.moments.mean) / landmarked.moments.scale).max(
+                axis=1
+            )
+
+    usual = np.sort(reach(landmarked.typical))
+    kept = (
+        reach(landmarked.landmarks.take(slice(count, None)))
+        > OUTLYING * usual[int(0.99 * len(usual))]
+    )
+    return replace(landmarked, landmarks=landmarked.landmarks.take(np.append([True] * count, kept)))

@@ -1,0 +1,106 @@
+"""The Nyström approximation: Stein features of draws in the span of a few landmarks.
+
+Kalinke, Szabó and Sriperumbudur, "Nyström Kernel Stein Discrepancy", Lemma 1.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy.linalg import lapack, solve_triangular
+
+from arviz_nksd.core.bootstrap.signs import DrawSigns
+from arviz_nksd.core.draws.sample import Piece, Points, Sample
+from arviz_nksd.core.draws.sweep import Collector, segment_sums, sweep
+from arviz_nksd.core.stein.frame import KernelFrame
+from arviz_nksd.core.stein.tiles import Landmarks, pack_landmarks, require_no_overflow, stein_sums
+from arviz_nksd.runtime.limits import require_memory
+from arviz_nksd.runtime.types import Floats, Ints
+
+PIVOT_TOLERANCE = 1e-13
+"""Landmarks that add less than this are dropped. Keeping them would only magnify rounding."""
+
+
+@dataclass(frozen=True)
+class KernelSums:
+    """Sums the Stein kernel between a piece and fixed landmarks, for each of `rates`."""
+
+    frame: KernelFrame
+    landmarks: Landmarks
+    rates: tuple[float, ...]
+
+    @property
+    def work(self) -> int:
+        """Rough cost of one draw."""
+        return self.landmarks.size * (3 * self.landmarks.panels.shape[2] + 20 * len(self.rates))
+
+    def __call__(self, piece: Piece, labels: Ints) -> Floats:
+        """Sum over the piece's draws with each label: (label, rate, landmark)."""
+        draws, scores = self.frame.to_units(piece.draws, piece.scores)
+        beta = self.frame.profile.beta
+        return stein_sums(draws, scores, labels, self.landmarks, beta, self.rates)
+
+
+class Nystroem:
+    """A sample's Stein features: its draws, projected onto landmarks."""
+
+    def __init__(
+        self,
+        sample: Sample,
+        frame: KernelFrame,
+        landmarks: Points,
+        rates: tuple[float, ...] = (1.0,),
+    ) -> None:
+        self.sample, self.frame = sample, frame
+        self._points = frame.to_units(*landmarks)
+        self.summer = KernelSums(frame, pack_landmarks(*self._points), rates)
+
+    def whiten(self, sums: Floats) -> list[Floats]:
+        """Map kernel sums B, (row, rate, landmark), to an F for each rate: F F' = B K_mm^- B'."""
+        landmarks, beta = self.summer.landmarks, self.frame.profile.beta
+        labels = np.arange(landmarks.size)
+        grams = stein_sums(*self._points, labels, landmarks, beta, self.summer.rates)
+        require_no_overflow(sums, grams)
+        return [_solve_root(grams[:, rate], sums[:, rate]) for rate in range(sums.shape[1])]
+
+    def features(self, edges: Ints) -> Floats:
+        """Sum the features of the draws between each pair of `edges`: (segment, rank)."""
+        return self.whiten(segment_sums(self.sample, edges, self.summer))[0]
+
+    def gram(self, edges: Ints) -> Floats:
+        """Sum the approximate Stein kernel over each pair of the segments between `edges`."""
+        features = self.features(edges)
+        return features @ features.T
+
+    def signed_totals(self, signs: DrawSigns) -> Floats:
+        """Give w' K_nm K_mm^- K_mn w for each pattern w."""
+        shape = (signs.patterns, 1, self.summer.landmarks.size)
+        require_memory("The replicates", 8 * math.prod(shape), "Lower n_bootstrap or landmarks.")
+        total = np.zeros(shape)
+
+        def fold(sums: Floats) -> None:
+            total[:, 0] += sums
+
+        visit = partial(_signed_sums, self.summer, signs)
+        sweep(self.sample, Collector(visit, fold, work=self.summer.work + total.size))
+        return (self.whiten(total)[0] ** 2).sum(axis=1)
+
+
+def _signed_sums(summer: KernelSums, signs: DrawSigns, piece: Piece) -> Floats:
+    return signs[piece.rows] @ summer(piece, np.arange(len(piece.draws)))[:, 0]
+
+
+def _solve_root(gram: Floats, sums: Floats) -> Floats:
+    """Multiply `sums` by a square root of the pseudo-inverse of `gram`.
+
+    Repeated draws make `gram` singular. Pivoted Cholesky on a unit diagonal drops them, and spans
+    the same space as the pseudo-inverse. `gram` is overwritten.
+    """
+    scale = np.diag(gram) ** -0.5
+    gram *= scale
+    gram *= scale[:, None]
+    factor, pivots, rank, _ = lapack.dpstrf(gram.T, PIVOT_TOLERANCE, lower=1, overwrite_a=1)
+    factor, kept = factor[:rank, :rank], pivots[:rank] - 1
+    scaled = (sums[:, kept] * scale[kept]).T
+    return solve_triangular(factor, scaled, lower=True, overwrite_b=True, check_finite=False).T

@@ -1,0 +1,114 @@
+"""Linear changes of coordinates that make one bandwidth suit every direction."""
+
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, get_args
+
+import numpy as np
+
+from arviz_nksd.core.draws.moments import Moments, Product
+from arviz_nksd.core.draws.sample import Points, Sample
+from arviz_nksd.runtime.errors import NKSDError, require_choice
+from arviz_nksd.runtime.limits import MAX_FULL_DIMENSIONS
+from arviz_nksd.runtime.types import Floats
+
+Precondition = Literal["auto", "none", "diagonal", "full", "adaptive"]
+
+EFFECTIVE_DRAWS_PER_DIMENSION = 20
+"""Needed to whiten. With fewer, the noise in the correlations costs more than whitening gains."""
+AUTO_FULL_DIMENSIONS = 1_000
+"""Beyond this, the correlation matrix and its eigenvectors take longer than the test."""
+SMALLEST_EIGENVALUE = 1e-13
+"""Smaller ones are rounding, which whitening would magnify."""
+BEYOND_NOISE = 1.5
+"""How far past the noise an eigenvalue must be. Less would whiten uncorrelated scores too."""
+SMALLEST_INFORMATION = 1e-3
+"""Correct draws have var(score) var(draw) >= 1. This floor matters only for wrong ones."""
+
+
+class Whitening(NamedTuple):
+    """A matrix W that makes draws uncorrelated, in the forms that rows are multiplied by."""
+
+    forward: Floats
+    """W', for draws."""
+    backward: Floats
+    """The inverse of W, for scores."""
+
+
+@dataclass(frozen=True)
+class Preconditioner:
+    """The map z = W (x - mean) / scale, with the matching map of the scores."""
+
+    mean: Floats
+    scale: Floats
+    rotation: Whitening | None = None
+    """None for the identity."""
+
+    def __call__(self, draws: Floats, scores: Floats) -> Points:
+        """Map draws and scores shaped (draw, dim)."""
+        draws, scores = draws - self.mean, scores * self.scale
+        draws /= self.scale
+        if self.rotation is None:
+            return Points(draws, scores)
+        return Points(draws @ self.rotation.forward, scores @ self.rotation.backward)
+
+
+def products_needed(sample: Sample, method: Precondition) -> tuple[Product, ...]:
+    """Check `method` against the sample's shape, and name the moment matrices that it may use."""
+    require_choice("precondition", method, get_args(Precondition))
+    dim = sample.shape[2]
+    if method == "full" and (dim >= sample.size or dim > MAX_FULL_DIMENSIONS):
+        raise NKSDError(
+            f'precondition="full" needs more draws than dimensions, and its limit is '
+            f"{MAX_FULL_DIMENSIONS:,} dimensions; got {sample.size:,} draws of {dim:,}. "
+            'Use "diagonal".'
+        )
+    affordable = dim <= min(sample.size / EFFECTIVE_DRAWS_PER_DIMENSION, AUTO_FULL_DIMENSIONS)
+    if method == "full" or (method == "auto" and affordable):
+        return ("xx",)
+    return ("xx", "ss") if method == "adaptive" and affordable else ()
+
+
+def whitening(correlation: Floats) -> Whitening:
+    """Find a W for which W `correlation` W' is the identity."""
+    values, vectors = np.linalg.eigh(correlation)
+    roots = np.sqrt(np.maximum(values, SMALLEST_EIGENVALUE))
+    return Whitening(forward=vectors / roots, backward=vectors * roots)
+
+
+def fit_preconditioner(moments: Moments, method: Precondition) -> Preconditioner:
+    """Estimate the preconditioner from the pooled draws.
+
+    "adaptive" is "auto" where the scores are correlated. Where they are not, whitening the draws
+    would only leave a few directions with large scores, whose noise drowns the rest. It then
+    scales each coordinate so that the scores have about unit variance.
+    """
+    dim = len(moments.mean)
+    if method == "none":
+        return Preconditioner(moments.mean, np.ones(dim))
+    if method == "full" or (
+        method != "diagonal"
+        and "xx" in moments.products
+        and moments.effective_size >= EFFECTIVE_DRAWS_PER_DIMENSION * dim
+        and (method == "auto" or _scores_are_correlated(moments))
+    ):
+        return Preconditioner(moments.mean, moments.scale, whitening(moments.correlation()))
+    if method != "adaptive":
+        return Preconditioner(moments.mean, moments.scale)
+    # A noisy scale biases the test, by about sqrt(dim) / effective draws. The noise in the scores'
+    # and the draws' scales is opposite, so with few draws lean towards their geometric mean.
+    noise = min(1.0, EFFECTIVE_DRAWS_PER_DIMENSION * dim**0.5 / moments.effective_size)
+    return Preconditioner(moments.mean, moments.scale / _score_sd(moments) ** (1 - noise / 2))
+
+
+def _score_sd(moments: Moments) -> Floats:
+    return np.sqrt(np.maximum(moments.score_variance(), SMALLEST_INFORMATION))
+
+
+def _scores_are_correlated(moments: Moments) -> bool:
+    """Look for eigenvalues of the scores' correlation well beyond the Marchenko-Pastur law."""
+    sd = _score_sd(moments)
+    values = np.linalg.eigvalsh(moments.score_covariance() / np.outer(sd, sd))
+    reach = (len(sd) / moments.effective_size) ** 0.5
+    return bool(
+        values[-1] > BEYOND_NOISE * (1 + reach) ** 2 or values[0] < (1 - reach) ** 2 / BEYOND_NOISE
+    )

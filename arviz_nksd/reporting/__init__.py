@@ -1,0 +1,1 @@
+"""Findings, and the sentences, tables and reports that are made from them."""

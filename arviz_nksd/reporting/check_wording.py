@@ -1,0 +1,50 @@
+"""The sentences of an acceptance check."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+NEXT_STEPS = {
+    "mismatch": "See parameters() for the errors, then improve or replace the sampler.",
+    "fail": "Find what broke the chain, and sample again.",
+    "inconclusive": "The troubleshooting page has an entry for this.",
+}
+"""After a row of the Stein test: by its cause, or else by its verdict."""
+
+
+def _bounds(mean: Mapping[str, Any], sd: Mapping[str, Any]) -> str:
+    return (
+        f"means are off by at most {mean['bound']:.3f} sd ({mean['parameter']}; tolerance "
+        f"{mean['tolerance']:g}) and sd ratios by at most {sd['bound']:.3f} ({sd['parameter']}; "
+        f"tolerance {sd['tolerance']:g})"
+    )
+
+
+REMARKS: dict[str, Callable[..., str]] = {
+    "high R-hat": lambda value, parameter, limit: (
+        f"R-hat is {value:.3f} for {parameter}, above {limit:g}: the chains disagree. "
+        "Sample for longer, and look for a second mode or a funnel."
+    ),
+    "low ESS": lambda value, parameter, limit: (
+        f"ESS is {value:.0f} for {parameter}, below {limit:g}. "
+        "Draw more, or reparameterise the model."
+    ),
+    "not computable": lambda statistic, parameter: (
+        f"{statistic} cannot be computed for {parameter}: the draws are too few, constant or not "
+        "finite. Sample again, for longer."
+    ),
+    "divergences": lambda count, limit: (
+        f"Divergences: {count}, above {limit}, so part of the posterior may be unexplored. "
+        "Raise target_accept, or reparameterise the model."
+    ),
+    "divergences not recorded": lambda: (
+        "Divergences were not checked: the trace has no record of them."
+    ),
+    "chains dropped": lambda: "Dropping the other chains can hide a mode that only they found.",
+    "within tolerance": lambda mean, sd: (
+        f"A mismatch was accepted under the tolerance: {_bounds(mean, sd)}. "
+        "Shapes, tails and correlations may still differ."
+    ),
+    "tolerance not met": lambda mean, sd: (
+        f"The tolerance is not met: {_bounds(mean, sd)}. Reduce the bias, or draw more."
+    ),
+}

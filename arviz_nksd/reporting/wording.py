@@ -1,0 +1,127 @@
+"""The one formatter: findings in, words out.
+
+A cause's wording is a function whose arguments are its facts. It need not use them all.
+"""
+
+import inspect
+from collections.abc import Callable, Iterable, Mapping, Sequence
+
+from arviz_nksd.reporting import check_wording, errors_wording
+from arviz_nksd.reporting.findings import Finding
+from arviz_nksd.reporting.phrases import aside, listing, sentences
+
+MOST_BROKEN_CHAINS = 4
+"""Described in one reason. More would bury the rest of it."""
+
+
+def word(finding: Finding) -> str:
+    """Put a finding into words."""
+    headed = finding.cause in REASONS
+    template = (REASONS if headed else REMARKS)[finding.cause]
+    facts = {name: finding.facts[name] for name in inspect.signature(template).parameters}
+    return f"{finding.cause}: {template(**facts)}" if headed else template(**facts)
+
+
+def reason(findings: Iterable[Finding]) -> str:
+    """Word several findings, each distinct one once."""
+    return sentences(dict.fromkeys(map(word, findings)))
+
+
+def some_chains(findings: Iterable[Finding]) -> str:
+    """Word the findings of the first few broken chains."""
+    return sentences(list(dict.fromkeys(map(word, findings)))[:MOST_BROKEN_CHAINS])
+
+
+def _heavy_tails(parameters: Sequence[str], pareto_k: float, outcome: str) -> str:
+    consequence = {
+        "fail": "read this with care",
+        "inconclusive": "the test cannot tell",
+        "pass": "the test has less power",
+        "estimates": "estimates are noisy",
+    }[outcome]
+    return (
+        f"the scores of {listing(parameters)} have Pareto k up to {pareto_k:.2f}, so {consequence}"
+    )
+
+
+def _not_tested(variables: Mapping[str, str]) -> str:
+    return "; ".join(
+        f"{listing([name for name in variables if variables[name] == why])} ({why})"
+        for why in dict.fromkeys(variables.values())
+    )
+
+
+def _broken_chains(chains: Sequence[Finding], rest: Sequence[Finding] | None) -> str:
+    others = "no chain is left to test" if rest is None else f"the rest: {reason(rest) or 'pass'}"
+    return f"{some_chains(chains)}; {others}"
+
+
+def _stein_test(rows: Sequence[str], findings: Sequence[Finding], verdict: str) -> str:
+    steps = check_wording.NEXT_STEPS
+    step = steps.get(findings[0].cause, steps[verdict])
+    return f"Stein test, {listing(rows)}: {reason(findings)}. {step}"
+
+
+REASONS: dict[str, Callable[..., str]] = {
+    "mismatch": errors_wording.mismatch,
+    "frozen": lambda chain, parameters: f"{chain} never moved{aside(parameters)}",
+    "non-finite draws": lambda count, length, chain, parameters: (
+        f"{count} of {length} draws in {chain} are NaN or infinite{aside(parameters)}"
+    ),
+    "non-finite scores": lambda count, length, chain, parameters: (
+        f"{count} of {length} scores in {chain} are NaN or infinite{aside(parameters)}"
+    ),
+    "outside the support": lambda count, length, chain, parameters: (
+        f"{count} of {length} draws in {chain} have zero density{aside(parameters)}"
+    ),
+    "overflow": lambda chain, parameters: (
+        f"draws or scores in {chain} are too large to compute with{aside(parameters)}"
+    ),
+    "on a bound": lambda count, length, chain, parameters: (
+        f"{count} of {length} draws in {chain} were rounded onto a bound{aside(parameters)}; "
+        "store the unconstrained values when sampling"
+    ),
+    "copied chain": lambda chain, original: (
+        f"{chain} is identical to {original}, so it is left out"
+    ),
+    "repeated draws": lambda share: (
+        f"{share:.0%} of the draws are copies of distant ones, as after resampling; test the "
+        "draws from before it"
+    ),
+    "Stein-thinned": lambda: "these draws were chosen to have a low KSD; test the whole trace",
+    "hard bound": lambda variables: (
+        f"the density drops to zero near the draws of {listing(variables)}, which makes correct "
+        "draws look wrong; bound the prior instead, or leave it out with var_names"
+    ),
+    "jump": lambda variables: (
+        f"the density jumps along {listing(variables)}, which makes correct draws look wrong; "
+        "leave it out with var_names"
+    ),
+    "wrong gradient": lambda variables: (
+        f"the model's gradient for {listing(variables)} is not the slope of its log density"
+    ),
+    "too few effective draws": lambda length, time, blocks, needed: (
+        f"{length} draws with an autocorrelation time of about {time:.0f} make {blocks} "
+        f"independent blocks, and the test needs {needed}; draw more"
+    ),
+    "heavy tails": _heavy_tails,
+    "not tested": _not_tested,
+    "broken chains": _broken_chains,
+}
+"""What a row's reason can hold. Each starts with its cause, a heading of the troubleshooting
+page."""
+
+REMARKS: dict[str, Callable[..., str]] = {
+    "Stein test": _stein_test,
+    "tolerance not applied": lambda parameter, doubt: (
+        f"The tolerance was not applied, since the estimates for {parameter} are rough: "
+        f"{reason(doubt)}. Compare with a long NUTS run instead."
+    ),
+    "rough": lambda doubt: f"rough: {reason(doubt)}",
+    "chains left out": lambda chains: f"chains left out: {some_chains(chains)}",
+    "too few effective draws for a band": lambda: "too few effective draws for a band",
+    "slow mixing": lambda: "mixes too slowly to tell bias from noise; ksd_se is too small",
+    **errors_wording.REMARKS,
+    **check_wording.REMARKS,
+}
+"""The notes of tables and the sentences of reports, which stand without their cause."""

@@ -1,0 +1,1 @@
+"""What every layer needs and no statistician reads: errors, limits, threads, JIT and progress."""

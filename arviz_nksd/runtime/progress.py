@@ -1,0 +1,37 @@
+"""A progress bar that appears only once work has turned out to be long."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+QUIET_SECONDS = 2.0
+"""Sooner would flash a bar for ordinary calls; later would look like a hang."""
+
+
+@contextmanager
+def progress(description: str, total: int, enabled: bool) -> Iterator[Callable[[], None]]:
+    """Give a function to call after each of `total` steps. The bar goes to standard error."""
+    started = time.monotonic()
+    done = 0
+    bar = None
+
+    def advance() -> None:
+        nonlocal bar, done
+        done += 1
+        if bar is None and enabled and done < total and time.monotonic() - started > QUIET_SECONDS:
+            from rich.console import Console
+            from rich.progress import Progress
+
+            bar = Progress(
+                console=Console(stderr=True), redirect_stdout=False, redirect_stderr=False
+            )
+            bar.add_task(description, total=total)
+            bar.start()
+        if bar is not None:
+            bar.update(bar.task_ids[0], completed=done)
+
+    try:
+        yield advance
+    finally:
+        if bar is not None:
+            bar.stop()
