@@ -15,6 +15,8 @@ from arviz_nksd.adapters.traces.variable import Variable
 from arviz_nksd.core.draws.density import Evaluation
 from arviz_nksd.runtime.types import Floats, Ints, Lazy
 
+DISCRETE = "discrete"
+
 
 class Unconstrained(NamedTuple):
     """Draws as points of a model."""
@@ -35,13 +37,18 @@ class Model(ABC):
     variables: tuple[Variable, ...]
     """All free variables, with those in `held` last."""
     held: Mapping[str, str]
-    """The variables that have no score, such as discrete ones, and why."""
+    """The variables that have no score, and why: `DISCRETE`, or a few other words."""
+    without_gradient: frozenset[str] = frozenset()
+    """Continuous variables whose gradient is not known. `evaluate` gives zeros for them."""
     epsilon: float = float(np.finfo(float).eps)
     """The relative precision of the model's arithmetic."""
 
     @abstractmethod
     def evaluate(self, points: Floats) -> Evaluation:
-        """Give the log density, and its gradient for the variables that are not held."""
+        """Give the log density, and its gradient for the variables that are not held.
+
+        A point may be far from any draw. Where the density cannot be computed it counts as zero.
+        """
 
     @abstractmethod
     def unconstrain(self, arrays: list[Floats]) -> Unconstrained:
@@ -54,6 +61,14 @@ class Model(ABC):
     def layout(self, name: str, shape: tuple[int, ...]) -> Layout:
         """Give the dimensions and labels of a variable that `constrain` returns."""
         return Layout.plain(name, shape)
+
+    def prior_points(self, count: int, rng: np.random.Generator) -> Floats | None:
+        """Draw points from the prior, with NaN for variables that have none; or give None."""
+        return None
+
+    def integer_range(self, name: str) -> tuple[float, float]:
+        """Give bounds, inclusive, outside which a discrete variable must not be evaluated."""
+        return -np.inf, np.inf
 
     def sampler_density(self, points: Floats, evaluation: Evaluation) -> Floats:
         """Give the log density that a sampler would have stored, up to its sign and a constant."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from arviz_nksd.adapters.models.identity import stored_density
 from arviz_nksd.adapters.models.inspection import Inspection
-from arviz_nksd.adapters.models.interface import Binding, Model
+from arviz_nksd.adapters.models.interface import DISCRETE, Binding, Model
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.adapters.traces.chunks import map_draws
 from arviz_nksd.core.draws.arrays import is_lazy
@@ -23,7 +23,7 @@ def score(binding: Binding, check_model: bool, progressbar: bool) -> ScoredTrace
     model, trace = binding.model, binding.trace
     inspection = Inspection(model, binding.arrays)
     # A step for discrete variables moves them after the density has been stored.
-    if check_model and "discrete" not in model.held.values():
+    if check_model and DISCRETE not in model.held.values():
         inspection.require_same_density(stored_density(trace))
     defects = inspection.defects()
 

@@ -9,6 +9,7 @@ from pymc.distributions import transforms
 from pymc.logprob.transforms import CircularTransform, IntervalTransform
 from pymc.util import UNSET
 
+from arviz_nksd.adapters.models.interface import DISCRETE
 from arviz_nksd.adapters.traces.layout import Layout
 
 
@@ -43,7 +44,7 @@ def free_variables(model: pm.Model) -> list[FreeVariable]:
 def _describe(model: pm.Model, rv: Any) -> FreeVariable:
     own = transform = model.rvs_to_transforms[rv]
     if np.dtype(rv.dtype).kind != "f":
-        return FreeVariable(rv, own, False, "discrete")
+        return FreeVariable(rv, own, False, DISCRETE)
     if transform is None:
         scratch = pm.Model(model=None)
         scratch.create_value_var(rv, default_transform=UNSET, transform=UNSET)
