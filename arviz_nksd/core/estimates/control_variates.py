@@ -1,0 +1,178 @@
+"""Means and sds of any quantities, with Stein features as control variates.
+
+A quantity less its fit on features of mean zero has the same mean, and less variance: Mira, Solgi
+and Imparato (2013), "Zero variance Markov chain Monte Carlo for Bayesian estimators". Each fold
+of the draws is corrected by a fit to the others, so overfitting shows as a larger error.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from arviz_nksd.core.draws.autocorrelation import long_run_variances
+from arviz_nksd.core.draws.sample import Sample
+from arviz_nksd.core.estimates.control_sums import (
+    Cells,
+    ControlSums,
+    control_sums,
+    measure_extent,
+)
+from arviz_nksd.core.estimates.stein_features import SteinFeatures
+from arviz_nksd.runtime.threads import serial_blas
+from arviz_nksd.runtime.types import Bools, Floats, Ints
+
+MARGIN = 1.15
+"""A set of features must divide the variance by this for each step up from the empty one. Less
+would choose sets for their luck, and understate the error; more would forgo small gains."""
+RIDGE = 1e-11
+"""Added to the features' correlation matrix, which is singular on a normal posterior. Less would
+not outweigh rounding; more would blunt the fit of strongly correlated parameters."""
+MOST_GAIN = 1e12
+"""An exact fit leaves only rounding, which does not average out as noise does. A higher limit
+would claim digits that the scores may not have."""
+
+
+class PosteriorEstimates(NamedTuple):
+    """One entry for each quantity; NaN if any of its draws is not finite."""
+
+    mean: Floats
+    sd: Floats
+    mcse_mean: Floats
+    mcse_sd: Floats
+    gain: Floats
+    """The variance of the plain mean over that of `mean`."""
+
+
+class _Candidates(NamedTuple):
+    """Responses, corrected by each set of features."""
+
+    sums: Floats
+    """(set, cell, quantity)"""
+    inflation: Floats
+    """(set, quantity): the true variance over the one that `sums` show."""
+
+
+class _Choice(NamedTuple):
+    """The best candidate for each quantity."""
+
+    chosen: Ints
+    variance: Floats
+    """Of its mean."""
+    gain: Floats
+
+
+@serial_blas
+@np.errstate(all="ignore")
+def posterior_estimates(sample: Sample) -> PosteriorEstimates:
+    """Estimate the columns of the draws that come after those with a score.
+
+    With no scores, these are the plain means and sds.
+    """
+    dim, size = sample.scores.shape[2], sample.size
+    features, cells = SteinFeatures(dim, size), Cells(*sample.shape[:2])
+    extent = measure_extent(sample)
+    sums = control_sums(sample, extent, features, cells)
+    values, squares = _candidates(sums, features.sizes, cells)
+    centre, low, high, scale = (part[dim:] for part in (*extent, extent.scale))
+    each = np.arange(len(centre))
+
+    shifts = values.sums.sum(axis=1) / size
+    means = centre + scale * shifts
+    mean = _choose(values, (low <= means) & (means <= high), cells)
+    shift = shifts[mean.chosen, each]
+
+    variances = squares.sums.sum(axis=1) / size - shift**2
+    # To first order, this is how the errors of the two moments add up in the variance.
+    joint = squares.sums - 2 * shift * values.sums[mean.chosen, :, each].T
+    spread = _choose(squares._replace(sums=joint), variances > 0, cells)
+    # Bessel's correction is for the error of the mean, so it shrinks with that.
+    sd = np.sqrt(variances[spread.chosen, each] * (1 + 1 / ((size - 1) * mean.gain)))
+
+    constant = (low == high) & (size > 1)
+    mcse_mean = np.maximum(scale * np.sqrt(mean.variance), np.spacing(abs(centre)))
+    return PosteriorEstimates(
+        mean=means[mean.chosen, each],
+        sd=np.where(constant, 0.0, scale * sd),
+        mcse_mean=np.where(constant, 0.0, mcse_mean),
+        mcse_sd=np.where(constant, 0.0, scale * np.sqrt(spread.variance) / (2 * sd)),
+        gain=np.where(np.isnan(centre), np.nan, mean.gain),
+    )
+
+
+def _candidates(
+    sums: ControlSums, sizes: list[int], cells: Cells
+) -> tuple[_Candidates, _Candidates]:
+    """Correct the quantities, and their squares, by each set of features."""
+    held_out = np.repeat(sums.responses[None], len(sizes), axis=0)
+    inflation = np.ones_like(held_out[:, 0])
+    if sizes[-1]:
+        products = sums.products.sum(axis=0)
+        for fold, own in zip(cells.folds, sums.products, strict=True):
+            others = np.delete(np.arange(len(cells.sizes)), fold)
+            held_out[:, fold] -= _fit(sums, products - own, cells, others, fold, sizes)
+        everywhere = slice(None)
+        in_sample = sums.responses - _fit(sums, products, cells, everywhere, everywhere, sizes)
+        # Folds are corrected by fits to each other, so their errors are correlated. With p
+        # features and n effective draws that adds a share p / n to the variance, and in-sample
+        # residuals are 1 - p / n times as large as held-out ones.
+        shrinkage = np.sqrt(_scatter(in_sample, cells) / _scatter(held_out, cells))
+        inflation = 2 - np.fmin(shrinkage, 1)
+    values, squares = map(_Candidates, np.split(held_out, 2, -1), np.split(inflation, 2, -1))
+    return values, squares
+
+
+def _fit(
+    sums: ControlSums,
+    products: Floats,
+    cells: Cells,
+    source: Ints | slice,
+    target: slice,
+    sizes: list[int],
+) -> Floats:
+    """Regress on the `source` cells, whose `products` are given, and predict the `target` cells.
+
+    The result, shaped (set, cell, response), leaves out the intercept. One factorisation serves
+    all sets, since they are nested.
+    """
+    size = sizes[-1]
+    totals = np.hstack([sums.features[source], sums.responses[source]]).sum(axis=0)
+    centred = products - np.outer(totals[:size], totals / cells.sizes[source].sum())
+    # The sums of squares over all cells are what the rounding errors are relative to.
+    squares = np.einsum("kii->i", sums.products[:, :, :size])
+    gram = centred[:, :size] + np.diag(RIDGE * np.where(squares > 0, squares, 1))
+    root = linalg.cholesky(gram, lower=True, overwrite_a=True, check_finite=False)
+    weights, features = (
+        linalg.solve_triangular(root, part, lower=True, check_finite=False)
+        for part in (centred[:, size:], sums.features[target].T)
+    )
+    return np.array([features[:count].T @ weights[:count] for count in sizes])
+
+
+def _choose(candidates: _Candidates, possible: Bools, cells: Cells) -> _Choice:
+    """Take the `possible` candidate with the least error, leaning towards fewer features."""
+    variances = np.array([_variance_of_mean(sums, cells) for sums in candidates.sums])
+    variances = np.maximum(variances * candidates.inflation, variances[0] / MOST_GAIN)
+    costs = variances * MARGIN ** np.arange(len(variances))[:, None]
+    index = np.where(possible & np.isfinite(costs), costs, np.inf).argmin(axis=0)
+    variance = variances[index, np.arange(len(index))]
+    return _Choice(index, variance, np.where(index > 0, variances[0] / variance, 1.0))
+
+
+def _variance_of_mean(sums: Floats, cells: Cells) -> Floats:
+    """Give the squared Monte Carlo error of each column's mean, from its sums over cells."""
+    # Empty cells after each chain keep lags from crossing into the next, so that chains which
+    # disagree count as few draws.
+    gaps = ((0, 0), (0, len(cells.sizes) // cells.chains))
+    padded = np.pad(sums.reshape(cells.chains, -1, sums.shape[1]), (*gaps, (0, 0)))
+    sizes = np.pad(cells.sizes.reshape(cells.chains, -1), gaps).ravel()
+    long_run = long_run_variances(padded.reshape(len(sizes), -1), sizes)
+    size, count = cells.sizes.sum(), len(cells.sizes)
+    # Cells are seldom anticorrelated, so an estimate below their own scatter is mostly noise.
+    return np.maximum(long_run, _scatter(sums, cells) / size) / size * count / np.float64(count - 1)
+
+
+def _scatter(sums: Floats, cells: Cells) -> Floats:
+    """Add up the squared deviations of sums shaped (..., cell, column)."""
+    shares = (cells.sizes / cells.sizes.sum())[:, None]
+    return ((sums - shares * sums.sum(axis=-2, keepdims=True)) ** 2).sum(axis=-2)
