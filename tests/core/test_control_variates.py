@@ -114,6 +114,12 @@ def test_a_rare_event_never_gets_a_negative_probability():
         assert np.isfinite(found).all()
 
 
+def test_the_sd_of_an_even_chance_is_covered():
+    draws = (rng.normal(size=(1, 200, 1)) for rng in generators("even", 100))
+    found = [estimates(x, -x, x > 0) for x in draws]
+    assert_rate_at_least([abs(f.sd.item() - 0.5) < 2 * f.mcse_sd.item() for f in found], 0.95)
+
+
 @pytest.mark.parametrize("shape", [(1, 1, 1), (1, 3, 1), (700, 1, 1), (300, 3, 1)])
 def test_any_number_of_chains_and_draws(shape, rng):
     x = rng.normal(size=shape)

@@ -88,6 +88,8 @@ def posterior_estimates(sample: Sample) -> PosteriorEstimates:
     spread = _choose(squares._replace(sums=joint), variances > 0, cells)
     # Bessel's correction is for the error of the mean, so it shrinks with that.
     sd = np.sqrt(variances[spread.chosen, each] * (1 + 1 / ((size - 1) * mean.gain)))
+    # The second-order term is all that there is for an event with a probability near one half.
+    mcse_sd = np.sqrt(spread.variance + 2 * mean.variance**2) / (2 * sd)
 
     constant = (low == high) & (size > 1)
     mcse_mean = np.maximum(scale * np.sqrt(mean.variance), np.spacing(abs(centre)))
@@ -95,7 +97,7 @@ def posterior_estimates(sample: Sample) -> PosteriorEstimates:
         mean=means[mean.chosen, each],
         sd=np.where(constant, 0.0, scale * sd),
         mcse_mean=np.where(constant, 0.0, mcse_mean),
-        mcse_sd=np.where(constant, 0.0, scale * np.sqrt(spread.variance) / (2 * sd)),
+        mcse_sd=np.where(constant, 0.0, scale * mcse_sd),
         gain=np.where(np.isnan(centre), np.nan, mean.gain),
     )
 
