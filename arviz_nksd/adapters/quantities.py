@@ -1,0 +1,142 @@
+"""The rows of ``az.summary``, each with its draws, beside the scores that are valid."""
+
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from arviz_nksd.adapters.constrained import constrained_layouts, constrained_values
+from arviz_nksd.adapters.load import Request
+from arviz_nksd.adapters.models.interface import Model
+from arviz_nksd.adapters.scored import ScoredTrace
+from arviz_nksd.adapters.traces.chunks import join, map_draws
+from arviz_nksd.adapters.traces.layout import Layout
+from arviz_nksd.adapters.traces.trace import Trace, positions
+from arviz_nksd.core.draws.arrays import as_floats
+from arviz_nksd.core.draws.sample import Sample
+from arviz_nksd.runtime.errors import NKSDError, require_choice
+from arviz_nksd.runtime.types import Floats, Ints, Lazy
+
+QUANTITIES_PER_SWEEP = 1000
+"""More would save sweeps, but each takes memory for every feature."""
+
+
+@dataclass(frozen=True)
+class Quantities:
+    """Elements of variables on their own scale."""
+
+    labels: list[str]
+    values: Lazy
+    """(chain, draw, quantity)"""
+
+    def samples(self, scored: ScoredTrace, columns: Ints) -> Iterator[Sample]:
+        """Give a few quantities at a time, each after some `columns` of the scored draws."""
+        whole, dim = scored.whole, len(columns)
+        valid = [whole.columns(columns).scores, whole.columns(columns).draws] if dim else []
+        for start in range(0, len(self.labels), QUANTITIES_PER_SWEEP):
+            rows = join([*valid, self.values[:, :, start : start + QUANTITIES_PER_SWEEP]], axis=2)
+            status = np.zeros_like(rows[:, :, 0], dtype=np.int8)
+            yield Sample(rows[:, :, dim:], rows[:, :, :dim], status, whole.progressbar)
+
+
+def valid_columns(scored: ScoredTrace) -> Ints:
+    """Find the columns of `whole` along which the Stein identity holds."""
+    valid = [variable.name not in scored.all_defects for variable in scored.variables]
+    sizes = np.array([variable.layout.size for variable in scored.variables], dtype=int)
+    return np.flatnonzero(np.repeat(valid, sizes))
+
+
+def select_quantities(trace: Trace, scored: ScoredTrace, request: Request) -> Quantities:
+    """Choose among the variables of `trace`, and those that only the model can give.
+
+    `trace` is the one that the user gave, since a family of models may have changed the draws of
+    ``scored.trace``.
+    """
+    stored = {
+        str(name): Layout.of(array, trace.sample_dims)
+        for name, array in trace.data.data_vars.items()
+        if array.dtype.kind in "fiub" and set(trace.sample_dims) <= set(array.dims)
+    }
+    derived = {name: layout for name, layout in _derivable(scored).items() if name not in stored}
+    layouts, coords = stored | derived, request.coords or {}
+    names = _match(list(layouts), request)
+    known = {*trace.sample_dims, *(dim for layout in layouts.values() for dim in layout.dims)}
+    if unknown := [dim for dim in coords if dim not in known]:
+        raise NKSDError(
+            f"coords: no variable has the dimension {unknown[0]!r}. "
+            f"The dimensions are: {', '.join(sorted(known))}."
+        )
+    kept = {name: _elements(layouts[name], coords) for name in names}
+    kept = {name: elements for name, elements in kept.items() if len(elements)}
+    if not kept:
+        raise NKSDError("var_names and coords leave nothing to estimate.")
+    values = _derive(scored, {name: derived[name] for name in kept if name in derived})
+    values |= {name: trace.values(trace.data[name]) for name in kept if name in stored}
+    return Quantities(
+        [layouts[name].label(name, i) for name, elements in kept.items() for i in elements],
+        join([values[name][:, :, elements] for name, elements in kept.items()], axis=2),
+    )
+
+
+def _derivable(scored: ScoredTrace) -> dict[str, Layout]:
+    """Lay out what the model can compute. Bambi's has variables that its users never see."""
+    if scored.model is None or scored.points is None or scored.trace.from_bambi:
+        return {}
+    return constrained_layouts(scored.model, scored.trace, _finite(as_floats(scored.points[0, 0])))
+
+
+def _derive(scored: ScoredTrace, layouts: Mapping[str, Layout]) -> dict[str, Lazy]:
+    """Compute variables at every draw, lazily if the draws are lazy."""
+    if scored.model is None or not layouts:
+        return {}
+    edges = np.cumsum([0, *(layout.size for layout in layouts.values())]).tolist()
+    constrain = partial(_constrain, scored.model, tuple(layouts))
+    values = map_draws(constrain, [scored.points], edges[-1], scored.whole.progressbar)
+    return {name: values[:, :, edges[i] : edges[i + 1]] for i, name in enumerate(layouts)}
+
+
+def _constrain(model: Model, names: tuple[str, ...], arrays: list[Floats]) -> Floats:
+    values = constrained_values(model, _finite(arrays[0]), names)
+    return np.where(np.isfinite(arrays[0]).all(axis=1, keepdims=True), values, np.nan)
+
+
+def _finite(points: Floats) -> Floats:
+    """Stand in for the values of a broken draw, which a model may refuse."""
+    return np.where(np.isfinite(points), points, 0.0)
+
+
+def _match(names: list[str], request: Request) -> list[str]:
+    """Apply ``var_names`` and ``filter_vars``, keeping the order that ArviZ gives."""
+    require_choice("filter_vars", request.filter_vars, (None, "like", "regex"))
+    if request.var_names is None:
+        return names
+    import arviz as az
+
+    wanted = request.var_names
+    stand_in = xr.Dataset({name: (("chain", "draw"), [[0.0]]) for name in names})
+    try:
+        found = az.extract(
+            stand_in,
+            var_names=[wanted] if isinstance(wanted, str) else list(wanted),
+            filter_vars=request.filter_vars,
+            combined=False,
+            keep_dataset=True,
+        )
+    except (KeyError, TypeError, AttributeError, re.error) as error:
+        raise NKSDError(
+            f"var_names={wanted!r} does not match the variables: {', '.join(names)}."
+        ) from error
+    return list(found.data_vars)
+
+
+def _elements(layout: Layout, coords: Mapping[str, Any]) -> Ints:
+    """Find the elements of a variable that `coords` keeps."""
+    kept = [
+        positions(index, dim, coords[dim]) if dim in coords else np.arange(len(index))
+        for dim, index in zip(layout.dims, layout.coords, strict=True)
+    ]
+    return np.ravel(np.arange(layout.size).reshape(layout.shape)[np.ix_(*kept)])
