@@ -1,0 +1,158 @@
+"""How often the errors of `estimate` cover the exact values, what it gains, and its time."""
+
+import warnings
+from collections.abc import Iterable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import arviz as az
+import numpy as np
+import pandas as pd
+
+import arviz_nksd as az_nksd
+from benchmarks import study
+from benchmarks.hierarchical import MODELS
+from benchmarks.posteriors import POSTERIORS, build_model
+from benchmarks.quadrature import exact_moments
+from benchmarks.targets import TARGETS, correct_draws
+from benchmarks.timing import race, show
+
+RUNS = 200
+CAREFUL = "eight_schools, `target_accept=0.95`"
+NUTS_CASES = [*POSTERIORS, CAREFUL, "radon"]
+HARD_CASES = [
+    ("log-gamma", "independent", (4, 100, 500)),
+    ("log-gamma", "independent", (4, 100, 150)),
+    ("log-gamma", "AR(0.9)", (4, 1000, 100)),
+    ("banana", "AR(0.95)", (4, 1000, 10)),
+    ("Student-t", "independent", (4, 1000, 10)),
+    ("Student-t", "Metropolis", (4, 1000, 3)),
+    ("Laplace", "AR(-0.5)", (4, 1000, 10)),
+]
+MOMENTS = {
+    "log-gamma": (-np.euler_gamma, [np.pi / 6**0.5]),
+    "banana": (0.0, [1.0, 1.5**0.5]),
+    "Student-t": (0.0, [2**0.5]),
+    "Laplace": (0.0, [2**0.5]),
+}
+"""Each target's mean, and its sds, which repeat along the coordinates."""
+TIMED_DIMENSIONS = (3, 10, 20, 30, 100, 200)
+HEADER = ["passed", "means covered", "sds covered", "`gain`"]
+HEADER += ["measured gain, means", "measured gain, sds"]
+
+
+class Runs(NamedTuple):
+    """What `estimate` gave in many runs. The last axis of an error is (mean, sd)."""
+
+    passed: np.ndarray
+    gain: np.ndarray
+    """(run, quantity)"""
+    error: np.ndarray
+    mcse: np.ndarray
+    plain_error: np.ndarray
+
+    @property
+    def covered(self) -> np.ndarray:
+        """Whether two standard errors reach the exact value."""
+        return abs(self.error) <= 2 * self.mcse
+
+    @property
+    def measured_gain(self) -> np.ndarray:
+        """The plain estimates' mean squared error over that of `estimate`, in runs that passed."""
+        plain, own = (e[self.passed] ** 2 for e in (self.plain_error, self.error))
+        return plain.sum(axis=0) / own.sum(axis=0)
+
+
+def collect(traces: Iterable[Any], model: Any, exact: pd.DataFrame) -> Runs:
+    """Compare `estimate`, and the plain means and sds, with the `exact` ones."""
+    runs = []
+    for trace in traces:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            table = az_nksd.estimate(trace, model, progressbar=False)
+        arrays = [array.to_numpy() for array in trace.posterior.data_vars.values()]
+        draws = np.dstack([array.reshape(*array.shape[:2], -1) for array in arrays])
+        plain = np.column_stack([draws.mean(axis=(0, 1)), draws.std(axis=(0, 1), ddof=1)])
+        truth = exact.loc[table.index].to_numpy()
+        own, mcse = table[["mean", "sd"]].to_numpy(), table[["mcse_mean", "mcse_sd"]].to_numpy()
+        passed = table.attrs["verdict"] == "pass"
+        runs.append((passed, table["gain"].to_numpy(), own - truth, mcse, plain - truth))
+    return Runs(*map(np.array, zip(*runs, strict=True)))
+
+
+def describe(runs: Runs) -> list[str]:
+    """Give the cells under `HEADER`."""
+    cells = [f"{runs.passed.sum()}"]
+    for shares in 100 * runs.covered.mean(axis=1).T:  # Only whole runs are independent.
+        cells.append(f"{shares.mean():.1f} ± {1.96 * shares.std(ddof=1) / len(shares) ** 0.5:.1f}")
+    cells.append(_round(np.median(runs.gain)))
+    if not runs.passed.any():
+        return [*cells, "", ""]
+    return cells + [f"{_round(np.median(g))} ({_round(g.min())})" for g in runs.measured_gain.T]
+
+
+def _round(gain: float) -> str:
+    return f"{float(f'{gain:.2g}'):,.10g}"
+
+
+def build(folder: Path, name: str) -> Any:
+    """Build the model of one of `NUTS_CASES`."""
+    return MODELS[name]() if name == "radon" else build_model(folder, name.split(",")[0])
+
+
+def nuts_runs(model: Any, name: str) -> Iterator[Any]:
+    """Draw 4x1000 with nutpie, `RUNS` times."""
+    import nutpie
+
+    compiled = nutpie.compile_pymc_model(model)
+    options = {"chains": 4, "cores": 1, "progress_bar": False, "save_warmup": False}
+    options |= {"target_accept": 0.95} if name == CAREFUL else {}
+    for rng in study.generators(("estimate", name), RUNS):
+        yield nutpie.sample(compiled, seed=int(rng.integers(2**31)), **options)
+
+
+def nuts_row(folder: Path, name: str) -> list[str]:
+    """Measure one posterior."""
+    model = build(folder, name)
+    exact = exact_moments(next(nuts_runs(model, name)), model)
+    return [name, *describe(collect(nuts_runs(model, name), model, exact))]
+
+
+def hard_runs(case: tuple[str, str, tuple[int, int, int]], count: int = RUNS) -> Runs:
+    """Run a sampler that is exactly right, on a target with known moments."""
+    name, sampler, shape = case
+    target, (mean, sds) = TARGETS[name](shape[2]), MOMENTS[name]
+    labels = [f"x[{i}]" for i in range(shape[2])]
+    exact = pd.DataFrame({"mean": mean, "sd": np.resize(sds, shape[2])}, labels)
+    draws = (correct_draws(rng, shape, target, sampler) for rng in study.generators(case, count))
+    return collect((az_nksd.from_arrays(x, target.score(x)) for x in draws), None, exact)
+
+
+def hard_row(case: tuple[str, str, tuple[int, int, int]]) -> list[str]:
+    """Measure one of `HARD_CASES`."""
+    name, sampler, shape = case
+    return [f"{name}, {sampler}, {'x'.join(map(str, shape))}", *describe(hard_runs(case))]
+
+
+def time_row(dim: int) -> list[str]:
+    """Time `estimate`, its test included, against ``az.summary`` on 4x1000 draws."""
+    target = TARGETS["log-gamma"](dim)
+    x = correct_draws(next(study.generators(dim, 1)), (4, 1000, dim), target, "AR(0.3)")
+    trace = az_nksd.from_arrays(x, target.score(x))
+    if az_nksd.estimate(trace).attrs["verdict"] != "pass":
+        raise RuntimeError("These draws did not pass, so the control variates would not be timed.")
+    ours, theirs = race(partial(az_nksd.estimate, trace), partial(az.summary, trace))
+    return [str(dim), show(ours), show(theirs), f"{ours / theirs:.2f}"]
+
+
+if __name__ == "__main__":
+    args = study.arguments(__doc__, posteriordb=True, parts=["nuts", "hard", "time"])
+    if "nuts" in args.only:
+        rows = study.on_all_cores(partial(nuts_row, args.posteriordb), NUTS_CASES)
+        study.publish("estimate nuts", ["posterior", *HEADER], rows, args.write)
+    if "hard" in args.only:
+        rows = study.on_all_cores(hard_row, HARD_CASES)
+        study.publish("estimate hard", ["draws", *HEADER], rows, args.write)
+    if "time" in args.only:
+        header = ["parameters", "`estimate`", "`az.summary`", "ratio"]
+        study.publish("estimate time", header, map(time_row, TIMED_DIMENSIONS), args.write)
