@@ -15,11 +15,18 @@ from scipy import stats
 DOCS = Path(__file__).parents[1] / "docs"
 
 
-def arguments(description: str | None, posteriordb: bool = False, parts: Iterable[str] = ()) -> Any:
+def arguments(
+    description: str | None,
+    posteriordb: bool = False,
+    parts: Iterable[str] = (),
+    cache: bool = False,
+) -> Any:
     """Read the command line."""
     parser = argparse.ArgumentParser(description=description)
     if posteriordb:
         parser.add_argument("posteriordb", type=Path, help="the folder with posterior_database")
+    if cache:
+        parser.add_argument("cache", type=Path, help="a folder that keeps the fits for a rerun")
     if parts := list(parts):
         parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--write", action="store_true", help="put the tables in docs/")

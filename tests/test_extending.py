@@ -15,7 +15,7 @@ from arviz_nksd.adapters.traces.variable import Variable
 from arviz_nksd.core.draws import sweep
 from arviz_nksd.core.draws.density import Evaluation
 from arviz_nksd.core.statistics.quadratic import Quadratic
-from arviz_nksd.diagnostics import assessment
+from arviz_nksd.diagnostics import trace_test
 from tests.helpers import normal_trace, prior_trace, tree, verdicts
 
 
@@ -80,14 +80,14 @@ def test_a_new_statistic_joins_the_test_and_is_heard(rng, monkeypatch):
     x = rng.normal(size=(4, 1000, 20))
     x[..., 0] += 0.01 * np.sin(40 * x[..., 0])
     assert verdicts(normal_trace(x))[-1] == "pass"
-    usual = assessment.score_statistics
+    usual = trace_test.score_statistics
 
     def with_ripple(*arguments):
         statistics = usual(*arguments)
         statistics.all.append(Ripple())
         return statistics
 
-    monkeypatch.setattr(assessment, "score_statistics", with_ripple)
+    monkeypatch.setattr(trace_test, "score_statistics", with_ripple)
     pooled = az_nksd.summary(normal_trace(x)).attrs["causes"][-1]
     assert (pooled["row"], pooled["facts"]["statistics"]) == (
         "pooled",
@@ -99,7 +99,7 @@ def test_a_new_statistic_joins_the_test_and_is_heard(rng, monkeypatch):
     ("call", "shift", "passes"),
     [
         (az_nksd.summary, 0, 2),
-        (az_nksd.summary, 1, 3),
+        (az_nksd.summary, 0.3, 3),
         (az_nksd.parameters, 1, 2),
         (lambda trace: az_nksd.compare({"only": trace}), 1, 2),
     ],

@@ -18,7 +18,7 @@ KERNEL = "kernel=IMQ(c=None, beta=0.5)"
 ARRAYS = f"draws, scores, *, {KERNEL}, estimator='nystroem', landmarks=None, precondition='auto'"
 SIGNATURES = {
     "summary": f"{TRACE}, alpha=0.01, n_bootstrap=None, landmarks=None, {SHARED}",
-    "parameters": f"{TRACE}, {SHARED}",
+    "parameters": f"{TRACE}, constrained=False, {SHARED}",
     "trajectory": f"{TRACE}, reverse=False, warmup=False, alpha=0.01, {SHARED}",
     "check": f"{TRACE}, alpha=0.01, max_rhat=1.01, min_ess=400, max_divergences=0, "
     f"tolerance=None, {SHARED}",
@@ -29,7 +29,7 @@ SIGNATURES = {
     "from_arrays": "draws, scores, *, coords=None, dims=None, progressbar=True",
     "plot_trajectory": f"{TRACE}, reverse=False, warmup=False, alpha=0.01, ax=None, {SHARED}",
     "plot_test": f"{TRACE}, alpha=0.01, ax=None, {SHARED}",
-    "plot_parameters": f"{TRACE}, max_rows=20, ax=None, {SHARED}",
+    "plot_parameters": f"{TRACE}, max_rows=20, constrained=False, ax=None, {SHARED}",
     "plot_compare": f"fits, model=None, *, ax=None, {SHARED}",
     "ksd_squared": f"{ARRAYS}, random_seed=0, progressbar=True",
     "ksd_test": f"{ARRAYS}, null='blocks', flip_probability=None, n_bootstrap=500, "

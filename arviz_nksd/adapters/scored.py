@@ -10,8 +10,10 @@ import numpy as np
 import xarray as xr
 
 from arviz_nksd.adapters.models.interface import Model
+from arviz_nksd.adapters.traces.layout import Layout
 from arviz_nksd.adapters.traces.trace import Trace, positions
 from arviz_nksd.adapters.traces.variable import Variable
+from arviz_nksd.core.draws.excerpt import Draws, excerpt_stride, load_every
 from arviz_nksd.core.draws.sample import Sample
 from arviz_nksd.runtime.errors import NKSDError, require_choice
 from arviz_nksd.runtime.types import Ints, Lazy
@@ -79,16 +81,30 @@ class ScoredTrace:
         """All free variables."""
         return [*(variable.name for variable in self.variables), *self.left_out]
 
-    def label(self, position: int) -> str:
-        """Name the coordinate at `position` among `columns`."""
+    def locate(self, position: int) -> tuple[Variable, int]:
+        """Give the variable and element at `position` among `columns`."""
         column = position if self.selection is None else self.selection[position]
         index = int(np.searchsorted(self.offsets, column, "right")) - 1
-        variable = self.variables[index]
-        return variable.layout.label(variable.value_name, column - self.offsets[index])
+        return self.variables[index], int(column - self.offsets[index])
 
     def labels(self, positions: Ints) -> list[str]:
+        """Label coordinates for a table: ``sigma_log__``."""
+        return [variable.label(element) for variable, element in map(self.locate, positions)]
+
+    def name(self, position: int) -> str:
+        """Name a coordinate for a sentence: ``log(sigma)``."""
+        variable, element = self.locate(position)
+        return variable.spoken(element)
+
+    def names(self, positions: Ints) -> list[str]:
         """Name several coordinates."""
-        return [self.label(position) for position in positions.tolist()]
+        return [self.name(position) for position in positions.tolist()]
+
+    def excerpt(self) -> Draws:
+        """Load evenly spread draws, shaped (chain, draw, ...). This needs the model."""
+        assert self.points is not None
+        stride = excerpt_stride(self.whole.size, self.points.shape[2])
+        return Draws(*load_every(stride, self.points, self.log_density, self.whole.scores))
 
     def part(self, values: Lazy, variable: Variable) -> xr.DataArray:
         """Label one variable's columns of the draws or scores of `whole`."""
@@ -125,16 +141,20 @@ class ScoredTrace:
         parts = []
         for (name, _, layout), offset in zip(self.variables, self.offsets, strict=False):
             if name in names:
-                kept = [
-                    positions(index, dim, coords[dim]) if dim in coords else np.arange(len(index))
-                    for dim, index in zip(layout.dims, layout.coords, strict=True)
-                ]
-                elements = np.arange(layout.size).reshape(layout.shape)[np.ix_(*kept)]
-                parts.append(offset + np.unique(elements))
+                parts.append(offset + chosen_elements(layout, coords))
         left_out = {name: why for name, why in self.left_out.items() if name in names}
         if not any(map(len, parts)):
             raise nothing_to_test(left_out)
         return replace(self, selection=np.concatenate(parts), left_out=left_out)
+
+
+def chosen_elements(layout: Layout, coords: Mapping[str, Any]) -> Ints:
+    """Give the flat elements of a variable that `coords` keeps."""
+    kept = [
+        positions(index, dim, coords[dim]) if dim in coords else np.arange(len(index))
+        for dim, index in zip(layout.dims, layout.coords, strict=True)
+    ]
+    return np.unique(np.arange(layout.size).reshape(layout.shape)[np.ix_(*kept)])
 
 
 def nothing_to_test(left_out: Mapping[str, str]) -> NKSDError:

@@ -9,16 +9,13 @@ from arviz_nksd.adapters.load import Request
 from arviz_nksd.adapters.scored import ScoredTrace, match_names
 from arviz_nksd.adapters.traces.trace import Trace
 from arviz_nksd.diagnostics import classical
-from arviz_nksd.diagnostics.assessment import Assessment, Settings
+from arviz_nksd.diagnostics.assessment import Assessment
 from arviz_nksd.diagnostics.criterion import Criterion
 from arviz_nksd.diagnostics.options import DEFAULT_ALPHA, Options, shared_options
-from arviz_nksd.diagnostics.stein_criterion import (
-    SteinOutcome,
-    Tolerance,
-    read_tolerance,
-    stein_criterion,
-)
+from arviz_nksd.diagnostics.stein_criterion import SteinOutcome, stein_criterion
 from arviz_nksd.diagnostics.summary import row_causes, summary_table
+from arviz_nksd.diagnostics.tolerance import Tolerance, read_tolerance
+from arviz_nksd.diagnostics.trace_test import Settings
 from arviz_nksd.reporting.findings import Finding, Verdict, worst_verdict
 from arviz_nksd.reporting.plain import json_ready
 from arviz_nksd.reporting.report import Report

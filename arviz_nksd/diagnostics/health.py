@@ -62,7 +62,7 @@ def broken_chains(scored: ScoredTrace, moments: Moments) -> dict[int, Finding]:
     for chain, label in enumerate(scored.chain_names):
         finding = _unusable(scored, moments, chain, label)
         if finding is None and frozen[chain].any():
-            names = scored.labels(np.flatnonzero(frozen[chain]))
+            names = scored.names(np.flatnonzero(frozen[chain]))
             finding = Finding("fail", "frozen", {"chain": label, "parameters": names})
         original = originals.setdefault(moments.fingerprints[chain].tobytes(), label)
         if finding is None and original != label:
@@ -90,7 +90,7 @@ def _unusable(scored: ScoredTrace, moments: Moments, chain: int, label: str) -> 
     for verdict, cause, count, mask in candidates:
         if count:
             facts = {"chain": label, "count": int(count), "length": moments.length}
-            names = scored.labels(np.flatnonzero(mask))
+            names = scored.names(np.flatnonzero(mask))
             return Finding(verdict, cause, {**facts, "parameters": names})
     return None
 

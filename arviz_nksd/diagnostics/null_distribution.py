@@ -5,8 +5,9 @@ from typing import Any, NamedTuple, Unpack
 import numpy as np
 
 from arviz_nksd.adapters.load import Request
-from arviz_nksd.diagnostics.assessment import Settings, assess
+from arviz_nksd.diagnostics.assessment import assess
 from arviz_nksd.diagnostics.options import Options
+from arviz_nksd.diagnostics.trace_test import Settings
 from arviz_nksd.reporting.findings import Judgement
 from arviz_nksd.runtime.types import Floats
 

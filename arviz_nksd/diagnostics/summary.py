@@ -6,11 +6,14 @@ import numpy as np
 import pandas as pd
 
 from arviz_nksd.adapters.load import Request
-from arviz_nksd.diagnostics.assessment import Assessment, Settings, assess
+from arviz_nksd.diagnostics.assessment import Assessment, assess
 from arviz_nksd.diagnostics.options import DEFAULT_ALPHA, Options, shared_options
+from arviz_nksd.diagnostics.trace_test import Settings
 from arviz_nksd.reporting.plain import json_ready
 from arviz_nksd.reporting.table import Table
 from arviz_nksd.reporting.wording import reason
+from arviz_nksd.runtime.threads import serial_blas
+from arviz_nksd.runtime.types import Floats
 
 
 @shared_options
@@ -79,11 +82,10 @@ def summary_table(assessment: Assessment) -> Table:
     """Tabulate an assessment."""
     ksd, threshold = np.full((2, len(assessment.labels)), np.nan)
     if assessment.any_sound:
-        plan = assessment.test.plan
-        values = np.array([assessment.statistics.kernel.ksd(row) for row in plan.blocks.rows])
-        limits = np.quantile(values[:, 1:], 1 - assessment.settings.alpha, axis=1)
-        limits[~plan.testable | bool(assessment.untestable)] = np.nan
-        ksd, threshold = assessment.spread(values[:, 0]), assessment.spread(limits)
+        ksd = assessment.spread(
+            np.array(list(map(assessment.statistics.kernel.ksd, assessment.test.plan.blocks.rows)))
+        )
+        threshold = assessment.spread(_thresholds(assessment))
     columns = {
         "ksd": ksd,
         "ksd_threshold": threshold,
@@ -95,6 +97,16 @@ def summary_table(assessment: Assessment) -> Table:
     table = Table(columns, index=assessment.labels)
     table.attrs["causes"] = row_causes(assessment)
     return table
+
+
+@serial_blas
+def _thresholds(assessment: Assessment) -> Floats:
+    test, alpha = assessment.test, assessment.settings.alpha
+    thresholds = np.full(len(test.p_value), np.nan)
+    for index in np.flatnonzero(test.plan.testable & (not assessment.untestable)):
+        row, rejected = test.plan.blocks.rows[index], test.p_adjusted[index] <= alpha
+        thresholds[index] = assessment.statistics.kernel.threshold(row, alpha, rejected)
+    return thresholds
 
 
 def row_causes(assessment: Assessment) -> list[dict[str, Any]]:

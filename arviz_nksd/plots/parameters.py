@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 import pandas as pd
 
-from arviz_nksd.diagnostics.options import DEFAULT_ALPHA, Options, shared_options
+from arviz_nksd.diagnostics.options import Options, shared_options
 from arviz_nksd.diagnostics.parameters import parameters
 from arviz_nksd.plots import canvas
+from arviz_nksd.reporting.parameter_table import SIGNIFICANT, nothing_is_significant
 from arviz_nksd.runtime.errors import require_count
 
 if TYPE_CHECKING:
@@ -20,6 +21,7 @@ def plot_parameters(
     model: Any = None,
     *,
     max_rows: int = 20,
+    constrained: bool = False,
     ax: "Axes | None" = None,
     **options: Unpack[Options],
 ) -> "Axes":
@@ -33,6 +35,8 @@ def plot_parameters(
         As for `parameters`.
     max_rows : int, default 20
         Most parameters to show.
+    constrained : bool, default False
+        As for `parameters`.
     ax : matplotlib.axes.Axes, optional
         Where to draw.
     {options}
@@ -43,10 +47,10 @@ def plot_parameters(
     """
     require_count("max_rows", max_rows)
     if isinstance(idata, pd.DataFrame):
-        canvas.require_result(idata, "parameters", "sd_ratio", model, options)
+        canvas.require_result(idata, "parameters", "sd_ratio", model, options or constrained)
         table = idata
     else:
-        table = parameters(idata, model, **options)
+        table = parameters(idata, model, constrained=constrained, **options)
     shown = table.head(max_rows)
     ax = canvas.axes(ax, rows=len(shown) + 2)
     rows = np.arange(len(shown))
@@ -66,12 +70,19 @@ def plot_parameters(
             markerfacecolor="none" if index else None,
             label=label,
         )
-    marks = zip(shown.index, shown["p_adjusted"] <= DEFAULT_ALPHA, shown["rough"], strict=True)
-    labels = [canvas.plain(name) + " *" * wrong + " ~" * rough for name, wrong, rough in marks]
-    canvas.label_rows(ax, labels)
-    extent = f"worst {len(shown)} of {len(table):,}; " if len(shown) < len(table) else ""
-    ax.set_xlabel(
-        f"estimated error\n({extent}* p \N{LESS-THAN OR EQUAL TO} {DEFAULT_ALPHA}; ~ rough)"
-    )
+    bounds = shown["lower_bound"] if "lower_bound" in shown else np.zeros(len(shown), dtype=bool)
+    marks = {
+        f"* p \N{LESS-THAN OR EQUAL TO} {SIGNIFICANT}": shown["p_adjusted"] <= SIGNIFICANT,
+        "~ rough": shown["rough"] & ~bounds,
+        "\N{GREATER-THAN OR EQUAL TO} lower bound": bounds,
+    }
+    labels = np.array([canvas.plain(name) for name in shown.index], dtype=object)
+    for key, marked in marks.items():
+        labels[np.asarray(marked)] += f" {key[0]}"
+    canvas.label_rows(ax, labels.tolist())
+    remarks = [f"worst {len(shown)} of {len(table):,}"] if len(shown) < len(table) else []
+    remarks += ["no error is significant"] if nothing_is_significant(table) else []
+    remarks += [key for key, marked in marks.items() if marked.any()]
+    ax.set_xlabel("estimated error" + (f"\n({'; '.join(remarks)})" if remarks else ""))
     canvas.legend(ax, 2)
     return ax

@@ -11,10 +11,10 @@ NEXT_STEPS = {
 """After a row of the Stein test: by its cause, or else by its verdict."""
 
 
-def _bounds(mean: Mapping[str, Any], sd: Mapping[str, Any]) -> str:
+def _bounds(mean: Mapping[str, Any], sd: Mapping[str, Any], claim: str) -> str:
     return (
-        f"means are off by at most {mean['bound']:.3f} sd ({mean['parameter']}; tolerance "
-        f"{mean['tolerance']:g}) and sd ratios by at most {sd['bound']:.3f} ({sd['parameter']}; "
+        f"means {claim} {mean['bound']:.3f} sd ({mean['parameter']}; tolerance "
+        f"{mean['tolerance']:g}) and sd ratios {claim} {sd['bound']:.3f} ({sd['parameter']}; "
         f"tolerance {sd['tolerance']:g})"
     )
 
@@ -41,10 +41,11 @@ REMARKS: dict[str, Callable[..., str]] = {
     ),
     "chains dropped": lambda: "Dropping the other chains can hide a mode that only they found.",
     "within tolerance": lambda mean, sd: (
-        f"A mismatch was accepted under the tolerance: {_bounds(mean, sd)}. "
+        f"A mismatch was accepted under the tolerance: {_bounds(mean, sd, 'are off by at most')}. "
         "Shapes, tails and correlations may still differ."
     ),
     "tolerance not met": lambda mean, sd: (
-        f"The tolerance is not met: {_bounds(mean, sd)}. Reduce the bias, or draw more."
+        f"The tolerance is not met: {_bounds(mean, sd, 'may be off by')}. "
+        "Reduce the bias, or draw more."
     ),
 }

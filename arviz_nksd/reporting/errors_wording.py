@@ -1,23 +1,81 @@
 """Sentences about the errors of parameters."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+
+from arviz_nksd.reporting.phrases import fill
+
+SHAPES = {
+    "heavier tails": "a sharper peak and heavier tails than",
+    "lighter tails": "a flatter top and lighter tails than",
+    "right skew": "more skew to the right than",
+    "left skew": "more skew to the left than",
+}
 
 
-def mismatch(
-    parameter: str, mean_error: float, sd_ratio: float, shape_differs: bool, stands_out: bool
-) -> str:
-    """Name the worst parameter, and say how it is wrong."""
-    if math.isfinite(mean_error + sd_ratio):
-        how = f"mean off by {mean_error:+.2f} sd, sd {sd_ratio:.2f} times the posterior's"
-        how += ", shape differs" if shape_differs else ""
-    else:
-        how = "its scores do not pull the draws back to a centre"
-    if stands_out:
-        return f"worst is {parameter} ({how})"
+def _figures(mean_error: float, sd_ratio: float, shape_differs: bool, lower_bound: bool) -> str:
+    if not math.isfinite(mean_error + sd_ratio):
+        return "its scores do not pull the draws back to a centre"
+    if lower_bound:
+        mean = [f"mean off by at least {mean_error:+.2f} sd"] if mean_error else []
+        side = "most" if sd_ratio < 1 else "least"
+        sd = [f"sd at {side} {sd_ratio:.2f} times the posterior's"] if sd_ratio != 1 else []
+        return ", ".join(mean + sd) or "by an amount that could not be measured"
+    figures = f"mean off by {mean_error:+.2f} sd, sd {sd_ratio:.2f} times the posterior's"
+    return figures + (", shape differs" if shape_differs else "")
+
+
+def _correlation(parameters: Sequence[str], in_draws: float, in_posterior: float) -> str:
+    digits = 2 if abs(in_draws - in_posterior) >= 0.02 else 4
     return (
-        "no single parameter stands out, so suspect their dependence or many small errors; "
-        f"closest is {parameter} ({how})"
+        f"{parameters[0]} and {parameters[1]} have correlation {in_draws:z.{digits}f} in the "
+        f"draws, but {in_posterior:z.{digits}f} in the posterior"
+    )
+
+
+FAULTS: dict[str, Callable[..., str]] = {
+    "parameter": lambda parameter, figures: f"worst is {parameter} ({figures})",
+    "correlation": _correlation,
+    "shape": lambda parameters, kind: (
+        f"the draws of {parameters[0]} have {SHAPES[kind]} the posterior"
+    ),
+    "shapes": lambda kind: (
+        f"no one parameter is to blame, but together the draws have {SHAPES[kind]} the posterior"
+    ),
+    "many small errors": lambda count, typical_mean_error, typical_sd_ratio: (
+        f"many small errors, with no one culprit (of {count:,} parameters, the median one has its "
+        f"mean off by {typical_mean_error:.2f} sd, and {typical_sd_ratio:.2f} times the "
+        "posterior's sd)"
+    ),
+    "unnamed": lambda statistics, parameter, figures: (
+        "no mean, sd, correlation or shape stands out, so "
+        + (
+            "suspect the dependence between parameters"
+            if "dependence" in statistics.values()
+            else "the fault is in finer detail"
+        )
+        + f"; closest is {parameter} ({figures})"
+    ),
+}
+"""What a mismatch can be put down to."""
+
+
+def mismatch(fault: str, rough: bool, **facts: object) -> str:
+    """Say what is wrong, and mark figures that may be far off."""
+    text = fill(FAULTS[fault], {**facts, "figures": fill(_figures, facts)})
+    has_figures = fault in ("parameter", "correlation", "many small errors", "unnamed")
+    if not (rough and has_figures):
+        return text
+    if facts["lower_bound"]:
+        return f"{text}; measured only as a lower bound"
+    return f"{text}; rough: without the model, the figures and the blame may be far off"
+
+
+def _lower_bound(settled: bool, evaluations: int) -> str:
+    state = "were still too noisy for this figure" if settled else "had not settled"
+    return (
+        f"a lower bound, since after {evaluations:,} evaluations of the model the exact chains "
+        f"{state}"
     )
 
 
@@ -25,6 +83,9 @@ REMARKS: dict[str, Callable[..., str]] = {
     "regressed alone": lambda: (
         "each coordinate was regressed alone, so errors may be blamed on correlated ones"
     ),
-    "not normal": lambda: "the posterior is far from normal here",
+    "regressed in part": lambda: "other parameters, which it may depend on, could not be used",
+    "not normal": lambda: "the posterior is not normal enough here to judge without the model",
+    "depends on rough": lambda parameter: f"it may depend on {parameter}, which is rough",
     "too far": lambda: "the draws are too far from the posterior to measure it well",
+    "lower bound": _lower_bound,
 }

@@ -1,6 +1,16 @@
 """Small pieces of English that the sentences share."""
 
-from collections.abc import Iterable, Sequence
+import inspect
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+
+def fill(template: Callable[..., str], facts: Mapping[str, Any]) -> str:
+    """Call a template with the facts that it names, or with all if it takes ``**facts``."""
+    code = template.__code__
+    if code.co_flags & inspect.CO_VARKEYWORDS:
+        return template(**facts)
+    return template(**{name: facts[name] for name in code.co_varnames[: code.co_argcount]})
 
 
 def listing(names: Sequence[str], most: int = 4) -> str:

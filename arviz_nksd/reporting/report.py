@@ -80,6 +80,8 @@ class Report:
             value, limit = criterion["value"], criterion["threshold"]
             shown = f"{value:.0f}" if (value or 0) >= 100 else f"{value or 0:.4g}"
             figures = "" if value is None else f"{shown} (limit {limit:g})"
+            if name == "stein" and self.tolerance_used:
+                figures = "a mismatch, but within the tolerance"
             lines.append(f"  {name:<12} {criterion['verdict']:<13} {figures}".rstrip())
         for mark, texts in (("- ", self.reasons), ("Note: ", self.notes)):
             lines += [textwrap.fill(mark + text, 100, subsequent_indent="  ") for text in texts]

@@ -3,12 +3,11 @@
 A cause's wording is a function whose arguments are its facts. It need not use them all.
 """
 
-import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from arviz_nksd.reporting import check_wording, errors_wording
 from arviz_nksd.reporting.findings import Finding
-from arviz_nksd.reporting.phrases import aside, listing, sentences
+from arviz_nksd.reporting.phrases import aside, fill, listing, sentences
 
 MOST_BROKEN_CHAINS = 4
 """Described in one reason. More would bury the rest of it."""
@@ -16,10 +15,9 @@ MOST_BROKEN_CHAINS = 4
 
 def word(finding: Finding) -> str:
     """Put a finding into words."""
-    headed = finding.cause in REASONS
-    template = (REASONS if headed else REMARKS)[finding.cause]
-    facts = {name: finding.facts[name] for name in inspect.signature(template).parameters}
-    return f"{finding.cause}: {template(**facts)}" if headed else template(**facts)
+    if finding.cause in REASONS:
+        return f"{finding.cause}: {fill(REASONS[finding.cause], finding.facts)}"
+    return fill(REMARKS[finding.cause], finding.facts)
 
 
 def reason(findings: Iterable[Finding]) -> str:
@@ -113,9 +111,14 @@ page."""
 
 REMARKS: dict[str, Callable[..., str]] = {
     "Stein test": _stein_test,
-    "tolerance not applied": lambda parameter, doubt: (
+    "tolerance not applied": lambda parameter, doubt, has_model: (
         f"The tolerance was not applied, since the estimates for {parameter} are rough: "
-        f"{reason(doubt)}. Compare with a long NUTS run instead."
+        f"{reason(doubt)}. "
+        + (
+            "Compare with a long NUTS run instead."
+            if has_model
+            else "Pass the model to measure them."
+        )
     ),
     "rough": lambda doubt: f"rough: {reason(doubt)}",
     "chains left out": lambda chains: f"chains left out: {some_chains(chains)}",

@@ -7,46 +7,28 @@ posterior they are still Stein features, so their test stays valid.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from arviz_nksd.core.bootstrap.blocks import Blocks
 from arviz_nksd.core.bootstrap.pvalues import exceedance
 from arviz_nksd.core.bootstrap.studentised import Studentised
+from arviz_nksd.core.draws.density import Target
 from arviz_nksd.core.draws.first_pass import measure_moments
 from arviz_nksd.core.draws.moments import Moments, Product
 from arviz_nksd.core.draws.sample import Piece, Sample
 from arviz_nksd.core.draws.sweep import segment_sums
+from arviz_nksd.core.estimates.errors import Estimates, error_size
 from arviz_nksd.core.statistics.marginal import FEATURES, LOCATION, SCALE, SHAPE, add_features
 from arviz_nksd.core.stein.precondition import AUTO_FULL_DIMENSIONS, whitening
-from arviz_nksd.runtime.types import Bools, Floats, Ints
+from arviz_nksd.runtime.types import Floats, Ints
 
 EFFECTIVE_DRAWS_PER_DIMENSION = 3
 """Needed for a joint regression. With fewer, its noise outweighs the correlations that it sees."""
-
-
-def error_size(mean_error: Floats, sd_ratio: Floats) -> Floats:
-    """Put both errors on one scale: the root of twice the KL divergence, for small errors."""
-    with np.errstate(all="ignore"):
-        return np.hypot(mean_error, 2**0.5 * np.log(sd_ratio))
-
-
-class Estimates(NamedTuple):
-    """One entry for each coordinate."""
-
-    mean_error: Floats
-    mean_error_se: Floats
-    sd_ratio: Floats
-    sd_ratio_se: Floats
-    p_adjusted: Floats
-    shape_stands_out: Bools
-    """Whether the shape feature is further from zero than the location and scale features."""
-
-    def order(self) -> Ints:
-        """Rank the coordinates, worst first: by p-value, and among equals by the error's size."""
-        size = error_size(self.mean_error, self.sd_ratio)
-        return np.lexsort((-np.nan_to_num(size, nan=np.inf), self.p_adjusted))
+STRAIGHT = 1 - 1e-6
+"""The share of a score's variance that a line explains if the rest is only rounding."""
+PROBES = 32
+"""Points at which a line is checked. More would find a bend that only a little mass lies beyond."""
 
 
 @dataclass(frozen=True)
@@ -59,6 +41,12 @@ class Regression:
     """Maps scores to marginal scores. None if each coordinate was regressed on itself alone."""
     explained: Floats
     """The share of each marginal score's variance that a straight line explains; 0 if it rises."""
+    correlation: Floats | None = None
+    """The posterior's, from a joint regression."""
+
+    def marginal_scores(self, scores: Floats) -> Floats:
+        """Map rows of scores to those of each coordinate's marginal density."""
+        return scores if self.to_marginal is None else scores @ self.to_marginal
 
     @property
     def work(self) -> int:
@@ -68,7 +56,7 @@ class Regression:
     def __call__(self, piece: Piece, labels: Ints) -> Floats:
         """Sum over the piece's draws with each label: (label, feature, dim)."""
         out = np.zeros((labels[-1] + 1, len(FEATURES), len(self.mean)))
-        scores = piece.scores if self.to_marginal is None else piece.scores @ self.to_marginal
+        scores = self.marginal_scores(piece.scores)
         add_features(piece.draws, scores, self.mean, self.posterior_sd, labels, out)
         return out
 
@@ -98,7 +86,9 @@ def fit_regression(moments: Moments) -> Regression:
         if (variances > 0).all():
             spread = np.einsum("ij,ij->i", covariance @ moments.score_covariance(), covariance)
             to_marginal = covariance.T / variances * np.outer(scale, 1 / scale)
-            return Regression(mean, scale * variances**0.5, to_marginal, 1 / np.maximum(spread, 1))
+            sd = variances**0.5
+            correlation = (covariance + covariance.T) / 2 / np.outer(sd, sd)
+            return Regression(mean, scale * sd, to_marginal, 1 / np.maximum(spread, 1), correlation)
     slopes = -moments.cross_variance()
     falls = slopes > 1e-12
     slopes = np.where(falls, slopes, 1.0)
@@ -106,14 +96,27 @@ def fit_regression(moments: Moments) -> Regression:
     return Regression(mean, scale / slopes**0.5, None, explained)
 
 
-class ParameterErrors:
+def holds_beyond_the_draws(
+    fit: Regression, moments: Moments, target: Target, rng: np.random.Generator
+) -> bool:
+    """Tell whether the posterior is the normal that was fitted, also where the draws are not."""
+    if fit.explained.min() < STRAIGHT:
+        return False
+    centre = fit.mean + fit.marginal_scores(moments.mean_score) * fit.posterior_sd**2
+    z = 2 * rng.standard_normal((PROBES, len(centre)))
+    found = target(centre + z * fit.posterior_sd)
+    gaps = fit.marginal_scores(found.gradient) * fit.posterior_sd + z
+    return bool(np.isfinite(found.log_density).all() and (abs(gaps) < 0.01).all())
+
+
+class RegressionErrors:
     """The errors of the coordinates in `columns`, for any row of `blocks`."""
 
     def __init__(self, sample: Sample, moments: Moments, blocks: Blocks, columns: Ints) -> None:
         fit, dim = fit_regression(moments), sample.shape[2]
-        self.blocks = blocks
+        self.fit, self.blocks = fit, blocks
         self.joint = fit.to_marginal is not None or dim == 1
-        self.explained = fit.explained[columns]
+        self._explained = fit.explained[columns]
         offsets = np.vstack([(moments.chain_means - fit.mean) / fit.posterior_sd, np.zeros(dim)])
         self._offsets = offsets[:, columns]
         sums = segment_sums(sample, blocks.edges, fit)
@@ -130,7 +133,7 @@ class ParameterErrors:
         means = sums.sum(axis=0) / sizes.sum()
         squares = ((sums - sizes[:, None, None] * means) ** 2).sum(axis=0)
         inflation = self._features.inflation(row).reshape(means.shape)
-        blind = np.where(self.explained > 0, 1.0, np.nan)
+        blind = np.where(self._explained > 0, 1.0, np.nan)
         with np.errstate(all="ignore"):
             errors = blind * np.sqrt(squares * inflation * len(sizes) / (len(sizes) - 1))
             ratio = blind * np.sqrt(1 - means[SCALE] + self._offsets[index] * means[LOCATION])
@@ -143,4 +146,5 @@ class ParameterErrors:
             sd_ratio_se=ratio_se,
             p_adjusted=exceedance(observed.max(axis=0), self._features.largest(row, signs)),
             shape_stands_out=observed.argmax(axis=0) == SHAPE,
+            lower_bound=np.zeros(len(ratio), dtype=bool),
         )

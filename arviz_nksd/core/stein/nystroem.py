@@ -60,7 +60,9 @@ class Nystroem:
         """Map kernel sums B, (row, rate, landmark), to an F for each rate: F F' = B K_mm^- B'."""
         landmarks, beta = self.summer.landmarks, self.frame.profile.beta
         labels = np.arange(landmarks.size)
-        grams = stein_sums(*self._points, labels, landmarks, beta, self.summer.rates)
+        grams = stein_sums(
+            *self._points, labels, landmarks, beta, self.summer.rates[: sums.shape[1]]
+        )
         require_no_overflow(sums, grams)
         return [_solve_root(grams[:, rate], sums[:, rate]) for rate in range(sums.shape[1])]
 

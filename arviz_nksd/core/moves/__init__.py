@@ -1,0 +1,1 @@
+"""What needs the density at points other than the draws."""

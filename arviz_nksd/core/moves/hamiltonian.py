@@ -1,0 +1,95 @@
+"""Hamiltonian Monte Carlo for many chains at once, which share what they learn.
+
+Neal (2011), "MCMC using Hamiltonian dynamics". Every move is corrected by Metropolis, so poor
+tuning or a wrong gradient costs only speed.
+"""
+
+import math
+
+import numpy as np
+
+from arviz_nksd.core.draws.density import Target
+from arviz_nksd.core.draws.excerpt import Draws
+from arviz_nksd.core.moves.metric import Metric, fit_metric
+from arviz_nksd.runtime.types import Bools, Floats
+
+ACCEPTANCE = 0.8
+"""Higher takes shorter steps, which reach narrow regions but cost more."""
+STEP_RANGE = 3.0
+"""Each chain's step is drawn afresh from a range this wide, so that one that is stuck gets free."""
+MOST_LEAPS = 48
+"""In a move. More would suit a badly scaled model, and leave too few moves in the budget."""
+LEAST_STRETCH = 1.25
+"""Correlations that change a direction's length by less are not worth their noise."""
+
+
+class HamiltonianChains:
+    """Chains that start at `start`, tuned first on the draws in `guide`."""
+
+    def __init__(
+        self, target: Target, start: Draws, guide: Draws, rng: np.random.Generator
+    ) -> None:
+        self._target, self._rng, self.state = target, rng, start
+        self._step, self._duration = start.dim**-0.25, math.pi / 2
+        self._metric: Metric = fit_metric(guide.x, guide.scores, LEAST_STRETCH)
+        self.evaluations = 0
+
+    def retune(self, recent: Draws) -> None:
+        """Fit the metric and the length of a move to recent states, shaped (move, chain, ...)."""
+        flat = recent.flat()
+        self._metric = fit_metric(flat.x, flat.scores, LEAST_STRETCH)
+        widest = _widest_sd(self._metric.whiten(recent.x - flat.x.mean(axis=0)))
+        self._duration = math.pi / 2 * max(widest, 1.0)
+
+    def move(self) -> None:
+        """Move every chain once, and adapt the step to the share that was accepted."""
+        rng, now = self._rng, self.state
+        steps = self._step * STEP_RANGE ** rng.uniform(-0.5, 0.5, (len(now), 1))
+        leaps = math.ceil(min(self._duration / self._step, MOST_LEAPS) * rng.uniform(0.5, 1.5))
+        momentum = rng.standard_normal(now.scores.shape)
+        with np.errstate(all="ignore"):
+            end, end_momentum = self._integrate(momentum, steps, leaps)
+            kinetic = ((end_momentum**2).sum(axis=1) - (momentum**2).sum(axis=1)) / 2
+            chance = np.nan_to_num(
+                np.exp(np.minimum(end.log_density - now.log_density - kinetic, 0))
+            )
+        self.accept(end, rng.random(len(now)) < chance)
+        self._step *= math.exp(1.5 * (chance.mean() - ACCEPTANCE))
+
+    def accept(self, proposed: Draws, accepted: Bools) -> None:
+        """Put some chains at their proposed states."""
+        now = self.state
+        self.state = Draws(
+            points=np.where(accepted[:, None], proposed.points, now.points),
+            log_density=np.where(accepted, proposed.log_density, now.log_density),
+            scores=np.where(accepted[:, None], proposed.scores, now.scores),
+        )
+
+    def _integrate(self, momentum: Floats, steps: Floats, leaps: int) -> tuple[Draws, Floats]:
+        """Take leapfrog steps. A chain that leaves the support stays there, and is rejected."""
+        now, metric = self.state, self._metric
+        points, log_density, scores = now.points.copy(), now.log_density.copy(), now.scores.copy()
+        alive = np.ones(len(now), dtype=bool)
+        momentum = momentum + steps / 2 * metric.whiten_scores(scores)
+        for leap in range(leaps):
+            points[:, : now.dim] += steps * metric.colour(momentum)
+            alive &= np.isfinite(points.sum(axis=1))
+            log_density[alive], scores[alive] = self._target(points[alive])
+            self.evaluations += len(now)
+            alive &= np.isfinite(log_density)
+            momentum += steps / (2 if leap == leaps - 1 else 1) * metric.whiten_scores(scores)
+        return Draws(points, np.where(alive, log_density, -np.inf), scores), momentum
+
+
+def _widest_sd(z: Floats) -> float:
+    """Give the sd along the widest direction of centred states shaped (move, chain, dim).
+
+    The direction is found on half of the chains and measured on the others, since among many
+    directions some look wide by chance.
+    """
+    found_on, measured_on = (z[:, half::2].reshape(-1, z.shape[2]) for half in (0, 1))
+    direction = found_on[-1]
+    for _ in range(10):
+        direction = found_on.T @ (found_on @ direction)
+        direction /= np.linalg.norm(direction) or 1.0
+    return float((measured_on @ direction).std())

@@ -1,0 +1,142 @@
+"""Naming the fault behind a mismatch."""
+
+from typing import Any
+
+import numpy as np
+
+from arviz_nksd.core.draws.excerpt import excerpt_stride, load_every
+from arviz_nksd.core.estimates.errors import Estimates
+from arviz_nksd.core.estimates.faults import wrong_correlation, wrong_shape
+from arviz_nksd.diagnostics.measurement import STANDS_OUT, Measured, Measurement
+from arviz_nksd.reporting.findings import Finding
+from arviz_nksd.runtime.threads import serial_blas
+from arviz_nksd.runtime.types import Floats
+
+Facts = dict[str, Any]
+
+CLEAR_ERROR = 0.2
+"""An error of this size is named without a look at anything else. Lower would save that look more
+often, and blame a mean or an sd for what is a wrong shape."""
+MOST_CORRELATED = 2000
+"""Coordinates whose correlations are compared. The cost grows with their square."""
+MANY = 5
+"""Parameters that it takes to speak of many."""
+PLAIN_TO_SEE = 4
+"""In standard errors. Lower would take the noise in many estimates for errors."""
+
+
+@serial_blas
+def explain_mismatch(measurement: Measurement, index: int) -> Finding:
+    """Find what is wrong with the sound chain at `index`, or with -1 the pooled draws."""
+    test, measured = measurement.test, measurement.of(index)
+    estimates = measured.estimates
+    worst = int(estimates.order(STANDS_OUT)[0])
+    stands_out = estimates.p_adjusted[worst] <= STANDS_OUT
+    alarms = test.test.alarms(index, test.settings.alpha)
+    facts = {
+        **_figures(measurement, measured, worst),
+        "statistics": {name: alarm.fault for name, alarm in alarms.items()},
+    }
+    if stands_out and estimates.size[worst] >= CLEAR_ERROR:
+        return Finding("fail", "mismatch", {**facts, "fault": "parameter"})
+    x, marginal_scores = _excerpt(measurement, index)
+    to_beat = estimates.size[worst] if stands_out else 0.0
+    other = (
+        _correlation(measurement, measured, index, x, to_beat)
+        or _shape(measurement, estimates, x, marginal_scores)
+        or _many_small(estimates)
+        or {"fault": "parameter" if stands_out else "unnamed"}
+    )
+    return Finding("fail", "mismatch", {**facts, **other})
+
+
+def _figures(measurement: Measurement, measured: Measured, position: int) -> Facts:
+    estimates = measured.estimates
+    return {
+        "parameter": measurement.scored.name(position),
+        "coordinate": measurement.scored.labels(np.array([position]))[0],
+        "mean_error": float(estimates.mean_error[position]),
+        "sd_ratio": float(estimates.sd_ratio[position]),
+        "shape_differs": bool(estimates.shape_stands_out[position]),
+        "lower_bound": bool(estimates.lower_bound[position]),
+        "rough": bool(measured.doubts[position]),
+    }
+
+
+def _excerpt(measurement: Measurement, index: int) -> tuple[Floats, Floats]:
+    """Load rows of draws and marginal scores, for the coordinates under test."""
+    scored, _, columns = measurement.regressed
+    sample = scored.sample if index == -1 else scored.sample.chains(np.array([index]))
+    stride = excerpt_stride(sample.size, sample.shape[2])
+    x, scores = (np.concatenate(part) for part in load_every(stride, sample.draws, sample.scores))
+    return x[:, columns], measurement.regression.fit.marginal_scores(scores)[:, columns]
+
+
+def _correlation(
+    measurement: Measurement, measured: Measured, index: int, x: Floats, to_beat: float
+) -> Facts:
+    kept = np.sort(measured.estimates.order(STANDS_OUT)[:MOST_CORRELATED])
+    blocks, fit = measurement.test.plan.blocks, measurement.regression.fit
+    row = blocks.rows[index]
+    noise = max(1 / len(x), float(blocks.times[blocks.chain[row]].max() / blocks.sizes[row].sum()))
+    if measurement.by_chains:
+        reference, columns = measurement.reference(), measurement.scored.columns[kept]
+        posterior = np.asarray(np.corrcoef(np.concatenate(reference.values[:, :, columns]).T))
+        noise += float(2 * np.median(reference.errors[1, columns])) ** 2
+    elif fit.correlation is not None:
+        columns = measurement.regressed.columns[kept]
+        posterior = fit.correlation[np.ix_(columns, columns)]
+        noise /= max(float(np.median(fit.explained[columns])), 1e-3)
+    else:
+        return {}
+    found = wrong_correlation(x[:, kept], posterior, effective=1 / noise)
+    if found is None or found.size < to_beat:
+        return {}
+    pair = kept[[found.first, found.second]]
+    return {
+        "fault": "correlation",
+        "parameters": measurement.scored.names(pair),
+        "in_draws": found.in_draws,
+        "in_posterior": found.in_posterior,
+        "rough": any(measured.doubts[position] for position in pair),
+    }
+
+
+def _shape(
+    measurement: Measurement, estimates: Estimates, x: Floats, marginal_scores: Floats
+) -> Facts:
+    """Name a wrong shape, unless a wrong mean or sd, which bends the same features, is clearer."""
+    found = wrong_shape(x, marginal_scores)
+    if found is None:
+        return {}
+    if found.coordinate is None:
+        of_moments = abs(_z_scores(estimates).sum(axis=1)).max() / x.shape[1] ** 0.5
+        facts: Facts = {"fault": "shapes"}
+    else:
+        of_moments = abs(_z_scores(estimates)).max()
+        facts = {"fault": "shape", "parameters": [measurement.scored.name(found.coordinate)]}
+    return {**facts, "kind": found.kind} if found.strength > of_moments else {}
+
+
+def _z_scores(estimates: Estimates) -> Floats:
+    """(2, coordinate): the errors of the means and of the sds, in standard errors."""
+    with np.errstate(all="ignore"):
+        means = estimates.mean_error / estimates.mean_error_se
+        return np.nan_to_num([means, (estimates.sd_ratio - 1) / estimates.sd_ratio_se])
+
+
+def _many_small(estimates: Estimates) -> Facts:
+    """Describe errors that stay plain to see when the few largest are left out."""
+    rest = estimates.order(STANDS_OUT)[MANY - 1 :]
+    if not len(rest):
+        return {}
+    z = _z_scores(estimates)[:, rest]
+    excess = ((z**2).mean(axis=1) - 1) * (len(rest) / 2) ** 0.5
+    if max(excess.max(), (abs(z.sum(axis=1)) / len(rest) ** 0.5).max()) < PLAIN_TO_SEE:
+        return {}
+    return {
+        "fault": "many small errors",
+        "count": len(estimates.mean_error),
+        "typical_mean_error": float(np.nanmedian(abs(estimates.mean_error))),
+        "typical_sd_ratio": float(np.nanmedian(estimates.sd_ratio)),
+    }
