@@ -8,12 +8,14 @@ from arviz_nksd.diagnostics.add_scores import add_scores
 from arviz_nksd.diagnostics.check import check
 from arviz_nksd.diagnostics.compare import compare
 from arviz_nksd.diagnostics.parameters import parameters
+from arviz_nksd.diagnostics.regions import regions
 from arviz_nksd.diagnostics.summary import summary
 from arviz_nksd.diagnostics.thin import thin
 from arviz_nksd.diagnostics.trajectory import trajectory
 from arviz_nksd.plots.compare import plot_compare
 from arviz_nksd.plots.null import plot_test
 from arviz_nksd.plots.parameters import plot_parameters
+from arviz_nksd.plots.regions import plot_regions
 from arviz_nksd.plots.trajectory import plot_trajectory
 from arviz_nksd.reporting.report import CheckFailed, Report
 from arviz_nksd.runtime.errors import NKSDError
@@ -36,8 +38,10 @@ __all__ = [
     "parameters",
     "plot_compare",
     "plot_parameters",
+    "plot_regions",
     "plot_test",
     "plot_trajectory",
+    "regions",
     "summary",
     "thin",
     "trajectory",

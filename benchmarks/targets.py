@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import signal, special
 
+import arviz_nksd as az_nksd
+
 Array = Any
 Rng = np.random.Generator
 
@@ -18,6 +20,10 @@ class Target:
     from_normal: Callable[[Array], Array]
     log_density: Callable[[Array], Array]
     score: Callable[[Array], Array]
+
+    def model(self) -> Any:
+        """Give the density as a model, for draws called ``x``."""
+        return az_nksd.Density(self.log_density, self.score, vectorized=True)
 
 
 def gaussian(dim: int) -> Target:

@@ -21,13 +21,15 @@ SIGNATURES = {
     "parameters": f"{TRACE}, constrained=False, {SHARED}",
     "trajectory": f"{TRACE}, reverse=False, warmup=False, alpha=0.01, {SHARED}",
     "check": f"{TRACE}, alpha=0.01, max_rhat=1.01, min_ess=400, max_divergences=0, "
-    f"tolerance=None, {SHARED}",
+    f"tolerance=None, search=48, {SHARED}",
     "compare": f"fits, model=None, *, {SHARED}",
     "thin": f"{TRACE}, size=100, {KERNEL}, precondition='auto', {SHARED}",
-    "add_scores": f"{TRACE}, group='posterior', sample_dims=None, check_model=True, "
+    "add_scores": f"{TRACE}, search=48, group='posterior', sample_dims=None, check_model=True, "
     "progressbar=True",
     "from_arrays": "draws, scores, *, coords=None, dims=None, progressbar=True",
     "plot_trajectory": f"{TRACE}, reverse=False, warmup=False, alpha=0.01, ax=None, {SHARED}",
+    "regions": f"{TRACE}, search=48, {SHARED}",
+    "plot_regions": f"{TRACE}, search=48, ax=None, {SHARED}",
     "plot_test": f"{TRACE}, alpha=0.01, ax=None, {SHARED}",
     "plot_parameters": f"{TRACE}, max_rows=20, constrained=False, ax=None, {SHARED}",
     "plot_compare": f"fits, model=None, *, ax=None, {SHARED}",

@@ -1,7 +1,8 @@
 """Unconstrained draws and their scores, with the names of their coordinates."""
 
 import re
-from collections.abc import Mapping, Sequence
+from bisect import bisect_right
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
@@ -10,15 +11,19 @@ import numpy as np
 import xarray as xr
 
 from arviz_nksd.adapters.models.interface import Model
+from arviz_nksd.adapters.traces.chunks import join
 from arviz_nksd.adapters.traces.layout import Layout
 from arviz_nksd.adapters.traces.trace import Trace, positions
 from arviz_nksd.adapters.traces.variable import Variable
 from arviz_nksd.core.draws.excerpt import Draws, excerpt_stride, load_every
 from arviz_nksd.core.draws.sample import Sample
+from arviz_nksd.core.moves.record import MoveRecord
 from arviz_nksd.runtime.errors import NKSDError, require_choice
-from arviz_nksd.runtime.types import Ints, Lazy
+from arviz_nksd.runtime.types import Bools, Ints, Lazy
 
-Defect = Literal["hard bound", "jump", "wrong gradient"]
+Defect = Literal["hard bound", "jump", "wrong gradient", "no gradient"]
+SCORELESS = ("wrong gradient", "no gradient")
+"""The defects under which a score is not even the slope of the density."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,17 +35,33 @@ class ScoredTrace:
     """The elements of all `variables`, side by side."""
     variables: tuple[Variable, ...]
     left_out: Mapping[str, str] = field(default_factory=dict)
-    """Free variables that have no usable score, and why."""
+    """The selected variables that are held, since they have no score, and why."""
     all_defects: Mapping[str, Defect] = field(default_factory=dict)
     """Variables along which the model's density breaks the Stein identity."""
     selection: Ints | None = None
     """The columns of `whole` that are under test; None for all."""
     model: Model | None = None
-    """None for stored scores, as are the two arrays below."""
+    """None for stored scores."""
     points: Lazy | None = None
-    """(chain, draw, coordinate): the columns of `whole`, and then those of the held variables."""
+    """(chain, draw, coordinate): the columns of `whole`, and then those of the held variables.
+    None for scores that were stored without those."""
     log_density: Lazy | None = None
-    """(chain, draw)"""
+    """(chain, draw); None for stored scores."""
+    stored_held: tuple[Variable, ...] = ()
+    moves: MoveRecord | None = None
+    """What the tests by moves found, once they have been made or read."""
+
+    @cached_property
+    def all_variables(self) -> tuple[Variable, ...]:
+        """Those whose columns are in `points`."""
+        return self.model.variables if self.model else (*self.variables, *self.stored_held)
+
+    @cached_property
+    def spans(self) -> dict[str, slice]:
+        """Where each of `all_variables` lies in `points`."""
+        ends = np.cumsum([variable.layout.size for variable in self.all_variables]).tolist()
+        pairs = zip(self.all_variables, ends, strict=True)
+        return {v.name: slice(end - v.layout.size, end) for v, end in pairs}
 
     @cached_property
     def offsets(self) -> Ints:
@@ -67,7 +88,9 @@ class ScoredTrace:
 
     @cached_property
     def sample(self) -> Sample:
-        """The columns under test."""
+        """The columns under test. This refuses if there are none."""
+        if not len(self.columns):
+            raise nothing_to_test(self.left_out)
         return self.whole.columns(self.columns)
 
     @property
@@ -81,11 +104,23 @@ class ScoredTrace:
         """All free variables."""
         return [*(variable.name for variable in self.variables), *self.left_out]
 
+    def owned_by(self, names: Collection[str]) -> Bools:
+        """Tell which of `columns` belong to the variables called `names`."""
+        owned = [variable.name in names for variable in self.variables]
+        return np.repeat(np.array(owned, dtype=bool), np.diff(self.offsets))[self.columns]
+
+    def locate_column(self, column: int) -> tuple[Variable, int]:
+        """Give the variable and element of a column of `points`."""
+        index = bisect_right(self._starts, column) - 1
+        return self.all_variables[index], int(column - self._starts[index])
+
+    @cached_property
+    def _starts(self) -> list[int]:
+        return [span.start for span in self.spans.values()]
+
     def locate(self, position: int) -> tuple[Variable, int]:
         """Give the variable and element at `position` among `columns`."""
-        column = position if self.selection is None else self.selection[position]
-        index = int(np.searchsorted(self.offsets, column, "right")) - 1
-        return self.variables[index], int(column - self.offsets[index])
+        return self.locate_column(position if self.selection is None else self.selection[position])
 
     def labels(self, positions: Ints) -> list[str]:
         """Label coordinates for a table: ``sigma_log__``."""
@@ -100,18 +135,28 @@ class ScoredTrace:
         """Name several coordinates."""
         return [self.name(position) for position in positions.tolist()]
 
+    @property
+    def excerpt_stride(self) -> int:
+        """The step between the draws of `excerpt`."""
+        return excerpt_stride(self.whole.size, sum(v.layout.size for v in self.all_variables))
+
     def excerpt(self) -> Draws:
         """Load evenly spread draws, shaped (chain, draw, ...). This needs the model."""
-        assert self.points is not None
-        stride = excerpt_stride(self.whole.size, self.points.shape[2])
-        return Draws(*load_every(stride, self.points, self.log_density, self.whole.scores))
+        arrays = self.points, self.log_density, self.whole.scores
+        return Draws(*load_every(self.excerpt_stride, *arrays))
 
     def part(self, values: Lazy, variable: Variable) -> xr.DataArray:
-        """Label one variable's columns of the draws or scores of `whole`."""
-        start = self.offsets[[other.name for other in self.variables].index(variable.name)]
-        return self.trace.labelled(
-            values[:, :, start : start + variable.layout.size], variable.layout
-        )
+        """Label one variable's columns of `points`, or of the draws or scores of `whole`."""
+        return self.trace.labelled(values[:, :, self.spans[variable.name]], variable.layout)
+
+    def held_as_draws(self) -> "ScoredTrace":
+        """Put the selected held variables in the place of the scored ones, with scores of zero."""
+        if self.points is None:
+            raise nothing_to_test(self.left_out)
+        held = tuple(v for v in self.all_variables if v.name in self.left_out)
+        values = join([self.points[:, :, self.spans[v.name]] for v in held], axis=2)
+        sample = replace(self.whole, draws=values, scores=np.zeros_like(values))
+        return ScoredTrace(self.trace, sample, held, self.left_out)
 
     def chains(self, index: Ints) -> "ScoredTrace":
         """Keep the chains at some positions."""
@@ -121,6 +166,7 @@ class ScoredTrace:
             whole=self.whole.chains(index),
             points=None if self.points is None else self.points[index],
             log_density=None if self.log_density is None else self.log_density[index],
+            moves=None if self.moves is None else self.moves.chains(index),
         )
 
     def select(
@@ -138,12 +184,12 @@ class ScoredTrace:
                 f"coords: no tested variable has the dimension {unknown[0]!r} in unconstrained "
                 f"space. The dimensions are: {', '.join(sorted(known))}."
             )
-        parts = []
+        parts = [np.empty(0, dtype=int)]
         for (name, _, layout), offset in zip(self.variables, self.offsets, strict=False):
             if name in names:
                 parts.append(offset + chosen_elements(layout, coords))
         left_out = {name: why for name, why in self.left_out.items() if name in names}
-        if not any(map(len, parts)):
+        if not (any(map(len, parts)) or left_out):
             raise nothing_to_test(left_out)
         return replace(self, selection=np.concatenate(parts), left_out=left_out)
 
@@ -162,7 +208,7 @@ def nothing_to_test(left_out: Mapping[str, str]) -> NKSDError:
     reasons = "; ".join(f"{name!r} is {why}" for name, why in left_out.items())
     return NKSDError(
         f"There is no continuous variable to test: {reasons or 'none is selected'}. "
-        "The Stein test needs gradients; R-hat and ESS do not."
+        "This needs scores. Given the model, summary and check test the others by moves."
     )
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from arviz_nksd.adapters.load import Request
+from arviz_nksd.adapters.moves import DEFAULT_SEARCH, require_search, with_moves
 from arviz_nksd.adapters.traces.stored import group_names, has_scores, write_scores
 from arviz_nksd.adapters.traces.trace import like
 
@@ -13,27 +14,32 @@ def add_scores(
     idata: Any,
     model: Any = None,
     *,
+    search: int = DEFAULT_SEARCH,
     group: str = Request.group,
     sample_dims: str | Sequence[str] | None = Request.sample_dims,
     check_model: bool = Request.check_model,
     progressbar: bool = Request.progressbar,
 ) -> Any:
-    """Copy a trace, and store its unconstrained draws and scores in the copy.
+    """Copy a trace, and store in the copy all that the tests need of the model.
 
     Every function then works on the copy with no model and without PyMC, also after it is saved
     to netCDF or Zarr, or sliced by chain or draw. Warm-up draws are scored too. With a trace
-    backed by Dask, the scores are computed when they are used or saved.
+    backed by Dask, the tests by moves read it once now, and the scores are computed when they are
+    used or saved.
 
     Parameters
     ----------
     idata, model, group, sample_dims, check_model, progressbar
         As for `summary`.
+    search : int, default 48
+        As for `check`, which will use the result of this hunt.
 
     Returns
     -------
     InferenceData or DataTree
         Of the input's type.
     """
+    require_search(search)
     request = Request(
         group=group, sample_dims=sample_dims, check_model=check_model, progressbar=progressbar
     )
@@ -45,6 +51,9 @@ def add_scores(
         if model is not None or has_scores(early) or not has_scores(traces[0]):
             traces.append(early)
     for trace in traces:
-        stored = write_scores(request.score(trace, model), trace)
+        scored = request.score(trace, model)
+        if trace is traces[0]:
+            scored = with_moves(scored, search)
+        stored = write_scores(scored, trace)
         groups = {k: v for k, v in groups.items() if k not in group_names(trace.name)} | stored
     return like(idata, groups)

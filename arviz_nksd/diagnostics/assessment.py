@@ -4,10 +4,9 @@ from functools import cached_property
 from typing import Any
 
 from arviz_nksd.adapters.load import Request
-from arviz_nksd.core.draws.tails import TOO_HEAVY
 from arviz_nksd.diagnostics.measurement import Measurement
 from arviz_nksd.diagnostics.mismatch import explain_mismatch
-from arviz_nksd.diagnostics.trace_test import Settings, TraceTest
+from arviz_nksd.diagnostics.trace_test import Settings, TraceTest, too_few
 from arviz_nksd.reporting.findings import Finding, Judgement, Verdict, worst_verdict
 
 
@@ -29,9 +28,7 @@ class Assessment(TraceTest):
         """What was found of each row."""
         rows: dict[int, tuple[Finding, ...]] = {row: (f,) for row, f in self.sound.broken.items()}
         rows |= {row: self._judge(i, row) for i, row in enumerate(self.sound.positions.tolist())}
-        notes: tuple[Finding, ...] = ()
-        if self.scored.left_out:
-            notes = (Finding("pass", "not tested", {"variables": dict(self.scored.left_out)}),)
+        notes = self._not_tested()
         found = [*(rows[row] for row in sorted(rows)), self._pooled()]
         return [Judgement((*own, *notes)) for own in found]
 
@@ -45,14 +42,37 @@ class Assessment(TraceTest):
         verdict = worst_verdict(finding.verdict for finding in counted)
         return (Finding(verdict, "broken chains", {"chains": broken, "rest": rest}),)
 
+    def _not_tested(self) -> tuple[Finding, ...]:
+        variables = dict(self.scored.left_out)
+        if self.any_sound and self.by_moves.variables:
+            variables = self.by_moves.not_tested
+        return (Finding("pass", "not tested", {"variables": variables}),) if variables else ()
+
     def _judge(self, index: int, row: int) -> tuple[Finding, ...]:
         if self.untestable:
             return self.untestable
-        if not self.plan.testable[index]:
-            return (self.too_few(index),)
+        if not self.test.plan.testable[index]:
+            return (too_few(self.test.plan, index),)
         if self.p_values.adjusted[row] <= self.settings.alpha:
-            return (explain_mismatch(self.measurement, index), *self._tails("fail"))
-        return self._tails("inconclusive" if self.test.pareto_k.max() > TOO_HEAVY else "pass")
+            return (*self._failures(index), *self._tails("fail"))
+        doubts = self.by_moves.doubts(index, any_scores=self.outcome.kernel is not None)
+        found = (*doubts, *self._tails("inconclusive" if self.outcome.too_heavy else "pass"))
+        return (*found, *self.by_moves.symmetries(index))
+
+    def _failures(self, index: int) -> tuple[Finding, ...]:
+        """Hear the statistics that reject a row.
+
+        A wrong mode comes first. So does an unvisited tail for HMC, which has no bias of its own
+        that could be the tail's cause; for other samplers it is more likely the effect of one.
+        """
+        alarms = self.test.alarms(index, self.settings.alpha)
+        regional = {name: self.by_moves.finding(alarm) for name, alarm in alarms.items()}
+        others = {name: alarm for name, alarm in alarms.items() if regional[name] is None}
+        mismatch = [explain_mismatch(self.measurement, index, others)] if others else []
+        found = [finding for finding in regional.values() if finding is not None]
+        is_hmc = "diverging" in self.scored.trace.stats
+        first = [f for f in found if f.cause != "unvisited tail" or is_hmc]
+        return (*first, *mismatch, *(f for f in found if f not in first))
 
     def _tails(self, verdict: Verdict) -> tuple[Finding, ...]:
         return self.heavy_tails(self.test.pareto_k, verdict, outcome=verdict)

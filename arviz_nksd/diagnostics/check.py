@@ -1,15 +1,17 @@
 """The automated acceptance check."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
 from arviz_nksd.adapters.load import Request
+from arviz_nksd.adapters.moves import DEFAULT_SEARCH, require_search
 from arviz_nksd.adapters.scored import ScoredTrace, match_names
 from arviz_nksd.adapters.traces.trace import Trace
 from arviz_nksd.diagnostics import classical
 from arviz_nksd.diagnostics.assessment import Assessment
+from arviz_nksd.diagnostics.check_notes import untested_regions, with_unvisited_mass
 from arviz_nksd.diagnostics.criterion import Criterion
 from arviz_nksd.diagnostics.options import DEFAULT_ALPHA, Options, shared_options
 from arviz_nksd.diagnostics.stein_criterion import SteinOutcome, stein_criterion
@@ -34,6 +36,7 @@ def check(
     min_ess: float | None = 400,
     max_divergences: int | None = 0,
     tolerance: float | tuple[float, float] | None = None,
+    search: int = DEFAULT_SEARCH,
     **options: Unpack[Options],
 ) -> Report:
     """Accept or reject a fit by the Stein test, R-hat, ESS and divergences together.
@@ -54,6 +57,8 @@ def check(
     tolerance : float or (float, float), optional
         Accept a mismatch if, with confidence ``1 - alpha``, every mean is within this many
         posterior sd, and every sd ratio within this of 1. A pair sets the two apart.
+    search : int, default 48
+        Starts in the hunt for modes that no chain found. With 0 there is no hunt.
     {options}
 
     Returns
@@ -69,7 +74,8 @@ def check(
     ('fail', 'pass')
     """
     request = Request(**options)
-    settings = None if alpha is None else Settings(alpha)
+    require_search(search)
+    settings = None if alpha is None else Settings(alpha, search=search)
     criteria = _Criteria(settings, max_rhat, min_ess, max_divergences, read_tolerance(tolerance))
     scored = None if settings is None else request.load(idata, model)
     trace = request.open(idata)
@@ -78,7 +84,7 @@ def check(
     found = [(name, finding) for name, c in outcome.criteria.items() for finding in c.findings]
     accepted: Ints = np.arange(len(trace.chains))
     if outcome.verdict != "pass":
-        accepted = criteria.survivors(outcome, trace, scored, request)
+        accepted = criteria.survivors(outcome, trace, request)
         if len(accepted):
             found.append(("accepted_chains", Finding("pass", "chains dropped")))
     return Report(
@@ -146,7 +152,8 @@ class _Criteria:
         if self.settings is not None and scored is not None:
             assessment = Assessment(scored, self.settings, request.random_seed)
             stein = stein_criterion(assessment, self.tolerance)
-            criteria["stein"] = stein.criterion
+            findings = (*stein.criterion.findings, *untested_regions(assessment))
+            criteria["stein"] = replace(stein.criterion, findings=findings)
         if self.max_rhat is not None or self.min_ess is not None:
             arrays = _mixing_arrays(trace, scored, request)
             rhat, ess = classical.mixing(trace, arrays, request.coords or {})
@@ -156,27 +163,26 @@ class _Criteria:
                 criteria["ess"] = classical.ess_criterion(ess, self.min_ess)
         if self.max_divergences is not None:
             counts = classical.divergence_counts(trace)
-            criteria["divergences"] = classical.divergence_criterion(counts, self.max_divergences)
+            counted = classical.divergence_criterion(counts, self.max_divergences)
+            criteria["divergences"] = with_unvisited_mass(counted, assessment)
         if all(criterion.verdict in ("off", "skipped") for criterion in criteria.values()):
             raise NKSDError("Every criterion is off or has no data, so nothing would be checked.")
         return _Outcome(criteria, assessment, stein)
 
-    def survivors(
-        self, outcome: _Outcome, trace: Trace, scored: ScoredTrace | None, request: Request
-    ) -> Ints:
-        """Drop the chains that are at fault themselves, and accept the rest if they then pass.
+    def survivors(self, outcome: _Outcome, trace: Trace, request: Request) -> Ints:
+        """Drop the chains that fail the Stein test, and accept the rest if they then pass.
 
-        If most chains are at fault, the rest were probably just lucky.
+        If most chains fail, the rest were probably just lucky. But chains in a mode with no mass
+        are known to be wrong, so they have no vote. A chain is never dropped for diverging: those
+        that do not are the ones that stayed furthest from the trouble.
         """
-        innocent = np.ones(len(trace.chains), dtype=bool)
-        if outcome.stein is not None:
-            innocent &= np.array(outcome.stein.verdicts[:-1]) == "pass"
-        if outcome.criteria["divergences"].verdict == "fail":
-            innocent &= classical.divergence_counts(trace) == 0
-        chains = np.flatnonzero(innocent)
-        if not len(innocent) / 2 <= len(chains) < len(innocent):
+        if outcome.stein is None or (assessment := outcome.assessment) is None:
+            return np.empty(0, dtype=int)
+        chains = np.flatnonzero(np.array(outcome.stein.verdicts[:-1]) == "pass")
+        voters = sum(row.cause != "minor mode" for row in assessment.judgements[:-1])
+        if not (len(chains) and voters / 2 <= len(chains) < len(trace.chains)):
             return chains[:0]
-        rest = None if scored is None else scored.chains(chains)
+        rest = assessment.by_moves.explored.chains(chains)
         passed = self.apply(trace.only(chains), rest, request).verdict == "pass"
         return chains if passed else chains[:0]
 

@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arviz_nksd.adapters.scored import ScoredTrace
+from arviz_nksd.adapters.scored import SCORELESS, ScoredTrace
 from arviz_nksd.core.draws.moments import Moments, Product, Range
 from arviz_nksd.core.draws.sample import Status
 from arviz_nksd.core.stein.frame import LandmarkedSample
 from arviz_nksd.core.stein.landmarks import diagnostic_landmarks
 from arviz_nksd.reporting.findings import Finding, Verdict
+from arviz_nksd.reporting.phrases import listing
 from arviz_nksd.reporting.wording import some_chains
 from arviz_nksd.runtime.errors import NKSDError
 from arviz_nksd.runtime.types import Bools, Ints
@@ -56,8 +57,9 @@ def sound_chains(
 
 def broken_chains(scored: ScoredTrace, moments: Moments) -> dict[int, Finding]:
     """Find the chains that are broken, or that cannot be tested."""
+    scoreless = scored.owned_by([n for n, defect in scored.defects.items() if defect in SCORELESS])
     with np.errstate(all="ignore"):
-        frozen = _frozen(moments)
+        frozen = _frozen(moments, scoreless) & ~scored.owned_by(scored.left_out)
     findings, originals = {}, dict[bytes, str]()
     for chain, label in enumerate(scored.chain_names):
         finding = _unusable(scored, moments, chain, label)
@@ -95,7 +97,7 @@ def _unusable(scored: ScoredTrace, moments: Moments, chain: int, label: str) -> 
     return None
 
 
-def _frozen(moments: Moments) -> Bools:
+def _frozen(moments: Moments, scoreless: Bools) -> Bools:
     """(chain, dim): coordinates that move by no more than rounding.
 
     Correct draws have sd(draw) sd(score) >= 1 at any scale, so a small parameter is not mistaken
@@ -105,7 +107,9 @@ def _frozen(moments: Moments) -> Bools:
     if moments.length < FROZEN_DRAWS:
         draws, scores = _over_all_chains(draws), _over_all_chains(scores)
     spread = draws.high - draws.low
-    still = spread <= 1e-4 * np.maximum(abs(draws.high), 1)
+    still = spread <= np.where(
+        scoreless, 1e-12 * abs(draws.high), 1e-4 * np.maximum(abs(draws.high), 1)
+    )
     return still & (spread * (scores.high - scores.low) < 1e-2) & (moments.size >= FROZEN_DRAWS)
 
 
@@ -126,12 +130,21 @@ def model_defects(scored: ScoredTrace) -> tuple[Finding, ...]:
     )
 
 
+def require_gradients(scored: ScoredTrace) -> None:
+    """Refuse to measure a KSD where there are no scores."""
+    if names := [name for name, defect in scored.defects.items() if defect == "no gradient"]:
+        raise NKSDError(
+            f"A KSD needs scores, and the model has no gradient for {listing(names)}. Give it one, "
+            "or leave those out with var_names. summary, check and parameters work without."
+        )
+
+
 def why_untestable(scored: ScoredTrace, moments: Moments) -> tuple[Finding, ...]:
     """Find what keeps any p-value for these draws from being trusted; empty if nothing does."""
-    if scored.defects:
-        return model_defects(scored)
     if SOURCE_DRAW in {*scored.trace.data.coords, *scored.trace.stats.coords}:
         return (Finding("inconclusive", "Stein-thinned"),)
+    if scored.owned_by(scored.left_out).all():  # Discrete values repeat.
+        return ()
     prints = moments.fingerprints
     starts = np.ones(prints.shape, dtype=bool)
     starts[:, 1:] = prints[:, 1:] != prints[:, :-1]

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from arviz_nksd.adapters.moves import posterior_of
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.core.bootstrap.signs import block_signs
 from arviz_nksd.core.draws.moments import Moments
@@ -95,9 +96,10 @@ class Measurement:
     @serial_blas
     def chains(self) -> ShortChains:
         """The exact chains. This needs the model."""
-        model, draws = self.scored.model, self.scored.excerpt().flat()
-        assert model is not None
-        return ShortChains(model.evaluate, draws, self._rng, self.scored.whole.progressbar)
+        draws = self.scored.excerpt().flat()
+        return ShortChains(
+            posterior_of(self.scored), draws, self._rng, self.scored.whole.progressbar
+        )
 
     @serial_blas
     def reference(self, precision: float | None = None) -> Reference:

@@ -1,12 +1,16 @@
 """Naming the fault behind a mismatch."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.core.draws.excerpt import excerpt_stride, load_every
 from arviz_nksd.core.estimates.errors import Estimates
 from arviz_nksd.core.estimates.faults import wrong_correlation, wrong_shape
+from arviz_nksd.core.statistics.interface import Alarm
+from arviz_nksd.core.statistics.local_flows import LOCAL_MOVES
 from arviz_nksd.diagnostics.measurement import STANDS_OUT, Measured, Measurement
 from arviz_nksd.reporting.findings import Finding
 from arviz_nksd.runtime.threads import serial_blas
@@ -26,28 +30,37 @@ PLAIN_TO_SEE = 4
 
 
 @serial_blas
-def explain_mismatch(measurement: Measurement, index: int) -> Finding:
+def explain_mismatch(measurement: Measurement, index: int, alarms: Mapping[str, Alarm]) -> Finding:
     """Find what is wrong with the sound chain at `index`, or with -1 the pooled draws."""
-    test, measured = measurement.test, measurement.of(index)
+    statistics = {name: alarm.fault for name, alarm in alarms.items()}
+    scored, local = measurement.scored, alarms.get(LOCAL_MOVES)
+    # Only exact chains can say more than the moves, and they measure no held variable.
+    if local and (scored.model is None or local.coordinates[0] >= scored.whole.shape[2]):
+        return Finding("fail", "mismatch", {**_by_moves(scored, local), "statistics": statistics})
+    measured = measurement.of(index)
     estimates = measured.estimates
     worst = int(estimates.order(STANDS_OUT)[0])
     stands_out = estimates.p_adjusted[worst] <= STANDS_OUT
-    alarms = test.test.alarms(index, test.settings.alpha)
-    facts = {
-        **_figures(measurement, measured, worst),
-        "statistics": {name: alarm.fault for name, alarm in alarms.items()},
-    }
+    facts = {**_figures(measurement, measured, worst), "statistics": statistics}
     if stands_out and estimates.size[worst] >= CLEAR_ERROR:
         return Finding("fail", "mismatch", {**facts, "fault": "parameter"})
     x, marginal_scores = _excerpt(measurement, index)
     to_beat = estimates.size[worst] if stands_out else 0.0
     other = (
         _correlation(measurement, measured, index, x, to_beat)
-        or _shape(measurement, estimates, x, marginal_scores)
+        or (_by_moves(scored, local) if local and not stands_out else {})
+        or ({} if scored.defects else _shape(measurement, estimates, x, marginal_scores))
         or _many_small(estimates)
         or {"fault": "parameter" if stands_out else "unnamed"}
     )
     return Finding("fail", "mismatch", {**facts, **other})
+
+
+def _by_moves(scored: ScoredTrace, alarm: Alarm) -> Facts:
+    variable, element = scored.locate_column(alarm.coordinates[0])
+    name = variable.spoken(element) if len(alarm.coordinates) == 1 else variable.name
+    facts = {"parameter": name, "feature": alarm.fault, **alarm.facts}
+    return {"fault": "moves", "rough": False, **facts}
 
 
 def _figures(measurement: Measurement, measured: Measured, position: int) -> Facts:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from arviz_nksd.adapters.load import Request
+from arviz_nksd.adapters.scored import nothing_to_test
 from arviz_nksd.diagnostics.assessment import assess
 from arviz_nksd.diagnostics.constrained_errors import constrained_errors
 from arviz_nksd.diagnostics.measurement import STANDS_OUT
@@ -70,6 +71,8 @@ def parameters(
         draws = {dim: labels for dim, labels in (request.coords or {}).items() if dim in dims}
         tested = replace(request, var_names=None, filter_vars=None, coords=draws)
     assessment = assess(idata, model, Settings(DEFAULT_ALPHA), tested)
+    if not len(assessment.scored.columns):
+        raise nothing_to_test(assessment.scored.left_out)
     assessment.sound.require()
     if constrained:
         labels, (estimates, doubts) = constrained_errors(assessment.measurement, request)

@@ -8,6 +8,7 @@ import numpy as np
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.core.estimates.errors import Estimates
 from arviz_nksd.core.estimates.regression import STRAIGHT, RegressionErrors
+from arviz_nksd.diagnostics.health import model_defects
 from arviz_nksd.diagnostics.trace_test import TraceTest
 from arviz_nksd.reporting.findings import Finding
 from arviz_nksd.runtime.types import Bools, Floats, Ints
@@ -69,6 +70,7 @@ def _doubt_everywhere(test: TraceTest, whole: ScoredTrace, regression: Regressio
     partial = len(whole.columns) < whole.whole.shape[2] and not straight
     return (
         test.no_p_values()
+        or model_defects(test.scored)
         or test.heavy_tails(test.pareto_k, "pass", outcome="estimates")
         or (() if regression.joint else (Finding("pass", "regressed alone"),))
         or ((Finding("pass", "regressed in part"),) if partial else ())

@@ -22,11 +22,11 @@ def stein_criterion(assessment: Assessment, tolerance: Tolerance | None) -> Stei
     """Judge all rows of the test."""
     judgements = list(assessment.judgements)
     notes = [note for row in judgements if row.verdict == "pass" for note in row.findings]
-    mismatched = [row for row, found in enumerate(judgements) if found.cause == "mismatch"]
+    mismatched = [row for row, found in enumerate(judgements) if _is_bias(found)]
     used = False
     if tolerance is not None and mismatched and not assessment.sound.broken:
         chains = [row for row in mismatched if row < len(judgements) - 1]
-        notes.append(within(assessment.measurement, tolerance, chains))
+        notes.append(_apply(assessment, tolerance, chains))
         used = notes[-1].verdict == "pass"
         for row in mismatched if used else ():
             judgements[row] = Judgement()
@@ -40,6 +40,28 @@ def stein_criterion(assessment: Assessment, tolerance: Tolerance | None) -> Stei
         findings=(*_grouped(dict(zip(assessment.labels, judgements, strict=True))), *notes),
     )
     return SteinOutcome(criterion, verdicts, used)
+
+
+def _apply(assessment: Assessment, tolerance: Tolerance, chains: list[int]) -> Finding:
+    """Apply the tolerance, unless it could not bound what is wrong."""
+    scored = assessment.scored
+    found = [finding for row in assessment.judgements for finding in row.findings]
+    unmeasured = [
+        finding
+        for finding in found
+        if (finding.facts.get("fault") == "moves" and (scored.left_out or scored.model is None))
+        or (finding.cause == "unvisited tail" and scored.model is None)
+    ]
+    if unmeasured:
+        facts = {"parameter": unmeasured[0].facts["parameter"]}
+        return Finding("fail", "tolerance cannot apply", facts)
+    return within(assessment.measurement, tolerance, chains)
+
+
+def _is_bias(judgement: Judgement) -> bool:
+    """Tell whether a row fails only for what the errors of means and sds take in."""
+    causes = {finding.cause for finding in judgement.findings if finding.verdict == "fail"}
+    return judgement.cause == "mismatch" and causes <= {"mismatch", "unvisited tail", "heavy tails"}
 
 
 def _grouped(judgements: dict[str, Judgement]) -> list[Finding]:

@@ -28,8 +28,8 @@ def summary(
 ) -> pd.DataFrame:
     """Test whether each chain, and all chains together, agree with the model.
 
-    A pass means that no mismatch was found, not that the chains converged: the test cannot see a
-    mode that every chain missed.
+    A pass means that no mismatch was found, not that the chains converged: `check` also hunts for
+    modes that every chain missed.
 
     Parameters
     ----------
@@ -82,10 +82,7 @@ def summary_table(assessment: Assessment) -> Table:
     """Tabulate an assessment."""
     ksd, threshold = np.full((2, len(assessment.labels)), np.nan)
     if assessment.any_sound:
-        ksd = assessment.spread(
-            np.array(list(map(assessment.statistics.kernel.ksd, assessment.test.plan.blocks.rows)))
-        )
-        threshold = assessment.spread(_thresholds(assessment))
+        ksd, threshold = map(assessment.spread, _ksd_and_threshold(assessment))
     columns = {
         "ksd": ksd,
         "ksd_threshold": threshold,
@@ -100,13 +97,17 @@ def summary_table(assessment: Assessment) -> Table:
 
 
 @serial_blas
-def _thresholds(assessment: Assessment) -> Floats:
-    test, alpha = assessment.test, assessment.settings.alpha
-    thresholds = np.full(len(test.p_value), np.nan)
-    for index in np.flatnonzero(test.plan.testable & (not assessment.untestable)):
-        row, rejected = test.plan.blocks.rows[index], test.p_adjusted[index] <= alpha
-        thresholds[index] = assessment.statistics.kernel.threshold(row, alpha, rejected)
-    return thresholds
+def _ksd_and_threshold(assessment: Assessment) -> Floats:
+    """Give both for each row of the test; NaN if no coordinate has a usable score."""
+    (test, kernel), alpha = assessment.outcome, assessment.settings.alpha
+    ksd, threshold = values = np.full((2, len(test.p_value)), np.nan)
+    if kernel is None:
+        return values
+    for index, row in enumerate(test.plan.blocks.rows):
+        ksd[index] = kernel.ksd(row)
+        if test.plan.testable[index] and not assessment.untestable:
+            threshold[index] = kernel.threshold(row, alpha, test.p_adjusted[index] <= alpha)
+    return values
 
 
 def row_causes(assessment: Assessment) -> list[dict[str, Any]]:

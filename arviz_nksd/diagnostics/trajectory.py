@@ -15,7 +15,12 @@ from arviz_nksd.core.estimates.running import running_ksd
 from arviz_nksd.core.stein.frame import LandmarkedSample
 from arviz_nksd.core.stein.landmarks import diagnostic_landmarks
 from arviz_nksd.core.stein.nystroem import Nystroem
-from arviz_nksd.diagnostics.health import sound_chains, why_untestable
+from arviz_nksd.diagnostics.health import (
+    model_defects,
+    require_gradients,
+    sound_chains,
+    why_untestable,
+)
 from arviz_nksd.diagnostics.options import DEFAULT_ALPHA, Options, shared_options
 from arviz_nksd.reporting.findings import POOLED, Finding, Judgement
 from arviz_nksd.reporting.wording import reason
@@ -78,6 +83,7 @@ def trajectory(
     request = Request(**options)
     rng = make_rng(request.random_seed)
     scored = request.load(idata, model)
+    require_gradients(scored)
     early = _load_warmup(idata, model, request, scored) if warmup else None
     if scored.trace.length < LEAST_DRAWS:
         raise NKSDError(f"A trajectory needs at least {LEAST_DRAWS} draws in each chain.")
@@ -91,7 +97,7 @@ def trajectory(
         curves = running_ksd(nystroem, alpha, reverse)
 
     labels = np.array([*scored.chain_names, POOLED])
-    blocked = why_untestable(scored, landmarked.moments)
+    blocked = model_defects(scored) or why_untestable(scored, landmarked.moments)
     known = np.nan if blocked else 1.0
     chains = np.append(np.ones(len(sound.positions), dtype=int), len(sound.positions))
     result = xr.Dataset(

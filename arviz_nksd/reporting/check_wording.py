@@ -5,6 +5,10 @@ from typing import Any
 
 NEXT_STEPS = {
     "mismatch": "See parameters() for the errors, then improve or replace the sampler.",
+    "unvisited tail": "Use a non-centred form, or raise target_accept.",
+    "minor mode": "Drop the chain, or start it elsewhere.",
+    "missed mode": "See regions(), and start some chains there.",
+    "wrong mode weights": "See regions() for the masses. SMC or tempering moves between modes.",
     "fail": "Find what broke the chain, and sample again.",
     "inconclusive": "The troubleshooting page has an entry for this.",
 }
@@ -32,10 +36,6 @@ REMARKS: dict[str, Callable[..., str]] = {
         f"{statistic} cannot be computed for {parameter}: the draws are too few, constant or not "
         "finite. Sample again, for longer."
     ),
-    "divergences": lambda count, limit: (
-        f"Divergences: {count}, above {limit}, so part of the posterior may be unexplored. "
-        "Raise target_accept, or reparameterise the model."
-    ),
     "divergences not recorded": lambda: (
         "Divergences were not checked: the trace has no record of them."
     ),
@@ -43,6 +43,10 @@ REMARKS: dict[str, Callable[..., str]] = {
     "within tolerance": lambda mean, sd: (
         f"A mismatch was accepted under the tolerance: {_bounds(mean, sd, 'are off by at most')}. "
         "Shapes, tails and correlations may still differ."
+    ),
+    "tolerance cannot apply": lambda parameter: (
+        f"The tolerance was not applied, since the size of the error in {parameter} cannot be "
+        "measured: that needs the model, and a variable that has a score."
     ),
     "tolerance not met": lambda mean, sd: (
         f"The tolerance is not met: {_bounds(mean, sd, 'may be off by')}. "

@@ -33,8 +33,19 @@ def _correlation(parameters: Sequence[str], in_draws: float, in_posterior: float
     )
 
 
+def _moves(parameter: str, feature: str, too_high: bool) -> str:
+    if feature == "location":
+        how = "its draws are too " + ("high" if too_high else "low")
+    elif feature == "scale":
+        how = "its draws are too " + ("spread out" if too_high else "concentrated")
+    else:
+        how = "its draws have the wrong distribution"
+    return f"worst is {parameter} ({how}, given the other variables)"
+
+
 FAULTS: dict[str, Callable[..., str]] = {
     "parameter": lambda parameter, figures: f"worst is {parameter} ({figures})",
+    "moves": _moves,
     "correlation": _correlation,
     "shape": lambda parameters, kind: (
         f"the draws of {parameters[0]} have {SHAPES[kind]} the posterior"
@@ -62,7 +73,8 @@ FAULTS: dict[str, Callable[..., str]] = {
 
 def mismatch(fault: str, rough: bool, **facts: object) -> str:
     """Say what is wrong, and mark figures that may be far off."""
-    text = fill(FAULTS[fault], {**facts, "figures": fill(_figures, facts)})
+    figures = fill(_figures, facts) if "mean_error" in facts else ""
+    text = fill(FAULTS[fault], {**facts, "figures": figures})
     has_figures = fault in ("parameter", "correlation", "many small errors", "unnamed")
     if not (rough and has_figures):
         return text

@@ -5,7 +5,7 @@ A cause's wording is a function whose arguments are its facts. It need not use t
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
-from arviz_nksd.reporting import check_wording, errors_wording
+from arviz_nksd.reporting import check_wording, errors_wording, region_wording
 from arviz_nksd.reporting.findings import Finding
 from arviz_nksd.reporting.phrases import aside, fill, listing, sentences
 
@@ -62,6 +62,7 @@ def _stein_test(rows: Sequence[str], findings: Sequence[Finding], verdict: str) 
 
 REASONS: dict[str, Callable[..., str]] = {
     "mismatch": errors_wording.mismatch,
+    **region_wording.REASONS,
     "frozen": lambda chain, parameters: f"{chain} never moved{aside(parameters)}",
     "non-finite draws": lambda count, length, chain, parameters: (
         f"{count} of {length} draws in {chain} are NaN or infinite{aside(parameters)}"
@@ -98,6 +99,8 @@ REASONS: dict[str, Callable[..., str]] = {
     "wrong gradient": lambda variables: (
         f"the model's gradient for {listing(variables)} is not the slope of its log density"
     ),
+    "no gradient": lambda variables: f"the model has no gradient for {listing(variables)}",
+    "nothing to test": lambda: "no variable has a usable score, and none could be moved",
     "too few effective draws": lambda length, time, blocks, needed: (
         f"{length} draws with an autocorrelation time of about {time:.0f} make {blocks} "
         f"independent blocks, and the test needs {needed}; draw more"
@@ -126,5 +129,6 @@ REMARKS: dict[str, Callable[..., str]] = {
     "slow mixing": lambda: "mixes too slowly to tell bias from noise; ksd_se is too small",
     **errors_wording.REMARKS,
     **check_wording.REMARKS,
+    **region_wording.REMARKS,
 }
 """The notes of tables and the sentences of reports, which stand without their cause."""

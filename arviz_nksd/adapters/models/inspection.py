@@ -89,8 +89,14 @@ class Inspection:
         tested = self._points[:, :, : model.dim]
         differences = tested - np.roll(tested, len(self._draws) // 2, axis=1)
         usable = np.isfinite(log_density) & np.isfinite(gradient + differences).all(axis=2)
-        if not usable.any():
-            return {}
+        missing: dict[str, Defect] = {
+            name: "no gradient" for name in model.columns if name in model.without_gradient
+        }
+        columns = {n: part for n, part in model.columns.items() if n not in {*model.held, *missing}}
+        if not (usable.any() and columns):
+            return missing
+        for name in missing:
+            differences[:, :, model.columns[name]] = 0
         held = self._points[usable][:, model.dim :]
 
         def density(draw: int, position: Floats) -> tuple[float, Floats]:
@@ -99,5 +105,5 @@ class Inspection:
 
         known = zip(tested[usable], log_density[usable], gradient[usable], strict=True)
         points = [Point(draw, *values) for draw, values in enumerate(known)]
-        columns = {name: part for name, part in model.columns.items() if name not in model.held}
-        return Prober(density, columns, self._epsilon).defects(points, differences[usable])
+        prober = Prober(density, columns, self._epsilon)
+        return missing | prober.defects(points, differences[usable])

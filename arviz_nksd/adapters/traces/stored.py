@@ -11,6 +11,7 @@ import xarray as xr
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.adapters.traces.chunks import join, map_draws
 from arviz_nksd.adapters.traces.layout import Layout
+from arviz_nksd.adapters.traces.stored_moves import move_variables, read_moves, write_moves
 from arviz_nksd.adapters.traces.trace import Trace
 from arviz_nksd.adapters.traces.variable import Variable
 from arviz_nksd.core.draws.arrays import is_lazy
@@ -18,7 +19,8 @@ from arviz_nksd.core.draws.sample import Sample, Status
 from arviz_nksd.runtime.errors import NKSDError
 from arviz_nksd.runtime.types import Floats, Lazy
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""The newest. Scores that come with no moves are still written as version 1."""
 STATUS = "nksd_status"
 
 
@@ -47,14 +49,22 @@ def write_scores(scored: ScoredTrace, original: Trace) -> dict[str, xr.Dataset]:
     for name in (*in_trace, *scored.left_out):
         if name in original.data and name not in direct:
             source[name] = original.data[name].drop_encoding()
-    description = {
+    description: dict[str, Any] = {
         "variables": [[variable.name, variable.value_name] for variable in scored.variables],
         "direct": direct,
         "source": list(source),
         "left_out": dict(scored.left_out),
         "defects": dict(scored.all_defects),
     }
-    attrs = {"format_version": FORMAT_VERSION, "description": json.dumps(description)}
+    version = 1
+    if scored.moves is not None:
+        held = scored.all_variables[len(scored.variables) :]
+        draws |= {variable.value_name: scored.part(scored.points, variable) for variable in held}
+        arrays, moves = write_moves(scored.moves, trace)
+        scores |= arrays
+        description |= {"held": [[v.name, v.value_name] for v in held], "moves": moves}
+        version = FORMAT_VERSION
+    attrs = {"format_version": version, "description": json.dumps(description)}
     groups = xr.Dataset(draws), xr.Dataset(scores, attrs=attrs), xr.Dataset(source)
     return {name: data for name, data in zip(group_names(trace.name), groups, strict=True) if data}
 
@@ -63,28 +73,38 @@ def read_scores(trace: Trace, progressbar: bool) -> ScoredTrace:
     """Read the stored scores, and check them against the draws as they are now."""
     draws_name, scores_name, source_name = group_names(trace.name)
     description = _description(trace.groups.get(scores_name))
+    moves, everything = description["moves"], [*description["variables"], *description["held"]]
     names = [value_name for _, value_name in description["variables"]]
-    draws, scores = _group(trace, draws_name, names), _group(trace, scores_name, [*names, STATUS])
+    draws = _group(trace, draws_name, [value_name for _, value_name in everything])
+    scores = _group(trace, scores_name, [*names, STATUS, *(move_variables(moves) if moves else ())])
     source = _group(trace, source_name, description["source"])
-    variables = tuple(
+    everything = [
         Variable(name, value_name, Layout.of(draws[value_name], trace.sample_dims))
-        for name, value_name in description["variables"]
-    )
+        for name, value_name in everything
+    ]
+    variables, held = tuple(everything[: len(names)]), tuple(everything[len(names) :])
     copies = {name: draws[name] for name in description["direct"]}
     copies |= {name: source[name] for name in description["source"]}
     pairs = [_pair(trace, name, copy) for name, copy in copies.items()]
     arrays = [trace.values(scores[STATUS]), *(array for pair in pairs for array in pair)]
     status = map_draws(_Verify(tuple(copies)), arrays, 1, progressbar)[:, :, 0].astype(np.int8)
-    parts = [
-        join([trace.values(group[v.value_name], v.layout) for v in variables], axis=2)
-        for group in (draws, scores)
-    ]
-    if any(map(is_lazy, (*parts, status))):
+    points = join([trace.values(draws[v.value_name], v.layout) for v in everything], axis=2)
+    parts = [trace.values(scores[v.value_name], v.layout) for v in variables]
+    gradients = join(parts or [points[:, :, :0]], axis=2)
+    if any(map(is_lazy, (points, gradients, status))):
         import dask.array as da
 
-        parts, status = [da.asarray(part) for part in parts], da.asarray(status)
-    sample = Sample(parts[0], parts[1], status, progressbar)
-    return ScoredTrace(trace, sample, variables, description["left_out"], description["defects"])
+        points, gradients, status = map(da.asarray, (points, gradients, status))
+    return ScoredTrace(
+        trace=trace,
+        whole=Sample(points[:, :, : gradients.shape[2]], gradients, status, progressbar),
+        variables=variables,
+        left_out=description["left_out"],
+        all_defects=description["defects"],
+        points=points if moves else None,
+        stored_held=held,
+        moves=read_moves(moves, scores, trace) if moves else None,
+    )
 
 
 def _stale(cause: str) -> NKSDError:
@@ -97,14 +117,16 @@ def _stale(cause: str) -> NKSDError:
 def _description(scores: xr.Dataset | None) -> dict[str, Any]:
     attrs = {} if scores is None else scores.attrs
     version = attrs.get("format_version", FORMAT_VERSION)
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise NKSDError(
-            f"The stored scores have format version {version}, and this release reads version "
+            f"The stored scores have format version {version}, and this release reads up to "
             f"{FORMAT_VERSION}. Upgrade arviz_nksd, or pass the model."
         )
     try:
         description = json.loads(attrs["description"])
-        return {k: description[k] for k in ("variables", "direct", "source", "left_out", "defects")}
+        keys = ("variables", "direct", "source", "left_out", "defects")
+        later = {"held": description.get("held", []), "moves": description.get("moves")}
+        return {key: description[key] for key in keys} | later
     except (KeyError, TypeError, ValueError) as error:
         raise _stale("the scores group or its description is missing or damaged") from error
 

@@ -87,8 +87,8 @@ def blocks_needed(alpha: float, rows: int = 1) -> int:
     return max(6, math.ceil(1 + math.log2(rows / alpha)))
 
 
-def chain_times(moments: Moments) -> Floats:
-    """Give each chain one autocorrelation time, on the slow side of its Stein features.
+def chain_times(feature_times: Floats) -> Floats:
+    """Give each chain one autocorrelation time, on the slow side of those of its features.
 
     Chains share an estimate, which is less noisy, unless one is clearly slower than the rest.
     """
@@ -98,17 +98,20 @@ def chain_times(moments: Moments) -> Floats:
         ninetieth = ordered[..., round(0.9 * (times.shape[-1] - 1))]
         return np.maximum(np.maximum(ninetieth, ordered[..., -1] / SLOWEST_DISCOUNT), 1.0)
 
-    own = slow_side(moments.feature_times)
+    own = slow_side(feature_times)
     typical = own <= 2 * np.sort(own)[(len(own) - 1) // 2]
-    return np.where(typical, slow_side(moments.feature_times[typical].mean(axis=0)), own)
+    return np.where(typical, slow_side(feature_times[typical].mean(axis=0)), own)
 
 
 def choose_blocks(moments: Moments, needed: int) -> Blocks:
-    """Cut each chain as finely as its autocorrelation allows; a short chain is one block."""
-    chains = len(moments.origin)
-    times = chain_times(moments)
-    effective = moments.length / times
+    """Cut each chain as finely as the autocorrelation of its Stein features allows."""
+    return cut_chains(moments.length, chain_times(moments.feature_times), needed)
+
+
+def cut_chains(length: int, times: Floats, needed: int) -> Blocks:
+    """Cut each chain as finely as its autocorrelation time allows; a short chain is one block."""
+    chains, effective = len(times), length / times
     most = max(min(BLOCKS_PER_CHAIN, MOST_BLOCKS // chains), BLOCKS_IN_ALL // chains, needed)
     counts = np.clip(effective // PREFERRED_TIMES, 1, most).astype(int)
     counts[(counts < needed) & (effective >= LEAST_TIMES * needed)] = needed
-    return Blocks(moments.length, counts, times)
+    return Blocks(length, counts, times)

@@ -17,11 +17,14 @@ class Studentised:
     Sign flips assume symmetric, independent blocks. The observed values are therefore shrunk for
     the skewness and the lag-one correlation that the blocks show; replicates are left alone.
     A feature that is `heavy`-tailed counts only if its sum is on the side of its long tail: on the
-    other side, one draw not yet seen could make up the difference.
+    other side, one draw not yet seen could make up the difference. `least`, shaped like the
+    sums, holds variances that the blocks are known to have even if they do not show them.
     """
 
-    def __init__(self, sums: Floats, blocks: Blocks, heavy: Bools | bool = False) -> None:
-        self.sums, self.blocks, self._heavy = sums, blocks, heavy
+    def __init__(
+        self, sums: Floats, blocks: Blocks, heavy: Bools | bool = False, least: Floats | None = None
+    ) -> None:
+        self.sums, self.blocks, self._heavy, self._least = sums, blocks, heavy, least
         residuals = np.empty_like(sums)
         by_chain = blocks.counts.min() >= LEAST_BLOCKS_TO_CENTRE
         for row in blocks.rows[:-1] if by_chain else blocks.rows[-1:]:
@@ -43,7 +46,7 @@ class Studentised:
     def observed(self, row: slice) -> Floats:
         """Give each feature's |sum| / sqrt(sum of squares) over the blocks in `row`, shrunk."""
         count = row.stop - row.start
-        ratio = _unit_columns(self.sums[row]).sum(axis=0)
+        ratio = self._units(row).sum(axis=0)
         t = ratio * np.sqrt((count - 1) / np.maximum(count - ratio**2, 1e-12) / self.inflation(row))
         # Hall (1992), "On the removal of skewness by transformation".
         a = self._skewness / (3 * count**0.5)
@@ -54,7 +57,7 @@ class Studentised:
     def largest(self, row: slice, signs: Floats) -> Floats:
         """Give the largest studentised sum for each sign pattern, the observed value first."""
         flips = signs[:, row].T
-        units = np.ascontiguousarray(_unit_columns(self.sums[row]).T, dtype=signs.dtype)
+        units = np.ascontiguousarray(self._units(row).T, dtype=signs.dtype)
         largest = np.zeros(len(signs))
         step = max(64, _TILE_ELEMENTS // len(signs))
         for start in range(0, len(units), step):
@@ -63,7 +66,11 @@ class Studentised:
         largest[0] = self.observed(row).max()
         return largest
 
+    def _units(self, row: slice) -> Floats:
+        least = 0.0 if self._least is None else self._least[row].sum(axis=0)
+        return _unit_columns(self.sums[row], least)
 
-def _unit_columns(values: Floats) -> Floats:
-    norms = np.sqrt(np.einsum("ij,ij->j", values, values))
+
+def _unit_columns(values: Floats, least: Floats | float = 0.0) -> Floats:
+    norms = np.sqrt(np.maximum(np.einsum("ij,ij->j", values, values), least))
     return values / np.where(norms > 0, norms, 1.0)

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
+import numpy as np
+
 from arviz_nksd.runtime.types import Floats
 
 
@@ -17,3 +19,11 @@ class Evaluation(NamedTuple):
 
 Target: TypeAlias = Callable[[Floats], Evaluation]
 """Takes unconstrained points shaped (point, coordinate)."""
+
+
+def log_densities(target: Target, points: Floats) -> Floats:
+    """Evaluate proposals. One that is not finite, or whose density is not, has zero density."""
+    finite, values = np.isfinite(points).all(axis=1), np.full(len(points), -np.inf)
+    if finite.any():
+        values[finite] = target(points[finite]).log_density
+    return np.where(np.isfinite(values), values, -np.inf)

@@ -9,9 +9,12 @@ from functools import cached_property
 
 import numpy as np
 
-from arviz_nksd.core.draws.density import Target
 from arviz_nksd.core.draws.excerpt import Draws
 from arviz_nksd.core.moves.hamiltonian import HamiltonianChains
+from arviz_nksd.core.moves.metropolis import along_neck, at_a_site
+from arviz_nksd.core.moves.necks import MOST_NECKS, find_necks, fit_straightening
+from arviz_nksd.core.moves.posterior import Posterior
+from arviz_nksd.core.moves.straightening import Straightening
 from arviz_nksd.runtime.progress import progress
 from arviz_nksd.runtime.types import Floats
 
@@ -31,6 +34,8 @@ FIRST_ROUND, LEAST_MOVES, GROWTH = 4, 24, 0.25
 """The chains are retuned and judged after each round, which adds this share to their moves."""
 MOST_STORED = 2**24
 """Numbers in the stored states. Beyond it they are thinned, which costs some precision."""
+MOST_HELD_STEPS = 32
+"""After each move. More would mix many discrete values sooner, and leave fewer moves."""
 GUIDE_DRAWS = 1024
 """To which the metric is fitted. More would improve it a little, and take longer."""
 
@@ -81,11 +86,15 @@ class ShortChains:
     """Exact chains from a random few of `draws`, which are flat."""
 
     def __init__(
-        self, target: Target, draws: Draws, rng: np.random.Generator, progressbar: bool
+        self, posterior: Posterior, draws: Draws, rng: np.random.Generator, progressbar: bool
     ) -> None:
-        order = rng.permutation(len(draws))
+        self._target, draws = posterior.with_stand_in_scores(draws)
+        self._rng, self._progressbar, order = rng, progressbar, rng.permutation(len(draws))
         start, guide = draws[np.resize(order, CHAINS)], draws[order[:GUIDE_DRAWS]]
-        self._chains, self._progressbar = HamiltonianChains(target, start, guide, rng), progressbar
+        self._chains = HamiltonianChains(self._target, start, guide, rng)
+        self._held = posterior.sites.take(posterior.sites.columns >= draws.dim)
+        self._held_sd = guide.points[:, self._held.columns].std(axis=0)
+        self._necks: list[Straightening] = []
         self._budget = min(BUDGET, BUDGET_ELEMENTS // draws.points.shape[1])
         self._moves, self._stride, self._states = 0, 1, dict[int, Draws]()
 
@@ -116,11 +125,17 @@ class ShortChains:
 
     def _round(self) -> None:
         if self._moves:
-            self._chains.retune(self._recent())
+            recent = self._recent()
+            self._chains.retune(recent)
+            x, scores = recent.flat().x, recent.flat().scores
+            fits = (
+                fit_straightening(x, scores, neck) for neck in find_necks(x, scores, MOST_NECKS)
+            )
+            self._necks = list(filter(None, fits))
         for _ in range(max(FIRST_ROUND, int(GROWTH * self._moves))):
             if self._moves >= LEAST_MOVES and self.evaluations >= self._budget:
                 break
-            self._chains.move()
+            self._move()
             self._moves += 1
             self._states[self._moves] = self._chains.state
         if self._moves // 2 * self._chains.state.points.size > MOST_STORED * self._stride:
@@ -130,6 +145,17 @@ class ShortChains:
             for move, state in self._states.items()
             if move > self._moves // 2 and (move % self._stride == 0 or move == self._moves)
         }
+
+    def _move(self) -> None:
+        """Make a Hamiltonian move, and the steps that it cannot: down necks, and of held values."""
+        chains, target, rng = self._chains, self._target, self._rng
+        chains.move()
+        for neck in self._necks:
+            chains.accept(*along_neck(target, chains.state, neck, rng))
+        held_steps = min(2 * len(self._held.columns), MOST_HELD_STEPS)
+        for _ in range(held_steps):
+            chains.accept(*at_a_site(target, chains.state, self._held, self._held_sd, rng))
+        chains.evaluations += CHAINS * (len(self._necks) + held_steps)
 
     def _recent(self) -> Draws:
         states = list(self._states.values())

@@ -66,17 +66,20 @@ class CombinedTest:
 
 
 def combined_test(
-    landmarked: LandmarkedSample, plan: Plan, statistics: Sequence[Statistic]
+    landmarked: LandmarkedSample | None, plan: Plan, statistics: Sequence[Statistic]
 ) -> CombinedTest:
-    """Sum all statistics in one pass over the sample, and test every row."""
-    tails = ScoreTails(landmarked.moments, landmarked.typical.scores)
-    sums = [SegmentSums(statistic.summer, plan.blocks.edges) for statistic in statistics]
-    sweep(landmarked.sample, tails.collector, *(part.collector for part in sums))
-    resampling = Resampling(plan.blocks, plan.signs, tails.pareto_k())
+    """Sum all statistics in one pass over the sample, if they need one, and test every row."""
+    sums = [SegmentSums(s.summer, plan.blocks.edges) if s.summer else None for s in statistics]
+    pareto_k: Floats = np.empty(0)
+    if landmarked is not None:
+        tails = ScoreTails(landmarked.moments, landmarked.typical.scores)
+        sweep(landmarked.sample, tails.collector, *(part.collector for part in sums if part))
+        pareto_k = tails.pareto_k()
+    resampling = Resampling(plan.blocks, plan.signs, pareto_k)
     bootstraps = [
         bootstrap
         for statistic, part in zip(statistics, sums, strict=True)
-        for bootstrap in statistic.bootstraps(part.totals, resampling)
+        for bootstrap in statistic.bootstraps(part.totals if part else np.empty(0), resampling)
     ]
 
     own_evidence, evidence = list[Floats](), list[Floats]()
@@ -85,7 +88,7 @@ def combined_test(
             own_evidence.append(own_evidence[0])
             evidence.append(evidence[0])
             continue
-        each = np.array([neg_log_p(bootstrap.replicates(row)) for bootstrap in bootstraps])
+        each = np.array([neg_log_p(b.replicates(row)) + math.log(b.share) for b in bootstraps])
         own_evidence.append(each[:, 0].copy())
         evidence.append(neg_log_p(each.max(axis=0)))
     return CombinedTest(

@@ -45,6 +45,10 @@ class Bootstrap(Protocol):
     def name(self) -> str:
         """What results call the statistic."""
 
+    @property
+    def share(self) -> float:
+        """Its part of the test's level, where that of an ordinary statistic is 1."""
+
     def replicates(self, row: slice) -> Floats:
         """Give the observed value, and then one for each other pattern of signs. Large is bad."""
 
@@ -56,8 +60,8 @@ class Statistic(Protocol):
     """Features whose mean is zero for correct draws, and the test of their sums."""
 
     @property
-    def summer(self) -> Summer:
-        """Sums the features over blocks, in the pass that all statistics share."""
+    def summer(self) -> Summer | None:
+        """Sums the features over blocks, in the pass that all share; None if they are known."""
 
     def bootstraps(self, sums: Floats, resampling: Resampling) -> list[Bootstrap]:
         """Turn the sums, shaped (block, ...), into one test or several."""

@@ -74,7 +74,7 @@ class MarginalStatistic:
 
 
 class _Largest:
-    name = "marginal"
+    name, share = "marginal", 1.0
 
     def __init__(self, sums: Floats, resampling: Resampling) -> None:
         self._dim, self._signs = sums.shape[2], resampling.signs

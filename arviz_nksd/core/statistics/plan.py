@@ -5,9 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from arviz_nksd.core.bootstrap.blocks import Blocks, blocks_needed, choose_blocks
+from arviz_nksd.core.bootstrap.blocks import Blocks, blocks_needed, cut_chains
 from arviz_nksd.core.bootstrap.signs import block_signs
-from arviz_nksd.core.draws.moments import Moments
 from arviz_nksd.runtime.types import Bools, Floats
 
 LEAST_REPLICATES = 1999
@@ -36,9 +35,11 @@ def replicates_for(alpha: float) -> int:
     return max(LEAST_REPLICATES, math.ceil(REPLICATES_BEYOND_CRITICAL / alpha) - 1)
 
 
-def plan_test(moments: Moments, alpha: float, replicates: int, rng: np.random.Generator) -> Plan:
-    """Cut the chains into blocks, and draw their signs."""
-    chains = len(moments.origin)
+def plan_test(
+    length: int, times: Floats, alpha: float, replicates: int, rng: np.random.Generator
+) -> Plan:
+    """Cut chains with these autocorrelation `times` into blocks, and draw their signs."""
+    chains = len(times)
     needed = blocks_needed(alpha, rows=chains + 1 if chains > 1 else 1)
-    blocks = choose_blocks(moments, needed)
+    blocks = cut_chains(length, times, needed)
     return Plan(blocks, needed, block_signs(replicates, len(blocks.sizes), rng))

@@ -15,6 +15,7 @@ class Quadratic:
     fault: str
     gram: Floats
     resampling: Resampling
+    share = 1.0
 
     def totals(self, row: slice) -> Floats:
         """Give the sum under each pattern of signs."""

@@ -188,7 +188,7 @@ def ksd_test(
     else:
         if null == "independent":
             flip_probability = 0.5
-        flips = flip_probability or 0.1 / float(chain_times(landmarked.moments).max())
+        flips = flip_probability or 0.1 / float(chain_times(landmarked.moments.feature_times).max())
         totals = method.signed_totals(markov_signs(n_bootstrap, sample.size, flips, rng))
     p_value = float(exceedance(totals[0], totals)) if testable else np.nan
     statistics = _normalise(totals, method, estimator)

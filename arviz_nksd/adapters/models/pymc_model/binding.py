@@ -4,6 +4,7 @@ from functools import partial
 from typing import Any
 
 import pymc as pm
+from pymc.distributions.simulator import SimulatorRV
 
 from arviz_nksd.adapters.models.identity import require_same_data
 from arviz_nksd.adapters.models.interface import Binding
@@ -32,9 +33,13 @@ def bind_pymc(trace: Trace, model: Any, check_model: bool) -> Binding:
         )
     model = on_full_data(pm.modelcontext(model).root)
     free = cached(model, "variables", lambda: free_variables(model))
-    held = {variable.name: variable.left_out for variable in free if variable.left_out}
-    if len(held) == len(free):
-        raise nothing_to_test(held)
+    if not free:
+        raise nothing_to_test({})
+    if any(isinstance(rv.owner.op, SimulatorRV) for rv in model.basic_RVs):
+        raise NKSDError(
+            "The model has a Simulator, so its log density is random and has no gradient. Neither "
+            "scores nor moves can test draws against it."
+        )
     if check_model:
         require_same_data(trace, data_in_density(model))
     stored = locate(model, free, trace)

@@ -13,7 +13,6 @@ from pytensor.graph.replace import vectorize_graph
 
 from arviz_nksd.adapters.models.pymc_model.cache import pytensor_lock
 from arviz_nksd.adapters.models.pymc_model.variables import FreeVariable
-from arviz_nksd.runtime.errors import NKSDError
 from arviz_nksd.runtime.types import Floats
 
 Shape = tuple[int, ...]
@@ -108,6 +107,12 @@ def constrain_function(
     return _on_batches(list(inputs.values()), outputs)
 
 
+def prior_function(model: pm.Model, variables: Sequence[FreeVariable]) -> Any:
+    """Build a function that draws `variables` from their priors, unconstrained."""
+    values = [_tensor(_forward(free, free.rv)) for free in variables]
+    return pm.compile([], replace_vars_in_graphs(values, _observed(model)), mode="FAST_COMPILE")
+
+
 def _on_batches(inputs: list[Any], outputs: list[Any]) -> BatchFunction:
     if not all(isinstance(value, pt.TensorVariable) for value in inputs):
         return BatchFunction(_interpret(inputs, outputs), vectorised=False)  # As for pymc.dims.
@@ -123,27 +128,62 @@ def _on_batches(inputs: list[Any], outputs: list[Any]) -> BatchFunction:
 
 def density_function(
     model: pm.Model, variables: Sequence[FreeVariable], shapes: Sequence[Shape]
-) -> Any:
+) -> tuple[Any, frozenset[str]]:
     """Compile a function of the tested values, flat, and of the held ones if there are any.
 
     It returns the log density, the model's own (which lacks the Jacobians that we add), and the
-    gradient, as one vector.
+    gradient, as one vector. Also name the variables that have no gradient, for which it is zero.
     """
     logp, jacobian, values = _log_density(model, variables)
+    try:
+        return _compile_density(logp, jacobian, values, variables, shapes, []), frozenset()
+    except (NotImplementedError, NullTypeGradError):
+        lacking = [
+            free.left_out is None and not _has_gradient(logp + jacobian, value)
+            for free, value in zip(variables, values, strict=True)
+        ]
+    names = frozenset(free.name for free, lacks in zip(variables, lacking, strict=True) if lacks)
+    constant = [value for value, lacks in zip(values, lacking, strict=True) if lacks]
+    return _compile_density(logp, jacobian, values, variables, shapes, constant), names
+
+
+def _has_gradient(logp: Any, value: Any) -> bool:
+    try:
+        pt.grad(rewrite_pregrad(logp), value, disconnected_inputs="ignore")
+    except (NotImplementedError, NullTypeGradError):
+        return False
+    return True
+
+
+def _compile_density(
+    logp: Any,
+    jacobian: Any,
+    values: list[Any],
+    variables: Sequence[FreeVariable],
+    shapes: Sequence[Shape],
+    constant: list[Any],
+) -> Any:
     point = {value.name: np.empty(shape) for value, shape in zip(values, shapes, strict=True)}
     tested = sum(free.left_out is None for free in variables)
     terms, inputs = [logp, jacobian], list[Any]()
+    if constant:  # Taken one variable at a time, the gradient never meets the Op that has none.
+        total = rewrite_pregrad(logp + jacobian)
+        parts = [
+            value.zeros_like()
+            if value in constant
+            else pt.grad(total, value, disconnected_inputs="ignore")
+            for value in values[:tested]
+        ]
+        terms.append(pt.concatenate([_tensor(part).ravel() for part in parts]))
     for group in filter(None, (values[:tested], values[tested:])):
         joined, flat = join_nonshared_inputs(point, terms, group)
         terms, inputs = list(joined), [*inputs, flat]
-    logp, jacobian = rewrite_pregrad(terms[0]), terms[1]
+    logp, jacobian, gradient = rewrite_pregrad(terms[0]), terms[1], terms[2:]
     if any(free.added for free in variables):
         jacobian = rewrite_pregrad(jacobian)
-    try:
-        gradient = pt.grad(logp + jacobian, inputs[0], disconnected_inputs="ignore")
-    except (NotImplementedError, NullTypeGradError) as error:
-        raise _no_gradient(model, variables) from error
-    output = pt.concatenate([pt.stack([logp + jacobian, logp]), gradient])
+    if tested and not constant:
+        gradient = [pt.grad(logp + jacobian, inputs[0], disconnected_inputs="ignore")]
+    output = pt.concatenate([pt.stack([logp + jacobian, logp]), *gradient])
     function = pm.compile(inputs, output, on_unused_input="ignore")
     function.trust_input = True
     return function
@@ -167,18 +207,3 @@ def _log_density(model: pm.Model, variables: Sequence[FreeVariable]) -> tuple[An
     if replacements:
         logp, jacobian = replace_vars_in_graphs([logp, jacobian], replacements)
     return logp, jacobian, values
-
-
-def _no_gradient(model: pm.Model, variables: Sequence[FreeVariable]) -> NKSDError:
-    names = []
-    for free in variables:
-        try:
-            if free.left_out is None:
-                model.dlogp([free.rv])
-        except (NotImplementedError, NullTypeGradError):
-            names.append(repr(free.name))
-    return NKSDError(
-        f"The model's log density has no gradient with respect to {', '.join(names)}, as with a "
-        "Simulator or a wrapped Python function. Give that Op a gradient, or compute the scores "
-        "yourself and use from_arrays."
-    )

@@ -11,7 +11,7 @@ import numpy as np
 import pymc as pm
 
 from arviz_nksd.adapters.models.interface import Model, Unconstrained
-from arviz_nksd.adapters.models.pymc_model import graphs
+from arviz_nksd.adapters.models.pymc_model import graphs, priors
 from arviz_nksd.adapters.models.pymc_model.cache import cached, pytensor_lock
 from arviz_nksd.adapters.models.pymc_model.unconstrain import Unconstrainer
 from arviz_nksd.adapters.models.pymc_model.variables import FreeVariable, model_layout
@@ -43,9 +43,8 @@ class PyMCModel(Model):
         self.held = {variable.name: variable.left_out for variable in free if variable.left_out}
         shapes = tuple(variable.layout.shape for variable in variables)
         build = partial(graphs.density_function, model, free, shapes)
-        self._source: _Functions | bytes = _Functions(
-            cached(model, ("density", shapes), build), unconstrainer
-        )
+        density, self.without_gradient = cached(model, ("density", shapes), build)
+        self._source: _Functions | bytes = _Functions(density, unconstrainer)
 
     @property
     def _functions(self) -> _Functions:
@@ -89,6 +88,14 @@ class PyMCModel(Model):
         with np.errstate(all="ignore"):
             return dict(zip(names, cached(model, ("constrain", names), build)(values), strict=True))
 
+    def prior_points(self, count: int, rng: np.random.Generator) -> Floats | None:
+        """Draw from the priors, as far as they can be drawn from."""
+        return priors.prior_points(self._model, self._free, self.variables, count, rng)
+
+    def integer_range(self, name: str) -> tuple[float, float]:
+        """Give the support of the distributions whose values are used as indices."""
+        return priors.integer_range(self._model[name])
+
     def layout(self, name: str, shape: tuple[int, ...]) -> Layout:
         """Give the dims and coords that the model declares."""
         return model_layout(self._model, name, shape)
@@ -103,7 +110,7 @@ class PyMCModel(Model):
             for row, point in enumerate(zip(*parts, strict=True)):
                 try:
                     rows[row] = density(*point)
-                except (np.linalg.LinAlgError, ZeroDivisionError):
+                except (ArithmeticError, IndexError, ValueError):
                     rows[row, : graphs.GRADIENT.start] = -np.inf  # As PyMC's samplers take it.
         return rows
 

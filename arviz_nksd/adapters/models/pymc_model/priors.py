@@ -1,0 +1,80 @@
+"""What a PyMC model's priors say of where its variables can be."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.pytensorf import constant_fold
+from pytensor.graph.traversal import ancestors
+
+from arviz_nksd.adapters.models.pymc_model.cache import cached, pytensor_lock
+from arviz_nksd.adapters.models.pymc_model.graphs import prior_function
+from arviz_nksd.adapters.models.pymc_model.variables import FreeVariable
+from arviz_nksd.adapters.traces.variable import Variable
+from arviz_nksd.runtime.types import Floats
+
+IMPROPER = ("FlatRV", "HalfFlatRV")
+MOST_DRAWS = 400
+"""From the prior, one call each. More would cover it more finely, and take longer."""
+
+
+def prior_points(
+    model: pm.Model,
+    free: Sequence[FreeVariable],
+    variables: Sequence[Variable],
+    count: int,
+    rng: np.random.Generator,
+) -> Floats | None:
+    """Draw points, with NaN for what depends on an improper prior; None if PyMC cannot draw.
+
+    Beyond `MOST_DRAWS`, points take each variable from a different draw.
+    """
+    proper = [
+        variable
+        for variable in free
+        if not any(
+            v.owner and type(v.owner.op).__name__ in IMPROPER for v in ancestors([variable.rv])
+        )
+    ]
+    if not proper:
+        return None
+    try:
+        with pytensor_lock, np.errstate(all="ignore"):
+            draw = cached(model, "prior", partial(prior_function, model, proper))
+            for shared in draw.get_shared():
+                if isinstance(shared.get_value(borrow=True), np.random.Generator):
+                    shared.set_value(np.random.default_rng(rng.integers(2**63)), borrow=True)
+            draws = [draw() for _ in range(min(count, MOST_DRAWS))]
+    except (NotImplementedError, ValueError, np.linalg.LinAlgError):
+        return None  # As for a CustomDist with no `random`, or a prior that overflows.
+    values = dict(
+        zip((variable.name for variable in proper), zip(*draws, strict=True), strict=True)
+    )
+    parts = []
+    for name, _, layout in variables:
+        rows = np.append(np.arange(len(draws)), rng.integers(len(draws), size=count - len(draws)))
+        own = np.reshape(
+            values.get(name, np.full((len(draws), layout.size), np.nan)), (len(draws), -1)
+        )
+        parts.append(own[rows])
+    return np.hstack(parts)
+
+
+def integer_range(rv: Any) -> tuple[float, float]:
+    """Give the support of a Bernoulli, Categorical or DiscreteUniform with fixed limits."""
+    kind = type(rv.owner.op).__name__
+    if kind == "BernoulliRV":
+        return 0, 1
+    if kind == "CategoricalRV":
+        [probabilities] = rv.owner.op.dist_params(rv.owner)
+        with pytensor_lock:
+            [count] = constant_fold([probabilities.shape[-1]], raise_not_constant=False)
+        return 0, (int(count) - 1 if isinstance(count, np.ndarray) else np.inf)
+    if kind == "DiscreteUniformRV":
+        with pytensor_lock:
+            low, high = constant_fold(rv.owner.op.dist_params(rv.owner), raise_not_constant=False)
+        if isinstance(low, np.ndarray) and isinstance(high, np.ndarray):
+            return float(low.min()), float(high.max())
+    return -np.inf, np.inf

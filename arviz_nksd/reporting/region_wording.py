@@ -1,0 +1,98 @@
+"""Sentences about modes and tails."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+SMALLEST_SHOWN = 1e-4
+
+
+def percent(share: float) -> str:
+    """Show a share to the nearest percent, or with as many digits as tell it from 0 and 100."""
+    if share < SMALLEST_SHOWN:
+        return f"under {SMALLEST_SHOWN:.2%}"
+    if share > 1 - SMALLEST_SHOWN:
+        return "all" if share == 1 else f"over {1 - SMALLEST_SHOWN:.2%}"
+    rest = min(share, 1 - share)
+    return f"{share:.{0 if rest >= 0.0095 else 1 if rest >= 0.00095 else 2}%}"
+
+
+def _mass(mass: float) -> str:
+    plain = SMALLEST_SHOWN <= mass <= 1 - SMALLEST_SHOWN
+    return f"about {percent(mass)}" if plain else percent(min(mass, 1 - SMALLEST_SHOWN / 2))
+
+
+def tail_place(parameter: str, side: str, value: float) -> str:
+    """Say where a tail begins."""
+    return f"{side} {parameter} = {value:z.3g}"
+
+
+def _tail(mass: float, parameter: str, side: str, value: float) -> str:
+    place = tail_place(parameter, side, value)
+    return f"{_mass(mass)} of the posterior lies {place}, where no chain went"
+
+
+def _weights(where: str, share: float, mass: float) -> str:
+    return (
+        f"{percent(share)} of the draws are in a mode ({where}) that holds {_mass(mass)} of the "
+        "posterior"
+    )
+
+
+def _symmetry(places: Sequence[str]) -> str:
+    return (
+        f"{len(places)} modes ({places[0]}; {places[1]}) are the same but for labels or signs, so "
+        "their weights were not tested"
+    )
+
+
+def _near_divergences(tail: Mapping[str, Any] | None, near: bool, looked: bool) -> str:
+    if tail is None:
+        if looked:
+            return "No unvisited mass was found near them."
+        return "Without the model or its stored moves, no unvisited mass could be looked for."
+    found = _tail(tail["mass"], tail["parameter"], tail["side"], tail["value"])
+    if near:
+        return f"Unvisited mass was found near them: {found}."
+    return f"Unvisited mass was found, though they do not clearly gather near it: {found}."
+
+
+def _divergences(count: int, limit: int, unvisited: Mapping[str, Any] | None) -> str:
+    near = "" if unvisited is None else f"{_near_divergences(**unvisited)} "
+    return (
+        f"Divergences: {count}, above {limit}, so part of the posterior may be unexplored. "
+        f"{near}Raise target_accept, or reparameterise the model."
+    )
+
+
+REASONS: dict[str, Callable[..., str]] = {
+    "unvisited tail": _tail,
+    "minor mode": lambda where, mass_at_most: (
+        f"its mode ({where}) holds {'at most ' * (mass_at_most >= SMALLEST_SHOWN)}"
+        f"{percent(mass_at_most)} of the posterior"
+    ),
+    "missed mode": lambda where, mass: (
+        f"{_mass(mass)} of the posterior lies in a mode ({where}) that no chain found"
+    ),
+    "wrong mode weights": _weights,
+    "too few mode switches": lambda where, share, mass, switches: (
+        f"{_weights(where, share, mass)}; with {switches} switches in or out of it, that may be "
+        "chance; draw more"
+    ),
+    "modes not weighed": lambda where: (
+        f"the chains stay in different modes, and the mass of one ({where}) could not be measured"
+    ),
+    "symmetry": _symmetry,
+}
+
+REMARKS: dict[str, Callable[..., str]] = {
+    "divergences": _divergences,
+    "mass near divergences": lambda unvisited: (
+        f"There were divergences. {_near_divergences(**unvisited)}"
+    ),
+    "no moves": lambda: (
+        "Modes and unvisited tails were not tested: the scores were stored without moves. Pass "
+        "the model, or store them again with add_scores."
+    ),
+    "mirror image": lambda: "symmetry: the same as another mode but for labels or signs",
+    "no hunt": lambda why: f"Modes that no chain found were not hunted for: {why}.",
+}
