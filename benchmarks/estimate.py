@@ -12,15 +12,16 @@ import pandas as pd
 
 import arviz_nksd as az_nksd
 from benchmarks import study
-from benchmarks.hierarchical import MODELS
+from benchmarks.hierarchical import MODELS, SCHOOL_EFFECTS, SCHOOL_ERRORS, schools
 from benchmarks.posteriors import POSTERIORS, build_model
 from benchmarks.quadrature import exact_moments
 from benchmarks.targets import TARGETS, correct_draws
 from benchmarks.timing import race, show
 
-RUNS = 200
+RUNS, HARD_RUNS = 200, 100
 CAREFUL = "eight_schools, `target_accept=0.95`"
-NUTS_CASES = [*POSTERIORS, CAREFUL, "radon"]
+CENTRED = "eight_schools, centred"
+NUTS_CASES = [*POSTERIORS, CAREFUL, "radon", CENTRED]
 HARD_CASES = [
     ("log-gamma", "independent", (4, 100, 500)),
     ("log-gamma", "independent", (4, 100, 150)),
@@ -97,6 +98,8 @@ def _round(gain: float) -> str:
 
 def build(folder: Path, name: str) -> Any:
     """Build the model of one of `NUTS_CASES`."""
+    if name == CENTRED:
+        return schools(SCHOOL_EFFECTS, SCHOOL_ERRORS, centred=True)
     return MODELS[name]() if name == "radon" else build_model(folder, name.split(",")[0])
 
 
@@ -118,20 +121,17 @@ def nuts_row(folder: Path, name: str) -> list[str]:
     return [name, *describe(collect(nuts_runs(model, name), model, exact))]
 
 
-def hard_runs(case: tuple[str, str, tuple[int, int, int]], count: int = RUNS) -> Runs:
+def hard_row(case: tuple[str, str, tuple[int, int, int]]) -> list[str]:
     """Run a sampler that is exactly right, on a target with known moments."""
     name, sampler, shape = case
     target, (mean, sds) = TARGETS[name](shape[2]), MOMENTS[name]
     labels = [f"x[{i}]" for i in range(shape[2])]
     exact = pd.DataFrame({"mean": mean, "sd": np.resize(sds, shape[2])}, labels)
-    draws = (correct_draws(rng, shape, target, sampler) for rng in study.generators(case, count))
-    return collect((az_nksd.from_arrays(x, target.score(x)) for x in draws), None, exact)
-
-
-def hard_row(case: tuple[str, str, tuple[int, int, int]]) -> list[str]:
-    """Measure one of `HARD_CASES`."""
-    name, sampler, shape = case
-    return [f"{name}, {sampler}, {'x'.join(map(str, shape))}", *describe(hard_runs(case))]
+    draws = (
+        correct_draws(rng, shape, target, sampler) for rng in study.generators(case, HARD_RUNS)
+    )
+    runs = collect((az_nksd.from_arrays(x, target.score(x)) for x in draws), None, exact)
+    return [f"{name}, {sampler}, {'x'.join(map(str, shape))}", *describe(runs)]
 
 
 def time_row(dim: int) -> list[str]:

@@ -13,17 +13,21 @@ import pandas as pd
 from arviz_nksd.adapters.load import Request
 from arviz_nksd.adapters.models.interface import Model
 
-GRID = np.linspace(-10, 10, 41)
-"""In posterior sds of each log scale."""
+REACH = 12
+"""Of the grid on each side, in posterior sds of each log scale."""
+NODES = {1: 201, 2: 49, 3: 41}
+"""Along each axis, by the number of scales. More would serve scales that are further from normal,
+but the time grows with the product."""
 
 
-def exact_moments(trace: Any, pymc_model: Any, grid: np.ndarray = GRID) -> pd.DataFrame:
+def exact_moments(trace: Any, pymc_model: Any) -> pd.DataFrame:
     """Give the ``mean`` and ``sd`` of every element of the free variables."""
     scored = Request(progressbar=False).load(trace, pymc_model)
     draws = scored.whole.load().draws
     centre, spread = draws.mean(axis=0), draws.std(axis=0)
     elements = [(v, i) for v in scored.variables for i in range(v.layout.size)]
     is_scale = np.array([v.value_name.endswith("_log__") for v, _ in elements])
+    grid = np.linspace(-REACH, REACH, NODES[is_scale.sum()])
     nodes = np.tile(centre, (len(grid) ** is_scale.sum(), 1))
     nodes[:, is_scale] += spread[is_scale] * list(product(grid, repeat=is_scale.sum()))
 

@@ -11,9 +11,10 @@ from arviz_nksd.adapters.load import Request
 from arviz_nksd.adapters.quantities import select_quantities, valid_columns
 from arviz_nksd.core.estimates.control_variates import PosteriorEstimates, posterior_estimates
 from arviz_nksd.core.estimates.stein_features import SteinFeatures
-from arviz_nksd.diagnostics.assessment import Assessment, Settings, assess
+from arviz_nksd.diagnostics.assessment import Assessment, assess
 from arviz_nksd.diagnostics.classical import divergence_counts
 from arviz_nksd.diagnostics.options import DEFAULT_ALPHA, Options, shared_options
+from arviz_nksd.diagnostics.trace_test import Settings
 from arviz_nksd.reporting.estimate_table import EstimateTable
 from arviz_nksd.reporting.findings import Finding, worst_verdict
 from arviz_nksd.reporting.plain import json_ready
@@ -114,7 +115,7 @@ def _judge(assessment: Assessment) -> list[Finding]:
     findings = list(judgement.findings)
     counts = divergence_counts(assessment.scored.trace)
     if counts is not None and counts.any():
-        facts = {"count": int(counts.sum()), "limit": 0}
+        facts = {"count": int(counts.sum()), "limit": 0, "unvisited": None}
         worst, findings = "fail", [*findings, Finding("fail", "divergences", facts)]
     if worst == "pass":
         return findings

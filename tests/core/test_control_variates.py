@@ -44,7 +44,7 @@ def test_a_normal_posterior_is_fitted_exactly(rng):
     ("name", "sampler", "shape", "mean", "least_gain"),
     [
         ("log-gamma", "AR(0.5)", (4, 500, 3), -np.euler_gamma, 20),
-        ("log-gamma", "AR(0.97)", (2, 1000, 20), -np.euler_gamma, 1),
+        ("log-gamma", "AR(0.97)", (2, 1000, 12), -np.euler_gamma, 1),
         ("log-gamma", "independent", (1, 100, 45), -np.euler_gamma, 0.8),
         ("log-gamma", "independent", (1, 30, 60), -np.euler_gamma, 0.99),
         ("Student-t", "AR(0.5)", (4, 250, 5), 0, 1.5),

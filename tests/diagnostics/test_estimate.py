@@ -1,6 +1,5 @@
 import json
 import pickle
-from dataclasses import replace
 
 import arviz as az
 import dask.array as da
@@ -13,7 +12,6 @@ from dask.distributed import Client
 
 import arviz_nksd as az_nksd
 from arviz_nksd.adapters import quantities
-from arviz_nksd.adapters.load import Request
 from arviz_nksd.cli import main
 from benchmarks.quadrature import exact_moments
 from tests.helpers import normal_trace, prior_trace, tree
@@ -134,10 +132,18 @@ def test_no_feature_lies_along_a_hard_bound(interpreted, rng):
         pm.Normal("y", shape=2)
         pm.Potential("bound", pm.math.switch(x > 0, 0, -np.inf))
     trace = tree(x=abs(rng.normal(size=(2, 500))), y=rng.normal(size=(2, 500, 2)))
-    scored = Request().load(trace, model)
-    assert quantities.valid_columns(scored).tolist() == [1, 2]
-    assert quantities.valid_columns(replace(scored, all_defects={"y": "jump"})).tolist() == [0]
-    assert_near(az_nksd.estimate(trace, model), "x", (2 / np.pi) ** 0.5, (1 - 2 / np.pi) ** 0.5)
+    table = az_nksd.estimate(trace, model)
+    assert_near(table, "x", (2 / np.pi) ** 0.5, (1 - 2 / np.pi) ** 0.5)
+    assert (table.loc[["y[0]", "y[1]"], "gain"] > 1000).all()
+    pd.testing.assert_frame_equal(az_nksd.estimate(az_nksd.add_scores(trace, model)), table)
+
+
+def test_a_model_with_no_scores_gets_plain_estimates(interpreted):
+    with pm.Model() as model:
+        pm.Poisson("count", 4)
+    table = az_nksd.estimate(prior_trace(model), model)
+    assert_near(table, "count", 4, 2)
+    assert (table.attrs["verdict"], table["gain"].item()) == ("pass", 1)
 
 
 def test_more_parameters_than_draws(rng):
