@@ -73,6 +73,13 @@ def schools(effects: np.ndarray, errors: np.ndarray, centred: bool) -> pm.Model:
     return model
 
 
+def funnel() -> pm.Model:
+    """Give Neal's funnel, in ten dimensions."""
+    with pm.Model() as model:
+        pm.Normal("x", 0, pm.math.exp(pm.Normal("v", 0, 3) / 2), shape=9)
+    return model
+
+
 def clinics() -> pm.Model:
     """Fit a logistic regression with a non-centred intercept for each of 30 simulated clinics."""
     rng = np.random.default_rng(30)

@@ -4,6 +4,7 @@ from functools import cached_property
 from typing import Any
 
 from arviz_nksd.adapters.load import Request
+from arviz_nksd.core.statistics.interface import Alarm
 from arviz_nksd.diagnostics.measurement import Measurement
 from arviz_nksd.diagnostics.mismatch import explain_mismatch
 from arviz_nksd.diagnostics.trace_test import Settings, TraceTest, too_few
@@ -51,21 +52,22 @@ class Assessment(TraceTest):
     def _judge(self, index: int, row: int) -> tuple[Finding, ...]:
         if self.untestable:
             return self.untestable
-        if not self.test.plan.testable[index]:
-            return (too_few(self.test.plan, index),)
-        if self.p_values.adjusted[row] <= self.settings.alpha:
-            return (*self._failures(index), *self._tails("fail"))
+        test, alpha = self.test, self.settings.alpha
+        if not test.plan.testable[index]:
+            alarms = test.alarms_without_blocks(index, alpha)
+            return (*self._failures(index, alarms), too_few(test.plan, index))
+        if self.p_values.adjusted[row] <= alpha:
+            return (*self._failures(index, test.alarms(index, alpha)), *self._tails("fail"))
         doubts = self.by_moves.doubts(index, any_scores=self.outcome.kernel is not None)
         found = (*doubts, *self._tails("inconclusive" if self.outcome.too_heavy else "pass"))
         return (*found, *self.by_moves.symmetries(index))
 
-    def _failures(self, index: int) -> tuple[Finding, ...]:
+    def _failures(self, index: int, alarms: dict[str, Alarm]) -> tuple[Finding, ...]:
         """Hear the statistics that reject a row.
 
         A wrong mode comes first. So does an unvisited tail for HMC, which has no bias of its own
         that could be the tail's cause; for other samplers it is more likely the effect of one.
         """
-        alarms = self.test.alarms(index, self.settings.alpha)
         regional = {name: self.by_moves.finding(alarm) for name, alarm in alarms.items()}
         others = {name: alarm for name, alarm in alarms.items() if regional[name] is None}
         mismatch = [explain_mismatch(self.measurement, index, others)] if others else []

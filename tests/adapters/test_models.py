@@ -14,6 +14,7 @@ from scipy import stats
 
 import arviz_nksd as az_nksd
 from arviz_nksd import NKSDError
+from arviz_nksd.adapters.load import Request
 from tests.helpers import STRICT, assert_same_numbers, prior_trace, tree, verdicts
 
 pytestmark = pytest.mark.usefixtures("interpreted")
@@ -21,25 +22,45 @@ SHAPE = (2, 500)
 PASS = ["pass"] * 3
 
 
-def test_discrete_variables_are_held_fixed_and_named():
+def defects(trace, model):
+    return Request().load(trace, model).defects
+
+
+def test_discrete_variables_are_tested_with_the_others():
     with pm.Model() as model:
         k = pm.Poisson("k", 3)
         pm.Normal("x", k, 1)
     trace = prior_trace(model)
     table = az_nksd.summary(trace, model, alpha=STRICT)
-    assert table["verdict"].tolist() == PASS
-    assert table["reason"].str.contains(r"not tested: k \(discrete\)").all()
-    trace["posterior/x"] = trace["posterior/x"] + 0.5
-    assert verdicts(trace, model)[-1] == "fail"
-    with pytest.raises(NKSDError, match="'k' is discrete"):
-        az_nksd.summary(trace, model, var_names="k")
+    assert (table["verdict"].tolist(), set(table["reason"])) == (PASS, {""})
+    assert verdicts(trace, model, var_names="k") == PASS
+    for name in ("k", "x"):
+        trace[f"posterior/{name}"] = trace[f"posterior/{name}"] + 1
+    assert verdicts(trace, model, var_names="~k") == PASS
+    assert "worst is k (its draws are too high" in az_nksd.summary(trace, model)["reason"].iloc[-1]
 
 
-def test_no_continuous_variable():
+def test_no_continuous_variable(rng):
     with pm.Model() as model:
         pm.Bernoulli("coin", 0.5)
-    with pytest.raises(NKSDError, match="no continuous variable.*'coin'"):
-        az_nksd.summary(prior_trace(model), model)
+    assert verdicts(prior_trace(model), model) == PASS
+    unfair = tree(coin=rng.binomial(1, 0.7, SHAPE))
+    assert verdicts(unfair, model) == verdicts(az_nksd.add_scores(unfair, model)) == ["fail"] * 3
+    assert az_nksd.check(unfair, model).criteria["stein"]["verdict"] == "fail"
+    for function in (az_nksd.parameters, az_nksd.trajectory, az_nksd.thin):
+        with pytest.raises(NKSDError, match="no continuous variable.*'coin'"):
+            function(unfair, model)
+
+
+def test_what_cannot_be_moved_is_named():
+    with pm.Model() as model:
+        pm.Multinomial("counts", 10, [0.2, 0.3, 0.5])
+        pm.Normal("x")
+    trace = prior_trace(model)
+    table = az_nksd.summary(trace, model, alpha=STRICT)
+    assert table["verdict"].tolist() == PASS
+    assert table["reason"].str.startswith("not tested: counts (no step").all()
+    assert set(verdicts(trace, model, var_names="counts")) == {"inconclusive"}
 
 
 def test_imputed_counts(rng):
@@ -50,7 +71,8 @@ def test_imputed_counts(rng):
     trace = tree(rate=rates, y_unobserved=rng.poisson(rates)[..., None])
     table = az_nksd.summary(trace, model, alpha=STRICT)
     assert table["verdict"].tolist() == PASS
-    assert "y_unobserved" in table.loc["pooled", "reason"]
+    trace["posterior/y_unobserved"] = trace["posterior/y_unobserved"] + 1
+    assert verdicts(trace, model, var_names="y_unobserved")[-1] == "fail"
 
 
 def test_a_bound_from_the_likelihood(rng):
@@ -59,15 +81,12 @@ def test_a_bound_from_the_likelihood(rng):
         pm.Normal("other")
         pm.Uniform("y", 0, top, observed=np.linspace(0.1, 2, 10))
     trace = tree(top=2 * (1 + rng.pareto(9, SHAPE)), other=rng.normal(size=SHAPE))
-    table = az_nksd.summary(trace, model)
-    assert set(table["verdict"]) == {"inconclusive"}
-    assert table["p_value"].isna().all()
-    assert table["reason"].str.match("hard bound.* of top,").all()
-    assert verdicts(trace, model, var_names="~top") == PASS
+    assert defects(trace, model) == {"top": "hard bound"}
+    assert verdicts(trace, model) == verdicts(trace, model, var_names="~top") == PASS
     stored = az_nksd.add_scores(trace, model)
-    assert az_nksd.summary(stored)["reason"].equals(table["reason"])
-    assert az_nksd.parameters(stored)["p_adjusted"].isna().all()
-    assert az_nksd.check(stored).verdict == "inconclusive"
+    assert_same_numbers(az_nksd.summary(stored), az_nksd.summary(trace, model))
+    trace["posterior/top"] = trace["posterior/top"] ** 2 / 2
+    assert "worst is log(top)" in az_nksd.summary(trace, model).loc["pooled", "reason"]
     with pytest.raises(NKSDError, match="hard bound"):
         az_nksd.thin(stored)
 
@@ -77,8 +96,9 @@ def test_a_slanted_bound_from_a_potential(rng):
         a, b, _ = (pm.Normal(name) for name in "abc")
         pm.Potential("order", pt.switch(a < b, 0, -np.inf))
     low, high = np.sort(rng.normal(size=(2, *SHAPE)), axis=0)
-    table = az_nksd.summary(tree(a=low, b=high, c=rng.normal(size=SHAPE)), model)
-    assert table["reason"].str.match("hard bound.* of a, b,").all()
+    trace = tree(a=low, b=high, c=rng.normal(size=SHAPE))
+    assert defects(trace, model) == {"a": "hard bound", "b": "hard bound"}
+    assert verdicts(trace, model) == PASS
 
 
 @pytest.mark.parametrize("edge", [0.0, 1.0, 2.0, 2.5])
@@ -88,7 +108,8 @@ def test_a_bound_in_the_tail_is_found(edge, rng):
         pm.Potential("cut", pt.switch(x[3] < edge, 0, -np.inf))
     draws = rng.normal(size=(*SHAPE, 5))
     draws[..., 3] = stats.truncnorm.rvs(-np.inf, edge, size=SHAPE, random_state=rng)
-    assert set(verdicts(tree(x=draws), model)) == {"inconclusive"}
+    assert defects(tree(x=draws), model) == {"x": "hard bound"}
+    assert verdicts(tree(x=draws), model) == PASS
 
 
 def test_harmless_bounds_and_kinks_raise_no_doubt(rng):
@@ -103,6 +124,7 @@ def test_harmless_bounds_and_kinks_raise_no_doubt(rng):
         fading=rng.gamma(8, size=SHAPE),
         kinked=rng.laplace(size=(*SHAPE, 30)),
     )
+    assert not defects(trace, model)
     assert verdicts(trace, model) == PASS
 
 
@@ -111,7 +133,9 @@ def test_a_jump(rng):
         x = pm.Normal("x")
         pm.Potential("step", pt.switch(x > 0, np.log(4), 0))
     draws = abs(rng.normal(size=SHAPE)) * rng.choice([1, -1], SHAPE, p=[0.8, 0.2])
-    assert az_nksd.summary(tree(x=draws), model)["reason"].str.match("jump.* x,").all()
+    assert defects(tree(x=draws), model) == {"x": "jump"}
+    assert verdicts(tree(x=draws), model) == PASS
+    assert verdicts(tree(x=rng.normal(size=SHAPE)), model)[-1] == "fail"
 
 
 @pytest.mark.parametrize("share", [1.0, 0.7])
@@ -119,8 +143,10 @@ def test_a_gradient_that_misses_part_of_the_density(share, rng):
     with pm.Model() as model:
         x = pm.Normal("x")
         pm.Normal("y", (1 - share) * x + share * pt.floor(1e4 * x) / 1e4, 1, observed=2.0)
-    table = az_nksd.summary(tree(x=rng.normal(1, 0.5**0.5, SHAPE)), model)
-    assert table["reason"].str.match("wrong gradient.* x ").all()
+    x = rng.normal(1, 0.5**0.5, SHAPE)
+    assert defects(tree(x=x), model) == {"x": "wrong gradient"}
+    assert verdicts(tree(x=x), model) == PASS
+    assert verdicts(tree(x=x - 0.5), model)[-1] == "fail"
 
 
 def test_no_gradient(rng):
@@ -135,9 +161,14 @@ def test_no_gradient(rng):
         pm.Simulator(
             "y", lambda rng, a, size: rng.normal(a, 1, size), pm.Normal("a"), observed=[1.0]
         )
-    for model in (wrapped, simulated):
-        with pytest.raises(NKSDError, match="no gradient with respect to 'a',"):
-            az_nksd.summary(tree(a=rng.normal(size=SHAPE), b=rng.normal(size=SHAPE)), model)
+    a, b = np.moveaxis(rng.multivariate_normal([1 / 3] * 2, np.eye(2) - 1 / 3, SHAPE), 2, 0)
+    assert defects(tree(a=a, b=b), wrapped) == {"a": "no gradient"}
+    assert verdicts(tree(a=a, b=b), wrapped) == PASS
+    assert verdicts(tree(a=1.5 * a, b=b), wrapped, var_names="a")[-1] == "fail"
+    with pytest.raises(NKSDError, match="no gradient for a"):
+        az_nksd.trajectory(tree(a=a, b=b), wrapped)
+    with pytest.raises(NKSDError, match="Simulator"):
+        az_nksd.summary(tree(a=a, b=b), simulated)
 
 
 def test_minibatch_uses_the_full_data(rng):

@@ -67,6 +67,7 @@ def test_format_version_1():
         np.testing.assert_allclose(scores["mu"], -posterior["mu"])
         np.testing.assert_allclose(scores["sd_log__"], 1 - posterior["sd"] ** 2)
         reason = az_nksd.summary(trace).loc["pooled", "reason"]
+        assert "Modes and unvisited tails were not tested" in az_nksd.check(trace).notes[-2]
     assert "worst is mu[b]" in reason
     assert "not tested: k (discrete)" in reason
 
@@ -101,8 +102,8 @@ def test_slicing_the_posterior_alone(stored):
 
 
 def test_damaged_or_newer_storage(stored):
-    stored["posterior_nksd_scores"].attrs["format_version"] = 2
-    with pytest.raises(NKSDError, match="format version 2"):
+    stored["posterior_nksd_scores"].attrs["format_version"] = 3
+    with pytest.raises(NKSDError, match="format version 3"):
         az_nksd.summary(stored)
     del stored["posterior_nksd_scores"]
     with pytest.raises(NKSDError, match="missing or damaged"):

@@ -59,7 +59,8 @@ def test_divergences(x):
     diverging[1, :3] = True
     trace["sample_stats"] = xr.Dataset({"diverging": (("chain", "draw"), diverging)})
     report = az_nksd.check(trace, alpha=STRICT)
-    assert (failing(report), report.accepted_chains) == (["divergences"], [0, 2, 3])
+    assert (failing(report), report.accepted_chains) == (["divergences"], [])
+    assert "no unvisited mass could be looked for" in report.reasons[0]
     assert az_nksd.check(trace, alpha=STRICT, max_divergences=3)
     assert az_nksd.check(trace, alpha=STRICT, max_divergences=None)
 

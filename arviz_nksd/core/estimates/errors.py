@@ -72,7 +72,7 @@ def draw_moments(moments: Moments, index: int) -> DrawMoments:
 def measured_errors(draws: DrawMoments, reference: Reference, settled: bool) -> Estimates:
     """Set the draws against exact chains. If those have not `settled`, give lower bounds.
 
-    A lower bound is the estimate moved two standard errors towards no error.
+    A lower bound is the estimate moved three standard errors towards no error.
     """
     mean_noise, log_sd_noise = reference.errors
     with np.errstate(all="ignore"):
@@ -89,8 +89,8 @@ def measured_errors(draws: DrawMoments, reference: Reference, settled: bool) -> 
     bound = ~constant & (
         (np.fmax(error_noise, ratio_noise) > LARGEST_ERROR_OF_A_FIGURE) | (not settled)
     )
-    error = np.where(bound, _towards(0, error, 2 * error_noise), error)
-    ratio = np.where(bound, _towards(1, ratio, 2 * ratio_noise), ratio)
+    error = np.where(bound, _towards(0, error, 3 * error_noise), error)
+    ratio = np.where(bound, _towards(1, ratio, 3 * ratio_noise), ratio)
     two_sided_tests = 4 * len(z)
     return Estimates(
         mean_error=np.where(constant, 0, error),

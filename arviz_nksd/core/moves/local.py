@@ -15,7 +15,7 @@ from arviz_nksd.core.draws.excerpt import Draws
 from arviz_nksd.core.moves.record import NONE, LocalMoves
 from arviz_nksd.runtime.types import Bools, Floats, Ints
 
-SHORTEST_STEP, LONGEST_STEP = 0.4, 2.0
+SHORTEST_STEP, LONGEST_STEP = 0.8, 2.2
 """In sd. Shorter steps see less, and longer ones are seldom accepted."""
 JUMP_SHARE = 0.15
 """Of a discrete variable's steps, to reach across its whole range. They find a second mode."""

@@ -15,6 +15,7 @@ from arviz_nksd.core.bootstrap.pvalues import exceedance, neg_log_p
 from arviz_nksd.core.draws.sweep import SegmentSums, sweep
 from arviz_nksd.core.draws.tails import ScoreTails
 from arviz_nksd.core.statistics.interface import Alarm, Bootstrap, Resampling, Statistic
+from arviz_nksd.core.statistics.known_null import KnownNull
 from arviz_nksd.core.statistics.plan import Plan
 from arviz_nksd.core.stein.frame import LandmarkedSample
 from arviz_nksd.runtime.types import Floats
@@ -63,6 +64,16 @@ class CombinedTest:
         level = min(-math.log(alpha / self.own_evidence.size), own.max())
         fired = [self.bootstraps[i] for i in np.argsort(-own, kind="stable") if own[i] >= level]
         return {test.name: test.alarm(self.plan.blocks.rows[row]) for test in fired}
+
+    def alarms_without_blocks(self, row: int, alpha: float) -> dict[str, Alarm]:
+        """Hear the statistics that need no blocks, for a row that has too few.
+
+        Each gets the share of `alpha` that Bonferroni's rule would give it.
+        """
+        level = -math.log(alpha / self.own_evidence.size)
+        tests = [test for test in self.bootstraps if isinstance(test, KnownNull)]
+        found = {test.name: test.evidence(self.plan.blocks.rows[row]) for test in tests}
+        return {name: own.alarm for name, own in found.items() if own and own.neg_log_p >= level}
 
 
 def combined_test(

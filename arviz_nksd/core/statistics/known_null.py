@@ -33,7 +33,7 @@ class KnownNull:
 
     def replicates(self, row: slice) -> Floats:
         """Give the observed value, and then its replicates."""
-        count, found = len(self.resampling.signs) - 1, self._evidence(row)
+        count, found = len(self.resampling.signs) - 1, self.evidence(row)
         if found is None:
             return np.zeros(1 + count)
         shuffle = np.random.default_rng([zlib.crc32(self.name.encode()), row.start, row.stop])
@@ -41,9 +41,10 @@ class KnownNull:
 
     def alarm(self, row: slice) -> Alarm:
         """Say what is wrong with a row."""
-        found = self._evidence(row)
+        found = self.evidence(row)
         assert found is not None
         return found.alarm
 
-    def _evidence(self, row: slice) -> Evidence | None:
+    def evidence(self, row: slice) -> Evidence | None:
+        """Judge a row, however few its blocks."""
         return self.judge(np.unique(self.resampling.blocks.chain[row]))

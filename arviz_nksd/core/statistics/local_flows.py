@@ -75,8 +75,8 @@ class _Largest:
         sites, observed = self._sites, self._features.observed(row).reshape(-1, len(FEATURES))
         place, feature = map(int, np.unravel_index(observed.argmax(), observed.shape))
         # Location and scale are the easier to act on, so they speak if they are nearly as clear.
-        plain = int(observed[place, :2].argmax())
-        feature = plain if observed[place, plain] > 0.8 * observed.max() else feature
+        clear = observed[place, :2] > 0.6 * observed.max()
+        feature = int(clear.argmax()) if clear.any() else feature
         flow = self._features.sums[row, place * len(FEATURES) + feature].sum()
         own = sites.variables == place - len(sites.columns)
         columns = sites.columns[own] if own.any() else sites.columns[[place]]

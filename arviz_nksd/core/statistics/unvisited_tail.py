@@ -21,6 +21,9 @@ from arviz_nksd.runtime.types import Floats, Ints
 SHARE = 0.5
 """Of a score statistic's part of the level. Its evidence is seldom marginal, so more would only
 take power from the others."""
+LEAST_CHANCES = 300
+"""Chains are credited with this many chances however slow they are. They then fail once about 3% of
+the posterior is unvisited, which slowness may explain but does not excuse."""
 
 
 class Unvisited(NamedTuple):
@@ -42,7 +45,7 @@ def unvisited(
         edge = float(high[:, position].max() if tail.side > 0 else low[:, position].min())
         mass = tail.beyond(edge)
         relaxation = (np.maximum(moments.draw_times[:, position], 1) + 1) / 2
-        chances = float((moments.length / relaxation).sum())
+        chances = max(float((moments.length / relaxation).sum()), min(LEAST_CHANCES, moments.size))
         least = mass.estimate - 2 * mass.standard_error
         evidence = -chances * math.log1p(-min(least, 0.999)) if least >= MATTERS else 0.0
         found.append(Unvisited(tail, edge, mass, evidence))

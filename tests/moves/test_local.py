@@ -1,0 +1,64 @@
+import numpy as np
+import pytest
+
+import arviz_nksd as az_nksd
+from benchmarks import multimodal
+from benchmarks.hard_targets import half_normal
+from benchmarks.study import generators
+from benchmarks.targets import correct_draws
+from tests.helpers import (
+    assert_rate_at_least,
+    assert_rate_at_most,
+    assert_same_numbers,
+    tree,
+    verdicts,
+)
+
+SHAPE = (4, 1000)
+
+
+def test_hard_bounds_are_calibrated():
+    target = half_normal(3)
+    draws = (
+        correct_draws(rng, (*SHAPE, 3), target, "AR(0.8)") for rng in generators("bounds", 100)
+    )
+    tables = [az_nksd.summary(tree(x=x), target.model()) for x in draws]
+    p_values = np.array([table["p_value"] for table in tables])
+    assert not np.isnan(p_values).any()
+    assert_rate_at_most(p_values.ravel() <= 0.05, 0.05)
+    assert_rate_at_most([(table["verdict"] == "fail").any() for table in tables], 0.01)
+
+
+def test_a_wrong_sd_behind_a_hard_bound_is_found():
+    model, found = half_normal(3).model(), []
+    for rng in generators("wide", 50):
+        stored = az_nksd.add_scores(
+            tree(x=abs(rng.normal(0, [1, 1.2, 1], (*SHAPE, 3)))), model, search=0
+        )
+        found.append("worst is x[1]" in az_nksd.summary(stored).loc["pooled", "reason"])
+    assert_rate_at_least(found, 0.95)
+
+
+def test_values_too_rare_to_be_drawn_raise_no_alarm():
+    model = multimodal.counts_and_coins()
+    traces = (multimodal.counts_and_coins_draws(rng, (2, 500)) for rng in generators("rare", 50))
+    assert_rate_at_least(
+        [set(az_nksd.summary(t, model)["verdict"]) == {"pass"} for t in traces], 0.99
+    )
+
+
+@pytest.mark.parametrize(
+    ("build", "draw", "fault", "name"),
+    [
+        (multimodal.change_point, multimodal.change_point_draws, {"offset": 1}, "year"),
+        (multimodal.latent_classes, multimodal.gibbs_draws, {"forget_weights": True}, "z"),
+    ],
+)
+def test_a_change_point_and_a_gibbs_sampler(build, draw, fault, name, rng):
+    model, wrong = build(), draw(rng, SHAPE, **fault)
+    assert verdicts(draw(rng, SHAPE), model) == ["pass"] * 5
+    table = az_nksd.summary(wrong, model)
+    assert table.loc["pooled", "reason"].startswith(f"mismatch: worst is {name}")
+    assert_same_numbers(az_nksd.summary(az_nksd.add_scores(wrong, model)), table)
+    assert_same_numbers(az_nksd.summary(wrong.chunk(draw=400), model), table)
+    assert not az_nksd.check(wrong, model, tolerance=10)

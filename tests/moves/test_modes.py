@@ -1,0 +1,146 @@
+import numpy as np
+import pytest
+import xarray as xr
+
+import arviz_nksd as az_nksd
+from benchmarks import multimodal
+from benchmarks.hard_targets import Mixture, switching
+from benchmarks.study import generators
+from tests.helpers import (
+    STRICT,
+    assert_rate_at_least,
+    assert_rate_at_most,
+    assert_same_numbers,
+    tree,
+    verdicts,
+)
+
+SHAPE = (4, 1000)
+QUICK = {"landmarks": 50}
+
+
+def stuck(mixture, rng, modes):
+    return tree(x=mixture.in_modes(rng, np.repeat(modes, 1000).reshape(len(modes), -1)))
+
+
+def causes(report, row):
+    return [cause["cause"] for cause in report.causes if cause["row"] == row]
+
+
+def test_wrong_weights_fail():
+    mixture, named = Mixture((0.5, 0.5), dim=10, skew=True), []
+    for rng in generators("wrong weights", 50):
+        trace = tree(x=mixture.in_modes(rng, switching(rng, SHAPE, (0.6, 0.4), stay=2)))
+        reason = az_nksd.summary(trace, mixture.model(), **QUICK).loc["pooled", "reason"]
+        named.append(reason.startswith("wrong mode weights"))
+    assert_rate_at_least(named, 0.95)
+
+
+@pytest.mark.parametrize(("masses", "stay"), [((0.7, 0.3), 60), ((0.985, 0.015), 3)])
+def test_right_weights_pass_with_slow_switching_or_a_rare_mode(masses, stay):
+    mixture, tables = Mixture(masses, dim=2), []
+    for rng in generators((masses, stay), 60):
+        trace = tree(x=mixture.in_modes(rng, switching(rng, SHAPE, masses, stay)))
+        tables.append(az_nksd.summary(trace, mixture.model(), **QUICK))
+    assert_rate_at_most([(table["verdict"] == "fail").any() for table in tables], 0.01)
+    assert_rate_at_least([table["verdict"].iloc[-1] == "pass" for table in tables], 0.95)
+
+
+@pytest.mark.parametrize("dim", [1, 50])
+def test_regions_gives_the_masses(dim, rng):
+    mixture = Mixture((0.5, 0.3, 0.2), dim)
+    modes = switching(rng, SHAPE, (0.1, 0.2, 0.7), stay=2)
+    table = az_nksd.regions(tree(x=mixture.in_modes(rng, modes)), mixture.model())
+    np.testing.assert_allclose(table["mass"], mixture.weights, atol=0.01)
+    np.testing.assert_allclose(table["share"], np.bincount(modes.ravel()) / modes.size)
+    assert table["chains"].tolist() == [[0, 1, 2, 3]] * 3
+
+
+@pytest.mark.parametrize(("modes", "accepted"), [([0, 0, 0, 1], [0, 1, 2]), ([1, 1, 0, 1], [2])])
+def test_chains_in_a_mode_with_no_mass_are_dropped(modes, accepted, rng):
+    mixture = Mixture((1 - 1e-6, 1e-6), dim=3)
+    report = az_nksd.check(stuck(mixture, rng, modes), mixture.model(), alpha=STRICT)
+    assert report.accepted_chains == accepted
+    assert causes(report, "chain[3]") == ["minor mode"]
+    assert report.summary.loc["chain[3]", "reason"].endswith("holds under 0.01% of the posterior")
+
+
+@pytest.mark.parametrize("mass", [0.02, 0.3])
+def test_a_mode_that_matters_is_never_dropped(mass, rng):
+    mixture = Mixture((1 - mass, mass), dim=3)
+    trace = stuck(mixture, rng, [0, 0, 0, 1])
+    assert az_nksd.check(trace, mixture.model(), search=0).accepted_chains == []
+
+
+def test_only_the_hunt_finds_a_mode_that_no_chain_found(rng):
+    mixture = Mixture((0.4, 0.6), dim=3)
+    trace, model = stuck(mixture, rng, [0, 0]), mixture.model()
+    for inputs in ((trace, model), (az_nksd.add_scores(trace, model),)):
+        assert verdicts(*inputs) == ["pass"] * 3
+        assert az_nksd.check(*inputs, alpha=STRICT, search=0)
+        report = az_nksd.check(*inputs, tolerance=5)
+        assert (report.verdict, causes(report, "pooled")) == ("fail", ["missed mode"])
+        table = az_nksd.regions(*inputs)
+        np.testing.assert_allclose(table["mass"], [0.6, 0.4], atol=0.02)
+        assert (table["share"].tolist(), table["chains"].tolist()) == ([0, 1], [[], [0, 1]])
+    assert "no hunt was stored" in repr(az_nksd.check(az_nksd.add_scores(trace, model, search=0)))
+
+
+def test_stored_and_lazy_traces_give_the_same_verdicts(rng, tmp_path):
+    mixture = Mixture((0.5, 0.5), dim=2)
+    trace = tree(x=mixture.in_modes(rng, switching(rng, SHAPE, (0.7, 0.3), stay=2)))
+    expected = az_nksd.summary(trace, mixture.model())
+    assert_same_numbers(az_nksd.summary(trace.chunk(draw=300), mixture.model()), expected)
+    az_nksd.add_scores(trace, mixture.model()).to_netcdf(tmp_path / "trace.nc")
+    with xr.open_datatree(tmp_path / "trace.nc") as stored:
+        assert az_nksd.summary(stored).equals(expected)
+        assert verdicts(stored.isel(chain=[1, 3], draw=slice(500, None))) == ["fail"] * 3
+
+
+def test_the_hunt_on_a_cauchy_location(rng):
+    model, grid = multimodal.cauchy_location(), np.linspace(-10, 10, 20_001)
+    y = model.rvs_to_values[model["y"]].data
+    density = np.exp(-(grid**2) / 200 - np.log1p(4 * (y - grid[:, None]) ** 2).sum(axis=1))
+    upper = density * (grid > 0)
+    trace = tree(
+        mu=rng.choice(grid, (2, 500), p=upper / upper.sum()) + rng.uniform(0, 1e-3, (2, 500))
+    )
+    table = az_nksd.regions(trace, model)
+    assert table["where"][0].startswith("mu near -")
+    np.testing.assert_allclose(table["mass"][1], upper.sum() / density.sum(), rtol=0.1)
+
+
+@pytest.mark.usefixtures("interpreted")
+def test_mirror_images_are_named_and_do_not_fail(rng):
+    import pymc as pm
+
+    with pm.Model() as model:
+        pm.Normal("y", abs(pm.Flat("root")), 0.1, observed=2.0)
+    for signs in ([1, 1, 1, 1], [1, 1, 1, -1]):
+        trace = tree(root=np.array(signs)[:, None] * rng.normal(2, 0.1, (4, 500)))
+        report = az_nksd.check(trace, model, alpha=STRICT, search=8)
+        assert (report.criteria["stein"]["verdict"], causes(report, "pooled")) == (
+            "pass",
+            ["symmetry"],
+        )
+    # A sampler that does move between them has to weigh them right.
+    lopsided = rng.choice([1, -1], (4, 500), p=[0.9, 0.1]) * rng.normal(2, 0.1, (4, 500))
+    assert verdicts(tree(root=lopsided), model)[-1] == "fail"
+
+
+def test_a_shifted_chain_is_no_mode(rng):
+    normal = Mixture((1.0,), dim=2)
+    x = normal.in_modes(rng, np.zeros(SHAPE, dtype=int))
+    x[3, :, 0] += 12
+    assert causes(az_nksd.check(tree(x=x), normal.model()), "chain[3]") == ["mismatch"]
+
+
+def test_plot_regions_draws_the_table(rng):
+    mixture = Mixture((0.4, 0.6), dim=2)
+    table = az_nksd.regions(stuck(mixture, rng, [0]), mixture.model())
+    widths = [bar.get_width() for bar in az_nksd.plot_regions(table).patches]
+    assert widths == [*table["mass"], *table["share"]]
+    with pytest.raises(az_nksd.NKSDError, match="Pass the model"):
+        az_nksd.regions(az_nksd.from_arrays(np.ones((1, 9, 1)).cumsum(1), np.ones((1, 9, 1))))
+    with pytest.raises(az_nksd.NKSDError, match="search must be"):
+        az_nksd.check(table, search=-1)

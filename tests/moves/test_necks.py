@@ -1,0 +1,117 @@
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import special
+
+import arviz_nksd as az_nksd
+from arviz_nksd.core.moves import necks
+from benchmarks import hierarchical
+from benchmarks.hard_targets import Groups, half_normal, hundred_groups, neals_funnel
+from benchmarks.study import generators
+from tests.helpers import STRICT, assert_rate_at_least, assert_same_numbers, tree
+
+SHAPE = (4, 1000)
+EIGHT = Groups(hierarchical.SCHOOL_EFFECTS, hierarchical.SCHOOL_ERRORS)
+
+
+@pytest.fixture(scope="module", params=[EIGHT, hundred_groups()], ids=["8", "100"])
+def case(request):
+    return request.param, hierarchical.schools(request.param.effects, request.param.errors, True)
+
+
+def short_of_the_neck(groups, rng, missing):
+    draws = groups.exact_draws(rng, (1, 6000))
+    kept = np.flatnonzero(draws["tau"][0] > np.quantile(draws["tau"], missing))[:4000]
+    return tree(**{name: x[0, kept].reshape(*SHAPE, *x.shape[2:]) for name, x in draws.items()})
+
+
+def test_the_missing_mass_against_quadrature(case, rng):
+    groups, model = case
+    trace = short_of_the_neck(groups, rng, missing=0.1)
+    edge = float(trace["posterior/tau"].min())
+    table = az_nksd.regions(trace, model)
+    assert table["kind"].tolist() == ["mode", "tail"]
+    assert table["where"][1] == f"below tau = {edge:.3g}"
+    np.testing.assert_allclose(
+        table["mass"], [1, 0] + groups.mass_below(edge) * np.array([-1, 1]), atol=0.02
+    )
+    summary = az_nksd.summary(trace, model)
+    assert "unvisited tail: about" in summary.loc["pooled", "reason"]
+    assert (
+        "unvisited tail" not in az_nksd.summary(trace, model, var_names="~tau")["reason"].iloc[-1]
+    )
+    assert_same_numbers(az_nksd.summary(az_nksd.add_scores(trace, model, search=0)), summary)
+
+
+def test_exact_draws_pass_and_shifted_ones_fail(case, rng):
+    groups, model = case
+    draws = groups.exact_draws(rng, SHAPE)
+    assert az_nksd.check(tree(**draws), model, alpha=STRICT)
+    shift = 0.3 * draws["mu"].std()
+    draws |= {name: draws[name] + shift for name in ("mu", "theta")}
+    assert az_nksd.summary(tree(**draws), model).loc["pooled", "verdict"] == "fail"
+
+
+def test_exact_draws_of_neals_funnel_pass():
+    funnel, passed = neals_funnel(6), []
+    for rng in generators("funnel", 50):
+        trace = tree(x=funnel.from_normal(rng.normal(size=(*SHAPE, 6))))
+        passed.append(
+            set(az_nksd.summary(trace, funnel.model(), landmarks=50)["verdict"]) == {"pass"}
+        )
+    assert_rate_at_least(passed, 0.95)
+
+
+def test_check_says_whether_mass_lies_near_the_divergences(rng):
+    funnel = neals_funnel(6)
+    for lowest, words in ((0.1, "Unvisited mass was found near them"), (0, "No unvisited mass")):
+        z = rng.normal(size=(*SHAPE, 6))
+        z[..., 0] = special.ndtri(rng.uniform(lowest, 1, SHAPE))
+        trace, diverging = tree(x=funnel.from_normal(z)), z[..., 0] < np.quantile(z[..., 0], 0.01)
+        diverging[2:] = False
+        trace["sample_stats"] = xr.Dataset({"diverging": (("chain", "draw"), diverging)})
+        report = az_nksd.check(trace, funnel.model())
+        assert words in report.reasons[-1]
+        assert report.accepted_chains == []
+
+
+@pytest.mark.parametrize("most_rotated", [2, 100])
+def test_straightened_scores_are_the_gradient_of_the_straightened_density(
+    most_rotated, rng, monkeypatch
+):
+    """Any fit must give a valid map, so this one is to scores that are partly noise."""
+    monkeypatch.setattr(necks, "MOST_ROTATED", most_rotated)
+    funnel = neals_funnel(9)
+    x = funnel.from_normal(0.5 * rng.normal(size=(2000, 9)))
+    noisy = funnel.score(x) - 0.3 * x + 0.2 * np.roll(x, 1, axis=1) + 0.1 * rng.normal(size=x.shape)
+    fit = necks.fit_straightening(x, noisy, necks.Neck(0, -1))
+    assert (len(fit.anchors) > 0) == (fit.basis is None) == (most_rotated == 2)
+
+    def log_density(straight):
+        at_origin = straight.copy()
+        at_origin[:, 0] = fit.origin[0]
+        bent, log_jacobian = fit.carry(at_origin, straight[:, 0])
+        return funnel.log_density(bent) + log_jacobian
+
+    straight, scores = fit.straighten(x[:5], funnel.score(x[:5]))
+    slopes = [
+        (log_density(straight + e) - log_density(straight - e)) / 2e-5 for e in 1e-5 * np.eye(9)
+    ]
+    np.testing.assert_allclose(scores, np.transpose(slopes), rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize("target", [neals_funnel(10), half_normal(10)], ids=["funnel", "bounds"])
+@pytest.mark.parametrize("shape", [(2, 1000), SHAPE])
+def test_a_pass_costs_at_most_three_evaluations_a_draw(target, shape, rng):
+    counts = []
+
+    def counted(x):
+        counts.append(len(x))
+        return target.log_density(x)
+
+    x = target.from_normal(rng.normal(size=(*shape, 10)))
+    table = az_nksd.summary(
+        tree(x=x), az_nksd.Density(counted, target.score, vectorized=True), alpha=STRICT
+    )
+    assert set(table["verdict"]) == {"pass"}
+    assert sum(counts) <= 3 * np.prod(shape)
