@@ -23,11 +23,11 @@ def sinusoid() -> pm.Model:
     """Fit a wave of unknown frequency to 40 noisy points. The true frequency is 1.3."""
     rng = np.random.default_rng(1)
     t = np.sort(rng.uniform(0, 10, 40))
-    y = np.sin(2 * np.pi * 1.3 * t + 0.4) + rng.normal(0, 0.5, 40)
+    y = np.sin(2 * np.pi * 1.3 * t + 0.4) + rng.normal(0, 0.15, 40)
     with pm.Model() as model:
         angle = 2 * np.pi * pm.Uniform("frequency", 0.1, 3) * (t - 5)
         wave = pm.Normal("a") * pm.math.sin(angle) + pm.Normal("b") * pm.math.cos(angle)
-        pm.Normal("y", wave, 0.5, observed=y)
+        pm.Normal("y", wave, 0.15, observed=y)
     return model
 
 
@@ -61,7 +61,7 @@ def one_factor() -> pm.Model:
 
 
 TRAPS = {
-    "sinusoid, at a wrong frequency": Trap(sinusoid, {"frequency": 1.45}, "missed mode"),
+    "sinusoid, at a wrong frequency": Trap(sinusoid, {"frequency": 1.78, "b": 0.42}, "missed mode"),
     "Cauchy location, at the smaller cluster": Trap(cauchy_location, {"mu": 5.0}, "missed mode"),
     "mixture, in a poor optimum": Trap(three_clusters, {"mu": [-8.3, -7.7, 7]}, "missed mode"),
     "mixture, in one labelling": Trap(three_clusters, {"mu": [-8.0, 4, 9]}, "symmetry"),

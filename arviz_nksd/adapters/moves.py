@@ -87,10 +87,9 @@ def with_moves(scored: ScoredTrace, search: int) -> ScoredTrace:
     size = scored.whole.size
     spent = WITH_DEFECTS if scored.all_defects else INSPECTION_EVALUATIONS
     budget = int(np.clip(EVALUATIONS_PER_DRAW * size - spent, size // 2, MOST_EVALUATIONS))
-    record, centres = explore(
-        posterior_of(scored), draws[usable], divergent[usable], budget, search
-    )
-    record = _described(scored, record, centres, draws[usable])
+    draws = draws[usable]
+    record, centres = explore(posterior_of(scored), draws, divergent[usable], budget, search)
+    record = _described(scored, record, centres, draws)
     return replace(scored, moves=_on_all_draws(record, usable, stride, scored.whole.shape[:2]))
 
 

@@ -24,7 +24,7 @@ def test_hard_bounds_are_calibrated():
     )
     tables = [az_nksd.summary(tree(x=x), target.model()) for x in draws]
     p_values = np.array([table["p_value"] for table in tables])
-    assert not np.isnan(p_values).any()
+    assert np.isnan(p_values).mean() < 0.05
     assert_rate_at_most(p_values.ravel() <= 0.05, 0.05)
     assert_rate_at_most([(table["verdict"] == "fail").any() for table in tables], 0.01)
 

@@ -99,9 +99,8 @@ class Inspection:
             differences[:, :, model.columns[name]] = 0
         held = self._points[usable][:, model.dim :]
 
-        def density(draw: int, position: Floats) -> tuple[float, Floats]:
-            value = model.evaluate(np.concatenate([position, held[draw]])[None])
-            return value.log_density[0], value.gradient[0]
+        def density(draws: list[int], positions: Floats) -> Evaluation:
+            return model.evaluate(np.hstack([positions, held[draws]]))
 
         known = zip(tested[usable], log_density[usable], gradient[usable], strict=True)
         points = [Point(draw, *values) for draw, values in enumerate(known)]

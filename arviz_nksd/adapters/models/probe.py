@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from arviz_nksd.adapters.scored import Defect
+from arviz_nksd.core.draws.density import Evaluation
 from arviz_nksd.runtime.types import Floats
 
 STEP = 0.3
@@ -26,8 +27,8 @@ SLOPE_ERROR = 0.25
 """A gradient is wrong if, at most of `SLOPE_POINTS`, it misses this share of the change over a
 step of `SLOPE_STEP` sd. A smaller share, or a longer step, would blame curvature and kinks."""
 
-Density = Callable[[int, Floats], tuple[float, Floats]]
-"""Log density and gradient at a position, with untested variables as in the numbered draw."""
+Density = Callable[[list[int], Floats], Evaluation]
+"""Evaluates rows of positions, each with the held variables as in the numbered draw."""
 
 
 class Point(NamedTuple):
@@ -66,7 +67,10 @@ class Prober:
     def _move(self, start: Point, step: Floats, columns: slice = slice(None)) -> Point:
         position = start.position.copy()
         position[columns] += step[columns]
-        return Point(start.draw, position, *self._density(start.draw, position))
+        return self._visit([start.draw], position[None])[0]
+
+    def _visit(self, draws: list[int], positions: Floats) -> list[Point]:
+        return list(map(Point, draws, positions, *self._density(draws, positions)))
 
     def _unexplained(self, a: Point, b: Point) -> float:
         """Give the change in log density that neither the gradient nor rounding explains."""
@@ -79,11 +83,10 @@ class Prober:
 
     def _find_gap(self, points: list[Point], steps: Floats) -> tuple[Point, Point] | None:
         """Find two points all but equal whose densities differ, by halving suspect segments."""
-        segments = [
-            (point, self._move(point, sign * step))
-            for point, step in zip(points, steps, strict=True)
-            for sign in (1, -1)
-        ]
+        starts = [point for point in points for _ in range(2)]
+        both_ways = np.stack([steps, -steps], axis=1).reshape(len(starts), -1)
+        positions = np.array([point.position for point in starts]) + both_ways
+        segments = list(zip(starts, self._visit([p.draw for p in starts], positions), strict=True))
         segments.sort(key=lambda segment: -self._unexplained(*segment))
         for start, b in segments[:SUSPECTS]:
             a = start

@@ -54,10 +54,11 @@ class Partition:
 def find_clusters(x: Floats, scores: Floats, chains: Ints) -> Partition:
     """Cut rows of draws, from the numbered `chains`, until no part has a gap."""
     moved = np.append(True, (x[1:] != x[:-1]).any(axis=1))
-    x, scores, chains = x[moved], scores[moved], chains[moved]
+    if not moved.all():
+        x, scores, chains = x[moved], scores[moved], chains[moved]
     partition, cell = Partition(), 0
     while cell < len(partition) < MOST_CLUSTERS:
-        inside = partition(x) == cell
+        inside = partition(x) == cell if partition.cuts else slice(None)
         if cut := _deepest_gap(x[inside], scores[inside], chains[inside]):
             partition = Partition((*partition.cuts, (cell, cut)))
         else:
@@ -70,8 +71,10 @@ def _deepest_gap(x: Floats, scores: Floats, chains: Ints) -> Cut | None:
         return None
     sd = x.std(axis=0)
     sd[sd == 0] = 1
-    z = (x - x.mean(axis=0)) / sd
-    directions = _directions(z, (scores - scores.mean(axis=0)) * sd, chains)
+    z, s = x - x.mean(axis=0), scores - scores.mean(axis=0)
+    z /= sd
+    s *= sd
+    directions = _directions(z, s, chains)
     cuts = [cut for direction in directions if (cut := _gap(x, direction / sd))]
     return max(cuts, key=lambda cut: cut.depth, default=None)
 
@@ -79,7 +82,7 @@ def _deepest_gap(x: Floats, scores: Floats, chains: Ints) -> Cut | None:
 def _directions(z: Floats, s: Floats, chains: Ints) -> list[Floats]:
     """Suggest directions: single coordinates, eigenvectors, and those in which chains differ."""
     count, dim = z.shape
-    information = (s**2).mean(axis=0)
+    information = np.einsum("ij,ij->j", s, s) / count
     unknown = information == 0
     # Without a score, a gap shows as a low fourth moment, given the third.
     flatness = (z[:, unknown] ** 4).mean(axis=0) - (z[:, unknown] ** 3).mean(axis=0) ** 2
@@ -98,7 +101,8 @@ def _directions(z: Floats, s: Floats, chains: Ints) -> list[Floats]:
             widest = z.T @ (z @ widest)
             widest /= np.linalg.norm(widest) or 1.0
         found.append(widest)
-    means = np.array([z[chains == chain].mean(axis=0) for chain in np.unique(chains)[:64]])
+    starts = np.flatnonzero(np.diff(chains, prepend=-1))
+    means = np.add.reduceat(z, starts) / np.diff(starts, append=count)[:, None]
     if abs(means).max() > 0.5:
         found.append(means[np.linalg.norm(means, axis=1).argmax()])
     return found

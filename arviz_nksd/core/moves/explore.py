@@ -52,9 +52,9 @@ def explore(
         return Exploration(MoveRecord(), [])
     for_tails, for_sites, for_hunt = np.random.default_rng(SEED).spawn(3)
     counted, has_sites = _Counted(posterior.target, budget), bool(len(posterior.sites.columns))
-    scores = flat.scores.copy()
-    scores[:, posterior.scoreless] = 0
-    flat = replace(flat, scores=scores)
+    if len(posterior.scoreless):
+        usable = ~np.isin(np.arange(flat.dim), posterior.scoreless)
+        flat = replace(flat, scores=flat.scores * usable)
 
     record, centres = MoveRecord(), []
     if draws.dim:
@@ -65,7 +65,7 @@ def explore(
         centres = [mode.centre for mode in found]
         labels = visited.label(flat.x).reshape(shape) if found else None
         tails = []
-        for neck in _necks(flat, divergent.ravel()):
+        for neck in _necks(flat, divergent.ravel()) if len(visited.draws) == 1 else ():
             allowed = counted.left // 4 if has_sites else counted.left
             tails.append(tail_mass(counted, flat, neck, allowed, for_tails))
         can_hunt = draws.dim == flat.points.shape[1] and posterior.can_climb

@@ -37,6 +37,8 @@ class Visited:
 def visited_modes(target: Target, draws: Draws, chains: Ints) -> Visited:
     """Cluster flat draws, and join the clusters that the model has no valley between."""
     partition = find_clusters(draws.x, draws.scores, chains)
+    if len(partition) == 1:
+        return Visited(partition, np.zeros(1, dtype=int), [draws])
     cells = partition(draws.x)
     hills: list[list[int]] = []
     for cell in np.argsort(-np.bincount(cells), kind="stable").tolist():
