@@ -53,7 +53,7 @@ class Mixture:
 
     def log_density(self, x: Array) -> Array:
         """Evaluate rows."""
-        return special.logsumexp(self._terms(x)[1], axis=-1)
+        return np.logaddexp.reduce(self._terms(x)[1], axis=-1)
 
     def score(self, x: Array) -> Array:
         """Differentiate rows."""

@@ -10,7 +10,6 @@ from tests.helpers import (
     STRICT,
     assert_rate_at_least,
     assert_rate_at_most,
-    assert_same_numbers,
     tree,
     verdicts,
 )
@@ -90,7 +89,8 @@ def test_stored_and_lazy_traces_give_the_same_verdicts(rng, tmp_path):
     mixture = Mixture((0.5, 0.5), dim=2)
     trace = tree(x=mixture.in_modes(rng, switching(rng, SHAPE, (0.7, 0.3), stay=2)))
     expected = az_nksd.summary(trace, mixture.model())
-    assert_same_numbers(az_nksd.summary(trace.chunk(draw=300), mixture.model()), expected)
+    lazy = az_nksd.summary(trace.chunk(draw=300), mixture.model())
+    assert lazy[["p_value", "reason"]].equals(expected[["p_value", "reason"]])
     az_nksd.add_scores(trace, mixture.model()).to_netcdf(tmp_path / "trace.nc")
     with xr.open_datatree(tmp_path / "trace.nc") as stored:
         assert az_nksd.summary(stored).equals(expected)

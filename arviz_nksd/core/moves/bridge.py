@@ -6,7 +6,7 @@ is the one at which the flows that Barker's rule accepts are equal in both direc
 
 import numpy as np
 from scipy import optimize
-from scipy.special import expit, log_expit, logsumexp
+from scipy.special import expit, log_expit
 
 from arviz_nksd.core.draws.segments import even_edges
 from arviz_nksd.core.moves.record import Interval
@@ -33,7 +33,7 @@ def log_mass_ratio(forward: Floats, backward: Floats) -> Interval:
 
     def imbalance(ratio: float) -> float:
         there, back = log_expit(forward - ratio + sizes), log_expit(backward + ratio - sizes)
-        return float(logsumexp(there) - logsumexp(back))
+        return float(np.logaddexp.reduce(there) - np.logaddexp.reduce(back))
 
     ratio = optimize.brentq(imbalance, -2 * FAR, 2 * FAR)
     flows = expit(forward - ratio + sizes), expit(backward + ratio - sizes)

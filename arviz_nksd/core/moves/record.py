@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, logsumexp
+from scipy.special import expit
 
 from arviz_nksd.runtime.types import Floats, Ints
 
@@ -113,6 +113,6 @@ def joint_mass(modes: tuple[Mode, ...], members: Ints) -> Interval:
         return Interval(1.0, 1.0, 1.0)
 
     def share(own: Floats, others: Floats) -> float:
-        return float(expit(logsumexp(own[inside]) - logsumexp(others[~inside])))
+        return float(expit(np.logaddexp.reduce(own[inside]) - np.logaddexp.reduce(others[~inside])))
 
     return Interval(share(estimate, estimate), share(low, high), share(high, low))
