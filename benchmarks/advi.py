@@ -17,7 +17,7 @@ def fit_advi(model: pm.Model, reference: xr.DataTree, seed: int) -> Callable[[Rn
     It starts at the reference draws' mean and conditional sd, since from PyMC's default start it
     does not get near the posteriors whose parameters are in the thousands.
     """
-    stored = az_nksd.add_scores(reference, model)
+    stored = az_nksd.add_scores(reference, model, search=0)
     draws, scores = stored["posterior_nksd_draws"], stored["posterior_nksd_scores"]
     start = {name: x.mean(("chain", "draw")).to_numpy() for name, x in draws.items()}
     sd = {name: 1 / scores[name].std(("chain", "draw")).to_numpy() for name in start}
@@ -31,6 +31,7 @@ def fit_advi(model: pm.Model, reference: xr.DataTree, seed: int) -> Callable[[Rn
             name: (draws[name].dims, rng.normal(means[name], sds[name], (4, 1000, *np.shape(x))))
             for name, x in start.items()
         }
-        return az_nksd.add_scores(xr.DataTree.from_dict({"posterior": xr.Dataset(values)}), model)
+        trace = xr.DataTree.from_dict({"posterior": xr.Dataset(values)})
+        return az_nksd.add_scores(trace, model, search=0)
 
     return sample

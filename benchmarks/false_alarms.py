@@ -1,18 +1,22 @@
-"""How often `summary` raises an alarm on correct draws of known targets."""
+"""How often `summary` raises an alarm on correct draws of known targets, given the model."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, NamedTuple
 
 import arviz as az
 import numpy as np
 
 import arviz_nksd as az_nksd
-from benchmarks import study
-from benchmarks.targets import TARGETS, correct_draws
+from benchmarks import hard_targets, hierarchical, multimodal, study
+from benchmarks.multimodal import as_trace
+from benchmarks.targets import TARGETS, Rng, correct_draws
 
-SIDE_RUNS = 100
+RUNS, RUNS_IF_COSTLY, SHAPE = 400, 200, (4, 1000)
+SIDE_RUNS = 50
 """Runs that also get the paper's test, which costs more than ours."""
 HEADER = ["runs", "ESS a chain", "pooled", "per chain", "any fail", "inconclusive", "paper's signs"]
+QUIET = {"search": 0, "progressbar": False}
 
 
 class Setting(NamedTuple):
@@ -72,16 +76,23 @@ def alarm_rates(traces: Iterable[Any]) -> list[Any]:
                 ).p_value
             )
             sizes.append(az.ess(x[:, :, run % x.shape[2]]) / len(x))
+    return [
+        len(tables),
+        f"{np.median(sizes):.0f}",
+        *rates(tables),
+        study.rate(np.array(paper) <= 0.05),
+    ]
+
+
+def rates(tables: list[Any]) -> list[str]:
+    """Give the columns from "pooled" to "inconclusive"."""
     p_values = np.array([table["p_value"] for table in tables])
     verdicts = np.array([table["verdict"] for table in tables])
     pooled, chains = p_values[:, -1], p_values[:, :-1]
     return [
-        len(tables),
-        f"{np.median(sizes):.0f}",
         *(study.rate(p[p >= 0] <= 0.05) if (p >= 0).any() else "none" for p in (pooled, chains)),
         study.rate((verdicts == "fail").any(axis=1)),
         f"{100 * np.mean(verdicts == 'inconclusive'):.1f}",
-        study.rate(np.array(paper) <= 0.05),
     ]
 
 
@@ -89,16 +100,90 @@ def measure(setting: Setting) -> list[Any]:
     """Run one setting."""
     chains, length, dim = setting.shape
     target = TARGETS[setting.target](dim)
-    runs = 400 if dim >= 100 or length > 1000 or chains > 4 else 600
+    runs = RUNS_IF_COSTLY if dim >= 100 or length > 1000 or chains > 4 else RUNS
     draws = (
         correct_draws(rng, setting.shape, target, setting.sampler)
         for rng in study.generators(setting, runs)
     )
-    rates = alarm_rates(az_nksd.from_arrays(x, target.score(x)) for x in draws)
-    return [setting.target, setting.sampler, f"{chains}x{length}", dim, *rates]
+    row = alarm_rates(az_nksd.add_scores(as_trace(x=x), target.model(), **QUIET) for x in draws)
+    return [setting.target, setting.sampler, f"{chains}x{length}", dim, *row]
+
+
+Case = tuple[Any, Callable[[Rng], Any]]
+"""A model, and a correct sampler for it."""
+
+
+def mixture(masses: tuple[float, ...], dim: int, skew: bool, stay: float) -> Case:
+    """Switch between modes about once in `stay` draws."""
+    target = hard_targets.Mixture(masses, dim, skew)
+
+    def draw(rng: Rng) -> Any:
+        modes = hard_targets.switching(rng, SHAPE, masses, stay)
+        return as_trace(x=target.in_modes(rng, modes, rho=0.5))
+
+    return target.model(), draw
+
+
+def plain(make: Callable[[int], Any], dim: int, sampler: str, gradient: bool = True) -> Case:
+    """Draw from a `Target`, whose gradient may be withheld."""
+    target = make(dim)
+    model = target.model() if gradient else az_nksd.Density(target.log_density, vectorized=True)
+    return model, lambda rng: as_trace(x=correct_draws(rng, (*SHAPE, dim), target, sampler))
+
+
+def centred(groups: hard_targets.Groups) -> Case:
+    """Draw exactly from a centred hierarchy."""
+    model = hierarchical.schools(groups.effects, groups.errors, centred=True)
+    return model, lambda rng: as_trace(**groups.exact_draws(rng, SHAPE))
+
+
+def discrete(build: Callable[[], Any], draw: Callable[..., Any]) -> Case:
+    """Pair a model that has discrete variables with its sampler."""
+    return build(), partial(draw, shape=SHAPE)
+
+
+EIGHT_SCHOOLS = hard_targets.Groups(hierarchical.SCHOOL_EFFECTS, hierarchical.SCHOOL_ERRORS)
+HARD: dict[str, Callable[[], Case]] = {
+    "centred hierarchy of 100 groups, exact": partial(centred, hard_targets.hundred_groups()),
+    "centred eight schools, exact": partial(centred, EIGHT_SCHOOLS),
+    "Neal's funnel, d=10, exact": partial(plain, hard_targets.neals_funnel, 10, "independent"),
+    "the same, AR(0.8)": partial(plain, hard_targets.neals_funnel, 10, "AR(0.8)"),
+    "modes 50:50, d=1, switching every 2 draws": partial(mixture, (0.5, 0.5), 1, False, 2),
+    "modes 70:30, d=10, skewed, every 50": partial(mixture, (0.7, 0.3), 10, True, 50),
+    "modes 50:30:20, d=50, skewed, every 5": partial(mixture, (0.5, 0.3, 0.2), 50, True, 5),
+    "modes 98:2, d=2, every 5": partial(mixture, (0.98, 0.02), 2, False, 5),
+    "half-normals, d=3, AR(0.8)": partial(plain, hard_targets.half_normal, 3, "AR(0.8)"),
+    "half-normals, d=30, independent": partial(plain, hard_targets.half_normal, 30, "independent"),
+    "banana with no gradient, d=2, Metropolis": partial(
+        plain, TARGETS["banana"], 2, "Metropolis", False
+    ),
+    "counts and rare coins, exact": partial(
+        discrete, multimodal.counts_and_coins, multimodal.counts_and_coins_draws
+    ),
+    "change point, exact": partial(
+        discrete, multimodal.change_point, multimodal.change_point_draws
+    ),
+    "30 latent classes, Gibbs": partial(
+        discrete, multimodal.latent_classes, multimodal.gibbs_draws
+    ),
+}
+
+
+def measure_hard(name: str) -> list[Any]:
+    """Run one target that the scores alone could not judge."""
+    model, draw = HARD[name]()
+    tables = [
+        az_nksd.summary(draw(rng), model, random_seed=run, progressbar=False)
+        for run, rng in enumerate(study.generators(name, RUNS_IF_COSTLY))
+    ]
+    return [name, len(tables), *rates(tables)]
 
 
 if __name__ == "__main__":
-    write = study.arguments(__doc__).write
-    header = ["target", "sampler", "draws", "d", *HEADER]
-    study.publish("false alarms", header, study.on_all_cores(measure, SETTINGS), write)
+    args = study.arguments(__doc__, parts=("plain", "hard"))
+    if "plain" in args.only:
+        header = ["target", "sampler", "draws", "d", *HEADER]
+        study.publish("false alarms", header, study.on_all_cores(measure, SETTINGS), args.write)
+    if "hard" in args.only:
+        rows = study.on_all_cores(measure_hard, list(HARD))
+        study.publish("hard targets", ["target", "runs", *HEADER[2:-1]], rows, args.write)

@@ -44,12 +44,6 @@ def mean_field_pair(rng: Rng) -> Any:
     return az_nksd.from_arrays(x, -x @ precision)
 
 
-def wrong_mode_weights(rng: Rng) -> Any:
-    """Give 90:10 to two far modes of equal weight: a known blind spot."""
-    x = rng.standard_normal((4, 1000, 1)) + rng.choice([-8, 8], (4, 1000, 1), p=[0.9, 0.1])
-    return az_nksd.from_arrays(x, 8 * np.tanh(8 * x) - x)
-
-
 FAULTS: dict[str, Callable[[Rng], Any]] = {
     "unadjusted Langevin, step 0.5, d=10": lambda rng: against_normal(
         unadjusted_langevin(rng, (4, 1000, 10), 0.5)

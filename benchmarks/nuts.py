@@ -8,22 +8,26 @@ import nutpie
 
 import arviz_nksd as az_nksd
 from benchmarks import study
-from benchmarks.false_alarms import HEADER, alarm_rates
+from benchmarks.false_alarms import HEADER, QUIET, alarm_rates
+from benchmarks.hierarchical import MODELS
 from benchmarks.posteriors import POSTERIORS, build_model, reference_draws
 
 RUNS = 200
+HIERARCHICAL = ["radon", "batting", "two groups"]
 
 
 def measure(folder: Path, name: str) -> list[Any]:
     """Run one posterior, with nutpie's defaults and 4x1000 draws."""
-    model = build_model(folder, name)
+    model = MODELS[name]() if name in HIERARCHICAL else build_model(folder, name)
     compiled = nutpie.compile_pymc_model(model)
     options = {"chains": 4, "cores": 1, "progress_bar": False, "save_warmup": False}
     traces = (
         nutpie.sample(compiled, seed=int(rng.integers(2**31)), **options)
         for rng in study.generators(name, RUNS)
     )
-    rates = alarm_rates(az_nksd.add_scores(trace, model) for trace in traces)
+    rates = alarm_rates(az_nksd.add_scores(trace, model, **QUIET) for trace in traces)
+    if name in HIERARCHICAL:
+        return [name, *rates, ""]
     stan = az_nksd.summary(reference_draws(folder, name), model)
     verdict = f"{(stan['verdict'] == 'pass').sum()} of {len(stan)}"
     return [name, *rates, verdict]
@@ -31,5 +35,5 @@ def measure(folder: Path, name: str) -> list[Any]:
 
 if __name__ == "__main__":
     args = study.arguments(__doc__, posteriordb=True)
-    rows = study.on_all_cores(partial(measure, args.posteriordb), list(POSTERIORS))
+    rows = study.on_all_cores(partial(measure, args.posteriordb), [*HIERARCHICAL, *POSTERIORS])
     study.publish("nuts", ["posterior", *HEADER, "Stan rows that pass"], rows, args.write)

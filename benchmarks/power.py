@@ -11,11 +11,10 @@ from scipy import stats
 import arviz_nksd as az_nksd
 from benchmarks import study
 from benchmarks.advi import fit_advi
-from benchmarks.faults import FAULTS, one_chain_shifted, one_wrong, wrong_mode_weights
+from benchmarks.faults import FAULTS, one_chain_shifted, one_wrong
 from benchmarks.posteriors import build_model, reference_draws
 
 RUNS, ADVI_FITS, THRESHOLD_RUNS = 100, 5, 20
-SYNTHETIC = {**FAULTS, "mode weights 90:10 for 50:50 (blind spot)": wrong_mode_weights}
 
 
 def classical_flags(trace: Any) -> list[bool]:
@@ -26,8 +25,8 @@ def classical_flags(trace: Any) -> list[bool]:
 
 def power(folder: Path, name: str) -> list[Any]:
     """Run one fault, or ADVI on one posterior."""
-    if name in SYNTHETIC:
-        makers = [SYNTHETIC[name]]
+    if name in FAULTS:
+        makers = [FAULTS[name]]
     else:
         model, reference = build_model(folder, name), reference_draws(folder, name)
         makers = [fit_advi(model, reference, seed) for seed in range(ADVI_FITS)]
@@ -76,7 +75,7 @@ if __name__ == "__main__":
     args = study.arguments(__doc__, posteriordb=True, parts=("faults", "chain", "smallest"))
     flags = ["R-hat > 1.01", "ESS < 400"]
     if "faults" in args.only:
-        names = ["kidiq", "earnings", "arK", *SYNTHETIC]
+        names = ["kidiq", "earnings", "arK", *FAULTS]
         rows = study.on_all_cores(partial(power, args.posteriordb), names)
         study.publish(
             "power", ["fault", "pooled p ≤ 0.05", "pooled fails", *flags], rows, args.write

@@ -24,8 +24,6 @@ SMALL_ERROR = 0.3
 """An estimate beyond this shows the draws to be wrong, even if too few for the test to say so."""
 LARGE_ERROR = 2.5
 """Beyond this the posterior lies where there are no draws, and could bend there unseen."""
-NEARLY_STRAIGHT = 0.995
-"""A score that bends more may do so with a rough parameter. Noise alone bends it a little."""
 LEAST_DEPENDENCE = 0.1
 """A weaker correlation with a rough parameter passes on too little of its error to matter."""
 
@@ -85,11 +83,11 @@ def _whole_is_wrong(test: TraceTest, whole: ScoredTrace) -> bool:
 
 def _dependent(rough: Bools, regression: RegressionErrors) -> Bools:
     """Find what a rough coordinate may drag along: by correlation, or by any bend in a score."""
-    correlation = regression.fit.correlation
-    if correlation is None or not rough.any():
+    correlation, bends = regression.fit.correlation, regression.fit.bends
+    if correlation is None or bends is None or not rough.any():
         return rough
     linked = abs(correlation) > LEAST_DEPENDENCE
-    reached = rough | (regression.fit.explained < NEARLY_STRAIGHT)
+    reached = rough | bends
     while (wider := linked[reached].any(axis=0)).sum() > reached.sum():
         reached = wider
     return reached

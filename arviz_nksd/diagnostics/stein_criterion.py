@@ -24,7 +24,8 @@ def stein_criterion(assessment: Assessment, tolerance: Tolerance | None) -> Stei
     notes = [note for row in judgements if row.verdict == "pass" for note in row.findings]
     mismatched = [row for row, found in enumerate(judgements) if _is_bias(found)]
     used = False
-    if tolerance is not None and mismatched and not assessment.sound.broken:
+    only_bias = len(mismatched) == sum(row.verdict == "fail" for row in judgements)
+    if tolerance is not None and mismatched and only_bias and not assessment.sound.broken:
         chains = [row for row in mismatched if row < len(judgements) - 1]
         notes.append(_apply(assessment, tolerance, chains))
         used = notes[-1].verdict == "pass"

@@ -25,7 +25,7 @@ class Inspection:
     def __init__(self, model: Model, arrays: list[Lazy]) -> None:
         self._model, self._arrays = model, arrays
         chains, length = arrays[0].shape[:2]
-        self._chains = slice(None, None, -(-chains // MOST_CHAINS))
+        self._chains = slice(None, None, -(-chains // max(MOST_CHAINS, DRAWS // length)))
         each = DRAWS // len(range(chains)[self._chains])
         self._draws = np.unique(np.linspace(min(1, length - 1), length - 1, each).astype(int))
         self._points = self._load(self._draws)
@@ -87,7 +87,8 @@ class Inspection:
         """Find the tested variables along which the density has a bound, jump or wrong gradient."""
         model, (log_density, gradient) = self._model, self._values
         tested = self._points[:, :, : model.dim]
-        differences = tested - np.roll(tested, len(self._draws) // 2, axis=1)
+        along = 1 if len(self._draws) > 1 else 0
+        differences = tested - np.roll(tested, tested.shape[along] // 2, axis=along)
         usable = np.isfinite(log_density) & np.isfinite(gradient + differences).all(axis=2)
         missing: dict[str, Defect] = {
             name: "no gradient" for name in model.columns if name in model.without_gradient

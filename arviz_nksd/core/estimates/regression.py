@@ -43,6 +43,8 @@ class Regression:
     """The share of each marginal score's variance that a straight line explains; 0 if it rises."""
     correlation: Floats | None = None
     """The posterior's, from a joint regression."""
+    bends: Bools | None = None
+    """Whether each coordinate's own score is anything but linear, from the same."""
 
     def marginal_scores(self, scores: Floats) -> Floats:
         """Map rows of scores to those of each coordinate's marginal density."""
@@ -88,7 +90,15 @@ def fit_regression(moments: Moments) -> Regression:
             to_marginal = covariance.T / variances * np.outer(scale, 1 / scale)
             sd = variances**0.5
             correlation = (covariance + covariance.T) / 2 / np.outer(sd, sd)
-            return Regression(mean, scale * sd, to_marginal, 1 / np.maximum(spread, 1), correlation)
+            linear = ((moments.cross_covariance() @ forward) ** 2).sum(axis=1)
+            return Regression(
+                mean=mean,
+                posterior_sd=scale * sd,
+                to_marginal=to_marginal,
+                explained=1 / np.maximum(spread, 1),
+                correlation=correlation,
+                bends=linear < STRAIGHT * moments.score_variance(),
+            )
     slopes = -moments.cross_variance()
     falls = slopes > 1e-12
     slopes = np.where(falls, slopes, 1.0)

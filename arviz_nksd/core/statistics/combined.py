@@ -100,6 +100,7 @@ def combined_test(
             evidence.append(evidence[0])
             continue
         each = np.array([neg_log_p(b.replicates(row)) + math.log(b.share) for b in bootstraps])
+        each = each if bootstraps else np.zeros((1, len(plan.signs)))
         own_evidence.append(each[:, 0].copy())
         evidence.append(neg_log_p(each.max(axis=0)))
     return CombinedTest(
