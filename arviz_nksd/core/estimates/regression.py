@@ -21,7 +21,7 @@ from arviz_nksd.core.draws.sweep import segment_sums
 from arviz_nksd.core.estimates.errors import Estimates, error_size
 from arviz_nksd.core.statistics.marginal import FEATURES, LOCATION, SCALE, SHAPE, add_features
 from arviz_nksd.core.stein.precondition import AUTO_FULL_DIMENSIONS, whitening
-from arviz_nksd.runtime.types import Floats, Ints
+from arviz_nksd.runtime.types import Bools, Floats, Ints
 
 EFFECTIVE_DRAWS_PER_DIMENSION = 3
 """Needed for a joint regression. With fewer, its noise outweighs the correlations that it sees."""
