@@ -38,7 +38,8 @@ MOMENTS = {
     "Laplace": (0.0, [2**0.5]),
 }
 """Each target's mean, and its sds, which repeat along the coordinates."""
-TIMED_DIMENSIONS = (3, 10, 20, 30, 100, 200)
+TIMED_DIMENSIONS = (3, 10, 16, 23, 100, 200)
+"""With 16 and 23, a set of features just fits within its limit, which is the slowest case."""
 HEADER = ["passed", "means covered", "sds covered", "`gain`"]
 HEADER += ["measured gain, means", "measured gain, sds"]
 
@@ -141,7 +142,8 @@ def time_row(dim: int) -> list[str]:
     trace = az_nksd.from_arrays(x, target.score(x))
     if az_nksd.estimate(trace).attrs["verdict"] != "pass":
         raise RuntimeError("These draws did not pass, so the control variates would not be timed.")
-    ours, theirs = race(partial(az_nksd.estimate, trace), partial(az.summary, trace))
+    posterior = trace["posterior"].to_dataset()
+    ours, theirs = race(partial(az_nksd.estimate, trace), partial(az.summary, posterior))
     return [str(dim), show(ours), show(theirs), f"{ours / theirs:.2f}"]
 
 

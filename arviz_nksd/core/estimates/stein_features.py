@@ -13,7 +13,7 @@ from arviz_nksd.runtime.types import Floats
 DRAWS_PER_FEATURE, MOST_FEATURES = 2, 2000
 """For the sets that grow with the dimension. With fewer draws the fit adds more noise than it
 removes, and more features would take seconds and hundreds of megabytes."""
-DRAWS_PER_PAIR, MOST_PAIRS = 8, 500
+DRAWS_PER_PAIR, MOST_PAIRS = 8, 300
 """For the sets that grow with its square. More features would sharpen the estimates of models
 with a few dozen parameters, but take longer than ``az.summary``."""
 
