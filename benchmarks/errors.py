@@ -69,7 +69,7 @@ def measure(cache: Path, setting: tuple[str, str]) -> tuple[list[Any], list[Any]
             (abs(bound[FIGURES] - [0, 1]) <= abs(truth.loc[bound.index] - [0, 1]) + 0.15).to_numpy()
         )
         accepts = partial(az_nksd.check, fit, model, random_seed=seed, **STEIN_ALONE)
-        wrongly.append(accepts(tolerance=below[seed % 2]).passed)
+        wrongly.append(accepts(tolerance=below[seed % 2], search=0).passed)
         rightly.append(accepts(tolerance=(2 * size[0], 2 * size[1])).passed)
     stored = az_nksd.add_scores(fit, model, progressbar=False)
     alone = az_nksd.parameters(stored)

@@ -21,6 +21,8 @@ def measure(folder: Path, name: str) -> list[Any]:
     model = MODELS[name]() if name in HIERARCHICAL else build_model(folder, name)
     compiled = nutpie.compile_pymc_model(model)
     options = {"chains": 4, "cores": 1, "progress_bar": False, "save_warmup": False}
+    if name == "batting":  # With the default it diverges, and does miss part of its funnel.
+        options["target_accept"] = 0.95
     traces = (
         nutpie.sample(compiled, seed=int(rng.integers(2**31)), **options)
         for rng in study.generators(name, RUNS)

@@ -58,10 +58,11 @@ def _line(variable: str, rows: pd.DataFrame) -> str:
     def span(values: pd.Series, form: str) -> str:
         return " to ".join(dict.fromkeys(format(v, form) for v in (values.min(), values.max())))
 
-    significant = (rows["p_adjusted"] <= SIGNIFICANT).sum()
+    count = (rows["p_adjusted"] <= SIGNIFICANT).sum()
+    how_many = f"{count:,} of {len(rows):,} " if len(rows) > 1 else "" if count else "not "
     bound = "lower_bound" in rows and rows["lower_bound"].any()
     mark = " (lower bounds)" if bound else " (rough)" if rows["rough"].any() else ""
     return (
-        f"{variable}: {significant:,} of {len(rows):,} significant; mean off by "
+        f"{variable}: {how_many}significant; mean off by "
         f"{span(rows['mean_error'], '+z.2f')} sd, sd ratio {span(rows['sd_ratio'], '.2f')}{mark}"
     )

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import xarray as xr
+from scipy import special
 
 import arviz_nksd as az_nksd
 from benchmarks import multimodal
@@ -144,3 +145,16 @@ def test_plot_regions_draws_the_table(rng):
         az_nksd.regions(az_nksd.from_arrays(np.ones((1, 9, 1)).cumsum(1), np.ones((1, 9, 1))))
     with pytest.raises(az_nksd.NKSDError, match="search must be"):
         az_nksd.check(table, search=-1)
+
+
+def test_rounding_error_far_from_the_draws_is_no_mode(rng):
+    """Beyond 30 the terms that cancel are so large that their difference is noise."""
+
+    def log_density(x):
+        huge = np.exp(np.minimum(x[:, 0] + 12, 45))
+        return -abs(x[:, 0]) + (special.gammaln(huge + 1) - special.gammaln(huge) - np.log(huge))
+
+    model = az_nksd.Density(log_density, lambda x: -np.sign(x) * (abs(x) < 20), vectorized=True)
+    trace = tree(x=rng.laplace(size=(2, 500, 1)))
+    heaviest = az_nksd.regions(trace, model, search=200).iloc[0]
+    assert (heaviest["share"], heaviest["mass"] > 0.999) == (1, True)

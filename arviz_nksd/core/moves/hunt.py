@@ -21,6 +21,9 @@ CANDIDATES = 24
 """For each start. More would hit a narrower basin, at one evaluation each."""
 WEIGHED_POINTS = 400
 """For each top. More would sharpen its mass, which seldom decides a verdict."""
+NUDGES, NUDGE, LARGEST_ROUNDING = 12, 1e-7, 0.1
+"""Relative steps this small change a density only by its rounding error. A longer one would take a
+very narrow mode for an error."""
 WIDE_SHARE = 0.25
 """Of those points, to be drawn from a wider normal, in case the mode's tails are heavy."""
 
@@ -84,6 +87,14 @@ def log_normaliser(
     backward = normal.log_density(used.x) - used.log_density + offset
     found = log_mass_ratio(np.where(inside(points), forward, -np.inf), backward)
     return Interval(*(value + offset for value in found))
+
+
+def is_computable(target: Target, top: Floats, sd: Floats, rng: np.random.Generator) -> bool:
+    """Tell a top from a spike of rounding error, as where huge log-gamma terms cancel."""
+    steps = NUDGE * np.maximum(sd, abs(top)) * rng.standard_normal((NUDGES, len(top)))
+    heights = log_densities(target, np.vstack([top, top + steps]))
+    changes = abs(heights[1:] - heights[0])[np.isfinite(heights[1:])]
+    return bool(len(changes)) and changes.max() < LARGEST_ROUNDING
 
 
 def fit_top(target: Target, top: Floats, guide: Normal, rng: np.random.Generator) -> Normal:

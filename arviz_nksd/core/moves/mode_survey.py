@@ -113,6 +113,8 @@ def _hunt(
             continue
         if any(abs(normal.whiten(top)).max() < 1 for normal, _ in new):
             continue
+        if not hunt.is_computable(target, top, normals[0].metric.sd, rng):
+            continue
         others = (*known, *(draws.x.mean(axis=0) for draws in visited.draws))
         if all(has_valley(target, top, other) for other in others):
             new.append((hunt.fit_top(smooth, top, normals[0], rng), float(tops.heights[row])))

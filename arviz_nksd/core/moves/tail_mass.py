@@ -21,6 +21,9 @@ REACH = 6.0
 """How far past the last draw the orbits go, in sd. Further would space their points too widely."""
 FIRST_ORBITS, MOST_ORBITS = 20, 160
 """The first few show whether there is any mass to measure."""
+FADED = 15.0
+"""Once an orbit's log weight has fallen this far, whatever rises again deeper down is more likely
+rounding error than mass. Less would cut off orbits that only dip."""
 CUTS = 48
 """At which the mass is recorded. It is interpolated between them."""
 
@@ -63,4 +66,6 @@ def _orbits(
     with np.errstate(all="ignore"):
         moved, log_jacobian = map_.carry(draws.points.repeat(DEPTHS, axis=0), side * depths.ravel())
         logs = np.nan_to_num(log_densities(target, moved) + log_jacobian, nan=-np.inf)
-    return depths, softmax(np.maximum(logs, -1e300).reshape(depths.shape), axis=1)
+    logs = np.maximum(logs, -1e300).reshape(depths.shape)
+    faded = np.logical_or.accumulate(logs < np.maximum.accumulate(logs, axis=1) - FADED, axis=1)
+    return depths, softmax(np.where(faded, -np.inf, logs), axis=1)
