@@ -17,7 +17,7 @@ from arviz_nksd.core.estimates.regression import (
     holds_beyond_the_draws,
     regression_moments,
 )
-from arviz_nksd.core.estimates.short_chains import PRECISION, Reference, ShortChains
+from arviz_nksd.core.estimates.short_chains import Reference, ShortChains
 from arviz_nksd.diagnostics.health import broken_chains
 from arviz_nksd.diagnostics.roughness import Doubt, regression_doubts
 from arviz_nksd.diagnostics.trace_test import TraceTest
@@ -105,7 +105,7 @@ class Measurement:
     def reference(self, precision: float | None = None) -> Reference:
         """Give the exact chains' states, running them on if a `precision` is asked for."""
         if self._reference is None or precision is not None:
-            self._reference = self.chains.run(precision or PRECISION)
+            self._reference = self.chains.run(precision)
         return self._reference
 
     @cached_property

@@ -24,8 +24,11 @@ BUDGET = 200_000
 BUDGET_ELEMENTS = 400_000_000
 """Evaluations, and evaluations times coordinates, after which the chains stop. `BUDGET` is about
 what NUTS spends on 4x1000 draws of a model of middling difficulty."""
-PRECISION = 0.033
+PRECISION = 0.035
 """The standard error aimed at, in posterior sd. Halving it takes four times as long."""
+PATIENCE = 80_000
+"""Evaluations after which settled chains stop short of `PRECISION`, unless asked for another. A
+heavy tail can keep them from it for longer than sampling would take."""
 LEAST_EFFECTIVE_MOVES = 4
 """Of each chain, among those that are kept. As many were discarded, so its start is forgotten."""
 DRIFT_ERRORS, LEAST_DRIFT = 4.5, 0.05
@@ -108,15 +111,16 @@ class ShortChains:
         """(move, chain, coordinate): the later half of the states."""
         return np.array([state.points for state in self._states.values()])
 
-    def run(self, precision: float = PRECISION) -> Reference:
+    def run(self, precision: float | None = None) -> Reference:
         """Go on until the chains have settled and reach `precision`, or the budget ends."""
         shown = 0
         with progress("Exact chains", 100, self._progressbar) as advance:
             while True:
                 if self._moves >= LEAST_MOVES:
                     found = Reference(self.points[:, :, : self._chains.state.dim])
-                    enough = found.settled and found.errors.max() <= precision
-                    if enough or self.evaluations >= self._budget:
+                    precise = found.errors.max() <= (precision or PRECISION)
+                    tired = precision is None and self.evaluations >= PATIENCE
+                    if (found.settled and (precise or tired)) or self.evaluations >= self._budget:
                         return found
                 self._round()
                 while shown < min(100 * self.evaluations // self._budget, 99):
