@@ -1,10 +1,11 @@
 # Each target makes the virtual environment that it needs.
-# Python 3.11 gets PyMC 5 and ArviZ 0.23; later versions get PyMC 6 and ArviZ 1.
+# Unless a target says otherwise, Python 3.11 gets PyMC 5 and ArviZ 0.23, and later versions get
+# PyMC 6 and ArviZ 1.
 PYTHON ?= python3
 VENV ?= .venv
 PYTEST_ARGS ?= -n 2 --dist loadfile
 
-.PHONY: demo test test-floors lint docs package
+.PHONY: demo test test-floors test-pymc5 lint docs package
 
 demo: $(VENV)-demo/installed
 	$(VENV)-demo/bin/python examples/advi_against_nuts.py
@@ -12,9 +13,14 @@ demo: $(VENV)-demo/installed
 test: $(VENV)-test/installed
 	$(VENV)-test/bin/python -m pytest $(PYTEST_ARGS)
 
-# The tests again, with the oldest version of each dependency that pyproject.toml allows.
+# The tests again, with the oldest version of each dependency that pyproject.toml allows,
+# PyMC 5.25 among them. Use Python 3.11 or 3.12, for which those versions have wheels.
 test-floors: $(VENV)-floors/installed
 	$(VENV)-floors/bin/python -m pytest $(PYTEST_ARGS)
+
+# The tests again, for a user who has PyMC 5 on Python 3.12 or later.
+test-pymc5: $(VENV)-pymc5/installed
+	$(VENV)-pymc5/bin/python -m pytest $(PYTEST_ARGS)
 
 lint: $(VENV)-dev/installed
 	$(VENV)-dev/bin/ruff check .
@@ -33,6 +39,7 @@ package: $(VENV)-dev/installed
 INSTALL_demo = -e .
 INSTALL_test = -e ".[test,samplers]"
 INSTALL_floors = --resolution lowest-direct -e ".[test]"
+INSTALL_pymc5 = "pymc<6" -e ".[test]"
 INSTALL_dev = -e ".[lint,docs]"
 
 $(VENV)-%/installed: pyproject.toml

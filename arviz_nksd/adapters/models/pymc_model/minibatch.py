@@ -4,9 +4,9 @@ import pymc as pm
 from pymc.data import MinibatchOp
 from pymc.model.transform.basic import remove_minibatched_nodes
 from pytensor.compile import SharedVariable
-from pytensor.graph.traversal import ancestors
 
 from arviz_nksd.adapters.models.pymc_model.cache import cached, pytensor_lock
+from arviz_nksd.adapters.models.pymc_model.versions import ancestors
 
 
 def on_full_data(model: pm.Model) -> pm.Model:
