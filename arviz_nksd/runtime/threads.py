@@ -4,9 +4,9 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ContextDecorator, contextmanager
+from contextlib import ContextDecorator, ExitStack, contextmanager
 from functools import cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numba
 import scipy.linalg  # noqa: F401  (loads the BLAS that Numba calls, so that it can be limited)
@@ -21,25 +21,41 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
+def _is_serial() -> bool:
+    return all((library.num_threads or 1) == 1 for library in _blas().lib_controllers)
+
+
+class _Holds(threading.local):
+    """What each of a thread's nested uses has to undo."""
+
+    def __init__(self) -> None:
+        self.stack: list[ExitStack] = []
+
+
 class _SerialBlas(ContextDecorator):
-    """Hold BLAS to one thread. The setting is process-wide, so the last user out restores it."""
+    """Hold BLAS to one thread, unless it is held already.
+
+    A limit may be the thread's own or the whole process's. In the second case threadpoolctl lets
+    only the thread that set it change it, until that thread leaves the limit's ``with`` block. So
+    each limit is set and lifted by one thread, in such a block.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._users = 0
-        self._limit: Any = None
+        self._holds = _Holds()
 
     def __enter__(self) -> None:
+        hold = ExitStack()
         with self._lock:
-            if self._users == 0:
-                self._limit = _blas().limit(limits=1)
-            self._users += 1
+            if not _is_serial():
+                hold.enter_context(_blas().limit(limits=1))
+                if not _is_serial():  # Another thread is in control, and will restore its own.
+                    hold.close()
+        self._holds.stack.append(hold)
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
-            self._users -= 1
-            if self._users == 0:
-                self._limit.restore_original_limits()
+            self._holds.stack.pop().close()
 
 
 serial_blas = _SerialBlas()
