@@ -11,7 +11,9 @@ from numpy.typing import ArrayLike
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.adapters.traces.chunks import join
 from arviz_nksd.adapters.traces.layout import Layout
+from arviz_nksd.adapters.traces.legacy_tree import tree_type
 from arviz_nksd.adapters.traces.stored import write_scores
+from arviz_nksd.adapters.traces.swapped import require_chains_first
 from arviz_nksd.adapters.traces.trace import Trace
 from arviz_nksd.adapters.traces.variable import Variable
 from arviz_nksd.core.draws.arrays import as_real, is_lazy
@@ -42,6 +44,7 @@ def from_arrays(
     draws : array_like or dict of array_like
         One array shaped (chain, draw, ...) or (draw, dim), which is named ``x``. Or a dict of
         arrays, each shaped (chain, draw, ...). If any has a single axis, all are one chain.
+        Exchange the first two axes of emcee's ``get_chain()``.
     scores : array_like, dict of array_like, or callable
         The gradient of the log density at each draw, in the same form as `draws`. Or a function
         that takes one draw and returns its gradient, both in that form.
@@ -55,7 +58,8 @@ def from_arrays(
     Returns
     -------
     xarray.DataTree
-        A ``posterior`` group and stored scores, so that no function needs a model.
+        A ``posterior`` group and stored scores, so that no function needs a model. ArviZ's
+        functions accept it, also in the versions that are made for InferenceData.
 
     Examples
     --------
@@ -73,11 +77,12 @@ def from_arrays(
         arrays = {name: array[None] for name, array in arrays.items()}
         gradients = gradients and {name: array[None] for name, array in gradients.items()}
     _require_chains(arrays)
+    sizes = next(iter(arrays.values())).shape[:2]
+    require_chains_first(sizes[0], sizes[1], (a.reshape(*sizes, -1) for a in arrays.values()))
     variables = _variables(arrays, coords or {}, dims or {})
     if gradients is None:
         gradients = _call_on_draws(scores, arrays, named, progressbar)
 
-    sizes = next(iter(arrays.values())).shape[:2]
     empty = xr.Dataset(coords=dict(zip(SAMPLE_DIMS, map(np.arange, sizes), strict=True)))
     frame = Trace({"posterior": empty}, "posterior", SAMPLE_DIMS, {})
     posterior = empty.assign(
@@ -92,7 +97,7 @@ def from_arrays(
     trace = Trace({"posterior": posterior}, "posterior", SAMPLE_DIMS, {})
     sample = Sample(flat[0], flat[1], np.zeros(sizes, dtype=np.int8))
     stored = write_scores(ScoredTrace(trace, sample, variables), trace)
-    return xr.DataTree.from_dict({"posterior": posterior, **stored})
+    return tree_type().from_dict({"posterior": posterior, **stored})
 
 
 def _by_name(what: str, values: Any, named: bool) -> dict[str, Lazy]:

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,8 @@ import pandas as pd
 import xarray as xr
 
 from arviz_nksd.runtime.errors import NKSDError
+
+DEFAULT_DIM = re.compile(r".*_dim_\d+")
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,13 +62,20 @@ class Layout:
         if not self.dims:
             return name
         position = np.unravel_index(element, self.shape)
-        parts = (str(index[i]) for index, i in zip(self.coords, position, strict=True))
-        parts = (part.removesuffix(" 00:00:00") for part in parts)
+        parts = (_text(index[i]) for index, i in zip(self.coords, position, strict=True))
         return f"{name}[{', '.join(parts)}]"
+
+
+def _text(label: Any) -> str:
+    if isinstance(label, tuple):  # It would show its parts as np.int64(1).
+        parts = (repr(str(part)) if isinstance(part, str) else _text(part) for part in label)
+        return f"({', '.join(parts)})"
+    return str(label).removesuffix(" 00:00:00")
 
 
 def arrange(array: xr.DataArray, layout: Layout, sample_dims: tuple[str, ...]) -> xr.DataArray:
     """Put the dimensions and elements of `array` in the order of `layout`, after `sample_dims`."""
+    array = _unsqueeze(array, layout, sample_dims)
     own = _match_dims(array, layout, sample_dims)
     found = tuple(array.sizes[dim] for dim in own)
     if found != layout.shape:
@@ -75,10 +85,37 @@ def arrange(array: xr.DataArray, layout: Layout, sample_dims: tuple[str, ...]) -
             "To test some elements only, pass the whole trace and use coords."
         )
     for dim, wanted in zip(own, layout.coords, strict=True):
-        order = _match_labels(array.get_index(dim), wanted, array.name)
+        index = array.get_index(dim)
+        if _is_numbered(array, dim) and not (dim in layout.dims and dim in array.indexes):
+            order = None if index.is_monotonic_increasing else index.argsort()
+        else:
+            order = _match_labels(index, wanted, array.name)
         if order is not None:
             array = array.isel({dim: order})
     return array.transpose(*sample_dims, *own)
+
+
+def _unsqueeze(array: xr.DataArray, layout: Layout, sample_dims: tuple[str, ...]) -> xr.DataArray:
+    """Put back the dimensions of length one that ``squeeze`` took away."""
+    lacking = len(layout.dims) - sum(dim not in sample_dims for dim in array.dims)
+    single = [
+        (dim, index)
+        for dim, index in zip(layout.dims, layout.coords, strict=True)
+        if len(index) == 1 and dim not in array.dims
+    ]
+    for dim, index in single[: max(lacking, 0)]:
+        array = array.drop_vars(dim, errors="ignore").expand_dims({dim: index})
+    return array
+
+
+def _is_numbered(array: xr.DataArray, dim: Any) -> bool:
+    """Tell whether a dimension has positions for labels: none, or those that ArviZ makes up."""
+    if dim not in array.indexes:
+        return True
+    index = array.get_index(dim)
+    if not DEFAULT_DIM.fullmatch(str(dim)) or index.dtype.kind not in "iu":
+        return False
+    return any(set(index) == set(range(first, first + len(index))) for first in (0, 1))
 
 
 def _match_dims(array: xr.DataArray, layout: Layout, sample_dims: tuple[str, ...]) -> list[Any]:
@@ -86,11 +123,13 @@ def _match_dims(array: xr.DataArray, layout: Layout, sample_dims: tuple[str, ...
     spare = [dim for dim in array.dims if dim not in sample_dims]
     if len(spare) != len(layout.dims):
         return spare
-    if all(re.fullmatch(r".*_dim_\d+", str(dim)) for dim in spare):
+    if all(DEFAULT_DIM.fullmatch(str(dim)) for dim in spare):
         spare.sort(key=lambda dim: int(str(dim).rsplit("_", 1)[1]))
     rules = (
         lambda axis, dim: dim == layout.dims[axis],
-        lambda axis, dim: set(array.get_index(dim)) == set(layout.coords[axis]),
+        lambda axis, dim: (
+            not _is_numbered(array, dim) and set(array.get_index(dim)) == set(layout.coords[axis])
+        ),
         lambda axis, dim: array.sizes[dim] == layout.shape[axis],
         lambda axis, dim: True,
     )
@@ -105,8 +144,16 @@ def _match_dims(array: xr.DataArray, layout: Layout, sample_dims: tuple[str, ...
 
 def _match_labels(found: pd.Index, wanted: pd.Index, name: Any) -> Any:
     """Give the positions that put `found` in the order of `wanted`; None if it already is."""
-    if found.equals(wanted) or not (found.is_unique and wanted.is_unique):
+    if found.equals(wanted):
         return None
+    if not (found.is_unique and wanted.is_unique):
+        if Counter(found) != Counter(wanted):
+            return None
+        raise NKSDError(
+            f"The labels of {name!r} are in another order in the trace than in the model, and "
+            f"{_text(wanted[wanted.duplicated()][0])} is repeated, so its elements cannot be "
+            "matched. Pass the trace in the order in which it was sampled, or use unique labels."
+        )
     order = found.get_indexer(wanted)
     if (order >= 0).all():
         return order
@@ -115,6 +162,7 @@ def _match_labels(found: pd.Index, wanted: pd.Index, name: Any) -> Any:
     if ((order >= 0) & (order != np.arange(len(order)))).any() and wanted.dtype.kind not in "iu":
         raise NKSDError(
             f"The labels of {name!r} in the trace are not the model's: "
-            f"{wanted[order < 0][0]!r} is missing. Pass the model that the trace was sampled from."
+            f"{_text(wanted[order < 0][0])!r} is missing. Pass the model that the trace was "
+            "sampled from."
         )
     return None

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,6 +12,9 @@ import pandas as pd
 import xarray as xr
 
 from arviz_nksd.adapters.traces.layout import Layout, arrange
+from arviz_nksd.adapters.traces.order import sampling_order, stacked_dim
+from arviz_nksd.adapters.traces.stat_names import standard_stats
+from arviz_nksd.adapters.traces.swapped import require_chains_first
 from arviz_nksd.core.draws.arrays import as_real
 from arviz_nksd.runtime.errors import NKSDError
 from arviz_nksd.runtime.types import Ints, Lazy
@@ -23,6 +27,7 @@ HINTS = {
     "Model": "The trace comes first, and the model second.",
     "MultiTrace": "Convert it with pm.to_inference_data.",
     "PurePath": "Open the file with xarray.open_datatree.",
+    "ZarrTrace": "Convert it with its to_inferencedata method.",
     "str": "Open the file with xarray.open_datatree.",
 }
 
@@ -48,7 +53,7 @@ def like(idata: Any, groups: Mapping[str, xr.Dataset]) -> Any:
     """Build a trace of the same type as `idata` that holds copies of `groups`."""
     copies = {name: group.copy(deep=True) for name, group in groups.items()}
     if isinstance(idata, xr.DataTree):
-        return xr.DataTree.from_dict({"/": idata.to_dataset().copy(), **copies}, name=idata.name)
+        return type(idata).from_dict({"/": idata.to_dataset().copy(), **copies}, name=idata.name)
     return type(idata)(attrs=dict(idata.attrs), **copies)
 
 
@@ -71,7 +76,7 @@ class Trace:
     def stats(self) -> xr.Dataset:
         """The sampler's statistics for these draws; empty if there are none."""
         stats = self.beside(STATS_GROUPS.get(self.name, ""))
-        return xr.Dataset() if stats is None else stats
+        return xr.Dataset() if stats is None else standard_stats(stats)
 
     @property
     def from_bambi(self) -> bool:
@@ -80,9 +85,15 @@ class Trace:
 
     @property
     def chains(self) -> pd.Index:
-        """The chains' labels."""
-        single = len(self.sample_dims) == 1
-        return pd.RangeIndex(1) if single else self.data.get_index(self.sample_dims[0])
+        """The labels that select the chains: their positions, if the trace's own labels repeat."""
+        if len(self.sample_dims) == 1:
+            return pd.RangeIndex(1)
+        dim = self.sample_dims[0]
+        labels = self.groups[self.name].get_index(dim)
+        return self._kept(labels if labels.is_unique else pd.RangeIndex(len(labels)), dim)
+
+    def _kept(self, index: pd.Index, dim: str) -> pd.Index:
+        return index[self.kept[dim]] if dim in self.kept else index
 
     @property
     def length(self) -> int:
@@ -103,6 +114,10 @@ class Trace:
         other = self.groups.get(name)
         if other is None or not set(self.sample_dims) <= set(other.dims):
             return None
+        if "chain" in other.dims and "chain" not in self.groups[self.name].dims:
+            other = _one_chain(other, self.groups[self.name].coords.get("chain"))
+            if other is None:
+                return None
         for dim in self.sample_dims:
             mine, theirs = self.groups[self.name].get_index(dim), other.get_index(dim)
             if not mine.equals(theirs):
@@ -125,9 +140,19 @@ class Trace:
     def labelled(self, values: Lazy, layout: Layout) -> xr.DataArray:
         """Undo `values`."""
         shape = (*(self.data.sizes[dim] for dim in self.sample_dims), *layout.shape)
-        indexes = [self.data.get_index(dim) for dim in self.sample_dims] + list(layout.coords)
+        whole = self.groups[self.name]
+        indexes = [self._kept(whole.get_index(dim), dim) for dim in self.sample_dims]
+        indexes += layout.coords
         dims = (*self.sample_dims, *layout.dims)
         return xr.DataArray(values.reshape(shape), list(zip(dims, indexes, strict=True)))
+
+
+def _one_chain(group: xr.Dataset, label: xr.DataArray | None) -> xr.Dataset | None:
+    """Take the chain that another group was squeezed or cut down to; None if it is not known."""
+    chains = group.get_index("chain")
+    if label is not None and not label.dims and chains.is_unique and label.item() in chains:
+        return group.isel(chain=chains.get_loc(label.item()))
+    return group.isel(chain=0) if len(chains) == 1 else None
 
 
 def open_trace(
@@ -141,8 +166,9 @@ def open_trace(
             "Pass the whole trace, and choose a group with group=."
         )
     data = groups[group]
-    if sample_dims is None:
-        sample_dims = ("draw",) if "draw" in data.dims and "chain" not in data.dims else None
+    guessed = sample_dims is None
+    if guessed and "chain" not in data.dims:
+        sample_dims = "draw" if "draw" in data.dims else stacked_dim(data)
     dims = (
         (sample_dims,) if isinstance(sample_dims, str) else tuple(sample_dims or ("chain", "draw"))
     )
@@ -151,11 +177,28 @@ def open_trace(
             f"{group!r} has the dimensions {tuple(data.dims)}, not {dims}. Pass sample_dims with "
             "the names of the chain and draw dimensions, in that order."
         )
-    kept = {dim: positions(data.get_index(dim), dim, coords[dim]) for dim in dims if dim in coords}
+    kept = {}
+    if len(dims) == 2 and dims[0] in coords:
+        kept[dims[0]] = _chain_positions(data.get_index(dims[0]), dims[0], coords[dims[0]])
+    draw = dims[-1]
+    chosen = positions(data.get_index(draw), draw, coords[draw]) if draw in coords else None
+    if (ordered := sampling_order(data, draw, chosen)) is not None:
+        kept[draw] = ordered
     trace = Trace(groups, group, dims, kept)
     if not (len(trace.chains) and trace.length):
         raise NKSDError(f"{group!r} holds no draws, or coords selects none.")
+    if guessed and not kept:
+        arrays = (a for a in data.values() if a.dtype.kind == "f" and set(dims) <= set(a.dims))
+        require_chains_first(len(trace.chains), trace.length, map(trace.values, arrays))
     return trace
+
+
+def _chain_positions(index: pd.Index, dim: str, labels: Any) -> Ints:
+    """Find chains by the labels that `Trace.chains` gives them, or else by their own."""
+    if not index.is_unique:
+        with suppress(NKSDError):
+            return positions(pd.RangeIndex(len(index)), dim, labels)
+    return positions(index, dim, labels)
 
 
 def positions(index: pd.Index, dim: str, labels: Any) -> Ints:

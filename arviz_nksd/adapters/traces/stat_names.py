@@ -1,0 +1,39 @@
+"""The names under which samplers record their statistics, mapped to ArviZ's."""
+
+import re
+
+import xarray as xr
+
+ALIASES = {
+    "model_logp": "lp",  # PyMC's steps, as a ZarrTrace keeps them
+    "logp": "lp",  # nutpie
+    "lp__": "lp",  # Stan
+    "potential_energy": "lp",  # NumPyro, with the opposite sign
+    "logdensity": "lp",  # BlackJAX
+    "divergent": "diverging",
+    "divergent__": "diverging",  # Stan
+    "is_divergent": "diverging",  # BlackJAX
+}
+STEP = re.compile(r"sampler_(\d+)__(.+)")
+"""A ZarrTrace keeps the statistics of each step method apart."""
+
+
+def standard_stats(stats: xr.Dataset) -> xr.Dataset:
+    """Add each statistic under ArviZ's name, unless that name is taken.
+
+    Of several steps the last one counts, but a draw diverged if any of its steps did.
+    """
+    found: dict[str, xr.DataArray] = {}
+    for _, own, key in sorted((*_split(str(key)), str(key)) for key in stats.data_vars):
+        name = ALIASES.get(own, own)
+        if name == "diverging" and name in found:
+            found[name] = (found[name] > 0) | (stats[key] > 0)
+        else:
+            found[name] = stats[key]
+    return stats.assign({name: array for name, array in found.items() if name not in stats})
+
+
+def _split(key: str) -> tuple[int, str]:
+    """Give the number of the step, and the name that it uses."""
+    match = STEP.fullmatch(key)
+    return (int(match[1]), match[2]) if match else (-1, key)
