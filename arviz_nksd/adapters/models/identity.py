@@ -6,13 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from arviz_nksd.adapters.models.rounding import rounding
 from arviz_nksd.adapters.traces.layout import Layout, arrange
 from arviz_nksd.adapters.traces.trace import Trace
 from arviz_nksd.runtime.errors import NKSDError
 from arviz_nksd.runtime.types import Floats, Lazy
 
-OTHER_STEP_STATS = {"scaling", "nstep_in", "p_jump"}
-"""Written by Metropolis and slice steps, which move variables after NUTS has stored its density."""
+OTHER_STEP_STATS = {"scaling", "nstep_in", "p_jump", "variable_inclusion"}
+"""Written by Metropolis, slice and BART steps, which move variables after NUTS has stored its
+density."""
 MOST_LAG_PATTERNS = 300
 """Guesses at which variables a later step moved. More would slow the refusal of a wrong model."""
 
@@ -55,10 +57,9 @@ def require_same_data(trace: Trace, data: Iterable[ModelData]) -> None:
 def stored_density(trace: Trace) -> Lazy | None:
     """Give the sampler's log density, (chain, draw); NaN where it is not that of the draw."""
     stats = trace.stats
-    name = next((name for name in ("lp", "logp") if name in stats), None)
-    if name is None or OTHER_STEP_STATS & set(stats.data_vars):
+    if "lp" not in stats or OTHER_STEP_STATS & set(stats.data_vars):
         return None
-    density = stats[name]
+    density = stats["lp"]
     if "accepted" in stats and stats["accepted"].dims == density.dims:
         density = density.where(stats["accepted"].astype(bool))
     return trace.values(density)[:, :, -1]  # Of several gradient steps, the last sees the draw.
@@ -68,16 +69,22 @@ def densities_agree(stored: Floats, own: Floats, slack: Floats) -> bool:
     """Tell whether, in some chain, most of `stored` is plus or minus `own` and a constant.
 
     One such chain is enough: the model is then the trace's, and the other chains were altered.
-    Arrays are shaped (chain, draw).
+    Arrays are shaped (chain, draw). Densities that cannot be compared count as agreeing.
     """
+    verdicts = density_verdicts(stored, own, slack)
+    return any(verdicts) or not verdicts
+
+
+def density_verdicts(stored: Floats, own: Floats, slack: Floats) -> list[bool]:
+    """Compare each chain, under each sign, whose density varies by more than can be rounding."""
     verdicts = []
-    for theirs, ours, allowed in zip(stored, own, slack, strict=True):
+    for theirs, ours, allowed in zip(stored, own, slack + rounding(stored), strict=True):
         known = np.isfinite(theirs) & np.isfinite(ours)
         if known.sum() >= 4 and np.ptp(ours[known]) > allowed[known].max():
             for sign in (1, -1):
                 gap = (sign * theirs - ours)[known]
                 verdicts.append(np.mean(abs(gap - np.median(gap)) <= allowed[known]) > 0.75)
-    return any(verdicts) or not verdicts
+    return verdicts
 
 
 def later_step_explains(

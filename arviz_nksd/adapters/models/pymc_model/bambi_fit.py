@@ -34,14 +34,26 @@ def restore(trace: Trace, model: Any) -> tuple[Trace, Any]:
         for name in (rv.name for rv in pymc_model.free_RVs):
             if name.endswith("_offset") and name not in data:
                 term = name.removesuffix("_offset")
-                data[name] = data[term] / data[f"{term}_sigma"]
-        for component in model.backend.distributional_components.values():
+                data[name] = data[term] / data[_scale_name(pymc_model, term)]
+        # Bambi leaves the warm-up, and any other group, as it was sampled.
+        components = model.backend.distributional_components.values()
+        for component in components if trace.name == "posterior" else ():
             terms = component.component
             if model.center_predictors and terms.intercept_term and terms.common_terms:
                 _centre_intercept(data, component, trace.sample_dims)
     except (AttributeError, KeyError, ValueError) as error:
         raise NKSDError(f"The draws that Bambi sampled cannot be recovered. {ADVICE}") from error
     return replace(trace, groups={**trace.groups, trace.name: data}), pymc_model
+
+
+def _scale_name(pymc_model: Any, term: str) -> str:
+    """Name the variable that multiplies a term's offsets: its sigma, under any alias."""
+    from arviz_nksd.adapters.models.pymc_model.versions import ancestors
+
+    named = set(pymc_model.named_vars.values()) - {pymc_model[term]}
+    factors = named & set(ancestors([pymc_model[term]], blockers=named))
+    [name] = {factor.name for factor in factors} - {f"{term}_offset"}
+    return str(name)
 
 
 def _centre_intercept(data: Any, component: Any, sample_dims: tuple[str, ...]) -> None:

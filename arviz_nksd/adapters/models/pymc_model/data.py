@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pymc.pytensorf import extract_obs_data
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
-from pytensor.graph.traversal import graph_inputs
 
 from arviz_nksd.adapters.models.identity import ModelData
 from arviz_nksd.adapters.models.pymc_model.variables import model_layout
+from arviz_nksd.adapters.models.pymc_model.versions import graph_inputs
 
 
 def data_in_density(model: pm.Model) -> Iterator[ModelData]:
@@ -30,5 +31,8 @@ def _value(variable: Any) -> Any:
     elif isinstance(variable, Constant):
         value = variable.data
     else:
-        return None
+        try:  # As PyMC records observations, which may be cast or computed from the data.
+            value = extract_obs_data(variable)
+        except TypeError:
+            return None
     return value if isinstance(value, np.ndarray) else None

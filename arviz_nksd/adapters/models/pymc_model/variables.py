@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 from pymc.distributions import transforms
-from pymc.logprob.transforms import CircularTransform, IntervalTransform
+from pymc.logprob.transforms import IntervalTransform
 from pymc.util import UNSET
+from pytensor.tensor import TensorVariable
 
 from arviz_nksd.adapters.models.interface import DISCRETE
 from arviz_nksd.adapters.traces.layout import Layout
@@ -45,18 +46,42 @@ def _describe(model: pm.Model, rv: Any) -> FreeVariable:
     own = transform = model.rvs_to_transforms[rv]
     if np.dtype(rv.dtype).kind != "f":
         return FreeVariable(rv, own, False, DISCRETE)
+    if any(base.__name__ == "BARTRV" for base in type(rv.owner.op).__mro__):
+        return FreeVariable(rv, own, False, "a BART variable, whose prior has no density")
     if transform is None:
-        scratch = pm.Model(model=None)
-        scratch.create_value_var(rv, default_transform=UNSET, transform=UNSET)
-        transform = scratch.rvs_to_transforms[rv]
-    if isinstance(transform, CircularTransform):
+        transform = _default_transform(rv)
+    if getattr(transform, "name", None) == "circular":
         # PyMC unrolls the circle into a periodic density. Cutting it open gives a proper one.
-        transform = transforms.Interval(-np.pi, np.pi)
+        interval = transforms.Interval if isinstance(rv, TensorVariable) else _named_dims().interval
+        transform = interval(-np.pi, np.pi)
     if type(rv.owner.op).__name__ == "LKJCorrRV" and isinstance(transform, IntervalTransform):
         return FreeVariable(
             rv, own, False, "an LKJCorr, whose transform in PyMC 5 leaves hard bounds"
         )
     return FreeVariable(rv, transform, transform is not own, None)
+
+
+def _default_transform(rv: Any) -> Any:
+    if not isinstance(rv, TensorVariable):
+        return _named_dims().default_transform(rv)
+    scratch = pm.Model(model=None)
+    scratch.create_value_var(rv, default_transform=UNSET, transform=UNSET)
+    return scratch.rvs_to_transforms[rv]
+
+
+def _named_dims() -> Any:
+    """Import ``pymc.dims`` only for a model that uses it, since the import can warn."""
+    from arviz_nksd.adapters.models.pymc_model import named_dims
+
+    return named_dims
+
+
+def precision(variables: list[FreeVariable]) -> float:
+    """Give the relative precision of the least precise continuous variable."""
+    dtypes = [np.dtype(free.rv.dtype) for free in variables]
+    return float(
+        max(np.finfo(dtype).eps for dtype in (*dtypes, np.dtype(float)) if dtype.kind == "f")
+    )
 
 
 def model_layout(model: pm.Model, name: str, shape: tuple[int, ...]) -> Layout:
