@@ -12,6 +12,7 @@ import numpy as np
 from arviz_nksd.core.bootstrap.blocks import Blocks
 from arviz_nksd.core.draws.moments import Moments
 from arviz_nksd.core.draws.sample import Piece
+from arviz_nksd.core.draws.sweep import Summer
 from arviz_nksd.core.statistics.interface import Bootstrap, Resampling
 from arviz_nksd.core.statistics.quadratic import Quadratic
 from arviz_nksd.core.stein.precondition import Preconditioner
@@ -20,7 +21,8 @@ from arviz_nksd.runtime.types import Floats, Ints
 LEAST_DIMENSIONS = 5
 """In fewer, the kernels see the same faults, and another statistic would only cost power."""
 MOST_ELEMENTS = 2**24
-"""Of all blocks' matrices together: 128 MiB, or 362 dimensions with 128 blocks."""
+"""Of all blocks' matrices together: 128 MiB, or 362 dimensions with 128 blocks. Beyond it the
+coordinates are sketched, which takes less memory and has less power."""
 
 
 @dataclass(frozen=True)
@@ -36,24 +38,26 @@ class ProductSums:
 
     def __call__(self, piece: Piece, labels: Ints) -> Floats:
         """Sum over the piece's draws with each label: (label, dim + 1, dim + 1)."""
-        draws, scores = (
-            np.column_stack([part, np.ones(len(part))])
-            for part in self.standardise(piece.draws, piece.scores)
-        )
-        width = draws.shape[1]
-        out = np.empty((labels[-1] + 1, width, width))
-        edges = np.searchsorted(labels, np.arange(len(out) + 1))
-        for matrix, start, stop in zip(out, edges, edges[1:], strict=False):
-            np.dot(draws[start:stop].T, scores[start:stop], out=matrix)
-            matrix.flat[:: width + 1] += stop - start
-        return out
+        return product_sums(*self.standardise(piece.draws, piece.scores), labels)
+
+
+def product_sums(draws: Floats, scores: Floats, labels: Ints) -> Floats:
+    """Sum I + (x, 1)(s, 1)' over the rows with each label, for centred draws x."""
+    draws, scores = (np.column_stack([part, np.ones(len(part))]) for part in (draws, scores))
+    width = draws.shape[1]
+    out = np.empty((labels[-1] + 1, width, width))
+    edges = np.searchsorted(labels, np.arange(len(out) + 1))
+    for matrix, start, stop in zip(out, edges, edges[1:], strict=False):
+        np.dot(draws[start:stop].T, scores[start:stop], out=matrix)
+        matrix.flat[:: width + 1] += stop - start
+    return out
 
 
 class CovarianceStatistic:
     """The sum of tr(M_a M_b) over pairs of blocks, for the block sums M of I + x s'."""
 
     def __init__(self, moments: Moments) -> None:
-        self.summer = ProductSums(Preconditioner(moments.mean, moments.scale))
+        self.summer: Summer = ProductSums(Preconditioner(moments.mean, moments.scale))
 
     @staticmethod
     def suits(dim: int, blocks: Blocks) -> bool:
