@@ -1,0 +1,59 @@
+"""Whether chains move together, as they do when they share a seed."""
+
+import numpy as np
+from scipy.special import chdtri
+
+from arviz_nksd.core.draws.autocorrelation import long_run_variances
+from arviz_nksd.core.draws.moments import Moments
+from arviz_nksd.runtime.types import Floats
+
+LEAST_CELLS = 24
+"""In a chain. With fewer, chains could seem to move together by chance."""
+LEAST_T = 3.0
+"""For all features together. Less would find weaker dependence, and more often cost independent
+chains some power."""
+CHANCE = 1e-3
+"""The same trade for any single feature, as the rate at which independent chains are taken in."""
+STEP_REDUNDANCY = 2
+"""Successive steps are correlated, so this many count as one: 1.5 for independent draws, and more
+for antithetic ones."""
+
+
+def chain_correlation(moments: Moments) -> Floats | None:
+    """Give each coordinate's correlation between chains; None if they seem independent.
+
+    It is that of the location or scale feature, averaged over cells of a few draws. Steps from
+    cell to cell show shared random numbers however slow the chains are, and levels a slow drift.
+    """
+    chains, cells, dim = moments.cells.s.shape
+    if chains < 2 or cells < LEAST_CELLS:
+        return None
+    found = []
+    for steps in (True, False):
+        cross, own = _products(moments, steps)
+        ratios = 1 + cross.sum(axis=0) / np.maximum(own.sum(axis=0), np.finfo(float).tiny)
+        freedom = len(cross) / STEP_REDUNDANCY * chains / (chains - 1)
+        one_stands_out = steps and ratios.max() > chdtri(freedom, CHANCE / len(ratios)) / freedom
+        if one_stands_out or _mean_is_positive(cross.sum(axis=1)):
+            found.append((ratios.reshape(2, dim).max(axis=0) - 1) / (chains - 1))
+    return np.max(found, axis=0) if found else None
+
+
+def _products(moments: Moments, steps: bool) -> tuple[Floats, Floats]:
+    """Sum the products of different chains' features, and their squares: (cell, feature)."""
+    total: Floats = np.zeros(1)
+    squares: Floats = np.zeros(1)
+    for s, xs, centre in zip(moments.cells.s, moments.cells.xs, moments.by_chain.x, strict=True):
+        series = np.hstack([s, xs - centre * s]) / moments.cell_sizes[:, None]
+        series = series[len(series) // 4 :]  # A common burn-in is a fault, not dependence.
+        series = np.diff(series, axis=0) if steps else series - series.mean(axis=0)
+        typical = np.median(abs(series), axis=0)
+        bounded = np.tanh(series / np.where(typical > 0, 2 * typical, np.inf))
+        bounded -= bounded.mean(axis=0)
+        total, squares = total + bounded, squares + bounded**2
+    return total**2 - squares, squares
+
+
+def _mean_is_positive(series: Floats) -> bool:
+    variance = long_run_variances(series[:, None], np.ones(len(series), dtype=int))[0]
+    return bool(series.mean() > LEAST_T * np.sqrt(max(variance, series.var()) / len(series)))

@@ -1,0 +1,86 @@
+"""Stretches in which a chain stands still for far longer than its other rejections explain."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from arviz_nksd.core.draws.arrays import as_floats
+from arviz_nksd.core.draws.moments import Moments
+from arviz_nksd.core.draws.sample import Sample
+from arviz_nksd.runtime.types import Bools, Floats, Ints
+
+LEAST_DRAWS, LEAST_SHARE, FEWEST_DRAWS = 50, 0.1, 20
+"""A stall has this many draws; in a short chain this share will do, down to the last figure. Less
+would find shorter stalls, and blame NUTS for a brief visit to a tight corner."""
+LEAST_EXCESS = 5
+"""A stall is this many times the longest run that the chain's rate of rejection predicts. Less
+would find stalls in slow Metropolis chains sooner, and blame more of those that are sound."""
+STILL = 1e-5
+"""A step this small, in posterior sd, is no move. More would take a slow drift for a stall."""
+
+
+class Stall(NamedTuple):
+    """A chain's longest stretch without a move."""
+
+    start: int
+    stop: int
+    excess: float
+    """Its length over that of the longest run to be expected."""
+    coordinates: Ints
+    """Those that stood still, the one furthest from its mean first."""
+    values: Floats
+    """Where they stood."""
+
+
+def find_stalls(sample: Sample, moments: Moments) -> dict[int, Stall]:
+    """Find the chains that stall, as a whole or in some coordinates."""
+    if moments.length <= FEWEST_DRAWS:
+        return {}
+    # The scores give the posterior's scale even if a far start has blown up that of the draws.
+    spread = moments.score_variance()
+    reach = STILL * moments.scale / np.sqrt(np.maximum(spread, 1))
+    stalls = {}
+    for chain, prints in enumerate(moments.fingerprints):
+        found = [_long_run(prints[1:] == prints[:-1])]
+        means = moments.cells.x[chain] / moments.cell_sizes[:, None]
+        # A column with a constant score is not a continuous variable's.
+        resting = (abs(np.diff(means, axis=0)) <= reach) & (spread > 0)
+        if (column := _longest_rest(resting)) is not None:
+            steps = np.diff(as_floats(sample.draws[chain, :, column]))
+            found.append(_long_run(abs(steps) <= reach[column]))
+        if runs := [run for run in found if run is not None]:
+            start, stop, excess = max(runs, key=lambda run: run[1] - run[0])
+            ends = as_floats(sample.draws[chain][[start, (start + stop) // 2, stop - 1]])
+            still = np.flatnonzero(np.ptp(ends, axis=0) <= (stop - start) * reach)
+            still = still[np.argsort(-(abs(ends[0] - moments.mean) / moments.scale)[still])]
+            stalls[chain] = Stall(start, stop, excess, still, ends[0, still])
+    return stalls
+
+
+def _longest_rest(resting: Bools) -> int | None:
+    """Find the column with the longest run of true values; None if there is none."""
+    if not resting.any():
+        return None
+    counts = np.cumsum(resting, axis=0)
+    runs = counts - np.maximum.accumulate(np.where(resting, 0, counts), axis=0)
+    return int(runs.max(axis=0).argmax())
+
+
+def _long_run(stays: Bools) -> tuple[int, int, float] | None:
+    """Give the start, stop and excess of the longest run, given which steps were no move."""
+    length = len(stays) + 1
+    edges = np.flatnonzero(np.concatenate([[True], ~stays, [True]]))
+    runs = np.diff(edges)
+    longest = int(runs.argmax())
+    # A run of sqrt(length) draws adds as much to the variance of a mean as all the other draws.
+    least = max(min(LEAST_DRAWS, LEAST_SHARE * length), FEWEST_DRAWS, math.sqrt(length))
+    if runs[longest] < least or len(runs) == 1:
+        return None
+    # Rejections at a steady rate make geometric runs, the longest of which grows with log(count).
+    rejected = 1 - (len(runs) - 1) / (length - runs[longest])
+    expected = 1 + (math.log(len(runs)) / -math.log(rejected) if rejected > 0 else 0)
+    excess = float(runs[longest] / expected)
+    return (
+        (int(edges[longest]), int(edges[longest + 1]), excess) if excess >= LEAST_EXCESS else None
+    )
