@@ -12,12 +12,16 @@ from arviz_nksd.adapters.traces.trace import Trace, positions
 from arviz_nksd.core.draws.arrays import as_floats
 from arviz_nksd.diagnostics.criterion import Criterion
 from arviz_nksd.reporting.findings import Finding
+from arviz_nksd.runtime.errors import NKSDError
 from arviz_nksd.runtime.types import Floats
 
 BATCH_ELEMENTS = 2**23
 """Loaded at once. More would save calls to ArviZ, and take more memory."""
 LEAST_DRAWS = 8
 """ArviZ needs four in each half of a chain."""
+TAILS = (0.05, 0.95)
+"""The quantiles of the tail ESS, as Vehtari et al. (2021) define it. ArviZ's default differs
+between its versions, and with its settings."""
 
 
 class Extreme(NamedTuple):
@@ -25,34 +29,53 @@ class Extreme(NamedTuple):
 
     value: float
     label: str
+    unknown: str | None
+    """The first element for which the statistic cannot be computed."""
+    chains: int
+
+
+def require_known_dims(trace: Trace, coords: Mapping[str, Any]) -> None:
+    """Refuse `coords` that would select nothing."""
+    if unknown := [dim for dim in coords if dim not in trace.data.dims]:
+        raise NKSDError(
+            f"coords: no variable has the dimension {unknown[0]!r}. The dimensions are: "
+            f"{', '.join(sorted(map(str, trace.data.dims)))}."
+        )
 
 
 def mixing(
     trace: Trace, arrays: Mapping[str, xr.DataArray], coords: Mapping[str, Any]
 ) -> tuple[Extreme, Extreme]:
     """Find the largest R-hat and the smallest bulk or tail ESS. NaN if they cannot be had."""
+    rhats, sizes, unknown = [], [], None
+    for labels, values in _batches(trace, arrays, coords):
+        for label, draws in zip(labels, np.moveaxis(values, 2, 0), strict=True):
+            if trace.length < LEAST_DRAWS or not np.isfinite(draws).all():
+                unknown = unknown or label
+            # Constants, such as the diagonal of a correlation matrix, have nothing to mix.
+            elif np.ptp(draws) > 1e-14 * abs(draws).max():
+                rhat, ess = _rhat_and_ess(np.ascontiguousarray(draws))
+                rhats += [(rhat, label)] if rhat > 0 else []
+                sizes += [(ess, label)] if ess > 0 else []
+    none, chains = (np.nan, unknown or "any variable"), len(trace.chains)
+    return (
+        Extreme(*max(rhats, default=none), unknown, chains),
+        Extreme(*min(sizes, default=none), unknown, chains),
+    )
+
+
+def _rhat_and_ess(draws: Floats) -> tuple[float, float]:
+    """Measure one element, shaped (chain, draw). On plain arrays ArviZ's settings play no part."""
     import arviz as az
 
-    rhats, sizes = [], []
-    for labels, values in _batches(trace, arrays, coords):
-        if values.shape[1] < LEAST_DRAWS or not np.isfinite(values).all():
-            return (Extreme(np.nan, labels[0]),) * 2
-        # Constants, such as the diagonal of a correlation matrix, have nothing to mix.
-        varies = np.ptp(values, axis=(0, 1)) > 1e-14 * abs(values).max(axis=(0, 1))
-        if not varies.any():
-            continue
-        labels, values = [labels[i] for i in np.flatnonzero(varies)], values[:, :, varies]
-        if len(values) == 1:  # ArviZ asks for two chains, so compare the halves.
-            values = values[0, values.shape[1] % 2 :].reshape(2, -1, len(labels))
-        data = xr.Dataset({"x": (("chain", "draw", "element"), values)})
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)
-            rhat = az.rhat(data)["x"].to_numpy()
-            ess = np.fmin(*(az.ess(data, method=m)["x"].to_numpy() for m in ("bulk", "tail")))
-        rhats += [Extreme(*pair) for pair in zip(rhat, labels, strict=True) if pair[0] > 0]
-        sizes += [Extreme(*pair) for pair in zip(ess, labels, strict=True) if pair[0] > 0]
-    unknown = Extreme(np.nan, "any variable")
-    return max(rhats, default=unknown), min(sizes, default=unknown)
+    if len(draws) == 1:  # ArviZ asks for two chains, so compare the halves.
+        draws = draws[0, draws.shape[1] % 2 :].reshape(2, -1)
+    # ArviZ's versions round a quantile differently, which matters where draws are tied at it.
+    tails = [(draws <= edge).astype(float) for edge in np.quantile(draws, TAILS)]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        sizes = [az.ess(draws, method="bulk"), *(az.ess(tail, method="mean") for tail in tails)]
+        return float(az.rhat(draws, method="rank")), float(np.fmin.reduce(sizes))
 
 
 def _batches(
@@ -82,12 +105,16 @@ def ess_criterion(worst: Extreme, limit: float) -> Criterion:
 def _judge(statistic: str, worst: Extreme, limit: float, cause: str, met: bool) -> Criterion:
     value = float(worst.value)
     facts = {"statistic": statistic, "parameter": worst.label, "value": value, "limit": limit}
-    if np.isnan(value):
-        finding = Finding("inconclusive", "not computable", facts)
-        return Criterion("inconclusive", None, limit, (finding,))
-    if met:
-        return Criterion("pass", value, limit)
-    return Criterion("fail", value, limit, (Finding("fail", cause, facts),))
+    doubts: tuple[Finding, ...] = ()
+    if worst.unknown or np.isnan(value):
+        unknown = {**facts, "parameter": worst.unknown or worst.label, "value": np.nan}
+        doubts = (Finding("inconclusive", "not computable", unknown),)
+    if not (met or np.isnan(value)):
+        failure = Finding("fail", cause, {**facts, "chains": worst.chains})
+        return Criterion("fail", value, limit, (failure, *doubts))
+    if doubts:
+        return Criterion("inconclusive", None, limit, doubts)
+    return Criterion("pass", value, limit)
 
 
 def divergence_counts(trace: Trace) -> Floats | None:

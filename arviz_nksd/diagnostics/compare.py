@@ -13,7 +13,7 @@ from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.core.bootstrap.signs import make_rng
 from arviz_nksd.core.draws.sample import Sample
 from arviz_nksd.core.estimates.comparison import compare_samples, share_landmarks
-from arviz_nksd.diagnostics.health import broken_chains, model_defects
+from arviz_nksd.diagnostics.health import broken_chains, model_defects, why_untestable
 from arviz_nksd.diagnostics.options import Options, shared_options
 from arviz_nksd.reporting.findings import Finding
 from arviz_nksd.reporting.phrases import listing
@@ -46,12 +46,14 @@ def compare(fits: Mapping[str, Any], model: Any = None, **options: Unpack[Option
     pandas.DataFrame
         A row for each fit, best first:
 
-        - ``rank``: from 0. A fit with a broken chain comes last, with NaN values.
+        - ``rank``: from 0. A fit with a broken chain comes last, with NaN values. A chain
+          that only copies another is left out.
         - ``ksd``: at ``attrs["n_draws"]`` draws.
         - ``ksd_se``: its standard error, which errs on the large side.
         - ``ksd_bias``: the part that more draws would not remove.
         - ``n_draws``: the fit's own number of draws.
-        - ``note``: any caveat. ``attrs["causes"]`` has the cause of each fit's first one.
+        - ``note``: any caveat, such as draws that were Stein-thinned, resampled or weighted.
+          ``attrs["causes"]`` has the cause of each fit's first one.
 
     Examples
     --------
@@ -73,13 +75,23 @@ def compare(fits: Mapping[str, Any], model: Any = None, **options: Unpack[Option
     with serial_blas:
         unused_rng, reference = deepcopy(rng), next(iter(loaded.values()))
         landmarked = share_landmarks(list(samples.values()), rng)
+        unusable = set()
         for (name, scored), own in zip(loaded.items(), landmarked, strict=True):
-            in_order = replace(reference, trace=scored.trace)
-            if broken := list(broken_chains(in_order, own.moments).values()):
-                del samples[name]
-                notes[name].append(broken[0])
-        if len(samples) < len(fits):  # The other fits' shares of the landmarks have changed.
+            broken = broken_chains(replace(reference, trace=scored.trace), own.moments)
+            faults = [finding for finding in broken.values() if finding.cause != "copied chain"]
+            notes[name] += faults[:1] or list(broken.values())[:1]
+            if faults:
+                unusable.add(name)
+            elif broken:
+                originals = np.setdiff1d(np.arange(len(scored.trace.chains)), list(broken))
+                samples[name] = samples[name].chains(originals)
+        samples = {name: sample for name, sample in samples.items() if name not in unusable}
+        if sum(sample.size for sample in samples.values()) < sum(sizes):
+            # The fits' shares of the landmarks have changed.
             landmarked = share_landmarks(list(samples.values()), unused_rng)
+        for name, own in zip(samples, landmarked, strict=True):
+            if not loaded[name].defects and (doubt := why_untestable(loaded[name], own.moments)):
+                notes[name] += [*doubt, Finding("pass", "rank in doubt")]
         estimates = compare_samples(landmarked) if samples else []
     for name, estimate in zip(samples, estimates, strict=True):
         table.iloc[list(fits).index(name)] = estimate.ksd, estimate.ksd_se, estimate.ksd_bias

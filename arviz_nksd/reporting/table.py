@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from arviz_nksd.reporting.findings import POOLED
 from arviz_nksd.reporting.phrases import listing
 
 PROSE_COLUMNS = ("reason", "note")
@@ -29,6 +30,8 @@ class Table(pd.DataFrame):
         prose = [name for name in PROSE_COLUMNS if list(self.columns).count(name) == 1]
         if len(prose) != 1 or self.shape[1] == 1:
             return pd.DataFrame(self), []
+        if self._repeats_one_chain(prose[0]):
+            return Table(self.iloc[1:])._split()
         rows: dict[str, list[str]] = {}
         for label, text in self[prose[0]].items():
             if isinstance(text, str) and text:
@@ -38,6 +41,14 @@ class Table(pd.DataFrame):
             for text, labels in rows.items()
         ]
         return pd.DataFrame(self).drop(columns=prose), notes
+
+    def _repeats_one_chain(self, prose: str) -> bool:
+        """Tell whether the rows are one chain, and the pooled draws saying the same."""
+        if len(self) != 2 or self.index[1] != POOLED or not str(self.index[0]).startswith("chain["):
+            return False
+        numbers = pd.DataFrame(self).drop(columns=prose)
+        own, pooled = map(str, self[prose])
+        return bool(numbers.iloc[0].equals(numbers.iloc[1])) and own in pooled
 
     def _display(self) -> dict[str, Any]:
         return {
