@@ -25,5 +25,7 @@ def interpreted(request):
     import pytensor
 
     flags = {} if request.config.getoption("--compiled") else {"linker": "py", "cxx": ""}
+    if flags and not pytensor.config._config_var_dict["linker"].mutable:  # As under PyMC 5.25.
+        flags = {"mode": pytensor.compile.mode.Mode("py", pytensor.config.optimizer), "cxx": ""}
     with pytensor.config.change_flags(**flags):
         yield

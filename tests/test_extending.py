@@ -116,7 +116,7 @@ def test_causes_are_data(rng):
     x[1, :, 2] += 0.5
     x[3, :5, 0] = np.nan
     causes = json.loads(json.dumps(az_nksd.check(normal_trace(x)).to_dict()))["causes"]
-    rows = {cause["row"]: cause for cause in causes if cause["criterion"] == "stein"}
+    rows = {cause["row"]: cause for cause in causes if cause["row"]}
     assert {row: cause["cause"] for row, cause in rows.items()} == {
         "chain[1]": "mismatch",
         "chain[3]": "non-finite draws",

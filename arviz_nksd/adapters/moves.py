@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from arviz_nksd.adapters.constrained import constrained_layouts
-from arviz_nksd.adapters.models.interface import DISCRETE, Model
+from arviz_nksd.adapters.models.interface import DISCRETE, MOVABLE, Model
 from arviz_nksd.adapters.scored import SCORELESS, ScoredTrace
 from arviz_nksd.adapters.traces.trace import Trace
 from arviz_nksd.core.draws.excerpt import Draws, load_every
@@ -21,9 +21,11 @@ from arviz_nksd.runtime.types import Bools, Floats, Ints, Lazy
 DEFAULT_SEARCH = 48
 """Starts in the hunt. More find a narrower basin; each costs up to 200 evaluations."""
 EVALUATIONS_PER_DRAW = 2
-INSPECTION_EVALUATIONS, WITH_DEFECTS = 1000, 1900
+INSPECTION_EVALUATIONS, WITH_GAPS = 1000, 1900
 """The moves may spend this much for each draw, less about what inspecting the model has cost. With
 the scores, a test then costs three evaluations a draw."""
+LEAST_EVALUATIONS, LEAST_FOR_SITES = 700, 2100
+"""However short the trace is: enough for two necks, or for a step each way from 1,000 draws."""
 MOST_EVALUATIONS = 20_000
 """However long the trace is. More would add power where there is plenty."""
 
@@ -38,7 +40,9 @@ def posterior_of(scored: ScoredTrace) -> Posterior:
     model = scored.model
     assert model is not None
     names = [
-        v.name for v in model.variables if v.name in model.held or v.name in scored.all_defects
+        v.name
+        for v in model.variables
+        if model.held.get(v.name) in MOVABLE or v.name in scored.all_defects
     ]
     spans = [np.arange(model.width)[model.columns[name]] for name in names]
     owners = np.repeat(np.arange(len(names)), list(map(len, spans)))
@@ -84,13 +88,23 @@ def with_moves(scored: ScoredTrace, search: int) -> ScoredTrace:
     divergent = np.zeros(draws.log_density.shape, dtype=bool)
     if (recorded := divergent_draws(scored.trace)) is not None:
         divergent = load_every(stride, recorded)[0] > 0
-    size = scored.whole.size
-    spent = WITH_DEFECTS if scored.all_defects else INSPECTION_EVALUATIONS
-    budget = int(np.clip(EVALUATIONS_PER_DRAW * size - spent, size // 2, MOST_EVALUATIONS))
     draws = draws[usable]
-    record, centres = explore(posterior_of(scored), draws, divergent[usable], budget, search)
+    record, centres = explore(
+        posterior_of(scored), draws, divergent[usable], _budget(scored), search
+    )
     record = _described(scored, record, centres, draws)
     return replace(scored, moves=_on_all_draws(record, usable, stride, scored.whole.shape[:2]))
+
+
+def _budget(scored: ScoredTrace) -> int:
+    defects = set(scored.all_defects.values())
+    spent = WITH_GAPS if defects & {"hard bound", "jump"} else INSPECTION_EVALUATIONS
+    least = (
+        LEAST_FOR_SITES
+        if defects or len(scored.all_variables) > len(scored.variables)
+        else LEAST_EVALUATIONS
+    )
+    return int(np.clip(EVALUATIONS_PER_DRAW * scored.whole.size - spent, least, MOST_EVALUATIONS))
 
 
 def divergent_draws(trace: Trace) -> Lazy | None:

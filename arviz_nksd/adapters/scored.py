@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
-from arviz_nksd.adapters.models.interface import Model
+from arviz_nksd.adapters.models.interface import MOVABLE, Model
 from arviz_nksd.adapters.traces.chunks import join
 from arviz_nksd.adapters.traces.layout import Layout
 from arviz_nksd.adapters.traces.trace import Trace, positions
@@ -151,7 +151,7 @@ class ScoredTrace:
 
     def held_as_draws(self) -> "ScoredTrace":
         """Put the selected held variables in the place of the scored ones, with scores of zero."""
-        if self.points is None:
+        if self.points is None or not set(MOVABLE) & set(self.left_out.values()):
             raise nothing_to_test(self.left_out)
         held = tuple(v for v in self.all_variables if v.name in self.left_out)
         values = join([self.points[:, :, self.spans[v.name]] for v in held], axis=2)
@@ -232,7 +232,9 @@ def match_names(
     aliases = {**aliases, **{f"~{alias}": f"~{name}" for alias, name in aliases.items()}}
     import arviz as az
 
-    stand_in = xr.Dataset({name: (("chain", "draw"), [[0.0]]) for name in names})
+    dims = az.rcParams.get("data.sample_dims", ("chain", "draw"))  # ArviZ 1 looks for these.
+    dims = (dims,) if isinstance(dims, str) else tuple(dims)
+    stand_in = xr.Dataset({name: (dims, np.zeros([1] * len(dims))) for name in names})
     try:
         found = az.extract(
             stand_in,

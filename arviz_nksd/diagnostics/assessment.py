@@ -5,6 +5,7 @@ from typing import Any
 
 from arviz_nksd.adapters.load import Request
 from arviz_nksd.core.statistics.interface import Alarm
+from arviz_nksd.diagnostics.caveats import Caveats
 from arviz_nksd.diagnostics.measurement import Measurement
 from arviz_nksd.diagnostics.mismatch import explain_mismatch
 from arviz_nksd.diagnostics.trace_test import Settings, TraceTest, too_few
@@ -46,12 +47,22 @@ class Assessment(TraceTest):
     def _not_tested(self) -> tuple[Finding, ...]:
         variables = dict(self.scored.left_out)
         if self.any_sound and self.by_moves.variables:
-            variables = self.by_moves.not_tested
+            moved = self.by_moves.variables
+            variables = {name: why for name, why in variables.items() if name not in moved}
+            variables |= self.by_moves.not_tested
         return (Finding("pass", "not tested", {"variables": variables}),) if variables else ()
 
     def _judge(self, index: int, row: int) -> tuple[Finding, ...]:
         if self.untestable:
             return self.untestable
+        return self._caveats.amend(index, self._tested(index, row))
+
+    @cached_property
+    def _caveats(self) -> Caveats:
+        moments = self.sound.require().moments
+        return Caveats(self.screened, self.sound.positions, moments, self.test.plan)
+
+    def _tested(self, index: int, row: int) -> tuple[Finding, ...]:
         test, alpha = self.test, self.settings.alpha
         if not test.plan.testable[index]:
             alarms = test.alarms_without_blocks(index, alpha)

@@ -36,7 +36,7 @@ def dependent_chains(scored: ScoredTrace, plan: Plan) -> tuple[Finding, ...]:
         return ()
     correlation = plan.blocks.correlation
     facts = {
-        "parameter": scored.label(int(correlation.argmax())),
+        "parameter": scored.name(int(correlation.argmax())),
         "correlation": float(correlation.max()),
     }
     return (Finding("pass", "dependent chains", facts),)
@@ -60,6 +60,8 @@ class Caveats:
 
     @cached_property
     def _stalls(self) -> dict[int, Finding]:
+        if self._scored.owned_by(self._scored.left_out).all():  # Discrete values may well rest.
+            return {}
         sample = self._scored.sample
         if len(self._positions) < sample.shape[0]:
             sample = sample.chains(self._positions)
@@ -71,7 +73,7 @@ class Caveats:
         draws = scored.trace.data.get_index(scored.trace.sample_dims[-1])
         if not draws.is_unique or draws.dtype.kind not in "iu":
             draws = np.arange(len(draws))
-        names = scored.labels(stall.coordinates)
+        names = scored.names(stall.coordinates)
         facts = {
             "chain": scored.chain_names[self._positions[chain]],
             "first": int(draws[stall.start]),
@@ -114,7 +116,7 @@ class Caveats:
             return ()
         slow = slow[np.argsort(sizes[slow], kind="stable")]
         facts = {
-            "parameters": self._scored.labels(slow),
+            "parameters": self._scored.names(slow),
             "effective_draws": float(sizes[slow[0]]),
             "chains_disagree": bool(sizes[slow[0]] < within[slow[0]] / 2),
         }

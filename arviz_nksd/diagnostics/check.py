@@ -79,6 +79,8 @@ def check(
     criteria = _Criteria(settings, max_rhat, min_ess, max_divergences, read_tolerance(tolerance))
     scored = None if settings is None else request.load(idata, model)
     trace = request.open(idata)
+    if scored is None:
+        classical.require_known_dims(trace, request.coords or {})
     outcome = criteria.apply(trace, scored, request)
 
     found = [(name, finding) for name, c in outcome.criteria.items() for finding in c.findings]

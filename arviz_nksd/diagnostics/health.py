@@ -9,6 +9,7 @@ from arviz_nksd.core.draws.moments import Moments, Product, Range
 from arviz_nksd.core.draws.sample import Status
 from arviz_nksd.core.stein.frame import LandmarkedSample
 from arviz_nksd.core.stein.landmarks import diagnostic_landmarks
+from arviz_nksd.diagnostics.screening import join_bounds, weighted_draws
 from arviz_nksd.reporting.findings import Finding, Verdict
 from arviz_nksd.reporting.phrases import listing
 from arviz_nksd.reporting.wording import some_chains
@@ -72,7 +73,7 @@ def broken_chains(scored: ScoredTrace, moments: Moments) -> dict[int, Finding]:
             finding = Finding("inconclusive", "copied chain", facts)
         if finding is not None:
             findings[chain] = finding
-    return findings
+    return join_bounds(findings)
 
 
 def _unusable(scored: ScoredTrace, moments: Moments, chain: int, label: str) -> Finding | None:
@@ -143,6 +144,8 @@ def why_untestable(scored: ScoredTrace, moments: Moments) -> tuple[Finding, ...]
     """Find what keeps any p-value for these draws from being trusted; empty if nothing does."""
     if SOURCE_DRAW in {*scored.trace.data.coords, *scored.trace.stats.coords}:
         return (Finding("inconclusive", "Stein-thinned"),)
+    if weighted := weighted_draws(scored):
+        return weighted
     if scored.owned_by(scored.left_out).all():  # Discrete values repeat.
         return ()
     prints = moments.fingerprints

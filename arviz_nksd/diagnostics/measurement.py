@@ -18,6 +18,8 @@ from arviz_nksd.core.estimates.regression import (
     regression_moments,
 )
 from arviz_nksd.core.estimates.short_chains import Reference, ShortChains
+from arviz_nksd.core.statistics.dependent import signs_for
+from arviz_nksd.diagnostics.caveats import dependent_chains
 from arviz_nksd.diagnostics.health import broken_chains
 from arviz_nksd.diagnostics.roughness import Doubt, regression_doubts
 from arviz_nksd.diagnostics.trace_test import TraceTest
@@ -110,12 +112,18 @@ class Measurement:
 
     @cached_property
     def _signs(self) -> Floats:
-        blocks = len(self.test.plan.blocks.sizes)
-        return block_signs(self.test.settings.replicates, blocks, self.test.rng)
+        blocks, replicates = self.test.plan.blocks, self.test.settings.replicates
+        return signs_for(blocks, block_signs(replicates, len(blocks.sizes), self.test.rng))
 
     @serial_blas
     def of(self, index: int) -> Measured:
         """Measure the sound chain at `index`, or with -1 the pooled draws."""
+        estimates, doubts = self._of(index)
+        # The standard errors of pooled draws take the chains to be independent.
+        dependent = dependent_chains(self.test.screened, self.test.plan) if index == -1 else ()
+        return Measured(estimates, [doubt or dependent for doubt in doubts])
+
+    def _of(self, index: int) -> Measured:
         regressed = self.regression.estimates(index, self._signs)
         if self.scored.model is None:
             whole = self.regressed.scored

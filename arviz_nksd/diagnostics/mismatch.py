@@ -72,8 +72,13 @@ def _figures(measurement: Measurement, measured: Measured, position: int) -> Fac
         "sd_ratio": float(estimates.sd_ratio[position]),
         "shape_differs": bool(estimates.shape_stands_out[position]),
         "lower_bound": bool(estimates.lower_bound[position]),
-        "rough": bool(measured.doubts[position]),
+        "rough": _is_rough(measured, position),
     }
+
+
+def _is_rough(measured: Measured, position: int) -> bool:
+    """Tell whether a figure is in doubt, and not only its standard error."""
+    return any(doubt.cause != "dependent chains" for doubt in measured.doubts[position])
 
 
 def _excerpt(measurement: Measurement, index: int) -> tuple[Floats, Floats]:
@@ -111,7 +116,7 @@ def _correlation(
         "parameters": measurement.scored.names(pair),
         "in_draws": found.in_draws,
         "in_posterior": found.in_posterior,
-        "rough": any(measured.doubts[position] for position in pair),
+        "rough": any(_is_rough(measured, position) for position in pair),
     }
 
 

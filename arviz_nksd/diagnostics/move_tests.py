@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from arviz_nksd.adapters.models.interface import DISCRETE
+from arviz_nksd.adapters.models.interface import DISCRETE, MOVABLE
 from arviz_nksd.adapters.moves import with_moves
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.core.draws.first_pass import measure_moments
@@ -34,7 +34,8 @@ class MoveTests:
     def __init__(self, scored: ScoredTrace, sound: SoundChains, search: int) -> None:
         self._scored, self._sound, self._search = scored, sound, search
         can_move = scored.model is not None or scored.moves is not None
-        self.variables = [*scored.defects, *scored.left_out] if can_move else []
+        held = [name for name, why in scored.left_out.items() if why in MOVABLE]
+        self.variables = [*scored.defects, *held] if can_move else []
         """Those that local moves test, in place of their scores."""
 
     @cached_property

@@ -16,6 +16,7 @@ from arviz_nksd.core.estimates.regression import regression_products
 from arviz_nksd.core.moves.straight_sample import straightened
 from arviz_nksd.core.statistics.catalogue import score_statistics
 from arviz_nksd.core.statistics.combined import CombinedTest, combined_test
+from arviz_nksd.core.statistics.dependent import allow_for_dependence
 from arviz_nksd.core.statistics.kernel import KernelStatistic
 from arviz_nksd.core.statistics.plan import Plan, plan_test, replicates_for
 from arviz_nksd.core.stein.frame import LandmarkedSample
@@ -144,7 +145,8 @@ class TraceTest:
             times.append(sites.moments.draw_times)
         slowest = np.array([chain_times(own) for own in times]).max(axis=0)
         alpha, replicates = self.settings.alpha, self.settings.replicates
-        return plan_test(self.scored.trace.length, slowest, alpha, replicates, self.rng)
+        plan = plan_test(self.scored.trace.length, slowest, alpha, replicates, self.rng)
+        return allow_for_dependence(plan, self.sound.require().moments)
 
     @cached_property
     @serial_blas

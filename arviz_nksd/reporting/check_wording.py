@@ -3,6 +3,8 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from arviz_nksd.reporting.caveat_wording import beside_limit, high_rhat
+
 NEXT_STEPS = {
     "mismatch": "See parameters() for the errors, then improve or replace the sampler.",
     "unvisited tail": "Use a non-centred form, or raise target_accept.",
@@ -24,12 +26,9 @@ def _bounds(mean: Mapping[str, Any], sd: Mapping[str, Any], claim: str) -> str:
 
 
 REMARKS: dict[str, Callable[..., str]] = {
-    "high R-hat": lambda value, parameter, limit: (
-        f"R-hat is {value:.3f} for {parameter}, above {limit:g}: the chains disagree. "
-        "Sample for longer, and look for a second mode or a funnel."
-    ),
+    "high R-hat": high_rhat,
     "low ESS": lambda value, parameter, limit: (
-        f"ESS is {value:.0f} for {parameter}, below {limit:g}. "
+        f"ESS is {beside_limit(value, limit, 0)} for {parameter}, below {limit:g}. "
         "Draw more, or reparameterise the model."
     ),
     "not computable": lambda statistic, parameter: (

@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from arviz_nksd.reporting.caveat_wording import beside_limit
 from arviz_nksd.reporting.findings import Verdict
 from arviz_nksd.reporting.plain import json_ready
 from arviz_nksd.reporting.table import notebook_html
@@ -79,6 +80,8 @@ class Report:
         for name, criterion in self.criteria.items():
             value, limit = criterion["value"], criterion["threshold"]
             shown = f"{value:.0f}" if (value or 0) >= 100 else f"{value or 0:.4g}"
+            if value is not None and float(shown) == limit:
+                shown = beside_limit(value, limit, len(shown.partition(".")[2]))
             figures = "" if value is None else f"{shown} (limit {limit:g})"
             if name == "stein" and self.tolerance_used:
                 figures = "a mismatch, but within the tolerance"

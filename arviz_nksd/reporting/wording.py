@@ -5,7 +5,8 @@ A cause's wording is a function whose arguments are its facts. It need not use t
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
-from arviz_nksd.reporting import check_wording, errors_wording, region_wording
+from arviz_nksd.reporting import caveat_wording, check_wording, errors_wording, region_wording
+from arviz_nksd.reporting.caveat_wording import counted
 from arviz_nksd.reporting.findings import Finding
 from arviz_nksd.reporting.phrases import aside, fill, listing, sentences
 
@@ -78,7 +79,7 @@ REASONS: dict[str, Callable[..., str]] = {
     ),
     "on a bound": lambda count, length, chain, parameters: (
         f"{count} of {length} draws in {chain} were rounded onto a bound{aside(parameters)}; "
-        "store the unconstrained values when sampling"
+        'store the unconstrained values: sample with idata_kwargs={"include_transformed": True}'
     ),
     "copied chain": lambda chain, original: (
         f"{chain} is identical to {original}, so it is left out"
@@ -102,12 +103,14 @@ REASONS: dict[str, Callable[..., str]] = {
     "no gradient": lambda variables: f"the model has no gradient for {listing(variables)}",
     "nothing to test": lambda: "no variable has a usable score, and none could be moved",
     "too few effective draws": lambda length, time, blocks, needed: (
-        f"{length} draws with an autocorrelation time of about {time:.0f} make {blocks} "
-        f"independent blocks, and the test needs {needed}; draw more"
+        f"{counted(length, 'draw')} with an autocorrelation time of about {time:.0f} "
+        f"{'makes' if length == 1 else 'make'} {counted(blocks, 'independent block')}, and the "
+        f"test needs {needed}; draw more"
     ),
     "heavy tails": _heavy_tails,
     "not tested": _not_tested,
     "broken chains": _broken_chains,
+    **caveat_wording.REASONS,
 }
 """What a row's reason can hold. Each starts with its cause, a heading of the troubleshooting
 page."""
@@ -127,6 +130,7 @@ REMARKS: dict[str, Callable[..., str]] = {
     "chains left out": lambda chains: f"chains left out: {some_chains(chains)}",
     "too few effective draws for a band": lambda: "too few effective draws for a band",
     "slow mixing": lambda: "mixes too slowly to tell bias from noise; ksd_se is too small",
+    **caveat_wording.REMARKS,
     **errors_wording.REMARKS,
     **check_wording.REMARKS,
     **region_wording.REMARKS,

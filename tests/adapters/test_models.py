@@ -9,7 +9,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from pytensor.compile.ops import wrap_py
+from pytensor.compile import ops
 from scipy import stats
 
 import arviz_nksd as az_nksd
@@ -150,6 +150,8 @@ def test_a_gradient_that_misses_part_of_the_density(share, rng):
 
 
 def test_no_gradient(rng):
+    wrap_py = getattr(ops, "wrap_py", None) or ops.as_op  # Its name under PyMC 5.25.
+
     @wrap_py(itypes=[pt.dscalar], otypes=[pt.dscalar])
     def black_box(x):
         return x

@@ -142,13 +142,18 @@ def test_our_own_transforms_have_the_right_scores_and_power(rng):
     assert "worst is angle" in az_nksd.summary(stored).loc["pooled", "reason"]
 
 
-def test_lkj_corr_is_tested_or_left_out_by_name():
+def test_lkj_corr_is_tested():
     with pm.Model() as model:
         pm.LKJCorr("corr", n=4, eta=2)
         pm.Normal("x")
     table = az_nksd.summary(prior_trace(model), model, alpha=STRICT)
     assert set(table["verdict"]) == {"pass"}
-    assert ("not tested: corr" in table.loc["pooled", "reason"]) == pm.__version__.startswith("5")
+    assert not table.loc["pooled", "reason"]
+    trace = prior_trace(model, draws=1000)
+    with pm.Model() as tighter:
+        pm.LKJCorr("corr", n=4, eta=6)
+        pm.Normal("x")
+    assert verdicts(trace, tighter)[-1] == "fail"
 
 
 def test_draws_rounded_onto_a_bound(rng):
@@ -159,7 +164,7 @@ def test_draws_rounded_onto_a_bound(rng):
     p = 1 / (1 + np.exp(-logodds))
     table = az_nksd.summary(tree(p=p), model)
     assert set(table["verdict"]) == {"inconclusive"}
-    assert table["reason"].str.contains("on a bound.*p_logodds__").all()
+    assert table["reason"].str.contains("on a bound.*logit.p.").all()
     stored = az_nksd.add_scores(tree(p=p, p_logodds__=logodds), model)
     np.testing.assert_allclose(stored["posterior_nksd_draws"]["p_logodds__"], logodds, atol=1e-8)
     assert "fail" not in verdicts(stored)

@@ -5,6 +5,7 @@ import numpy as np
 from arviz_nksd.adapters.models import identity
 from arviz_nksd.adapters.models.interface import Model
 from arviz_nksd.adapters.models.probe import Point, Prober
+from arviz_nksd.adapters.models.rounding import relative_rounding
 from arviz_nksd.adapters.scored import Defect
 from arviz_nksd.core.draws.arrays import as_floats, compute
 from arviz_nksd.core.draws.density import Evaluation
@@ -56,14 +57,24 @@ class Inspection:
         density[usable] = self._model.sampler_density(points[usable], known)
         return density
 
+    def _densities(self, stored: Lazy) -> tuple[Floats, Floats, Floats]:
+        """Give the stored densities, the model's, and how far rounding can set them apart."""
+        own, gradient = self._as_stored(self._points, self._values), abs(self._values.gradient)
+        sensitivity = (gradient * abs(self._points[:, :, : self._model.dim])).sum(axis=2)
+        slack = 1e-3 + 30 * self._epsilon * (abs(own) + sensitivity)
+        saved = compute(*(array[0, self._draws] for array in self._arrays))
+        slack += relative_rounding(np.hstack(saved)) * (sensitivity + gradient.sum(axis=2))
+        return as_floats(stored[self._chains][:, self._draws]), own, slack
+
+    def confirms_density(self, stored: Lazy) -> bool:
+        """Tell whether the stored densities could be compared with the model's, and agree."""
+        return any(identity.density_verdicts(*self._densities(stored)))
+
     def require_same_density(self, stored: Lazy | None) -> None:
         """Refuse a model whose density is not the one that the sampler stored."""
         if stored is None:
             return
-        stored = as_floats(stored[self._chains][:, self._draws])
-        own = self._as_stored(self._points, self._values)
-        sensitivity = abs(self._values.gradient * self._points[:, :, : self._model.dim]).sum(axis=2)
-        slack = 1e-3 + 30 * self._epsilon * (abs(own) + sensitivity)
+        stored, own, slack = self._densities(stored)
         if identity.densities_agree(stored, own, slack):
             return
         chain = int((np.isfinite(own) & np.isfinite(stored)).sum(axis=1).argmax())

@@ -15,7 +15,9 @@ from arviz_nksd.adapters.traces.variable import Variable
 from arviz_nksd.core.draws.density import Evaluation
 from arviz_nksd.runtime.types import Floats, Ints, Lazy
 
-DISCRETE = "discrete"
+DISCRETE, HARD_BOUNDS = "discrete", "its transform leaves hard bounds"
+MOVABLE = (DISCRETE, HARD_BOUNDS)
+"""The reasons for holding a variable under which the density is right, so that moves test it."""
 
 
 class Unconstrained(NamedTuple):
@@ -37,7 +39,7 @@ class Model(ABC):
     variables: tuple[Variable, ...]
     """All free variables, with those in `held` last."""
     held: Mapping[str, str]
-    """The variables that have no score, and why: `DISCRETE`, or a few other words."""
+    """The variables that have no score, and why: one of `MOVABLE`, or a few other words."""
     without_gradient: frozenset[str] = frozenset()
     """Continuous variables whose gradient is not known. `evaluate` gives zeros for them."""
     epsilon: float = float(np.finfo(float).eps)

@@ -43,8 +43,13 @@ def _products(moments: Moments, steps: bool) -> tuple[Floats, Floats]:
     """Sum the products of different chains' features, and their squares: (cell, feature)."""
     total: Floats = np.zeros(1)
     squares: Floats = np.zeros(1)
-    for s, xs, centre in zip(moments.cells.s, moments.cells.xs, moments.by_chain.x, strict=True):
-        series = np.hstack([s, xs - centre * s]) / moments.cell_sizes[:, None]
+    cells, has_score = moments.cells, moments.high_order.ss.any(axis=0)
+    for chain, centre in enumerate(moments.by_chain.x):
+        x, s, xs, xx = (sums[chain] for sums in cells)
+        # A coordinate that has no score stands in for its own, as it would under a normal.
+        location = np.where(has_score, s, x)
+        scale = np.where(has_score, xs - centre * s, xx - 2 * centre * x)
+        series = np.hstack([location, scale]) / moments.cell_sizes[:, None]
         series = series[len(series) // 4 :]  # A common burn-in is a fault, not dependence.
         series = np.diff(series, axis=0) if steps else series - series.mean(axis=0)
         typical = np.median(abs(series), axis=0)

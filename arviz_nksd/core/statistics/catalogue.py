@@ -7,6 +7,7 @@ from arviz_nksd.core.statistics.covariance import CovarianceStatistic
 from arviz_nksd.core.statistics.interface import Statistic
 from arviz_nksd.core.statistics.kernel import KernelStatistic
 from arviz_nksd.core.statistics.marginal import MarginalStatistic
+from arviz_nksd.core.statistics.sketch import SketchedCovariance
 from arviz_nksd.core.stein.frame import LandmarkedSample
 
 
@@ -24,4 +25,6 @@ def score_statistics(landmarked: LandmarkedSample, blocks: Blocks) -> ScoreStati
     statistics: list[Statistic] = [MarginalStatistic(landmarked.moments), kernel]
     if CovarianceStatistic.suits(landmarked.sample.shape[2], blocks):
         statistics.append(CovarianceStatistic(landmarked.moments))
+    elif SketchedCovariance.suits(landmarked.sample.shape[2], blocks):
+        statistics.append(SketchedCovariance(landmarked.moments, blocks))
     return ScoreStatistics(statistics, kernel)

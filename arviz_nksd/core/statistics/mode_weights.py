@@ -5,7 +5,7 @@ get a likelihood-ratio test with an autocorrelation time of their own.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,6 +14,7 @@ from scipy.special import log_ndtr, rel_entr
 
 from arviz_nksd.core.draws.autocorrelation import autocorrelation_times
 from arviz_nksd.core.moves.record import MATTERS, NONE, Interval, Mode, joint_mass
+from arviz_nksd.core.statistics.dependent import SharedBlocks
 from arviz_nksd.core.statistics.interface import Alarm, Bootstrap, Resampling
 from arviz_nksd.core.statistics.known_null import CERTAIN, Evidence, KnownNull
 from arviz_nksd.runtime.types import Floats, Ints
@@ -52,6 +53,8 @@ class ModeWeights:
 
     modes: tuple[Mode, ...]
     labels: Ints
+    dependent: bool = False
+    """Whether the chains move together, so that all of them may be worth only one."""
     summer = None
 
     @cached_property
@@ -96,13 +99,15 @@ class ModeWeights:
                 missed = pooled and weight.mass.low >= MATTERS
                 evidence = -len(labels) * math.log1p(-min(weight.mass.low, 0.999)) if missed else 0
             else:
-                evidence = _evidence(weight, effective=len(labels) / time)
+                copies = len(chains) if self.dependent else 1
+                evidence = _evidence(weight, effective=len(labels) / time / copies)
             found.append(weight._replace(neg_log_p=evidence))
         return found
 
     def bootstraps(self, sums: Floats, resampling: Resampling) -> list[Bootstrap]:
         """Give the one test."""
-        return [KnownNull("mode weights", 1.0, self._judge, resampling)]
+        own = replace(self, dependent=isinstance(resampling.blocks, SharedBlocks))
+        return [KnownNull("mode weights", 1.0, own._judge, resampling)]
 
     def visited_weights(self, chains: Ints) -> list[Weight]:
         """Weigh the groups that any chain has visited among themselves; none if there is only one.
@@ -114,7 +119,7 @@ class ModeWeights:
             return []
         kept, nothing = {mode for group in visited for mode in group}, Interval(*[-np.inf] * 3)
         modes = (m if i in kept else m._replace(log_mass=nothing) for i, m in enumerate(self.modes))
-        among = self if len(visited) == len(self.groups) else ModeWeights(tuple(modes), self.labels)
+        among = self if len(visited) == len(self.groups) else replace(self, modes=tuple(modes))
         return [weight for weight in among.weights(chains) if weight.modes in visited]
 
     def _is_visited(self, group: tuple[int, ...]) -> bool:

@@ -16,9 +16,11 @@ def recognises(model: Any) -> bool:
         return False
     import pymc as pm
 
+    from arviz_nksd.adapters.models.pymc_model.versions import AnyModel
+
     if model is None:
         model = pm.Model.get_context(error_if_none=False)
-    return isinstance(model, pm.Model) or is_bambi_model(model)
+    return isinstance(model, AnyModel) or is_bambi_model(model)
 
 
 def bind(trace: Trace, model: Any, check_model: bool) -> Binding:

@@ -6,8 +6,8 @@ from typing import Any
 import pymc as pm
 from pymc.distributions.simulator import SimulatorRV
 
-from arviz_nksd.adapters.models.identity import require_same_data
 from arviz_nksd.adapters.models.interface import Binding
+from arviz_nksd.adapters.models.overwritten import bind_if_same_data
 from arviz_nksd.adapters.models.pymc_model import bambi_fit, graphs
 from arviz_nksd.adapters.models.pymc_model.cache import cached
 from arviz_nksd.adapters.models.pymc_model.data import data_in_density
@@ -40,8 +40,11 @@ def bind_pymc(trace: Trace, model: Any, check_model: bool) -> Binding:
             "The model has a Simulator, so its log density is random and has no gradient. Neither "
             "scores nor moves can test draws against it."
         )
-    if check_model:
-        require_same_data(trace, data_in_density(model))
+    bind = partial(_bind, trace, model, free)
+    return bind_if_same_data(trace, data_in_density(model), bind) if check_model else bind()
+
+
+def _bind(trace: Trace, model: pm.Model, free: list[FreeVariable]) -> Binding:
     stored = locate(model, free, trace)
     unconstrainer, arrays = _unconstrainer(model, free, stored)
     variables = tuple(item.variable for item in stored)

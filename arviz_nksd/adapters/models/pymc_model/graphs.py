@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from pymc.pytensorf import join_nonshared_inputs, replace_vars_in_graphs, rewrite_pregrad
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.rewriting.utils import rewrite_graph
 
 from arviz_nksd.adapters.models.pymc_model.cache import pytensor_lock
 from arviz_nksd.adapters.models.pymc_model.variables import FreeVariable
@@ -178,6 +179,8 @@ def _compile_density(
     for group in filter(None, (values[:tested], values[tested:])):
         joined, flat = join_nonshared_inputs(point, terms, group)
         terms, inputs = list(joined), [*inputs, flat]
+    if any(free.added and not isinstance(free.rv, pt.TensorVariable) for free in variables):
+        terms = [rewrite_graph(term, include=("lower_xtensor",)) for term in terms]  # For grad.
     logp, jacobian, gradient = rewrite_pregrad(terms[0]), terms[1], terms[2:]
     if any(free.added for free in variables):
         jacobian = rewrite_pregrad(jacobian)
@@ -192,7 +195,7 @@ def _compile_density(
 def _log_density(model: pm.Model, variables: Sequence[FreeVariable]) -> tuple[Any, Any, list[Any]]:
     """Give the model's log density, the Jacobian of our transforms, and the values they take."""
     # PyMC 5 lists each observed variable again whenever it samples the posterior predictive.
-    logp = model.logp(list(dict.fromkeys([*model.basic_RVs, *model.potentials])), jacobian=True)
+    logp = model.logp([*dict.fromkeys(model.basic_RVs), *model.potentials], jacobian=True)
     jacobian, values, replacements = pt.zeros((), logp.dtype), [], dict[Any, Any]()
     for free in variables:
         own = value = model.rvs_to_values[free.rv]
@@ -202,7 +205,7 @@ def _log_density(model: pm.Model, variables: Sequence[FreeVariable]) -> tuple[An
             back, term = model.replace_rvs_by_values([_backward(free, value), term])
             back = _substitute(back, replacements)
             replacements[own] = own.type.filter_variable(back.astype(own.dtype))
-            jacobian += term
+            jacobian += _tensor(term)
         values.append(value)
     if replacements:
         logp, jacobian = replace_vars_in_graphs([logp, jacobian], replacements)

@@ -14,7 +14,7 @@ from arviz_nksd.adapters.models.interface import Model, Unconstrained
 from arviz_nksd.adapters.models.pymc_model import graphs, priors
 from arviz_nksd.adapters.models.pymc_model.cache import cached, pytensor_lock
 from arviz_nksd.adapters.models.pymc_model.unconstrain import Unconstrainer
-from arviz_nksd.adapters.models.pymc_model.variables import FreeVariable, model_layout
+from arviz_nksd.adapters.models.pymc_model.variables import FreeVariable, model_layout, precision
 from arviz_nksd.adapters.traces.layout import Layout
 from arviz_nksd.adapters.traces.variable import Variable
 from arviz_nksd.core.draws.density import Evaluation
@@ -41,6 +41,7 @@ class PyMCModel(Model):
     ) -> None:
         self._model, self._free, self.variables = model, free, variables
         self.held = {variable.name: variable.left_out for variable in free if variable.left_out}
+        self.epsilon = precision(free)
         shapes = tuple(variable.layout.shape for variable in variables)
         build = partial(graphs.density_function, model, free, shapes)
         density, self.without_gradient = cached(model, ("density", shapes), build)

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pymc.pytensorf import constant_fold
-from pytensor.graph.traversal import ancestors
 
 from arviz_nksd.adapters.models.pymc_model.cache import cached, pytensor_lock
 from arviz_nksd.adapters.models.pymc_model.graphs import prior_function
 from arviz_nksd.adapters.models.pymc_model.variables import FreeVariable
+from arviz_nksd.adapters.models.pymc_model.versions import ancestors
 from arviz_nksd.adapters.traces.variable import Variable
 from arviz_nksd.runtime.types import Floats
 

@@ -10,7 +10,7 @@ from pymc.logprob.transforms import IntervalTransform
 from pymc.util import UNSET
 from pytensor.tensor import TensorVariable
 
-from arviz_nksd.adapters.models.interface import DISCRETE
+from arviz_nksd.adapters.models.interface import DISCRETE, HARD_BOUNDS
 from arviz_nksd.adapters.traces.layout import Layout
 
 
@@ -55,9 +55,7 @@ def _describe(model: pm.Model, rv: Any) -> FreeVariable:
         interval = transforms.Interval if isinstance(rv, TensorVariable) else _named_dims().interval
         transform = interval(-np.pi, np.pi)
     if type(rv.owner.op).__name__ == "LKJCorrRV" and isinstance(transform, IntervalTransform):
-        return FreeVariable(
-            rv, own, False, "an LKJCorr, whose transform in PyMC 5 leaves hard bounds"
-        )
+        return FreeVariable(rv, own, False, HARD_BOUNDS)
     return FreeVariable(rv, transform, transform is not own, None)
 
 
