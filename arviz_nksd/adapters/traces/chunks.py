@@ -2,12 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 from uuid import uuid4
 
 import numpy as np
 
+from arviz_nksd.adapters.traces.trace import Trace
 from arviz_nksd.core.draws.arrays import is_lazy
 from arviz_nksd.core.draws.sweep import PIECE_ELEMENTS
+from arviz_nksd.runtime.errors import NKSDError
 from arviz_nksd.runtime.progress import progress
 from arviz_nksd.runtime.types import Floats, Lazy
 
@@ -17,24 +20,49 @@ CHUNK_ELEMENTS = 2**22
 """A Dask chunk of the trace is split if it is larger than this: 32 MiB."""
 
 
+Labels = tuple[Sequence[Any], Sequence[Any]]
+"""Of the chains and of the draws."""
+
+
+class DrawError(NKSDError):
+    """A fault at one of the draws that a mapped function was given."""
+
+    def __init__(self, cause: str, row: int) -> None:
+        super().__init__(cause)
+        self.row = row
+
+
+def draw_labels(trace: Trace) -> Labels:
+    """Give the labels by which the user knows the chains and draws."""
+    return trace.chains, trace.data.get_index(trace.sample_dims[-1])
+
+
+def at_draw(labels: Labels, chain: int, draw: int, error: NKSDError) -> NKSDError:
+    """Say where an error happened, given the positions of its chain and draw."""
+    return NKSDError(f"At chain {labels[0][chain]}, draw {labels[1][draw]}, {error}")
+
+
 def map_draws(
     function: Callable[[list[Floats]], Floats],
     arrays: Sequence[Lazy],
     width: int,
     progressbar: bool,
+    labels: Labels | None = None,
 ) -> Lazy:
     """Map arrays shaped (chain, draw, element) to one shaped (chain, draw, `width`).
 
     `function` gets a few draws of each array, shaped (draw, element). If any array is a Dask
-    array the result is one too, and nothing is computed yet.
+    array the result is one too, and nothing is computed yet. A `DrawError` is reported with the
+    `labels` of its draw, or else with its position.
     """
+    labels = labels or (range(arrays[0].shape[0]), range(arrays[0].shape[1]))
     if not any(map(is_lazy, arrays)):
-        return _map_chunk(function, width, progressbar, *arrays)
+        return _map_chunk(function, width, progressbar, labels, *arrays)
     import dask.array as da
 
     arrays = _common_chunks(arrays)
     return da.map_blocks(
-        partial(_map_chunk, function, width, False),
+        partial(_map_chunk, function, width, False, labels),
         *arrays,
         chunks=(*arrays[0].chunks[:2], (width,)),
         meta=np.empty((0, 0, 0)),
@@ -63,8 +91,15 @@ def _common_chunks(arrays: Sequence[Lazy]) -> list[Lazy]:
 
 
 def _map_chunk(
-    function: Callable[[list[Floats]], Floats], width: int, progressbar: bool, *arrays: Floats
+    function: Callable[[list[Floats]], Floats],
+    width: int,
+    progressbar: bool,
+    labels: Labels,
+    *arrays: Floats,
+    block_info: Any = None,
 ) -> Floats:
+    """Map one chunk. Dask passes `block_info`, which says where the chunk lies."""
+    corner = [span[0] for span in block_info[0]["array-location"]] if block_info else (0, 0)
     chains, length = arrays[0].shape[:2]
     step = max(1, min(DRAWS_PER_CALL, PIECE_ELEMENTS // sum(array.shape[2] for array in arrays)))
     out = np.empty((chains, length, width))
@@ -73,6 +108,10 @@ def _map_chunk(
         for chain in range(chains):
             for start in starts:
                 where = (chain, slice(start, start + step))
-                out[where] = function([array[where] for array in arrays])
+                try:
+                    out[where] = function([array[where] for array in arrays])
+                except DrawError as error:
+                    draw = corner[1] + start + error.row
+                    raise at_draw(labels, corner[0] + chain, draw, error) from error.__cause__
                 advance()
     return out

@@ -1,0 +1,58 @@
+"""Draws that come as an array or a dict of arrays, and not as a trace."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from arviz_nksd.adapters.traces.layout import Layout
+from arviz_nksd.adapters.traces.trace import Trace
+from arviz_nksd.core.draws.arrays import as_real
+from arviz_nksd.runtime.errors import NKSDError
+from arviz_nksd.runtime.types import Lazy
+
+SAMPLE_DIMS = ("chain", "draw")
+BARE = "nksd_bare_array"
+"""An attribute of a posterior that was one array, so that it stays one through `thin` or a file."""
+
+
+def is_bare(trace: Trace) -> bool:
+    """Tell whether the draws were given as one array."""
+    return bool(trace.data.attrs.get(BARE))
+
+
+def as_trace(idata: Any) -> Any:
+    """Wrap an array or a dict of arrays in a trace, without copying. Leave anything else."""
+    labelled = isinstance(idata, xr.DataArray | xr.Dataset | xr.DataTree | pd.DataFrame | pd.Series)
+    named = isinstance(idata, dict)
+    if labelled or not (named or (hasattr(idata, "__array__") and hasattr(idata, "shape"))):
+        return idata
+    given = idata if named else {"x": idata}
+    arrays = {n: as_real(f"idata[{n!r}]" if named else "idata", v) for n, v in given.items()}
+    shapes = {name: array.shape for name, array in arrays.items()}
+    if any(len(shape) == 1 or (len(shape) == 2 and not named) for shape in shapes.values()):
+        arrays = {name: array[None] for name, array in arrays.items()}
+    leading = {array.shape[:2] for array in arrays.values()}
+    if len(leading) != 1 or any(array.ndim < 2 for array in arrays.values()):
+        raise NKSDError(
+            "The draws must not be empty, and must all start with the same (chain, draw) axes; got "
+            f"the shapes {shapes}. For one chain, add an axis with array[None]."
+        )
+    for name in arrays:
+        if not isinstance(name, str) or "/" in name or name in SAMPLE_DIMS:
+            raise NKSDError(f"{name!r} cannot name a variable of a trace. Rename it.")
+    posterior = plain_dataset(arrays).assign_attrs({} if named else {BARE: 1})
+    return xr.DataTree.from_dict({"posterior": posterior})
+
+
+def plain_dataset(arrays: Mapping[str, Lazy]) -> xr.Dataset:
+    """Give arrays shaped (chain, draw, ...) ArviZ's default dimensions and labels."""
+    data = xr.Dataset(
+        {
+            name: ((*SAMPLE_DIMS, *Layout.plain(name, array.shape[2:]).dims), array)
+            for name, array in arrays.items()
+        }
+    )
+    return data.assign_coords({dim: np.arange(size) for dim, size in data.sizes.items()})
