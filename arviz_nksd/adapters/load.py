@@ -4,9 +4,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from arviz_nksd.adapters.models.families import family_of
+from arviz_nksd.adapters.models.families import Density, family_of
 from arviz_nksd.adapters.models.scoring import score
 from arviz_nksd.adapters.scored import ScoredTrace
+from arviz_nksd.adapters.traces.bare import as_trace
+from arviz_nksd.adapters.traces.cmdstan import UNCONSTRAINED
+from arviz_nksd.adapters.traces.stan_fit import is_stan_fit, read_stan_fit
 from arviz_nksd.adapters.traces.stored import has_scores, read_scores
 from arviz_nksd.adapters.traces.trace import Trace, open_trace
 from arviz_nksd.runtime.errors import NKSDError
@@ -30,6 +33,7 @@ class Request:
         """Find the draws that were asked for."""
         if not isinstance(self.coords, Mapping | None):
             raise NKSDError(f"coords must map dimension names to labels; got {self.coords!r}.")
+        idata = read_stan_fit(idata) if is_stan_fit(idata) else as_trace(idata)
         return open_trace(idata, self.group, self.sample_dims, self.coords or {})
 
     def load(self, idata: Any, model: Any) -> ScoredTrace:
@@ -41,5 +45,12 @@ class Request:
         """Take scores from `model`, else from the trace, else from the enclosing model."""
         if model is None and has_scores(trace):
             return read_scores(trace, self.progressbar)
-        binding = family_of(model).bind(trace, model, self.check_model)
+        family = family_of(model)
+        if trace.data.attrs.get(UNCONSTRAINED) and not isinstance(model, Density):
+            raise NKSDError(
+                "A trace from from_cmdstan holds unconstrained values, which this model would take "
+                "for constrained ones. Leave the model out, or read CmdStan's ordinary output with "
+                "ArviZ."
+            )
+        binding = family.bind(trace, model, self.check_model)
         return score(binding, self.check_model, self.progressbar)

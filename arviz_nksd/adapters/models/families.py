@@ -2,11 +2,15 @@
 
 from typing import Any
 
-from arviz_nksd.adapters.models import pymc_model
+from arviz_nksd.adapters.models import density, numpyro_model, pymc_model, stan_model
+from arviz_nksd.adapters.models.density import Density
 from arviz_nksd.adapters.models.interface import Family
+from arviz_nksd.adapters.models.numpyro_model import NumPyroModel
 from arviz_nksd.runtime.errors import NKSDError
 
-FAMILIES: list[Family] = [pymc_model]
+__all__ = ["FAMILIES", "Density", "NumPyroModel", "family_of"]
+
+FAMILIES: list[Family] = [pymc_model, numpyro_model, stan_model, density]
 
 
 def family_of(model: Any) -> Family:
@@ -17,7 +21,7 @@ def family_of(model: Any) -> Family:
     if model is None:
         raise NKSDError(
             "A model is needed, and none was given. Pass it (--model on the command line), or use "
-            "a trace with stored scores from add_scores or from_arrays."
+            "a trace with stored scores from add_scores, from_arrays or from_cmdstan."
         )
     raise NKSDError(
         f"model must be {', or '.join(family.DESCRIPTION for family in FAMILIES)}; got "

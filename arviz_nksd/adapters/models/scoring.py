@@ -8,10 +8,11 @@ from arviz_nksd.adapters.models.identity import stored_density
 from arviz_nksd.adapters.models.inspection import Inspection
 from arviz_nksd.adapters.models.interface import DISCRETE, Binding, Model
 from arviz_nksd.adapters.scored import ScoredTrace
-from arviz_nksd.adapters.traces.chunks import map_draws
+from arviz_nksd.adapters.traces.chunks import DrawError, draw_labels, map_draws
 from arviz_nksd.core.draws.arrays import is_lazy
 from arviz_nksd.core.draws.density import Evaluation
 from arviz_nksd.core.draws.sample import Sample, Status
+from arviz_nksd.runtime.errors import NKSDError
 from arviz_nksd.runtime.types import Floats, Lazy
 
 SPOT_CHECK_EVERY = 32
@@ -30,14 +31,14 @@ def score(binding: Binding, check_model: bool, progressbar: bool) -> ScoredTrace
     recorded = _recorded_evaluations(binding)
     arrays = [*binding.arrays, *recorded]
     scorer = _Scorer(model.portable() if any(map(is_lazy, arrays)) else model, bool(recorded))
-    rows = map_draws(scorer, arrays, model.width + model.dim + 2, progressbar)
+    rows = map_draws(scorer, arrays, model.width + model.dim + 2, progressbar, draw_labels(trace))
     status, log_density = rows[:, :, 0].astype(np.int8), rows[:, :, 1]
     scores, points = rows[:, :, 2 : 2 + model.dim], rows[:, :, 2 + model.dim :]
     return ScoredTrace(
         trace=trace,
         whole=Sample(points[:, :, : model.dim], scores, status, progressbar),
         variables=tuple(v for v in model.variables if v.name not in model.held),
-        left_out=model.held,
+        left_out={**model.held, **dict.fromkeys(binding.unused, "not used by the log density")},
         all_defects=defects,
         model=model,
         points=points,
@@ -72,6 +73,11 @@ class _Scorer:
             found = self.model.evaluate(points[rows])
         status[rows[~np.isfinite(found.gradient).all(axis=1)]] = Status.NO_GRADIENT
         status[rows[~(found.log_density > -np.inf)]] = Status.OUTSIDE_SUPPORT
+        for row in rows[status[rows] != Status.OK]:
+            try:
+                self.model.require_sound(points[row])
+            except NKSDError as error:
+                raise DrawError(str(error), int(row)) from error
         values = np.full((len(points), 1 + self.model.dim), np.nan)
         values[rows, 0], values[rows, 1:] = found
         return np.column_stack([status, values, points])

@@ -1,0 +1,69 @@
+"""Models that run the user's own code, which may fail at any point that it is asked about."""
+
+from abc import abstractmethod
+from contextlib import suppress
+
+import numpy as np
+
+from arviz_nksd.adapters.models.frozen import freeze
+from arviz_nksd.adapters.models.interface import Model
+from arviz_nksd.core.draws.density import Evaluation
+from arviz_nksd.runtime.errors import NKSDError
+from arviz_nksd.runtime.types import Floats
+
+
+class GuardedModel(Model):
+    """Takes a failure for zero density, and explains it when it happens at a draw."""
+
+    subject: str
+    """What a message calls the user's code."""
+    batched: bool = True
+    """Whether `compute` gains from many points at once. If not, it gets one at a time."""
+
+    @abstractmethod
+    def compute(self, points: Floats) -> Evaluation:
+        """Run the user's code on at least one point. It may raise, or give NaN."""
+
+    def evaluate(self, points: Floats) -> Evaluation:
+        """Compute the density, and halve a batch that raises until the bad points are alone."""
+        count = len(points)
+        log_density, gradient = np.full(count, -np.inf), np.zeros((count, self.dim))
+        step = max(count, 1) if self.batched else 1
+        pending = [(start, start + step) for start in range(0, count, step)]
+        with np.errstate(all="ignore"):
+            while pending:
+                start, stop = pending.pop()
+                with suppress(Exception):
+                    log_density[start:stop], gradient[start:stop] = self.compute(points[start:stop])
+                    continue
+                if stop - start > 1:
+                    middle = (start + stop) // 2
+                    pending += [(start, middle), (middle, stop)]
+        failed = ~np.isfinite(log_density)
+        log_density[failed], gradient[failed] = -np.inf, 0
+        return Evaluation(log_density, gradient)
+
+    def require_sound(self, point: Floats) -> None:
+        """Refuse an exception, or a log density that is NaN or plus infinity."""
+        try:
+            with np.errstate(all="ignore"):
+                [log_density] = self.compute(point[None]).log_density
+        except Exception as error:
+            raise failure(self.subject, error) from error
+        if not log_density < np.inf:
+            raise NKSDError(
+                f"{self.subject} gave a log density of {'inf' if log_density > 0 else 'NaN'}. "
+                "It must be finite, or -inf outside the support."
+            )
+
+    def portable(self) -> Model:
+        """Freeze the code with the data that it refers to."""
+        return freeze(self)
+
+
+def failure(subject: str, error: Exception) -> NKSDError:
+    """Word an exception from the user's code."""
+    if isinstance(error, NKSDError):
+        return NKSDError(str(error))
+    first_line = str(error).strip().partition("\n")[0].rstrip(".")
+    return NKSDError(f"{subject} raised {type(error).__name__}: {first_line}.")

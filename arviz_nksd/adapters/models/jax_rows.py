@@ -1,0 +1,100 @@
+"""A JAX function of one point, compiled once for batches of any size.
+
+It runs in the user's precision. JAX remembers the type that it gave a NumPy array, so switching
+to double precision for a call can break the user's model afterwards.
+"""
+
+import math
+import threading
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from arviz_nksd.core.draws.arrays import as_floats
+from arviz_nksd.runtime.errors import NKSDError
+from arviz_nksd.runtime.types import Floats, Lazy
+
+MOST_ROWS = 256
+"""In one call. More would save calls, but a batch of one point is padded to as many."""
+MOST_ELEMENTS = 2**16
+"""In the input and output of one call, for the same reason. A call has at least one row."""
+COARSEST_ROUNDING = 0.1
+"""Of a variable's sd. Coarser rounding would show as a mismatch; finer refuses more draws."""
+SPREAD_DRAWS = 64
+"""From which that sd is taken. More would be surer, and load more of a lazy trace."""
+
+tracing_lock = threading.RLock()
+"""Tracing runs the user's code, and NumPyro keeps its handlers in a global."""
+
+
+def user_epsilon() -> float:
+    """Give the precision that the user's JAX settings ask for."""
+    return float(np.finfo(jnp.result_type(float)).eps)
+
+
+def require_enough_precision(arrays: Mapping[str, Lazy]) -> None:
+    """Refuse draws in double precision whose variation JAX would round away."""
+    for name, array in arrays.items():
+        if array.dtype != np.float64 or jnp.result_type(float) == np.float64:
+            continue
+        some = as_floats(array[0, :: -(-array.shape[1] // SPREAD_DRAWS)])
+        with np.errstate(all="ignore"):
+            spread = (some - some[0]).std(axis=0)
+            coarse = user_epsilon() * abs(some).min(axis=0) > COARSEST_ROUNDING * spread
+        if (coarse & (spread > 0)).any():
+            raise NKSDError(
+                f"The draws of {name!r} vary too little for their size to be tested in JAX's "
+                'single precision. Start with jax.config.update("jax_enable_x64", True).'
+            )
+
+
+class RowFunction:
+    """Maps points, shaped (point, `width`), to a tree of arrays shaped (point, ...).
+
+    The compiled loop takes one point at a time, so it needs the memory of one evaluation.
+    """
+
+    def __init__(self, function: Callable[[Any], Any], width: int) -> None:
+        self._function, self._width = function, width
+        self._dtype = jnp.result_type(float)  # Another thread or worker may have other settings.
+        self._compiled: tuple[Callable[[Floats, int], Any], int] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_compiled": None}
+
+    def __call__(self, points: Floats) -> Any:
+        """Apply the function to every point."""
+        run, rows = self.compile()
+        parts = []
+        with jax.enable_x64(self._dtype == np.float64), np.errstate(over="ignore"):
+            for start in range(0, max(len(points), 1), rows):
+                some = points[start : start + rows]
+                padded = np.zeros((rows, self._width), self._dtype)
+                padded[: len(some)] = some
+                parts.append(jax.device_get(run(padded, len(some))))
+        return jax.tree.map(lambda *own: np.concatenate(own, dtype=float)[: len(points)], *parts)
+
+    def compile(self) -> tuple[Callable[[Floats, int], Any], int]:
+        """Give the loop and the rows that it takes. Errors in the function are raised here."""
+        with tracing_lock, jax.enable_x64(self._dtype == np.float64):
+            self._compiled = self._compiled or self._build()
+            return self._compiled
+
+    def _build(self) -> tuple[Callable[[Floats, int], Any], int]:
+        one = jax.jit(self._function)
+        outputs = one.eval_shape(jax.ShapeDtypeStruct((self._width,), self._dtype))
+        size = self._width + sum(math.prod(output.shape) for output in jax.tree.leaves(outputs))
+        rows = max(1, min(MOST_ELEMENTS // size, MOST_ROWS))
+
+        def loop(points: Any, count: Any) -> Any:
+            def fill(row: Any, found: Any) -> Any:
+                return jax.tree.map(lambda a, b: a.at[row].set(b), found, one(points[row]))
+
+            empty = jax.tree.map(lambda o: jnp.zeros((rows, *o.shape), o.dtype), outputs)
+            return jax.lax.fori_loop(0, count, fill, empty)
+
+        padded = jax.ShapeDtypeStruct((rows, self._width), self._dtype)
+        return jax.jit(loop).lower(padded, 0).compile(), rows

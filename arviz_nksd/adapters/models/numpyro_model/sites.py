@@ -1,0 +1,138 @@
+"""What a NumPyro model holds, found by tracing it once without computing anything."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro import handlers
+from numpyro.distributions import biject_to, constraints, transforms
+
+from arviz_nksd.adapters.models.jax_rows import tracing_lock
+from arviz_nksd.adapters.models.positional import Shape
+
+Program = Callable[[], Any]
+"""A model with its arguments."""
+ANGLE = "circular"
+"""The transform of a site that ``CircularReparam`` has unrolled into a periodic density."""
+
+
+class Site(NamedTuple):
+    """A latent site."""
+
+    name: str
+    shape: Shape
+    value_shape: Shape
+    """In unconstrained space."""
+    transform: str | None
+    bounds: tuple[float, float] | None
+    """None unless the site is discrete."""
+    enumerable: bool
+
+
+@dataclass
+class Sites:
+    """The sites of a model, by kind."""
+
+    latent: list[Site] = field(default_factory=list)
+    deterministic: dict[str, Shape] = field(default_factory=dict)
+    observed: dict[str, Any] = field(default_factory=dict)
+    """Those whose values are plain data."""
+    params: list[str] = field(default_factory=list)
+    improper: set[str] = field(default_factory=set)
+    """Latent sites whose prior cannot be drawn from."""
+    plate_nesting: int = 0
+
+
+def on_full_data(model: Callable[..., Any], args: Any, kwargs: Any) -> Program:
+    """Give the model its arguments, and every plate all its indices."""
+
+    def all_indices(site: dict[str, Any]) -> Any:
+        if site["type"] != "plate" or site["args"][1] in (None, site["args"][0]):
+            return None
+        site["args"] = (site["args"][0], None)
+        return jnp.arange(site["args"][0])
+
+    return lambda: handlers.substitute(model, substitute_fn=all_indices)(*args, **kwargs)
+
+
+def is_latent(site: dict[str, Any]) -> bool:
+    """Tell whether a message is that of a latent site."""
+    return site["type"] == "sample" and not site["is_observed"]
+
+
+def base_support(site: dict[str, Any]) -> Any:
+    """Give a site's support, whichever of its dimensions count as an event."""
+    support = site["fn"].support
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    return support
+
+
+def prior_trace(program: Program, key: Any, improper: set[str]) -> dict[str, Any]:
+    """Draw every site. One that cannot be drawn gets a valid value, and is added to `improper`."""
+
+    def stand_in(site: dict[str, Any]) -> Any:
+        if not is_latent(site):
+            return None
+        prior, sample_shape = site["fn"], site["kwargs"]["sample_shape"]
+        try:
+            jax.eval_shape(lambda: prior.sample(jax.random.key(0)))
+        except NotImplementedError:
+            improper.add(site["name"])
+            return prior.support.feasible_like(jnp.zeros(prior.shape(sample_shape)))
+        return None
+
+    model = handlers.substitute(handlers.seed(program, key), substitute_fn=stand_in)
+    return dict(handlers.trace(model).get_trace())
+
+
+def find_sites(program: Program) -> Sites:
+    """Run the model on abstract values."""
+    sites = Sites()
+
+    def record() -> None:
+        trace = prior_trace(program, jax.random.key(0), sites.improper)
+        for name, site in trace.items():
+            value = site.get("value")
+            if is_latent(site):
+                sites.latent.append(_describe(site, trace, name in sites.improper))
+            elif site["type"] == "sample" and not isinstance(value, jax.core.Tracer):
+                sites.observed[name] = np.asarray(value)
+            elif site["type"] == "deterministic" and (
+                np.isscalar(value) or hasattr(value, "shape")
+            ):
+                sites.deterministic[name] = jnp.shape(value)
+            elif site["type"] == "param":
+                sites.params.append(name)
+            for frame in site.get("cond_indep_stack", ()):
+                sites.plate_nesting = max(sites.plate_nesting, -(frame.dim or 0))
+
+    with tracing_lock:
+        jax.eval_shape(record)
+    return sites
+
+
+def _describe(site: dict[str, Any], trace: dict[str, Any], improper: bool) -> Site:
+    name, shape, support = site["name"], jnp.shape(site["value"]), base_support(site)
+    if support.is_discrete:
+        return Site(name, shape, shape, None, _bounds(support), site["fn"].has_enumerate_support)
+    bijection = biject_to(support)
+    known = {transforms.IdentityTransform: None, transforms.ExpTransform: "log"}
+    transform = known.get(type(bijection), "unconstrained")
+    if improper and name.endswith("_unwrapped") and name.replace("_unwrapped", "_factor") in trace:
+        transform = ANGLE
+    return Site(name, shape, tuple(bijection.inverse_shape(shape)), transform, None, False)
+
+
+def _bounds(support: Any) -> tuple[float, float]:
+    """Give the bounds of a discrete support, where they do not depend on other sites."""
+    if isinstance(support, type(constraints.boolean)):
+        return 0.0, 1.0
+    low, high = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
+    return (
+        -np.inf if isinstance(low, jax.core.Tracer) else float(np.min(low)),
+        np.inf if isinstance(high, jax.core.Tracer) else float(np.max(high)),
+    )

@@ -1,0 +1,119 @@
+"""A PyStan model behind the interface that all models share."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from arviz_nksd.adapters.models.guarded import GuardedModel
+from arviz_nksd.adapters.models.interface import Unconstrained
+from arviz_nksd.adapters.models.positional import Shape, value_name
+from arviz_nksd.adapters.models.stan_model.parameters import Parameter, split
+from arviz_nksd.adapters.models.stan_model.services import with_module
+from arviz_nksd.adapters.traces.layout import Layout
+from arviz_nksd.adapters.traces.variable import Variable
+from arviz_nksd.core.draws.density import Evaluation
+from arviz_nksd.core.draws.sample import Status
+from arviz_nksd.runtime.types import Floats
+
+ROUNDED_SUM = 1e-4
+"""A simplex that misses 1 by less was saved with few digits. More would hide a wrong one."""
+
+
+@dataclass(frozen=True)
+class Program:
+    """A compiled program with its data. Stan's domain errors and rejections are ValueErrors."""
+
+    name: str
+    data: Mapping[str, Any]
+    shapes: Mapping[str, Shape]
+    """Of all variables, from the parameters to the generated quantities."""
+
+    def unconstrain(self, module: Any, draw: Mapping[str, Floats]) -> Floats:
+        """Give Stan's unconstrained vector, or raise its error."""
+        values: dict[str, Floats] = {
+            name: np.empty(shape) for name, shape in self.shapes.items() if 0 in shape
+        }
+        try:
+            return np.asarray(module.transform_inits(self.data, {**values, **draw}))
+        except ValueError as error:
+            if "simplex" not in str(error):
+                raise
+        for name, value in draw.items():
+            total = value.sum(axis=-1, keepdims=True) if value.ndim else np.zeros(())
+            values[name] = value / total if np.all(abs(total - 1) < ROUNDED_SUM) else value
+        return np.asarray(module.transform_inits(self.data, values))
+
+
+class StanModel(GuardedModel):
+    """Points are in NumPy's order, and are rearranged for each call."""
+
+    subject = "the Stan program"
+
+    def __init__(
+        self, program: Program, parameters: list[Parameter], layouts: Mapping[str, Layout]
+    ) -> None:
+        self._program, self._parameters, self._layouts = program, parameters, layouts
+        free = [(p, value_name(p.name, p.transform)) for p in parameters if len(p.positions)]
+        self.variables = tuple(
+            Variable(p.name, name, layouts[p.name].reshaped(name, p.value_shape))
+            for p, name in free
+        )
+        self.held = {}
+        self._from_stan = np.concatenate([parameter.positions for parameter in parameters])
+        self._to_stan = np.argsort(self._from_stan)
+
+    def compute(self, points: Floats) -> Evaluation:
+        """Call the program on each point. A rejection is zero density, as for Stan's samplers."""
+        data = self._program.data
+        log_density, gradient = np.full(len(points), -np.inf), np.zeros(points.shape)
+
+        def work(module: Any) -> None:
+            for row, point in enumerate(points[:, self._to_stan].tolist()):
+                try:
+                    gradient[row] = module.log_prob_grad(data, point, True)
+                    log_density[row] = module.log_prob(data, point, True)
+                except ValueError:
+                    continue
+
+        with_module(self._program.name, work)
+        return Evaluation(log_density, gradient[:, self._from_stan])
+
+    def unconstrain(self, arrays: list[Floats]) -> Unconstrained:
+        """Apply Stan's transforms."""
+        stored = list(zip(self._parameters, arrays, strict=True))
+        present = np.all([np.isfinite(array).all(axis=1) for array in arrays], axis=0)
+        points = np.full((len(present), self.width), np.nan)
+        status = np.zeros(len(present), dtype=np.int8)
+
+        def work(module: Any) -> None:
+            for row in np.flatnonzero(present):
+                draw = {p.name: array[row].astype(float).reshape(p.shape) for p, array in stored}
+                try:
+                    points[row] = self._program.unconstrain(module, draw)
+                except ValueError:
+                    status[row] = Status.OUTSIDE_SUPPORT
+
+        with_module(self._program.name, work)
+        status[present & (status == Status.OK) & ~np.isfinite(points).all(axis=1)] = Status.ON_BOUND
+        return Unconstrained(points[:, self._from_stan], status)
+
+    def constrain(self, points: Floats) -> dict[str, Floats]:
+        """Give the parameters and the transformed parameters; NaN where Stan rejects them."""
+        width = sum(layout.size for layout in self._layouts.values())
+        values = np.full((len(points), width), np.nan)
+
+        def work(module: Any) -> None:
+            for row, point in enumerate(points[:, self._to_stan].tolist()):
+                try:
+                    values[row] = module.write_array(self._program.data, point, True, False)
+                except (ValueError, IndexError, RuntimeError):
+                    continue
+
+        with_module(self._program.name, work)
+        return split(values, self._program.shapes)
+
+    def layout(self, name: str, shape: tuple[int, ...]) -> Layout:
+        """Give the trace's dimensions and labels."""
+        return self._layouts[name]

@@ -1,0 +1,131 @@
+import json
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import arviz_nksd as az_nksd
+from arviz_nksd import NKSDError, from_cmdstan
+from tests.families import cases
+from tests.helpers import DATA, STRICT
+
+FILES = DATA / "cmdstan"
+FIRST = FILES / "diagnostic_1.csv"
+WARMUP = 63
+"""250 iterations, of which every fourth was saved."""
+
+
+def written(tmp_path, content):
+    path = tmp_path / "changed.csv"
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return path
+
+
+def without_last_rows(text, count):
+    lines = text[: text.rindex("# \n#  Elapsed")].splitlines(keepends=True)
+    return "".join(lines[: len(lines) - count])
+
+
+def test_the_scores_are_the_model_s():
+    idata = from_cmdstan(FILES / "diagnostic_*.csv")
+    data = {k: np.array(v) for k, v in json.loads((FILES / "data.json").read_text()).items()}
+    draw = {name: values.to_numpy() for name, values in idata["posterior"].data_vars.items()}
+    bends = np.maximum(data["t"] - data["t_change"][:, None], 0)
+    mean = draw["k"][..., None] * data["t"] + draw["m"][..., None]
+    residual = data["y"] - mean - draw["delta"] @ bends - draw["beta"] @ data["X"].T
+    expected = residual @ bends.T / np.exp(2 * draw["sigma_obs"])[..., None]
+    expected -= np.sign(draw["delta"]) / data["tau"]
+    np.testing.assert_allclose(idata["posterior_nksd_scores"]["delta"], expected, atol=0.02)
+    assert set(az_nksd.summary(idata, alpha=STRICT)["verdict"]) == {"pass"}
+
+
+def test_saved_warm_up_is_kept_apart():
+    idata, table = from_cmdstan(FIRST), pd.read_csv(FIRST, comment="#")
+    np.testing.assert_allclose(idata["warmup_posterior"]["k"][0], table["k"][:WARMUP])
+    np.testing.assert_allclose(idata["posterior"]["k"][0], table["k"][WARMUP:])
+    assert np.ptp(idata["sample_stats"]["step_size"].to_numpy()) == 0
+    assert len(az_nksd.trajectory(idata, warmup=True))
+
+
+def test_divergences():
+    count = pd.read_csv(FILES / "divergent.csv", comment="#")["divergent__"].sum()
+    criterion = az_nksd.check(from_cmdstan(FILES / "divergent.csv")).criteria["divergences"]
+    assert (criterion["verdict"], criterion["value"]) == ("fail", count)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda text: text.replace("\n", "\r\n"),
+        lambda text: text.encode("utf-8-sig"),
+        lambda text: text.encode("utf-16"),
+        lambda text: text.replace("data.json", "données.json").encode("cp1252"),
+        lambda text: text.replace("save_warmup = true", "save_warmup = 1"),
+        lambda text: text.replace("\n", "\n\n"),
+        lambda text: without_last_rows(text, 0),
+    ],
+)
+def test_files_as_people_save_them(tmp_path, change):
+    assert from_cmdstan(written(tmp_path, change(FIRST.read_text()))).equals(from_cmdstan(FIRST))
+
+
+def test_columns_are_split_by_position_and_matrices_by_index(tmp_path):
+    text = FIRST.read_text()
+    header = next(line for line in text.splitlines() if line.startswith("lp__"))
+    names = ["g_x", "x", "a.1.1", "a.2.1", "a.1.2", "a.2.2"]
+    renamed = header.split(",")[:7] + [p + name for p in ("", "p_", "g_") for name in names]
+    scores = from_cmdstan(written(tmp_path, text.replace(header, ",".join(renamed))))
+    scores, original = scores["posterior_nksd_scores"], from_cmdstan(FIRST)["posterior_nksd_scores"]
+    np.testing.assert_array_equal(scores["g_x"], original["k"])
+    np.testing.assert_array_equal(scores["a"][..., 0, 1], original["sigma_obs"])
+
+
+def test_a_pattern_keeps_the_chains_in_order(tmp_path):
+    shutil.copy(FIRST, tmp_path / "c_9.csv")
+    shutil.copy(FILES / "diagnostic_2.csv", tmp_path / "c_10.csv")
+    assert from_cmdstan(f"{tmp_path}/c_*.csv").equals(from_cmdstan(FILES / "diagnostic_?.csv"))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda text: without_last_rows(text, 0)[:-2], "cut off in line 408"),
+        (lambda text: without_last_rows(text, 0)[:-50] + "\n", "line 408, has .* values"),
+        (lambda text: text[: text.index("p_k")], "cut off in its header"),
+        (lambda text: text[:300], "holds no draws"),
+        (lambda text: without_last_rows(text, 310), "only warm-up"),
+        (lambda text: without_last_rows(text, 5), "changed.csv has 295 draws, and .* has 300"),
+        (lambda text: text[text.index("lp__") :], "seems to hold warm-up"),
+        (lambda text: text.replace(",", ";"), "';' between its columns"),
+        (lambda text: text.replace("beta.", "gamma."), "different parameters"),
+        (lambda text: text.replace(",0,", ",no,", 1), "line 46, is not all numbers"),
+        (lambda text: text + text, "second header"),
+        (lambda text: "a,b\n1,2\n", "not a CSV file from CmdStan"),
+    ],
+)
+def test_damage_is_named(tmp_path, change, message):
+    with pytest.raises(NKSDError, match=message):
+        from_cmdstan([FILES / "diagnostic_2.csv", written(tmp_path, change(FIRST.read_text()))])
+
+
+@pytest.mark.parametrize(
+    ("files", "message"),
+    [
+        (FILES / "output.csv", "ordinary output.*diagnostic_file=.*save_diagnostics"),
+        (FILES / "variational.csv", "variational, which saves no gradients"),
+        (FILES / "two_digits.csv", "2 significant digits, too few for .*sig_figs"),
+        (FILES / "missing_*.csv", "does not exist"),
+        (FILES, "cannot be read"),
+        ([], "at least one"),
+        (None, "must be a path"),
+    ],
+)
+def test_other_files(files, message):
+    with pytest.raises(NKSDError, match=message):
+        from_cmdstan(files)
+
+
+def test_a_model_with_transforms_is_refused():
+    with pytest.raises(NKSDError, match="holds unconstrained values"):
+        az_nksd.summary(from_cmdstan(FIRST), cases.pymc_model("conjugate"))
