@@ -5,11 +5,12 @@ import json
 import sys
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any, NoReturn
 
 import arviz_nksd as az_nksd
-from arviz_nksd.adapters.traces.files import load_model, open_file
+from arviz_nksd.adapters.traces.files import load_model, open_files
 from arviz_nksd.plots.canvas import save
 from arviz_nksd.reporting.findings import worst_verdict
 from arviz_nksd.reporting.plain import json_ready
@@ -55,7 +56,13 @@ def _parser() -> argparse.ArgumentParser:
             argument_default=argparse.SUPPRESS,
             allow_abbrev=False,
         ).add_argument
-        add("trace", type=Path, metavar="TRACE", help="a netCDF file or Zarr folder")
+        add(
+            "trace",
+            type=Path,
+            nargs="+",
+            metavar="TRACE",
+            help="a netCDF file, a Zarr folder, or CmdStan's diagnostic CSV files",
+        )
         add(
             "--model",
             metavar="FILE.py:NAME",
@@ -112,26 +119,29 @@ def _plot(trace: Any, model: Any, options: dict[str, Any]) -> tuple[int, object,
     return 0, f"Saved {output}", {"output": str(output)}
 
 
-def _plot_defaults(path: Path, options: dict[str, Any]) -> None:
+def _plot_defaults(paths: list[Path], options: dict[str, Any]) -> None:
     kind = options.setdefault("kind", "trajectory")
     if kind != "trajectory" and {"reverse", "warmup"} & set(options):
         raise az_nksd.NKSDError("--reverse and --warmup apply to --kind trajectory.")
-    output = options.setdefault("output", Path(f"{path.stem}-{kind}.png"))
-    if output.resolve().is_relative_to(path.resolve()):
+    output = options.setdefault("output", Path(f"{paths[0].stem.replace('*', '')}-{kind}.png"))
+    if any(output.resolve().is_relative_to(path.resolve()) for path in paths):
         raise az_nksd.NKSDError(f"Saving to {output} would overwrite the trace.")
 
 
 def _run(argv: Sequence[str] | None) -> int:
     options = vars(_parser().parse_args(argv))
-    command, path, as_json = (
+    command, paths, as_json = (
         options.pop("command"),
         options.pop("trace"),
         options.pop("json", False),
     )
     if command == "plot":
-        _plot_defaults(path, options)
-    with open_file(path, options.pop("dask", False)) as trace:
-        model = load_model(options.pop("model")) if "model" in options else None
+        _plot_defaults(paths, options)
+    with (
+        redirect_stdout(sys.stderr),  # What the model prints is not part of the result.
+        open_files(paths, options.pop("dask", False)) as trace,
+        load_model(options.pop("model", None)) as model,
+    ):
         run = {"summary": _summary, "check": _check, "plot": _plot}[command]
         code, text, data = run(trace, model, options)
     print(json.dumps(json_ready(data), indent=2, allow_nan=False) if as_json else text)

@@ -1,10 +1,11 @@
 import json
+import shutil
 
 import numpy as np
 import pytest
 
 from arviz_nksd.cli import main
-from tests.helpers import normal_trace, python, tree
+from tests.helpers import DATA, normal_trace, python, tree
 
 
 @pytest.fixture
@@ -63,6 +64,34 @@ def test_a_model_file(folder, capsys):
     assert main(["summary", "bare.nc", "--model", "model.py:build"]) == 1
 
 
+def test_a_density_that_prints_and_imports_its_neighbour(folder, capsys):
+    (folder / "code").mkdir()
+    (folder / "code" / "neighbour_of_the_density.py").write_text("SD = 1")
+    (folder / "code" / "model.py").write_text(
+        "import arviz_nksd as az_nksd\n"
+        "def log_density(draw):\n"
+        "    from neighbour_of_the_density import SD\n"
+        "    print('noise')\n"
+        "    return -((draw['x'] / SD) ** 2).sum(1) / 2\n"
+        "model = az_nksd.Density(log_density, lambda d: {'x': -d['x']}, vectorized=True)\n"
+    )
+    assert main(["summary", "bare.nc", "--model", "code/model.py:model", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["verdict"] == "pass"
+    assert main(["summary", "bare.nc", "--model", "code/model.py:log_density"]) == 2
+    assert "Density or NumPyroModel that wraps it" in capsys.readouterr().err
+
+
+def test_cmdstan_files(folder, capsys):
+    shutil.copytree(DATA / "cmdstan", folder, dirs_exist_ok=True)
+    for files in (["diagnostic_1.csv", "diagnostic_2.csv"], ["diagnostic_*.csv"]):
+        assert main(["check", *files, "--min-ess", "100", "--json"]) == 0
+        assert json.loads(capsys.readouterr().out)["accepted_chains"] == [0, 1]
+    shutil.copy("divergent.csv", "any_name")
+    assert main(["check", "any_name"]) == 1
+    assert main(["check", "diagnostic_1.csv", "output.csv"]) == 2
+    assert "output.csv has no gradient" in capsys.readouterr().err
+
+
 def test_plots(folder):
     assert main(["plot", "bad.nc"]) == 0
     assert (folder / "bad-trajectory.png").read_bytes().startswith(b"\x89PNG")
@@ -81,6 +110,9 @@ def test_plots(folder):
         ("summary empty.nc", "not a netCDF"),
         ("summary exits.py", "not a netCDF"),
         ("summary .", "not a Zarr store"),
+        ("summary good.nc bad.nc", "Pass one trace"),
+        ("summary chain_*.csv", "chain_*.csv does not exist"),
+        ("summary chain.csv --dask", "--dask applies to"),
         ("summary flat.nc", "no 'posterior' group"),
         ("summary bare.nc", "model is needed"),
         ("summary bare.nc --model exits.py", "file.py:name"),

@@ -2,16 +2,41 @@
 
 import runpy
 import sys
-from contextlib import redirect_stdout
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
+from arviz_nksd.adapters.traces.cmdstan import from_cmdstan
 from arviz_nksd.runtime.errors import NKSDError
 
 HDF5_SIGNATURE = b"\x89HDF"
+
+
+def open_files(paths: Sequence[Path], lazily: bool) -> xr.DataTree:
+    """Open one trace, or CmdStan's diagnostic files."""
+    if not any(map(_is_csv, paths)):
+        if len(paths) > 1:
+            raise NKSDError(
+                f"Pass one trace, or CmdStan's CSV files; got {len(paths)} other files."
+            )
+        return open_file(paths[0], lazily)
+    if lazily:
+        raise NKSDError("--dask applies to netCDF and Zarr. CmdStan's files are read whole.")
+    return from_cmdstan(paths)
+
+
+def _is_csv(path: Path) -> bool:
+    """Tell by how a file starts, or else by its name."""
+    start = b""
+    if path.is_file():
+        with path.open("rb") as file:
+            start = file.read(32)
+    named = path.suffix.lower() == ".csv" and not path.is_dir()
+    return not start.startswith(HDF5_SIGNATURE) and (named or b"stan_version" in start)
 
 
 def open_file(path: Path, lazily: bool) -> xr.DataTree:
@@ -36,25 +61,40 @@ def open_file(path: Path, lazily: bool) -> xr.DataTree:
         raise NKSDError(f"{path} cannot be read, and may be truncated: {error}") from error
 
 
-def load_model(reference: str) -> Any:
-    """Run ``file.py`` of ``file.py:name``, and give the model that `name` is or returns."""
+@contextmanager
+def load_model(reference: str | None) -> Iterator[Any]:
+    """Run ``file.py`` of ``file.py:name``, and give the model that `name` is or returns.
+
+    While the model is in use, its code can import the file's neighbours, as a script can.
+    """
+    if reference is None:
+        yield None
+        return
     file, _, name = reference.rpartition(":")
     if not file or not name.isidentifier():
         raise NKSDError(f"--model takes file.py:name; got {reference!r}.")
     if not Path(file).is_file():
         raise NKSDError(f"The model file {file} does not exist.")
     folder = str(Path(file).resolve().parent)
-    sys.path.insert(0, folder)  # As for a script, so that it can import its neighbours.
+    sys.path.insert(0, folder)
     try:
-        with redirect_stdout(sys.stderr):
-            names = runpy.run_path(file, run_name="arviz_nksd_model")
-            model = names.get(name)
-            if callable(model) and not hasattr(model, "free_RVs"):
-                model = model()
-    except (Exception, SystemExit) as error:
-        raise NKSDError(f"{file} raised {type(error).__name__}: {error}") from error
+        yield _run_file(file, name)
     finally:
         sys.path.remove(folder)
+
+
+def _run_file(file: str, name: str) -> Any:
+    advice = ""
+    try:
+        model = runpy.run_path(file, run_name="arviz_nksd_model").get(name)
+        if callable(model) and not hasattr(model, "free_RVs"):
+            advice = (
+                f" (from calling {name}() for a model; if it is a log density or a NumPyro model, "
+                "name a Density or NumPyroModel that wraps it)"
+            )
+            model = model()
+    except (Exception, SystemExit) as error:
+        raise NKSDError(f"{file} raised {type(error).__name__}: {error}{advice}") from error
     if model is None:
         raise NKSDError(f"{file} defines no model {name!r}, or function that returns one.")
     return model
