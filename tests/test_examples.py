@@ -34,7 +34,13 @@ def test_langevin_step_size(tmp_path):
     assert set(ranking[-2:]) == {"0.003", "2.0"}
 
 
-def test_numpyro_from_arrays(tmp_path):
+def test_numpyro_model(tmp_path):
     pytest.importorskip("numpyro")
-    [p_value] = pooled_p_values(run("numpyro_from_arrays.py", tmp_path))
+    [p_value] = pooled_p_values(run("numpyro_model.py", tmp_path))
     assert p_value > 0.001
+
+
+def test_blackjax_step_size(tmp_path):
+    pytest.importorskip("blackjax")
+    ranking = re.findall(r"^step (\S+) +\d ", run("blackjax_step_size.py", tmp_path), re.MULTILINE)
+    assert set(ranking[-2:]) == {"0.05", "8.0"}
