@@ -6,11 +6,14 @@ import numpy as np
 import pandas as pd
 
 from arviz_nksd.adapters.load import Request
-from arviz_nksd.diagnostics.assessment import Assessment, Settings, assess
+from arviz_nksd.diagnostics.assessment import Assessment, assess
 from arviz_nksd.diagnostics.options import DEFAULT_ALPHA, Options, shared_options
+from arviz_nksd.diagnostics.trace_test import Settings
 from arviz_nksd.reporting.plain import json_ready
 from arviz_nksd.reporting.table import Table
 from arviz_nksd.reporting.wording import reason
+from arviz_nksd.runtime.threads import serial_blas
+from arviz_nksd.runtime.types import Floats
 
 
 @shared_options
@@ -25,8 +28,8 @@ def summary(
 ) -> pd.DataFrame:
     """Test whether each chain, and all chains together, agree with the model.
 
-    A pass means that no mismatch was found, not that the chains converged: the test cannot see a
-    mode that every chain missed.
+    A pass means that no mismatch was found, not that the chains converged: `check` also hunts for
+    modes that every chain missed.
 
     Parameters
     ----------
@@ -79,11 +82,7 @@ def summary_table(assessment: Assessment) -> Table:
     """Tabulate an assessment."""
     ksd, threshold = np.full((2, len(assessment.labels)), np.nan)
     if assessment.any_sound:
-        plan = assessment.test.plan
-        values = np.array([assessment.statistics.kernel.ksd(row) for row in plan.blocks.rows])
-        limits = np.quantile(values[:, 1:], 1 - assessment.settings.alpha, axis=1)
-        limits[~plan.testable | bool(assessment.untestable)] = np.nan
-        ksd, threshold = assessment.spread(values[:, 0]), assessment.spread(limits)
+        ksd, threshold = map(assessment.spread, _ksd_and_threshold(assessment))
     columns = {
         "ksd": ksd,
         "ksd_threshold": threshold,
@@ -95,6 +94,20 @@ def summary_table(assessment: Assessment) -> Table:
     table = Table(columns, index=assessment.labels)
     table.attrs["causes"] = row_causes(assessment)
     return table
+
+
+@serial_blas
+def _ksd_and_threshold(assessment: Assessment) -> Floats:
+    """Give both for each row of the test; NaN if no coordinate has a usable score."""
+    (test, kernel), alpha = assessment.outcome, assessment.settings.alpha
+    ksd, threshold = values = np.full((2, len(test.p_value)), np.nan)
+    if kernel is None:
+        return values
+    for index, row in enumerate(test.plan.blocks.rows):
+        ksd[index] = kernel.ksd(row)
+        if test.plan.testable[index] and not assessment.untestable:
+            threshold[index] = kernel.threshold(row, alpha, test.p_adjusted[index] <= alpha)
+    return values
 
 
 def row_causes(assessment: Assessment) -> list[dict[str, Any]]:
