@@ -100,6 +100,8 @@ def test_a_pattern_keeps_the_chains_in_order(tmp_path):
         (lambda text: text.replace(",", ";"), "';' between its columns"),
         (lambda text: text.replace("beta.", "gamma."), "different parameters"),
         (lambda text: text.replace(",0,", ",no,", 1), "line 46, is not all numbers"),
+        (lambda text: text.replace("\n-", "\n#N/A,", 1), "line 46"),
+        (lambda text: text.replace(",g_beta.1", ""), "added, dropped or moved"),
         (lambda text: text + text, "second header"),
         (lambda text: "a,b\n1,2\n", "not a CSV file from CmdStan"),
     ],

@@ -6,7 +6,7 @@ from scipy import stats
 import arviz_nksd as az_nksd
 from arviz_nksd import Density, NKSDError
 from arviz_nksd.adapters.load import Request
-from tests.helpers import assert_same_numbers, normal_trace, tree, verdicts
+from tests.helpers import STRICT, assert_same_numbers, normal_trace, tree, verdicts
 
 MARK = 0.123456
 
@@ -34,7 +34,7 @@ def test_a_bare_array_is_read_as_from_arrays_reads_it(rng, shape):
     x = rng.normal(size=shape)
     model = Density(lambda x: -np.sum(x**2) / 2, score)
     expected = az_nksd.add_scores(normal_trace(x))
-    assert az_nksd.add_scores(x, model)["posterior_nksd_scores"]["x"].equals(
+    assert az_nksd.add_scores(x, model, search=0)["posterior_nksd_scores"]["x"].equals(
         expected["posterior_nksd_scores"]["x"]
     )
 
@@ -121,8 +121,9 @@ def test_a_derived_variable_is_named_and_a_flat_one_is_kept(rng):
     model = Density(lambda d: log_density(**d), lambda d: {"x": -d["x"], "flat": 0.0})
     scored = Request().load(draws, model)
     assert [variable.name for variable in scored.variables] == ["x", "flat"]
-    assert scored.left_out == {"square": "not used by the log density"}
-    assert "fail" not in verdicts(draws, model)
+    report = az_nksd.check(draws, model, alpha=STRICT, search=0)
+    assert report.passed
+    assert "not used by the log density" in str(report)
 
 
 def test_integers_are_discrete(rng):

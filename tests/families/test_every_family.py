@@ -16,6 +16,8 @@ from tests.helpers import NUMBERS, STRICT, tree, verdicts
 
 SINGLE = 1e-4
 """JAX works in single precision."""
+FOR_MOVES_ALONE = (4, 1000)
+"""Moves have less power than scores, and need more draws to see the same bias."""
 pytestmark = pytest.mark.usefixtures("interpreted")
 
 
@@ -42,8 +44,8 @@ def each(families):
     return pytest.mark.parametrize("family", families.values(), ids=families)
 
 
-def biased(rng):
-    draws = cases.conjugate_draws(rng)
+def biased(rng, size=cases.SIZE):
+    draws = cases.conjugate_draws(rng, size)
     draws["mu"][..., 1] += 0.5 * 0.5**0.5
     return draws
 
@@ -56,7 +58,8 @@ def test_correct_draws_pass(family, rng):
 
 @each(FAMILIES)
 def test_a_biased_fit_fails_and_the_parameter_is_named(family, rng):
-    table = az_nksd.summary(family.draws(biased(rng)), family.model("conjugate"))
+    size = cases.SIZE if family in WITH_GRADIENT.values() else FOR_MOVES_ALONE
+    table = az_nksd.summary(family.draws(biased(rng, size)), family.model("conjugate"))
     assert table.loc["pooled", "verdict"] == "fail"
     assert "mu[1]" in table.loc["pooled", "reason"]
 
@@ -73,7 +76,7 @@ def test_another_model_is_refused(family, rng):
     draws = cases.conjugate_draws(rng, (2, 100))
     idata = tree(**family.draws(draws))
     idata["sample_stats"] = tree(lp=cases.log_density(cases.on_log_scale(draws)))["posterior"]
-    az_nksd.add_scores(idata, family.model("conjugate"))
+    az_nksd.add_scores(idata, family.model("conjugate"), search=0)
     with pytest.raises(az_nksd.NKSDError, match="not the one that the trace was sampled from"):
         az_nksd.summary(idata, family.model("conjugate", cases.Y + 1))
 
@@ -87,21 +90,29 @@ def test_every_family_gives_the_same_numbers(family, rng):
     np.testing.assert_allclose(table[NUMBERS[:2]], expected[NUMBERS[:2]], rtol=SINGLE)
 
 
-@each({name: WITH_GRADIENT[name] for name in ("numpyro", "stan", "jax")})
+def test_every_function_without_a_gradient(rng):
+    model = cases.density_without_gradient("conjugate")
+    bad = cases.on_log_scale(biased(rng, FOR_MOVES_ALONE))
+    assert az_nksd.parameters(bad, model).loc["mu[1]", "mean_error"] == pytest.approx(0.5, abs=0.2)
+    assert verdicts(az_nksd.add_scores(bad, model))[-1] == "fail"
+
+
+@each({name: WITH_GRADIENT[name] for name in ("numpyro", "stan", "vectorized")})
 def test_every_function(family, rng):
     model = family.model("conjugate")
     good, bad = family.draws(cases.conjugate_draws(rng)), family.draws(biased(rng))
     assert az_nksd.parameters(bad, model).loc["mu[1]", "mean_error"] == pytest.approx(0.5, abs=0.2)
     assert az_nksd.compare({"bad": bad, "good": good}, model).index.tolist() == ["good", "bad"]
     assert len(az_nksd.trajectory(good, model))
+    assert az_nksd.regions(good, model, search=0)["kind"].tolist() == ["mode"]
     assert az_nksd.thin(good, model, size=10)["posterior"]["mu"].shape == (1, 10, 3)
-    assert verdicts(az_nksd.add_scores(bad, model))[-1] == "fail"
+    assert verdicts(az_nksd.add_scores(bad, model, search=0))[-1] == "fail"
 
 
 @each({name: WITH_GRADIENT[name] for name in ("numpyro", "stan", "jax", "vectorized")})
 def test_dask(family, rng):
     model, idata = family.model("conjugate"), tree(**family.draws(cases.conjugate_draws(rng)))
-    lazy = az_nksd.add_scores(idata.chunk({"chain": 1, "draw": 300}), model)
+    lazy = az_nksd.add_scores(idata.chunk({"chain": 1, "draw": 300}), model, search=0)
     name = "posterior_nksd_scores"
     assert lazy[name]["mu"].chunks
     np.testing.assert_allclose(
@@ -151,7 +162,7 @@ def test_a_trace_that_does_not_fit(family, rng):
         az_nksd.summary(idata, model)
 
 
-@each({name: WITH_GRADIENT[name] for name in ("numpyro", "stan", "jax", "vectorized")})
+@each({name: WITH_GRADIENT[name] for name in ("numpyro", "stan", "jax")})
 def test_the_command(family, rng, tmp_path, capsys):
     family.model("conjugate")  # Skips without the library.
     tree(**family.draws(biased(rng))).to_netcdf(tmp_path / "trace.nc")
@@ -168,7 +179,7 @@ def test_the_command(family, rng, tmp_path, capsys):
 def test_stan_s_own_draws_of_matrices_arrays_and_dependent_bounds():
     model = cases.stan_model("shapes")
     fit = model.sample(num_chains=2, num_samples=600, num_warmup=200, save_warmup=True)
-    idata = az_nksd.add_scores(fit, model)
+    idata = az_nksd.add_scores(fit, model, search=0)
     assert set(verdicts(idata)) == {"pass"}
     assert idata["warmup_sample_stats"]["lp"].shape == (2, 200)
     assert (np.ptp(idata["sample_stats"]["step_size"].to_numpy(), axis=1) == 0).all()

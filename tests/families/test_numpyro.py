@@ -75,9 +75,9 @@ def test_a_learned_param_must_be_given(rng):
     draws["theta"] = draws["mu"][..., None] + draws["tau"][..., None] * z
     model = reparameterised(None)
     with pytest.raises(NKSDError, match="'theta_centered'.*substitute"):
-        az_nksd.add_scores(draws, NumPyroModel(model, ERRORS, EFFECTS))
+        Request().load(draws, NumPyroModel(model, ERRORS, EFFECTS))
     learned = numpyro.handlers.substitute(model, {"theta_centered": np.zeros(8)})
-    az_nksd.add_scores(draws, NumPyroModel(learned, ERRORS, EFFECTS))
+    Request().load(draws, NumPyroModel(learned, ERRORS, EFFECTS))
 
 
 def test_constrained_sites(rng):

@@ -17,7 +17,7 @@ def freeze(model: Model) -> Model:
     """Copy a model. One that does not pickle is given back, and serves Dask's threads only."""
     try:
         return _Frozen(model, cloudpickle.dumps(model))
-    except (pickle.PicklingError, TypeError, ValueError):
+    except Exception:  # Each kind of object refuses in its own way.
         return model
 
 

@@ -15,6 +15,8 @@ HOW_TO_WRITE = (
     "Sample with `output diagnostic_file=FILE`, or in CmdStanPy with save_latent_dynamics=True "
     "(from version 2, save_diagnostics=True), and pass only the files that this writes."
 )
+COMMENT = re.compile(r'"?#(?![A-Z/0]+[!?]?,)')
+"""But not a row that starts with a spreadsheet's error, such as ``#N/A``."""
 SETTING = re.compile(r"#\s*(\w+)\s*=\s*([^\s,;\"]*)")
 DIGIT_LINES = 20
 """In which significant digits are counted. With fewer, all values could happen to end in zero."""
@@ -42,7 +44,7 @@ def read_chain(path: Path) -> Chain:
     digits = first = 0
     for number, line in _lines(path):
         text = line.strip()
-        if text.lstrip('"').startswith("#"):
+        if COMMENT.match(text):
             if setting := SETTING.search(text):
                 settings.setdefault(setting[1], setting[2])
             continue
@@ -105,12 +107,16 @@ def _first_parameter(
         )
     first = next((i for i, name in enumerate(header) if not name.endswith("__")), len(header))
     names = header[first : first + (len(header) - first) // 3]
-    if not names or header[first:] != [p + name for p in ("", "p_", "g_") for name in names]:
+    if names and header[first:] == [p + name for p in ("", "p_", "g_") for name in names]:
+        return first
+    if names and {f"p_{names[0]}", f"g_{names[0]}"} <= set(header):
         raise NKSDError(
-            f"{path} has no gradient for each parameter, so it is CmdStan's ordinary output and "
-            f"not its diagnostic file. {HOW_TO_WRITE}"
+            f"Columns of {path} were added, dropped or moved. Pass the file as CmdStan wrote it."
         )
-    return first
+    raise NKSDError(
+        f"{path} has no gradients, so it is CmdStan's ordinary output and not its diagnostic "
+        f"file. {HOW_TO_WRITE}"
+    )
 
 
 def _row(path: Path, number: int, fields: list[str], header: list[str], complete: bool) -> Floats:
