@@ -1,9 +1,11 @@
 """The same cases on every family. All Stan tests are here, so that one process builds it."""
 
 import json
+import pickle
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
+import cloudpickle
 import numpy as np
 import pytest
 import xarray as xr
@@ -95,6 +97,8 @@ def test_every_function_without_a_gradient(rng):
     bad = cases.on_log_scale(biased(rng, FOR_MOVES_ALONE))
     assert az_nksd.parameters(bad, model).loc["mu[1]", "mean_error"] == pytest.approx(0.5, abs=0.2)
     assert verdicts(az_nksd.add_scores(bad, model))[-1] == "fail"
+    with pytest.raises(az_nksd.NKSDError, match="A KSD needs scores"):
+        az_nksd.compare({"bad": bad}, model)
 
 
 @each({name: WITH_GRADIENT[name] for name in ("numpyro", "stan", "vectorized")})
@@ -113,11 +117,10 @@ def test_every_function(family, rng):
 def test_dask(family, rng):
     model, idata = family.model("conjugate"), tree(**family.draws(cases.conjugate_draws(rng)))
     lazy = az_nksd.add_scores(idata.chunk({"chain": 1, "draw": 300}), model, search=0)
-    name = "posterior_nksd_scores"
-    assert lazy[name]["mu"].chunks
-    np.testing.assert_allclose(
-        lazy[name]["mu"], cases.Y - 2 * idata["posterior"]["mu"], atol=SINGLE
-    )
+    scores = lazy["posterior_nksd_scores"]["mu"]
+    assert scores.chunks
+    on_a_worker = pickle.loads(cloudpickle.dumps(scores))
+    np.testing.assert_allclose(on_a_worker, cases.Y - 2 * idata["posterior"]["mu"], atol=SINGLE)
 
 
 @each({name: family for name, family in FAMILIES.items() if name != "pymc"})
