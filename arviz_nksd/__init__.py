@@ -1,7 +1,9 @@
 """Kernel Stein discrepancy diagnostics for ArviZ: tests of whether draws fit the model."""
 
 from arviz_nksd._moved import register_old_names as _register_old_names
+from arviz_nksd.adapters.models.families import Density, NumPyroModel
 from arviz_nksd.adapters.traces.arrays import from_arrays
+from arviz_nksd.adapters.traces.cmdstan import from_cmdstan
 from arviz_nksd.core.stein.kernels import IMQ, Gaussian
 from arviz_nksd.core.stein.ksd import KSDTestResult, ksd_squared, ksd_test
 from arviz_nksd.diagnostics.add_scores import add_scores
@@ -25,14 +27,17 @@ __version__ = "0.1.0"
 __all__ = [
     "IMQ",
     "CheckFailed",
+    "Density",
     "Gaussian",
     "KSDTestResult",
     "NKSDError",
+    "NumPyroModel",
     "Report",
     "add_scores",
     "check",
     "compare",
     "from_arrays",
+    "from_cmdstan",
     "ksd_squared",
     "ksd_test",
     "parameters",

@@ -24,6 +24,8 @@ def numbers(text):
 )
 def test_the_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    if "import numpyro" in page.read_text():
+        pytest.importorskip("numpyro")
     shown, printed = page.read_text(), run_page(page)
     assert words(printed) == words(shown)
     # The pages show the newer stack. The older has other bundled traces, and other random streams.

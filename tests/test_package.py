@@ -27,6 +27,9 @@ SIGNATURES = {
     "add_scores": f"{TRACE}, search=48, group='posterior', sample_dims=None, check_model=True, "
     "progressbar=True",
     "from_arrays": "draws, scores, *, coords=None, dims=None, progressbar=True",
+    "from_cmdstan": "files",
+    "Density": "log_density, gradient=None, *, vectorized=False",
+    "NumPyroModel": "model, /, *args, **kwargs",
     "plot_trajectory": f"{TRACE}, reverse=False, warmup=False, alpha=0.01, ax=None, {SHARED}",
     "regions": f"{TRACE}, search=48, {SHARED}",
     "plot_regions": f"{TRACE}, search=48, ax=None, {SHARED}",

@@ -50,6 +50,8 @@ class ScoredTrace:
     stored_held: tuple[Variable, ...] = ()
     moves: MoveRecord | None = None
     """What the tests by moves found, once they have been made or read."""
+    unused: tuple[str, ...] = ()
+    """See `Binding.unused`."""
 
     @cached_property
     def all_variables(self) -> tuple[Variable, ...]:

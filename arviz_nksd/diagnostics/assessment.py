@@ -50,6 +50,7 @@ class Assessment(TraceTest):
             moved = self.by_moves.variables
             variables = {name: why for name, why in variables.items() if name not in moved}
             variables |= self.by_moves.not_tested
+        variables |= dict.fromkeys(self.scored.unused, "not used by the log density")
         return (Finding("pass", "not tested", {"variables": variables}),) if variables else ()
 
     def _judge(self, index: int, row: int) -> tuple[Finding, ...]:

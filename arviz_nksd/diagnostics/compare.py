@@ -13,7 +13,12 @@ from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.core.bootstrap.signs import make_rng
 from arviz_nksd.core.draws.sample import Sample
 from arviz_nksd.core.estimates.comparison import compare_samples, share_landmarks
-from arviz_nksd.diagnostics.health import broken_chains, model_defects, why_untestable
+from arviz_nksd.diagnostics.health import (
+    broken_chains,
+    model_defects,
+    require_gradients,
+    why_untestable,
+)
 from arviz_nksd.diagnostics.options import Options, shared_options
 from arviz_nksd.reporting.findings import Finding
 from arviz_nksd.reporting.phrases import listing
@@ -37,7 +42,7 @@ def compare(fits: Mapping[str, Any], model: Any = None, **options: Unpack[Option
     ----------
     fits : dict
         Traces by name.
-    model : pymc.Model or bambi.Model, optional
+    model : PyMC, Bambi or PyStan model, NumPyroModel or Density, optional
         The default is the scores stored in each trace, else the enclosing ``with model:`` block.
     {options}
 
@@ -109,6 +114,7 @@ def compare(fits: Mapping[str, Any], model: Any = None, **options: Unpack[Option
 def _load(name: str, idata: Any, model: Any, request: Request) -> ScoredTrace:
     try:
         scored = request.load(idata, model)
+        require_gradients(scored)
     except NKSDError as error:
         raise NKSDError(f"Fit {name!r}: {error}") from error
     if scored.sample.size < LEAST_DRAWS:

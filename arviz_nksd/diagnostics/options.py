@@ -29,9 +29,9 @@ class Options(TypedDict, total=False):
 
 _DOCS = {
     "inputs": """\
-idata : InferenceData or DataTree
-    The trace. It may be backed by Dask.
-model : pymc.Model or bambi.Model, optional
+idata : InferenceData, DataTree, PyStan fit, array or dict of arrays
+    The trace. Arrays are shaped as for `from_arrays`. It may be backed by Dask.
+model : PyMC, Bambi or PyStan model, NumPyroModel or Density, optional
     The default is the scores stored in `idata`, else the enclosing ``with model:`` block.""",
     "options": """\
 var_names : str or list of str, optional

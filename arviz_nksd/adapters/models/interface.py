@@ -60,6 +60,9 @@ class Model(ABC):
     def constrain(self, points: Floats) -> dict[str, Floats]:
         """Give the free variables and all that is derived from them, each shaped (point, ...)."""
 
+    def require_sound(self, point: Floats) -> None:  # noqa: B027
+        """Raise `NKSDError` if faulty code is why a draw's density or gradient is not finite."""
+
     def layout(self, name: str, shape: tuple[int, ...]) -> Layout:
         """Give the dimensions and labels of a variable that `constrain` returns."""
         return Layout.plain(name, shape)
@@ -79,7 +82,7 @@ class Model(ABC):
     def portable(self) -> "Model":
         """Give a model that pickles, and that later changes to this one leave alone.
 
-        Dask workers call only its `unconstrain` and `evaluate`.
+        Dask workers call only its `unconstrain`, `evaluate` and `require_sound`.
         """
         return self
 
@@ -110,6 +113,8 @@ class Binding:
     """The trace that was given, or a copy with the draws as the sampler made them."""
     arrays: list[Lazy]
     """What `Model.unconstrain` needs of the trace, each shaped (chain, draw, element)."""
+    unused: tuple[str, ...] = ()
+    """Variables of the trace that the user may take for the model's, though they are not."""
 
 
 class Family(Protocol):

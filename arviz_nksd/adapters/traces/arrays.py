@@ -9,6 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from arviz_nksd.adapters.scored import ScoredTrace
+from arviz_nksd.adapters.traces.bare import SAMPLE_DIMS, with_chains
 from arviz_nksd.adapters.traces.chunks import join
 from arviz_nksd.adapters.traces.layout import Layout
 from arviz_nksd.adapters.traces.legacy_tree import tree_type
@@ -23,7 +24,6 @@ from arviz_nksd.runtime.progress import progress
 from arviz_nksd.runtime.types import Lazy
 
 Arrays = ArrayLike | Mapping[str, ArrayLike]
-SAMPLE_DIMS = ("chain", "draw")
 
 
 def from_arrays(
@@ -73,10 +73,8 @@ def from_arrays(
     gradients = None if callable(scores) else _by_name("scores", scores, named)
     if gradients is not None:
         _require_same_form(arrays, gradients)
-    if any(array.ndim == 1 or (array.ndim == 2 and not named) for array in arrays.values()):
-        arrays = {name: array[None] for name, array in arrays.items()}
-        gradients = gradients and {name: array[None] for name, array in gradients.items()}
-    _require_chains(arrays)
+        gradients = with_chains(gradients, named)
+    arrays = with_chains(arrays, named)
     sizes = next(iter(arrays.values())).shape[:2]
     require_chains_first(sizes[0], sizes[1], (a.reshape(*sizes, -1) for a in arrays.values()))
     variables = _variables(arrays, coords or {}, dims or {})
@@ -106,19 +104,6 @@ def _by_name(what: str, values: Any, named: bool) -> dict[str, Lazy]:
     if not named:
         return {"x": as_real(what, values)}
     return {name: as_real(f"{what}[{name!r}]", array) for name, array in values.items()}
-
-
-def _require_chains(arrays: dict[str, Lazy]) -> None:
-    shapes = {name: array.shape for name, array in arrays.items()}
-    leading = {shape[:2] for shape in shapes.values()}
-    if len(leading) != 1 or any(len(shape) < 2 or 0 in shape for shape in shapes.values()):
-        raise NKSDError(
-            f"draws must not be empty, and must all start with the same (chain, draw) axes; got "
-            f"the shapes {shapes}. For one chain, add an axis with array[None]."
-        )
-    for name in arrays:
-        if not isinstance(name, str) or "/" in name or name in SAMPLE_DIMS:
-            raise NKSDError(f"{name!r} cannot name a variable of a trace. Rename it.")
 
 
 def _require_same_form(draws: dict[str, Lazy], scores: dict[str, Lazy]) -> None:

@@ -31,20 +31,29 @@ def as_trace(idata: Any) -> Any:
         return idata
     given = idata if named else {"x": idata}
     arrays = {n: as_real(f"idata[{n!r}]" if named else "idata", v) for n, v in given.items()}
-    shapes = {name: array.shape for name, array in arrays.items()}
-    if any(len(shape) == 1 or (len(shape) == 2 and not named) for shape in shapes.values()):
+    arrays = with_chains(arrays, named)
+    posterior = plain_dataset(arrays).assign_attrs({} if named else {BARE: 1})
+    return xr.DataTree.from_dict({"posterior": posterior})
+
+
+def with_chains(arrays: dict[str, Lazy], named: bool) -> dict[str, Lazy]:
+    """Shape draws as (chain, draw, ...), or refuse them.
+
+    They are one chain if any has a single axis, or if an array that is not `named` has two.
+    """
+    if any(array.ndim == 1 or (array.ndim == 2 and not named) for array in arrays.values()):
         arrays = {name: array[None] for name, array in arrays.items()}
-    leading = {array.shape[:2] for array in arrays.values()}
-    if len(leading) != 1 or any(array.ndim < 2 for array in arrays.values()):
+    shapes = {name: array.shape for name, array in arrays.items()}
+    leading = {shape[:2] for shape in shapes.values()}
+    if len(leading) != 1 or any(len(shape) < 2 or 0 in shape for shape in shapes.values()):
         raise NKSDError(
-            "The draws must not be empty, and must all start with the same (chain, draw) axes; got "
+            f"draws must not be empty, and must all start with the same (chain, draw) axes; got "
             f"the shapes {shapes}. For one chain, add an axis with array[None]."
         )
     for name in arrays:
         if not isinstance(name, str) or "/" in name or name in SAMPLE_DIMS:
             raise NKSDError(f"{name!r} cannot name a variable of a trace. Rename it.")
-    posterior = plain_dataset(arrays).assign_attrs({} if named else {BARE: 1})
-    return xr.DataTree.from_dict({"posterior": posterior})
+    return arrays
 
 
 def plain_dataset(arrays: Mapping[str, Lazy]) -> xr.Dataset:

@@ -55,6 +55,7 @@ def write_scores(scored: ScoredTrace, original: Trace) -> dict[str, xr.Dataset]:
         "source": list(source),
         "left_out": dict(scored.left_out),
         "defects": dict(scored.all_defects),
+        **({"unused": scored.unused} if scored.unused else {}),
     }
     version = 1
     if scored.moves is not None:
@@ -103,6 +104,7 @@ def read_scores(trace: Trace, progressbar: bool) -> ScoredTrace:
         all_defects=description["defects"],
         points=points if moves else None,
         stored_held=held,
+        unused=tuple(description["unused"]),
         moves=read_moves(moves, scores, trace) if moves else None,
     )
 
@@ -125,7 +127,7 @@ def _description(scores: xr.Dataset | None) -> dict[str, Any]:
     try:
         description = json.loads(attrs["description"])
         keys = ("variables", "direct", "source", "left_out", "defects")
-        later = {"held": description.get("held", []), "moves": description.get("moves")}
+        later = {key: description.get(key, []) for key in ("held", "moves", "unused")}
         return {key: description[key] for key in keys} | later
     except (KeyError, TypeError, ValueError) as error:
         raise _stale("the scores group or its description is missing or damaged") from error

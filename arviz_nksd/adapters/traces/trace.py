@@ -24,6 +24,8 @@ HINTS = {
     "Approximation": "Draw from the fit first, with fit.sample(4000).",
     "Dataset": "Pass the whole trace, and choose from it with group, var_names and coords.",
     "DataFrame": "Pass the trace itself, not a table made from it.",
+    "EnsembleSampler": "Convert it with az.from_emcee.",
+    "MCMC": "Convert it with az.from_numpyro.",
     "Model": "The trace comes first, and the model second.",
     "MultiTrace": "Convert it with pm.to_inference_data.",
     "PurePath": "Open the file with xarray.open_datatree.",
@@ -54,6 +56,8 @@ def like(idata: Any, groups: Mapping[str, xr.Dataset]) -> Any:
     copies = {name: group.copy(deep=True) for name, group in groups.items()}
     if isinstance(idata, xr.DataTree):
         return type(idata).from_dict({"/": idata.to_dataset().copy(), **copies}, name=idata.name)
+    if not _is_inference_data(idata):  # Arrays, or PyStan's fit.
+        return xr.DataTree.from_dict(copies)
     return type(idata)(attrs=dict(idata.attrs), **copies)
 
 
