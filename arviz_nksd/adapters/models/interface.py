@@ -15,7 +15,9 @@ from arviz_nksd.adapters.traces.variable import Variable
 from arviz_nksd.core.draws.density import Evaluation
 from arviz_nksd.runtime.types import Floats, Ints, Lazy
 
-DISCRETE = "discrete"
+DISCRETE, HARD_BOUNDS = "discrete", "its transform leaves hard bounds"
+MOVABLE = (DISCRETE, HARD_BOUNDS)
+"""The reasons for holding a variable under which the density is right, so that moves test it."""
 
 
 class Unconstrained(NamedTuple):
@@ -37,7 +39,7 @@ class Model(ABC):
     variables: tuple[Variable, ...]
     """All free variables, with those in `held` last."""
     held: Mapping[str, str]
-    """The variables that have no score, and why: `DISCRETE`, or a few other words."""
+    """The variables that have no score, and why: one of `MOVABLE`, or a few other words."""
     without_gradient: frozenset[str] = frozenset()
     """Continuous variables whose gradient is not known. `evaluate` gives zeros for them."""
     epsilon: float = float(np.finfo(float).eps)
@@ -58,6 +60,9 @@ class Model(ABC):
     def constrain(self, points: Floats) -> dict[str, Floats]:
         """Give the free variables and all that is derived from them, each shaped (point, ...)."""
 
+    def require_sound(self, point: Floats) -> None:  # noqa: B027
+        """Raise `NKSDError` if faulty code is why a draw's density or gradient is not finite."""
+
     def layout(self, name: str, shape: tuple[int, ...]) -> Layout:
         """Give the dimensions and labels of a variable that `constrain` returns."""
         return Layout.plain(name, shape)
@@ -77,7 +82,7 @@ class Model(ABC):
     def portable(self) -> "Model":
         """Give a model that pickles, and that later changes to this one leave alone.
 
-        Dask workers call only its `unconstrain` and `evaluate`.
+        Dask workers call only its `unconstrain`, `evaluate` and `require_sound`.
         """
         return self
 
@@ -108,6 +113,8 @@ class Binding:
     """The trace that was given, or a copy with the draws as the sampler made them."""
     arrays: list[Lazy]
     """What `Model.unconstrain` needs of the trace, each shaped (chain, draw, element)."""
+    unused: tuple[str, ...] = ()
+    """Variables of the trace that the user may take for the model's, though they are not."""
 
 
 class Family(Protocol):
