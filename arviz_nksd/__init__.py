@@ -9,6 +9,7 @@ from arviz_nksd.core.stein.ksd import KSDTestResult, ksd_squared, ksd_test
 from arviz_nksd.diagnostics.add_scores import add_scores
 from arviz_nksd.diagnostics.check import check
 from arviz_nksd.diagnostics.compare import compare
+from arviz_nksd.diagnostics.estimate import estimate
 from arviz_nksd.diagnostics.parameters import parameters
 from arviz_nksd.diagnostics.regions import regions
 from arviz_nksd.diagnostics.summary import summary
@@ -36,6 +37,7 @@ __all__ = [
     "add_scores",
     "check",
     "compare",
+    "estimate",
     "from_arrays",
     "from_cmdstan",
     "ksd_squared",

@@ -69,7 +69,7 @@ def _parser() -> argparse.ArgumentParser:
             help="runs the file for a model, or a function that returns one; else stored scores",
         )
         add("--json", action="store_true", help="print JSON")
-        add("--var-names", nargs="+", metavar="NAME", help="free variables to test")
+        add("--var-names", nargs="+", metavar="NAME", help="variables to test, or to estimate")
         add("--filter-vars", choices=("like", "regex"), help="how to read --var-names")
         add("--group", help="the group that holds the draws (posterior)")
         add("--sample-dims", nargs="+", metavar="DIM", help="chain and draw dimensions")
@@ -91,6 +91,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--min-ess", type=_or_off(float), metavar="X", help="smallest ESS (400), or off")
     add("--max-divergences", type=_or_off(int), metavar="N", help="most divergences (0), or off")
     add("--tolerance", type=float, nargs="+", metavar="X", help="acceptable mean and sd errors")
+    command("estimate", "Print posterior means and sds, sharpened by the scores if the draws pass.")
     add = command("plot", "Save a plot. The exit code is 0 if it was saved.")
     add("--kind", choices=PLOTS, help="which plot (trajectory)")
     add("-o", "--output", type=Path, metavar="FILE", help="where to save it (TRACE-KIND.png, here)")
@@ -111,6 +112,12 @@ def _check(trace: Any, model: Any, options: dict[str, Any]) -> tuple[int, object
         options["tolerance"] = options["tolerance"][0]
     report = az_nksd.check(trace, model, **options)
     return EXIT_CODES[report.verdict], report, report.to_dict()
+
+
+def _estimate(trace: Any, model: Any, options: dict[str, Any]) -> tuple[int, object, object]:
+    table = az_nksd.estimate(trace, model, **options)
+    rows = dict(zip(table.index, table.to_dict("records"), strict=True))
+    return EXIT_CODES[table.attrs["verdict"]], table, {**table.attrs, "estimate": rows}
 
 
 def _plot(trace: Any, model: Any, options: dict[str, Any]) -> tuple[int, object, object]:
@@ -142,7 +149,7 @@ def _run(argv: Sequence[str] | None) -> int:
         open_files(paths, options.pop("dask", False)) as trace,
         load_model(options.pop("model", None)) as model,
     ):
-        run = {"summary": _summary, "check": _check, "plot": _plot}[command]
+        run = {"summary": _summary, "check": _check, "estimate": _estimate, "plot": _plot}[command]
         code, text, data = run(trace, model, options)
     print(json.dumps(json_ready(data), indent=2, allow_nan=False) if as_json else text)
     return code

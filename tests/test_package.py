@@ -19,6 +19,7 @@ ARRAYS = f"draws, scores, *, {KERNEL}, estimator='nystroem', landmarks=None, pre
 SIGNATURES = {
     "summary": f"{TRACE}, alpha=0.01, n_bootstrap=None, landmarks=None, {SHARED}",
     "parameters": f"{TRACE}, constrained=False, {SHARED}",
+    "estimate": f"{TRACE}, {SHARED}",
     "trajectory": f"{TRACE}, reverse=False, warmup=False, alpha=0.01, {SHARED}",
     "check": f"{TRACE}, alpha=0.01, max_rhat=1.01, min_ess=400, max_divergences=0, "
     f"tolerance=None, search=48, {SHARED}",

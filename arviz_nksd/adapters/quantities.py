@@ -1,24 +1,22 @@
 """The rows of ``az.summary``, each with its draws, beside the scores that are valid."""
 
-import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from arviz_nksd.adapters.constrained import constrained_layouts, constrained_values
 from arviz_nksd.adapters.load import Request
 from arviz_nksd.adapters.models.interface import Model
 from arviz_nksd.adapters.scored import ScoredTrace
+from arviz_nksd.adapters.selection import chosen_elements, match_names, require_dims
 from arviz_nksd.adapters.traces.chunks import join, map_draws
 from arviz_nksd.adapters.traces.layout import Layout
-from arviz_nksd.adapters.traces.trace import Trace, positions
+from arviz_nksd.adapters.traces.trace import Trace
 from arviz_nksd.core.draws.arrays import as_floats
 from arviz_nksd.core.draws.sample import Sample
-from arviz_nksd.runtime.errors import NKSDError, require_choice
+from arviz_nksd.runtime.errors import NKSDError
 from arviz_nksd.runtime.types import Floats, Ints, Lazy
 
 QUANTITIES_PER_SWEEP = 1000
@@ -63,14 +61,9 @@ def select_quantities(trace: Trace, scored: ScoredTrace, request: Request) -> Qu
     }
     derived = {name: layout for name, layout in _derivable(scored).items() if name not in stored}
     layouts, coords = stored | derived, request.coords or {}
-    names = _match(list(layouts), request)
-    known = {*trace.sample_dims, *(dim for layout in layouts.values() for dim in layout.dims)}
-    if unknown := [dim for dim in coords if dim not in known]:
-        raise NKSDError(
-            f"coords: no variable has the dimension {unknown[0]!r}. "
-            f"The dimensions are: {', '.join(sorted(known))}."
-        )
-    kept = {name: _elements(layouts[name], coords) for name in names}
+    names = match_names(list(layouts), request.var_names, request.filter_vars)
+    require_dims(coords, trace.sample_dims, layouts.values())
+    kept = {name: chosen_elements(layouts[name], coords) for name in names}
     kept = {name: elements for name, elements in kept.items() if len(elements)}
     if not kept:
         raise NKSDError("var_names and coords leave nothing to estimate.")
@@ -107,36 +100,3 @@ def _constrain(model: Model, names: tuple[str, ...], arrays: list[Floats]) -> Fl
 def _finite(points: Floats) -> Floats:
     """Stand in for the values of a broken draw, which a model may refuse."""
     return np.where(np.isfinite(points), points, 0.0)
-
-
-def _match(names: list[str], request: Request) -> list[str]:
-    """Apply ``var_names`` and ``filter_vars``, keeping the order that ArviZ gives."""
-    require_choice("filter_vars", request.filter_vars, (None, "like", "regex"))
-    if request.var_names is None:
-        return names
-    import arviz as az
-
-    wanted = request.var_names
-    stand_in = xr.Dataset({name: (("chain", "draw"), [[0.0]]) for name in names})
-    try:
-        found = az.extract(
-            stand_in,
-            var_names=[wanted] if isinstance(wanted, str) else list(wanted),
-            filter_vars=request.filter_vars,
-            combined=False,
-            keep_dataset=True,
-        )
-    except (KeyError, TypeError, AttributeError, re.error) as error:
-        raise NKSDError(
-            f"var_names={wanted!r} does not match the variables: {', '.join(names)}."
-        ) from error
-    return list(found.data_vars)
-
-
-def _elements(layout: Layout, coords: Mapping[str, Any]) -> Ints:
-    """Find the elements of a variable that `coords` keeps."""
-    kept = [
-        positions(index, dim, coords[dim]) if dim in coords else np.arange(len(index))
-        for dim, index in zip(layout.dims, layout.coords, strict=True)
-    ]
-    return np.ravel(np.arange(layout.size).reshape(layout.shape)[np.ix_(*kept)])

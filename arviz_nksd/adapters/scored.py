@@ -1,6 +1,5 @@
 """Unconstrained draws and their scores, with the names of their coordinates."""
 
-import re
 from bisect import bisect_right
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -11,14 +10,14 @@ import numpy as np
 import xarray as xr
 
 from arviz_nksd.adapters.models.interface import MOVABLE, Model
+from arviz_nksd.adapters.selection import chosen_elements, match_names
 from arviz_nksd.adapters.traces.chunks import join
-from arviz_nksd.adapters.traces.layout import Layout
-from arviz_nksd.adapters.traces.trace import Trace, positions
+from arviz_nksd.adapters.traces.trace import Trace
 from arviz_nksd.adapters.traces.variable import Variable
 from arviz_nksd.core.draws.excerpt import Draws, excerpt_stride, load_every
 from arviz_nksd.core.draws.sample import Sample
 from arviz_nksd.core.moves.record import MoveRecord
-from arviz_nksd.runtime.errors import NKSDError, require_choice
+from arviz_nksd.runtime.errors import NKSDError
 from arviz_nksd.runtime.types import Bools, Ints, Lazy
 
 Defect = Literal["hard bound", "jump", "wrong gradient", "no gradient"]
@@ -189,20 +188,11 @@ class ScoredTrace:
         parts = [np.empty(0, dtype=int)]
         for (name, _, layout), offset in zip(self.variables, self.offsets, strict=False):
             if name in names:
-                parts.append(offset + chosen_elements(layout, coords))
+                parts.append(offset + np.unique(chosen_elements(layout, coords)))
         left_out = {name: why for name, why in self.left_out.items() if name in names}
         if not (any(map(len, parts)) or left_out):
             raise nothing_to_test(left_out)
         return replace(self, selection=np.concatenate(parts), left_out=left_out)
-
-
-def chosen_elements(layout: Layout, coords: Mapping[str, Any]) -> Ints:
-    """Give the flat elements of a variable that `coords` keeps."""
-    kept = [
-        positions(index, dim, coords[dim]) if dim in coords else np.arange(len(index))
-        for dim, index in zip(layout.dims, layout.coords, strict=True)
-    ]
-    return np.unique(np.arange(layout.size).reshape(layout.shape)[np.ix_(*kept)])
 
 
 def nothing_to_test(left_out: Mapping[str, str]) -> NKSDError:
@@ -212,42 +202,3 @@ def nothing_to_test(left_out: Mapping[str, str]) -> NKSDError:
         f"There is no continuous variable to test: {reasons or 'none is selected'}. "
         "This needs scores. Given the model, summary and check test the others by moves."
     )
-
-
-def match_names(
-    names: list[str],
-    var_names: str | Sequence[str] | None,
-    filter_vars: str | None,
-    aliases: Mapping[str, str],
-) -> list[str]:
-    """Apply ArviZ's ``var_names`` and ``filter_vars`` to `names`."""
-    require_choice("filter_vars", filter_vars, (None, "like", "regex"))
-    if var_names is None:
-        return names
-    wanted = (
-        list(var_names)
-        if np.iterable(var_names) and not isinstance(var_names, str)
-        else [var_names]
-    )
-    if not all(isinstance(name, str) for name in wanted):
-        raise NKSDError(f"var_names must be a name or a list of names; got {var_names!r}.")
-    aliases = {**aliases, **{f"~{alias}": f"~{name}" for alias, name in aliases.items()}}
-    import arviz as az
-
-    dims = az.rcParams.get("data.sample_dims", ("chain", "draw"))  # ArviZ 1 looks for these.
-    dims = (dims,) if isinstance(dims, str) else tuple(dims)
-    stand_in = xr.Dataset({name: (dims, np.zeros([1] * len(dims))) for name in names})
-    try:
-        found = az.extract(
-            stand_in,
-            var_names=[aliases.get(str(name), name) for name in wanted],
-            filter_vars=filter_vars,
-            combined=False,
-            keep_dataset=True,
-        )
-    except (KeyError, re.error) as error:
-        raise NKSDError(
-            f"var_names={var_names!r} does not match the free variables: {', '.join(names)}. "
-            "Only those can be tested; for a Deterministic, name the ones that it depends on."
-        ) from error
-    return [name for name in names if name in found.data_vars]

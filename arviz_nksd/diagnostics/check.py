@@ -7,7 +7,8 @@ import numpy as np
 
 from arviz_nksd.adapters.load import Request
 from arviz_nksd.adapters.moves import DEFAULT_SEARCH, require_search
-from arviz_nksd.adapters.scored import ScoredTrace, match_names
+from arviz_nksd.adapters.scored import ScoredTrace
+from arviz_nksd.adapters.selection import match_names
 from arviz_nksd.adapters.traces.trace import Trace
 from arviz_nksd.diagnostics import classical
 from arviz_nksd.diagnostics.assessment import Assessment
@@ -200,5 +201,5 @@ def _mixing_arrays(trace: Trace, scored: ScoredTrace | None, request: Request) -
         for name, array in trace.data.data_vars.items()
         if array.dtype.kind in "fiub" and set(trace.sample_dims) <= set(array.dims)
     ]
-    names = match_names(names, request.var_names, request.filter_vars, {})
+    names = match_names(names, request.var_names, request.filter_vars)
     return {name: trace.data[name] for name in names}

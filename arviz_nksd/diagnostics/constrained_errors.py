@@ -4,7 +4,7 @@ import numpy as np
 
 from arviz_nksd.adapters.constrained import constrained_layouts, constrained_values
 from arviz_nksd.adapters.load import Request
-from arviz_nksd.adapters.scored import chosen_elements, match_names
+from arviz_nksd.adapters.selection import chosen_elements, match_names, require_dims
 from arviz_nksd.core.draws.first_pass import measure_moments
 from arviz_nksd.core.draws.sample import Sample
 from arviz_nksd.core.estimates.errors import draw_moments, measured_errors
@@ -27,10 +27,8 @@ def constrained_errors(measurement: Measurement, request: Request) -> tuple[list
         )
     points = scored.excerpt().points
     layouts = constrained_layouts(model, scored.trace, points[0, 0])
-    known = {*scored.trace.sample_dims, *(dim for own in layouts.values() for dim in own.dims)}
-    if unknown := [dim for dim in coords if dim not in known]:
-        raise NKSDError(f"coords: no variable has the dimension {unknown[0]!r}.")
-    names = match_names(list(layouts), request.var_names, request.filter_vars, aliases={})
+    require_dims(coords, scored.trace.sample_dims, layouts.values())
+    names = match_names(list(layouts), request.var_names, request.filter_vars)
     elements = {name: chosen_elements(layouts[name], coords) for name in names}
     labels = [layouts[name].label(name, i) for name in names for i in elements[name]]
     if not labels:

@@ -5,7 +5,13 @@ A cause's wording is a function whose arguments are its facts. It need not use t
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
-from arviz_nksd.reporting import caveat_wording, check_wording, errors_wording, region_wording
+from arviz_nksd.reporting import (
+    caveat_wording,
+    check_wording,
+    errors_wording,
+    estimate_wording,
+    region_wording,
+)
 from arviz_nksd.reporting.caveat_wording import counted
 from arviz_nksd.reporting.findings import Finding
 from arviz_nksd.reporting.phrases import aside, fill, listing, sentences
@@ -133,6 +139,7 @@ REMARKS: dict[str, Callable[..., str]] = {
     **caveat_wording.REMARKS,
     **errors_wording.REMARKS,
     **check_wording.REMARKS,
+    **estimate_wording.REMARKS,
     **region_wording.REMARKS,
 }
 """The notes of tables and the sentences of reports, which stand without their cause."""
