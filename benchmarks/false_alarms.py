@@ -12,7 +12,7 @@ from benchmarks import hard_targets, hierarchical, multimodal, study
 from benchmarks.multimodal import as_trace
 from benchmarks.targets import TARGETS, Rng, correct_draws
 
-RUNS, RUNS_IF_COSTLY, SHAPE = 400, 200, (4, 1000)
+RUNS, RUNS_IF_COSTLY, SHAPE = 300, 200, (4, 1000)
 SIDE_RUNS = 50
 """Runs that also get the paper's test, which costs more than ours."""
 HEADER = ["runs", "ESS a chain", "pooled", "per chain", "any fail", "inconclusive", "paper's signs"]

@@ -12,7 +12,7 @@ from benchmarks.false_alarms import HEADER, QUIET, alarm_rates
 from benchmarks.hierarchical import MODELS
 from benchmarks.posteriors import POSTERIORS, build_model, reference_draws
 
-RUNS = 200
+RUNS = 100
 HIERARCHICAL = ["radon", "batting", "two groups"]
 
 

@@ -1,7 +1,7 @@
 """ArviZ's ``var_names``, ``filter_vars`` and ``coords``, applied to names and layouts."""
 
 import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -67,10 +67,10 @@ def chosen_elements(layout: Layout, coords: Mapping[str, Any]) -> Ints:
 
 
 def require_dims(
-    coords: Mapping[str, Any], sample_dims: Collection[str], layouts: Iterable[Layout]
+    coords: Mapping[str, Any], known: Iterable[str], layouts: Iterable[Layout] = ()
 ) -> None:
-    """Refuse `coords` that name a dimension which no variable has."""
-    known = {*sample_dims, *(dim for layout in layouts for dim in layout.dims)}
+    """Refuse `coords` that name a dimension which is not `known`, nor in any of `layouts`."""
+    known = {*known, *(dim for layout in layouts for dim in layout.dims)}
     if unknown := [dim for dim in coords if dim not in known]:
         raise NKSDError(
             f"coords: no variable has the dimension {unknown[0]!r}. "

@@ -8,7 +8,7 @@ import numpy as np
 from arviz_nksd.adapters.load import Request
 from arviz_nksd.adapters.moves import DEFAULT_SEARCH, require_search
 from arviz_nksd.adapters.scored import ScoredTrace
-from arviz_nksd.adapters.selection import match_names
+from arviz_nksd.adapters.selection import match_names, require_dims
 from arviz_nksd.adapters.traces.trace import Trace
 from arviz_nksd.diagnostics import classical
 from arviz_nksd.diagnostics.assessment import Assessment
@@ -81,7 +81,7 @@ def check(
     scored = None if settings is None else request.load(idata, model)
     trace = request.open(idata)
     if scored is None:
-        classical.require_known_dims(trace, request.coords or {})
+        require_dims(request.coords or {}, known=map(str, trace.data.dims))
     outcome = criteria.apply(trace, scored, request)
 
     found = [(name, finding) for name, c in outcome.criteria.items() for finding in c.findings]

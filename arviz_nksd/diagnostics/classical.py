@@ -12,7 +12,6 @@ from arviz_nksd.adapters.traces.trace import Trace, positions
 from arviz_nksd.core.draws.arrays import as_floats
 from arviz_nksd.diagnostics.criterion import Criterion
 from arviz_nksd.reporting.findings import Finding
-from arviz_nksd.runtime.errors import NKSDError
 from arviz_nksd.runtime.types import Floats
 
 BATCH_ELEMENTS = 2**23
@@ -32,15 +31,6 @@ class Extreme(NamedTuple):
     unknown: str | None
     """The first element for which the statistic cannot be computed."""
     chains: int
-
-
-def require_known_dims(trace: Trace, coords: Mapping[str, Any]) -> None:
-    """Refuse `coords` that would select nothing."""
-    if unknown := [dim for dim in coords if dim not in trace.data.dims]:
-        raise NKSDError(
-            f"coords: no variable has the dimension {unknown[0]!r}. The dimensions are: "
-            f"{', '.join(sorted(map(str, trace.data.dims)))}."
-        )
 
 
 def mixing(
