@@ -3,6 +3,9 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
+from arviz_nksd.core.estimates import short_chains
+from arviz_nksd.core.moves import climb, hunt
+
 mpl.use("agg")
 settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -20,9 +23,18 @@ def rng():
 
 
 @pytest.fixture
-def interpreted(request):
-    """Run PyTensor graphs on NumPy, since compiling a hundred models would take too long."""
+def interpreted(request, monkeypatch):
+    """Run PyTensor graphs on NumPy, since compiling a hundred models would take too long.
+
+    That is a hundred times slower a call, so exact chains and the hunt get only a token budget.
+    """
     import pytensor
+
+    if not request.config.getoption("--compiled"):
+        monkeypatch.setattr(short_chains, "BUDGET", 500)
+        monkeypatch.setattr(short_chains, "LEAST_MOVES", 4)
+        monkeypatch.setattr(hunt, "CANDIDATES", 3)
+        monkeypatch.setattr(climb, "MOST_STEPS", 12)
 
     flags = {} if request.config.getoption("--compiled") else {"linker": "py", "cxx": ""}
     if flags and not pytensor.config._config_var_dict["linker"].mutable:  # As under PyMC 5.25.

@@ -94,7 +94,8 @@ class ShortChains:
         self._target, draws = posterior.with_stand_in_scores(draws)
         self._rng, self._progressbar, order = rng, progressbar, rng.permutation(len(draws))
         start, guide = draws[np.resize(order, CHAINS)], draws[order[:GUIDE_DRAWS]]
-        self._chains = HamiltonianChains(self._target, start, guide, rng)
+        smooth = not (posterior.sites.columns < draws.dim).any()
+        self._chains = HamiltonianChains(self._target, start, guide, smooth, rng)
         self._held = posterior.sites.take(posterior.sites.columns >= draws.dim)
         self._held_sd = guide.points[:, self._held.columns].std(axis=0)
         self._necks: list[Straightening] = []

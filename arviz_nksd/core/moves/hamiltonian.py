@@ -19,6 +19,9 @@ STEP_RANGE = 3.0
 """Each chain's step is drawn afresh from a range this wide, so that one that is stuck gets free."""
 MOST_LEAPS = 48
 """In a move. More would suit a badly scaled model, and leave too few moves in the budget."""
+MOST_LEAPS_IF_ROUGH, ACCEPTANCE_IF_ROUGH = 3, 0.6
+"""A bound, a jump or a stand-in gradient rejects a move however finely it is integrated, so there
+more leaps would be wasted."""
 LEAST_STRETCH = 1.25
 """Correlations that change a direction's length by less are not worth their noise."""
 
@@ -27,11 +30,13 @@ class HamiltonianChains:
     """Chains that start at `start`, tuned first on the draws in `guide`."""
 
     def __init__(
-        self, target: Target, start: Draws, guide: Draws, rng: np.random.Generator
+        self, target: Target, start: Draws, guide: Draws, smooth: bool, rng: np.random.Generator
     ) -> None:
         self._target, self._rng, self.state = target, rng, start
         self._step, self._duration = start.dim**-0.25, math.pi / 2
         self._metric: Metric = fit_metric(guide.x, guide.scores, LEAST_STRETCH)
+        self._most_leaps = MOST_LEAPS if smooth else MOST_LEAPS_IF_ROUGH
+        self._acceptance = ACCEPTANCE if smooth else ACCEPTANCE_IF_ROUGH
         self.evaluations = 0
 
     def retune(self, recent: Draws) -> None:
@@ -45,7 +50,9 @@ class HamiltonianChains:
         """Move every chain once, and adapt the step to the share that was accepted."""
         rng, now = self._rng, self.state
         steps = self._step * STEP_RANGE ** rng.uniform(-0.5, 0.5, (len(now), 1))
-        leaps = math.ceil(min(self._duration / self._step, MOST_LEAPS) * rng.uniform(0.5, 1.5))
+        leaps = math.ceil(
+            min(self._duration / self._step, self._most_leaps) * rng.uniform(0.5, 1.5)
+        )
         momentum = rng.standard_normal(now.scores.shape)
         with np.errstate(all="ignore"):
             end, end_momentum = self._integrate(momentum, steps, leaps)
@@ -54,7 +61,7 @@ class HamiltonianChains:
                 np.exp(np.minimum(end.log_density - now.log_density - kinetic, 0))
             )
         self.accept(end, rng.random(len(now)) < chance)
-        self._step *= math.exp(1.5 * (chance.mean() - ACCEPTANCE))
+        self._step *= math.exp(1.5 * (chance.mean() - self._acceptance))
 
     def accept(self, proposed: Draws, accepted: Bools) -> None:
         """Put some chains at their proposed states."""
