@@ -102,9 +102,9 @@ SETTINGS = {
     "1 of 200 with an ESS of 5 a chain": Setting(_normal(one_slow, 200), 20),
 }
 WIDE = {
-    "mean-field, 4x1000, d=1,000": Setting(lambda rng: paired(rng, (4, 1000, 1000), True), 80),
+    "mean-field, 4x1000, d=1,000": Setting(lambda rng: paired(rng, (4, 1000, 1000), True), 20),
     "exact, 4x250, d=400": Setting(lambda rng: paired(rng, (4, 250, 400), False), 60),
-    "mean-field, 4x1000, d=5,000": Setting(lambda rng: paired(rng, (4, 1000, 5000), True), 40),
+    "mean-field, 4x1000, d=5,000": Setting(lambda rng: paired(rng, (4, 1000, 5000), True), 10),
 }
 
 

@@ -12,7 +12,7 @@ from benchmarks import hard_targets, hierarchical, multimodal, study
 from benchmarks.multimodal import as_trace
 from benchmarks.targets import TARGETS, Rng, correct_draws
 
-RUNS, RUNS_IF_COSTLY, SHAPE = 300, 200, (4, 1000)
+RUNS, SHAPE = 200, (4, 1000)
 SIDE_RUNS = 50
 """Runs that also get the paper's test, which costs more than ours."""
 HEADER = ["runs", "ESS a chain", "pooled", "per chain", "any fail", "inconclusive", "paper's signs"]
@@ -100,10 +100,9 @@ def measure(setting: Setting) -> list[Any]:
     """Run one setting."""
     chains, length, dim = setting.shape
     target = TARGETS[setting.target](dim)
-    runs = RUNS_IF_COSTLY if dim >= 100 or length > 1000 or chains > 4 else RUNS
     draws = (
         correct_draws(rng, setting.shape, target, setting.sampler)
-        for rng in study.generators(setting, runs)
+        for rng in study.generators(setting, RUNS)
     )
     row = alarm_rates(az_nksd.add_scores(as_trace(x=x), target.model(), **QUIET) for x in draws)
     return [setting.target, setting.sampler, f"{chains}x{length}", dim, *row]
@@ -174,7 +173,7 @@ def measure_hard(name: str) -> list[Any]:
     model, draw = HARD[name]()
     tables = [
         az_nksd.summary(draw(rng), model, random_seed=run, progressbar=False)
-        for run, rng in enumerate(study.generators(name, RUNS_IF_COSTLY))
+        for run, rng in enumerate(study.generators(name, RUNS))
     ]
     return [name, len(tables), *rates(tables)]
 
