@@ -10,7 +10,7 @@ import numpy as np
 import arviz_nksd as az_nksd
 from benchmarks import hard_targets, hierarchical, multimodal, study
 from benchmarks.multimodal import as_trace
-from benchmarks.targets import TARGETS, Rng, correct_draws
+from benchmarks.targets import TARGETS, Rng, correct_draws, density_of_x
 
 RUNS, SHAPE = 200, (4, 1000)
 SIDE_RUNS = 50
@@ -126,7 +126,7 @@ def mixture(masses: tuple[float, ...], dim: int, skew: bool, stay: float) -> Cas
 def plain(make: Callable[[int], Any], dim: int, sampler: str, gradient: bool = True) -> Case:
     """Draw from a `Target`, whose gradient may be withheld."""
     target = make(dim)
-    model = target.model() if gradient else az_nksd.Density(target.log_density, vectorized=True)
+    model = target.model() if gradient else density_of_x(target.log_density)
     return model, lambda rng: as_trace(x=correct_draws(rng, (*SHAPE, dim), target, sampler))
 
 

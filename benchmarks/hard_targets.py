@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-import arviz_nksd as az_nksd
-from benchmarks.targets import Array, Rng, Target, autoregressive, gaussian
+from benchmarks.targets import Array, Rng, Target, autoregressive, density_of_x, gaussian
 
 SKEW_SHAPE = 3.0
 
@@ -62,7 +61,7 @@ class Mixture:
 
     def model(self) -> Any:
         """Give the density as a model."""
-        return az_nksd.Density(self.log_density, self.score, vectorized=True)
+        return density_of_x(self.log_density, self.score)
 
     def in_modes(self, rng: Rng, modes: Array, rho: float = 0.0) -> Array:
         """Draw exactly within the given modes, which are shaped (chain, draw)."""

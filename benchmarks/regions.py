@@ -12,7 +12,7 @@ import arviz_nksd as az_nksd
 from benchmarks import hierarchical, multimodal, study
 from benchmarks.hard_targets import Groups, Mixture, half_normal, hundred_groups, switching
 from benchmarks.multimodal import as_trace
-from benchmarks.targets import Rng, gaussian
+from benchmarks.targets import Rng, density_of_x, gaussian
 
 SHAPE = (4, 1000)
 RUNS, HUNTS = 60, 20
@@ -99,7 +99,7 @@ def shifted_normal(rng: Rng) -> Any:
 LOCAL: dict[str, tuple[Callable[[], Any], Callable[[Rng], Any]]] = {
     "hard bounds: one sd 15% too large, 1 of 3": (half_normal(3).model, wide_half_normal),
     "no gradient: one mean 0.3 sd off, 1 of 10": (
-        partial(az_nksd.Density, gaussian(10).log_density, vectorized=True),
+        partial(density_of_x, gaussian(10).log_density),
         shifted_normal,
     ),
     "counts and coins: one Poisson mean 10% off, 1 of 10": (

@@ -13,6 +13,12 @@ Array = Any
 Rng = np.random.Generator
 
 
+def density_of_x(log_density: Callable[[Array], Array], score: Any = None) -> Any:
+    """Make a model for a trace whose one variable is ``x``, from functions of its rows."""
+    gradient = score and (lambda draws: {"x": score(draws["x"])})
+    return az_nksd.Density(lambda draws: log_density(draws["x"]), gradient, vectorized=True)
+
+
 @dataclass(frozen=True)
 class Target:
     """A density, with a map that turns standard normal draws into exact draws of it."""
@@ -23,7 +29,7 @@ class Target:
 
     def model(self) -> Any:
         """Give the density as a model, for draws called ``x``."""
-        return az_nksd.Density(self.log_density, self.score, vectorized=True)
+        return density_of_x(self.log_density, self.score)
 
 
 def gaussian(dim: int) -> Target:

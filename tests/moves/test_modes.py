@@ -7,6 +7,7 @@ import arviz_nksd as az_nksd
 from benchmarks import multimodal
 from benchmarks.hard_targets import Mixture, switching
 from benchmarks.study import generators
+from benchmarks.targets import density_of_x
 from tests.helpers import (
     STRICT,
     assert_rate_at_least,
@@ -154,7 +155,7 @@ def test_rounding_error_far_from_the_draws_is_no_mode(rng):
         huge = np.exp(np.minimum(x[:, 0] + 12, 45))
         return -abs(x[:, 0]) + (special.gammaln(huge + 1) - special.gammaln(huge) - np.log(huge))
 
-    model = az_nksd.Density(log_density, lambda x: -np.sign(x) * (abs(x) < 20), vectorized=True)
+    model = density_of_x(log_density, lambda x: -np.sign(x) * (abs(x) < 20))
     trace = tree(x=rng.laplace(size=(2, 500, 1)))
     heaviest = az_nksd.regions(trace, model, search=200).iloc[0]
     assert (heaviest["share"], heaviest["mass"] > 0.999) == (1, True)

@@ -8,6 +8,7 @@ from arviz_nksd.core.moves import necks
 from benchmarks import hierarchical
 from benchmarks.hard_targets import Groups, half_normal, hundred_groups, neals_funnel
 from benchmarks.study import generators
+from benchmarks.targets import density_of_x
 from tests.helpers import STRICT, assert_rate_at_least, assert_same_numbers, tree
 
 SHAPE = (4, 1000)
@@ -110,8 +111,6 @@ def test_a_pass_costs_at_most_three_evaluations_a_draw(target, shape, rng):
         return target.log_density(x)
 
     x = target.from_normal(rng.normal(size=(*shape, 10)))
-    table = az_nksd.summary(
-        tree(x=x), az_nksd.Density(counted, target.score, vectorized=True), alpha=STRICT
-    )
+    table = az_nksd.summary(tree(x=x), density_of_x(counted, target.score), alpha=STRICT)
     assert set(table["verdict"]) == {"pass"}
     assert sum(counts) <= 3 * np.prod(shape)
