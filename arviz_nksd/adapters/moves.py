@@ -164,7 +164,7 @@ def _described_tail(scored: ScoredTrace, tail: Tail, draws: Draws) -> Tail:
     reach = tail.side * float((tail.side * draws.x[:, :, tail.column]).max(axis=1).min())
     if tail.beyond(reach).estimate < MATTERS / 2:
         variable, element = scored.locate_column(tail.column)
-        return tail._replace(name=variable.spoken(element), values=tail.cuts)
+        return tail._replace(name=variable.spoken(element, beside_value=True), values=tail.cuts)
     points = np.tile(draws.points[0, 0], (len(tail.cuts), 1))
     points[:, tail.column] = tail.cuts
     name, values = _in_own_terms(scored, points, tail.column)
@@ -179,4 +179,4 @@ def _in_own_terms(scored: ScoredTrace, points: Floats, column: int) -> tuple[str
         if layout.shape == variable.layout.shape:
             values = scored.model.constrain(points)[variable.name].reshape(len(points), -1)
             return layout.label(variable.name, element), values[:, element]
-    return variable.spoken(element), points[:, column]
+    return variable.spoken(element, beside_value=True), points[:, column]

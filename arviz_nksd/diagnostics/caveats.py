@@ -74,6 +74,8 @@ class Caveats:
         if not draws.is_unique or draws.dtype.kind not in "iu":
             draws = np.arange(len(draws))
         names = scored.names(stall.coordinates)
+        shown = map(scored.locate, stall.coordinates[:MOST_PLACES])
+        places = [variable.spoken(element, beside_value=True) for variable, element in shown]
         facts = {
             "chain": scored.chain_names[self._positions[chain]],
             "first": int(draws[stall.start]),
@@ -82,7 +84,7 @@ class Caveats:
             "length": len(draws),
             "parameters": names,
             "whole": len(names) == len(scored.columns),
-            "place": dict(zip(names[:MOST_PLACES], stall.values.tolist(), strict=False)),
+            "place": dict(zip(places, stall.values.tolist(), strict=False)),
         }
         verdict: Verdict = "fail" if stall.excess >= CERTAIN_EXCESS else "inconclusive"
         return Finding(verdict, "stalled", facts)

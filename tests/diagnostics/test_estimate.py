@@ -86,8 +86,8 @@ def test_stored_scores_sharpen_a_deterministic(labelled):
     ("options", "message"),
     [
         ({"var_names": "c"}, "does not match the variables: b, a, exp_a"),
-        ({"var_names": 3}, "does not match"),
-        ({"var_names": [3]}, "does not match"),
+        ({"var_names": 3}, "must be a name"),
+        ({"var_names": [3]}, "must be a name"),
         ({"var_names": "(", "filter_vars": "regex"}, "does not match"),
         ({"var_names": "z", "filter_vars": "like"}, "nothing to estimate"),
         ({"filter_vars": "glob"}, "filter_vars must be"),

@@ -21,10 +21,13 @@ class Variable(NamedTuple):
         """Label an unconstrained element as PyMC does: ``sigma_log__[0]``."""
         return self.layout.label(self.value_name, element)
 
-    def spoken(self, element: int) -> str:
-        """Name an unconstrained element in the model's own terms: ``log(sigma[0])``."""
+    def spoken(self, element: int, beside_value: bool = False) -> str:
+        """Name an unconstrained element in the model's own terms: ``log(sigma[0])``.
+
+        A transform that has no familiar name goes unsaid, unless a value on its scale is shown.
+        """
         own = self.layout.label(self.name, element)
-        if self.value_name == self.name:
-            return own
         transform = self.value_name.removeprefix(f"{self.name}_").removesuffix("__")
-        return f"{FUNCTIONS[transform]}({own})" if transform in FUNCTIONS else f"transformed {own}"
+        if self.value_name != self.name and transform in FUNCTIONS:
+            return f"{FUNCTIONS[transform]}({own})"
+        return f"transformed {own}" if beside_value and self.value_name != self.name else own
