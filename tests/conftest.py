@@ -23,18 +23,19 @@ def rng():
 
 
 @pytest.fixture
-def interpreted(request, monkeypatch):
-    """Run PyTensor graphs on NumPy, since compiling a hundred models would take too long.
-
-    That is a hundred times slower a call, so exact chains and the hunt get only a token budget.
-    """
-    import pytensor
-
+def interpreted(on_numpy, request, monkeypatch):
+    """Such a model is a hundred times slower, so exact chains and the hunt get a token budget."""
     if not request.config.getoption("--compiled"):
         monkeypatch.setattr(short_chains, "BUDGET", 500)
         monkeypatch.setattr(short_chains, "LEAST_MOVES", 4)
         monkeypatch.setattr(hunt, "CANDIDATES", 3)
         monkeypatch.setattr(climb, "MOST_STEPS", 12)
+
+
+@pytest.fixture
+def on_numpy(request):
+    """Run PyTensor graphs on NumPy, since compiling a hundred models would take too long."""
+    import pytensor
 
     flags = {} if request.config.getoption("--compiled") else {"linker": "py", "cxx": ""}
     if flags and not pytensor.config._config_var_dict["linker"].mutable:  # As under PyMC 5.25.

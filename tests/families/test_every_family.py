@@ -20,7 +20,7 @@ SINGLE = 1e-4
 """JAX works in single precision."""
 FOR_MOVES_ALONE = (4, 1000)
 """Moves have less power than scores, and need more draws to see the same bias."""
-pytestmark = pytest.mark.usefixtures("interpreted")
+pytestmark = pytest.mark.usefixtures("on_numpy")
 
 
 class Family(NamedTuple):

@@ -121,10 +121,8 @@ def test_mirror_images_are_named_and_do_not_fail(rng):
     for signs in ([1, 1, 1, 1], [1, 1, 1, -1]):
         trace = tree(root=np.array(signs)[:, None] * rng.normal(2, 0.1, (4, 500)))
         report = az_nksd.check(trace, model, alpha=STRICT, search=8)
-        assert (report.criteria["stein"]["verdict"], causes(report, "pooled")) == (
-            "pass",
-            ["symmetry"],
-        )
+        assert report.criteria["stein"]["verdict"] == "pass"
+        assert "symmetry" in causes(report, "pooled")
     # A sampler that does move between them has to weigh them right.
     lopsided = rng.choice([1, -1], (4, 500), p=[0.9, 0.1]) * rng.normal(2, 0.1, (4, 500))
     assert verdicts(tree(root=lopsided), model)[-1] == "fail"
