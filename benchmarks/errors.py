@@ -16,6 +16,7 @@ from benchmarks.hierarchical import MODELS
 from benchmarks.timing import race, show
 
 FITS = [
+    ("volatility", "ADVI"),
     ("radon", "ADVI"),
     ("batting", "ADVI"),
     ("two groups", "ADVI"),
@@ -24,9 +25,9 @@ FITS = [
     ("clinics", "ADVI"),
     ("clinics", "Laplace"),
     ("radon slopes", "Pathfinder"),
-    ("volatility", "ADVI"),
 ]
-SEEDS, SEEDS_IF_LARGE = 5, 2
+TIMED = [fit for fit in FITS[1:] if fit[1] in ("ADVI", "Pathfinder")]
+SEEDS, SEEDS_IF_LARGE = 5, 1
 FIGURES = ["mean_error", "sd_ratio"]
 STEIN_ALONE = {"max_rhat": None, "min_ess": None, "progressbar": False}
 
@@ -111,7 +112,7 @@ if __name__ == "__main__":
         header = ["fit", "true errors", "passes at 0.95 of them", "passes at twice"]
         study.publish("tolerance", header, tolerances, args.write)
     if "time" in args.only:
-        rows = [timing(args.cache, setting) for setting in FITS if setting[0] != "volatility"]
+        rows = [timing(args.cache, setting) for setting in TIMED]
         study.publish(
             "errors time", ["fit", "`pm.sample`", "`parameters` / that"], rows, args.write
         )

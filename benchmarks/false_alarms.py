@@ -102,7 +102,7 @@ def measure(setting: Setting) -> list[Any]:
     target = TARGETS[setting.target](dim)
     draws = (
         correct_draws(rng, setting.shape, target, setting.sampler)
-        for rng in study.generators(setting, RUNS)
+        for rng in study.generators(setting, RUNS if dim < 500 else RUNS // 2)
     )
     row = alarm_rates(az_nksd.add_scores(as_trace(x=x), target.model(), **QUIET) for x in draws)
     return [setting.target, setting.sampler, f"{chains}x{length}", dim, *row]

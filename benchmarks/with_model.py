@@ -15,7 +15,7 @@ from benchmarks import study
 from benchmarks.timing import seconds, show
 
 NAMES = ("eight_schools", "kidiq", "earnings", "arK", "gp_regr", "logistic 5,000 x 25")
-WARM_RUNS = 3
+WARM_RUNS = 1
 
 
 def build(folder: Path, name: str) -> Any:
@@ -48,7 +48,7 @@ def one_process(folder: Path, name: str, results: Any) -> None:
 
 
 def measure(folder: Path, name: str) -> list[str]:
-    """Give the cold run and the median of the warm ones."""
+    """Give the cold run, and the median of the `WARM_RUNS`."""
     context, runs = multiprocessing.get_context("spawn"), []
     with tempfile.TemporaryDirectory() as cache:
         os.environ.update(PYTENSOR_FLAGS=f"base_compiledir={cache}", NUMBA_CACHE_DIR=cache)

@@ -11,7 +11,7 @@ from arviz_nksd.runtime.types import Floats
 
 STRETCHES = (np.inf, 1.0)
 """The fits that are tried: with no correlations, and with all."""
-CLEAR_SKEW = 3.0
+CLEAR_SKEW = 1.5
 """In standard errors. A sign that is only noise would mirror a coordinate for nothing."""
 
 
@@ -56,9 +56,11 @@ def _fit(draws: Draws, least_stretch: float) -> Normal:
     # The mean score, which is zero for the posterior, corrects the noise in the mean.
     shift = metric.whiten_scores(scores.mean(axis=0))
     mean = x.mean(axis=0) + metric.colour(shift)
-    cubes = metric.whiten(x - x.mean(axis=0)) ** 3
-    clear = abs(cubes.mean(axis=0)) > CLEAR_SKEW * cubes.std(axis=0) / len(x) ** 0.5
-    return Normal(mean, metric, np.sign(cubes.mean(axis=0)) * clear)
+    z = metric.whiten(x - x.mean(axis=0))
+    # A skew bends the score into a parabola, which shows in far fewer draws than a third moment.
+    bend = (metric.whiten_scores(scores) - shift + z) * (z**2 - 1) if draws.scores.any() else z**3
+    clear = abs(bend.mean(axis=0)) > CLEAR_SKEW * bend.std(axis=0) / len(x) ** 0.5
+    return Normal(mean, metric, np.sign(bend.mean(axis=0)) * clear)
 
 
 def normal_scores(x: Floats) -> Callable[[Floats], Floats]:
