@@ -126,6 +126,8 @@ class Measurement:
     def _of(self, index: int) -> Measured:
         regressed = self.regression.estimates(index, self._signs)
         if self.scored.model is None:
+            unusable = self.scored.owned_by(self.scored.defects)
+            regressed.p_adjusted[unusable] = np.nan
             whole = self.regressed.scored
             doubts = regression_doubts(self.test, whole, self.regression, self.regressed.columns)
             return Measured(regressed, doubts(regressed))

@@ -62,3 +62,17 @@ def test_a_change_point_and_a_gibbs_sampler(build, draw, fault, name, rng):
     assert_same_numbers(az_nksd.summary(az_nksd.add_scores(wrong, model)), table)
     assert_same_numbers(az_nksd.summary(wrong.chunk(draw=400), model), table)
     assert not az_nksd.check(wrong, model, tolerance=10)
+
+
+def test_stored_scores_do_not_blame_a_variable_for_its_bound(rng):
+    def log_density(draws):
+        return np.where(draws["edge"] > 0, -(draws["edge"] ** 2 + draws["free"] ** 2) / 2, -np.inf)
+
+    model = az_nksd.Density(log_density, lambda d: {k: -v for k, v in d.items()}, vectorized=True)
+    trace = tree(edge=abs(rng.normal(size=SHAPE)), free=rng.normal(0.3, 1, SHAPE))
+    stored = az_nksd.add_scores(trace, model, search=0)
+    assert "worst is free" in az_nksd.summary(stored).loc["pooled", "reason"]
+    assert az_nksd.parameters(stored)["p_adjusted"].isna().to_dict() == {
+        "free": False,
+        "edge": True,
+    }
