@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from arviz_nksd.core.estimates.errors import Estimates
+from arviz_nksd.core.estimates.errors import BOUND_ERRORS, Estimates
 from arviz_nksd.core.estimates.short_chains import CHAINS, PRECISION
 from arviz_nksd.diagnostics.measurement import Measurement
 from arviz_nksd.diagnostics.roughness import unexplained_error
@@ -51,10 +51,10 @@ def within(measurement: Measurement, tolerance: Tolerance, failing: list[int]) -
         measurement.reference(precision)
         pooled = measurement.of(-1)
     rows = [pooled, *map(measurement.of, failing)]
-    # A lower bound can show that a tolerance is not met, though never that it is.
+    # Chains that have not settled can show that a tolerance is not met, though never that it is.
     if not (measurement.by_chains and hopeless):
         for position, doubt in (pair for row in rows for pair in enumerate(row.doubts)):
-            if doubt:
+            if doubt and not doubt[0].facts.get("settled"):
                 has_model = scored.model is not None
                 facts = {"parameter": scored.name(position), "doubt": doubt, "has_model": has_model}
                 return Finding("fail", "tolerance not applied", facts)
@@ -66,6 +66,9 @@ def within(measurement: Measurement, tolerance: Tolerance, failing: list[int]) -
         margin = unexplained_error(measurement.regression, measurement.regressed.columns)
     means = np.array([abs(row.estimates.mean_error) for row in rows]) + margin
     sds = np.array([abs(row.estimates.sd_ratio - 1) for row in rows]) + margin
+    for place, (estimates, _) in enumerate(rows):  # A noisy figure was moved towards no error.
+        means[place] += BOUND_ERRORS * estimates.lower_bound * estimates.mean_error_se
+        sds[place] += BOUND_ERRORS * estimates.lower_bound * estimates.sd_ratio_se
     means[0] += reach * pooled.estimates.mean_error_se
     sds[0] += reach * pooled.estimates.sd_ratio_se
 

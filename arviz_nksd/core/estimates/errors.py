@@ -13,6 +13,8 @@ from arviz_nksd.runtime.types import Bools, Floats, Ints
 LARGEST_ERROR_OF_A_FIGURE = 0.05
 """A figure whose standard error from the exact chains is larger is given as a lower bound. The
 others are then within 0.15 at three standard errors."""
+BOUND_ERRORS = 3
+"""Standard errors between an estimate and its lower bound. More would be surer, and say less."""
 
 
 def error_size(mean_error: Floats, sd_ratio: Floats) -> Floats:
@@ -72,7 +74,7 @@ def draw_moments(moments: Moments, index: int) -> DrawMoments:
 def measured_errors(draws: DrawMoments, reference: Reference, settled: bool) -> Estimates:
     """Set the draws against exact chains. If those have not `settled`, give lower bounds.
 
-    A lower bound is the estimate moved three standard errors towards no error.
+    A lower bound is the estimate moved `BOUND_ERRORS` towards no error.
     """
     mean_noise, log_sd_noise = reference.errors
     with np.errstate(all="ignore"):
@@ -89,8 +91,8 @@ def measured_errors(draws: DrawMoments, reference: Reference, settled: bool) -> 
     bound = ~constant & (
         (np.fmax(error_noise, ratio_noise) > LARGEST_ERROR_OF_A_FIGURE) | (not settled)
     )
-    error = np.where(bound, _towards(0, error, 3 * error_noise), error)
-    ratio = np.where(bound, _towards(1, ratio, 3 * ratio_noise), ratio)
+    error = np.where(bound, _towards(0, error, BOUND_ERRORS * error_noise), error)
+    ratio = np.where(bound, _towards(1, ratio, BOUND_ERRORS * ratio_noise), ratio)
     two_sided_tests = 4 * len(z)
     return Estimates(
         mean_error=np.where(constant, 0, error),
