@@ -1,6 +1,5 @@
 """R-hat, effective sample size and divergences, as criteria of an acceptance check."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -10,17 +9,13 @@ import xarray as xr
 from arviz_nksd.adapters.traces.layout import Layout
 from arviz_nksd.adapters.traces.trace import Trace, positions
 from arviz_nksd.core.draws.arrays import as_floats
+from arviz_nksd.core.draws.mixing import LEAST_DRAWS, measure_mixing
 from arviz_nksd.diagnostics.criterion import Criterion
 from arviz_nksd.reporting.findings import Finding
 from arviz_nksd.runtime.types import Floats
 
 BATCH_ELEMENTS = 2**23
-"""Loaded at once. More would save calls to ArviZ, and take more memory."""
-LEAST_DRAWS = 8
-"""ArviZ needs four in each half of a chain."""
-TAILS = (0.05, 0.95)
-"""The quantiles of the tail ESS, as Vehtari et al. (2021) define it. ArviZ's default differs
-between its versions, and with its settings."""
+"""Loaded at once. More would save reads, and take more memory."""
 
 
 class Extreme(NamedTuple):
@@ -39,33 +34,21 @@ def mixing(
     """Find the largest R-hat and the smallest bulk or tail ESS. NaN if they cannot be had."""
     rhats, sizes, unknown = [], [], None
     for labels, values in _batches(trace, arrays, coords):
-        for label, draws in zip(labels, np.moveaxis(values, 2, 0), strict=True):
-            if trace.length < LEAST_DRAWS or not np.isfinite(draws).all():
-                unknown = unknown or label
-            # Constants, such as the diagonal of a correlation matrix, have nothing to mix.
-            elif np.ptp(draws) > 1e-14 * abs(draws).max():
-                rhat, ess = _rhat_and_ess(np.ascontiguousarray(draws))
-                rhats += [(rhat, label)] if rhat > 0 else []
-                sizes += [(ess, label)] if ess > 0 else []
+        draws, names = np.moveaxis(values, 2, 0), np.array(labels, dtype=object)
+        known = np.isfinite(draws).all(axis=(1, 2)) & (trace.length >= LEAST_DRAWS)
+        unknown = unknown or next(iter(names[~known]), None)
+        draws, names = draws[known], names[known]
+        # Constants, such as the diagonal of a correlation matrix, have nothing to mix.
+        varies = np.ptp(draws, axis=(1, 2)) > 1e-14 * abs(draws).max(axis=(1, 2))
+        if varies.any():
+            for rhat, ess, label in zip(*measure_mixing(draws[varies]), names[varies], strict=True):
+                rhats += [(float(rhat), label)] if rhat > 0 else []
+                sizes += [(float(ess), label)] if ess > 0 else []
     none, chains = (np.nan, unknown or "any variable"), len(trace.chains)
     return (
         Extreme(*max(rhats, default=none), unknown, chains),
         Extreme(*min(sizes, default=none), unknown, chains),
     )
-
-
-def _rhat_and_ess(draws: Floats) -> tuple[float, float]:
-    """Measure one element, shaped (chain, draw). On plain arrays ArviZ's settings play no part."""
-    import arviz as az
-
-    if len(draws) == 1:  # ArviZ asks for two chains, so compare the halves.
-        draws = draws[0, draws.shape[1] % 2 :].reshape(2, -1)
-    # ArviZ's versions round a quantile differently, which matters where draws are tied at it.
-    tails = [(draws <= edge).astype(float) for edge in np.quantile(draws, TAILS)]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)
-        sizes = [az.ess(draws, method="bulk"), *(az.ess(tail, method="mean") for tail in tails)]
-        return float(az.rhat(draws, method="rank")), float(np.fmin.reduce(sizes))
 
 
 def _batches(

@@ -6,7 +6,7 @@ from scipy.linalg import sqrtm
 from scipy.spatial.distance import pdist
 
 from arviz_nksd import IMQ, Gaussian, ksd_squared, ksd_test
-from arviz_nksd.core.bootstrap.signs import DrawSigns, markov_signs
+from arviz_nksd.core.bootstrap.draw_signs import DrawSigns, markov_signs
 from arviz_nksd.core.stein import exact, ksd
 from tests.core import oracle
 from tests.helpers import DATA

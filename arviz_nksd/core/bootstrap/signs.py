@@ -4,18 +4,12 @@ One sign for each block is the blockwise wild bootstrap of Shao (2011), "A boots
 spectral test of white noise under unknown dependence".
 """
 
-from dataclasses import dataclass
-from typing import Any
-
 import numpy as np
 
 from arviz_nksd.core.bootstrap.blocks import Blocks
 from arviz_nksd.runtime.errors import NKSDError
 from arviz_nksd.runtime.limits import require_memory
 from arviz_nksd.runtime.types import Floats, Seed
-
-_SIGNS_PER_BATCH = 2**21
-"""Drawn at once. More would save calls, and take more memory."""
 
 
 def make_rng(random_seed: Seed) -> np.random.Generator:
@@ -50,30 +44,3 @@ def flipped_totals(gram: Floats, blocks: Blocks, row: slice, signs: Floats) -> F
     flipped *= unit * blocks.inflation(row)
     flipped[0] = far.sum()
     return gram[near].sum() + flipped
-
-
-@dataclass(frozen=True)
-class DrawSigns:
-    """One sign for each draw and pattern, stored as bits."""
-
-    bits: Any
-    patterns: int
-
-    def __getitem__(self, rows: slice) -> Floats:
-        """Give the signs of some draws: (pattern, draw)."""
-        return (1.0 - 2.0 * np.unpackbits(self.bits[rows], axis=1, count=self.patterns)).T
-
-
-def markov_signs(
-    replicates: int, size: int, flip_probability: float, rng: np.random.Generator
-) -> DrawSigns:
-    """Give signs that flip from one draw to the next; a probability of 0.5 is independence."""
-    require_memory("The bootstrap's signs", replicates * size / 8, "Lower n_bootstrap.")
-    bits = np.empty((size, replicates // 8 + 1), dtype=np.uint8)
-    batch = max(1, _SIGNS_PER_BATCH // replicates)
-    for start in range(0, size, batch):
-        shape = (min(batch, size - start), 1 + replicates)
-        flips = rng.random(shape, dtype=np.float32) < flip_probability
-        flips[:, 0] = False
-        bits[start : start + batch] = np.packbits(flips, axis=1)
-    return DrawSigns(np.bitwise_xor.accumulate(bits, axis=0, out=bits), 1 + replicates)

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from arviz_nksd.core.bootstrap.signs import DrawSigns
+from arviz_nksd.core.bootstrap.draw_signs import DrawSigns
 from arviz_nksd.core.draws.sample import Sample
 from arviz_nksd.core.draws.segments import segment_labels
 from arviz_nksd.core.stein.frame import KernelFrame
@@ -68,7 +68,7 @@ class Exact:
 
         def part(rows: slice, columns: slice) -> Floats:
             tile = self._sums(rows, columns, np.arange(rows.stop - rows.start))
-            return np.einsum("ij,ij->i", signs[rows] @ tile, signs[columns])
+            return np.einsum("ij,ij->i", signs.times(rows, tile), signs[columns])
 
         totals = np.zeros(signs.patterns)
         for weight, values in self._triangle(part):

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
-from arviz_nksd.core.bootstrap.signs import DrawSigns
+from arviz_nksd.core.bootstrap.draw_signs import DrawSigns
 from arviz_nksd.core.draws.sample import Piece, Points, Sample
 from arviz_nksd.core.draws.sweep import Collector, segment_sums, sweep
 from arviz_nksd.core.stein.frame import KernelFrame
@@ -90,7 +90,7 @@ class Nystroem:
 
 
 def _signed_sums(summer: KernelSums, signs: DrawSigns, piece: Piece) -> Floats:
-    return signs[piece.rows] @ summer(piece, np.arange(len(piece.draws)))[:, 0]
+    return signs.times(piece.rows, summer(piece, np.arange(len(piece.draws)))[:, 0])
 
 
 def _solve_root(gram: Floats, sums: Floats) -> Floats:

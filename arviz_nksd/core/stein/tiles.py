@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from arviz_nksd.core.stein.elementary import exp_of_negative, log_from_one
 from arviz_nksd.runtime.errors import NKSDError
 from arviz_nksd.runtime.jit import jit
 from arviz_nksd.runtime.types import Floats, Ints
@@ -137,7 +138,7 @@ def _add_row(
     rate: float,
     total: Floats,
 ) -> None:
-    """Add one draw's Stein kernel to `total`. The first loop has no calls, so it vectorises."""
+    """Add one draw's Stein kernel to `total`. Each loop vectorises, so it calls no library."""
     if beta == 0.5:
         for j in range(len(total)):
             u, drift = _geometry(xy[j], st[j], mixed[j], xx + yy[j], offset + yt[j], rate)
@@ -148,11 +149,12 @@ def _add_row(
             u, drift = _geometry(xy[j], st[j], mixed[j], xx + yy[j], offset + yt[j], rate)
             inverse = 1.0 / (1.0 + u)
             bend = 2.0 * (beta + 1.0) * rate * inverse * u
-            total[j] += inverse**beta * (st[j] - 2.0 * beta * inverse * (drift + bend))
+            base = exp_of_negative(-beta * log_from_one(1.0 + u))
+            total[j] += base * (st[j] - 2.0 * beta * inverse * (drift + bend))
     else:
         for j in range(len(total)):
             u, drift = _geometry(xy[j], st[j], mixed[j], xx + yy[j], offset + yt[j], rate)
-            total[j] += np.exp(-u) * (st[j] - 2.0 * drift - 4.0 * rate * u)
+            total[j] += exp_of_negative(-u) * (st[j] - 2.0 * drift - 4.0 * rate * u)
 
 
 @jit
