@@ -13,6 +13,7 @@ from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.rewriting.utils import rewrite_graph
 
 from arviz_nksd.adapters.models.pymc_model.cache import pytensor_lock
+from arviz_nksd.adapters.models.pymc_model.rows import RowFunction
 from arviz_nksd.adapters.models.pymc_model.variables import FreeVariable
 from arviz_nksd.runtime.types import Floats
 
@@ -129,8 +130,8 @@ def _on_batches(inputs: list[Any], outputs: list[Any]) -> BatchFunction:
 
 def density_function(
     model: pm.Model, variables: Sequence[FreeVariable], shapes: Sequence[Shape]
-) -> tuple[Any, frozenset[str]]:
-    """Compile a function of the tested values, flat, and of the held ones if there are any.
+) -> tuple[RowFunction, frozenset[str]]:
+    """Compile a function of the tested values and of the held ones, each flat and perhaps empty.
 
     It returns the log density, the model's own (which lacks the Jacobians that we add), and the
     gradient, as one vector. Also name the variables that have no gradient, for which it is zero.
@@ -163,7 +164,7 @@ def _compile_density(
     variables: Sequence[FreeVariable],
     shapes: Sequence[Shape],
     constant: list[Any],
-) -> Any:
+) -> RowFunction:
     point = {value.name: np.empty(shape) for value, shape in zip(values, shapes, strict=True)}
     tested = sum(free.left_out is None for free in variables)
     terms, inputs = [logp, jacobian], list[Any]()
@@ -176,8 +177,8 @@ def _compile_density(
             for value in values[:tested]
         ]
         terms.append(pt.concatenate([_tensor(part).ravel() for part in parts]))
-    for group in filter(None, (values[:tested], values[tested:])):
-        joined, flat = join_nonshared_inputs(point, terms, group)
+    for group in (values[:tested], values[tested:]):
+        joined, flat = join_nonshared_inputs(point, terms, group) if group else (terms, pt.vector())
         terms, inputs = list(joined), [*inputs, flat]
     if any(free.added and not isinstance(free.rv, pt.TensorVariable) for free in variables):
         terms = [rewrite_graph(term, include=("lower_xtensor",)) for term in terms]  # For grad.
@@ -189,7 +190,7 @@ def _compile_density(
     output = pt.concatenate([pt.stack([logp + jacobian, logp]), *gradient])
     function = pm.compile(inputs, output, on_unused_input="ignore")
     function.trust_input = True
-    return function
+    return RowFunction(function)
 
 
 def _log_density(model: pm.Model, variables: Sequence[FreeVariable]) -> tuple[Any, Any, list[Any]]:

@@ -4,7 +4,6 @@ import pickle
 from copy import copy
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from typing import Any
 
 import cloudpickle
 import numpy as np
@@ -13,6 +12,7 @@ import pymc as pm
 from arviz_nksd.adapters.models.interface import Model, Unconstrained
 from arviz_nksd.adapters.models.pymc_model import graphs, priors
 from arviz_nksd.adapters.models.pymc_model.cache import cached, pytensor_lock
+from arviz_nksd.adapters.models.pymc_model.rows import RowFunction
 from arviz_nksd.adapters.models.pymc_model.unconstrain import Unconstrainer
 from arviz_nksd.adapters.models.pymc_model.variables import FreeVariable, model_layout, precision
 from arviz_nksd.adapters.traces.layout import Layout
@@ -25,7 +25,7 @@ from arviz_nksd.runtime.types import Floats
 class _Functions:
     """What scoring needs of PyTensor. Unlike a ``pymc.Model``, it is cheap to pickle."""
 
-    density: Any
+    density: RowFunction
     unconstrain: Unconstrainer
 
 
@@ -102,17 +102,9 @@ class PyMCModel(Model):
         return model_layout(self._model, name, shape)
 
     def _density_rows(self, points: Floats) -> Floats:
-        density = self._functions.density
-        parts = [part for part in np.hsplit(points, [self.dim]) if part.shape[1]]
-        inputs = zip(parts, density.maker.fgraph.inputs, strict=False)
-        parts = [part.astype(variable.dtype) for part, variable in inputs]
         rows = np.full((len(points), graphs.GRADIENT.start + self.dim), np.nan)
-        with pytensor_lock, np.errstate(all="ignore"):
-            for row, point in enumerate(zip(*parts, strict=True)):
-                try:
-                    rows[row] = density(*point)
-                except (ArithmeticError, IndexError, ValueError):
-                    rows[row, : graphs.GRADIENT.start] = -np.inf  # As PyMC's samplers take it.
+        rows[:, : graphs.GRADIENT.start] = -np.inf
+        self._functions.density(points[:, : self.dim], points[:, self.dim :], out=rows)
         return rows
 
 

@@ -1,0 +1,150 @@
+"""A compiled PyTensor function of two vectors, applied to many rows.
+
+Under PyTensor's Numba backend the loop over rows is compiled too, and runs on all cores. Other
+backends hold the GIL and keep their working memory in the function, so they are called row by row.
+"""
+
+import inspect
+import time
+from collections.abc import Iterator
+from functools import cache, partial
+from itertools import pairwise
+from typing import Any
+
+import numba
+import numpy as np
+
+from arviz_nksd.adapters.models.pymc_model.cache import pytensor_lock
+from arviz_nksd.core.draws.segments import even_edges
+from arviz_nksd.runtime.jit import jit
+from arviz_nksd.runtime.threads import thread_count, threaded_map
+from arviz_nksd.runtime.types import Floats, Ints
+
+UNDEFINED = (ArithmeticError, IndexError, ValueError)
+"""Raised where a density cannot be computed. PyMC's samplers take it to be zero there."""
+LEAST_SECONDS = 0.001
+"""Work that is worth handing to a thread."""
+MOST_SECONDS = 0.1
+"""Work in one compiled call, which Ctrl-C cannot interrupt."""
+
+
+class RowFunction:
+    """Maps each pair of rows to one vector. It may be called from any thread."""
+
+    def __init__(self, function: Any) -> None:
+        self.function, self.loops_in_compiled_code = function, _can_loop(function)
+        self._seconds_a_row: float | None = None
+
+    def __call__(self, first: Floats, second: Floats, out: Floats) -> None:
+        """Fill the rows of `out`, except those at which the function is undefined."""
+        inputs = self.function.maker.fgraph.inputs
+        first, second = first.astype(inputs[0].dtype, "C"), second.astype(inputs[1].dtype, "C")
+        if not self.loops_in_compiled_code:
+            self._row_by_row(first, second, out)
+        elif len(out):
+            self._in_batches(first, second, out)
+
+    def _row_by_row(self, first: Floats, second: Floats, out: Floats) -> None:
+        with pytensor_lock, np.errstate(all="ignore"):
+            for row, pair in enumerate(zip(first, second, strict=True)):
+                try:
+                    out[row] = self.function(*pair)
+                except UNDEFINED:
+                    continue
+
+    def _in_batches(self, first: Floats, second: Floats, out: Floats) -> None:
+        """Share the rows among threads. Timing only decides who computes a row, never its value."""
+        with pytensor_lock:
+            data = tuple(stored.storage[0] for stored in self.function.input_storage[2:])
+            loop = _loop_for(self.function.vm.jit_fn, first, second, data)
+
+        def fill(rows: slice) -> None:
+            began, place = time.perf_counter(), np.array([rows.start])
+            while place[0] < rows.stop:
+                try:
+                    loop(out, place, rows.stop)
+                except UNDEFINED:
+                    place += 1
+            self._seconds_a_row = (time.perf_counter() - began) / (rows.stop - rows.start)
+
+        if self._seconds_a_row is None:
+            fill(slice(0, 1))
+        seconds, threads = len(out) * (self._seconds_a_row or 0), thread_count()
+        if seconds < 2 * LEAST_SECONDS:
+            fill(slice(0, len(out)))
+            return
+        parts = max(min(threads, seconds // LEAST_SECONDS), seconds // MOST_SECONDS)
+        spans = pairwise(even_edges(len(out), min(int(parts), len(out))).tolist())
+        with threaded_map(fill, (slice(*span) for span in spans)) as done:
+            list(done)
+
+
+def _can_loop(function: Any) -> bool:
+    """Tell whether Numba compiled the function, on plain arrays, from Ops that are thread-safe."""
+    compiled = getattr(function.vm, "jit_fn", None)
+    if not isinstance(compiled, numba.core.dispatcher.Dispatcher):
+        return False
+    if compiled.targetoptions.get("no_cfunc_wrapper"):  # An older PyTensor: it cannot be passed.
+        return False
+    graph = function.maker.fgraph
+    data = [stored.storage[0] for stored in function.input_storage[2:]]
+    return all(type(value) is np.ndarray for value in data) and not any(
+        map(_runs_user_code, _ops(graph))
+    )
+
+
+def _ops(graph: Any) -> Iterator[Any]:
+    for node in graph.apply_nodes:
+        op = getattr(node.op, "core_op", node.op)
+        yield from (op, getattr(op, "scalar_op", op))
+        if hasattr(op, "fgraph"):
+            yield from _ops(op.fgraph)
+
+
+def _runs_user_code(op: Any) -> bool:
+    library = type(op).__module__.partition(".")[0]
+    return library not in ("pytensor", "pymc") or type(op).__name__ in ("FromFunctionOp", "JAXOp")
+
+
+def _loop_for(compiled: Any, first: Floats, second: Floats, data: tuple[Floats, ...]) -> Any:
+    """Compile the function for these arguments, and give a loop that calls it by its address."""
+    types = tuple(map(compiled.typeof_pyval, (first[0], second[0], *data)))
+    # A function that PyTensor can cache takes *args, which Numba passes as one tuple.
+    packed = bool(compiled.py_func.__code__.co_flags & inspect.CO_VARARGS)
+    own = (numba.types.StarArgTuple(types),) if packed else types
+    if own not in compiled.overloads:
+        compiled.compile(own)
+    loop = _typed_loop(compiled.overloads[own].signature, types, packed)
+    return partial(loop, compiled, first, second, data)
+
+
+@cache
+def _typed_loop(signature: Any, arguments: tuple[Any, ...], packed: bool) -> Any:
+    """Compile a loop once for all models with the same types, so that it is cached on disk."""
+    types, (first, second, *data) = numba.types, arguments
+    loop: Any = jit(_loop_packed if packed else _loop)
+    inputs = types.FunctionType(signature), first.copy(ndim=2), second.copy(ndim=2)
+    outputs = types.float64[:, ::1], types.int64[::1]
+    loop.compile((*inputs, types.Tuple(data), *outputs, types.int64))
+    loop.disable_compile()
+    return loop
+
+
+def _loop(
+    function: Any, first: Floats, second: Floats, data: Any, out: Floats, place: Ints, stop: int
+) -> None:
+    """Fill the rows from ``place[0]`` to `stop`. If one raises, `place` says which."""
+    for row in range(place[0], stop):
+        for column, value in enumerate(function(first[row], second[row], *data)[0]):
+            out[row, column] = value
+        place[0] += 1
+
+
+def _loop_packed(
+    function: Any, first: Floats, second: Floats, data: Any, out: Floats, place: Ints, stop: int
+) -> None:
+    for row in range(place[0], stop):
+        arguments = (first[row], second[row]) + data  # noqa: RUF005  (Numba cannot unpack here)
+        for column, value in enumerate(function(arguments)[0]):
+            out[row, column] = value
+        place[0] += 1
