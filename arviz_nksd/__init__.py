@@ -16,6 +16,7 @@ from arviz_nksd.diagnostics.summary import summary
 from arviz_nksd.diagnostics.thin import thin
 from arviz_nksd.diagnostics.trajectory import trajectory
 from arviz_nksd.plots.compare import plot_compare
+from arviz_nksd.plots.diagnosis import plot_diagnosis
 from arviz_nksd.plots.null import plot_test
 from arviz_nksd.plots.parameters import plot_parameters
 from arviz_nksd.plots.regions import plot_regions
@@ -44,6 +45,7 @@ __all__ = [
     "ksd_test",
     "parameters",
     "plot_compare",
+    "plot_diagnosis",
     "plot_parameters",
     "plot_regions",
     "plot_test",

@@ -22,6 +22,8 @@ PLOTS: dict[str, Callable[..., Any]] = {
     "trajectory": az_nksd.plot_trajectory,
     "test": az_nksd.plot_test,
     "parameters": az_nksd.plot_parameters,
+    "regions": az_nksd.plot_regions,
+    "diagnosis": az_nksd.plot_diagnosis,
 }
 
 

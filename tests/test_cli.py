@@ -96,6 +96,8 @@ def test_plots(folder):
     assert main(["plot", "bad.nc"]) == 0
     assert (folder / "bad-trajectory.png").read_bytes().startswith(b"\x89PNG")
     assert main(["plot", "good.zarr", "--kind", "test", "-o", "null.pdf"]) == 0
+    assert main(["plot", "good.nc", "--kind", "diagnosis"]) == 0
+    assert (folder / "good-diagnosis.png").read_bytes().startswith(b"\x89PNG")
     assert (folder / "null.pdf").read_bytes().startswith(b"%PDF")
 
 

@@ -34,6 +34,7 @@ SIGNATURES = {
     "plot_trajectory": f"{TRACE}, reverse=False, warmup=False, alpha=0.01, ax=None, {SHARED}",
     "regions": f"{TRACE}, search=48, {SHARED}",
     "plot_regions": f"{TRACE}, search=48, ax=None, {SHARED}",
+    "plot_diagnosis": f"{TRACE}, alpha=0.01, search=48, {SHARED}",
     "plot_test": f"{TRACE}, alpha=0.01, ax=None, {SHARED}",
     "plot_parameters": f"{TRACE}, max_rows=20, constrained=False, ax=None, {SHARED}",
     "plot_compare": f"fits, model=None, *, ax=None, {SHARED}",

@@ -70,9 +70,7 @@ class Caveats:
 
     def _stalled(self, chain: int, stall: Stall) -> Finding:
         scored = self._scored
-        draws = scored.trace.data.get_index(scored.trace.sample_dims[-1])
-        if not draws.is_unique or draws.dtype.kind not in "iu":
-            draws = np.arange(len(draws))
+        draws = scored.trace.draw_numbers
         names = scored.names(stall.coordinates)
         shown = map(scored.locate, stall.coordinates[:MOST_PLACES])
         places = [variable.spoken(element, beside_value=True) for variable, element in shown]

@@ -26,6 +26,8 @@ from arviz_nksd.reporting.wording import REASONS, word
 from arviz_nksd.runtime.errors import NKSDError, require_between, require_count
 from arviz_nksd.runtime.types import Ints
 
+DEFAULT_RHAT, DEFAULT_ESS, DEFAULT_DIVERGENCES = 1.01, 400, 0
+
 
 @shared_options
 def check(
@@ -33,9 +35,9 @@ def check(
     model: Any = None,
     *,
     alpha: float | None = DEFAULT_ALPHA,
-    max_rhat: float | None = 1.01,
-    min_ess: float | None = 400,
-    max_divergences: int | None = 0,
+    max_rhat: float | None = DEFAULT_RHAT,
+    min_ess: float | None = DEFAULT_ESS,
+    max_divergences: int | None = DEFAULT_DIVERGENCES,
     tolerance: float | tuple[float, float] | None = None,
     search: int = DEFAULT_SEARCH,
     **options: Unpack[Options],
@@ -103,6 +105,13 @@ def check(
         summary=None if outcome.assessment is None else summary_table(outcome.assessment),
         causes=_causes(found, outcome.assessment),
     )
+
+
+def classical_findings(scored: ScoredTrace, request: Request) -> list[Finding]:
+    """List what R-hat, ESS and divergences hold against a trace, at their default limits."""
+    criteria = _Criteria(None, DEFAULT_RHAT, DEFAULT_ESS, DEFAULT_DIVERGENCES, None)
+    found = criteria.apply(scored.trace, scored, request).criteria.values()
+    return [f for criterion in found for f in criterion.findings if f.verdict != "pass"]
 
 
 def _causes(

@@ -44,7 +44,7 @@ def explain_mismatch(measurement: Measurement, index: int, alarms: Mapping[str, 
     facts = {**_figures(measurement, measured, worst), "statistics": statistics}
     if stands_out and estimates.size[worst] >= CLEAR_ERROR:
         return Finding("fail", "mismatch", {**facts, "fault": "parameter"})
-    x, marginal_scores = _excerpt(measurement, index)
+    x, marginal_scores = marginal_excerpt(measurement, index)
     to_beat = estimates.size[worst] if stands_out else 0.0
     other = (
         _correlation(measurement, measured, index, x, to_beat)
@@ -81,7 +81,7 @@ def _is_rough(measured: Measured, position: int) -> bool:
     return any(doubt.cause != "dependent chains" for doubt in measured.doubts[position])
 
 
-def _excerpt(measurement: Measurement, index: int) -> tuple[Floats, Floats]:
+def marginal_excerpt(measurement: Measurement, index: int) -> tuple[Floats, Floats]:
     """Load rows of draws and marginal scores, for the coordinates under test."""
     scored, _, columns = measurement.regressed
     sample = scored.sample if index == -1 else scored.sample.chains(np.array([index]))

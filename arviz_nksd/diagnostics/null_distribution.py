@@ -21,6 +21,8 @@ class RowEvidence(NamedTuple):
     """The combined statistic, on a scale close to -log p. NaN if the row was not tested."""
     replicates: Floats
     rejected: bool
+    fired: tuple[str, ...]
+    """The statistics that reject the row, the strongest first."""
 
 
 class NullDistribution(NamedTuple):
@@ -42,9 +44,12 @@ def null_distribution(
         evidence = assessment.spread(assessment.test.evidence)
         evidence[np.isnan(adjusted)] = np.nan
         limit = assessment.test.critical_value(alpha)
-    columns = zip(assessment.labels, assessment.judgements, evidence, adjusted, strict=True)
-    rows = [
-        RowEvidence(label, judgement, values[0], values[1:], rejected=p_adjusted <= alpha)
-        for label, judgement, values, p_adjusted in columns
-    ]
+    indexes = {row: index for index, row in enumerate(assessment.sound.positions.tolist())}
+    rows = []
+    for row, label in enumerate(assessment.labels):
+        rejected = bool(adjusted[row] <= alpha)
+        fired = tuple(assessment.test.alarms(indexes.get(row, -1), alpha)) if rejected else ()
+        observed, replicates = evidence[row, 0], evidence[row, 1:]
+        judgement = assessment.judgements[row]
+        rows.append(RowEvidence(label, judgement, observed, replicates, rejected, fired))
     return NullDistribution(rows, limit)

@@ -85,6 +85,17 @@ def trajectory(
     scored = request.load(idata, model)
     require_gradients(scored)
     early = _load_warmup(idata, model, request, scored) if warmup else None
+    return scored_trajectory(scored, rng, alpha, reverse, early)
+
+
+def scored_trajectory(
+    scored: ScoredTrace,
+    rng: np.random.Generator,
+    alpha: float,
+    reverse: bool = False,
+    early: Sample | None = None,
+) -> xr.Dataset:
+    """Follow a trace that has been scored, after its `early` warm-up draws if they are given."""
     if scored.trace.length < LEAST_DRAWS:
         raise NKSDError(f"A trajectory needs at least {LEAST_DRAWS} draws in each chain.")
     with serial_blas:

@@ -8,6 +8,7 @@ from arviz_nksd.runtime.errors import NKSDError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 def axes(ax: "Axes | None", rows: int = 0) -> "Axes":
@@ -88,7 +89,7 @@ def require_result(result: Any, function: str, column: str, model: Any, options:
         raise NKSDError(f"This is already a result of {function}(), so it takes no options.")
 
 
-def save(draw: Callable[[], "Axes"], path: Path) -> None:
+def save(draw: Callable[[], "Axes | Figure"], path: Path) -> None:
     """Draw with no screen, and save the figure."""
     import matplotlib.pyplot as plt
     from matplotlib.backend_bases import FigureCanvasBase

@@ -11,6 +11,9 @@ from arviz_nksd.plots import canvas
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+MOST_STATISTICS = 2
+"""Named for one row. More would squeeze the plot."""
+
 
 @shared_options
 def plot_test(
@@ -24,7 +27,8 @@ def plot_test(
     """Plot each chain's test statistic against its distribution for correct draws.
 
     The statistic is the combined one behind the verdicts of `summary`, on a scale close to
-    ``-log(p)``. A row fails if its mark is beyond the dashed line.
+    ``-log(p)``. A row fails if its mark is beyond the dashed line, and the statistics that fired
+    are named beside it, the strongest first.
 
     Parameters
     ----------
@@ -52,6 +56,7 @@ def plot_test(
         label = f"limit at alpha = {alpha:g}"
         ax.axvline(result.limit, color=canvas.ink(), linestyle="--", label=label)
         _draw_observed(ax, tested)
+        _name_statistics(ax, tested)
         canvas.legend(ax, 2)
     canvas.label_rows(ax, labels)
     return ax
@@ -64,6 +69,15 @@ def _draw_replicates(ax: "Axes", rows: dict[int, RowEvidence]) -> None:
         label = None if count else "if correct (root scale)"
         top = place + 0.35 - 0.8 * heights / heights.max()
         ax.stairs(top, edges, baseline=place + 0.35, fill=True, color="C0", alpha=0.4, label=label)
+
+
+def _name_statistics(ax: "Axes", rows: dict[int, RowEvidence]) -> None:
+    beside = ax.get_yaxis_transform()
+    for place, row in rows.items():
+        if row.fired:
+            rest = len(row.fired) - MOST_STATISTICS
+            names = ", ".join(row.fired[:MOST_STATISTICS]) + (f" +{rest}" if rest > 0 else "")
+            ax.text(1.02, place, names, transform=beside, va="center", fontsize="small")
 
 
 def _draw_observed(ax: "Axes", rows: dict[int, RowEvidence]) -> None:

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 STYLES = ("--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
+BAND = "if correct"
 MOST_NAMED = 4
 """One for each of `STYLES`. More would crowd the legend."""
 
@@ -56,6 +57,14 @@ def plot_trajectory(
     else:
         result = trajectory(idata, model, reverse=reverse, warmup=warmup, alpha=alpha, **options)
     ax = canvas.axes(ax)
+    draw_trajectory(ax, result, legend_columns=3)
+    return ax
+
+
+def draw_trajectory(
+    ax: "Axes", result: xr.Dataset, legend_columns: int, named: list[str] | None = None
+) -> None:
+    """Draw a result of `trajectory`. The chains in `named` get the style's colours, in order."""
     forward = result.attrs["direction"] == "forward"
     drawn = result.sel(row=result["ksd"].notnull().any("t"))
     chains = drawn.drop_sel(row=POOLED, errors="ignore")
@@ -65,16 +74,22 @@ def plot_trajectory(
         return curve["n_draws" if forward else "t"].to_numpy()
 
     judged = -1 if forward else 0
+    known = chains.sel(row=chains["upper"].notnull().any("t"))
+    reach = -np.inf
+    if known.sizes["row"]:
+        x = position(known.isel(row=0))
+        _band(ax, x, known[["lower", "upper"]].median("row"))
+        reach = x.max() if forward else reach
     if chains.sizes["row"]:
-        _draw_chains(ax, chains, position(chains.isel(row=0)), judged)
+        _draw_chains(ax, chains, position(chains.isel(row=0)), judged, named)
     if pooled is not None:
-        label = "pooled, if correct"
-        _band(ax, position(pooled), pooled, label, facecolor="none", hatch="///", linewidth=0)
+        _band(ax, position(pooled), pooled, start=reach)
         _curve(
             ax, position(pooled), pooled, judged, label=POOLED, color=canvas.ink(), linewidth=2.2
         )
 
     ax.set_yscale("log")
+    ax.tick_params(axis="y", which="minor", labelsize="x-small")
     if forward:
         ax.set(xscale="log", xlabel="number of draws", ylabel="KSD of the first draws")
     else:
@@ -84,40 +99,51 @@ def plot_trajectory(
     if count := result.attrs["warmup_draws"]:
         ax.axvline(count, color=canvas.ink(), linewidth=1, linestyle=":", label="end of warm-up")
     _explain_gaps(ax, result)
-    canvas.legend(ax, 3)
-    return ax
+    canvas.legend(ax, legend_columns)
 
 
-def _draw_chains(ax: "Axes", chains: xr.Dataset, x: Any, judged: int) -> None:
-    known = chains.sel(row=chains["upper"].notnull().any("t"))
-    if known.sizes["row"]:
-        typical = known[["lower", "upper"]].median("row")
-        _band(ax, x, typical, "one chain, if correct", facecolor=canvas.ink(), linewidth=0)
+def _draw_chains(
+    ax: "Axes", chains: xr.Dataset, x: Any, judged: int, named: list[str] | None
+) -> None:
+    labels = chains["row"].to_numpy().tolist()
+    named = _furthest_out(chains, judged) if named is None else named
+    others = [label for label in labels if label not in named]
+    for count, row in enumerate(others):
+        label = None if count else "other chains" if named else f"{len(others)} chains"
+        style = {"color": canvas.ink(), "alpha": 0.35, "linewidth": 0.6}
+        _curve(ax, x, chains.sel(row=row), judged, label=label, **style)
+    for count, row in enumerate(named):
+        style = {"color": canvas.colour(count), "linewidth": 1.5}
+        style["linestyle"] = STYLES[count] if len(labels) > 1 else "-"
+        if row in labels:
+            _curve(ax, x, chains.sel(row=row), judged, label=canvas.plain(row), **style)
+
+
+def _furthest_out(chains: xr.Dataset, judged: int) -> list[str]:
+    """Name all of a few chains, and of many those that are furthest above their bands."""
     excess = np.nan_to_num((chains["ksd"] / chains["upper"]).isel(t=judged).to_numpy())
     named = np.arange(len(excess))
     if len(excess) > MOST_NAMED:
         furthest = np.argsort(-excess)[:MOST_NAMED]
         named = np.sort(furthest[excess[furthest] > 1])
-    others = np.setdiff1d(np.arange(len(excess)), named)
-    for count, index in enumerate(others):
-        label = None if count else f"{len(others)} {'other ' * bool(len(named))}chains"
-        style = {"color": canvas.ink(), "alpha": 0.35, "linewidth": 0.6}
-        _curve(ax, x, chains.isel(row=index), judged, label=label, **style)
-    for count, index in enumerate(named):
-        curve = chains.isel(row=index)
-        style = {"color": canvas.colour(count), "linewidth": 1.6}
-        style["linestyle"] = STYLES[count] if len(excess) > 1 else "-"
-        _curve(ax, x, curve, judged, label=canvas.plain(curve["row"].item()), **style)
+    return list(chains["row"].to_numpy()[named])
 
 
-def _band(ax: "Axes", x: Any, curve: xr.Dataset, label: str, **style: Any) -> None:
-    if curve["upper"].notnull().any():
-        # In one dimension the band reaches almost to zero, which would squash the curves.
-        lower = np.maximum(curve["lower"], curve["upper"] / 10)
-        alpha = 0.3 if "hatch" in style else 0.13
-        ax.fill_between(
-            x, lower, curve["upper"], label=label, edgecolor=canvas.ink(), alpha=alpha, **style
-        )
+def _band(ax: "Axes", x: Any, curve: xr.Dataset, start: float = -np.inf) -> None:
+    """Shade where correct draws lie, from `start` on.
+
+    For the same number of draws the pooled band is close to one chain's, so it only carries it on.
+    """
+    # In one dimension the band reaches almost to zero, which would squash the curves.
+    upper = curve["upper"].to_numpy()
+    ends = [np.maximum(curve["lower"].to_numpy(), upper / 10), upper]
+    if start > x.min():
+        shown = np.append(start, x[x > start])
+        ends = [np.exp(np.interp(np.log(shown), np.log(x), np.log(end))) for end in ends]
+        x = shown
+    if np.isfinite(ends[1]).any():
+        label = None if BAND in ax.get_legend_handles_labels()[1] else BAND
+        ax.fill_between(x, *ends, label=label, color=canvas.ink(), alpha=0.12, linewidth=0)
 
 
 def _curve(ax: "Axes", x: Any, curve: xr.Dataset, judged: int, **style: Any) -> None:

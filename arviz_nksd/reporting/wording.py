@@ -23,8 +23,13 @@ MOST_BROKEN_CHAINS = 4
 def word(finding: Finding) -> str:
     """Put a finding into words."""
     if finding.cause in REASONS:
-        return f"{finding.cause}: {fill(REASONS[finding.cause], finding.facts)}"
+        return f"{finding.cause}: {explanation(finding)}"
     return fill(REMARKS[finding.cause], finding.facts)
+
+
+def explanation(finding: Finding) -> str:
+    """Word a finding of a row, without its cause."""
+    return fill(REASONS[finding.cause], finding.facts)
 
 
 def reason(findings: Iterable[Finding]) -> str:

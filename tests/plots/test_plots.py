@@ -4,7 +4,7 @@ import pytest
 from matplotlib.text import Text
 
 import arviz_nksd as az_nksd
-from tests.helpers import normal_trace
+from tests.helpers import STRICT, normal_trace
 
 PLOTS = {
     "trajectory": az_nksd.plot_trajectory,
@@ -79,6 +79,23 @@ def test_the_limit_in_plot_test_separates_the_verdicts(rng):
     table = az_nksd.summary(normal_trace(x))
     assert beyond == set(table.index[table["verdict"] == "fail"])
     assert 1 < len(beyond) < 13
+
+
+def test_plot_test_names_the_statistic_that_fired(rng):
+    x = rng.normal(size=(3, 1000, 30))
+    x[0, 5], x[2, :, 7] = np.nan, x[2, :, 7] + 0.25
+    ax = az_nksd.plot_test(normal_trace(x), alpha=STRICT)
+    named = {text.get_position()[1]: text.get_text() for text in ax.texts}
+    assert 1 not in named
+    assert "marginal" in named[2]
+    assert "covariance" not in named[2]
+
+
+def test_the_band_is_one_plain_shade(rng):
+    ax = az_nksd.plot_trajectory(normal_trace(rng.normal(size=(4, 300, 2))))
+    one, pooled = (band.get_paths()[0].get_extents() for band in ax.collections[:2])
+    assert (one.x1, pooled.x0, pooled.x1) == (300, 300, 1200)
+    assert not any(band.get_hatch() for band in ax.collections)
 
 
 def test_parameters_shows_the_worst_first(rng):

@@ -50,13 +50,7 @@ def read_moves(description: dict[str, Any], group: xr.Dataset, trace: Trace) -> 
         local = LocalMoves(load(LOCAL[0], NONE).astype(int), starts, steps, np.dstack([up, down]))
     series = ("cuts", "masses", "errors", "values")
     return MoveRecord(
-        modes=tuple(
-            Mode(
-                **mode
-                | {"log_mass": Interval(*mode["log_mass"]), "columns": tuple(mode["columns"])}
-            )
-            for mode in description["modes"]
-        ),
+        modes=tuple(_read_mode(**mode) for mode in description["modes"]),
         labels=load(LABELS, NONE).astype(int) if description["modes"] else None,
         tails=tuple(
             Tail(**tail | {key: np.array(tail[key]) for key in series})
@@ -65,3 +59,10 @@ def read_moves(description: dict[str, Any], group: xr.Dataset, trace: Trace) -> 
         local=local,
         searched=description["searched"],
     )
+
+
+def _read_mode(
+    log_mass: list[float], columns: list[int], marginals: list[Any], **rest: Any
+) -> Mode:
+    places = tuple(map(tuple, marginals))
+    return Mode(Interval(*log_mass), columns=tuple(columns), marginals=places, **rest)

@@ -104,6 +104,13 @@ class Trace:
         """Draws in each chain."""
         return self.data.sizes[self.sample_dims[-1]]
 
+    @property
+    def draw_numbers(self) -> Ints:
+        """The labels of the draws if they are distinct integers, and else their positions."""
+        labels = self.data.get_index(self.sample_dims[-1])
+        is_number = labels.is_unique and labels.dtype.kind in "iu"
+        return labels.to_numpy() if is_number else np.arange(len(labels))
+
     def only(self, chains: Ints) -> "Trace":
         """Keep the chains at some positions."""
         if len(self.sample_dims) == 1:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from arviz_nksd.core.draws.arrays import compute
-from arviz_nksd.runtime.types import Floats, Lazy
+from arviz_nksd.runtime.types import Bools, Floats, Lazy
 
 MOST_DRAWS = 8192
 MOST_ELEMENTS = 2**23
@@ -49,6 +49,14 @@ class Draws:
 
     def __getitem__(self, key: Any) -> "Draws":
         return Draws(self.points[key], self.log_density[key], self.scores[key])
+
+    def replaced(self, others: "Draws", chosen: Bools) -> "Draws":
+        """Put some of `others` in the place of these flat draws."""
+        return Draws(
+            points=np.where(chosen[:, None], others.points, self.points),
+            log_density=np.where(chosen, others.log_density, self.log_density),
+            scores=np.where(chosen[:, None], others.scores, self.scores),
+        )
 
     def flat(self) -> "Draws":
         """Lay the chains end to end."""

@@ -65,12 +65,7 @@ class HamiltonianChains:
 
     def accept(self, proposed: Draws, accepted: Bools) -> None:
         """Put some chains at their proposed states."""
-        now = self.state
-        self.state = Draws(
-            points=np.where(accepted[:, None], proposed.points, now.points),
-            log_density=np.where(accepted, proposed.log_density, now.log_density),
-            scores=np.where(accepted[:, None], proposed.scores, now.scores),
-        )
+        self.state = self.state.replaced(proposed, accepted)
 
     def _integrate(self, momentum: Floats, steps: Floats, leaps: int) -> tuple[Draws, Floats]:
         """Take leapfrog steps. A chain that leaves the support stays there, and is rejected."""

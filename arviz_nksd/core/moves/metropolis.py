@@ -1,5 +1,7 @@
 """Moves for the exact chains that Hamiltonian dynamics cannot make."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from arviz_nksd.core.draws.density import Target
@@ -31,6 +33,16 @@ def at_a_site(
     ends = points[rows, columns]
     possible = (ends >= sites.lows[chosen]) & (ends <= sites.highs[chosen])
     return _decide(target, now, points, np.where(possible, 0, -np.inf), rng)
+
+
+def walk(
+    target: Target, start: Draws, sites: Sites, steps: int, rng: np.random.Generator
+) -> Iterator[Floats]:
+    """Run chains that only step at `sites`, and yield their points after each step."""
+    now, sd = start, start.points[:, sites.columns].std(axis=0)
+    for _ in range(steps):
+        now = now.replaced(*at_a_site(target, now, sites, sd, rng))
+        yield now.points
 
 
 def _decide(

@@ -55,13 +55,17 @@ def survey_modes(
         return []
 
     found, firsts = [], originals(summits, posterior.natural)
+    telling = [_telling(summits, number) for number in range(len(summits))]
+    clearest = sorted({columns[0] for columns in telling})
     for number, first in enumerate(firsts):
         hunted = number >= len(visited.draws)
         # A relabelling has exactly the mass of its original.
         own, first_mass = masses[number], masses[first]
         copy = hunted or own.low - MASS_SLACK < first_mass.estimate < own.high + MASS_SLACK
         mass = first_mass if copy and summits[number].exact else own
-        mode = Mode(mass, first if copy else number, hunted, _telling(summits, number))
+        centre, sd = centres[number].tolist(), summits[number].sd.tolist()
+        marginals = tuple((column, centre[column], sd[column]) for column in clearest)
+        mode = Mode(mass, first if copy else number, hunted, telling[number], marginals=marginals)
         found.append(FoundMode(mode, centres[number]))
     return found
 

@@ -40,6 +40,12 @@ class Mode(NamedTuple):
     columns: tuple[int, ...] = ()
     """The coordinates that tell it from the other modes, the clearest first."""
     where: str = ""
+    marginals: tuple[tuple[int, float, float], ...] = ()
+    """Its (column, centre, sd), for each coordinate that is the clearest of some mode."""
+
+    def along(self, column: int) -> tuple[float, float]:
+        """Give the centre and sd along one of the coordinates in `marginals`."""
+        return next((centre, sd) for own, centre, sd in self.marginals if own == column)
 
 
 class Tail(NamedTuple):

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from arviz_nksd.core.bootstrap.blocks import blocks_needed, chain_times, choose_blocks
-from arviz_nksd.core.bootstrap.pvalues import exceedance
 from arviz_nksd.core.bootstrap.draw_signs import markov_signs
+from arviz_nksd.core.bootstrap.pvalues import exceedance
 from arviz_nksd.core.bootstrap.signs import block_signs, flipped_totals, make_rng
 from arviz_nksd.core.draws.arrays import as_real, is_lazy
 from arviz_nksd.core.draws.sample import Sample

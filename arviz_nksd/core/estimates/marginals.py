@@ -1,0 +1,67 @@
+"""The posterior's mass in bins along one coordinate, from each thing that can tell it."""
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+from scipy.special import ndtr, softmax
+
+from arviz_nksd.core.moves.record import Mode, Tail
+from arviz_nksd.runtime.types import Floats, Ints
+
+LEAST_IN_MODE = 100
+"""Draws that show a mode's shape better than a normal does."""
+MOST_KERNELS = 20_000
+"""More would hardly change the curve, and take more memory."""
+SCORE_KNOTS = 24
+"""Between which the mean score is interpolated. More would follow finer shapes, and more noise."""
+
+
+def of_draws(values: Floats, edges: Floats) -> Floats:
+    """Give the share of `values` in each bin."""
+    return np.histogram(values, edges)[0] / max(values.size, 1)
+
+
+def of_states(values: Floats, edges: Floats) -> Floats:
+    """Smooth a few thousand values by normal kernels, shrunk so that their variance stays."""
+    if (values == values.round()).all() or not values.std():
+        return of_draws(values, edges)
+    kept = values.ravel()[:: -(-values.size // MOST_KERNELS)]
+    spread = min(kept.std(), float(np.diff(np.quantile(kept, [0.16, 0.84]))[0]) / 2) or kept.std()
+    width = spread * len(kept) ** -0.2
+    centres = kept.mean() + (kept - kept.mean()) * (1 - width**2 / kept.var()) ** 0.5
+    return np.diff(ndtr((edges - centres[:, None]) / width).mean(axis=0))
+
+
+def of_normal(mean: float, sd: float, edges: Floats) -> Floats:
+    """Give a normal's mass in each bin."""
+    return np.diff(ndtr((edges - mean) / sd))
+
+
+def of_scores(values: Floats, marginal_scores: Floats, edges: Floats) -> Floats:
+    """Integrate the mean score into a log density. Beyond the draws its slope is held."""
+    groups = np.array_split(np.argsort(values), min(SCORE_KNOTS, len(values)))
+    knots, slopes = ([part[group].mean() for group in groups] for part in (values, marginal_scores))
+    steps = np.interp(edges[1:-1], knots, slopes) * np.diff(edges[:-1])
+    return softmax(np.cumsum(np.append(0, steps)))
+
+
+def of_modes(
+    modes: tuple[Mode, ...], column: int, values: Floats, labels: Ints, edges: Floats
+) -> Floats:
+    """Give each mode its mass, in the shape of its draws, or of a normal if it has few."""
+    shapes = [
+        of_states(values[labels == number], edges)
+        if (labels == number).sum() >= LEAST_IN_MODE
+        else of_normal(*mode.along(column), edges)
+        for number, mode in enumerate(modes)
+    ]
+    return softmax([mode.log_mass.estimate for mode in modes]) @ np.array(shapes)
+
+
+def with_tail(tail: Tail, values: Floats, edges: Floats) -> Floats:
+    """Take the masses that the moves measured, and short of their first cut the draws' shape."""
+    depths, cuts = tail.side * edges, tail.side * tail.cuts
+    ends = np.append(-np.inf, np.minimum(np.sort(depths), cuts[0]))
+    short = np.cumsum(of_states(tail.side * values, ends))[:: tail.side]
+    short /= short.max()
+    beyond = np.interp(depths, cuts, tail.masses) + (1 - tail.masses[0]) * (1 - short)
+    return gaussian_filter1d(abs(np.diff(beyond)), sigma=1.5)  # Few orbits end in any one bin.

@@ -1,0 +1,150 @@
+"""One figure of a test: its verdict, and the evidence for it."""
+
+import textwrap
+from typing import TYPE_CHECKING, Any, Unpack
+
+import numpy as np
+
+from arviz_nksd.diagnostics.diagnosis import Diagnosis, TraceView, diagnosis
+from arviz_nksd.diagnostics.options import DEFAULT_ALPHA, Options, shared_options
+from arviz_nksd.diagnostics.regions import DEFAULT_SEARCH
+from arviz_nksd.plots import canvas
+from arviz_nksd.plots.model_view import draw_model_view
+from arviz_nksd.plots.trajectory import MOST_NAMED, draw_trajectory
+from arviz_nksd.reporting import diagnosis_wording as wording
+from arviz_nksd.reporting.wording import word
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+WIDTH, HEIGHT = 86, 33
+"""Of the figure, in units of the style's font size."""
+HEADLINE_COLUMNS, PANEL_COLUMNS = 108, 44
+TEXT_INSET = 0.06
+MOST_DRAWN = 2000
+"""Points of a chain's trace. More would not show, and would swell a vector file."""
+MOST_NOTES = 3
+
+
+@shared_options
+def plot_diagnosis(
+    idata: Any,
+    model: Any = None,
+    *,
+    alpha: float = DEFAULT_ALPHA,
+    search: int = DEFAULT_SEARCH,
+    **options: Unpack[Options],
+) -> "Figure":
+    """Draw one figure for a report: the verdict of the Stein test, and the evidence for it.
+
+    The panels are the KSD trajectory; the trace of the parameter at fault, with the offending chain
+    or stretch marked; and that parameter's draws against the model. For a pass, the trace is that
+    of the slowest parameter, and the last panel lists what was tested. A line below the verdict
+    says what R-hat, ESS and divergences make of the same draws, at the defaults of `check`.
+
+    Parameters
+    ----------
+    {inputs}
+    alpha : float, default 0.01
+        As for `summary`.
+    search : int, default 48
+        Starts in the hunt for modes that no chain found, as for `check`.
+    {options}
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    import matplotlib.pyplot as plt
+
+    found = diagnosis(idata, model, alpha, search, **options)
+    unit = plt.rcParams["font.size"] / 72
+    title = wording.headline(found.verdict, found.rows, found.finding)
+    title = _wrap(title, HEADLINE_COLUMNS, max_lines=4)
+    size = WIDTH * unit, (HEIGHT + 1.5 * title.count("\n")) * unit
+    panels = 2 if found.trajectory is None else 3
+    figure, axes = plt.subplots(1, panels, figsize=size, layout="constrained")
+    _write_heading(figure, title, wording.beside_the_test(found.objections))
+    trace = found.trace
+    named = trace.marked[:MOST_NAMED]
+    if not named and len(trace.chains) <= MOST_NAMED:
+        named = list(range(len(trace.chains)))
+    if found.trajectory is not None:
+        labels = [trace.chains[chain] for chain in named]
+        draw_trajectory(axes[0], found.trajectory, legend_columns=2, named=labels)
+    _draw_trace(axes[-2], trace, named)
+    if found.against_model is None:
+        _write_panel(axes[-1], _remarks(found))
+    else:
+        draw_model_view(axes[-1], found.against_model, found.rows[0])
+    titles = (
+        "KSD as draws accumulate",
+        "Trace" if found.finding else "Trace of the slowest parameter",
+        "What was tested" if found.against_model is None else "Draws against the model",
+    )
+    for ax, text in zip(axes, titles[-panels:], strict=True):
+        inset = TEXT_INSET * (not ax.axison)
+        ax.set_title(text, x=inset, loc="left", fontsize="medium", fontweight="normal")
+        for label in (ax.xaxis.label, ax.yaxis.label):
+            label.set_fontsize("medium")
+    return figure
+
+
+def _wrap(text: str, columns: int, **options: Any) -> str:
+    return textwrap.fill(text, columns, placeholder=" …", **options).replace("$", r"\$")
+
+
+def _write_heading(figure: "Figure", title: str, remark: str) -> None:
+    """Put the remark below the title, in a blank line that the layout makes room for."""
+    style: dict[str, Any] = {"ha": "left", "fontsize": "large", "fontweight": "bold"}
+    heading = figure.suptitle(f"{title}\n ", x=0.01, linespacing=1.4, **style)
+    text = _wrap(remark, 150, max_lines=1)
+    note = figure.axes[0].annotate(text, (0, 0), xycoords=heading, annotation_clip=False)
+    note.set(in_layout=False, va="bottom")
+
+
+def _remarks(found: Diagnosis) -> list[str]:
+    tested = wording.what_was_tested(**found.tested._asdict())
+    notes = [word(note) for note in found.notes[:MOST_NOTES]]
+    steps = [] if found.finding is None else [wording.next_step(found.finding)]
+    return [*(tested or ["Nothing could be tested."]), *notes, *steps]
+
+
+def _write_panel(ax: "Axes", paragraphs: list[str]) -> None:
+    indents = {"initial_indent": "\N{BULLET} ", "subsequent_indent": "   "}
+    wrapped = [_wrap(text, PANEL_COLUMNS, max_lines=4, **indents) for text in paragraphs]
+    ax.set_axis_off()
+    text = ax.text(
+        TEXT_INSET, 0.98, "\n".join(wrapped), va="top", linespacing=1.5, fontsize="small"
+    )
+    text.set(transform=ax.transAxes, in_layout=False)
+
+
+def _draw_trace(ax: "Axes", trace: TraceView, named: list[int]) -> None:
+    """Draw the chains in `named` in the style's colours, on top of the others."""
+    shown = slice(None, None, -(-len(trace.draws) // MOST_DRAWN))
+    others = [chain for chain in range(len(trace.chains)) if chain not in named]
+    for count, chain in enumerate([*others, *named]):
+        style: dict[str, Any] = {"color": canvas.ink(), "alpha": 0.2, "linewidth": 0.4}
+        style["label"] = None if count else "other chains" if named else f"{len(others)} chains"
+        if chain in named:
+            style["color"] = canvas.colour(named.index(chain))
+            style["alpha"], style["linewidth"] = (0.9, 0.7) if trace.marked else (0.55, 0.5)
+            style["label"] = canvas.plain(trace.chains[chain])
+        ax.plot(trace.draws[shown], trace.values[chain, shown], **style)
+    if trace.stretch:
+        ax.axvspan(*trace.stretch, color=canvas.colour(1), alpha=0.2, lw=0, label="stood still")
+        stuck = trace.values[named[0], trace.draws == trace.stretch[0]].item()
+        ax.plot(trace.stretch, [stuck, stuck], color=canvas.colour(0), linewidth=2.5)
+    draws = np.broadcast_to(trace.draws, trace.values.shape)
+    if trace.divergent.any():
+        where = draws[trace.divergent], trace.values[trace.divergent]
+        ax.scatter(*where, s=14, marker="x", color=canvas.ink(), zorder=3, label="divergence")
+    if len(broken := draws[~np.isfinite(trace.values)]):
+        edge = {"transform": ax.get_xaxis_transform(), "color": canvas.ink(), "zorder": 3}
+        ax.plot(broken, np.full(len(broken), 0.03), "^", label="no finite value", **edge)
+    ax.set(xlabel="draw", ylabel=canvas.plain(trace.name))
+    canvas.legend(ax, 2)
+    for handle in ax.get_legend().get_lines():  # type: ignore[union-attr]
+        handle.set_linewidth(1.6)

@@ -1,0 +1,127 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from matplotlib.text import Text
+from scipy import stats
+
+import arviz_nksd as az_nksd
+from arviz_nksd.diagnostics.diagnosis import diagnosis
+from tests.helpers import STRICT, normal_trace
+from tests.plots import cases
+
+HEADLINES = {
+    cases.good: "Pass: no mismatch",
+    cases.good_with_a_model: "Pass: no mismatch",
+    cases.shifted_chain: "Fail in chain[2] (mismatch): worst is x[3]",
+    cases.narrow_and_skewed: "Fail (mismatch): worst is a",
+    cases.correlation: "have correlation",
+    cases.wrong_tails: "heavier tails",
+    cases.stalled: "Fail in chain[1] (stalled)",
+    cases.missed_mode: "Fail (missed mode): about 70%",
+    cases.minor_mode: "Fail in chain[3] (minor mode)",
+    cases.unvisited_tail: "Fail (unvisited tail)",
+    cases.wrong_counts: "worst is k (its draws are too high",
+    cases.no_gradient: "worst is a (mean off by",
+    cases.broken_chain: "Fail in chain[1] (non-finite draws)",
+    cases.all_broken: "Fail in chain[0] (frozen)",
+    cases.too_short: "Inconclusive (too few effective draws)",
+    cases.many_chains: "Likewise",
+}
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+def diagnose(trace, model):
+    return diagnosis(trace, model, alpha=STRICT, search=48)
+
+
+def words(figure):
+    return " ".join(" ".join(text.get_text() for text in figure.findobj(Text)).split())
+
+
+@pytest.mark.parametrize("case", HEADLINES)
+def test_the_verdict_is_given_and_all_text_fits(case, rng):
+    figure = az_nksd.plot_diagnosis(*case(rng), alpha=STRICT)
+    figure.canvas.draw()
+    assert HEADLINES[case] in figure.get_suptitle()
+    legends = [ax.get_legend() for ax in figure.axes if ax.get_legend()]
+    boxes = [legend.get_window_extent() for legend in legends]
+    assert all(box.count_overlaps(boxes) == 1 for box in boxes)
+    for text in (*figure.texts, *legends, *(text for ax in figure.axes for text in ax.texts)):
+        assert all(figure.bbox.contains(*corner) for corner in text.get_window_extent().corners())
+
+
+@pytest.mark.parametrize(
+    ("case", "cdf"),
+    [
+        (cases.shifted_chain, stats.norm.cdf),
+        (cases.narrow_and_skewed, stats.loggamma(2).cdf),
+        (cases.wrong_tails, stats.norm.cdf),
+        (cases.stalled, stats.norm.cdf),
+        (cases.missed_mode, lambda x: 0.3 * stats.norm.cdf(x + 5) + 0.7 * stats.norm.cdf(x - 5)),
+        (cases.minor_mode, stats.norm(5).cdf),
+        (cases.unvisited_tail, stats.norm(0, 3).cdf),
+        (cases.wrong_counts, stats.poisson(4).cdf),
+        (cases.no_gradient, stats.norm.cdf),
+    ],
+)
+def test_the_models_curve_is_the_true_marginal(case, cdf, rng):
+    view = diagnose(*case(rng)).against_model
+    true = np.diff(cdf(view.edges))
+    assert abs(np.cumsum(view.model - true)).max() < 0.06
+    assert abs(np.cumsum(view.draws - true)).max() > 0.06
+
+
+def test_an_upper_tail_is_the_mirror_image_of_a_lower_one(rng):
+    trace, model = cases.unvisited_tail(rng, side=1)
+    view = diagnose(trace, model).against_model
+    assert view.unvisited[:2] == (pytest.approx(3, abs=0.05), view.edges[-1])
+    assert abs(np.cumsum(view.model - np.diff(stats.norm(0, 3).cdf(view.edges)))).max() < 0.06
+
+
+def test_a_wrong_correlation_shows_the_pair(rng):
+    view = diagnose(*cases.correlation(rng)).against_model
+    assert sorted(view.names) == ["x[1]", "x[3]"]
+    np.testing.assert_allclose(
+        [*view.mean, *view.sd, view.correlation], [0, 0, 1, 1, 0.7], atol=0.05
+    )
+
+
+def test_the_chain_and_stretch_at_fault_are_marked(rng):
+    trace, _ = cases.stalled(rng)
+    found = diagnose(trace.isel(draw=slice(100, None)), None).trace
+    assert (found.marked, found.stretch, found.draws[0]) == ([1], (600, 849), 100)
+    assert diagnose(*cases.narrow_and_skewed(rng)).trace.marked == []
+    assert sorted(diagnose(*cases.many_chains(rng)).trace.marked) == [3, 9, 12, 20, 25, 30]
+
+
+def test_a_pass_says_what_was_tested_and_what_was_not(rng):
+    assert "tails were not tested" in words(az_nksd.plot_diagnosis(*cases.good(rng), alpha=STRICT))
+    figure = az_nksd.plot_diagnosis(*cases.good_with_a_model(rng), alpha=STRICT, search=7)
+    assert "4 chains of 1000 draws" in words(figure)
+    assert "from 7 starts" in words(figure)
+
+
+def test_a_pass_does_not_hide_a_low_ess(rng):
+    figure = az_nksd.plot_diagnosis(normal_trace(rng.normal(size=(2, 120, 1))), alpha=STRICT)
+    assert figure.get_suptitle().startswith("Pass")
+    assert "below 400" in words(figure)
+
+
+@pytest.mark.parametrize("case", [cases.missed_mode, cases.unvisited_tail])
+def test_stored_scores_on_dask_show_the_same(case, rng):
+    trace, model = case(rng)
+    stored = az_nksd.add_scores(trace, model).chunk(draw=500)
+    expected, found = diagnose(trace, model).against_model, diagnose(stored, None).against_model
+    np.testing.assert_allclose(found.model, expected.model, atol=1e-9)
+
+
+def test_a_selection_keeps_its_names(rng):
+    trace, _ = cases.shifted_chain(rng)
+    figure = az_nksd.plot_diagnosis(trace, coords={"x_dim_0": [1, 3], "chain": [1, 2, 3]})
+    assert "chain[2] (mismatch): worst is x[3]" in figure.get_suptitle()
+    assert figure.axes[1].get_ylabel() == figure.axes[2].get_xlabel() == "x[3]"
