@@ -8,7 +8,7 @@ PYTEST_ARGS ?= -n 2 --dist loadfile
 .PHONY: demo test test-floors test-pymc5 lint docs package
 
 demo: $(VENV)-demo/installed
-	$(VENV)-demo/bin/python examples/advi_against_nuts.py
+	$(VENV)-demo/bin/python examples/wrong_mode.py
 
 test: $(VENV)-test/installed
 	$(VENV)-test/bin/python -m pytest $(PYTEST_ARGS)

@@ -1,4 +1,4 @@
-"""Hierarchical models, on the public data in ``data/`` or on simulated data."""
+"""Hierarchical models, on the public data in ``examples/data/`` or on simulated data."""
 
 from collections.abc import Callable
 from functools import partial
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parents[1] / "examples" / "data"
 SCHOOL_EFFECTS = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
 SCHOOL_ERRORS = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
 

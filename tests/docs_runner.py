@@ -1,6 +1,6 @@
 """Runs the code blocks of a Markdown page in order, in the current folder.
 
-``python -m tests.docs_runner`` runs every page, and rewrites the outputs and plots that it shows.
+``python -m tests.docs_runner`` runs every page, or those that it is given, and rewrites the outputs and plots that it shows.
 """
 
 import contextlib
@@ -17,12 +17,15 @@ import matplotlib.pyplot as plt
 from tests.helpers import ROOT
 
 PAGES = sorted((ROOT / "docs").glob("*.md"))
+TUTORIALS = [page for page in PAGES if page.name.startswith("tutorial")]
+"""They sample, so their digits differ between machines."""
 BLOCK = re.compile(r"^```(python|sh|text)\n(.*?)^```$", re.DOTALL | re.MULTILINE)
 
 
-def run_page(page, images=Path()):
+def run_page(page, images=Path(), names=None):
     """Give the page with each text block replaced by what the code before it printed."""
-    names, printed, figures = {}, [""], []
+    names, printed, figures = {} if names is None else names, [""], []
+    Path("examples").symlink_to(ROOT / "examples")
 
     def run(match):
         kind, code = match.groups()
@@ -46,7 +49,7 @@ def run_page(page, images=Path()):
 
 
 if __name__ == "__main__":
-    for page in PAGES:
+    for page in [Path(name).resolve() for name in sys.argv[1:]] or PAGES:
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
             if BLOCK.search(page.read_text()):
                 page.write_text(run_page(page, ROOT / "docs" / "images"))

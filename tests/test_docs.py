@@ -4,9 +4,10 @@ from importlib.metadata import version
 import numpy as np
 import pytest
 
+import arviz_nksd as az_nksd
 from arviz_nksd.reporting.wording import REASONS
-from tests.docs_runner import BLOCK, PAGES, run_page
-from tests.helpers import ROOT
+from tests.docs_runner import BLOCK, PAGES, TUTORIALS, run_page
+from tests.helpers import ROOT, verdicts
 
 NUMBER = re.compile(r"-?\d+(?:\.\d+)?(?:e-?\d+)?")
 
@@ -20,7 +21,9 @@ def numbers(text):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.stem
+    "page",
+    [p for p in PAGES if BLOCK.search(p.read_text()) and p not in TUTORIALS],
+    ids=lambda page: page.stem,
 )
 def test_the_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -31,6 +34,23 @@ def test_the_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatc
     # The pages show the newer stack. The older has other bundled traces, and other random streams.
     if "import pymc" not in shown or int(version("pymc").split(".")[0]) >= 6:
         np.testing.assert_allclose(numbers(printed), numbers(shown), rtol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("name", "trace", "model", "said"),
+    [
+        ("advi", "advi", "model", "worst is log(spread)"),
+        ("eight-schools", "idata", "centred", "of the posterior lies below tau"),
+        ("wrong-mode", "guessed", "model", "lies in a mode (period near 11"),
+    ],
+)
+def test_a_tutorial_goes_from_its_fault_to_a_cure(name, trace, model, said, tmp_path, monkeypatch):
+    pytest.importorskip("pymc", minversion="6", reason="one stack, to keep the tests short")
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    run_page(ROOT / "docs" / f"tutorial-{name}.md", names=names)
+    assert said in " ".join(az_nksd.check(names[trace], names[model]).reasons)
+    assert set(verdicts(names["cured"], names["model"])) == {"pass"}
 
 
 def test_every_reason_has_an_entry():

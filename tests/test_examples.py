@@ -28,6 +28,14 @@ def test_advi_against_nuts(tmp_path):
     assert (tmp_path / "trajectory.png").exists()
 
 
+def test_the_demo(tmp_path):
+    guessed, cured = run("wrong_mode.py", tmp_path).split("Started again")
+    assert "missed mode: over 99.99% of the posterior" in guessed
+    assert float(re.search(r"r_hat +\w+ +(\S+)", guessed).group(1)) < 1.02
+    assert float(re.search(r"stein +\w+ +(\S+)", cured).group(1)) > 0.001
+    assert (tmp_path / "diagnosis.png").exists()
+
+
 def test_langevin_step_size(tmp_path):
     ranking = re.findall(r"^step (\S+) +\d ", run("langevin_step_size.py", tmp_path), re.MULTILINE)
     assert ranking[0] == "0.3"

@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from arviz_nksd.adapters.constrained import constrained_layouts
 from arviz_nksd.adapters.models.interface import DISCRETE, MOVABLE, Model
+from arviz_nksd.adapters.own_scale import in_own_terms
 from arviz_nksd.adapters.scored import SCORELESS, ScoredTrace
 from arviz_nksd.adapters.traces.trace import Trace
 from arviz_nksd.core.draws.excerpt import Draws, load_every
@@ -148,7 +148,7 @@ def _described(
 ) -> MoveRecord:
     modes = []
     for mode, centre in zip(record.modes, centres, strict=True):
-        places = [_in_own_terms(scored, centre[None], column) for column in mode.columns[:2]]
+        places = [in_own_terms(scored, centre[None], column) for column in mode.columns[:2]]
         where = ", ".join(f"{name} near {_round(values[0])}" for name, values in places)
         modes.append(mode._replace(where=where))
     tails = tuple(_described_tail(scored, tail, draws) for tail in record.tails)
@@ -167,16 +167,5 @@ def _described_tail(scored: ScoredTrace, tail: Tail, draws: Draws) -> Tail:
         return tail._replace(name=variable.spoken(element, beside_value=True), values=tail.cuts)
     points = np.tile(draws.points[0, 0], (len(tail.cuts), 1))
     points[:, tail.column] = tail.cuts
-    name, values = _in_own_terms(scored, points, tail.column)
+    name, values = in_own_terms(scored, points, tail.column)
     return tail._replace(name=name, values=values)
-
-
-def _in_own_terms(scored: ScoredTrace, points: Floats, column: int) -> tuple[str, Floats]:
-    """Name a coordinate and give its values, on the variable's own scale if it has an element."""
-    variable, element = scored.locate_column(column)
-    if variable.value_name != variable.name and scored.model is not None:
-        layout = constrained_layouts(scored.model, scored.trace, points[0])[variable.name]
-        if layout.shape == variable.layout.shape:
-            values = scored.model.constrain(points)[variable.name].reshape(len(points), -1)
-            return layout.label(variable.name, element), values[:, element]
-    return variable.spoken(element, beside_value=True), points[:, column]

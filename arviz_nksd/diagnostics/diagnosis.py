@@ -7,6 +7,7 @@ import xarray as xr
 
 from arviz_nksd.adapters.load import Request
 from arviz_nksd.adapters.moves import divergent_draws
+from arviz_nksd.adapters.own_scale import on_an_axis
 from arviz_nksd.core.draws.arrays import as_floats
 from arviz_nksd.diagnostics.assessment import Assessment, assess
 from arviz_nksd.diagnostics.check import classical_findings
@@ -15,7 +16,6 @@ from arviz_nksd.diagnostics.culprit import Culprit, find_culprit
 from arviz_nksd.diagnostics.model_view import (
     Marginal,
     Pair,
-    column_name,
     column_values,
     model_view,
 )
@@ -123,10 +123,11 @@ def _tested(assessment: Assessment) -> Tested:
 def _trace_view(assessment: Assessment, culprit: Culprit) -> TraceView:
     scored = assessment.scored
     [column, *_] = culprit.columns or [_slowest_column(assessment)]
-    values, divergent = column_values(scored, column), divergent_draws(scored.trace)
+    name, values = on_an_axis(scored, column, column_values(scored, column))
+    divergent = divergent_draws(scored.trace)
     facts = {} if culprit.finding is None else culprit.finding.facts
     return TraceView(
-        name=column_name(scored, column),
+        name=name,
         draws=scored.trace.draw_numbers,
         values=values,
         chains=scored.chain_names,

@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from arviz_nksd.adapters.moves import posterior_of
+from arviz_nksd.adapters.own_scale import on_an_axis
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.core.draws.arrays import as_floats
 from arviz_nksd.core.estimates import marginals
@@ -73,13 +74,31 @@ def model_view(assessment: Assessment, culprit: Culprit) -> Marginal | Pair | No
     if culprit.finding is None or not culprit.columns:
         return None
     view, cause, facts = _View(assessment, culprit), culprit.finding.cause, culprit.finding.facts
-    if cause == "unvisited tail":
-        return view.tail()
-    if "where" in facts:
-        return None if cause == "modes not weighed" else view.modes()
     if cause == "mismatch" and facts["fault"] == "correlation":
         return view.pair()
-    return view.measured() if cause in ("mismatch", "stalled") else None
+    marginal = None
+    if cause == "unvisited tail":
+        marginal = view.tail()
+    elif "where" in facts and cause != "modes not weighed":
+        marginal = view.modes()
+    elif cause in ("mismatch", "stalled"):
+        marginal = view.measured()
+    return marginal and _for_its_axis(marginal, assessment.scored, culprit.columns[0])
+
+
+def _for_its_axis(view: Marginal, scored: ScoredTrace, column: int) -> Marginal:
+    name, edges = on_an_axis(scored, column, view.edges)
+
+    def moved(place: float) -> float:
+        return float(np.interp(place, view.edges, edges))
+
+    unvisited = view.unvisited
+    return view._replace(
+        name=name,
+        edges=edges,
+        modes=tuple((moved(centre), mass) for centre, mass in view.modes),
+        unvisited=unvisited and (moved(unvisited[0]), moved(unvisited[1]), unvisited[2]),
+    )
 
 
 class _View:

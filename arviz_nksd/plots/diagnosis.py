@@ -73,6 +73,9 @@ def plot_diagnosis(
     if found.trajectory is not None:
         labels = [trace.chains[chain] for chain in named]
         draw_trajectory(axes[0], found.trajectory, legend_columns=2, named=labels)
+        if found.finding and "mass" in found.finding.facts:
+            corner = {"xy": (0.98, 0.98), "xycoords": "axes fraction", "ha": "right", "va": "top"}
+            axes[0].annotate(wording.BLIND_TO_MASS, fontsize="small", **corner)
     _draw_trace(axes[-2], trace, named)
     if found.against_model is None:
         _write_panel(axes[-1], _remarks(found))

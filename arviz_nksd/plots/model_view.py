@@ -34,15 +34,17 @@ def _draw_marginal(ax: "Axes", view: Marginal, label: str) -> None:
     marker = "o" if view.discrete else ""
     ax.plot(centres, masses, color=canvas.ink(), marker=marker, ms=4, label=SOURCES[view.source])
     top = max(view.draws.max(), masses.max())
+    low, high = view.edges.min(), view.edges.max()
     for centre, mass in view.modes:
-        height = masses[abs(centres - centre) < 3 * (centres[1] - centres[0])].max(initial=0)
-        ax.text(centre, height + 0.03 * top, percent(mass), ha="center", fontsize="small")
+        height = masses[np.argsort(abs(centres - centre))[:5]].max() + 0.03 * top
+        align = "left" if centre < (low + high) / 2 else "right"
+        ax.text(centre, height, percent(mass), ha=align, fontsize="small")
     if view.unvisited:
         edge, end, mass = view.unvisited
         label = f"no chain went here: about {percent(mass)}"
         ax.axvspan(edge, end, color=canvas.colour(1), alpha=0.2, linewidth=0, label=label)
     ax.set(xlabel=canvas.plain(view.name), ylabel="share in each bin")
-    ax.set(xlim=view.edges[[0, -1]], ylim=(0, 1.12 * top))
+    ax.set(xlim=(low, high), ylim=(0, 1.12 * top))
     ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     ax.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     ax.xaxis.set_major_locator(MaxNLocator(5, integer=view.discrete))

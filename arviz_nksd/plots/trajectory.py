@@ -143,7 +143,9 @@ def _band(ax: "Axes", x: Any, curve: xr.Dataset, start: float = -np.inf) -> None
         x = shown
     if np.isfinite(ends[1]).any():
         label = None if BAND in ax.get_legend_handles_labels()[1] else BAND
-        ax.fill_between(x, *ends, label=label, color=canvas.ink(), alpha=0.12, linewidth=0)
+        ax.fill_between(
+            x, ends[0], ends[1], label=label, color=canvas.ink(), alpha=0.12, linewidth=0
+        )
 
 
 def _curve(ax: "Axes", x: Any, curve: xr.Dataset, judged: int, **style: Any) -> None:

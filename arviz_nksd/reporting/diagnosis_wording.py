@@ -16,6 +16,8 @@ SOURCES = {
     "moves": "model (weighed by moves)",
 }
 """How the posterior's curve was found."""
+BLIND_TO_MASS = "sees only where\nthe draws are"
+"""Of the KSD, when a mode or a tail is at fault."""
 
 
 def headline(verdict: Verdict, rows: Sequence[str], finding: Finding | None) -> str:

@@ -6,7 +6,7 @@ from scipy import stats
 
 import arviz_nksd as az_nksd
 from arviz_nksd.diagnostics.diagnosis import diagnosis
-from tests.helpers import STRICT, normal_trace
+from tests.helpers import STRICT, normal_trace, tree
 from tests.plots import cases
 
 HEADLINES = {
@@ -118,6 +118,18 @@ def test_stored_scores_on_dask_show_the_same(case, rng):
     stored = az_nksd.add_scores(trace, model).chunk(draw=500)
     expected, found = diagnose(trace, model).against_model, diagnose(stored, None).against_model
     np.testing.assert_allclose(found.model, expected.model, atol=1e-9)
+
+
+def test_a_transform_with_no_familiar_name_is_undone(on_numpy, rng):
+    import pymc as pm
+
+    with pm.Model() as model:
+        pm.Uniform("b", 0, 1 + pm.Uniform("a", 8, 14))
+    a = rng.uniform(8, 14, size=(2, 200))
+    trace = tree(a=a, b=rng.uniform(0, 1 + a))
+    own, dependent = (diagnosis(trace, model, STRICT, 0, var_names=name).trace for name in "ab")
+    assert (own.name, dependent.name) == ("a", "transformed b")
+    np.testing.assert_allclose(own.values, a, atol=1e-3)
 
 
 def test_a_selection_keeps_its_names(rng):
