@@ -181,8 +181,8 @@ def measure_hard(name: str) -> list[Any]:
 if __name__ == "__main__":
     args = study.arguments(__doc__, parts=("plain", "hard"))
     if "plain" in args.only:
-        header = ["target", "sampler", "draws", "d", *HEADER]
+        header = ["posterior", "sampler", "draws", "d", *HEADER]
         study.publish("false alarms", header, study.on_all_cores(measure, SETTINGS), args.write)
     if "hard" in args.only:
         rows = study.on_all_cores(measure_hard, list(HARD))
-        study.publish("hard targets", ["target", "runs", *HEADER[2:-1]], rows, args.write)
+        study.publish("hard targets", ["posterior", "runs", *HEADER[2:-1]], rows, args.write)

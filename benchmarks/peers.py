@@ -16,6 +16,7 @@ from benchmarks.faults import against_normal
 from benchmarks.targets import Array, autoregressive
 from benchmarks.timing import race, show
 
+PEER = "stein-thinning"
 SAME = {"kernel": az_nksd.IMQ(1.0), "precondition": "none"}
 rng = np.random.default_rng(0)
 
@@ -26,10 +27,11 @@ def cumulative(x: Array, s: Array, c: float = 1.0) -> Array:
     return stein.ksd(lambda i, j: vfk0_imq(x[i], x[j], s[i], s[j], identity, c**2), len(x))
 
 
-def row(task: str, own: Any, peer: Any, target: int, rounds: int) -> list[Any]:
-    """Race two calls."""
-    times = race(own, peer, rounds=rounds)
-    return [task, *map(show, times), f"{times[1] / times[0]:,.1f}", target]
+def row(task: str, own: Any, peers: dict[str, Any], rounds: int) -> list[str]:
+    """Race our call against those of some peers."""
+    *theirs, ours = race(*peers.values(), own, rounds=rounds)
+    ratios = [f"{name}: {time / ours:,.1f}" for name, time in zip(peers, theirs, strict=True)]
+    return [task, show(ours), "; ".join(ratios)]
 
 
 def speeds() -> list[list[Any]]:
@@ -49,13 +51,12 @@ def speeds() -> list[list[Any]]:
     their_thin = partial(thinning.thin, x, -x, 100, standardize=False)
     np.testing.assert_array_equal(own_thin()["posterior/source_draw"], their_thin())
     curve = partial(az_nksd.trajectory, trace)
+    # JAX stays busy for a while after a call, so ours must not come right after it.
+    exact_peers = {"coreax under `jax.jit`": with_jax, PEER: partial(cumulative, few, -few)}
     return [
-        row("trajectory, 20,000 x 10, stein-thinning", curve, partial(cumulative, x, -x), 500, 3),
-        row(
-            "V-statistic, 4,000 x 10, stein-thinning", exact, partial(cumulative, few, -few), 10, 3
-        ),
-        row("V-statistic, 4,000 x 10, coreax under `jax.jit`", exact, with_jax, 1, 3),
-        row("thin 20,000 x 10 to 100, stein-thinning", own_thin, their_thin, 5, 7),
+        row("trajectory, 20,000 x 10", curve, {PEER: partial(cumulative, x, -x)}, rounds=1),
+        row("thin 20,000 x 10 to 100", own_thin, {PEER: their_thin}, rounds=7),
+        row("V-statistic, 4,000 x 10", exact, exact_peers, rounds=3),
     ]
 
 
@@ -75,7 +76,7 @@ def trajectory_error() -> list[list[str]]:
 if __name__ == "__main__":
     write = study.arguments(__doc__).write
     study.publish(
-        "peers", ["task and peer", "ours", "peer", "peer / ours", "target"], speeds(), write
+        "peers", ["task", "ours", "peer / ours"], speeds(), write
     )
     header = ["AR(0.5) draws", "ours / exact, over t", "at the end"]
     study.publish("trajectory error", header, trajectory_error(), write)

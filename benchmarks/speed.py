@@ -1,6 +1,9 @@
 """Speed on arrays and stored scores: against dense NumPy, the floor, ArviZ, and with size."""
 
 import math
+import os
+import subprocess
+import sys
 from functools import partial
 from typing import Any
 
@@ -14,6 +17,13 @@ from benchmarks import study
 from benchmarks.targets import Array
 from benchmarks.timing import race, show
 
+AVX2 = {
+    "OPENBLAS_CORETYPE": "Haswell",
+    "NUMBA_CPU_NAME": "haswell",
+    "NUMBA_CPU_FEATURES": "+avx2,+fma,+bmi2",
+    "NPY_DISABLE_CPU_FEATURES": "X86_V4 AVX512_ICL AVX512_SPR",
+}
+SUFFIX = ", AVX2" if AVX2.items() <= os.environ.items() else ""
 rng = np.random.default_rng(0)
 ours = partial(az_nksd.ksd_test, precondition="none", n_bootstrap=500, progressbar=False)
 
@@ -49,39 +59,51 @@ def floor(x: Array, s: Array, height: int) -> None:
 def against_dense(write: bool) -> None:
     """Time `ksd_test` against dense NumPy and the floor."""
     rows = []
-    for n, dim, target in ((5000, 10, 8), (4000, 100, 3), (40_000, 10, 20), (200_000, 10, None)):
+    for n, dim in ((5000, 10), (4000, 100), (40_000, 10)):
         x = rng.standard_normal((n, dim))
         floors = [partial(floor, x, -x, height) for height in (32, 128)]
-        others = [partial(dense, x, -x), partial(ours, x, -x, null="independent")] if target else []
-        own, *times = race(partial(ours, x, -x), *floors, *others)
-        row = [f"{n:,} x {dim}", show(own), f"{own / min(times[:2]):.2f}"]
-        ratios = [f"{times[2] / own:.1f}", target, f"{times[2] / times[3]:.1f}"] if target else []
-        rows.append(row + (ratios or [""] * 3))
-    header = [
-        "draws x d",
-        "ours",
-        "ours / floor",
-        "dense / ours",
-        "target",
-        "dense / paper's signs",
-    ]
-    study.publish("dense", header, rows, write)
+        own, *least, theirs = race(partial(ours, x, -x), *floors, partial(dense, x, -x))
+        rows.append([f"{n:,} x {dim}", show(own), f"{own / min(least):.2f}", f"{theirs / own:.1f}"])
+    header = ["draws x d", "ours", "ours / floor", "dense / ours"]
+    study.publish(f"dense{SUFFIX}", header, rows, write)
+
+
+def paper_settings(write: bool) -> None:
+    """Time the paper's kernels and signs against the default."""
+    x = rng.standard_normal((40_000, 10))
+    settings = {
+        "default": {},
+        "Gaussian kernel": {"kernel": az_nksd.Gaussian()},
+        "IMQ exponent 32.8": {"kernel": az_nksd.IMQ(8.0, beta=32.8)},
+        "IMQ exponent 64": {"kernel": az_nksd.IMQ(8.0, beta=64)},
+        "a sign for each draw": {"null": "independent"},
+    }
+    times = race(*(partial(ours, x, -x, **options) for options in settings.values()), rounds=11)
+    rows = [[name, f"{t / times[0]:.2f}"] for name, t in zip(settings, times, strict=True)]
+    study.publish(f"paper settings{SUFFIX}", ["setting", "time / default"], rows[1:], write)
+
+
+def without_avx512(write: bool) -> None:
+    """Run `against_dense` and `paper_settings` in a process whose libraries keep to AVX2."""
+    command = [sys.executable, "-m", "benchmarks.speed", "--only", "dense", "paper"]
+    subprocess.run([*command, *["--write"] * write], env=os.environ | AVX2, check=True)
 
 
 def against_arviz(write: bool) -> None:
-    """Time `summary` with stored scores against ``az.summary``."""
+    """Time `summary` and `check` with stored scores against ``az.summary``."""
     rows = []
     for dim in (10, 100, 1000):
         x = rng.standard_normal((4, 1000, dim))
         good, bad = az_nksd.from_arrays(x, -x), az_nksd.from_arrays(1.2 * x, -1.2 * x)
-        calls = (
+        theirs, *own = race(
             partial(az.summary, good),
             partial(az_nksd.summary, good),
             partial(az_nksd.summary, bad),
+            partial(az_nksd.check, good),
+            rounds=3,
         )
-        theirs, passing, failing = race(*calls, rounds=5)
-        rows.append([dim, show(theirs), f"{passing / theirs:.2f}", f"{failing / theirs:.2f}"])
-    header = ["parameters", "`az.summary`", "ours / that, passing", "ours / that, failing"]
+        rows.append([dim, show(theirs), *(f"{time / theirs:.2f}" for time in own)])
+    header = ["parameters", "`az.summary`", "`summary`, passing", "`summary`, failing", "`check`"]
     study.publish("arviz", header, rows, write)
 
 
@@ -93,18 +115,18 @@ def growth(write: bool) -> None:
         return partial(az_nksd.summary, az_nksd.from_arrays(x, -x), progressbar=False)
 
     rows = []
-    for small, large, limit in (
-        ((10_000, 10), (100_000, 10), 10**1.5),
-        ((100_000, 10), (1_000_000, 10), 10**1.5),
-        ((4000, 300), (4000, 3000), 10),
-        ((4000, 2000), (4000, 20_000), 10),
+    for small, large in (
+        ((10_000, 10), (100_000, 10)),
+        ((100_000, 10), (1_000_000, 10)),
+        ((4000, 300), (4000, 3000)),
+        ((4000, 2000), (4000, 20_000)),
     ):
         times = race(trace(*small), trace(*large), rounds=3)
         sizes = [
             f"{n:,} x {dim:,}: {show(t)}" for (n, dim), t in zip((small, large), times, strict=True)
         ]
-        rows.append([*sizes, f"{times[1] / times[0]:.1f}", f"{limit:.1f}"])
-    study.publish("growth", ["from", "to", "ratio", "target"], rows, write)
+        rows.append([*sizes, f"{times[1] / times[0]:.1f}"])
+    study.publish("growth", ["from", "to", "ratio"], rows, write)
 
 
 def runtime_plot(write: bool) -> None:
@@ -129,7 +151,14 @@ def runtime_plot(write: bool) -> None:
     figure.savefig(study.DOCS / "images" / "runtime.png" if write else "runtime.png", dpi=110)
 
 
-PARTS = {"dense": against_dense, "arviz": against_arviz, "growth": growth, "plot": runtime_plot}
+PARTS = {
+    "dense": against_dense,
+    "paper": paper_settings,
+    "avx2": without_avx512,
+    "arviz": against_arviz,
+    "growth": growth,
+    "plot": runtime_plot,
+}
 
 if __name__ == "__main__":
     args = study.arguments(__doc__, parts=PARTS)

@@ -14,7 +14,7 @@ import numpy as np
 from benchmarks import study
 from benchmarks.timing import seconds, show
 
-NAMES = ("eight_schools", "kidiq", "earnings", "arK", "gp_regr", "logistic 5,000 x 25")
+NAMES = ("eight_schools", "kidiq", "earnings", "arK", "gp_regr", "radon", "logistic 5,000 x 25")
 WARM_RUNS = 1
 
 
@@ -22,10 +22,13 @@ def build(folder: Path, name: str) -> Any:
     """Build a model from posteriordb, or the logistic regression."""
     import pymc as pm
 
+    from benchmarks.hierarchical import radon
     from benchmarks.posteriors import POSTERIORS, build_model
 
     if name in POSTERIORS:
         return build_model(folder, name)
+    if name == "radon":
+        return radon()
     rng = np.random.default_rng(0)
     x = rng.standard_normal((5000, 25))
     y = rng.logistic(x @ rng.normal(0, 0.3, 25)) > 0

@@ -1,6 +1,7 @@
 """Runs the code blocks of a Markdown page in order, in the current folder.
 
-``python -m tests.docs_runner`` runs every page, or those that it is given, and rewrites the outputs and plots that it shows.
+``python -m tests.docs_runner`` runs every page, or those that it is given, and rewrites the outputs
+and plots that they show.
 """
 
 import contextlib
