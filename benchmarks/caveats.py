@@ -89,22 +89,22 @@ class Setting(NamedTuple):
 
 SETTINGS = {
     "shared 0.99, 4x1000, d=3": Setting(_normal(shared_seed, (4, 1000, 3), 0.99), 150),
-    "shared 0.3, 4x1000, d=3": Setting(_normal(shared_seed, (4, 1000, 3), 0.3), 60),
+    "shared 0.3, 4x1000, d=3": Setting(_normal(shared_seed, (4, 1000, 3), 0.3), 100),
     "shared 0.99, AR(0.8), 4x1000, d=50": Setting(
-        _normal(shared_seed, (4, 1000, 50), 0.99, 0.8), 30
+        _normal(shared_seed, (4, 1000, 50), 0.99, 0.8), 100
     ),
-    "ensemble, 16x2000, d=3": Setting(_correct("Gaussian", "ensemble", (16, 2000, 3)), 15),
-    "AR(0.8), 4x1000, d=100": Setting(_correct("Gaussian", "AR(0.8)", (4, 1000, 100)), 20),
-    "AR(0.8), 1x1000, d=500": Setting(_correct("Gaussian", "AR(0.8)", (1, 1000, 500)), 20),
-    "MALA, banana, 4x1000, d=10": Setting(_correct("banana", "MALA", (4, 1000, 10)), 40),
-    "AR(0.5), last 100 stuck": Setting(_normal(stalled, 100), 30),
-    "Metropolis, last 200 stuck": Setting(_normal(stalled, 200, "Metropolis"), 20),
-    "1 of 200 with an ESS of 5 a chain": Setting(_normal(one_slow, 200), 20),
+    "ensemble, 16x2000, d=3": Setting(_correct("Gaussian", "ensemble", (16, 2000, 3)), 100),
+    "AR(0.8), 4x1000, d=100": Setting(_correct("Gaussian", "AR(0.8)", (4, 1000, 100)), 100),
+    "AR(0.8), 1x1000, d=500": Setting(_correct("Gaussian", "AR(0.8)", (1, 1000, 500)), 100),
+    "MALA, banana, 4x1000, d=10": Setting(_correct("banana", "MALA", (4, 1000, 10)), 100),
+    "AR(0.5), last 100 stuck": Setting(_normal(stalled, 100), 100),
+    "Metropolis, last 200 stuck": Setting(_normal(stalled, 200, "Metropolis"), 100),
+    "1 of 200 with an ESS of 5 a chain": Setting(_normal(one_slow, 200), 100),
 }
 WIDE = {
-    "mean-field, 4x1000, d=1,000": Setting(lambda rng: paired(rng, (4, 1000, 1000), True), 20),
-    "exact, 4x250, d=400": Setting(lambda rng: paired(rng, (4, 250, 400), False), 60),
-    "mean-field, 4x1000, d=5,000": Setting(lambda rng: paired(rng, (4, 1000, 5000), True), 10),
+    "mean-field, 4x1000, d=1,000": Setting(lambda rng: paired(rng, (4, 1000, 1000), True), 80),
+    "exact, 4x250, d=400": Setting(lambda rng: paired(rng, (4, 250, 400), False), 100),
+    "mean-field, 4x1000, d=5,000": Setting(lambda rng: paired(rng, (4, 1000, 5000), True), 80),
 }
 
 
