@@ -38,7 +38,8 @@ def test_signed_sums_are_the_matrix_product(size, width, replicates, start):
     rng = np.random.default_rng(size)
     signs, rows = markov_signs(replicates, start + size, 0.5, rng), slice(start, start + size)
     values = rng.normal(size=(size, width))
-    np.testing.assert_allclose(signs.times(rows, values), signs[rows] @ values, atol=1e-12)
+    found = signs.times(start, np.array_split(values, min(size, 3)), width)
+    np.testing.assert_allclose(found, signs[rows] @ values, atol=1e-12)
 
 
 @pytest.mark.parametrize("shape", [(4, 1000), (2, 8), (3, 9), (2, 11), (2, 12), (5, 37), (8, 201)])

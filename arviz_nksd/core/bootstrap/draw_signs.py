@@ -2,10 +2,11 @@
 
 The sums use tables, in the manner of the "four Russians" (Arlazarov, Dinic, Kronrod and Faradzev,
 1970): a few draws have so few subsets that each subset is summed once, and every pattern looks its
-own up. That is as quick as a matrix product in single precision, whose rounding the inverse of the
-landmarks' kernel would magnify.
+own up. That is quicker than a matrix product even in single precision, whose rounding the inverse
+of the landmarks' kernel would magnify.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,15 +15,15 @@ import numpy as np
 from arviz_nksd.runtime.jit import jit
 from arviz_nksd.runtime.limits import require_memory
 from arviz_nksd.runtime.types import Floats
+from arviz_nksd.runtime.vectors import WIDTH, add_vectors, aligned_zeros
 
 _SIGNS_PER_BATCH = 2**17
 """Drawn at once. More would save calls, and leave the cache."""
-_DRAWS_IN_TABLE = 6
-"""One more saves each pattern a seventh of its work, and doubles that of making the table."""
-_TABLES = 8
-"""Read in one pass over the sums. `_add_looked_up` spells them out."""
-_COLUMNS = 128
-"""Most in a table. More would save loop overhead, until the tables leave the second-level cache."""
+_DRAWS_IN_TABLE, _TABLES = 5, 6
+"""The tables that are read together. More or larger ones would leave the first-level cache."""
+_GROUP = _DRAWS_IN_TABLE * _TABLES
+BATCH_ROWS = 8 * _GROUP
+"""A good number of draws to give `DrawSigns.times` at once."""
 
 
 @dataclass(frozen=True)
@@ -34,25 +35,31 @@ class DrawSigns:
 
     def __getitem__(self, rows: slice) -> Floats:
         """Give the signs of some draws: (pattern, draw)."""
-        return (1.0 - 2.0 * self._minus(rows)).T
+        return (1.0 - 2.0 * np.unpackbits(self.bits[rows], axis=1, count=self.patterns)).T
 
-    def times(self, rows: slice, values: Floats) -> Floats:
-        """Give ``self[rows] @ values``."""
-        size, width = values.shape
-        strips = -(-width // _COLUMNS)
-        columns = 8 * -(-width // (8 * strips))
-        tables = _TABLES * -(-size // (_TABLES * _DRAWS_IN_TABLE))
-        minus = np.zeros((tables * _DRAWS_IN_TABLE, self.patterns), dtype=np.uint8)
-        minus[:size] = self._minus(rows)
-        subsets = np.bitwise_or.reduce(
-            [minus[place::_DRAWS_IN_TABLE] << place for place in range(_DRAWS_IN_TABLE)]
-        )
-        sums = np.zeros((strips, self.patterns, columns))
-        _add_signed(subsets, np.ascontiguousarray(values), sums)
-        return np.concatenate(sums, axis=1)[:, :width]
+    def times(self, start: int, batches: Iterable[Floats], columns: int) -> Floats:
+        """Multiply the signs of the draws from `start` on by a matrix, given in batches of rows."""
+        strips = -(-columns // WIDTH)
+        of_plus = aligned_zeros(strips * self.patterns * WIDTH)
+        tables = aligned_zeros((_TABLES << _DRAWS_IN_TABLE) * WIDTH)
+        for batch in batches:
+            padded = np.zeros((_GROUP * -(-len(batch) // _GROUP), strips * WIDTH))
+            padded[: len(batch), :columns] = batch
+            _add_subsets(self._entries(start, len(batch)), padded, tables, of_plus)
+            start += len(batch)
+        sums = of_plus.reshape(strips, self.patterns, WIDTH).swapaxes(0, 1)
+        sums -= sums[0] / 2
+        return 2 * sums.reshape(self.patterns, -1)[:, :columns]
 
-    def _minus(self, rows: slice) -> Any:
-        return np.unpackbits(self.bits[rows], axis=1, count=self.patterns)
+    def _entries(self, start: int, count: int) -> Any:
+        """(group, table, pattern): the entry that sums the draws whose sign is plus."""
+        plus = np.zeros((-(-count // _GROUP), _TABLES, _DRAWS_IN_TABLE, self.patterns), np.uint8)
+        bits = np.unpackbits(~self.bits[start : start + count], axis=1, count=self.patterns)
+        plus.reshape(-1, self.patterns)[:count] = bits
+        entries = np.arange(_TABLES, dtype=np.uint8)[:, None] << _DRAWS_IN_TABLE
+        for place in range(_DRAWS_IN_TABLE):
+            entries = entries + plus[:, :, place] * np.uint8(1 << place)
+        return entries
 
 
 def markov_signs(
@@ -60,48 +67,31 @@ def markov_signs(
 ) -> DrawSigns:
     """Give signs that flip from one draw to the next; a probability of 0.5 is independence."""
     require_memory("The bootstrap's signs", replicates * size / 8, "Lower n_bootstrap.")
-    bits = np.empty((size, replicates // 8 + 1), dtype=np.uint8)
-    batch = max(1, _SIGNS_PER_BATCH // replicates)
+    words = np.zeros((size, replicates // 64 + 1), dtype=np.uint64)
+    bits, batch = words.view(np.uint8), max(1, _SIGNS_PER_BATCH // replicates)
     for start in range(0, size, batch):
         shape = (min(batch, size - start), 1 + replicates)
         flips = rng.random(shape, dtype=np.float32) < flip_probability
         flips[:, 0] = False
-        bits[start : start + batch] = np.packbits(flips, axis=1)
-    return DrawSigns(np.bitwise_xor.accumulate(bits, axis=0, out=bits), 1 + replicates)
+        bits[start : start + batch, : replicates // 8 + 1] = np.packbits(flips, axis=1)
+    np.bitwise_xor.accumulate(words, axis=0, out=words)
+    return DrawSigns(bits, 1 + replicates)
 
 
 @jit
-def _add_signed(subsets: Any, values: Floats, sums: Floats) -> None:
-    """Add to `sums`, (strip, pattern, column). `subsets` has the minus signs: (table, pattern)."""
-    columns = sums.shape[2]
-    tables = np.zeros((_TABLES, 2**_DRAWS_IN_TABLE, columns))
-    for strip in range(len(sums)):
-        for first in range(0, len(subsets), _TABLES):
+def _add_subsets(entries: Any, values: Floats, tables: Floats, sums: Floats) -> None:
+    """Add each pattern's subset of the rows of `values` to `sums`: (strip, pattern, `WIDTH`)."""
+    strips, (groups, _, patterns) = values.shape[1] // WIDTH, entries.shape
+    for strip in range(strips):
+        for group in range(groups):
             for table in range(_TABLES):
-                top = (first + table) * _DRAWS_IN_TABLE
-                _fill_table(values, top, strip * columns, tables[table])
-            _add_looked_up(tables, subsets[first : first + _TABLES], sums[strip])
-
-
-@jit
-def _fill_table(values: Floats, top: int, left: int, table: Floats) -> None:
-    """Sum the rows from `top` under every pattern of signs. Rows past the end count as zero."""
-    right, rows = left + table.shape[1], min(_DRAWS_IN_TABLE, len(values) - top)
-    table[0] = 0.0
-    for place in range(rows):
-        row = values[top + place, left:right]
-        for subset in range(1 << place):
-            plus, minus = table[subset], table[subset + (1 << place)]
-            for j in range(len(row)):
-                minus[j] = plus[j] - row[j]
-                plus[j] += row[j]
-
-
-@jit
-def _add_looked_up(tables: Floats, subsets: Any, sums: Floats) -> None:
-    for pattern in range(len(sums)):
-        own, total = subsets[:, pattern], sums[pattern]
-        a, b, c, d = tables[0, own[0]], tables[1, own[1]], tables[2, own[2]], tables[3, own[3]]
-        e, f, g, h = tables[4, own[4]], tables[5, own[5]], tables[6, own[6]], tables[7, own[7]]
-        for j in range(len(total)):
-            total[j] += (a[j] + b[j]) + (c[j] + d[j]) + ((e[j] + f[j]) + (g[j] + h[j]))
+                empty = table << _DRAWS_IN_TABLE
+                for place in range(_DRAWS_IN_TABLE):
+                    draw = group * _GROUP + table * _DRAWS_IN_TABLE + place
+                    for subset in range(empty, empty + (1 << place)):
+                        with_draw = subset + (1 << place)
+                        add_vectors(tables, with_draw, subset, values, (draw * strips + strip,))
+            for p in range(patterns):
+                e, total = entries[group], strip * patterns + p
+                subsets = e[0, p], e[1, p], e[2, p], e[3, p], e[4, p], e[5, p]
+                add_vectors(sums, total, total, tables, subsets)

@@ -39,6 +39,7 @@ class Collector(NamedTuple):
     """Gets each result of `visit`, in the order of the draws, in the calling thread."""
     work: int
     """Rough cost of one draw, in multiply-adds."""
+    least_rows: int = PIECE_ROWS
 
 
 class Summer(Protocol):
@@ -92,7 +93,8 @@ def sweep(sample: Sample, *collectors: Collector) -> None:
     """
     _, length, dim = sample.shape
     work = sum(collector.work for collector in collectors)
-    rows = max(1, min(max(PIECE_WORK // work, PIECE_ROWS, dim), PIECE_ELEMENTS // dim))
+    least = max(dim, *(collector.least_rows for collector in collectors))
+    rows = max(1, min(max(PIECE_WORK // work, least), PIECE_ELEMENTS // dim))
     task = _ChunkTask(tuple(collector.visit for collector in collectors), length, rows)
     with ExitStack() as stack:
         if is_lazy(sample.draws):

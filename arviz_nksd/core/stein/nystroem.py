@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import lapack
 
-from arviz_nksd.core.bootstrap.draw_signs import DrawSigns
+from arviz_nksd.core.bootstrap.draw_signs import BATCH_ROWS, DrawSigns
 from arviz_nksd.core.draws.sample import Piece, Points, Sample
 from arviz_nksd.core.draws.sweep import Collector, segment_sums, sweep
 from arviz_nksd.core.stein.frame import KernelFrame
@@ -20,6 +20,9 @@ from arviz_nksd.runtime.types import Floats, Ints
 
 PIVOT_TOLERANCE = 1e-13
 """Landmarks that add less than this are dropped. Keeping them would only magnify rounding."""
+SIGNED_ROWS = 4000
+"""Draws in a piece, whose result has a row for every pattern. More would save handling those, and
+share the work among threads less evenly."""
 
 
 @dataclass(frozen=True)
@@ -85,12 +88,20 @@ class Nystroem:
             total[:, 0] += sums
 
         visit = partial(_signed_sums, self.summer, signs)
-        sweep(self.sample, Collector(visit, fold, work=self.summer.work + total.size))
+        rows = min(SIGNED_ROWS, max(self.sample.size // 4, BATCH_ROWS))
+        sweep(self.sample, Collector(visit, fold, work=self.summer.work, least_rows=rows))
         return (self.whiten(total)[0] ** 2).sum(axis=1)
 
 
 def _signed_sums(summer: KernelSums, signs: DrawSigns, piece: Piece) -> Floats:
-    return signs.times(piece.rows, summer(piece, np.arange(len(piece.draws)))[:, 0])
+    draws, scores = summer.frame.to_units(piece.draws, piece.scores)
+    labels, beta = np.arange(BATCH_ROWS), summer.frame.profile.beta
+    parts = (slice(start, start + BATCH_ROWS) for start in range(0, len(draws), BATCH_ROWS))
+    batches = (
+        stein_sums(draws[part], scores[part], labels[: len(draws[part])], summer.landmarks, beta)
+        for part in parts
+    )
+    return signs.times(piece.start, (batch[:, 0] for batch in batches), summer.landmarks.size)
 
 
 def _solve_root(gram: Floats, sums: Floats) -> Floats:
@@ -103,6 +114,7 @@ def _solve_root(gram: Floats, sums: Floats) -> Floats:
     gram *= scale
     gram *= scale[:, None]
     factor, pivots, rank, _ = lapack.dpstrf(gram.T, PIVOT_TOLERANCE, lower=1, overwrite_a=1)
-    factor, kept = factor[:rank, :rank], pivots[:rank] - 1
+    # Solving with the leading columns as they lie saves a copy of the factor.
+    kept = pivots[:rank] - 1
     scaled = (sums[:, kept] * scale[kept]).T
-    return solve_triangular(factor, scaled, lower=True, overwrite_b=True, check_finite=False).T
+    return lapack.dtrtrs(factor[:, :rank], scaled, lower=1, overwrite_b=1)[0].T

@@ -1,0 +1,48 @@
+"""Short vectors of doubles that compiled loops keep in registers, on any processor."""
+
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from arviz_nksd.runtime.types import Floats
+
+WIDTH = 16
+"""Doubles in a vector: two cache lines."""
+_CACHE_LINE = 64
+
+
+def aligned_zeros(size: int) -> Floats:
+    """Start an array on a cache line. A load that straddles two takes twice as long."""
+    spare = np.zeros(size + _CACHE_LINE // 8)
+    start = -spare.ctypes.data % _CACHE_LINE // 8
+    return spare[start : start + size]
+
+
+@intrinsic
+def add_vectors(_context: Any, target: Any, to: Any, start: Any, source: Any, terms: Any) -> Any:
+    """Set ``target[to] = target[start] + sum(source[term] for term in terms)``.
+
+    Both arrays are contiguous, and are counted in vectors. No index is checked. As a plain loop,
+    this would spend more on checking whether the arrays overlap than on the sum.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        vector = cgutils.ir.VectorType(cgutils.ir.DoubleType(), WIDTH)
+        own_values, own_to, own_start, other_values, indexes = arguments
+
+        def address(kind: Any, array: Any, index_kind: Any, index: Any) -> Any:
+            data = context.make_array(kind)(context, builder, array).data
+            index = context.cast(builder, index, index_kind, types.intp)
+            first = builder.gep(data, [builder.mul(index, index.type(WIDTH))])
+            return builder.bitcast(first, vector.as_pointer())
+
+        total = builder.load(address(target, own_values, start, own_start), align=8)
+        for kind, index in zip(terms, cgutils.unpack_tuple(builder, indexes), strict=True):
+            term = builder.load(address(source, other_values, kind, index), align=8)
+            total = builder.fadd(total, term)
+        builder.store(total, address(target, own_values, to, own_to), align=8)
+
+    return types.void(target, to, start, source, terms), generate
