@@ -75,8 +75,6 @@ def trajectory_error() -> list[list[str]]:
 
 if __name__ == "__main__":
     write = study.arguments(__doc__).write
-    study.publish(
-        "peers", ["task", "ours", "peer / ours"], speeds(), write
-    )
+    study.publish("peers", ["task", "ours", "peer / ours"], speeds(), write)
     header = ["AR(0.5) draws", "ours / exact, over t", "at the end"]
     study.publish("trajectory error", header, trajectory_error(), write)

@@ -9,7 +9,11 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def jit(function: Function) -> Function:
-    """Compile `function` on first use, releasing the GIL and keeping NaN and inf meaningful."""
+    """Compile `function` on first use, releasing the GIL and keeping NaN and inf meaningful.
+
+    Keep it to plain loops, and allocate in the caller: each NumPy function or array expression adds
+    up to a second to the first call after an install.
+    """
     options: dict[str, Any] = {
         "nogil": True,
         "error_model": "numpy",

@@ -25,24 +25,29 @@ def long_run_variances(series: Floats, sizes: Ints) -> Floats:
     Uses the initial monotone sequence of Geyer (1992), "Practical Markov Chain Monte Carlo".
     """
     centred = series - np.outer(sizes / sizes.sum(), series.sum(axis=0))
-    return _geyer(centred) / sizes.sum()
+    totals = -np.einsum("ij,ij->j", centred, centred)
+    for left in range(0, len(totals), _COLUMNS):
+        part = np.ascontiguousarray(centred[:, left : left + _COLUMNS])
+        pair, least = np.empty(part.shape[1]), np.full(part.shape[1], np.inf)
+        _add_pairs(part, pair, least, totals[left : left + _COLUMNS])
+    return np.maximum(totals, 0.0) / sizes.sum()
 
 
 @jit
-def _geyer(centred: Floats) -> Floats:
+def _add_pairs(centred: Floats, pair: Floats, least: Floats, totals: Floats) -> None:
+    """Add twice each pair of lags, capped by the `least` so far, until none is positive."""
     count, width = centred.shape
-    totals = np.zeros(width)
-    for left in range(0, width, _COLUMNS):
-        part, total = centred[:, left : left + _COLUMNS].copy(), totals[left : left + _COLUMNS]
-        total -= (part * part).sum(axis=0)
-        previous = np.full(len(total), np.inf)
-        for lag in range(0, count - 1, 2):
-            pair = part[count - 1] * part[count - 1 - lag]
-            for i in range(count - lag - 1):
-                for j in range(len(total)):
-                    pair[j] += part[i, j] * (part[i + lag, j] + part[i + lag + 1, j])
-            previous = np.where(pair > 0, np.minimum(pair, previous), 0.0)
-            if not previous.any():
-                break
-            total += 2 * previous
-    return np.maximum(totals, 0.0)
+    for lag in range(0, count - 1, 2):
+        for j in range(width):
+            pair[j] = centred[count - 1, j] * centred[count - 1 - lag, j]
+        for i in range(count - lag - 1):
+            for j in range(width):
+                pair[j] += centred[i, j] * (centred[i + lag, j] + centred[i + lag + 1, j])
+        positive = False
+        for j in range(width):
+            if not pair[j] >= least[j]:
+                least[j] = pair[j] if pair[j] > 0 else 0.0
+            totals[j] += 2 * least[j]
+            positive |= least[j] > 0
+        if not positive:
+            return

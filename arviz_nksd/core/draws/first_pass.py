@@ -99,9 +99,15 @@ def _measure_piece(
 ) -> _PieceMoments:
     draws, scores = piece.draws, piece.scores
     cell_span, labels = segment_labels(edges, piece.rows)
-    cells, high_order, lows, highs, bad_values = _accumulate(
-        draws, scores, origin[piece.chain], labels
-    )
+    dim = draws.shape[1]
+    cells = np.zeros((labels[-1] + 1, len(LowOrder._fields), dim))
+    high_order, bad_values = np.zeros((len(HighOrder._fields), dim)), np.zeros((2, dim))
+    lows, highs = np.full((2, dim), np.inf), np.full((2, dim), -np.inf)
+    _add_sums(draws, scores, origin[piece.chain], labels, cells, high_order)
+    for kind, values in enumerate((draws, scores)):
+        _add_range(values, lows[kind], highs[kind], bad_values[kind])
+    fingerprints = np.empty(len(draws), dtype=np.int64)
+    _hash_rows(draws.view(np.int64), fingerprints)
     bad_rows = np.zeros(2, dtype=int)
     if bad_values.any():
         accepted, finite = piece.status == Status.OK, np.isfinite(draws).all(axis=1)
@@ -120,7 +126,7 @@ def _measure_piece(
         bad_values=bad_values,
         bad_rows=bad_rows,
         status_counts=np.bincount(piece.status, minlength=len(Status)),
-        fingerprints=_fingerprints(draws.view(np.int64)),
+        fingerprints=fingerprints,
         products=[factors[name[0]].T @ factors[name[1]] for name in products],
         picked_places=places,
         picked=Points(draws, scores).take(rows[places] - piece.start),
@@ -128,13 +134,11 @@ def _measure_piece(
 
 
 @jit
-def _accumulate(
-    draws: Floats, scores: Floats, origin: Floats, labels: Ints
-) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+def _add_sums(
+    draws: Floats, scores: Floats, origin: Floats, labels: Ints, cells: Floats, high_order: Floats
+) -> None:
     """Sum over one piece. The inner loops are kept apart so that each vectorises."""
     dim = len(origin)
-    cells, high_order = np.zeros((labels[-1] + 1, 4, dim)), np.zeros((3, dim))
-    lows, highs, bad = np.full((2, dim), np.inf), np.full((2, dim), -np.inf), np.zeros((2, dim))
     for i in range(len(draws)):
         cell, draw, score = cells[labels[i]], draws[i], scores[i]
         for j in range(dim):
@@ -148,24 +152,24 @@ def _accumulate(
             high_order[_SS, j] += s * s
             high_order[_XSS, j] += x * s * s
             high_order[_XXSS, j] += x * s * x * s
-            bad[_DRAWS, j] += not abs(draw[j]) < np.inf
-            bad[_SCORES, j] += not abs(s) < np.inf
-        for j in range(dim):
-            lows[_DRAWS, j] = min(lows[_DRAWS, j], draw[j])
-            highs[_DRAWS, j] = max(highs[_DRAWS, j], draw[j])
-            lows[_SCORES, j] = min(lows[_SCORES, j], score[j])
-            highs[_SCORES, j] = max(highs[_SCORES, j], score[j])
-    return cells, high_order, lows, highs, bad
 
 
 @jit
-def _fingerprints(bits: Ints) -> Ints:
+def _add_range(values: Floats, lows: Floats, highs: Floats, bad: Floats) -> None:
+    for i in range(len(values)):
+        for j in range(len(bad)):
+            value = values[i, j]
+            bad[j] += not abs(value) < np.inf
+            lows[j] = value if value < lows[j] else lows[j]
+            highs[j] = value if value > highs[j] else highs[j]
+
+
+@jit
+def _hash_rows(bits: Ints, hashes: Ints) -> None:
     """Hash each row. Mixing first keeps mirrored or rounded draws from colliding."""
-    hashes = np.zeros(len(bits), dtype=np.int64)
     for i in range(len(bits)):
         total = 0
         for j in range(bits.shape[1]):
             mixed = ((bits[i, j] ^ (bits[i, j] >> 31)) + j) * 0x5851F42D4C957F2D
             total += mixed ^ (mixed >> 29)
         hashes[i] = total
-    return hashes

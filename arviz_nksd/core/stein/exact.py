@@ -68,7 +68,9 @@ class Exact:
 
         def part(rows: slice, columns: slice) -> Floats:
             tile = self._sums(rows, columns, np.arange(rows.stop - rows.start))
-            return np.einsum("ij,ij->i", signs.times(rows.start, [tile], tile.shape[1]), signs[columns])
+            return np.einsum(
+                "ij,ij->i", signs.times(rows.start, [tile], tile.shape[1]), signs[columns]
+            )
 
         totals = np.zeros(signs.patterns)
         for weight, values in self._triangle(part):

@@ -89,7 +89,8 @@ def median_rows(size: int) -> Ints:
 
 def median_distance(draws: Floats) -> float:
     """Give the median distance between distinct draws, or 1 if there are none."""
-    squares = _squared_distances(draws @ draws.T)
+    squares = np.empty(len(draws) * (len(draws) - 1) // 2)
+    squares = squares[: _list_squared_distances(draws @ draws.T, squares)]
     if not squares.size:
         return 1.0
     middle = squares.size // 2
@@ -99,12 +100,12 @@ def median_distance(draws: Floats) -> float:
 
 
 @jit
-def _squared_distances(gram: Floats) -> Floats:
-    """List the squared distances that are larger than rounding, each pair once."""
-    squares, count = np.empty(len(gram) * (len(gram) - 1) // 2), 0
+def _list_squared_distances(gram: Floats, squares: Floats) -> int:
+    """List those that are larger than rounding, each pair once, and count them."""
+    count = 0
     for i in range(len(gram)):
         for j in range(i):
             norms = gram[i, i] + gram[j, j]
             squares[count] = norms - 2 * gram[i, j]
             count += squares[count] > 1e-13 * norms
-    return squares[:count]
+    return count

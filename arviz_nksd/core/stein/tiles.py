@@ -67,8 +67,11 @@ def stein_sums(
     """
     panels, products, size = landmarks
     out = np.zeros((labels[-1] + 1, len(rates), products.shape[1]))
-    height = tile_rows(draws.shape[1])
-    _add_tiles(draws, scores, labels, panels, products, beta, np.array(rates), height, out)
+    own = np.einsum("ij,ij->i", draws, draws), np.einsum("ij,ij->i", draws, scores)
+    factors = draws, scores, draws + scores
+    tile = np.empty((3, min(tile_rows(draws.shape[1]), len(draws)), panels.shape[3]))
+    exponent = None if beta == 0.5 else beta  # So that the default compiles its own loop alone.
+    _add_tiles(factors, own, labels, panels, products, exponent, np.array(rates), tile, out)
     return out[:, :, :size]
 
 
@@ -90,30 +93,24 @@ def stein_diagonal(scores: Floats, beta: float) -> Floats:
 
 @jit
 def _add_tiles(
-    draws: Floats,
-    scores: Floats,
+    factors: tuple[Floats, Floats, Floats],
+    own: tuple[Floats, Floats],
     labels: Ints,
     panels: Floats,
     products: Floats,
-    beta: float,
+    beta: float | None,
     rates: Floats,
-    height: int,
+    tile: Floats,
     out: Floats,
 ) -> None:
-    size, dim = draws.shape
-    columns = panels.shape[3]
-    both = draws + scores
-    xx, xs = np.zeros(size), np.zeros(size)
-    for i in range(size):
-        for j in range(dim):
-            xx[i] += draws[i, j] * draws[i, j]
-            xs[i] += draws[i, j] * scores[i, j]
-    tile = np.empty((3, min(height, size), columns))
+    """`factors` are x, s and x + s, and `own` are x.x and x.s."""
+    (draws, scores, both), (xx, xs) = factors, own
+    (size, dim), (_, height, columns) = draws.shape, tile.shape
     for panel in range(len(panels)):
         left, right = panel * columns, (panel + 1) * columns
         yy, yt = products[0, left:right], products[1, left:right]
         for top in range(0, size, height):
-            rows = min(height, size - top)
+            rows = height if top + height < size else size - top
             xy, st, mixed = tile[0, :rows], tile[1, :rows], tile[2, :rows]
             np.dot(draws[top : top + rows], panels[panel, 0], xy)
             np.dot(scores[top : top + rows], panels[panel, 1], st)
@@ -134,12 +131,15 @@ def _add_row(
     offset: float,
     yy: Floats,
     yt: Floats,
-    beta: float,
+    beta: float | None,
     rate: float,
     total: Floats,
 ) -> None:
-    """Add one draw's Stein kernel to `total`. Each loop vectorises, so it calls no library."""
-    if beta == 0.5:
+    """Add one draw's Stein kernel to `total`. Each loop vectorises, so it calls no library.
+
+    A `beta` of None stands for 1/2.
+    """
+    if beta is None:
         for j in range(len(total)):
             u, drift = _geometry(xy[j], st[j], mixed[j], xx + yy[j], offset + yt[j], rate)
             inverse = 1.0 / (1.0 + u)
