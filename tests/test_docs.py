@@ -36,6 +36,7 @@ def test_the_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatc
         np.testing.assert_allclose(numbers(printed), numbers(shown), rtol=0.02)
 
 
+@pytest.mark.ci_on_newer
 @pytest.mark.parametrize(
     ("name", "trace", "model", "said"),
     [
@@ -45,7 +46,6 @@ def test_the_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatc
     ],
 )
 def test_a_tutorial_goes_from_its_fault_to_a_cure(name, trace, model, said, tmp_path, monkeypatch):
-    pytest.importorskip("pymc", minversion="6", reason="one stack, to keep the tests short")
     monkeypatch.chdir(tmp_path)
     names = {}
     run_page(ROOT / "docs" / f"tutorial-{name}.md", names=names)

@@ -20,6 +20,7 @@ def test_quick_start(tmp_path):
     assert p_value > 0.001
 
 
+@pytest.mark.ci_on_newer
 def test_advi_against_nuts(tmp_path):
     output = run("advi_against_nuts.py", tmp_path)
     nuts, advi = pooled_p_values(output)
@@ -28,6 +29,7 @@ def test_advi_against_nuts(tmp_path):
     assert (tmp_path / "trajectory.png").exists()
 
 
+@pytest.mark.ci_on_older
 def test_the_demo(tmp_path):
     guessed, cured = run("wrong_mode.py", tmp_path).split("Started again")
     assert "missed mode: over 99.99% of the posterior" in guessed
@@ -36,18 +38,21 @@ def test_the_demo(tmp_path):
     assert (tmp_path / "diagnosis.png").exists()
 
 
+@pytest.mark.ci_on_older
 def test_langevin_step_size(tmp_path):
     ranking = re.findall(r"^step (\S+) +\d ", run("langevin_step_size.py", tmp_path), re.MULTILINE)
     assert ranking[0] == "0.3"
     assert set(ranking[-2:]) == {"0.003", "2.0"}
 
 
+@pytest.mark.ci_on_older
 def test_numpyro_model(tmp_path):
     pytest.importorskip("numpyro")
     [p_value] = pooled_p_values(run("numpyro_model.py", tmp_path))
     assert p_value > 0.001
 
 
+@pytest.mark.ci_on_older
 def test_blackjax_step_size(tmp_path):
     pytest.importorskip("blackjax")
     ranking = re.findall(r"^step (\S+) +\d ", run("blackjax_step_size.py", tmp_path), re.MULTILINE)

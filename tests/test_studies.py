@@ -9,6 +9,8 @@ from benchmarks.study import generators
 from benchmarks.targets import TARGETS, autoregressive, correct_draws
 from tests.helpers import assert_rate_at_least, assert_rate_at_most
 
+pytestmark = pytest.mark.ci_on_older
+
 
 @pytest.mark.parametrize(
     ("name", "sampler", "shape"),
@@ -58,7 +60,7 @@ def test_only_the_shifted_chain_fails():
 @pytest.mark.parametrize("experiment", [paper.EXPERIMENTS[i] for i in (2, 4, 6)], ids=str)
 def test_the_papers_experiments(experiment):
     theirs, ours = [], []
-    for rng in generators(experiment, 70):
+    for rng in generators(experiment, 80):
         x, scores, kernel = paper.draw(experiment, rng)
         theirs.append(paper.paper_test(x, scores, kernel, 4, rng))
         ours.append(az_nksd.summary(az_nksd.from_arrays(x, scores))["p_value"].iloc[-1] <= 0.05)

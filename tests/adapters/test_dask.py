@@ -66,6 +66,7 @@ def test_a_model_is_scored_on_the_workers(client, tmp_path):
     assert any(client.run(lambda: "pymc" in __import__("sys").modules).values())
 
 
+@pytest.mark.ci_on_newer
 @pytest.mark.parametrize("client", [WORKER_BYTES], indirect=True)
 def test_a_trace_larger_than_the_workers_memory(client, tmp_path):
     shape = (4, 54_000, 250)
@@ -78,6 +79,7 @@ def test_a_trace_larger_than_the_workers_memory(client, tmp_path):
     assert client.run(os.getpid) == workers
 
 
+@pytest.mark.ci_on_older
 def test_a_worker_that_ends_mid_run(client, rng, tmp_path):
     class EndOnce(WorkerPlugin):
         """Ends its own worker, one of this test's cluster, while that is summing a chunk."""

@@ -9,6 +9,8 @@ from benchmarks import targets
 from benchmarks.study import generators
 from tests.helpers import assert_rate_at_least, normal_trace
 
+pytestmark = pytest.mark.ci_on_older
+
 SHAPE = (4, 1000)
 
 

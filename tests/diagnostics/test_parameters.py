@@ -5,6 +5,8 @@ import arviz_nksd as az_nksd
 from benchmarks import targets
 from tests.helpers import assert_rate_at_least, assert_rate_at_most, normal_trace
 
+pytestmark = pytest.mark.ci_on_older
+
 COVARIANCE = 0.2 * np.eye(4) + 0.8
 
 

@@ -5,6 +5,8 @@ import arviz_nksd as az_nksd
 from benchmarks.targets import autoregressive
 from tests.helpers import assert_rate_at_least, assert_rate_at_most, normal_trace
 
+pytestmark = pytest.mark.ci_on_older
+
 
 def slope(curve):
     late = curve.sel(t=slice(200, None))

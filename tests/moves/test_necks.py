@@ -11,6 +11,8 @@ from benchmarks.study import generators
 from benchmarks.targets import density_of_x
 from tests.helpers import STRICT, assert_rate_at_least, assert_same_numbers, tree
 
+pytestmark = pytest.mark.ci_on_newer
+
 SHAPE = (4, 1000)
 EIGHT = Groups(hierarchical.SCHOOL_EFFECTS, hierarchical.SCHOOL_ERRORS)
 

@@ -9,6 +9,8 @@ from arviz_nksd.diagnostics.diagnosis import diagnosis
 from tests.helpers import STRICT, normal_trace, tree
 from tests.plots import cases
 
+pytestmark = pytest.mark.ci_on_older
+
 HEADLINES = {
     cases.good: "Pass: no mismatch",
     cases.good_with_a_model: "Pass: no mismatch",
