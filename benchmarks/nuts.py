@@ -38,4 +38,4 @@ def measure(folder: Path, name: str) -> list[Any]:
 if __name__ == "__main__":
     args = study.arguments(__doc__, posteriordb=True)
     rows = study.on_all_cores(partial(measure, args.posteriordb), [*HIERARCHICAL, *POSTERIORS])
-    study.publish("nuts", ["posterior", *HEADER, "Stan rows that pass"], rows, args.write)
+    study.publish("nuts", ["posterior", *HEADER, "Stan's draws: tests that pass"], rows, args.write)

@@ -1,11 +1,13 @@
 """The time of `summary` with a model, against that of `pm.sample`.
 
-Each model runs twice, in new processes that share an empty compile cache: first cold, then warm.
+Each model runs in new processes that share an empty compile cache: first cold, then warm. This
+package's own loops are compiled beforehand, in a run of their own that is timed too.
 """
 
 import multiprocessing
 import os
 import tempfile
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +17,7 @@ from benchmarks import study
 from benchmarks.timing import seconds, show
 
 NAMES = ("eight_schools", "kidiq", "earnings", "arK", "gp_regr", "radon", "logistic 5,000 x 25")
-WARM_RUNS = 1
+WARM_RUNS = 2
 
 
 def build(folder: Path, name: str) -> Any:
@@ -50,27 +52,39 @@ def one_process(folder: Path, name: str, results: Any) -> None:
     results.send(times)
 
 
-def measure(folder: Path, name: str) -> list[str]:
-    """Give the cold run, and the median of the `WARM_RUNS`."""
-    context, runs = multiprocessing.get_context("spawn"), []
+def run(folder: Path, name: str, compile_cache: str) -> list[float]:
+    """Call `one_process` in a new process."""
+    os.environ["PYTENSOR_FLAGS"] = f"base_compiledir={compile_cache}"
+    context = multiprocessing.get_context("spawn")
+    receiver, sender = context.Pipe(duplex=False)
+    process = context.Process(target=one_process, args=(folder, name, sender))
+    process.start()
+    sender.close()
+    times = receiver.recv()
+    process.join()
+    print(name, times, flush=True)
+    return times
+
+
+def measure(folder: Path, name: str, warm_runs: int) -> list[str]:
+    """Give the median of the warm runs, and the cold run."""
     with tempfile.TemporaryDirectory() as cache:
-        os.environ.update(PYTENSOR_FLAGS=f"base_compiledir={cache}", NUMBA_CACHE_DIR=cache)
-        for _ in range(1 + WARM_RUNS):
-            receiver, sender = context.Pipe(duplex=False)
-            process = context.Process(target=one_process, args=(folder, name, sender))
-            process.start()
-            sender.close()
-            runs.append(receiver.recv())
-            process.join()
-    cold, warm = runs[0], np.array(runs[1:])
-    shares = [f"{share:.2f}" for share in np.median(warm[:, 1:] / warm[:, :1], axis=0)]
-    print(name, runs, flush=True)
-    return [name, show(np.median(warm[:, 0])), *shares, show(cold[0]), show(cold[1])]
+        cold, *others = (run(folder, name, cache) for _ in range(1 + warm_runs))
+    shown = ["", "", ""]
+    if others:
+        warm = np.array(others)
+        shares = np.median(warm[:, 1:] / warm[:, :1], axis=0)
+        shown = [show(np.median(warm[:, 0])), *(f"{share:.2f}" for share in shares)]
+    return [*shown, show(cold[0]), f"{cold[1] / cold[0]:.2f}"]
 
 
 if __name__ == "__main__":
     args = study.arguments(__doc__, posteriordb=True, parts=NAMES)
     header = ["model", "`pm.sample`", "first call / that", "second call / that"]
-    header += ["`pm.sample`, cold", "first call, cold"]
-    rows = [measure(args.posteriordb, name) for name in args.only]
-    study.publish("with model", header, rows, args.write)
+    header += ["`pm.sample`, cold", "first call / that"]
+    with tempfile.TemporaryDirectory() as own_loops:
+        os.environ["NUMBA_CACHE_DIR"] = own_loops
+        install = [f"{NAMES[0]}, after an install", *measure(args.posteriordb, NAMES[0], 0)]
+        rows = [[name, *measure(args.posteriordb, name, WARM_RUNS)] for name in args.only]
+    major = version("pymc").split(".")[0]
+    study.publish(f"with PyMC {major}", header, [*rows, install], args.write)

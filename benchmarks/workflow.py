@@ -86,11 +86,11 @@ EVENTS: dict[str, Callable[[Rng], bool]] = {
     "the same, far in only 1 of 10 parameters": partial(transient_removed, 1, 0.9),
     "`compare` orders Langevin steps 0.002, 0.02, 0.3, 2, 3.5 as a V": steps_ranked,
     "`compare` puts 1,000 exact draws ahead of 10,000 (fair is 50)": shorter_wins,
-    "any row fails on exact draws, scores with Pareto k = 0.33": partial(heavy_tails_fail, 3),
+    "any test fails on exact draws, scores with Pareto k = 0.33": partial(heavy_tails_fail, 3),
     "the same, k = 0.5": partial(heavy_tails_fail, 2),
     "the same, k = 0.67": partial(heavy_tails_fail, 1.5),
     "the same, k = 0.91": partial(heavy_tails_fail, 1.1),
-    "any row fails on exact draws of Neal's funnel, d=10": funnel_fails,
+    "any test fails on exact draws of Neal's funnel, d=10": funnel_fails,
 }
 
 
