@@ -96,6 +96,7 @@ def _parser() -> argparse.ArgumentParser:
     command("estimate", "Print posterior means and sds, sharpened by the scores if the draws pass.")
     add = command("plot", "Save a plot. The exit code is 0 if it was saved.")
     add("--kind", choices=PLOTS, help="which plot (trajectory)")
+    add("--alpha", type=float, help="level of the test, or of the trajectory's band (0.01)")
     add("-o", "--output", type=Path, metavar="FILE", help="where to save it (TRACE-KIND.png, here)")
     add("--reverse", action="store_true", help="trajectory of the draws from t on")
     add("--warmup", action="store_true", help="trajectory with the warm-up draws")
@@ -132,6 +133,8 @@ def _plot_defaults(paths: list[Path], options: dict[str, Any]) -> None:
     kind = options.setdefault("kind", "trajectory")
     if kind != "trajectory" and {"reverse", "warmup"} & set(options):
         raise az_nksd.NKSDError("--reverse and --warmup apply to --kind trajectory.")
+    if kind in ("parameters", "regions") and "alpha" in options:
+        raise az_nksd.NKSDError(f"--alpha does not apply to --kind {kind}.")
     output = options.setdefault("output", Path(f"{paths[0].stem.replace('*', '')}-{kind}.png"))
     if any(output.resolve().is_relative_to(path.resolve()) for path in paths):
         raise az_nksd.NKSDError(f"Saving to {output} would overwrite the trace.")

@@ -96,7 +96,7 @@ def test_plots(folder):
     assert main(["plot", "bad.nc"]) == 0
     assert (folder / "bad-trajectory.png").read_bytes().startswith(b"\x89PNG")
     assert main(["plot", "good.zarr", "--kind", "test", "-o", "null.pdf"]) == 0
-    assert main(["plot", "good.nc", "--kind", "diagnosis"]) == 0
+    assert main(["plot", "good.nc", "--kind", "diagnosis", "--alpha", "0.05"]) == 0
     assert (folder / "good-diagnosis.png").read_bytes().startswith(b"\x89PNG")
     assert (folder / "null.pdf").read_bytes().startswith(b"%PDF")
 
@@ -125,6 +125,7 @@ def test_plots(folder):
         ("plot good.nc -o bad.nc", "image format"),
         ("plot good.nc -o nowhere/a.png", "does not exist"),
         ("plot good.nc --kind test --reverse", "apply to"),
+        ("plot good.nc --kind regions --alpha 0.1", "does not apply"),
     ],
 )
 def test_bad_input_gets_one_line(folder, capsys, arguments, message):

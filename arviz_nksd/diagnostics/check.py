@@ -108,10 +108,10 @@ def check(
 
 
 def classical_findings(scored: ScoredTrace, request: Request) -> list[Finding]:
-    """List what R-hat, ESS and divergences hold against a trace, at their default limits."""
+    """List what R-hat, ESS and divergences find in a trace, at their default limits."""
     criteria = _Criteria(None, DEFAULT_RHAT, DEFAULT_ESS, DEFAULT_DIVERGENCES, None)
     found = criteria.apply(scored.trace, scored, request).criteria.values()
-    return [f for criterion in found for f in criterion.findings if f.verdict != "pass"]
+    return [finding for criterion in found for finding in criterion.findings]
 
 
 def _causes(

@@ -53,8 +53,9 @@ def _unvisited(assessment: Assessment) -> dict[str, Any]:
     looked = assessment.by_moves.explored.moves is not None
     tails = [tail for tail in assessment.by_moves.tails if tail.mass.estimate >= MATTERS]
     near = [tail for tail in tails if _leaning(assessment, tail) >= NEAR]
+    selected = len(assessment.scored.columns) < assessment.scored.whole.shape[2]
     worst = tail_facts((near or tails)[0]) if tails else None
-    return {"tail": worst, "near": bool(near), "looked": looked}
+    return {"tail": worst, "near": bool(near), "looked": looked, "selected": selected}
 
 
 def _leaning(assessment: Assessment, found: Unvisited) -> float:

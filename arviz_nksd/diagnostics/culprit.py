@@ -7,10 +7,12 @@ import numpy as np
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.core.estimates.errors import error_size
 from arviz_nksd.diagnostics.assessment import Assessment
-from arviz_nksd.reporting.findings import Finding, worst_verdict
+from arviz_nksd.reporting.findings import Finding, Judgement, worst_verdict
 
-OF_ALL_CHAINS = ("unvisited tail", "missed mode")
+OF_ALL_CHAINS = ("missed mode", "unvisited tail")
 """Causes for which no chain is more to blame than another."""
+MILDEST = ("wrong mode weights", "mismatch")
+"""Causes that are often the effect of another fault, and so are shown only if there is none."""
 WORSE_THAN_POOLED = 1.5
 """A chain's error must be this many times that of the pooled draws to be shown in their place.
 Less would blame the chains that chance has pushed over the limit, when all share one bias."""
@@ -35,16 +37,35 @@ def find_culprit(assessment: Assessment) -> Culprit:
     if verdict == "pass":
         return Culprit(-1, None, [], [])
     *of_chains, pooled = (
-        next((finding for finding in row.findings if finding.verdict == verdict), None)
+        next((finding for finding in own_findings(row) if finding.verdict == verdict), None)
         for row in assessment.judgements
     )
     found = {row: finding for row, finding in enumerate(of_chains) if finding is not None}
     apart = [row for row, own in found.items() if _stands_apart(own, pooled)]
     if pooled is not None and (pooled.cause in OF_ALL_CHAINS or not apart):
         return Culprit(-1, pooled, [], _columns(assessment, pooled))
-    row = max(apart, key=lambda row: _size(found[row]))
+    row = max(apart, key=lambda row: (found[row].cause not in MILDEST, _size(found[row])))
     chains = [other for other in apart if found[other].cause == found[row].cause]
     return Culprit(row, found[row], chains, _columns(assessment, found[row]))
+
+
+def own_findings(row: Judgement) -> list[Finding]:
+    """List a row's findings. For pooled draws with broken chains, those are of the other chains."""
+    return [
+        own
+        for finding in row.findings
+        for own in (finding.facts["rest"] or () if finding.cause == "broken chains" else [finding])
+    ]
+
+
+def other_faults(assessment: Assessment, culprit: Culprit) -> dict[str, list[str]]:
+    """Give each cause that the culprit's finding does not speak for, and the rows that have it."""
+    causes: dict[str, list[str]] = {}
+    for label, row in zip(assessment.labels, assessment.judgements, strict=True):
+        for cause in dict.fromkeys(f.cause for f in own_findings(row) if f.verdict != "pass"):
+            if culprit.finding is None or cause != culprit.finding.cause:
+                causes.setdefault(cause, []).append(label)
+    return causes
 
 
 def _stands_apart(own: Finding, pooled: Finding | None) -> bool:
@@ -61,8 +82,6 @@ def _size(finding: Finding) -> float:
 
 def _columns(assessment: Assessment, finding: Finding) -> list[int]:
     facts, moves = finding.facts, assessment.by_moves
-    if finding.cause == "broken chains":
-        return _columns(assessment, facts["chains"][0])
     if finding.cause == "unvisited tail":
         return [moves.tails[0].tail.column]
     if "where" in facts:

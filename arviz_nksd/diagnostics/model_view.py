@@ -196,7 +196,7 @@ class _View:
             start = draws[rng.integers(len(draws), size=WALKS)]
             steps = walk(posterior.target, start, posterior.sites, WALK_STEPS, rng)
             states = np.array([points[:, self._columns] for points in steps])[WALK_STEPS // 2 :]
-        settled = settled and Reference(states).settled
+        settled = settled and Reference(states).settled and not self._facts.get("lower_bound")
         return np.concatenate(states), "exact chains" if settled else "unsettled chains"
 
     def _regressed(self) -> tuple[Floats, Floats, Source]:

@@ -62,10 +62,12 @@ def plot_diagnosis(
     unit = plt.rcParams["font.size"] / 72
     title = wording.headline(found.verdict, found.rows, found.finding)
     title = _wrap(title, HEADLINE_COLUMNS, max_lines=4)
-    size = WIDTH * unit, (HEIGHT + 1.5 * title.count("\n")) * unit
+    discard = 0 if found.trajectory is None else found.trajectory.attrs["suggested_discard"]
+    remarks = wording.beside_the_headline(found.other_faults, discard, found.classical)
+    size = WIDTH * unit, (HEIGHT + 1.5 * (title.count("\n") + len(remarks) - 1)) * unit
     panels = 2 if found.trajectory is None else 3
     figure, axes = plt.subplots(1, panels, figsize=size, layout="constrained")
-    _write_heading(figure, title, wording.beside_the_test(found.objections))
+    _write_heading(figure, title, remarks)
     trace = found.trace
     named = trace.marked[:MOST_NAMED]
     if not named and len(trace.chains) <= MOST_NAMED:
@@ -73,9 +75,10 @@ def plot_diagnosis(
     if found.trajectory is not None:
         labels = [trace.chains[chain] for chain in named]
         draw_trajectory(axes[0], found.trajectory, legend_columns=2, named=labels)
-        if found.finding and "mass" in found.finding.facts:
+        last = found.trajectory.isel(t=-1)
+        if found.verdict == "fail" and not (last["ksd"] > last["upper"]).any():
             corner = {"xy": (0.98, 0.98), "xycoords": "axes fraction", "ha": "right", "va": "top"}
-            axes[0].annotate(wording.BLIND_TO_MASS, fontsize="small", **corner)
+            axes[0].annotate(wording.KSD_IS_BLIND, fontsize="small", **corner)
     _draw_trace(axes[-2], trace, named)
     if found.against_model is None:
         _write_panel(axes[-1], _remarks(found))
@@ -83,7 +86,7 @@ def plot_diagnosis(
         draw_model_view(axes[-1], found.against_model, found.rows[0])
     titles = (
         "KSD as draws accumulate",
-        "Trace" if found.finding else "Trace of the slowest parameter",
+        "Trace" if trace.at_fault else "Trace of the slowest parameter",
         "What was tested" if found.against_model is None else "Draws against the model",
     )
     for ax, text in zip(axes, titles[-panels:], strict=True):
@@ -98,20 +101,19 @@ def _wrap(text: str, columns: int, **options: Any) -> str:
     return textwrap.fill(text, columns, placeholder=" …", **options).replace("$", r"\$")
 
 
-def _write_heading(figure: "Figure", title: str, remark: str) -> None:
-    """Put the remark below the title, in a blank line that the layout makes room for."""
+def _write_heading(figure: "Figure", title: str, remarks: list[str]) -> None:
+    """Put the remarks below the title, in blank lines that the layout makes room for."""
     style: dict[str, Any] = {"ha": "left", "fontsize": "large", "fontweight": "bold"}
-    heading = figure.suptitle(f"{title}\n ", x=0.01, linespacing=1.4, **style)
-    text = _wrap(remark, 150, max_lines=1)
+    heading = figure.suptitle(title + "\n " * len(remarks), x=0.01, linespacing=1.4, **style)
+    text = "\n".join(_wrap(remark, 140, max_lines=1) for remark in remarks)
     note = figure.axes[0].annotate(text, (0, 0), xycoords=heading, annotation_clip=False)
-    note.set(in_layout=False, va="bottom")
+    note.set(in_layout=False, va="bottom", linespacing=1.5)
 
 
 def _remarks(found: Diagnosis) -> list[str]:
     tested = wording.what_was_tested(**found.tested._asdict())
     notes = [word(note) for note in found.notes[:MOST_NOTES]]
-    steps = [] if found.finding is None else [wording.next_step(found.finding)]
-    return [*(tested or ["Nothing could be tested."]), *notes, *steps]
+    return [*(tested or ["Nothing could be tested."]), *notes]
 
 
 def _write_panel(ax: "Axes", paragraphs: list[str]) -> None:
@@ -144,9 +146,9 @@ def _draw_trace(ax: "Axes", trace: TraceView, named: list[int]) -> None:
     if trace.divergent.any():
         where = draws[trace.divergent], trace.values[trace.divergent]
         ax.scatter(*where, s=14, marker="x", color=canvas.ink(), zorder=3, label="divergence")
-    if len(broken := draws[~np.isfinite(trace.values)]):
+    if len(broken := draws[~np.isfinite(trace.values) | trace.impossible]):
         edge = {"transform": ax.get_xaxis_transform(), "color": canvas.ink(), "zorder": 3}
-        ax.plot(broken, np.full(len(broken), 0.03), "^", label="no finite value", **edge)
+        ax.plot(broken, np.full(len(broken), 0.03), "^", label="impossible draw", **edge)
     ax.set(xlabel="draw", ylabel=canvas.plain(trace.name))
     canvas.legend(ax, 2)
     for handle in ax.get_legend().get_lines():  # type: ignore[union-attr]

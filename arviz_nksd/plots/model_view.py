@@ -52,11 +52,12 @@ def _draw_marginal(ax: "Axes", view: Marginal, label: str) -> None:
 
 def _draw_pair(ax: "Axes", view: Pair, label: str) -> None:
     x, y = view.draws.T
-    ax.scatter(x, y, s=5, color=canvas.colour(0), alpha=0.3, linewidths=0, label=label)
+    ax.scatter(x, y, s=5, color=canvas.colour(0), alpha=0.3, linewidths=0)
+    ax.scatter([], [], s=15, color=canvas.colour(0), label=label)
     angles = np.linspace(0, 2 * np.pi, 200)[:, None] + [0, np.arccos(view.correlation)]
     outlined = " and ".join(map(percent, OUTLINED_MASSES))
     for count, mass in enumerate(OUTLINED_MASSES):
         outline = view.mean + view.sd * np.sqrt(-2 * np.log(1 - mass)) * np.cos(angles)
-        name = None if count else f"{SOURCES[view.source]}:\n{outlined} of a normal like it"
+        name = None if count else f"{SOURCES[view.source]}:\n{outlined} ellipses"
         ax.plot(*outline.T, color=canvas.ink(), label=name)
     ax.set(xlabel=canvas.plain(view.names[0]), ylabel=canvas.plain(view.names[1]))

@@ -28,7 +28,8 @@ def plot_test(
 
     The statistic is the combined one behind the verdicts of `summary`, on a scale close to
     ``-log(p)``. A row fails if its mark is beyond the dashed line, and the statistics that fired
-    are named beside it, the strongest first.
+    are named beside it, the strongest first. Any other cause of a verdict is named there too. Like
+    `summary`, this does not hunt for missed modes.
 
     Parameters
     ----------
@@ -66,7 +67,7 @@ def _draw_replicates(ax: "Axes", rows: dict[int, RowEvidence]) -> None:
     edges = np.linspace(0, np.max([[r.observed, r.replicates.max()] for r in rows.values()]), 41)
     for count, (place, row) in enumerate(rows.items()):
         heights = np.sqrt(np.histogram(row.replicates, edges)[0])
-        label = None if count else "if correct (root scale)"
+        label = None if count else "if correct (square root of counts)"
         top = place + 0.35 - 0.8 * heights / heights.max()
         ax.stairs(top, edges, baseline=place + 0.35, fill=True, color="C0", alpha=0.4, label=label)
 
@@ -76,7 +77,12 @@ def _name_statistics(ax: "Axes", rows: dict[int, RowEvidence]) -> None:
     for place, row in rows.items():
         if row.fired:
             rest = len(row.fired) - MOST_STATISTICS
-            names = ", ".join(row.fired[:MOST_STATISTICS]) + (f" +{rest}" if rest > 0 else "")
+            names = ", ".join(row.fired[:MOST_STATISTICS]) + (
+                f" and {rest} more" if rest > 0 else ""
+            )
+        else:  # A stall or a broken chain can fail draws in which no statistic finds a mismatch.
+            names = "" if row.judgement.verdict == "pass" else row.judgement.cause
+        if names:
             ax.text(1.02, place, names, transform=beside, va="center", fontsize="small")
 
 

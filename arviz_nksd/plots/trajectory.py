@@ -1,5 +1,6 @@
 """The KSD against the number of draws."""
 
+import textwrap
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
@@ -89,7 +90,7 @@ def draw_trajectory(
         )
 
     ax.set_yscale("log")
-    ax.tick_params(axis="y", which="minor", labelsize="x-small")
+    ax.tick_params(which="minor", labelsize="x-small")
     if forward:
         ax.set(xscale="log", xlabel="number of draws", ylabel="KSD of the first draws")
     else:
@@ -144,7 +145,7 @@ def _band(ax: "Axes", x: Any, curve: xr.Dataset, start: float = -np.inf) -> None
     if np.isfinite(ends[1]).any():
         label = None if BAND in ax.get_legend_handles_labels()[1] else BAND
         ax.fill_between(
-            x, ends[0], ends[1], label=label, color=canvas.ink(), alpha=0.12, linewidth=0
+            x, ends[0], ends[1], label=label, color=canvas.ink(), alpha=0.15, linewidth=0
         )
 
 
@@ -162,5 +163,9 @@ def _explain_gaps(ax: "Axes", result: xr.Dataset) -> None:
         if cause:
             rows.setdefault(cause, []).append(canvas.plain(row))
     if rows:
-        text = "\n".join(f"{listing(labels, 2)}: {cause}" for cause, labels in rows.items())
+        lines = (
+            f"{'all' if len(labels) == result.sizes['row'] else listing(labels, 2)}: {cause}"
+            for cause, labels in rows.items()
+        )
+        text = "\n".join(textwrap.fill(line, 40) for line in lines)
         ax.text(0.02, 0.02, text, transform=ax.transAxes, fontsize="small")

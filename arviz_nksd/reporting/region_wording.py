@@ -45,10 +45,14 @@ def _symmetry(places: Sequence[str]) -> str:
     )
 
 
-def _near_divergences(tail: Mapping[str, Any] | None, near: bool, looked: bool) -> str:
+def _near_divergences(
+    tail: Mapping[str, Any] | None, near: bool, looked: bool, selected: bool
+) -> str:
     if tail is None:
         if looked:
-            return "No unvisited mass was found near them."
+            return (
+                f"No unvisited mass was found near them{' in the selected variables' * selected}."
+            )
         return "Without the model or its stored moves, no unvisited mass could be looked for."
     found = _tail(tail["mass"], tail["parameter"], tail["side"], tail["value"])
     if near:
@@ -90,8 +94,8 @@ REMARKS: dict[str, Callable[..., str]] = {
         f"There were divergences. {_near_divergences(**unvisited)}"
     ),
     "no moves": lambda: (
-        "Modes and unvisited tails were not tested: the scores were stored without moves. Pass "
-        "the model, or store them again with add_scores."
+        "Modes and unvisited tails were not tested, since scores alone cannot show them. Pass the "
+        "model, or a trace that add_scores has stored with it."
     ),
     "mirror image": lambda: "symmetry: the same as another mode but for labels or signs",
     "no hunt": lambda why: f"Modes that no chain found were not hunted for: {why}.",

@@ -5,6 +5,8 @@ import pytest
 from scipy import stats
 
 import arviz_nksd as az_nksd
+from arviz_nksd.adapters.traces.layout import Layout
+from arviz_nksd.adapters.traces.variable import Variable
 from benchmarks import targets
 from benchmarks.study import generators
 from tests.helpers import assert_rate_at_least, normal_trace
@@ -76,3 +78,16 @@ def test_the_threshold_does_not_grow_with_the_bias(shift, scale, rng):
     thresholds = table["ksd_threshold"].to_numpy()
     np.testing.assert_allclose(thresholds[0], thresholds[1:4].mean(), rtol=0.35)
     np.testing.assert_allclose(thresholds[4], thresholds[1:4].mean() / 2, rtol=0.35)
+
+
+@pytest.mark.parametrize(
+    ("value_name", "spoken"),
+    [
+        ("w_log__", "log(w[1])"),
+        ("w_interval__", "w[1]"),
+        ("w_simplex__", "transformed w[1]"),
+        ("w_cholesky-cov-packed__", "transformed w[1]"),
+    ],
+)
+def test_a_transform_that_mixes_elements_blames_none_of_them(value_name, spoken):
+    assert Variable("w", value_name, Layout.plain("w", (3,))).spoken(1) == spoken

@@ -12,8 +12,8 @@ from tests.plots import cases
 pytestmark = pytest.mark.ci_on_older
 
 HEADLINES = {
-    cases.good: "Pass: no mismatch",
-    cases.good_with_a_model: "Pass: no mismatch",
+    cases.good: "Pass: the Stein test found no mismatch",
+    cases.good_with_a_model: "Pass: the Stein test found no mismatch",
     cases.shifted_chain: "Fail in chain[2] (mismatch): worst is x[3]",
     cases.narrow_and_skewed: "Fail (mismatch): worst is a",
     cases.correlation: "have correlation",
@@ -99,6 +99,29 @@ def test_the_chain_and_stretch_at_fault_are_marked(rng):
     assert (found.marked, found.stretch, found.draws[0]) == ([1], (600, 849), 100)
     assert diagnose(*cases.narrow_and_skewed(rng)).trace.marked == []
     assert sorted(diagnose(*cases.many_chains(rng)).trace.marked) == [3, 9, 12, 20, 25, 30]
+
+
+def test_the_worst_of_two_faults_is_shown_and_the_other_named(rng):
+    trace, model = cases.minor_mode(rng)
+    trace["posterior/mu"][1] += 0.6
+    text = words(az_nksd.plot_diagnosis(trace, model))
+    assert "Fail in chain[3] (minor mode)" in text
+    assert "Also found: mismatch (chain[1]" in text
+
+    trace, model = cases.missed_mode(rng)
+    trace["posterior/mu"][1, 7] = np.nan
+    text = words(az_nksd.plot_diagnosis(trace, model))
+    assert "Fail (missed mode)" in text
+    assert "non-finite draws (chain[1])" in text
+
+
+def test_a_burn_in_and_a_selection_are_not_passed_in_silence(rng):
+    x = rng.normal(size=(4, 1000, 5))
+    x[0] += 20 * 0.95 ** np.arange(1000)[:, None]
+    assert "look like a burn-in" in words(az_nksd.plot_diagnosis(normal_trace(x)))
+    text = words(az_nksd.plot_diagnosis(normal_trace(x[1:]), coords={"x_dim_0": [0]}, alpha=STRICT))
+    assert "not tested: 4 parameters outside the selection" in text
+    assert "divergences" not in text
 
 
 def test_a_pass_says_what_was_tested_and_what_was_not(rng):

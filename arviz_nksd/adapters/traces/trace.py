@@ -22,7 +22,10 @@ from arviz_nksd.runtime.types import Ints, Lazy
 STATS_GROUPS = {"posterior": "sample_stats", "warmup_posterior": "warmup_sample_stats"}
 HINTS = {
     "Approximation": "Draw from the fit first, with fit.sample(4000).",
-    "Dataset": "Pass the whole trace, and choose from it with group, var_names and coords.",
+    "Dataset": (
+        "Pass the whole trace, and choose from it with group, var_names and coords; or wrap the "
+        'draws: xarray.DataTree.from_dict({"posterior": draws}).'
+    ),
     "DataFrame": "Pass the trace itself, not a table made from it.",
     "EnsembleSampler": "Convert it with az.from_emcee.",
     "MCMC": "Convert it with az.from_numpyro.",

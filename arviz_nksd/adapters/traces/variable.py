@@ -6,6 +6,8 @@ from arviz_nksd.adapters.traces.layout import Layout
 
 FUNCTIONS = {"log": "log", "logodds": "logit"}
 """The transforms that are known by the name of a function."""
+MIXING = ("chain", "cholesky", "ordered", "simplex", "sumto1", "zerosum")
+"""How the names start of transforms under which no value stands for one element."""
 
 
 class Variable(NamedTuple):
@@ -24,10 +26,13 @@ class Variable(NamedTuple):
     def spoken(self, element: int, beside_value: bool = False) -> str:
         """Name an unconstrained element in the model's own terms: ``log(sigma[0])``.
 
-        A transform that has no familiar name goes unsaid, unless a value on its scale is shown.
+        A transform that has no familiar name goes unsaid, unless a value on its scale is shown,
+        or the name would blame an element that may well be right.
         """
         own = self.layout.label(self.name, element)
         transform = self.value_name.removeprefix(f"{self.name}_").removesuffix("__")
         if self.value_name != self.name and transform in FUNCTIONS:
             return f"{FUNCTIONS[transform]}({own})"
-        return f"transformed {own}" if beside_value and self.value_name != self.name else own
+        reshaped = any(str(dim).startswith(self.value_name) for dim in self.layout.dims)
+        said = beside_value or reshaped or transform.startswith(MIXING)
+        return f"transformed {own}" if said and self.value_name != self.name else own
