@@ -1,5 +1,6 @@
 """Each row's test statistic in its null distribution."""
 
+import math
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
@@ -11,8 +12,8 @@ from arviz_nksd.plots import canvas
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-MOST_STATISTICS = 2
-"""Named for one row. More would squeeze the plot."""
+NAMES_A_LINE = 2
+"""Of statistics beside a row. More would squeeze the plot."""
 
 
 @shared_options
@@ -45,7 +46,8 @@ def plot_test(
     matplotlib.axes.Axes
     """
     result = null_distribution(idata, model, alpha, **options)
-    ax = canvas.axes(ax, rows=len(result.rows))
+    lines = max(math.ceil(len(row.fired) / NAMES_A_LINE) for row in result.rows)
+    ax = canvas.axes(ax, rows=len(result.rows) * max(1, math.ceil(lines / 2)))
     tested = {place: row for place, row in enumerate(result.rows) if np.isfinite(row.observed)}
     for place, row in enumerate(result.rows):
         if place not in tested:
@@ -76,10 +78,8 @@ def _name_statistics(ax: "Axes", rows: dict[int, RowEvidence]) -> None:
     beside = ax.get_yaxis_transform()
     for place, row in rows.items():
         if row.fired:
-            rest = len(row.fired) - MOST_STATISTICS
-            names = ", ".join(row.fired[:MOST_STATISTICS]) + (
-                f" and {rest} more" if rest > 0 else ""
-            )
+            starts = range(0, len(row.fired), NAMES_A_LINE)
+            names = ",\n".join(", ".join(row.fired[at : at + NAMES_A_LINE]) for at in starts)
         else:  # A stall or a broken chain can fail draws in which no statistic finds a mismatch.
             names = "" if row.judgement.verdict == "pass" else row.judgement.cause
         if names:
