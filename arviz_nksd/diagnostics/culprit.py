@@ -7,7 +7,7 @@ import numpy as np
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.core.estimates.errors import error_size
 from arviz_nksd.diagnostics.assessment import Assessment
-from arviz_nksd.reporting.findings import Finding, Judgement, worst_verdict
+from arviz_nksd.reporting.findings import Finding, Judgement, Verdict, worst_verdict
 
 OF_ALL_CHAINS = ("missed mode", "unvisited tail")
 """Causes for which no chain is more to blame than another."""
@@ -36,10 +36,7 @@ def find_culprit(assessment: Assessment) -> Culprit:
     verdict = worst_verdict(row.verdict for row in assessment.judgements)
     if verdict == "pass":
         return Culprit(-1, None, [], [])
-    *of_chains, pooled = (
-        next((finding for finding in own_findings(row) if finding.verdict == verdict), None)
-        for row in assessment.judgements
-    )
+    *of_chains, pooled = (_leading(row, verdict) for row in assessment.judgements)
     found = {row: finding for row, finding in enumerate(of_chains) if finding is not None}
     apart = [row for row, own in found.items() if _stands_apart(own, pooled)]
     if pooled is not None and (pooled.cause in OF_ALL_CHAINS or not apart):
@@ -61,11 +58,19 @@ def own_findings(row: Judgement) -> list[Finding]:
 def other_faults(assessment: Assessment, culprit: Culprit) -> dict[str, list[str]]:
     """Give each cause that the culprit's finding does not speak for, and the rows that have it."""
     causes: dict[str, list[str]] = {}
-    for label, row in zip(assessment.labels, assessment.judgements, strict=True):
+    rows = list(zip(assessment.labels, assessment.judgements, strict=True))
+    is_one_chain = len(assessment.scored.chain_names) == 1
+    for label, row in rows[-1:] if is_one_chain else rows:
         for cause in dict.fromkeys(f.cause for f in own_findings(row) if f.verdict != "pass"):
             if culprit.finding is None or cause != culprit.finding.cause:
                 causes.setdefault(cause, []).append(label)
     return causes
+
+
+def _leading(row: Judgement, verdict: Verdict) -> Finding | None:
+    """Give a row's first finding with that verdict, but a neck before the stalls that it causes."""
+    findings = [finding for finding in own_findings(row) if finding.verdict == verdict]
+    return min(findings, key=lambda finding: finding.cause not in OF_ALL_CHAINS, default=None)
 
 
 def _stands_apart(own: Finding, pooled: Finding | None) -> bool:

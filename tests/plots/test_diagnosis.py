@@ -101,6 +101,15 @@ def test_the_chain_and_stretch_at_fault_are_marked(rng):
     assert sorted(diagnose(*cases.many_chains(rng)).trace.marked) == [3, 9, 12, 20, 25, 30]
 
 
+def test_a_neck_is_shown_before_a_stall(rng):
+    trace, model = cases.unvisited_tail(rng)
+    for values in trace["posterior"].data_vars.values():
+        values[1, 500:700] = values[1, 500]
+    text = words(az_nksd.plot_diagnosis(trace, model))
+    assert "Fail (unvisited tail)" in text
+    assert "stalled (chain[1]" in text
+
+
 def test_the_worst_of_two_faults_is_shown_and_the_other_named(rng):
     trace, model = cases.minor_mode(rng)
     trace["posterior/mu"][1] += 0.6
