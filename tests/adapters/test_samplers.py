@@ -76,6 +76,7 @@ def test_nuts_passes_with_warmup_and_without_a_warning(model, nuts):
     assert as_tree(nuts).identical(before)
 
 
+@pytest.mark.ci_on_older
 def test_mean_field_advi_fails_where_r_hat_passes(model):
     fit = pm.fit(30_000, model=model, progressbar=False, random_seed=0).sample(4000, random_seed=0)
     report = az_nksd.check(fit, model)
