@@ -84,7 +84,10 @@ def paper_settings(write: bool) -> None:
 
 
 def without_avx512(write: bool) -> None:
-    """Run `against_dense` and `paper_settings` in a process whose libraries keep to AVX2."""
+    """Run `against_dense` and `paper_settings` in a process whose libraries keep to AVX2.
+
+    OpenBLAS 0.3.34 crashes when it is held to another processor's code. 0.3.31 does not.
+    """
     command = [sys.executable, "-m", "benchmarks.speed", "--only", "dense", "paper"]
     subprocess.run([*command, *["--write"] * write], env=os.environ | AVX2, check=True)
 
@@ -154,10 +157,10 @@ def runtime_plot(write: bool) -> None:
 PARTS = {
     "dense": against_dense,
     "paper": paper_settings,
-    "avx2": without_avx512,
     "arviz": against_arviz,
     "growth": growth,
     "plot": runtime_plot,
+    "avx2": without_avx512,
 }
 
 if __name__ == "__main__":

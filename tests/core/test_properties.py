@@ -61,6 +61,7 @@ def test_tiles_pieces_and_threads_change_nothing(rows, columns, count, rng, monk
     monkeypatch.setattr(tiles, "TILE_COLUMNS", columns)
     monkeypatch.setattr(threads, "thread_count", lambda: count)
     monkeypatch.setattr(sweep, "PIECE_WORK", 1)
+    monkeypatch.setattr(sweep, "THREADED_WORK", 1)
     monkeypatch.setattr(sweep, "PIECE_ROWS", 13 * rows)
     after = run()
     np.testing.assert_allclose(after[0], before[0], rtol=1e-8)

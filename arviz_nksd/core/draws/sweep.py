@@ -20,8 +20,10 @@ from arviz_nksd.runtime.types import Floats, Ints
 
 PIECE_ELEMENTS = 2**22
 """Most numbers in a piece. More would save calls, at the cost of memory in every thread."""
-PIECE_WORK = 2**24
+PIECE_WORK = 2**26
 """Multiply-adds in a piece: enough to hide the cost of handing it out, yet milliseconds long."""
+THREADED_WORK = 2**24
+"""Multiply-adds in a sweep that repay the starting of threads."""
 PIECE_ROWS = 256
 """Fewest draws in a piece. Matrix products on fewer are slow."""
 BATCH_BYTES = 2**26
@@ -102,7 +104,7 @@ def sweep(sample: Sample, *collectors: Collector) -> None:
         else:
             spans = _spans(sample, rows)
             total, run = len(spans), partial(_in_memory, sample, task)
-            worth_threads = sample.size * work > PIECE_WORK
+            worth_threads = sample.size * work > THREADED_WORK
             chunks = (
                 stack.enter_context(threaded_map(run, spans)) if worth_threads else map(run, spans)
             )
