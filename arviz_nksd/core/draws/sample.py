@@ -66,7 +66,9 @@ class Sample:
         return self.shape[0] * self.shape[1]
 
     def chains(self, index: Ints) -> "Sample":
-        """Keep some chains."""
+        """Keep some chains. Those that follow each other are not copied."""
+        if len(index) and index[0] >= 0 and (np.diff(index) == 1).all():
+            return self._take(slice(int(index[0]), int(index[-1]) + 1))
         return self._take(index)
 
     def span(self, draws: slice) -> "Sample":
