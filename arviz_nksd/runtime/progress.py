@@ -6,29 +6,37 @@ from contextlib import contextmanager
 
 QUIET_SECONDS = 2.0
 """Sooner would flash a bar for ordinary calls; later would look like a hang."""
+REDRAW_SECONDS = 0.1
+"""More often would slow work that has many small steps."""
 
 
 @contextmanager
 def progress(description: str, total: int, enabled: bool) -> Iterator[Callable[[], None]]:
     """Give a function to call after each of `total` steps. The bar goes to standard error."""
-    started = time.monotonic()
+    started = drawn = time.monotonic()
     done = 0
     bar = None
 
     def advance() -> None:
-        nonlocal bar, done
-        done += 1
-        if bar is None and enabled and done < total and time.monotonic() - started > QUIET_SECONDS:
+        nonlocal bar, done, drawn
+        done, now = done + 1, time.monotonic()
+        if bar is None and enabled and done < total and now - started > QUIET_SECONDS:
             from rich.console import Console
             from rich.progress import Progress
 
             bar = Progress(
-                console=Console(stderr=True), redirect_stdout=False, redirect_stderr=False
+                console=Console(stderr=True),
+                redirect_stdout=False,
+                redirect_stderr=False,
+                auto_refresh=False,  # That takes a thread, which Ctrl-C can leave running.
             )
             bar.add_task(description, total=total)
             bar.start()
         if bar is not None:
             bar.update(bar.task_ids[0], completed=done)
+            if now - drawn > REDRAW_SECONDS:
+                drawn = now
+                bar.refresh()
 
     try:
         yield advance

@@ -3,10 +3,10 @@
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ContextDecorator, ExitStack, contextmanager
 from functools import cache
-from typing import TypeVar
+from queue import SimpleQueue
+from typing import Any, TypeVar
 
 import numba
 import scipy.linalg  # noqa: F401  (loads the BLAS that Numba calls, so that it can be limited)
@@ -14,6 +14,8 @@ from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+_Reply = SimpleQueue[tuple[Any, BaseException | None]]
+"""Gets one task's result, or what it raised."""
 
 
 @cache
@@ -66,25 +68,70 @@ def thread_count() -> int:
     return int(numba.config.NUMBA_NUM_THREADS)
 
 
+class _Workers:
+    """Threads that apply one function.
+
+    They talk through `SimpleQueue` alone. The locks of `concurrent.futures` are written in Python,
+    and a Ctrl-C in the middle of one breaks it.
+    """
+
+    def __init__(self, function: Callable[[Any], Any], most: int) -> None:
+        self._function, self._most, self._stopping = function, most, False
+        self._tasks: SimpleQueue[tuple[Any, _Reply] | None] = SimpleQueue()
+        self._threads: list[threading.Thread] = []
+
+    def submit(self, item: Any) -> _Reply:
+        reply: _Reply = SimpleQueue()
+        self._tasks.put((item, reply))
+        if len(self._threads) < self._most:
+            self._threads.append(threading.Thread(target=self._work, name=__name__, daemon=True))
+            self._threads[-1].start()
+        return reply
+
+    def stop(self) -> None:
+        """Drop the tasks that have not begun, and wait for the others."""
+        self._stopping = True
+        for _ in self._threads:
+            self._tasks.put(None)
+        for thread in self._threads:
+            if thread.is_alive():
+                thread.join()
+
+    def _work(self) -> None:
+        while (task := self._tasks.get()) is not None and not self._stopping:
+            item, reply = task
+            try:
+                reply.put((self._function(item), None))
+            except BaseException as error:
+                reply.put((None, error))
+
+
+def _wait_for(reply: _Reply) -> Any:
+    result, error = reply.get()
+    if error is not None:
+        raise error
+    return result
+
+
 @contextmanager
 def threaded_map(
     function: Callable[[Item], Result], items: Iterable[Item]
 ) -> Iterator[Iterator[Result]]:
     """Give results in order, with few in flight: memory stays bounded and Ctrl-C is prompt."""
     threads = thread_count()
-    pool = ThreadPoolExecutor(threads, thread_name_prefix="arviz_nksd")
+    workers = _Workers(function, threads)
 
     def results() -> Iterator[Result]:
-        pending: deque[Future[Result]] = deque()
+        pending: deque[_Reply] = deque()
         for item in items:
-            pending.append(pool.submit(function, item))
+            pending.append(workers.submit(item))
             if len(pending) > 2 * threads:
-                yield pending.popleft().result()
+                yield _wait_for(pending.popleft())
         while pending:
-            yield pending.popleft().result()
+            yield _wait_for(pending.popleft())
 
     with serial_blas:
         try:
             yield results()
         finally:
-            pool.shutdown(cancel_futures=True)
+            workers.stop()

@@ -1,6 +1,7 @@
 import signal
 import subprocess
 import sys
+import threading
 
 import pytest
 
@@ -16,6 +17,15 @@ def test_a_bar_appears_only_for_long_work(quiet, wanted, shown, rng, monkeypatch
     out, err = capsys.readouterr()
     assert out == ""
     assert ("Stein sums" in err) == shown
+
+
+def test_a_bar_starts_no_thread(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "QUIET_SECONDS", -1)
+    before = set(threading.enumerate())
+    with progress.progress("work", 3, enabled=True) as advance:
+        advance()
+        assert set(threading.enumerate()) <= before
+    assert "work" in capsys.readouterr().err
 
 
 INTERRUPTED = """

@@ -1,11 +1,12 @@
 """BLAS is left as it was found, and in the user's control."""
 
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from arviz_nksd.runtime.threads import _blas, serial_blas
+from arviz_nksd.runtime.threads import _blas, serial_blas, threaded_map
 
 
 def blas_threads():
@@ -49,3 +50,11 @@ def test_another_thread_can_set_limits_after_a_call():
     with ThreadPoolExecutor(1) as pool:
         assert pool.submit(limited).result() == {1}
     assert blas_threads() == {2}
+
+
+def test_results_come_in_order_until_an_error_and_no_thread_is_left():
+    before, results = set(threading.enumerate()), []
+    with pytest.raises(ZeroDivisionError), threaded_map(lambda n: 60 // n, range(-6, 99)) as found:
+        results.extend(found)
+    assert results == [-10, -12, -15, -20, -30, -60]
+    assert set(threading.enumerate()) <= before
