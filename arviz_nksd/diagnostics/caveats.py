@@ -62,10 +62,7 @@ class Caveats:
     def _stalls(self) -> dict[int, Finding]:
         if self._scored.owned_by(self._scored.left_out).all():  # Discrete values may well rest.
             return {}
-        sample = self._scored.sample
-        if len(self._positions) < sample.shape[0]:
-            sample = sample.chains(self._positions)
-        stalls = find_stalls(sample, self._moments)
+        stalls = find_stalls(self._scored.sample.chains(self._positions), self._moments)
         return {chain: self._stalled(chain, stall) for chain, stall in stalls.items()}
 
     def _stalled(self, chain: int, stall: Stall) -> Finding:

@@ -28,11 +28,10 @@ def of_states(values: Floats, edges: Floats) -> Floats:
     spread = min(kept.std(), float(np.diff(np.quantile(kept, [0.16, 0.84]))[0]) / 2) or kept.std()
     width = spread * len(kept) ** -0.2
     centres = kept.mean() + (kept - kept.mean()) * (1 - width**2 / kept.var()) ** 0.5
-    inside = np.clip(edges, kept.min(), kept.max())  # The posterior may have a bound there.
-    below = ndtr((np.append(inside, [kept.min(), kept.max()]) - centres[:, None]) / width).mean(
-        axis=0
-    )
-    return np.diff(below[:-2]) / (below[-1] - below[-2])
+    ends = kept.min(), kept.max()  # The posterior may have a bound at either.
+    points = np.append(np.clip(edges, *ends), ends)
+    *below, lowest, highest = ndtr((points - centres[:, None]) / width).mean(axis=0)
+    return np.diff(below) / (highest - lowest)
 
 
 def of_normal(mean: float, sd: float, edges: Floats) -> Floats:
