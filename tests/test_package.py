@@ -1,6 +1,7 @@
 """The public names and signatures are a promise. Add to them here; never remove or change one."""
 
 import inspect
+import math
 import os
 import pickle
 import re
@@ -83,6 +84,17 @@ def test_results_pickled_by_the_first_release_load():
     assert isinstance(results["failure"], az_nksd.CheckFailed)
     report = results["report"].to_dict()
     assert (report["verdict"], report["causes"]) == ("fail", [])
+
+
+def test_everything_public_that_was_pickled_with_format_2_loads():
+    results = pickle.loads((DATA / "results_v2.pickle").read_bytes())
+    for name, value in results["names"].items():
+        assert value is getattr(az_nksd, name)
+    assert results["density"] == az_nksd.Density(math.sin, math.cos)
+    assert (results["numpyro"].args, results["numpyro"].kwargs) == ((1,), {"a": 2})
+    assert "divergences not recorded" in [cause["cause"] for cause in results["report"].causes]
+    for table in results["tables"]:
+        assert "0.5" in repr(table({"value": [0.5]}))
 
 
 KSD = "import arviz_nksd as nk; print(nk.ksd_squared([[0.0]], [[2.0]], estimator='v'))"

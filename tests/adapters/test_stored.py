@@ -72,6 +72,33 @@ def test_format_version_1():
     assert "not tested: k (discrete)" in reason
 
 
+@pytest.fixture(scope="module")
+def version_2():
+    with xr.open_datatree(DATA / "scores_v2.nc") as traces:
+        return {name: trace.load().copy() for name, trace in traces.children.items()}
+
+
+@pytest.mark.parametrize(
+    ("name", "said"),
+    [
+        ("modes", "80% of the draws are in a mode (mu near -10) that holds about 20%"),
+        ("modes", "about 60% of the posterior lies in a mode (mu near 10) that no chain found"),
+        ("tail", "about 16% of the posterior lies below v = -2.99"),
+        ("counts", "worst is k (its draws are too high"),
+    ],
+)
+def test_format_version_2(version_2, name, said):
+    trace = version_2[name]
+    assert trace["posterior_nksd_scores"].attrs["format_version"] == 2
+    for copy in (trace, az_nksd.add_scores(trace)):
+        assert said in " ".join(az_nksd.check(copy).reasons)
+
+
+def test_format_version_2_keeps_its_masses(version_2):
+    masses = az_nksd.regions(version_2["modes"])["mass"]
+    np.testing.assert_allclose(masses, [0.5988628, 0.2005686, 0.2005686], rtol=1e-6)
+
+
 @pytest.mark.parametrize("name", ["z", "a", "k"])
 def test_one_changed_value_is_noticed(stored, name):
     stored[f"posterior/{name}"][1, 17] += 1
