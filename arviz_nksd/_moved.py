@@ -9,6 +9,8 @@ MOVED = {
     "core.ksd": "core.stein.ksd",
     "diagnostics.report": "reporting.report",
     "diagnostics.table": "reporting.table",
+    "reporting.estimate_table": "reporting.table",
+    "reporting.parameter_table": "reporting.table",
 }
 
 

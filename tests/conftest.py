@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
-from arviz_nksd.core.estimates import short_chains
-from arviz_nksd.core.moves import climb, hunt
+from arviz_nksd.core.mcmc import short_chains
+from arviz_nksd.core.modes import climb, hunt
 
 mpl.use("agg")
 settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)

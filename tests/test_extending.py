@@ -10,11 +10,10 @@ import arviz_nksd as az_nksd
 from arviz_nksd.adapters.load import Request
 from arviz_nksd.adapters.models import families
 from arviz_nksd.adapters.models.interface import Binding, Model, Unconstrained
-from arviz_nksd.adapters.traces.layout import Layout
-from arviz_nksd.adapters.traces.variable import Variable
+from arviz_nksd.adapters.traces.layout import Layout, Variable
 from arviz_nksd.core.draws import sweep
-from arviz_nksd.core.draws.density import Evaluation
-from arviz_nksd.core.statistics.quadratic import Quadratic
+from arviz_nksd.core.draws.sample import Evaluation
+from arviz_nksd.core.statistics.interface import Quadratic
 from arviz_nksd.diagnostics import trace_test
 from tests.helpers import normal_trace, prior_trace, tree, verdicts
 

@@ -12,8 +12,8 @@ from arviz_nksd.adapters.traces.cmdstan import UNCONSTRAINED
 from arviz_nksd.adapters.traces.stan_fit import is_stan_fit, read_stan_fit
 from arviz_nksd.adapters.traces.stored import has_scores, read_scores
 from arviz_nksd.adapters.traces.trace import Trace, open_trace
+from arviz_nksd.runtime.arrays import Seed
 from arviz_nksd.runtime.errors import NKSDError
-from arviz_nksd.runtime.types import Seed
 
 
 @dataclass(frozen=True)

@@ -5,18 +5,18 @@ from functools import partial
 
 import numpy as np
 
+from arviz_nksd.adapters.constrained import in_own_terms
 from arviz_nksd.adapters.models.interface import DISCRETE, MOVABLE, Model
-from arviz_nksd.adapters.own_scale import in_own_terms
 from arviz_nksd.adapters.scored import SCORELESS, ScoredTrace
 from arviz_nksd.adapters.traces.trace import Trace
-from arviz_nksd.core.draws.excerpt import Draws, load_every
-from arviz_nksd.core.moves.explore import explore
-from arviz_nksd.core.moves.local import Sites
-from arviz_nksd.core.moves.posterior import Posterior
-from arviz_nksd.core.moves.record import MATTERS, NONE, LocalMoves, MoveRecord, Tail
+from arviz_nksd.core.draws.sample import Draws, load_every
+from arviz_nksd.core.explore import explore
+from arviz_nksd.core.mcmc.posterior import Posterior
+from arviz_nksd.core.mcmc.steps import Sites
+from arviz_nksd.core.record import MATTERS, NONE, LocalMoves, MoveRecord, Tail
+from arviz_nksd.runtime.arrays import Bools, Floats, Ints, Lazy
 from arviz_nksd.runtime.errors import require_count
 from arviz_nksd.runtime.threads import serial_blas
-from arviz_nksd.runtime.types import Bools, Floats, Ints, Lazy
 
 DEFAULT_SEARCH = 48
 """Starts in the hunt. More find a narrower basin; each costs up to 200 evaluations."""

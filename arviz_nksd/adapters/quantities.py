@@ -14,10 +14,9 @@ from arviz_nksd.adapters.selection import chosen_elements, match_names, require_
 from arviz_nksd.adapters.traces.chunks import join, map_draws
 from arviz_nksd.adapters.traces.layout import Layout
 from arviz_nksd.adapters.traces.trace import Trace
-from arviz_nksd.core.draws.arrays import as_floats
 from arviz_nksd.core.draws.sample import Sample
+from arviz_nksd.runtime.arrays import Floats, Ints, Lazy, as_floats
 from arviz_nksd.runtime.errors import NKSDError
-from arviz_nksd.runtime.types import Floats, Ints, Lazy
 
 QUANTITIES_PER_SWEEP = 1000
 """More would save sweeps, but each takes memory for every feature."""

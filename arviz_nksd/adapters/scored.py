@@ -12,13 +12,12 @@ import xarray as xr
 from arviz_nksd.adapters.models.interface import MOVABLE, Model
 from arviz_nksd.adapters.selection import chosen_elements, match_names
 from arviz_nksd.adapters.traces.chunks import join
+from arviz_nksd.adapters.traces.layout import Variable
 from arviz_nksd.adapters.traces.trace import Trace
-from arviz_nksd.adapters.traces.variable import Variable
-from arviz_nksd.core.draws.excerpt import Draws, excerpt_stride, load_every
-from arviz_nksd.core.draws.sample import Sample
-from arviz_nksd.core.moves.record import MoveRecord
+from arviz_nksd.core.draws.sample import Draws, Sample, excerpt_stride, load_every
+from arviz_nksd.core.record import MoveRecord
+from arviz_nksd.runtime.arrays import Bools, Ints, Lazy
 from arviz_nksd.runtime.errors import NKSDError
-from arviz_nksd.runtime.types import Bools, Ints, Lazy
 
 Defect = Literal["hard bound", "jump", "wrong gradient", "no gradient"]
 SCORELESS = ("wrong gradient", "no gradient")

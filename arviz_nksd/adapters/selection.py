@@ -9,8 +9,8 @@ import xarray as xr
 
 from arviz_nksd.adapters.traces.layout import Layout
 from arviz_nksd.adapters.traces.trace import positions
+from arviz_nksd.runtime.arrays import Ints
 from arviz_nksd.runtime.errors import NKSDError, require_choice
-from arviz_nksd.runtime.types import Ints
 
 
 def match_names(

@@ -5,12 +5,12 @@ from functools import cached_property
 import numpy as np
 
 from arviz_nksd.adapters.scored import ScoredTrace
+from arviz_nksd.core.bootstrap.dependence import SharedBlocks
+from arviz_nksd.core.bootstrap.wild import Plan
 from arviz_nksd.core.draws.moments import Moments
 from arviz_nksd.core.draws.stalls import Stall, find_stalls
-from arviz_nksd.core.statistics.dependent import SharedBlocks
-from arviz_nksd.core.statistics.plan import Plan
 from arviz_nksd.reporting.findings import Finding, Verdict, worst_verdict
-from arviz_nksd.runtime.types import Floats, Ints
+from arviz_nksd.runtime.arrays import Floats, Ints
 
 CERTAIN_EXCESS = 20
 """A stall this far beyond the chain's other rejections fails; a lesser one is inconclusive. Less

@@ -23,8 +23,8 @@ from arviz_nksd.reporting.findings import Finding, Verdict, worst_verdict
 from arviz_nksd.reporting.plain import json_ready
 from arviz_nksd.reporting.report import Report
 from arviz_nksd.reporting.wording import REASONS, word
+from arviz_nksd.runtime.arrays import Ints
 from arviz_nksd.runtime.errors import NKSDError, require_between, require_count
-from arviz_nksd.runtime.types import Ints
 
 DEFAULT_RHAT, DEFAULT_ESS, DEFAULT_DIVERGENCES = 1.01, 400, 0
 

@@ -7,13 +7,13 @@ import numpy as np
 from scipy.stats import rankdata
 
 from arviz_nksd.adapters.moves import divergent_draws
-from arviz_nksd.core.draws.arrays import as_floats
-from arviz_nksd.core.moves.record import MATTERS
+from arviz_nksd.core.record import MATTERS
 from arviz_nksd.core.statistics.unvisited_tail import Unvisited
 from arviz_nksd.diagnostics.assessment import Assessment
 from arviz_nksd.diagnostics.criterion import Criterion
 from arviz_nksd.diagnostics.move_tests import tail_facts
 from arviz_nksd.reporting.findings import Finding
+from arviz_nksd.runtime.arrays import as_floats
 
 NEAR = 0.6
 """The mean rank of the divergent draws, towards a tail, at which they count as near it."""

@@ -8,11 +8,10 @@ import xarray as xr
 
 from arviz_nksd.adapters.traces.layout import Layout
 from arviz_nksd.adapters.traces.trace import Trace, positions
-from arviz_nksd.core.draws.arrays import as_floats
 from arviz_nksd.core.draws.mixing import LEAST_DRAWS, measure_mixing
 from arviz_nksd.diagnostics.criterion import Criterion
 from arviz_nksd.reporting.findings import Finding
-from arviz_nksd.runtime.types import Floats
+from arviz_nksd.runtime.arrays import Floats, as_floats
 
 BATCH_ELEMENTS = 2**23
 """Loaded at once. More would save reads, and take more memory."""

@@ -10,7 +10,7 @@ import pandas as pd
 
 from arviz_nksd.adapters.load import Request
 from arviz_nksd.adapters.scored import ScoredTrace
-from arviz_nksd.core.bootstrap.signs import make_rng
+from arviz_nksd.core.bootstrap.wild import make_rng
 from arviz_nksd.core.draws.sample import Sample
 from arviz_nksd.core.estimates.comparison import compare_samples, share_landmarks
 from arviz_nksd.diagnostics.health import (

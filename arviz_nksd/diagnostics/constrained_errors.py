@@ -8,10 +8,10 @@ from arviz_nksd.adapters.selection import chosen_elements, match_names, require_
 from arviz_nksd.core.draws.first_pass import measure_moments
 from arviz_nksd.core.draws.sample import Sample
 from arviz_nksd.core.estimates.errors import draw_moments, measured_errors
-from arviz_nksd.core.estimates.short_chains import Reference
+from arviz_nksd.core.mcmc.short_chains import Reference
 from arviz_nksd.diagnostics.measurement import Measured, Measurement
+from arviz_nksd.runtime.arrays import Floats
 from arviz_nksd.runtime.errors import NKSDError
-from arviz_nksd.runtime.types import Floats
 
 MOST_MOVES = 256
 """Of the exact chains, to be constrained. More would add little precision, and take more memory."""

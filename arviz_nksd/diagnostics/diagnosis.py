@@ -5,10 +5,9 @@ from typing import Any, NamedTuple, Unpack
 import numpy as np
 import xarray as xr
 
+from arviz_nksd.adapters.constrained import on_an_axis
 from arviz_nksd.adapters.load import Request
 from arviz_nksd.adapters.moves import divergent_draws
-from arviz_nksd.adapters.own_scale import on_an_axis
-from arviz_nksd.core.draws.arrays import as_floats
 from arviz_nksd.core.draws.sample import Status
 from arviz_nksd.diagnostics.assessment import Assessment, assess
 from arviz_nksd.diagnostics.check import classical_findings
@@ -24,7 +23,7 @@ from arviz_nksd.diagnostics.options import Options
 from arviz_nksd.diagnostics.trace_test import Settings
 from arviz_nksd.diagnostics.trajectory import LEAST_DRAWS, scored_trajectory
 from arviz_nksd.reporting.findings import Finding, Verdict
-from arviz_nksd.runtime.types import Bools, Floats, Ints
+from arviz_nksd.runtime.arrays import Bools, Floats, Ints, as_floats
 
 
 class TraceView(NamedTuple):

@@ -9,15 +9,15 @@ import pandas as pd
 
 from arviz_nksd.adapters.load import Request
 from arviz_nksd.adapters.quantities import select_quantities, valid_columns
+from arviz_nksd.core.estimates.control_sums import SteinFeatures
 from arviz_nksd.core.estimates.control_variates import PosteriorEstimates, posterior_estimates
-from arviz_nksd.core.estimates.stein_features import SteinFeatures
 from arviz_nksd.diagnostics.assessment import Assessment, assess
 from arviz_nksd.diagnostics.classical import divergence_counts
 from arviz_nksd.diagnostics.options import DEFAULT_ALPHA, Options, shared_options
 from arviz_nksd.diagnostics.trace_test import Settings
-from arviz_nksd.reporting.estimate_table import EstimateTable
 from arviz_nksd.reporting.findings import Finding, worst_verdict
 from arviz_nksd.reporting.plain import json_ready
+from arviz_nksd.reporting.table import EstimateTable
 from arviz_nksd.reporting.wording import reason
 
 

@@ -7,14 +7,13 @@ import numpy as np
 from arviz_nksd.adapters.scored import SCORELESS, ScoredTrace
 from arviz_nksd.core.draws.moments import Moments, Product, Range
 from arviz_nksd.core.draws.sample import Status
-from arviz_nksd.core.stein.frame import LandmarkedSample
-from arviz_nksd.core.stein.landmarks import diagnostic_landmarks
+from arviz_nksd.core.stein.landmarks import LandmarkedSample, diagnostic_landmarks
 from arviz_nksd.diagnostics.screening import join_bounds, weighted_draws
 from arviz_nksd.reporting.findings import Finding, Verdict
 from arviz_nksd.reporting.phrases import listing
 from arviz_nksd.reporting.wording import some_chains
+from arviz_nksd.runtime.arrays import Bools, Ints
 from arviz_nksd.runtime.errors import NKSDError
-from arviz_nksd.runtime.types import Bools, Ints
 
 SOURCE_CHAIN, SOURCE_DRAW = "source_chain", "source_draw"
 """Coordinates that `thin` adds."""

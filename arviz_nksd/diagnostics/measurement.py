@@ -9,7 +9,8 @@ import numpy as np
 
 from arviz_nksd.adapters.moves import posterior_of
 from arviz_nksd.adapters.scored import ScoredTrace
-from arviz_nksd.core.bootstrap.signs import block_signs
+from arviz_nksd.core.bootstrap.dependence import signs_for
+from arviz_nksd.core.bootstrap.wild import block_signs
 from arviz_nksd.core.draws.moments import Moments
 from arviz_nksd.core.estimates.errors import Estimates, draw_moments, measured_errors
 from arviz_nksd.core.estimates.regression import (
@@ -17,15 +18,14 @@ from arviz_nksd.core.estimates.regression import (
     holds_beyond_the_draws,
     regression_moments,
 )
-from arviz_nksd.core.estimates.short_chains import Reference, ShortChains
-from arviz_nksd.core.statistics.dependent import signs_for
+from arviz_nksd.core.mcmc.short_chains import Reference, ShortChains
 from arviz_nksd.diagnostics.caveats import dependent_chains
 from arviz_nksd.diagnostics.health import broken_chains
 from arviz_nksd.diagnostics.roughness import Doubt, regression_doubts
 from arviz_nksd.diagnostics.trace_test import TraceTest
 from arviz_nksd.reporting.findings import Finding
+from arviz_nksd.runtime.arrays import Floats, Ints
 from arviz_nksd.runtime.threads import serial_blas
-from arviz_nksd.runtime.types import Floats, Ints
 
 STANDS_OUT = 0.05
 """The adjusted p-value at which a parameter is blamed. This decides no verdict: it only weighs

@@ -6,15 +6,14 @@ from typing import Any
 import numpy as np
 
 from arviz_nksd.adapters.scored import ScoredTrace
-from arviz_nksd.core.draws.excerpt import excerpt_stride, load_every
-from arviz_nksd.core.estimates.errors import Estimates
-from arviz_nksd.core.estimates.faults import wrong_correlation, wrong_shape
+from arviz_nksd.core.draws.sample import excerpt_stride, load_every
+from arviz_nksd.core.estimates.errors import Estimates, wrong_correlation, wrong_shape
 from arviz_nksd.core.statistics.interface import Alarm
 from arviz_nksd.core.statistics.local_flows import LOCAL_MOVES
 from arviz_nksd.diagnostics.measurement import STANDS_OUT, Measured, Measurement
 from arviz_nksd.reporting.findings import Finding
+from arviz_nksd.runtime.arrays import Floats
 from arviz_nksd.runtime.threads import serial_blas
-from arviz_nksd.runtime.types import Floats
 
 Facts = dict[str, Any]
 

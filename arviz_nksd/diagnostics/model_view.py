@@ -6,18 +6,17 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from arviz_nksd.adapters.constrained import on_an_axis
 from arviz_nksd.adapters.moves import posterior_of
-from arviz_nksd.adapters.own_scale import on_an_axis
 from arviz_nksd.adapters.scored import ScoredTrace
-from arviz_nksd.core.draws.arrays import as_floats
 from arviz_nksd.core.estimates import marginals
-from arviz_nksd.core.estimates.short_chains import Reference
-from arviz_nksd.core.moves.metropolis import walk
-from arviz_nksd.core.moves.record import MATTERS, joint_mass
+from arviz_nksd.core.mcmc.metropolis import walk
+from arviz_nksd.core.mcmc.short_chains import Reference
+from arviz_nksd.core.record import MATTERS, joint_mass
 from arviz_nksd.diagnostics.assessment import Assessment
 from arviz_nksd.diagnostics.culprit import Culprit
 from arviz_nksd.diagnostics.mismatch import marginal_excerpt
-from arviz_nksd.runtime.types import Floats
+from arviz_nksd.runtime.arrays import Floats, as_floats
 
 Source = Literal["exact chains", "unsettled chains", "scores", "rough scores", "moves"]
 

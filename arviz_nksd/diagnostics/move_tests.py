@@ -11,14 +11,14 @@ from arviz_nksd.adapters.models.interface import DISCRETE, MOVABLE
 from arviz_nksd.adapters.moves import with_moves
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.core.draws.first_pass import measure_moments
-from arviz_nksd.core.moves.record import MATTERS, MoveRecord
+from arviz_nksd.core.record import MATTERS, MoveRecord
 from arviz_nksd.core.statistics.interface import Alarm, Statistic
 from arviz_nksd.core.statistics.local_flows import FlowStatistic, MovedSites
 from arviz_nksd.core.statistics.mode_weights import UNPROVEN, ModeWeights, Weight
 from arviz_nksd.core.statistics.unvisited_tail import TailStatistic, Unvisited, unvisited
 from arviz_nksd.diagnostics.health import SoundChains, model_defects
 from arviz_nksd.reporting.findings import Finding
-from arviz_nksd.runtime.types import Ints
+from arviz_nksd.runtime.arrays import Ints
 
 LEAST_MOVES = 10
 """For each element of a variable. With fewer, only what the elements share can be seen."""

@@ -9,7 +9,7 @@ from arviz_nksd.diagnostics.assessment import assess
 from arviz_nksd.diagnostics.options import Options
 from arviz_nksd.diagnostics.trace_test import Settings
 from arviz_nksd.reporting.findings import Judgement
-from arviz_nksd.runtime.types import Floats
+from arviz_nksd.runtime.arrays import Floats
 
 
 class RowEvidence(NamedTuple):

@@ -7,7 +7,7 @@ from functools import wraps
 from typing import Any, Literal, TypedDict, TypeVar, cast
 
 from arviz_nksd.adapters.load import Request
-from arviz_nksd.runtime.types import Seed
+from arviz_nksd.runtime.arrays import Seed
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -14,7 +14,7 @@ from arviz_nksd.diagnostics.measurement import STANDS_OUT
 from arviz_nksd.diagnostics.options import DEFAULT_ALPHA, Options, shared_options
 from arviz_nksd.diagnostics.trace_test import Settings
 from arviz_nksd.reporting.findings import Finding
-from arviz_nksd.reporting.parameter_table import ParameterTable
+from arviz_nksd.reporting.table import ParameterTable
 from arviz_nksd.reporting.wording import reason
 from arviz_nksd.runtime.errors import NKSDError
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from arviz_nksd.adapters.load import Request
 from arviz_nksd.adapters.moves import DEFAULT_SEARCH
-from arviz_nksd.core.moves.record import MATTERS, NONE, MoveRecord, joint_mass
+from arviz_nksd.core.record import MATTERS, NONE, MoveRecord, joint_mass
 from arviz_nksd.diagnostics.assessment import assess
 from arviz_nksd.diagnostics.check_notes import untested_regions
 from arviz_nksd.diagnostics.move_tests import tail_facts

@@ -11,7 +11,7 @@ from arviz_nksd.core.estimates.regression import STRAIGHT, RegressionErrors
 from arviz_nksd.diagnostics.health import model_defects
 from arviz_nksd.diagnostics.trace_test import TraceTest
 from arviz_nksd.reporting.findings import Finding
-from arviz_nksd.runtime.types import Bools, Floats, Ints
+from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 
 Doubt: TypeAlias = tuple[Finding, ...]
 

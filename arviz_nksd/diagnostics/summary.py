@@ -12,8 +12,8 @@ from arviz_nksd.diagnostics.trace_test import Settings
 from arviz_nksd.reporting.plain import json_ready
 from arviz_nksd.reporting.table import Table
 from arviz_nksd.reporting.wording import reason
+from arviz_nksd.runtime.arrays import Floats
 from arviz_nksd.runtime.threads import serial_blas
-from arviz_nksd.runtime.types import Floats
 
 
 @shared_options

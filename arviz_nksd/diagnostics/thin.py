@@ -7,16 +7,16 @@ import xarray as xr
 
 from arviz_nksd.adapters.load import Request
 from arviz_nksd.adapters.traces.trace import Trace, like
-from arviz_nksd.core.estimates.thinning import stein_thin
-from arviz_nksd.core.stein.frame import place_landmarks
+from arviz_nksd.core.stein.exact import stein_thin
 from arviz_nksd.core.stein.kernels import IMQ, Kernel, require_kernel
+from arviz_nksd.core.stein.landmarks import place_landmarks
 from arviz_nksd.core.stein.precondition import Precondition
 from arviz_nksd.diagnostics.health import SOURCE_CHAIN, SOURCE_DRAW, broken_chains, model_defects
 from arviz_nksd.diagnostics.options import Options, shared_options
 from arviz_nksd.reporting.wording import reason, word
+from arviz_nksd.runtime.arrays import Ints
 from arviz_nksd.runtime.errors import NKSDError, require_count
 from arviz_nksd.runtime.threads import serial_blas
-from arviz_nksd.runtime.types import Ints
 
 
 @shared_options

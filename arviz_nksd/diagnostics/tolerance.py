@@ -6,12 +6,12 @@ import numpy as np
 from scipy.special import stdtrit
 
 from arviz_nksd.core.estimates.errors import BOUND_ERRORS, Estimates
-from arviz_nksd.core.estimates.short_chains import CHAINS, PRECISION
+from arviz_nksd.core.mcmc.short_chains import CHAINS, PRECISION
 from arviz_nksd.diagnostics.measurement import Measurement
 from arviz_nksd.diagnostics.roughness import unexplained_error
 from arviz_nksd.reporting.findings import Finding
+from arviz_nksd.runtime.arrays import Floats
 from arviz_nksd.runtime.errors import NKSDError, require_between
-from arviz_nksd.runtime.types import Floats
 
 ERRORS_PER_TOLERANCE = 14
 """The exact chains run on until the tolerance is this many standard errors. With fewer, a fit at

@@ -9,25 +9,21 @@ import numpy as np
 from arviz_nksd.adapters.moves import require_search
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.core.bootstrap.blocks import chain_times
-from arviz_nksd.core.bootstrap.signs import make_rng
+from arviz_nksd.core.bootstrap.dependence import allow_for_dependence
+from arviz_nksd.core.bootstrap.wild import Plan, make_rng, plan_test, replicates_for
 from arviz_nksd.core.draws.moments import Product
 from arviz_nksd.core.draws.tails import HEAVY, TOO_HEAVY, pareto_k_alone
 from arviz_nksd.core.estimates.regression import regression_products
-from arviz_nksd.core.moves.straight_sample import straightened
-from arviz_nksd.core.statistics.catalogue import score_statistics
-from arviz_nksd.core.statistics.combined import CombinedTest, combined_test
-from arviz_nksd.core.statistics.dependent import allow_for_dependence
+from arviz_nksd.core.funnels.necks import straightened
+from arviz_nksd.core.statistics.combined import CombinedTest, combined_test, score_statistics
 from arviz_nksd.core.statistics.kernel import KernelStatistic
-from arviz_nksd.core.statistics.plan import Plan, plan_test, replicates_for
-from arviz_nksd.core.stein.frame import LandmarkedSample
-from arviz_nksd.core.stein.landmarks import diagnostic_landmarks
+from arviz_nksd.core.stein.landmarks import LandmarkedSample, diagnostic_landmarks
 from arviz_nksd.diagnostics.health import LARGEST_VALUE, model_defects, sound_chains, why_untestable
 from arviz_nksd.diagnostics.move_tests import MoveTests
 from arviz_nksd.reporting.findings import POOLED, Finding, Verdict
-from arviz_nksd.runtime.errors import require_between, require_count
-from arviz_nksd.runtime.limits import MAX_LANDMARKS, MAX_REPLICATES
+from arviz_nksd.runtime.arrays import Floats, Seed
+from arviz_nksd.runtime.errors import MAX_LANDMARKS, MAX_REPLICATES, require_between, require_count
 from arviz_nksd.runtime.threads import serial_blas
-from arviz_nksd.runtime.types import Floats, Seed
 
 CHEAP_DIMENSIONS = 32
 """Up to this many, the first pass also serves the regression. That saves a failing trace one pass,

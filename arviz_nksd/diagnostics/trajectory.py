@@ -9,11 +9,10 @@ import xarray as xr
 from arviz_nksd.adapters.load import Request
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.adapters.traces.chunks import join
-from arviz_nksd.core.bootstrap.signs import make_rng
+from arviz_nksd.core.bootstrap.wild import make_rng
 from arviz_nksd.core.draws.sample import Sample, Status
 from arviz_nksd.core.estimates.running import running_ksd
-from arviz_nksd.core.stein.frame import LandmarkedSample
-from arviz_nksd.core.stein.landmarks import diagnostic_landmarks
+from arviz_nksd.core.stein.landmarks import LandmarkedSample, diagnostic_landmarks
 from arviz_nksd.core.stein.nystroem import Nystroem
 from arviz_nksd.diagnostics.health import (
     model_defects,
@@ -24,9 +23,9 @@ from arviz_nksd.diagnostics.health import (
 from arviz_nksd.diagnostics.options import DEFAULT_ALPHA, Options, shared_options
 from arviz_nksd.reporting.findings import POOLED, Finding, Judgement
 from arviz_nksd.reporting.wording import reason
+from arviz_nksd.runtime.arrays import Ints
 from arviz_nksd.runtime.errors import NKSDError, require_between
 from arviz_nksd.runtime.threads import serial_blas
-from arviz_nksd.runtime.types import Ints
 
 LEAST_DRAWS = 4
 """The noise is measured on the second half of a chain, which needs two."""

@@ -8,7 +8,7 @@ import pandas as pd
 from arviz_nksd.diagnostics.options import Options, shared_options
 from arviz_nksd.diagnostics.parameters import parameters
 from arviz_nksd.plots import canvas
-from arviz_nksd.reporting.parameter_table import SIGNIFICANT, nothing_is_significant
+from arviz_nksd.reporting.table import SIGNIFICANT, nothing_is_significant
 from arviz_nksd.runtime.errors import require_count
 
 if TYPE_CHECKING:

@@ -1,10 +1,12 @@
-"""A DataFrame that prints its sentences whole."""
+"""DataFrames that hold raw numbers, and print their sentences whole."""
 
 import html
+import math
 import textwrap
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from arviz_nksd.reporting.findings import POOLED
@@ -65,3 +67,115 @@ class Table(pd.DataFrame):
         numbers, notes = self._split()
         paragraphs = "".join(f"<p>{html.escape(note)}</p>" for note in notes)
         return notebook_html(numbers.to_html(border=0, **self._display()) + paragraphs)
+
+
+SIGNIFICANT = 0.01
+MOST_ROWS_WITHOUT_OVERVIEW = 20
+"""A longer table no longer shows its variables at a glance."""
+FIGURES = ["mean_error", "sd_ratio", "p_adjusted", "rough"]
+
+
+def nothing_is_significant(table: pd.DataFrame) -> bool:
+    """Tell whether every row was tested, and none is significant."""
+    return len(table) > 0 and bool((table["p_adjusted"] > SIGNIFICANT).all())
+
+
+class ParameterTable(Table):
+    """Prints a line for each variable first, if it is long."""
+
+    @property
+    def _constructor(self) -> Callable[..., "ParameterTable"]:
+        return ParameterTable
+
+    def _overview(self) -> list[str]:
+        if not (set(FIGURES) <= set(self.columns) and self.columns.is_unique):
+            return []
+        rows, lines = pd.DataFrame(self), []
+        if not all(map(pd.api.types.is_numeric_dtype, rows[FIGURES].dtypes)):
+            return []
+        if nothing_is_significant(rows):
+            lines.append(f"No error is significant at {SIGNIFICANT}: the figures may be all noise.")
+        if len(rows) > MOST_ROWS_WITHOUT_OVERVIEW:
+            variables = np.array([str(label).partition("[")[0] for label in rows.index])
+            lines += [_line(name, own) for name, own in rows.groupby(variables, sort=False)]
+        return lines
+
+    def _split(self) -> tuple[pd.DataFrame, list[str]]:
+        numbers, notes = super()._split()
+        if "rough" in numbers and "lower_bound" in numbers and not numbers["lower_bound"].any():
+            numbers = numbers.drop(columns="lower_bound")
+        return numbers, notes
+
+    def __repr__(self) -> str:
+        overview = self._overview()
+        return "\n".join([*overview, *[""] * bool(overview), super().__repr__()])
+
+    def _repr_html_(self) -> str:
+        lines = "<br>".join(map(html.escape, self._overview()))
+        return (notebook_html(f"<p>{lines}</p>") if lines else "") + super()._repr_html_()
+
+
+def _line(variable: str, rows: pd.DataFrame) -> str:
+    def span(values: pd.Series, form: str) -> str:
+        return " to ".join(dict.fromkeys(format(v, form) for v in (values.min(), values.max())))
+
+    count = (rows["p_adjusted"] <= SIGNIFICANT).sum()
+    how_many = f"{count:,} of {len(rows):,} " if len(rows) > 1 else "" if count else "not "
+    bound = "lower_bound" in rows and rows["lower_bound"].any()
+    mark = " (lower bounds)" if bound else " (rough)" if rows["rough"].any() else ""
+    return (
+        f"{variable}: {how_many}significant; mean off by "
+        f"{span(rows['mean_error'], '+z.2f')} sd, sd ratio {span(rows['sd_ratio'], '.2f')}{mark}"
+    )
+
+
+ERROR_COLUMNS = {"mean": "mcse_mean", "sd": "mcse_sd"}
+FULL_DIGITS = 15
+"""All that a double holds."""
+MOST_ZEROS = 4
+"""That pad a rounded value. More would be harder to read than an exponent."""
+
+
+class EstimateTable(pd.DataFrame):
+    """Holds raw numbers, and shows ``attrs["note"]`` above them."""
+
+    @property
+    def _constructor(self) -> Callable[..., "EstimateTable"]:
+        return EstimateTable
+
+    def _rounded(self) -> pd.DataFrame:
+        shown = pd.DataFrame(self, copy=True)
+        numeric = set(shown.select_dtypes("floating")) if shown.columns.is_unique else set()
+        for name, error in ERROR_COLUMNS.items():
+            if {name, error} <= numeric:
+                shown[name] = list(map(_to_its_error, self[name], self[error]))
+                shown[error] = list(map(_two_digits, self[error]))
+        if "gain" in numeric:
+            shown["gain"] = list(map(_two_digits, self["gain"]))
+        return shown
+
+    def __repr__(self) -> str:
+        note = textwrap.fill(self.attrs.get("note", ""), 100)
+        rows = self._rounded().to_string(max_rows=pd.get_option("display.max_rows"))
+        return f"{note}\n\n{rows}" if note else rows
+
+    def _repr_html_(self) -> str:
+        note = html.escape(self.attrs.get("note", ""))
+        rows = self._rounded().to_html(border=0, max_rows=pd.get_option("display.max_rows"))
+        return notebook_html(f"<p><strong>{note}</strong></p>{rows}" if note else rows)
+
+
+def _to_its_error(value: float, error: float) -> str:
+    """Write a value down to the first digit of its error."""
+    if not (math.isfinite(value) and 0 < error < math.inf):
+        return f"{value:g}"
+    last = math.floor(math.log10(error))
+    if -FULL_DIGITS <= last <= MOST_ZEROS:
+        return f"{round(value, -last):z.{max(-last, 0)}f}"
+    first = math.floor(math.log10(max(abs(value), error)))
+    return f"{round(value, -last):z.{min(first - last, FULL_DIGITS)}e}"
+
+
+def _two_digits(value: float) -> str:
+    rounded = float(f"{value:.2g}")
+    return f"{rounded:,g}" if rounded < 1e6 else f"{rounded:.1e}"

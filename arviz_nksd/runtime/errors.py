@@ -1,4 +1,4 @@
-"""The package's exception, and the checks of options that raise it."""
+"""The package's exception, and the checks of options and sizes that raise it."""
 
 import math
 from collections.abc import Sequence
@@ -29,3 +29,20 @@ def require_between(name: str, value: Any, low: float, high: float = math.inf) -
     if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
         bound = f"a finite number above {low}" if high == math.inf else f"between {low} and {high}"
         raise NKSDError(f"{name} must be {bound}; got {value!r}.")
+
+
+MAX_CHAINS = 8_192
+MAX_LANDMARKS = 10_000
+MAX_EXACT_DRAWS = 100_000
+MAX_FULL_DIMENSIONS = 5_000
+MAX_REPLICATES = 1_000_000
+MAX_ARRAY_BYTES = 2 * 2**30
+
+
+def require_memory(what: str, n_bytes: float, advice: str) -> None:
+    """Refuse a working array larger than `MAX_ARRAY_BYTES`."""
+    if n_bytes > MAX_ARRAY_BYTES:
+        raise NKSDError(
+            f"{what} would take {n_bytes / 2**30:,.1f} GiB of memory, above the limit of "
+            f"{MAX_ARRAY_BYTES // 2**30} GiB. {advice}"
+        )

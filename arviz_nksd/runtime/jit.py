@@ -1,9 +1,15 @@
-"""Numba compilation with a disk cache where one can be written."""
+"""Numba compilation with a disk cache, and short vectors for compiled loops."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from arviz_nksd.runtime.arrays import Floats
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -23,3 +29,42 @@ def jit(function: Function) -> Function:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # Neither the install nor the user's cache folder is writable.
         return cast(Function, numba.njit(**options)(function))
+
+
+WIDTH = 16
+"""Doubles in a vector: two cache lines."""
+_CACHE_LINE = 64
+
+
+def aligned_zeros(size: int) -> Floats:
+    """Start an array on a cache line. A load that straddles two takes twice as long."""
+    spare = np.zeros(size + _CACHE_LINE // 8)
+    start = -spare.ctypes.data % _CACHE_LINE // 8
+    return spare[start : start + size]
+
+
+@intrinsic
+def add_vectors(_context: Any, target: Any, to: Any, start: Any, source: Any, terms: Any) -> Any:
+    """Set ``target[to] = target[start] + sum(source[term] for term in terms)``.
+
+    Both arrays are contiguous, and are counted in vectors. No index is checked. As a plain loop,
+    this would spend more on checking whether the arrays overlap than on the sum.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        vector = cgutils.ir.VectorType(cgutils.ir.DoubleType(), WIDTH)
+        own_values, own_to, own_start, other_values, indexes = arguments
+
+        def address(kind: Any, array: Any, index_kind: Any, index: Any) -> Any:
+            data = context.make_array(kind)(context, builder, array).data
+            index = context.cast(builder, index, index_kind, types.intp)
+            first = builder.gep(data, [builder.mul(index, index.type(WIDTH))])
+            return builder.bitcast(first, vector.as_pointer())
+
+        total = builder.load(address(target, own_values, start, own_start), align=8)
+        for kind, index in zip(terms, cgutils.unpack_tuple(builder, indexes), strict=True):
+            term = builder.load(address(source, other_values, kind, index), align=8)
+            total = builder.fadd(total, term)
+        builder.store(total, address(target, own_values, to, own_to), align=8)
+
+    return types.void(target, to, start, source, terms), generate

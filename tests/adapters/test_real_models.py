@@ -12,7 +12,7 @@ from scipy import stats
 
 import arviz_nksd as az_nksd
 from arviz_nksd import NKSDError
-from arviz_nksd.adapters.models.rounding import rounding
+from arviz_nksd.adapters.models.identity import rounding
 from benchmarks.targets import autoregressive
 from tests.helpers import STRICT, assert_same_numbers, prior_trace, tree, verdicts
 

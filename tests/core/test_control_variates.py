@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from arviz_nksd.core.draws.sample import Sample
+from arviz_nksd.core.estimates.control_sums import SteinFeatures
 from arviz_nksd.core.estimates.control_variates import posterior_estimates
-from arviz_nksd.core.estimates.stein_features import SteinFeatures
 from benchmarks.study import generators
 from benchmarks.targets import TARGETS, autoregressive, correct_draws, ill_conditioned
 from tests.helpers import assert_rate_at_least

@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 
 from arviz_nksd.core.bootstrap.draw_signs import markov_signs
 from arviz_nksd.core.draws.mixing import TAILS, measure_mixing
-from arviz_nksd.core.stein.elementary import exp_of_negative, log_from_one
+from arviz_nksd.core.stein.tiles import exp_of_negative, log_from_one
 
 EPSILON = np.finfo(float).eps
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from arviz_nksd.core.bootstrap.pvalues import exceedance, neg_log_p
+from arviz_nksd.core.bootstrap.wild import exceedance, neg_log_p
 from arviz_nksd.core.draws.autocorrelation import autocorrelation_times, long_run_variances
 from arviz_nksd.core.draws.first_pass import measure_moments
 from arviz_nksd.core.draws.sample import Sample

@@ -5,11 +5,11 @@ import pytest
 
 import arviz_nksd as az_nksd
 from arviz_nksd.core.bootstrap.blocks import Blocks
-from arviz_nksd.core.draws.dependence import chain_correlation
+from arviz_nksd.core.bootstrap.dependence import chain_correlation
 from arviz_nksd.core.draws.first_pass import measure_moments
 from arviz_nksd.core.draws.sample import Sample
 from arviz_nksd.core.draws.stalls import find_stalls
-from arviz_nksd.core.statistics.sketch import SketchedCovariance
+from arviz_nksd.core.statistics.covariance import SketchedCovariance
 from benchmarks.caveats import ensemble, one_slow, paired, shared_seed, stalled
 from benchmarks.targets import TARGETS, autoregressive, correct_draws
 from tests.helpers import (

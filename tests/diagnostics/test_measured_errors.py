@@ -6,7 +6,7 @@ import pytest
 from scipy import special
 
 import arviz_nksd as az_nksd
-from arviz_nksd.core.estimates import short_chains
+from arviz_nksd.core.mcmc import short_chains
 from tests.helpers import normal_trace, tree
 
 SHAPE = (1, 4000)

@@ -5,8 +5,7 @@ import pytest
 from scipy import stats
 
 import arviz_nksd as az_nksd
-from arviz_nksd.adapters.traces.layout import Layout
-from arviz_nksd.adapters.traces.variable import Variable
+from arviz_nksd.adapters.traces.layout import Layout, Variable
 from benchmarks import targets
 from benchmarks.study import generators
 from tests.helpers import assert_rate_at_least, normal_trace

@@ -4,7 +4,7 @@ import xarray as xr
 from scipy import special
 
 import arviz_nksd as az_nksd
-from arviz_nksd.core.moves import necks
+from arviz_nksd.core.funnels import straightening
 from benchmarks import hierarchical
 from benchmarks.hard_targets import Groups, half_normal, hundred_groups, neals_funnel
 from benchmarks.study import generators
@@ -83,11 +83,11 @@ def test_straightened_scores_are_the_gradient_of_the_straightened_density(
     most_rotated, rng, monkeypatch
 ):
     """Any fit must give a valid map, so this one is to scores that are partly noise."""
-    monkeypatch.setattr(necks, "MOST_ROTATED", most_rotated)
+    monkeypatch.setattr(straightening, "MOST_ROTATED", most_rotated)
     funnel = neals_funnel(9)
     x = funnel.from_normal(0.5 * rng.normal(size=(2000, 9)))
     noisy = funnel.score(x) - 0.3 * x + 0.2 * np.roll(x, 1, axis=1) + 0.1 * rng.normal(size=x.shape)
-    fit = necks.fit_straightening(x, noisy, necks.Neck(0, -1))
+    fit = straightening.fit_straightening(x, noisy, straightening.Neck(0, -1))
     assert (len(fit.anchors) > 0) == (fit.basis is None) == (most_rotated == 2)
 
     def log_density(straight):

@@ -1,16 +1,23 @@
 """Checks of a model on a few hundred evenly spread draws, before all draws are scored."""
 
+from collections.abc import Callable, Iterable
+
 import numpy as np
 
 from arviz_nksd.adapters.models import identity
-from arviz_nksd.adapters.models.interface import Model
+from arviz_nksd.adapters.models.identity import (
+    ModelData,
+    relative_rounding,
+    require_same_data,
+    stored_density,
+)
+from arviz_nksd.adapters.models.interface import Binding, Model
 from arviz_nksd.adapters.models.probe import Point, Prober
-from arviz_nksd.adapters.models.rounding import relative_rounding
 from arviz_nksd.adapters.scored import Defect
-from arviz_nksd.core.draws.arrays import as_floats, compute
-from arviz_nksd.core.draws.density import Evaluation
-from arviz_nksd.core.draws.sample import Status
-from arviz_nksd.runtime.types import Floats, Ints, Lazy
+from arviz_nksd.adapters.traces.trace import Trace
+from arviz_nksd.core.draws.sample import Evaluation, Status
+from arviz_nksd.runtime.arrays import Floats, Ints, Lazy, as_floats, compute
+from arviz_nksd.runtime.errors import NKSDError
 
 DRAWS = 256
 """More would find a bound that the draws seldom come near, at three evaluations each."""
@@ -118,3 +125,23 @@ class Inspection:
         points = [Point(draw, *values) for draw, values in enumerate(known)]
         prober = Prober(density, columns, self._epsilon)
         return missing | prober.defects(points, differences[usable])
+
+
+def bind_if_same_data(
+    trace: Trace, data: Iterable[ModelData], bind: Callable[[], Binding]
+) -> Binding:
+    """Refuse a model with other data than the trace's, unless the stored densities vouch for it."""
+    try:
+        require_same_data(trace, data)
+    except NKSDError as refusal:
+        if stored_density(trace) is None:
+            raise
+        try:
+            binding = bind()
+            inspection = Inspection(binding.model, binding.arrays)
+            if inspection.confirms_density(stored_density(binding.trace)):
+                return binding
+        except Exception as error:  # With the wrong data, a model may fail in any way.
+            raise refusal from error
+        raise
+    return bind()

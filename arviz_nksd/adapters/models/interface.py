@@ -9,11 +9,10 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from arviz_nksd.adapters.traces.layout import Layout
+from arviz_nksd.adapters.traces.layout import Layout, Variable
 from arviz_nksd.adapters.traces.trace import Trace
-from arviz_nksd.adapters.traces.variable import Variable
-from arviz_nksd.core.draws.density import Evaluation
-from arviz_nksd.runtime.types import Floats, Ints, Lazy
+from arviz_nksd.core.draws.sample import Evaluation
+from arviz_nksd.runtime.arrays import Floats, Ints, Lazy
 
 DISCRETE, HARD_BOUNDS = "discrete", "its transform leaves hard bounds"
 MOVABLE = (DISCRETE, HARD_BOUNDS)

@@ -13,9 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from arviz_nksd.core.draws.arrays import as_floats
+from arviz_nksd.runtime.arrays import Floats, Lazy, as_floats
 from arviz_nksd.runtime.errors import NKSDError
-from arviz_nksd.runtime.types import Floats, Lazy
 
 MOST_ROWS = 256
 """In one call. More would save calls, but a batch of one point is padded to as many."""

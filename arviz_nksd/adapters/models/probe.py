@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from arviz_nksd.adapters.scored import Defect
-from arviz_nksd.core.draws.density import Evaluation
-from arviz_nksd.runtime.types import Floats
+from arviz_nksd.core.draws.sample import Evaluation
+from arviz_nksd.runtime.arrays import Floats
 
 STEP = 0.3
 """Of the difference between two draws: segments reach a little past the extreme draws."""

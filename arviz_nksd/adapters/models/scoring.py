@@ -9,11 +9,9 @@ from arviz_nksd.adapters.models.inspection import Inspection
 from arviz_nksd.adapters.models.interface import DISCRETE, Binding, Model
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.adapters.traces.chunks import DrawError, draw_labels, map_draws
-from arviz_nksd.core.draws.arrays import is_lazy
-from arviz_nksd.core.draws.density import Evaluation
-from arviz_nksd.core.draws.sample import Sample, Status
+from arviz_nksd.core.draws.sample import Evaluation, Sample, Status
+from arviz_nksd.runtime.arrays import Floats, Lazy, is_lazy
 from arviz_nksd.runtime.errors import NKSDError
-from arviz_nksd.runtime.types import Floats, Lazy
 
 SPOT_CHECK_EVERY = 32
 """Of the draws whose gradient the sampler stored. Checking more would save less time."""

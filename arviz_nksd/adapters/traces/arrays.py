@@ -11,17 +11,15 @@ from numpy.typing import ArrayLike
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.adapters.traces.bare import SAMPLE_DIMS, with_chains
 from arviz_nksd.adapters.traces.chunks import join
-from arviz_nksd.adapters.traces.layout import Layout
+from arviz_nksd.adapters.traces.layout import Layout, Variable
 from arviz_nksd.adapters.traces.legacy_tree import tree_type
+from arviz_nksd.adapters.traces.order import require_chains_first
 from arviz_nksd.adapters.traces.stored import write_scores
-from arviz_nksd.adapters.traces.swapped import require_chains_first
 from arviz_nksd.adapters.traces.trace import Trace
-from arviz_nksd.adapters.traces.variable import Variable
-from arviz_nksd.core.draws.arrays import as_real, is_lazy
 from arviz_nksd.core.draws.sample import Sample
+from arviz_nksd.runtime.arrays import Lazy, as_real, is_lazy
 from arviz_nksd.runtime.errors import NKSDError
 from arviz_nksd.runtime.progress import progress
-from arviz_nksd.runtime.types import Lazy
 
 Arrays = ArrayLike | Mapping[str, ArrayLike]
 

@@ -9,9 +9,8 @@ import xarray as xr
 
 from arviz_nksd.adapters.traces.layout import Layout
 from arviz_nksd.adapters.traces.trace import Trace
-from arviz_nksd.core.draws.arrays import as_real
+from arviz_nksd.runtime.arrays import Lazy, as_real
 from arviz_nksd.runtime.errors import NKSDError
-from arviz_nksd.runtime.types import Lazy
 
 SAMPLE_DIMS = ("chain", "draw")
 BARE = "nksd_bare_array"

@@ -8,11 +8,10 @@ from uuid import uuid4
 import numpy as np
 
 from arviz_nksd.adapters.traces.trace import Trace
-from arviz_nksd.core.draws.arrays import is_lazy
 from arviz_nksd.core.draws.sweep import PIECE_ELEMENTS
+from arviz_nksd.runtime.arrays import Floats, Lazy, is_lazy
 from arviz_nksd.runtime.errors import NKSDError
 from arviz_nksd.runtime.progress import progress
-from arviz_nksd.runtime.types import Floats, Lazy
 
 DRAWS_PER_CALL = 1000
 """More would save calls, but make progress and Ctrl-C less prompt."""

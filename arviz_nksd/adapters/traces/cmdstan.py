@@ -13,14 +13,13 @@ import xarray as xr
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.adapters.traces.bare import SAMPLE_DIMS
 from arviz_nksd.adapters.traces.cmdstan_csv import HOW_TO_WRITE, Chain, read_chain
-from arviz_nksd.adapters.traces.layout import Layout
+from arviz_nksd.adapters.traces.layout import Layout, Variable
 from arviz_nksd.adapters.traces.stan_fit import STATS
 from arviz_nksd.adapters.traces.stored import write_scores
 from arviz_nksd.adapters.traces.trace import STATS_GROUPS, Trace
-from arviz_nksd.adapters.traces.variable import Variable
 from arviz_nksd.core.draws.sample import Sample, Status
+from arviz_nksd.runtime.arrays import Ints
 from arviz_nksd.runtime.errors import NKSDError
-from arviz_nksd.runtime.types import Ints
 
 File = str | os.PathLike[str]
 UNCONSTRAINED = "nksd_unconstrained"

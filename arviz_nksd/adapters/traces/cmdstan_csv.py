@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from arviz_nksd.runtime.arrays import Floats
 from arviz_nksd.runtime.errors import NKSDError
-from arviz_nksd.runtime.types import Floats
 
 HOW_TO_WRITE = (
     "Sample with `output diagnostic_file=FILE`, or in CmdStanPy with save_latent_dynamics=True "

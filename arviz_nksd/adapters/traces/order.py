@@ -1,10 +1,14 @@
-"""The order in which draws were sampled, as far as their labels show it."""
+"""The order of the draws: what their labels show, and chain and draw axes that are swapped."""
+
+import warnings
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from arviz_nksd.runtime.types import Ints
+from arviz_nksd.runtime.arrays import Floats, Ints, Lazy, as_floats
+from arviz_nksd.runtime.errors import NKSDError
 
 
 def stacked_dim(data: xr.Dataset) -> str | None:
@@ -34,3 +38,46 @@ def sampling_order(data: xr.Dataset, dim: str, kept: Ints | None) -> Ints | None
         return kept
     order = np.asarray(labels.argsort())
     return order if kept is None else kept[order]
+
+
+LEAST_CHAINS = 50
+"""With fewer, neighbouring chains could look alike by chance."""
+CLOSER = 0.5
+"""The squared distance between neighbouring chains, as a share of that between other draws, below
+which they are successive draws. More would catch faster samplers, and sometimes honest chains."""
+ODD_CHAINS, ODD_RATIO, ODD_LENGTH = 1000, 10, 4
+"""At least this many chains, chains per draw and draws earn a warning by their shape alone. Less
+would trouble those who do run many short chains."""
+CORNER = (1024, 16, 8)
+"""The chains, draws and elements that are read. More would be surer, and slower with Dask."""
+
+
+def require_chains_first(chains: int, length: int, arrays: Iterable[Lazy]) -> None:
+    """Refuse draws whose "chains" follow on from one another, and warn of a shape that suggests it.
+
+    `arrays` are shaped (chain, draw, element), and are read only if chains outnumber draws.
+    """
+    if chains < LEAST_CHAINS or not 1 < length < chains:
+        return
+    advice = (
+        "The first two axes seem to be swapped: emcee, for one, gives (draw, chain, ...). "
+        "Exchange them with array.swapaxes(0, 1)."
+    )
+    read_as = f"These draws are read as {chains:,} chains of {length:,} draws"
+    corners = [as_floats(array[tuple(map(slice, CORNER))]) for array in arrays]
+    if corners and _runs_along_chains(np.concatenate(corners, axis=2)):
+        raise NKSDError(f"{read_as}, but each chain follows on from the one before. {advice}")
+    if chains >= max(ODD_CHAINS, ODD_RATIO * length) and length >= ODD_LENGTH:
+        warnings.warn(f"{read_as}. {advice} If they are right, ignore this.", stacklevel=3)
+
+
+def _runs_along_chains(x: Floats) -> bool:
+    """Tell whether most elements move less to the next chain than to a far one or the next draw."""
+    half = len(x) // 2
+    with np.errstate(all="ignore"):
+        near, far, onward = (
+            (steps**2).mean(axis=(0, 1))
+            for steps in (np.diff(x, axis=0), x[:half] - x[-half:], np.diff(x, axis=1))
+        )
+        moving = far > 0
+        return bool(2 * (near < CLOSER * np.minimum(far, onward)).sum() > moving.sum())

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from arviz_nksd.adapters.traces.bare import plain_dataset
-from arviz_nksd.runtime.types import Floats
+from arviz_nksd.runtime.arrays import Floats
 
 STATS = {
     "lp__": ("lp", float),

@@ -12,12 +12,10 @@ import pandas as pd
 import xarray as xr
 
 from arviz_nksd.adapters.traces.layout import Layout, arrange
-from arviz_nksd.adapters.traces.order import sampling_order, stacked_dim
-from arviz_nksd.adapters.traces.stat_names import standard_stats
-from arviz_nksd.adapters.traces.swapped import require_chains_first
-from arviz_nksd.core.draws.arrays import as_real
+from arviz_nksd.adapters.traces.order import require_chains_first, sampling_order, stacked_dim
+from arviz_nksd.adapters.traces.sampler_stats import standard_stats
+from arviz_nksd.runtime.arrays import Ints, Lazy, as_real
 from arviz_nksd.runtime.errors import NKSDError
-from arviz_nksd.runtime.types import Ints, Lazy
 
 STATS_GROUPS = {"posterior": "sample_stats", "warmup_posterior": "warmup_sample_stats"}
 HINTS = {

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from arviz_nksd.adapters.traces.trace import Trace
-from arviz_nksd.core.draws.arrays import as_floats
-from arviz_nksd.runtime.types import Floats
+from arviz_nksd.runtime.arrays import Floats, as_floats
 
 NAME = re.compile(
     r"(log|ln|l)?(importance|sample|particle|psis|is|normali[sz]ed)?(log)?(weights?|wts?|w)"

@@ -8,8 +8,8 @@ from itertools import pairwise
 import numpy as np
 
 from arviz_nksd.core.draws.moments import Moments
-from arviz_nksd.core.draws.segments import chain_edges
-from arviz_nksd.runtime.types import Bools, Floats, Ints
+from arviz_nksd.core.draws.sweep import chain_edges
+from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 
 BLOCKS_PER_CHAIN = 32
 """More blocks add little power, and leave less room for an autocorrelation time that is too low."""

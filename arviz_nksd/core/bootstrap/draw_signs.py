@@ -12,10 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from arviz_nksd.runtime.jit import jit
-from arviz_nksd.runtime.limits import require_memory
-from arviz_nksd.runtime.types import Floats
-from arviz_nksd.runtime.vectors import WIDTH, add_vectors, aligned_zeros
+from arviz_nksd.runtime.arrays import Floats
+from arviz_nksd.runtime.errors import require_memory
+from arviz_nksd.runtime.jit import WIDTH, add_vectors, aligned_zeros, jit
 
 _SIGNS_PER_BATCH = 2**17
 """Drawn at once. More would save calls, and leave the cache."""

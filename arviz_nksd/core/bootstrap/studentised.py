@@ -3,7 +3,7 @@
 import numpy as np
 
 from arviz_nksd.core.bootstrap.blocks import Blocks
-from arviz_nksd.runtime.types import Bools, Floats
+from arviz_nksd.runtime.arrays import Bools, Floats
 
 _TILE_ELEMENTS = 2**18
 """Features are flipped a tile at a time. A larger one saves calls, but leaves the cache."""

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from arviz_nksd.runtime.arrays import Floats, Ints
 from arviz_nksd.runtime.jit import jit
-from arviz_nksd.runtime.types import Floats, Ints
 
 _COLUMNS = 64
 """Series are taken this many at a time, so that their sums stay in cache and vectorise."""

@@ -5,15 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arviz_nksd.core.draws.arrays import as_floats
 from arviz_nksd.core.draws.moments import HighOrder, LowOrder, Moments, NonFinite, Product, Range
 from arviz_nksd.core.draws.sample import Piece, Points, Sample, Status
-from arviz_nksd.core.draws.segments import chain_edges, segment_labels
-from arviz_nksd.core.draws.sweep import Collector, sweep
-from arviz_nksd.runtime.errors import NKSDError
+from arviz_nksd.core.draws.sweep import Collector, chain_edges, segment_labels, sweep
+from arviz_nksd.runtime.arrays import Floats, Ints, as_floats
+from arviz_nksd.runtime.errors import MAX_CHAINS, NKSDError
 from arviz_nksd.runtime.jit import jit
-from arviz_nksd.runtime.limits import MAX_CHAINS
-from arviz_nksd.runtime.types import Floats, Ints
 
 CELLS = 128
 """Most cells in a chain. More would steady the autocorrelation times, and take more memory."""

@@ -12,8 +12,8 @@ from scipy import fft
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
+from arviz_nksd.runtime.arrays import Floats
 from arviz_nksd.runtime.threads import threaded_map
-from arviz_nksd.runtime.types import Floats
 
 LEAST_DRAWS = 8
 """Each half of a chain needs four."""

@@ -13,8 +13,8 @@ import numpy as np
 
 from arviz_nksd.core.draws.autocorrelation import autocorrelation_times
 from arviz_nksd.core.draws.sample import Points
-from arviz_nksd.core.draws.segments import even_edges
-from arviz_nksd.runtime.types import Floats, Ints
+from arviz_nksd.core.draws.sweep import even_edges
+from arviz_nksd.runtime.arrays import Floats, Ints
 
 Product = Literal["xx", "sx", "ss"]
 """A matrix of sums: of x x', of s x' or of s s'."""

@@ -1,13 +1,13 @@
-"""Draws with their scores."""
+"""Draws with their scores, excerpts of them in memory, and the density that scores them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from arviz_nksd.core.draws.arrays import compute
-from arviz_nksd.runtime.types import Floats, Ints, Lazy
+from arviz_nksd.runtime.arrays import Bools, Floats, Ints, Lazy, compute
 
 
 class Status(IntEnum):
@@ -88,3 +88,84 @@ class Sample:
         if len(index) == self.shape[2]:
             return self
         return replace(self, draws=self.draws[:, :, index], scores=self.scores[:, :, index])
+
+
+LONGEST_EXCERPT = 8192
+EXCERPT_ELEMENTS = 2**23
+"""More of either would sharpen the tests by moves on a long trace, at a cost that grows with it."""
+SHORTEST_EXCERPT = 512
+"""Even of a very wide trace. Nothing can be fitted to fewer."""
+
+
+def excerpt_stride(size: int, width: int) -> int:
+    """Give the step between the draws of an excerpt of `size` draws."""
+    return -(-size // int(np.clip(EXCERPT_ELEMENTS // width, SHORTEST_EXCERPT, LONGEST_EXCERPT)))
+
+
+def load_every(stride: int, *arrays: Lazy) -> list[Floats]:
+    """Load every `stride`-th draw of arrays shaped (chain, draw, ...)."""
+    return [np.asarray(part, dtype=float) for part in compute(*(a[:, ::stride] for a in arrays))]
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Points of a model, with what it says of each. All arrays share their leading axes."""
+
+    points: Floats
+    log_density: Floats
+    scores: Floats
+    """Of the leading coordinates of `points`."""
+
+    @property
+    def dim(self) -> int:
+        """Coordinates that have a score."""
+        return self.scores.shape[-1]
+
+    @property
+    def x(self) -> Floats:
+        """The coordinates that have a score."""
+        return self.points[..., : self.dim]
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def __getitem__(self, key: Any) -> "Draws":
+        return Draws(self.points[key], self.log_density[key], self.scores[key])
+
+    def replaced(self, others: "Draws", chosen: Bools) -> "Draws":
+        """Put some of `others` in the place of these flat draws."""
+        return Draws(
+            points=np.where(chosen[:, None], others.points, self.points),
+            log_density=np.where(chosen, others.log_density, self.log_density),
+            scores=np.where(chosen[:, None], others.scores, self.scores),
+        )
+
+    def flat(self) -> "Draws":
+        """Lay the chains end to end."""
+        size = self.log_density.size
+        return Draws(
+            self.points.reshape(size, self.points.shape[-1]),
+            self.log_density.reshape(size),
+            self.scores.reshape(size, self.dim),
+        )
+
+
+class Evaluation(NamedTuple):
+    """A density at a batch of points. Outside its support the log density is minus infinity."""
+
+    log_density: Floats
+    """(point,), up to a constant, with the Jacobians of all transforms."""
+    gradient: Floats
+    """(point, dim), for the leading coordinates. Those after them are held fixed."""
+
+
+Target: TypeAlias = Callable[[Floats], Evaluation]
+"""Takes unconstrained points shaped (point, coordinate)."""
+
+
+def log_densities(target: Target, points: Floats) -> Floats:
+    """Evaluate proposals. One that is not finite, or whose density is not, has zero density."""
+    finite, values = np.isfinite(points).all(axis=1), np.full(len(points), -np.inf)
+    if finite.any():
+        values[finite] = target(points[finite]).log_density
+    return np.where(np.isfinite(values), values, -np.inf)

@@ -5,12 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arviz_nksd.core.draws.arrays import as_floats
 from arviz_nksd.core.draws.moments import Moments
 from arviz_nksd.core.draws.sample import Sample
-from arviz_nksd.runtime.types import Bools, Floats, Ints
+from arviz_nksd.runtime.arrays import Bools, Floats, Ints, as_floats
 
-LEAST_DRAWS, LEAST_SHARE, FEWEST_DRAWS = 50, 0.1, 20
+STALL_DRAWS, STALL_SHARE, SHORTEST_STALL = 50, 0.1, 20
 """A stall has this many draws; in a short chain this share will do, down to the last figure. Less
 would find shorter stalls, and blame NUTS for a brief visit to a tight corner."""
 LEAST_EXCESS = 5
@@ -35,7 +34,7 @@ class Stall(NamedTuple):
 
 def find_stalls(sample: Sample, moments: Moments) -> dict[int, Stall]:
     """Find the chains that stall, as a whole or in some coordinates."""
-    if moments.length <= FEWEST_DRAWS:
+    if moments.length <= SHORTEST_STALL:
         return {}
     # The scores give the posterior's scale even if a far start has blown up that of the draws.
     spread = moments.score_variance()
@@ -74,7 +73,7 @@ def _long_run(stays: Bools) -> tuple[int, int, float] | None:
     runs = np.diff(edges)
     longest = int(runs.argmax())
     # A run of sqrt(length) draws adds as much to the variance of a mean as all the other draws.
-    least = max(min(LEAST_DRAWS, LEAST_SHARE * length), FEWEST_DRAWS, math.sqrt(length))
+    least = max(min(STALL_DRAWS, STALL_SHARE * length), SHORTEST_STALL, math.sqrt(length))
     if runs[longest] < least or len(runs) == 1:
         return None
     # Rejections at a steady rate make geometric runs, the longest of which grows with log(count).

@@ -1,7 +1,7 @@
 """The one way to visit a sample: piece by piece, in parallel, for several collectors at once."""
 
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
@@ -11,12 +11,10 @@ from uuid import uuid4
 
 import numpy as np
 
-from arviz_nksd.core.draws.arrays import is_lazy
 from arviz_nksd.core.draws.sample import Piece, Sample
-from arviz_nksd.core.draws.segments import even_edges, segment_labels
+from arviz_nksd.runtime.arrays import Floats, Ints, is_lazy
 from arviz_nksd.runtime.progress import progress
 from arviz_nksd.runtime.threads import serial_blas, threaded_map
-from arviz_nksd.runtime.types import Floats, Ints
 
 PIECE_ELEMENTS = 2**22
 """Most numbers in a piece. More would save calls, at the cost of memory in every thread."""
@@ -186,3 +184,20 @@ def _on_dask(sample: Sample, task: _ChunkTask) -> Iterator[list[list[Any]]]:
         results, jobs = dask.compute(*jobs[:size]), jobs[size:]
         size = int(np.clip(BATCH_BYTES * size // sizeof(results), FIRST_BATCH, LARGEST_BATCH))
         yield from results
+
+
+def even_edges(length: int, parts: int) -> Ints:
+    """Cut ``range(length)`` into `parts` runs whose lengths differ by at most one."""
+    return np.arange(parts + 1) * length // parts
+
+
+def chain_edges(length: int, parts: Iterable[int]) -> Ints:
+    """Cut each chain evenly into its number of `parts`, with the chains laid end to end."""
+    cuts = [chain * length + even_edges(length, count)[1:] for chain, count in enumerate(parts)]
+    return np.concatenate([[0], *cuts])
+
+
+def segment_labels(edges: Ints, rows: slice) -> tuple[slice, Ints]:
+    """Return the segments between `edges` that `rows` meet, and each row's among them."""
+    labels = np.searchsorted(edges, np.arange(rows.start, rows.stop), "right") - 1
+    return slice(labels[0], labels[-1] + 1), labels - labels[0]

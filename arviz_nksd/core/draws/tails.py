@@ -10,7 +10,7 @@ import numpy as np
 from arviz_nksd.core.draws.moments import Moments
 from arviz_nksd.core.draws.sample import Piece, Sample
 from arviz_nksd.core.draws.sweep import Collector, sweep
-from arviz_nksd.runtime.types import Floats, Ints
+from arviz_nksd.runtime.arrays import Floats, Ints
 
 HEAVY, TOO_HEAVY = 0.5, 0.6
 """Pareto k above which the variance is infinite, and above which false alarms set in."""

@@ -9,8 +9,7 @@ from arviz_nksd.core.bootstrap.blocks import Blocks, choose_blocks
 from arviz_nksd.core.draws.moments import Moments
 from arviz_nksd.core.draws.sample import Points, Sample
 from arviz_nksd.core.estimates.regression import regression_products
-from arviz_nksd.core.stein.frame import LandmarkedSample, place_landmarks
-from arviz_nksd.core.stein.landmarks import paper_count
+from arviz_nksd.core.stein.landmarks import LandmarkedSample, paper_count, place_landmarks
 from arviz_nksd.core.stein.nystroem import Nystroem
 from arviz_nksd.core.stein.precondition import whitening
 

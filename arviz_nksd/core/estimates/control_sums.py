@@ -1,4 +1,6 @@
-"""The two sweeps behind control variates. What they keep does not grow with the draws.
+"""The features that serve as control variates, and the two sweeps that sum them.
+
+For a vector field v, that of v . score + div v is zero. The fields here are constant or linear.
 
 The draws of the sample have more columns than its scores: first the coordinates, each with its
 score, and then the quantities to be estimated. A response is a centred quantity, or its square.
@@ -12,10 +14,52 @@ from typing import NamedTuple
 import numpy as np
 
 from arviz_nksd.core.draws.sample import Piece, Sample
-from arviz_nksd.core.draws.segments import chain_edges, even_edges, segment_labels
-from arviz_nksd.core.draws.sweep import Collector, sweep
-from arviz_nksd.core.estimates.stein_features import SteinFeatures
-from arviz_nksd.runtime.types import Floats, Ints
+from arviz_nksd.core.draws.sweep import Collector, chain_edges, even_edges, segment_labels, sweep
+from arviz_nksd.runtime.arrays import Floats, Ints
+
+DRAWS_PER_FEATURE, MOST_FEATURES = 2, 2000
+"""For the sets that grow with the dimension. With fewer draws the fit adds more noise than it
+removes, and more features would take seconds and hundreds of megabytes."""
+DRAWS_PER_PAIR, MOST_PAIRS = 8, 300
+"""For the sets that grow with its square. More features would sharpen the estimates of models
+with a few dozen parameters, but take longer than ``az.summary``."""
+
+
+@dataclass(frozen=True)
+class SteinFeatures:
+    """Nested sets of features of `dim` coordinates, as many as `draws` draws can fit.
+
+    With z a centred draw and s its score, the sets add in turn: s_i; z_i s_i + 1; z_i s_j +
+    z_j s_i; and z_i s_j - z_j s_i. On a normal posterior the first set fits any linear quantity
+    exactly, and the third any quadratic one.
+    """
+
+    dim: int
+    draws: int
+
+    @property
+    def most(self) -> int:
+        """The limit on the size of any set."""
+        return min(self.draws // DRAWS_PER_FEATURE, MOST_FEATURES)
+
+    @cached_property
+    def sizes(self) -> list[int]:
+        """Features in each set, rising from the empty one."""
+        dim = self.dim
+        most_paired = min(self.draws // DRAWS_PER_PAIR, MOST_PAIRS)
+        single = [size for size in (dim, 2 * dim) if size <= self.most]
+        paired = [size for size in (dim * (dim + 3) // 2, dim * (dim + 1)) if size <= most_paired]
+        return sorted({0, *single, *paired})
+
+    def __call__(self, centred: Floats, scores: Floats) -> Floats:
+        """Give the largest set, shaped (draw, feature). Each of the others is its first columns."""
+        size, parts = self.sizes[-1], [scores, centred * scores + 1]
+        if size > 2 * self.dim:
+            i, j = np.triu_indices(self.dim, 1)
+            upper, lower = centred[:, i] * scores[:, j], centred[:, j] * scores[:, i]
+            parts += [upper + lower, upper - lower]
+        return np.hstack(parts)[:, :size]
+
 
 CELLS = 256
 """Runs of draws in all chains together, from whose sums the errors are measured. More would

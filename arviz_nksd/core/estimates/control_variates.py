@@ -15,12 +15,12 @@ from arviz_nksd.core.draws.sample import Sample
 from arviz_nksd.core.estimates.control_sums import (
     Cells,
     ControlSums,
+    SteinFeatures,
     control_sums,
     measure_extent,
 )
-from arviz_nksd.core.estimates.stein_features import SteinFeatures
+from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 from arviz_nksd.runtime.threads import serial_blas
-from arviz_nksd.runtime.types import Bools, Floats, Ints
 
 MARGIN = 1.15
 """A set of features must divide the variance by this for each step up from the empty one. Less

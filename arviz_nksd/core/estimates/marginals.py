@@ -4,8 +4,8 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import ndtr, softmax
 
-from arviz_nksd.core.moves.record import Mode, Tail
-from arviz_nksd.runtime.types import Floats, Ints
+from arviz_nksd.core.record import Mode, Tail
+from arviz_nksd.runtime.arrays import Floats, Ints
 
 LEAST_IN_MODE = 100
 """Draws that show a mode's shape better than a normal does."""

@@ -11,17 +11,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from arviz_nksd.core.bootstrap.blocks import Blocks
-from arviz_nksd.core.bootstrap.pvalues import exceedance
 from arviz_nksd.core.bootstrap.studentised import Studentised
-from arviz_nksd.core.draws.density import Target
+from arviz_nksd.core.bootstrap.wild import exceedance
 from arviz_nksd.core.draws.first_pass import measure_moments
 from arviz_nksd.core.draws.moments import Moments, Product
-from arviz_nksd.core.draws.sample import Piece, Sample
+from arviz_nksd.core.draws.sample import Piece, Sample, Target
 from arviz_nksd.core.draws.sweep import segment_sums
 from arviz_nksd.core.estimates.errors import Estimates, error_size
 from arviz_nksd.core.statistics.marginal import FEATURES, LOCATION, SCALE, SHAPE, add_features
 from arviz_nksd.core.stein.precondition import AUTO_FULL_DIMENSIONS, whitening
-from arviz_nksd.runtime.types import Bools, Floats, Ints
+from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 
 EFFECTIVE_DRAWS_PER_DIMENSION = 3
 """Needed for a joint regression. With fewer, its noise outweighs the correlations that it sees."""

@@ -8,17 +8,20 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from arviz_nksd.core.bootstrap.pvalues import exceedance, neg_log_p
+from arviz_nksd.core.bootstrap.blocks import Blocks
+from arviz_nksd.core.bootstrap.wild import Plan, exceedance, neg_log_p
 from arviz_nksd.core.draws.sweep import SegmentSums, sweep
 from arviz_nksd.core.draws.tails import ScoreTails
-from arviz_nksd.core.statistics.interface import Alarm, Bootstrap, Resampling, Statistic
-from arviz_nksd.core.statistics.known_null import KnownNull
-from arviz_nksd.core.statistics.plan import Plan
-from arviz_nksd.core.stein.frame import LandmarkedSample
-from arviz_nksd.runtime.types import Floats
+from arviz_nksd.core.statistics.covariance import CovarianceStatistic, SketchedCovariance
+from arviz_nksd.core.statistics.interface import Alarm, Bootstrap, KnownNull, Resampling, Statistic
+from arviz_nksd.core.statistics.kernel import KernelStatistic
+from arviz_nksd.core.statistics.marginal import MarginalStatistic
+from arviz_nksd.core.stein.landmarks import LandmarkedSample
+from arviz_nksd.runtime.arrays import Floats
 
 
 @dataclass(frozen=True)
@@ -106,3 +109,22 @@ def combined_test(
     return CombinedTest(
         plan, bootstraps, np.array(own_evidence), np.array(evidence), resampling.pareto_k
     )
+
+
+class ScoreStatistics(NamedTuple):
+    """The statistics of the scores."""
+
+    all: list[Statistic]
+    kernel: KernelStatistic
+    """The one among them whose value is reported."""
+
+
+def score_statistics(landmarked: LandmarkedSample, blocks: Blocks) -> ScoreStatistics:
+    """Set up the statistics that suit a sample."""
+    kernel = KernelStatistic(landmarked)
+    statistics: list[Statistic] = [MarginalStatistic(landmarked.moments), kernel]
+    if CovarianceStatistic.suits(landmarked.sample.shape[2], blocks):
+        statistics.append(CovarianceStatistic(landmarked.moments))
+    elif SketchedCovariance.suits(landmarked.sample.shape[2], blocks):
+        statistics.append(SketchedCovariance(landmarked.moments, blocks))
+    return ScoreStatistics(statistics, kernel)

@@ -3,20 +3,24 @@
 Correct draws have E[I + x s'] = 0. A radial kernel gives that matrix less and less weight as the
 dimension grows, and would pass a mean-field fit of twenty parameters. The statistic is the trace
 of the matrix's square, which no linear change of coordinates alters.
+
+The coordinates are dealt into buckets with random signs, and each bucket is added up: a count
+sketch. Draws and scores share the map, so the buckets obey E[I + x s'] = 0 as coordinates do.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from arviz_nksd.core.bootstrap.blocks import Blocks
 from arviz_nksd.core.draws.moments import Moments
 from arviz_nksd.core.draws.sample import Piece
 from arviz_nksd.core.draws.sweep import Summer
-from arviz_nksd.core.statistics.interface import Bootstrap, Resampling
-from arviz_nksd.core.statistics.quadratic import Quadratic
+from arviz_nksd.core.statistics.interface import Bootstrap, Quadratic, Resampling
 from arviz_nksd.core.stein.precondition import Preconditioner
-from arviz_nksd.runtime.types import Floats, Ints
+from arviz_nksd.runtime.arrays import Floats, Ints
 
 LEAST_DIMENSIONS = 5
 """In fewer, the kernels see the same faults, and another statistic would only cost power."""
@@ -88,3 +92,51 @@ def covariance_gram(sums: Floats, sizes: Ints) -> Floats:
     sums[:, -1] = sums[:, :, -1] = 0
     gram = sums.reshape(len(sums), -1) @ sums.transpose(0, 2, 1).reshape(len(sums), -1).T
     return gram + (linear + linear.T) / rest + inner * inner.T
+
+
+BUCKETS = 128
+"""The signal over the noise grows in proportion to this, and time and memory with its square."""
+
+
+@dataclass(frozen=True)
+class SketchSums:
+    """Sums I + (x, 1)(s, 1)' over the buckets of x and s."""
+
+    mean: Floats
+    draw_map: sparse.csr_array
+    score_map: sparse.csr_array
+    """Each shaped (dim, bucket), with ``draw_map.T @ score_map`` the identity."""
+
+    @property
+    def work(self) -> int:
+        """Rough cost of one draw."""
+        dim, buckets = self.draw_map.shape
+        return int(20 * dim + buckets**2)
+
+    def __call__(self, piece: Piece, labels: Ints) -> Floats:
+        """Sum over the piece's draws with each label: (label, bucket + 1, bucket + 1)."""
+        draws = (piece.draws - self.mean) @ self.draw_map
+        return product_sums(draws, piece.scores @ self.score_map, labels)
+
+
+class SketchedCovariance(CovarianceStatistic):
+    """`CovarianceStatistic` of the buckets."""
+
+    def __init__(self, moments: Moments, blocks: Blocks) -> None:
+        dim = len(moments.mean)
+        count = min(BUCKETS, dim, math.isqrt(MOST_ELEMENTS // len(blocks.sizes)))
+        rng = np.random.default_rng(dim)  # Any map is valid that does not depend on the draws.
+        bucket, signs = rng.permutation(dim) % count, rng.choice([-1.0, 1.0], dim)
+        # A coordinate with large scores would drown the rest of its bucket.
+        weights = np.fmax(moments.score_variance(), 1) ** -0.5
+        weights /= np.bincount(bucket, weights)[bucket]
+        draw_map, score_map = (
+            sparse.csr_array((signs * factors, (np.arange(dim), bucket)), shape=(dim, count))
+            for factors in (1 / moments.scale, weights * moments.scale)
+        )
+        self.summer = SketchSums(moments.mean, draw_map, score_map)
+
+    @staticmethod
+    def suits(dim: int, blocks: Blocks) -> bool:
+        """Tell whether the statistic is needed, and the whole matrices do not fit."""
+        return dim >= LEAST_DIMENSIONS and not CovarianceStatistic.suits(dim, blocks)

@@ -1,13 +1,17 @@
-"""What a statistic must offer to take part in the combined test."""
+"""What a statistic must offer to the combined test, and the two usual ways to offer it."""
 
-from collections.abc import Mapping
+import zlib
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
 
 from arviz_nksd.core.bootstrap.blocks import Blocks
+from arviz_nksd.core.bootstrap.wild import flipped_totals
 from arviz_nksd.core.draws.sweep import Summer
 from arviz_nksd.core.draws.tails import HEAVY, TOO_HEAVY
-from arviz_nksd.runtime.types import Floats
+from arviz_nksd.runtime.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -65,3 +69,74 @@ class Statistic(Protocol):
 
     def bootstraps(self, sums: Floats, resampling: Resampling) -> list[Bootstrap]:
         """Turn the sums, shaped (block, ...), into one test or several."""
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """The sum of `gram`, whose entries are the inner products of the blocks' features."""
+
+    name: str
+    fault: str
+    gram: Floats
+    resampling: Resampling
+    share = 1.0
+
+    def totals(self, row: slice) -> Floats:
+        """Give the sum under each pattern of signs."""
+        shared = self.resampling
+        return flipped_totals(self.gram[row, row], shared.blocks, row, shared.signs)
+
+    def discounted(self, totals: Floats) -> Floats:
+        """Pull the observed total towards its replicates, as far as heavy tails call for."""
+        excess = max(totals[0] - totals[1:].mean(), 0)
+        values = totals.copy()
+        values[0] -= (1 - self.resampling.trust) * excess
+        return values
+
+    def replicates(self, row: slice) -> Floats:
+        """Give the observed value, and then its replicates."""
+        return self.discounted(self.totals(row))
+
+    def alarm(self, row: slice) -> Alarm:
+        """Name the fault. A sum over all coordinates blames none of them."""
+        return Alarm(self.fault)
+
+
+CERTAIN = 1000.0
+"""The evidence of what is known rather than inferred."""
+
+
+class Evidence(NamedTuple):
+    """What a statistic makes of a row."""
+
+    neg_log_p: float
+    alarm: Alarm
+
+
+@dataclass(frozen=True)
+class KnownNull:
+    """Its replicates are those of any -log p, taken as independent of the other statistics'."""
+
+    name: str
+    share: float
+    judge: Callable[[Ints], Evidence | None]
+    """Takes a row's chains. None means that the row is not tested."""
+    resampling: Resampling
+
+    def replicates(self, row: slice) -> Floats:
+        """Give the observed value, and then its replicates."""
+        count, found = len(self.resampling.signs) - 1, self.evidence(row)
+        if found is None:
+            return np.zeros(1 + count)
+        shuffle = np.random.default_rng([zlib.crc32(self.name.encode()), row.start, row.stop])
+        return np.append(found.neg_log_p, -np.log((shuffle.permutation(count) + 0.5) / count))
+
+    def alarm(self, row: slice) -> Alarm:
+        """Say what is wrong with a row."""
+        found = self.evidence(row)
+        assert found is not None
+        return found.alarm
+
+    def evidence(self, row: slice) -> Evidence | None:
+        """Judge a row, however few its blocks."""
+        return self.judge(np.unique(self.resampling.blocks.chain[row]))

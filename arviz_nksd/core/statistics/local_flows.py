@@ -8,9 +8,9 @@ from scipy.special import expit
 
 from arviz_nksd.core.bootstrap.studentised import Studentised
 from arviz_nksd.core.draws.moments import Moments
-from arviz_nksd.core.moves.record import LocalMoves
+from arviz_nksd.core.record import LocalMoves
 from arviz_nksd.core.statistics.interface import Alarm, Bootstrap, Resampling
-from arviz_nksd.runtime.types import Bools, Floats, Ints
+from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 
 LOCAL_MOVES = "local moves"
 FEATURES = ("location", "scale", "shape", "density")

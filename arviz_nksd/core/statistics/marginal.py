@@ -12,8 +12,8 @@ from arviz_nksd.core.draws.moments import Halves, Moments
 from arviz_nksd.core.draws.sample import Piece
 from arviz_nksd.core.draws.tails import HEAVY
 from arviz_nksd.core.statistics.interface import Alarm, Bootstrap, Resampling
+from arviz_nksd.runtime.arrays import Floats, Ints
 from arviz_nksd.runtime.jit import jit
-from arviz_nksd.runtime.types import Floats, Ints
 
 FEATURES = ("location", "scale", "shape")
 LOCATION, SCALE, SHAPE = range(len(FEATURES))

@@ -12,12 +12,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_ndtr, rel_entr
 
+from arviz_nksd.core.bootstrap.dependence import SharedBlocks
 from arviz_nksd.core.draws.autocorrelation import autocorrelation_times
-from arviz_nksd.core.moves.record import MATTERS, NONE, Interval, Mode, joint_mass
-from arviz_nksd.core.statistics.dependent import SharedBlocks
-from arviz_nksd.core.statistics.interface import Alarm, Bootstrap, Resampling
-from arviz_nksd.core.statistics.known_null import CERTAIN, Evidence, KnownNull
-from arviz_nksd.runtime.types import Floats, Ints
+from arviz_nksd.core.record import MATTERS, NONE, Interval, Mode, joint_mass
+from arviz_nksd.core.statistics.interface import (
+    CERTAIN,
+    Alarm,
+    Bootstrap,
+    Evidence,
+    KnownNull,
+    Resampling,
+)
+from arviz_nksd.runtime.arrays import Floats, Ints
 
 LEAST_SWITCHES = 12
 """In and out of a mode, over all chains, for its autocorrelation time to be believed."""

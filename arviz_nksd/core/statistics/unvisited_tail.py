@@ -13,10 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from arviz_nksd.core.draws.moments import Moments
-from arviz_nksd.core.moves.record import MATTERS, Interval, Tail
-from arviz_nksd.core.statistics.interface import Alarm, Bootstrap, Resampling
-from arviz_nksd.core.statistics.known_null import Evidence, KnownNull
-from arviz_nksd.runtime.types import Floats, Ints
+from arviz_nksd.core.record import MATTERS, Interval, Tail
+from arviz_nksd.core.statistics.interface import Alarm, Bootstrap, Evidence, KnownNull, Resampling
+from arviz_nksd.runtime.arrays import Floats, Ints
 
 SHARE = 0.5
 """Of a score statistic's part of the level. Its evidence is seldom marginal, so more would only

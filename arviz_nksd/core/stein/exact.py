@@ -8,19 +8,18 @@ import numpy as np
 
 from arviz_nksd.core.bootstrap.draw_signs import DrawSigns
 from arviz_nksd.core.draws.sample import Sample
-from arviz_nksd.core.draws.segments import segment_labels
-from arviz_nksd.core.stein.frame import KernelFrame
+from arviz_nksd.core.draws.sweep import segment_labels
+from arviz_nksd.core.stein.landmarks import KernelFrame
 from arviz_nksd.core.stein.tiles import (
     pack_landmarks,
     require_no_overflow,
     stein_diagonal,
     stein_sums,
 )
-from arviz_nksd.runtime.errors import NKSDError
-from arviz_nksd.runtime.limits import MAX_EXACT_DRAWS
+from arviz_nksd.runtime.arrays import Floats, Ints
+from arviz_nksd.runtime.errors import MAX_EXACT_DRAWS, NKSDError
 from arviz_nksd.runtime.progress import progress
 from arviz_nksd.runtime.threads import threaded_map
-from arviz_nksd.runtime.types import Floats, Ints
 
 Result = TypeVar("Result")
 
@@ -94,3 +93,19 @@ class Exact:
             for (rows, columns), result in zip(pairs, results, strict=True):
                 yield (0.5 if rows == columns else 1.0), result
                 advance()
+
+
+def stein_thin(sample: Sample, frame: KernelFrame, size: int) -> Ints:
+    """Choose `size` rows one by one, each lowering the exact KSD of the choice the most."""
+    draws, scores = frame.to_units(*sample.load())
+    candidates, beta = pack_landmarks(draws, scores), frame.profile.beta
+    cost = stein_diagonal(scores, beta) / 2
+    require_no_overflow(cost)
+    chosen, label = np.empty(size, dtype=int), np.zeros(1, dtype=int)
+    with progress("Stein thinning", size, sample.progressbar) as advance:
+        for step in range(size):
+            chosen[step] = best = int(cost.argmin())
+            row = slice(best, best + 1)
+            cost += stein_sums(draws[row], scores[row], label, candidates, beta)[0, 0]
+            advance()
+    return chosen

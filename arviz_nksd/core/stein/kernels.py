@@ -5,9 +5,9 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from arviz_nksd.runtime.arrays import Floats, Ints
 from arviz_nksd.runtime.errors import NKSDError, require_between
 from arviz_nksd.runtime.jit import jit
-from arviz_nksd.runtime.types import Floats, Ints
 
 MEDIAN_DRAWS = 300
 """More would steady the kernel's width, at a cost that grows with their square."""

@@ -12,21 +12,23 @@ from numpy.typing import ArrayLike
 
 from arviz_nksd.core.bootstrap.blocks import blocks_needed, chain_times, choose_blocks
 from arviz_nksd.core.bootstrap.draw_signs import markov_signs
-from arviz_nksd.core.bootstrap.pvalues import exceedance
-from arviz_nksd.core.bootstrap.signs import block_signs, flipped_totals, make_rng
-from arviz_nksd.core.draws.arrays import as_real, is_lazy
+from arviz_nksd.core.bootstrap.wild import block_signs, exceedance, flipped_totals, make_rng
 from arviz_nksd.core.draws.sample import Sample
 from arviz_nksd.core.stein.exact import Exact, require_exact_size
-from arviz_nksd.core.stein.frame import LandmarkedSample, place_landmarks
 from arviz_nksd.core.stein.kernels import IMQ, Kernel, require_kernel
-from arviz_nksd.core.stein.landmarks import choose_landmarks
+from arviz_nksd.core.stein.landmarks import LandmarkedSample, choose_landmarks, place_landmarks
 from arviz_nksd.core.stein.nystroem import Nystroem
 from arviz_nksd.core.stein.precondition import Precondition
 from arviz_nksd.core.stein.tiles import require_no_overflow
-from arviz_nksd.runtime.errors import NKSDError, require_between, require_choice, require_count
-from arviz_nksd.runtime.limits import MAX_REPLICATES
+from arviz_nksd.runtime.arrays import Floats, Seed, as_real, is_lazy
+from arviz_nksd.runtime.errors import (
+    MAX_REPLICATES,
+    NKSDError,
+    require_between,
+    require_choice,
+    require_count,
+)
 from arviz_nksd.runtime.threads import serial_blas
-from arviz_nksd.runtime.types import Floats, Seed
 
 Estimator = Literal["nystroem", "v", "u"]
 Null = Literal["blocks", "independent", "markov"]

@@ -13,10 +13,10 @@ from scipy.linalg import lapack
 from arviz_nksd.core.bootstrap.draw_signs import BATCH_ROWS, DrawSigns
 from arviz_nksd.core.draws.sample import Piece, Points, Sample
 from arviz_nksd.core.draws.sweep import Collector, segment_sums, sweep
-from arviz_nksd.core.stein.frame import KernelFrame
+from arviz_nksd.core.stein.landmarks import KernelFrame
 from arviz_nksd.core.stein.tiles import Landmarks, pack_landmarks, require_no_overflow, stein_sums
-from arviz_nksd.runtime.limits import require_memory
-from arviz_nksd.runtime.types import Floats, Ints
+from arviz_nksd.runtime.arrays import Floats, Ints
+from arviz_nksd.runtime.errors import require_memory
 
 PIVOT_TOLERANCE = 1e-13
 """Landmarks that add less than this are dropped. Keeping them would only magnify rounding."""

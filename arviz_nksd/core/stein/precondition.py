@@ -7,9 +7,8 @@ import numpy as np
 
 from arviz_nksd.core.draws.moments import Moments, Product
 from arviz_nksd.core.draws.sample import Points, Sample
-from arviz_nksd.runtime.errors import NKSDError, require_choice
-from arviz_nksd.runtime.limits import MAX_FULL_DIMENSIONS
-from arviz_nksd.runtime.types import Floats
+from arviz_nksd.runtime.arrays import Floats
+from arviz_nksd.runtime.errors import MAX_FULL_DIMENSIONS, NKSDError, require_choice
 
 Precondition = Literal["auto", "none", "diagonal", "full", "adaptive"]
 

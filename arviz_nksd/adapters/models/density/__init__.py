@@ -1,12 +1,19 @@
-"""A log density that the user wrote as a function."""
+"""A log density that the user wrote as a function, and its binding to a trace."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
+from importlib.util import find_spec
 from typing import Any, Literal
 
-from arviz_nksd.adapters.models.density.binding import bind_density
+import numpy as np
+
+from arviz_nksd.adapters.models.density.model import DensityModel, Form, Function, PlainDensity
 from arviz_nksd.adapters.models.interface import Binding
+from arviz_nksd.adapters.traces.bare import is_bare
+from arviz_nksd.adapters.traces.chunks import at_draw, draw_labels
+from arviz_nksd.adapters.traces.layout import Layout, Variable
 from arviz_nksd.adapters.traces.trace import Trace
+from arviz_nksd.runtime.arrays import Floats, Lazy, compute
 from arviz_nksd.runtime.errors import NKSDError
 
 DESCRIPTION = "a function wrapped in Density"
@@ -70,3 +77,96 @@ def recognises(model: Any) -> bool:
 def bind(trace: Trace, model: Any, check_model: bool) -> Binding:
     """Take the trace's variables as the density's."""
     return bind_density(trace, model.log_density, model.gradient, model.vectorized)
+
+
+TRIAL_DRAWS = 4
+"""At which the density's precision and variables are found. More would be surer, and each costs
+four evaluations for every variable."""
+FAR = 1e3
+"""Times a value's size. So far out a flat prior has ended; further, more functions overflow."""
+
+
+def bind_density(trace: Trace, log_density: Function, gradient: Any, vectorized: bool) -> Binding:
+    """Bind the functions to the variables that the density depends on."""
+    variables = _variables(trace)
+    arrays = {name: trace.values(trace.data[name], layout) for name, _, layout in variables}
+    discrete = {name: array for name, array in arrays.items() if array.dtype.kind != "f"}
+    ranges = {name: _range(array) for name, array in discrete.items()}
+    draws = np.linspace(0, trace.length - 1, TRIAL_DRAWS).astype(int)
+    trial = dict(zip(arrays, compute(*(a[0][draws] for a in arrays.values())), strict=True))
+
+    def build(unused: list[str], gradient: Any) -> DensityModel:
+        form = Form(
+            variables=tuple(v for v in variables if v.name not in unused),
+            discrete={n: _integer_type(a) for n, a in discrete.items() if n not in unused},
+            bare=is_bare(trace) and len(variables) == 1,
+            unused={n: trial[n][0].reshape(s.shape) for n, _, s in variables if n in unused},
+        )
+        if not isinstance(gradient, str):
+            return PlainDensity(form, ranges, log_density, gradient, vectorized)
+        if find_spec("jax") is None:
+            raise NKSDError('gradient="jax" needs the jax package. Install arviz-nksd[jax].')
+        from arviz_nksd.adapters.models.density.jax_density import JaxDensity
+        from arviz_nksd.adapters.models.jax_rows import require_enough_precision
+
+        require_enough_precision(arrays)
+        try:
+            return JaxDensity(form, ranges, log_density, vectorized)
+        except NKSDError as error:
+            raise at_draw(draw_labels(trace), 0, 0, error) from error
+
+    # The user's gradient may leave out the unused variables, so it waits until they are known.
+    model = build([], None if callable(gradient) else gradient)
+    points = model.unconstrain(list(trial.values())).points
+    values = model.evaluate(points).log_density
+    points, values = points[np.isfinite(values)], values[np.isfinite(values)]
+    unused = _unused(model, points, values)
+    if unused or callable(gradient):
+        model = build(unused, gradient)
+    with np.errstate(over="ignore"):
+        if (values.astype(np.float32) == values).all():
+            model.epsilon = float(np.finfo(np.float32).eps)
+    return Binding(model, trace, [arrays[name] for name in model.columns], tuple(unused))
+
+
+def _variables(trace: Trace) -> list[Variable]:
+    """List the variables that hold draws of numbers, the continuous ones first."""
+    found: Mapping[str, Any] = {
+        str(name): array
+        for name, array in trace.data.data_vars.items()
+        if array.dtype.kind in "fiub" and array.size and set(trace.sample_dims) <= set(array.dims)
+    }
+    if not found:
+        raise NKSDError(f"The trace's {trace.name} holds no draws of real numbers.")
+    names = sorted(found, key=lambda name: found[name].dtype.kind != "f")
+    return [Variable(name, name, Layout.of(found[name], trace.sample_dims)) for name in names]
+
+
+def _range(array: Lazy) -> tuple[float, float]:
+    low, high = (0, 1) if array.dtype == bool else compute(array.min(), array.max())
+    return float(low), float(high)
+
+
+def _integer_type(array: Lazy) -> Any:
+    return bool if array.dtype == bool else int
+
+
+def _unused(model: DensityModel, points: Floats, values: Floats) -> list[str]:
+    """Find the variables, such as derived ones, that change nothing whatever they are set to."""
+    if len(model.variables) == 1 or not len(points):
+        return []
+    unused = []
+    for name, columns in model.columns.items():
+        own = points[:, columns]
+        far = FAR * (1 + abs(own))
+        others = [np.roll(own, 1, axis=0), far, -far, 0 * own if name in model.held else np.nan]
+        for other in others:
+            moved = points.copy()
+            moved[:, columns] = other
+            if (model.evaluate(moved).log_density != values).any():
+                break
+        else:
+            unused.append(name)
+    if len(unused) == len(model.variables):
+        raise NKSDError(f"log_density depends on none of the variables: {', '.join(unused)}.")
+    return unused

@@ -5,13 +5,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from arviz_nksd.adapters.models.density.form import Form, require_shape
-from arviz_nksd.adapters.models.density.model import DensityModel, Function, Ranges
+from arviz_nksd.adapters.models.density.model import (
+    DensityModel,
+    Form,
+    Function,
+    Ranges,
+    require_shape,
+)
 from arviz_nksd.adapters.models.guarded import failure
 from arviz_nksd.adapters.models.jax_rows import RowFunction, user_epsilon
-from arviz_nksd.core.draws.density import Evaluation
+from arviz_nksd.core.draws.sample import Evaluation
+from arviz_nksd.runtime.arrays import Floats
 from arviz_nksd.runtime.errors import NKSDError
-from arviz_nksd.runtime.types import Floats
 
 
 class JaxDensity(DensityModel):

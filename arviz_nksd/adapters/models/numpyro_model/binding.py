@@ -9,14 +9,13 @@ from arviz_nksd.adapters.models.guarded import failure
 from arviz_nksd.adapters.models.identity import ModelData, not_this_model, require_same_data
 from arviz_nksd.adapters.models.interface import Binding
 from arviz_nksd.adapters.models.jax_rows import require_enough_precision
-from arviz_nksd.adapters.models.numpyro_model.functions import Functions
-from arviz_nksd.adapters.models.numpyro_model.model import CompiledModel
+from arviz_nksd.adapters.models.numpyro_model.model import CompiledModel, Functions
 from arviz_nksd.adapters.models.numpyro_model.sites import Site, Sites, find_sites, on_full_data
 from arviz_nksd.adapters.models.positional import known_layouts, lacks, trace_layout
 from arviz_nksd.adapters.traces.chunks import at_draw, draw_labels
 from arviz_nksd.adapters.traces.layout import Layout
 from arviz_nksd.adapters.traces.trace import Trace
-from arviz_nksd.core.draws.arrays import as_floats
+from arviz_nksd.runtime.arrays import as_floats
 from arviz_nksd.runtime.errors import NKSDError
 
 DERIVED_TOLERANCE = 1e-3

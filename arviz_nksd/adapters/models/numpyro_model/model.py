@@ -1,19 +1,145 @@
 """A NumPyro model behind the interface that all models share."""
 
+import math
 from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from numpyro import handlers
+from numpyro.distributions import biject_to, transforms
+from numpyro.infer.util import constrain_fn, potential_energy
 
 from arviz_nksd.adapters.models.guarded import GuardedModel
 from arviz_nksd.adapters.models.interface import DISCRETE, Unconstrained
 from arviz_nksd.adapters.models.jax_rows import RowFunction, user_epsilon
-from arviz_nksd.adapters.models.numpyro_model.functions import Functions
-from arviz_nksd.adapters.models.numpyro_model.sites import ANGLE
-from arviz_nksd.adapters.models.positional import value_name
-from arviz_nksd.adapters.traces.layout import Layout
-from arviz_nksd.adapters.traces.variable import Variable
-from arviz_nksd.core.draws.density import Evaluation
-from arviz_nksd.runtime.types import Floats
+from arviz_nksd.adapters.models.numpyro_model.sites import (
+    ANGLE,
+    Program,
+    Site,
+    base_support,
+    prior_trace,
+)
+from arviz_nksd.adapters.models.positional import Shape, value_name
+from arviz_nksd.adapters.traces.layout import Layout, Variable
+from arviz_nksd.core.draws.sample import Evaluation, Status
+from arviz_nksd.runtime.arrays import Floats
+
+ROUND_TRIP_TOLERANCE = 1e-3
+"""A value that its transforms change by more is outside the support. Less would reject values
+that were computed in single precision."""
+
+
+@dataclass(frozen=True)
+class Functions:
+    """Each public method takes a vector, and is compiled on its own."""
+
+    program: Program
+    free: tuple[Site, ...]
+    """The sites that the trace holds, the continuous ones first."""
+    derived: tuple[str, ...]
+    enumerate_from: int | None
+    """The first dimension that no plate uses, if discrete sites are to be summed out."""
+
+    def evaluate(self, point: Any) -> tuple[Any, Any]:
+        """Give the log density, and its gradient for the continuous sites."""
+        dim = sum(math.prod(site.value_shape) for site in self.free if site.bounds is None)
+        value, gradient = jax.value_and_grad(self._log_density)(point)
+        return value, gradient[:dim]
+
+    def constrain(self, point: Any) -> dict[str, Any]:
+        """Give the free and deterministic sites."""
+        continuous, discrete, _ = self._read(point)
+        model = handlers.substitute(self._seeded, data=discrete)
+        values = constrain_fn(model, (), {}, continuous, return_deterministic=True) | discrete
+        return {name: values[name] for name in (*(site.name for site in self.free), *self.derived)}
+
+    def unconstrain(self, row: Any) -> tuple[Any, Any]:
+        """Give the point and the `Status` of a draw."""
+        values = self._split(row, {site.name: site.shape for site in self.free})
+        trace = handlers.trace(handlers.substitute(self._seeded, data=values)).get_trace()
+        parts, status = [], jnp.asarray(Status.OK.value)
+        for site in self.free:
+            part, own = _unconstrain(site, trace[site.name], values[site.name])
+            parts.append(jnp.ravel(part))
+            status = jnp.where(status == Status.OK.value, own, status)
+        return jnp.concatenate(parts), jnp.where(jnp.isfinite(row).all(), status, Status.OK.value)
+
+    def prior_point(self, seed: Any) -> Any:
+        """Draw a point from the prior, with NaN for the sites that have none."""
+        improper: set[str] = set()
+        trace = prior_trace(self.program, jax.random.key(seed[0].astype(int)), improper)
+        parts = []
+        for site in self.free:
+            part, _ = _unconstrain(site, trace[site.name], trace[site.name]["value"])
+            parts.append(jnp.ravel(part) + (jnp.nan if site.name in improper else 0.0))
+        return jnp.concatenate(parts)
+
+    @property
+    def _seeded(self) -> Program:
+        return handlers.seed(self.program, 0)  # For numpyro.prng_key, and sites not in the trace.
+
+    def _split(self, row: Any, shapes: Mapping[str, Shape]) -> dict[str, Any]:
+        values, start = {}, 0
+        for site in self.free:
+            stop = start + math.prod(shapes[site.name])
+            value = row[start:stop].reshape(shapes[site.name])
+            values[site.name], start = value if site.bounds is None else value.astype(int), stop
+        return values
+
+    def _read(self, point: Any) -> tuple[dict[str, Any], dict[str, Any], Any]:
+        """Give NumPyro's unconstrained values, the discrete ones, and the angles' log Jacobian."""
+        values = self._split(point, {site.name: site.value_shape for site in self.free})
+        discrete = {s.name: values.pop(s.name) for s in self.free if s.bounds is not None}
+        log_jacobian = 0.0
+        for name in (site.name for site in self.free if site.transform == ANGLE):
+            value = values[name]
+            values[name] = jnp.pi * jnp.tanh(value / 2)
+            log_jacobian -= (jax.nn.softplus(value) + jax.nn.softplus(-value)).sum()
+        return values, discrete, log_jacobian
+
+    def _log_density(self, point: Any) -> Any:
+        continuous, discrete, log_jacobian = self._read(point)
+        inner = handlers.trace(handlers.substitute(self._seeded, data=discrete))
+        model = inner if self.enumerate_from is None else self._enumerated(discrete)
+        energy = potential_energy(model, (), {}, continuous, enum=model is not inner)
+        if discrete and model is not inner:  # For the supports, without the summed dimensions.
+            constrain_fn(inner, (), {}, continuous)
+        value = (log_jacobian - energy).astype(point.dtype)
+        for name, own in discrete.items():  # With validation off, NumPyro does not look.
+            value = jnp.where(jnp.all(inner.trace[name]["fn"].support(own)), value, -jnp.inf)
+        return value
+
+    def _enumerated(self, discrete: dict[str, Any]) -> Program:
+        from numpyro.contrib.funsor import config_enumerate, enum
+
+        given = handlers.condition(self._seeded, data=discrete)
+        return enum(config_enumerate(given), self.enumerate_from)
+
+
+def _unconstrain(site: Site, message: dict[str, Any], value: Any) -> tuple[Any, Any]:
+    """Give a site's unconstrained value and its `Status`."""
+    if site.transform is None:
+        return value, Status.OK.value
+    if site.transform == ANGLE:
+        return 2 * jnp.arctanh(
+            jnp.remainder(value + jnp.pi, 2 * jnp.pi) / jnp.pi - 1
+        ), Status.OK.value
+    bijection = biject_to(base_support(message))
+    if isinstance(bijection, transforms.StickBreakingTransform):
+        # NumPyro takes the rest of the stick as 1 minus a sum, which rounding swamps if small.
+        rest = jnp.cumsum(value[..., :0:-1], axis=-1)[..., ::-1]
+        part = jnp.log(value[..., :-1] / rest * jnp.arange(rest.shape[-1], 0, -1))
+    else:
+        part = bijection.inv(value)
+    on_bound = jnp.isinf(part).any()
+    reach = ROUND_TRIP_TOLERANCE * abs(value).max(initial=0) + 1e-6
+    outside = ~on_bound & ~(abs(bijection(part) - value) <= reach).all()
+    status = jnp.select([outside, on_bound], [Status.OUTSIDE_SUPPORT.value, Status.ON_BOUND.value])
+    return jnp.where(outside, jnp.nan, part), status
+
 
 SEEDS = 2**24
 """As many whole numbers as single precision holds exactly."""

@@ -1,25 +1,84 @@
-"""Joins a PyMC model to a trace."""
+"""Joins a PyMC model, with its full data, to a trace."""
 
+from collections.abc import Iterator
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pymc as pm
+from pymc.data import MinibatchOp
 from pymc.distributions.simulator import SimulatorRV
+from pymc.model.transform.basic import remove_minibatched_nodes
+from pymc.pytensorf import extract_obs_data
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Constant
 
+from arviz_nksd.adapters.models.identity import ModelData
+from arviz_nksd.adapters.models.inspection import bind_if_same_data
 from arviz_nksd.adapters.models.interface import Binding
-from arviz_nksd.adapters.models.overwritten import bind_if_same_data
 from arviz_nksd.adapters.models.pymc_model import bambi_fit, graphs
-from arviz_nksd.adapters.models.pymc_model.cache import cached
-from arviz_nksd.adapters.models.pymc_model.data import data_in_density
-from arviz_nksd.adapters.models.pymc_model.locate import StoredVariable, locate
-from arviz_nksd.adapters.models.pymc_model.minibatch import on_full_data
-from arviz_nksd.adapters.models.pymc_model.model import PyMCModel
-from arviz_nksd.adapters.models.pymc_model.unconstrain import StoredForm, Unconstrainer
-from arviz_nksd.adapters.models.pymc_model.variables import FreeVariable, free_variables
+from arviz_nksd.adapters.models.pymc_model.cache import cached, pytensor_lock
+from arviz_nksd.adapters.models.pymc_model.graphs import Shape, shape_function
+from arviz_nksd.adapters.models.pymc_model.model import PyMCModel, StoredForm, Unconstrainer
+from arviz_nksd.adapters.models.pymc_model.variables import (
+    FreeVariable,
+    free_variables,
+    model_layout,
+)
+from arviz_nksd.adapters.models.pymc_model.versions import ancestors, graph_inputs
 from arviz_nksd.adapters.scored import nothing_to_test
+from arviz_nksd.adapters.traces.layout import Layout, Variable, arrange
 from arviz_nksd.adapters.traces.trace import Trace
+from arviz_nksd.runtime.arrays import Lazy
 from arviz_nksd.runtime.errors import NKSDError
-from arviz_nksd.runtime.types import Lazy
+
+
+class StoredVariable(NamedTuple):
+    """A free variable's draws, shaped (chain, draw, element) in the model's order."""
+
+    variable: Variable
+    values: Lazy
+    shape: Shape
+    """Of one draw of `values`."""
+    unconstrained: bool
+    """Whether the trace has only the unconstrained values."""
+    spare: Lazy | None
+    """The unconstrained values, if the trace has both."""
+
+
+def locate(model: pm.Model, free: list[FreeVariable], trace: Trace) -> list[StoredVariable]:
+    """Find every free variable, or name those that are missing."""
+    with pytensor_lock:
+        outputs = cached(model, "shapes", lambda: shape_function(model, free))()
+    shapes = [tuple(map(int, shape)) for shape in outputs]
+    beside = trace.beside(trace.name.replace("posterior", "unconstrained_posterior"))
+    found, missing = [], []
+    for variable, shape, value_shape in zip(free, shapes[::2], shapes[1::2], strict=True):
+        name, value_name = variable.name, variable.value_name
+        layout = model_layout(model, name, shape)
+        if name in trace.data:  # Its labels are then those that the user knows.
+            arranged = arrange(trace.data[name], layout, trace.sample_dims)
+            layout = Layout.of(arranged, trace.sample_dims)
+        described = Variable(name, value_name, layout.reshaped(value_name, value_shape))
+        holders = [data for data in (trace.data, beside) if data and value_name in data]
+        own = None
+        if holders and variable.transform is not None and not variable.added:
+            own = trace.values(holders[0][value_name], described.layout)
+        if name in trace.data:
+            found.append(
+                StoredVariable(described, trace.values(arranged, layout), shape, False, own)
+            )
+        elif own is not None:
+            found.append(StoredVariable(described, own, value_shape, True, None))
+        else:
+            missing.append(repr(name))
+    if missing:
+        raise NKSDError(
+            f"The trace's {trace.name} lacks the model's free variable {', '.join(missing)}. "
+            "The score needs every free variable, so leave none out of pm.sample's var_names. If "
+            "it was added after sampling, as gp.conditional does, use the model from before."
+        )
+    return found
 
 
 def bind_pymc(trace: Trace, model: Any, check_model: bool) -> Binding:
@@ -67,3 +126,50 @@ def _unconstrainer(
         build = partial(graphs.transform_function, model, free, unconstrained)
         transform = cached(model, ("transform", unconstrained), build)
     return Unconstrainer(transform, tuple(forms)), arrays
+
+
+def data_in_density(model: pm.Model) -> Iterator[ModelData]:
+    """Give the present values of the named data and the observations."""
+    observed = {rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs}
+    used = set(graph_inputs([*model.basic_RVs, *model.potentials, *observed.values()]))
+    constant = {name: variable for name, variable in model.named_vars.items() if variable in used}
+    for group, variables in (("constant_data", constant), ("observed_data", observed)):
+        for name, variable in variables.items():
+            if (values := _value(variable)) is not None:
+                yield ModelData(group, name, values, model_layout(model, name, values.shape))
+
+
+def _value(variable: Any) -> Any:
+    if isinstance(variable, SharedVariable):
+        value = variable.get_value(borrow=True)
+    elif isinstance(variable, Constant):
+        value = variable.data
+    else:
+        try:  # As PyMC records observations, which may be cast or computed from the data.
+            value = extract_obs_data(variable)
+        except TypeError:
+            return None
+    return value if isinstance(value, np.ndarray) else None
+
+
+def on_full_data(model: pm.Model) -> pm.Model:
+    """Give `model`, or if it uses minibatches, a copy that does not and has the same data."""
+    full = cached(model, "full data", lambda: _without_minibatches(model))
+    if full is None:
+        return model
+    with pytensor_lock:
+        for name, variable in model.named_vars.items():
+            if isinstance(variable, SharedVariable):
+                full[name].set_value(variable.get_value(borrow=True), borrow=True)
+    return full
+
+
+def _without_minibatches(model: pm.Model) -> pm.Model | None:
+    graphs = [*model.basic_RVs, *model.potentials, *model.rvs_to_values.values()]
+    if not any(v.owner and isinstance(v.owner.op, MinibatchOp) for v in ancestors(graphs)):
+        return None
+    # PyMC refuses to copy a model that has initial values, which the density does not need.
+    stand_in = object.__new__(type(model))
+    observed = list(dict.fromkeys(model.observed_RVs))
+    vars(stand_in).update(vars(model), rvs_to_initial_values={}, observed_RVs=observed)
+    return remove_minibatched_nodes(stand_in)

@@ -15,7 +15,7 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from arviz_nksd.adapters.models.pymc_model.cache import pytensor_lock
 from arviz_nksd.adapters.models.pymc_model.rows import RowFunction
 from arviz_nksd.adapters.models.pymc_model.variables import FreeVariable
-from arviz_nksd.runtime.types import Floats
+from arviz_nksd.runtime.arrays import Floats
 
 Shape = tuple[int, ...]
 LOG_DENSITY, SAMPLER_DENSITY, GRADIENT = 0, 1, slice(2, None)

@@ -12,8 +12,8 @@ from arviz_nksd.adapters.models.pymc_model.cache import cached, pytensor_lock
 from arviz_nksd.adapters.models.pymc_model.graphs import prior_function
 from arviz_nksd.adapters.models.pymc_model.variables import FreeVariable
 from arviz_nksd.adapters.models.pymc_model.versions import ancestors
-from arviz_nksd.adapters.traces.variable import Variable
-from arviz_nksd.runtime.types import Floats
+from arviz_nksd.adapters.traces.layout import Variable
+from arviz_nksd.runtime.arrays import Floats
 
 IMPROPER = ("FlatRV", "HalfFlatRV")
 MOST_DRAWS = 400

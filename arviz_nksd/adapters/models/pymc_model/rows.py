@@ -15,10 +15,10 @@ import numba
 import numpy as np
 
 from arviz_nksd.adapters.models.pymc_model.cache import pytensor_lock
-from arviz_nksd.core.draws.segments import even_edges
+from arviz_nksd.core.draws.sweep import even_edges
+from arviz_nksd.runtime.arrays import Floats, Ints
 from arviz_nksd.runtime.jit import jit
 from arviz_nksd.runtime.threads import thread_count, threaded_map
-from arviz_nksd.runtime.types import Floats, Ints
 
 UNDEFINED = (ArithmeticError, IndexError, ValueError)
 """Raised where a density cannot be computed. PyMC's samplers take it to be zero there."""

@@ -10,14 +10,12 @@ import numpy as np
 from arviz_nksd.adapters.models.identity import ModelData, require_same_data
 from arviz_nksd.adapters.models.interface import Binding
 from arviz_nksd.adapters.models.positional import known_layouts, lacks, trace_layout
-from arviz_nksd.adapters.models.stan_model.model import Program, StanModel
+from arviz_nksd.adapters.models.stan_model.model import Program, StanModel, with_module
 from arviz_nksd.adapters.models.stan_model.parameters import find_parameters, split
-from arviz_nksd.adapters.models.stan_model.services import with_module
 from arviz_nksd.adapters.traces.layout import Layout
 from arviz_nksd.adapters.traces.trace import Trace
-from arviz_nksd.core.draws.arrays import compute
+from arviz_nksd.runtime.arrays import Floats, compute
 from arviz_nksd.runtime.errors import NKSDError
-from arviz_nksd.runtime.types import Floats
 
 TRIAL_DRAWS = 16
 """Tried in each chain for one that is valid. More would load more of a lazy trace."""

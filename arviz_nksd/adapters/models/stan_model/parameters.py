@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from arviz_nksd.adapters.models.positional import Shape
+from arviz_nksd.runtime.arrays import Floats, Ints
 from arviz_nksd.runtime.errors import NKSDError
-from arviz_nksd.runtime.types import Floats, Ints
 
 NUDGE = 1e-2
 """A larger move could cross bounds that depend on it, and a smaller be lost in rounding."""

@@ -1,0 +1,111 @@
+"""Chains that move together, as when they share a seed: finding that, and allowing for it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import chdtri
+
+from arviz_nksd.core.bootstrap.blocks import Blocks
+from arviz_nksd.core.bootstrap.wild import Plan
+from arviz_nksd.core.draws.autocorrelation import long_run_variances
+from arviz_nksd.core.draws.moments import Moments
+from arviz_nksd.runtime.arrays import Bools, Floats, Ints
+
+LEAST_CELLS = 24
+"""In a chain. With fewer, chains could seem to move together by chance."""
+LEAST_T = 3.0
+"""For all features together. Less would find weaker dependence, and more often cost independent
+chains some power."""
+CHANCE = 1e-3
+"""The same trade for any single feature, as the rate at which independent chains are taken in."""
+STEP_REDUNDANCY = 2
+"""Successive steps are correlated, so this many count as one: 1.5 for independent draws, and more
+for antithetic ones."""
+
+
+def chain_correlation(moments: Moments) -> Floats | None:
+    """Give each coordinate's correlation between chains; None if they seem independent.
+
+    It is that of the location or scale feature, averaged over cells of a few draws. Steps from
+    cell to cell show shared random numbers however slow the chains are, and levels a slow drift.
+    """
+    chains, cells, dim = moments.cells.s.shape
+    if chains < 2 or cells < LEAST_CELLS:
+        return None
+    found = []
+    for steps in (True, False):
+        cross, own = _products(moments, steps)
+        ratios = 1 + cross.sum(axis=0) / np.maximum(own.sum(axis=0), np.finfo(float).tiny)
+        freedom = len(cross) / STEP_REDUNDANCY * chains / (chains - 1)
+        one_stands_out = steps and ratios.max() > chdtri(freedom, CHANCE / len(ratios)) / freedom
+        if one_stands_out or _mean_is_positive(cross.sum(axis=1)):
+            found.append((ratios.reshape(2, dim).max(axis=0) - 1) / (chains - 1))
+    return np.max(found, axis=0) if found else None
+
+
+def _products(moments: Moments, steps: bool) -> tuple[Floats, Floats]:
+    """Sum the products of different chains' features, and their squares: (cell, feature)."""
+    total: Floats = np.zeros(1)
+    squares: Floats = np.zeros(1)
+    cells, has_score = moments.cells, moments.high_order.ss.any(axis=0)
+    for chain, centre in enumerate(moments.by_chain.x):
+        x, s, xs, xx = (sums[chain] for sums in cells)
+        # A coordinate that has no score stands in for its own, as it would under a normal.
+        location = np.where(has_score, s, x)
+        scale = np.where(has_score, xs - centre * s, xx - 2 * centre * x)
+        series = np.hstack([location, scale]) / moments.cell_sizes[:, None]
+        series = series[len(series) // 4 :]  # A common burn-in is a fault, not dependence.
+        series = np.diff(series, axis=0) if steps else series - series.mean(axis=0)
+        typical = np.median(abs(series), axis=0)
+        bounded = np.tanh(series / np.where(typical > 0, 2 * typical, np.inf))
+        bounded -= bounded.mean(axis=0)
+        total, squares = total + bounded, squares + bounded**2
+    return total**2 - squares, squares
+
+
+def _mean_is_positive(series: Floats) -> bool:
+    variance = long_run_variances(series[:, None], np.ones(len(series), dtype=int))[0]
+    return bool(series.mean() > LEAST_T * np.sqrt(max(variance, series.var()) / len(series)))
+
+
+@dataclass(frozen=True)
+class SharedBlocks(Blocks):
+    """Blocks of chains that move together. Only those far apart in time are independent."""
+
+    correlation: Floats
+    """Between chains, for each coordinate."""
+
+    @cached_property
+    def period(self) -> Ints:
+        """Each block's place in time, counted in the blocks of the most finely cut chain."""
+        middles = np.concatenate([(np.arange(count) + 0.5) / count for count in self.counts])
+        return (middles * self.counts.max()).astype(int)
+
+    @cached_property
+    def row_counts(self) -> Ints:
+        """Independent blocks in each of `rows`: the pooled draws have no more than one chain."""
+        return np.append(self.counts, self.counts.max())
+
+    @cached_property
+    def near(self) -> Bools:
+        """Pairs of blocks that may be dependent: simultaneous or adjacent, in any chains."""
+        alone = Blocks(self.length, self.counts, self.times)
+        return alone.near | (abs(self.period[:, None] - self.period) <= 1)
+
+
+def allow_for_dependence(plan: Plan, moments: Moments) -> Plan:
+    """Give `plan`, or if the chains move together, one that is valid however they do."""
+    correlation = chain_correlation(moments)
+    if correlation is None:
+        return plan
+    own = plan.blocks
+    # All chains are cut at the same draws, but one far slower than the rest does not set the pace.
+    common = own.counts[2 * own.counts >= np.median(own.counts)].min()
+    blocks = SharedBlocks(own.length, np.minimum(own.counts, common), own.times, correlation)
+    return replace(plan, blocks=blocks, signs=signs_for(blocks, plan.signs))
+
+
+def signs_for(blocks: Blocks, signs: Floats) -> Floats:
+    """Make independent `signs`, shaped (pattern, block), equal for blocks that share a period."""
+    return signs[:, blocks.period] if isinstance(blocks, SharedBlocks) else signs

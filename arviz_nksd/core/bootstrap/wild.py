@@ -1,0 +1,121 @@
+"""The wild bootstrap: its plan, its signs, and p-values from its replicates.
+
+One sign for each block is the blockwise wild bootstrap of Shao (2011), "A bootstrap-assisted
+spectral test of white noise under unknown dependence".
+
+Every array holds the observed value first and its replicates after it, along the last axis.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from arviz_nksd.core.bootstrap.blocks import Blocks, blocks_needed, cut_chains
+from arviz_nksd.runtime.arrays import Bools, Floats, Seed
+from arviz_nksd.runtime.errors import NKSDError, require_memory
+
+LEAST_REPLICATES = 1999
+REPLICATES_BEYOND_CRITICAL = 20
+"""More of either would make a verdict depend less on the seed, and take longer."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How a sample is cut and resampled."""
+
+    blocks: Blocks
+    needed: int
+    """Blocks that a row needs to be tested."""
+    signs: Floats
+    """(1 + replicate, block)"""
+
+    @property
+    def testable(self) -> Bools:
+        """Whether each chain, and last the pooled draws, have enough blocks."""
+        return self.blocks.row_counts >= self.needed
+
+
+def replicates_for(alpha: float) -> int:
+    """Give the default number of replicates for a test at level `alpha`."""
+    return max(LEAST_REPLICATES, math.ceil(REPLICATES_BEYOND_CRITICAL / alpha) - 1)
+
+
+def plan_test(
+    length: int, times: Floats, alpha: float, replicates: int, rng: np.random.Generator
+) -> Plan:
+    """Cut chains with these autocorrelation `times` into blocks, and draw their signs."""
+    chains = len(times)
+    needed = blocks_needed(alpha, rows=chains + 1 if chains > 1 else 1)
+    blocks = cut_chains(length, times, needed)
+    return Plan(blocks, needed, block_signs(replicates, len(blocks.sizes), rng))
+
+
+def make_rng(random_seed: Seed) -> np.random.Generator:
+    """Turn a ``random_seed`` option into a generator."""
+    try:
+        return np.random.default_rng(random_seed)
+    except (TypeError, ValueError) as error:
+        raise NKSDError(
+            f"random_seed must be a non-negative integer, a Generator or None; got {random_seed!r}."
+        ) from error
+
+
+def block_signs(replicates: int, blocks: int, rng: np.random.Generator) -> Floats:
+    """Give one independent sign for each block: (1 + replicates, block)."""
+    require_memory("The bootstrap's signs", 4 * replicates * blocks, "Lower n_bootstrap.")
+    bits = rng.integers(256, size=(1 + replicates, -(-blocks // 8)), dtype=np.uint8)
+    bits[0] = 0
+    return (1 - 2 * np.unpackbits(bits, axis=1, count=blocks).view(np.int8)).astype(np.float32)
+
+
+def flipped_totals(gram: Floats, blocks: Blocks, row: slice, signs: Floats) -> Floats:
+    """Give w'Gw for each pattern w, where `gram` holds the inner products of the `row`'s blocks.
+
+    Near blocks are correlated even for a correct sampler, so their entries are not flipped, and
+    the rest are widened by the variance that cutting loses. Otherwise the replicates would be
+    too small, and raise false alarms.
+    """
+    near, signs = blocks.near[row, row], signs[:, row]
+    far = np.where(near, 0.0, gram)
+    unit = abs(far).max() or 1.0
+    flipped = np.einsum("ij,ij->i", signs @ (far / unit).astype(signs.dtype), signs).astype(float)
+    flipped *= unit * blocks.inflation(row)
+    flipped[0] = far.sum()
+    return gram[near].sum() + flipped
+
+
+TAIL_SHARE = 0.02
+"""The ranks that `neg_log_p` spreads out. More would steady the fit of the tail, and bend it."""
+TIE = 1e-6
+"""Replicates are summed in single precision, so values this close count as equal."""
+
+
+def exceedance(observed: Floats | float, values: Floats) -> Floats:
+    """Give (1 + replicates that reach `observed`) / (1 + replicates). Near ties count."""
+    replicates = np.sort(values[1:])
+    slack = TIE * (replicates[-1] - replicates[0])
+    return (len(values) - np.searchsorted(replicates, observed - slack)) / len(values)
+
+
+def neg_log_p(values: Floats) -> Floats:
+    """Put a statistic on the scale of -log p, so that different statistics compare.
+
+    Ranks alone would let each statistic's largest replicate tie with the observed value, and
+    with many chains those ties would hide any mismatch. So the top ranks are spread out along an
+    exponential tail. The observed value and the replicates are treated alike, which keeps the
+    p-value of a maximum over statistics exact.
+    """
+    size = len(values)
+    order = np.argsort(values)
+    ordered = values[order]
+    distinct = np.append(True, np.diff(ordered) > TIE * (ordered[-2] - ordered[0]))
+    first = np.maximum.accumulate(np.where(distinct, np.arange(size), 0))
+    ordered, scores = ordered[first], -np.log1p(-first / size)
+    knee = size - 1 - int(TAIL_SHARE * size)
+    excess = ordered[knee:] - ordered[knee]
+    if excess[-1] > 0:
+        scores[knee:] = scores[knee] + excess / excess[excess > 0].mean()
+    result = np.empty(size)
+    result[order] = scores
+    return result

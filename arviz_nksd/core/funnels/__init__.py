@@ -1,0 +1,1 @@
+"""Funnels: finding their necks, straightening them, and weighing what the draws missed."""

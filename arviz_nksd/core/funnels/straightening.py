@@ -1,0 +1,263 @@
+"""The change of coordinates that takes the funnel out of a hierarchy.
+
+Given a scale t, the other coordinates are close to normal, with a precision A exp(rate t) + B.
+Their scores are then linear in them, so a regression finds A, B and the mean. Standardising by
+those generalises the non-centred form: Papaspiliopoulos, Roberts and Sköld (2007), "A general
+framework for the parametrization of hierarchical models". Any fit gives a valid map.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from arviz_nksd.core.draws.sample import Points
+from arviz_nksd.runtime.arrays import Floats, Ints
+
+DRAWS_TO_FIT = 100
+"""Nothing can be fitted to fewer."""
+MOST_ROTATED = 160
+"""Coordinates among which any dependence is fitted. The cost grows with their cube."""
+ANCHORS = 12
+"""In a larger model, the coordinates on which the others may depend. More would add noise."""
+SIGNIFICANT = 5.0
+"""In standard errors. A narrowing that is only noise would be magnified far down the neck."""
+
+
+class Neck(NamedTuple):
+    """A coordinate towards one side of which other scores grow."""
+
+    column: int
+    side: int
+
+
+class Basis(NamedTuple):
+    """Directions in which the members are independent, as maps of rows."""
+
+    into: Floats
+    out_of: Floats
+
+
+class Conditional(NamedTuple):
+    """The members' normal distribution at each of some points, each shaped (point, member)."""
+
+    mean: Floats
+    precision: Floats
+    growth: Floats
+    """(point, 1): the factor by which the funnel's part of the precision has grown."""
+
+
+@dataclass(frozen=True)
+class Straightening:
+    """Along `column`, how the `members` narrow around a mean that depends on the `anchors`."""
+
+    column: int
+    rate: float
+    """Its sign is the side of the neck."""
+    members: Ints
+    anchors: Ints
+    origin: Floats
+    scale: Floats
+    """Of all coordinates. The growth is 1 where `column` is at its origin."""
+    basis: Basis | None
+    growing: Floats
+    steady: Floats
+    """Each shaped (member,): the precision is ``growing * growth + steady``."""
+    growing_pull: Floats
+    steady_pull: Floats
+    """Each shaped (1 + anchor, member): the same for the precision times the mean."""
+    drift: Floats
+    """(member,): what `column` itself adds to that, for each unit."""
+
+    def carry(self, points: Floats, destinations: Floats) -> tuple[Floats, Floats]:
+        """Move points to other values of `column`, and give the log of each map's Jacobian."""
+        here = self._conditional(points, points[:, self.column])
+        there = self._conditional(points, destinations)
+        factor = np.sqrt(here.precision / there.precision)
+        moved = points.copy()
+        moved[:, self.members] = self._place(there.mean + (self._read(points) - here.mean) * factor)
+        moved[:, self.column] = destinations
+        return moved, np.log(factor).sum(axis=1)
+
+    def straighten(self, draws: Floats, scores: Floats) -> Points:
+        """Carry the members to the origin of `column`, and give the scores of the result."""
+        t, origin = draws[:, self.column], np.full(len(draws), self.origin[self.column])
+        here, there = self._conditional(draws, t), self._conditional(draws, origin)
+        factor = np.sqrt(there.precision / here.precision)
+        own = scores[:, self.members] * self.scale[self.members]
+        own = own if self.basis is None else own @ self.basis.out_of.T
+        narrowing = self.rate * self.growing * here.growth / here.precision
+        pull = self.rate * here.growth * (self._anchors(draws) @ self.growing_pull) + self.drift
+        velocity = pull / here.precision - narrowing * (self._read(draws) + here.mean) / 2
+
+        def through_anchors(weights: Floats, at: Conditional) -> Floats:
+            weights = weights / at.precision
+            return (
+                at.growth * (weights @ self.growing_pull[1:].T) + weights @ self.steady_pull[1:].T
+            )
+
+        straight, result = self.carry(draws, origin)[0], scores.copy()
+        straight[:, self.column] = t
+        result[:, self.column] += (own * velocity - narrowing / 2).sum(axis=1)
+        extra = through_anchors(own, here) - through_anchors(own * factor, there)
+        result[:, self.anchors] += extra / self.scale[self.anchors]
+        own = own * factor if self.basis is None else (own * factor) @ self.basis.into.T
+        result[:, self.members] = own / self.scale[self.members]
+        return Points(straight, result)
+
+    def _anchors(self, points: Floats) -> Floats:
+        values = (points[:, self.anchors] - self.origin[self.anchors]) / self.scale[self.anchors]
+        return np.column_stack([np.ones(len(points)), values])
+
+    def _conditional(self, points: Floats, t: Floats) -> Conditional:
+        offset, anchors = (t - self.origin[self.column])[:, None], self._anchors(points)
+        growth = np.exp(self.rate * offset)
+        precision = self.growing * growth + self.steady
+        pull = growth * (anchors @ self.growing_pull) + anchors @ self.steady_pull
+        return Conditional((pull + offset * self.drift) / precision, precision, growth)
+
+    def _read(self, points: Floats) -> Floats:
+        values = (points[:, self.members] - self.origin[self.members]) / self.scale[self.members]
+        return values if self.basis is None else values @ self.basis.into
+
+    def _place(self, values: Floats) -> Floats:
+        values = values if self.basis is None else values @ self.basis.out_of
+        return values * self.scale[self.members] + self.origin[self.members]
+
+
+def fit_straightening(x: Floats, scores: Floats, neck: Neck) -> Straightening | None:
+    """Fit rows of draws and scores; None if they are too few, or too wild to compute with."""
+    t = neck.side * x[:, neck.column]
+    if len(x) < DRAWS_TO_FIT or not np.ptp(t) > 0:
+        return None
+    if len(x) > 12 * min(x.shape[1], MOST_ROTATED) + DRAWS_TO_FIT:
+        near = t >= np.quantile(t, 0.3)  # The mouth says little of the neck, and is less normal.
+        x, scores, t = x[near], scores[near], t[near]
+    origin, scale = np.median(x, axis=0), x.std(axis=0)
+    scale[scale == 0] = 1
+    origin[neck.column] = neck.side * np.quantile(t, 0.75)
+    data = _Data((x - origin) / scale, scores * scale, x[:, neck.column] - origin[neck.column])
+    others = np.delete(np.arange(x.shape[1]), neck.column)
+    stiffest = others[np.argsort(-np.median(abs(data.s[:, others]), axis=0))]
+    try:
+        with np.errstate(over="raise", invalid="raise"):
+            rate = _best_rate(data, others, stiffest[:ANCHORS], neck.side)
+            small = len(others) <= min(MOST_ROTATED, len(x) // 6)
+            basis = _basis(data, others, rate) if small else None
+            anchors = stiffest[: 0 if basis else min(ANCHORS, len(others) // 4)]
+            members = np.setdiff1d(others, anchors)
+            y, s = data.z[:, members], data.s[:, members]
+            if basis:
+                y, s = y @ basis.into, s @ basis.out_of.T
+            fitted = _fit_each(_Data(y, s, data.offset), data.z[:, anchors], rate)
+    except (FloatingPointError, linalg.LinAlgError):
+        return None
+    return Straightening(neck.column, rate, members, anchors, origin, scale, basis, **fitted)
+
+
+class _Data(NamedTuple):
+    """Standardised draws and scores, and each draw's offset along the neck."""
+
+    z: Floats
+    s: Floats
+    offset: Floats
+
+    def design(self, columns: Floats, rate: float) -> tuple[Floats, Floats]:
+        """Give the regressors (growing ones, steady ones, the offset) and each row's weight."""
+        growth = np.exp(rate * self.offset)[:, None]
+        ones = np.column_stack([np.ones(len(growth)), columns])
+        weights = (1 + growth) ** -0.5
+        return np.column_stack([growth * ones, ones, self.offset]) * weights, weights
+
+
+def _solve(design: Floats, outputs: Floats) -> Floats:
+    norms = np.maximum(np.linalg.norm(design, axis=0), 1e-300)
+    unit = design / norms
+    gram = unit.T @ unit + 1e-13 * np.eye(len(norms))
+    return np.linalg.solve(gram, unit.T @ outputs) / norms[:, None]
+
+
+def _best_rate(data: _Data, others: Ints, stiffest: Ints, side: int) -> float:
+    """Choose the rate that best explains the scores that grow the most.
+
+    A log sd has a rate of 2 and a log variance of 1. Any other is found to within a fifth.
+    """
+    rows = slice(None, None, max(len(data.z) // 600, 1))
+    data = _Data(data.z[rows], data.s[rows], data.offset[rows])
+    sizes = log_sizes(data.s[:, others], np.arange(len(others) + 1))
+    slopes = side * (data.offset - data.offset.mean()) @ sizes / (len(sizes) * data.offset.var())
+    growing = others[np.argsort(-slopes)[:ANCHORS]]
+    guess = max(slopes.max(), 0.2 / data.offset.std())
+    reach = float(abs(data.offset).max())
+    rates = [rate for rate in (1.0, 2.0, *guess * 1.4 ** np.arange(-1, 4)) if rate * reach < 100]
+    shared_weights = (1 + np.exp(np.minimum(side * guess * data.offset, 100)))[:, None] ** -0.5
+
+    def residual(rate: float) -> float:
+        design, weights = data.design(data.z[:, np.union1d(growing, stiffest)], side * rate)
+        design, outputs = design / weights * shared_weights, data.s[:, growing] * shared_weights
+        squares = ((outputs - design @ _solve(design, outputs)) ** 2).sum(axis=0)
+        return float(np.log(squares + 1e-12 * (outputs**2).sum(axis=0) + 1e-300).sum())
+
+    return side * float(min(rates, key=residual, default=1 / reach))
+
+
+def _basis(data: _Data, members: Ints, rate: float) -> Basis | None:
+    """Find the directions that make both parts of the precision diagonal."""
+    design, weights = data.design(data.z[:, members], rate)
+    slopes = -_solve(design, data.s[:, members] * weights)
+    growing, steady = (part[1:] + part[1:].T for part in np.split(slopes[:-1], 2))
+    try:
+        _, vectors = linalg.eigh(growing, growing + steady)
+    except linalg.LinAlgError:  # The fitted precision is not positive.
+        return None
+    return Basis(into=(growing + steady) @ vectors, out_of=vectors.T)
+
+
+def _fit_each(data: _Data, anchors: Floats, rate: float) -> dict[str, Floats]:
+    """Regress each member's score on the member itself and on what all of them share."""
+    shared, weights = data.design(anchors, rate)
+    count = 1 + anchors.shape[1]
+    s, steady_y = data.s * weights, -data.z * weights
+    growing_y = steady_y * np.exp(rate * data.offset)[:, None]
+
+    def rest(columns: Floats, design: Floats) -> Floats:
+        return columns - design @ _solve(design, columns)
+
+    def slope(outputs: Floats, inputs: Floats) -> Floats:
+        return (outputs * inputs).sum(axis=0) / np.maximum((inputs**2).sum(axis=0), 1e-300)
+
+    s_rest, steady_rest, growing_rest = (rest(part, shared) for part in (s, steady_y, growing_y))
+    growing_alone = growing_rest - steady_rest * slope(growing_rest, steady_rest)
+    growing = slope(s_rest, growing_alone)
+    steady = slope(s_rest - growing * growing_rest, steady_rest)
+    noise = (s_rest - growing * growing_rest - steady * steady_rest).std(axis=0)
+    clear = growing * np.linalg.norm(growing_alone, axis=0) > SIGNIFICANT * noise
+    narrows = clear & (growing > 1e-6 * abs(steady))
+    growing = np.where(steady < 0, slope(s_rest, growing_rest), growing)
+    narrows &= growing > 0
+
+    level = shared[:, count:]
+    plain = slope(rest(s, level), rest(steady_y, level))
+    growing = np.where(narrows, growing, 0)
+    steady = np.where(narrows, np.maximum(steady, 0), np.maximum(plain, 0))
+    unexplained = s - growing * growing_y - steady * steady_y
+    pulls = _solve(shared, unexplained)
+    pulls[:, ~narrows] = 0
+    pulls[count:, ~narrows] = _solve(level, unexplained[:, ~narrows])
+    lost = growing + steady <= 0  # Such a member is left where it is.
+    steady[lost], pulls[:, lost] = 1, 0
+    return {
+        "growing": growing,
+        "steady": steady,
+        "growing_pull": pulls[:count],
+        "steady_pull": pulls[count:-1],
+        "drift": pulls[-1],
+    }
+
+
+def log_sizes(scores: Floats, edges: Ints) -> Floats:
+    """Give the log size of each draw's scores, in the groups of columns between `edges`."""
+    squares = (scores - np.median(scores, axis=0)) ** 2
+    squares /= np.maximum(np.median(squares, axis=0), 1e-300)
+    return np.log(np.add.reduceat(np.minimum(squares, 1e30), edges[:-1], axis=1) + 0.05)

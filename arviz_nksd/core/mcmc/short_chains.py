@@ -1,0 +1,171 @@
+"""Short exact chains from the draws, whose later states stand for the posterior.
+
+The idea is that of Wang, Kasprzak and Huggins (2023), "A Targeted Accuracy Diagnostic for
+Variational Approximations". Here the chains go on until they have forgotten their start.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from arviz_nksd.core.draws.sample import Draws
+from arviz_nksd.core.funnels.necks import MOST_NECKS, find_necks, fit_straightening
+from arviz_nksd.core.funnels.straightening import Straightening
+from arviz_nksd.core.mcmc.metropolis import HamiltonianChains, along_neck, at_a_site
+from arviz_nksd.core.mcmc.posterior import Posterior
+from arviz_nksd.runtime.arrays import Floats
+from arviz_nksd.runtime.progress import progress
+
+CHAINS = 48
+"""More would steady the standard errors, and leave each chain less of the budget to settle in."""
+BUDGET = 200_000
+BUDGET_ELEMENTS = 400_000_000
+"""Evaluations, and evaluations times coordinates, after which the chains stop. `BUDGET` is about
+what NUTS spends on 4x1000 draws of a model of middling difficulty."""
+PRECISION = 0.035
+"""The standard error aimed at, in posterior sd. Halving it takes four times as long."""
+PATIENCE = 80_000
+"""Evaluations after which settled chains stop short of `PRECISION`, unless asked for another. A
+heavy tail can keep them from it for longer than sampling would take."""
+LEAST_EFFECTIVE_MOVES = 4
+"""Of each chain, among those that are kept. As many were discarded, so its start is forgotten."""
+DRIFT_ERRORS, LEAST_DRIFT = 4.5, 0.05
+"""A drift counts if it is this many standard errors, and this many sd."""
+FIRST_ROUND, LEAST_MOVES, GROWTH = 4, 24, 0.25
+"""The chains are retuned and judged after each round, which adds this share to their moves."""
+MOST_STORED = 2**24
+"""Numbers in the stored states. Beyond it they are thinned, which costs some precision."""
+MOST_HELD_STEPS = 32
+"""After each move. More would mix many discrete values sooner, and leave fewer moves."""
+GUIDE_DRAWS = 1024
+"""To which the metric is fitted. More would improve it a little, and take longer."""
+
+
+@dataclass(frozen=True)
+class Reference:
+    """Values at the states of independent chains, shaped (move, chain, column)."""
+
+    values: Floats
+
+    @cached_property
+    def mean(self) -> Floats:
+        """Of each column."""
+        return self.values.mean(axis=(0, 1))
+
+    @cached_property
+    def sd(self) -> Floats:
+        """Of each column."""
+        return self.values.std(axis=(0, 1))
+
+    @cached_property
+    def _thirds(self) -> Floats:
+        """(moment, third, chain, column): means of z and z^2 / 2 over each third of the moves."""
+        z = (self.values - self.mean) / np.where(self.sd > 0, self.sd, 1)
+        parts = np.array_split(z, min(3, len(z)))
+        return np.array([[(p**k).mean(axis=0) / k for p in parts] for k in (1, 2)])
+
+    @cached_property
+    def errors(self) -> Floats:
+        """(2, column): standard errors of the mean, in sd, and of the log of the sd."""
+        return _standard_error(self._thirds.mean(axis=1))
+
+    @cached_property
+    def settled(self) -> bool:
+        """Whether every column has forgotten its start, and has stopped drifting."""
+        forgot = self.errors[0] ** 2 * self.values.shape[1] * LEAST_EFFECTIVE_MOVES <= 1
+        change = self._thirds[:, -1] - self._thirds[:, 0]
+        drift = abs(change.mean(axis=1))
+        drifting = (drift > DRIFT_ERRORS * _standard_error(change)) & (drift > LEAST_DRIFT)
+        return bool(forgot.all() and not drifting.any())
+
+
+def _standard_error(by_chain: Floats) -> Floats:
+    return by_chain.std(axis=-2, ddof=1) / by_chain.shape[-2] ** 0.5
+
+
+class ShortChains:
+    """Exact chains from a random few of `draws`, which are flat."""
+
+    def __init__(
+        self, posterior: Posterior, draws: Draws, rng: np.random.Generator, progressbar: bool
+    ) -> None:
+        self._target, draws = posterior.with_stand_in_scores(draws)
+        self._rng, self._progressbar, order = rng, progressbar, rng.permutation(len(draws))
+        start, guide = draws[np.resize(order, CHAINS)], draws[order[:GUIDE_DRAWS]]
+        smooth = not (posterior.sites.columns < draws.dim).any()
+        self._chains = HamiltonianChains(self._target, start, guide, smooth, rng)
+        self._held = posterior.sites.take(posterior.sites.columns >= draws.dim)
+        self._held_sd = guide.points[:, self._held.columns].std(axis=0)
+        self._necks: list[Straightening] = []
+        self._budget = min(BUDGET, BUDGET_ELEMENTS // draws.points.shape[1])
+        self._moves, self._stride, self._states = 0, 1, dict[int, Draws]()
+
+    @property
+    def evaluations(self) -> int:
+        """Of the density, so far."""
+        return self._chains.evaluations
+
+    @property
+    def points(self) -> Floats:
+        """(move, chain, coordinate): the later half of the states."""
+        return np.array([state.points for state in self._states.values()])
+
+    def run(self, precision: float | None = None) -> Reference:
+        """Go on until the chains have settled and reach `precision`, or the budget ends."""
+        shown = 0
+        with progress("Exact chains", 100, self._progressbar) as advance:
+            while True:
+                if self._moves >= LEAST_MOVES:
+                    found = Reference(self.points[:, :, : self._chains.state.dim])
+                    precise = found.errors.max() <= (precision or PRECISION)
+                    tired = precision is None and self.evaluations >= PATIENCE
+                    if (found.settled and (precise or tired)) or self.evaluations >= self._budget:
+                        return found
+                self._round()
+                while shown < min(100 * self.evaluations // self._budget, 99):
+                    shown += 1
+                    advance()
+
+    def _round(self) -> None:
+        if self._moves:
+            recent = self._recent()
+            self._chains.retune(recent)
+            x, scores = recent.flat().x, recent.flat().scores
+            fits = (
+                fit_straightening(x, scores, neck) for neck in find_necks(x, scores, MOST_NECKS)
+            )
+            self._necks = list(filter(None, fits))
+        for _ in range(max(FIRST_ROUND, int(GROWTH * self._moves))):
+            if self._moves >= LEAST_MOVES and self.evaluations >= self._budget:
+                break
+            self._move()
+            self._moves += 1
+            self._states[self._moves] = self._chains.state
+        if self._moves // 2 * self._chains.state.points.size > MOST_STORED * self._stride:
+            self._stride *= 2
+        self._states = {
+            move: state
+            for move, state in self._states.items()
+            if move > self._moves // 2 and (move % self._stride == 0 or move == self._moves)
+        }
+
+    def _move(self) -> None:
+        """Make a Hamiltonian move, and the steps that it cannot: down necks, and of held values."""
+        chains, target, rng = self._chains, self._target, self._rng
+        chains.move()
+        for neck in self._necks:
+            chains.accept(*along_neck(target, chains.state, neck, rng))
+        held_steps = min(2 * len(self._held.columns), MOST_HELD_STEPS)
+        for _ in range(held_steps):
+            chains.accept(*at_a_site(target, chains.state, self._held, self._held_sd, rng))
+        chains.evaluations += CHAINS * (len(self._necks) + held_steps)
+
+    def _recent(self) -> Draws:
+        states = list(self._states.values())
+        states = states[:: -max(len(states) * CHAINS // GUIDE_DRAWS, 1)]
+        return Draws(
+            points=np.array([state.points for state in states]),
+            log_density=np.array([state.log_density for state in states]),
+            scores=np.array([state.scores for state in states]),
+        )

@@ -1,0 +1,88 @@
+"""Climbing a density from many starts at once.
+
+Limited-memory BFGS with backtracking: Nocedal and Wright (2006), "Numerical Optimization", 7.2.
+"""
+
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+
+from arviz_nksd.core.draws.sample import Target
+from arviz_nksd.core.mcmc.normal import Metric
+from arviz_nksd.runtime.arrays import Bools, Floats
+
+MOST_STEPS = 200
+"""More would finish the climbs in a badly scaled model, and slow those that never end."""
+MEMORY = 8
+"""Steps from which the curvature is learnt. More helps little."""
+FLAT = 1e-4
+"""The slope at a top, in units of the metric. Smaller would not be reached in single precision."""
+
+
+class Tops(NamedTuple):
+    """Where climbs ended."""
+
+    points: Floats
+    heights: Floats
+    converged: Bools
+
+
+def climb(target: Target, starts: Floats, metric: Metric) -> Tops:
+    """Climb from each row of `starts`, in the coordinates that `metric` whitens."""
+    with np.errstate(all="ignore"):
+        points = starts.copy()
+        heights, gradient = (np.array(values) for values in target(points))
+        slopes = metric.whiten_scores(gradient)
+        active = np.isfinite(heights) & np.isfinite(slopes).all(axis=1)
+        history: deque[tuple[Floats, Floats]] = deque(maxlen=MEMORY)
+        length = np.ones(len(points))
+        gamma = 1 / np.maximum(np.linalg.norm(slopes, axis=1), 1)
+        for _ in range(MOST_STEPS):
+            active &= (np.linalg.norm(slopes, axis=1) > FLAT) & (length > 1e-8)
+            if not (rows := np.flatnonzero(active)).size:
+                break
+            recent = [(step[rows], bend[rows]) for step, bend in history]
+            step = length[rows, None] * _direction(slopes[rows], recent, gamma[rows])
+            trial = points[rows] + metric.colour(step)
+            finite = np.isfinite(trial).all(axis=1)
+            found = target(np.where(finite[:, None], trial, points[rows]))
+            new_slopes = metric.whiten_scores(found.gradient)
+            gain = found.log_density - heights[rows]
+            rose = finite & (gain >= 1e-4 * _dot(step, slopes[rows])) & (gain < np.inf)
+            rose &= np.isfinite(new_slopes).all(axis=1)
+            bend = slopes[rows] - new_slopes
+            curved = rose & (_dot(step, bend) > 0)
+            history.append((np.zeros_like(slopes), np.zeros_like(slopes)))
+            history[-1][0][rows[curved]], history[-1][1][rows[curved]] = step[curved], bend[curved]
+            gamma[rows[curved]] = (_dot(step, bend) / _dot(bend, bend))[curved]
+            # Where the slope steepens there is no curvature to learn, so lengthen the step.
+            length[rows] = np.where(curved, 1, length[rows] * np.where(rose, 3, 0.25))
+            up = rows[rose]
+            points[up], heights[up], slopes[up] = (
+                trial[rose],
+                found.log_density[rose],
+                new_slopes[rose],
+            )
+        # A climb that can rise no more is at a top too: at a kink or a bound, or within rounding.
+        stalled = (length <= 1e-8) | (np.linalg.norm(slopes, axis=1) <= 100 * FLAT)
+    return Tops(points, heights, stalled & np.isfinite(heights))
+
+
+def _dot(a: Floats, b: Floats) -> Floats:
+    return np.einsum("ij,ij->i", a, b)
+
+
+def _direction(slopes: Floats, history: list[tuple[Floats, Floats]], gamma: Floats) -> Floats:
+    """Apply the two-loop recursion to each row. A step of zero is passed over."""
+    direction, passes = slopes.copy(), []
+    for step, bend in reversed(history):
+        curvature = _dot(step, bend)
+        inverse = np.where(curvature > 0, 1 / curvature, 0)
+        weight = inverse * _dot(step, direction)
+        direction -= weight[:, None] * bend
+        passes.append((step, bend, inverse, weight))
+    direction *= gamma[:, None]
+    for step, bend, inverse, weight in reversed(passes):
+        direction += (weight - inverse * _dot(bend, direction))[:, None] * step
+    return direction

@@ -1,0 +1,129 @@
+"""Cutting draws apart where they thin out.
+
+Cov(x) Cov(s) is the identity for a normal, and has a large eigenvalue along a gap between modes.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from arviz_nksd.runtime.arrays import Floats, Ints
+
+MOST_CLUSTERS = 8
+"""More would leave too few evaluations to weigh each."""
+SMALLEST_CLUSTER = 24
+"""Distinct ones in a cluster. Nothing can be fitted to fewer."""
+LEAST_EIGENVALUE = 1.5
+"""Two normals that are 3 sd apart give 1.8. Lower would look along more directions in vain."""
+DIRECTIONS = 3
+"""Of each kind. More would find a gap among many skewed coordinates, and take longer."""
+MOST_ROTATED = 200
+"""In more dimensions, eigenvectors cost too much for every trace to pay."""
+DEPTH, DEPTH_ERRORS = 2.0, 5.0
+"""The draws in a gap must be this many times thinner than on both sides, and more so by this many
+standard errors. Lower would cut noise, at a few evaluations each time."""
+
+
+class Cut(NamedTuple):
+    """A hyperplane, and how clear the gap is that it lies in."""
+
+    direction: Floats
+    position: float
+    depth: float
+
+
+@dataclass(frozen=True)
+class Partition:
+    """Cells of space. Each cut takes a new cell out of an earlier one."""
+
+    cuts: tuple[tuple[int, Cut], ...] = ()
+
+    def __len__(self) -> int:
+        return 1 + len(self.cuts)
+
+    def __call__(self, x: Floats) -> Ints:
+        """Give each row's cell."""
+        cells = np.zeros(len(x), dtype=int)
+        for new, (old, cut) in enumerate(self.cuts, start=1):
+            cells[(cells == old) & (x @ cut.direction > cut.position)] = new
+        return cells
+
+
+def find_clusters(x: Floats, scores: Floats, chains: Ints) -> Partition:
+    """Cut rows of draws, from the numbered `chains`, until no part has a gap."""
+    moved = np.append(True, (x[1:] != x[:-1]).any(axis=1))
+    if not moved.all():
+        x, scores, chains = x[moved], scores[moved], chains[moved]
+    partition, cell = Partition(), 0
+    while cell < len(partition) < MOST_CLUSTERS:
+        inside = partition(x) == cell if partition.cuts else slice(None)
+        if cut := _deepest_gap(x[inside], scores[inside], chains[inside]):
+            partition = Partition((*partition.cuts, (cell, cut)))
+        else:
+            cell += 1
+    return partition
+
+
+def _deepest_gap(x: Floats, scores: Floats, chains: Ints) -> Cut | None:
+    if len(x) < 2 * SMALLEST_CLUSTER:
+        return None
+    sd = x.std(axis=0)
+    sd[sd == 0] = 1
+    z, s = x - x.mean(axis=0), scores - scores.mean(axis=0)
+    z /= sd
+    s *= sd
+    directions = _directions(z, s, chains)
+    cuts = [cut for direction in directions if (cut := _gap(x, direction / sd))]
+    return max(cuts, key=lambda cut: cut.depth, default=None)
+
+
+def _directions(z: Floats, s: Floats, chains: Ints) -> list[Floats]:
+    """Suggest directions: single coordinates, eigenvectors, and those in which chains differ."""
+    count, dim = z.shape
+    information = np.einsum("ij,ij->j", s, s) / count
+    unknown = information == 0
+    # Without a score, a gap shows as a low fourth moment, given the third.
+    flatness = (z[:, unknown] ** 4).mean(axis=0) - (z[:, unknown] ** 3).mean(axis=0) ** 2
+    information[unknown] = 3 / np.maximum(flatness, 1e-9)
+    chosen = np.argsort(-information)[:DIRECTIONS]
+    found = [1.0 * (np.arange(dim) == j) for j in chosen if information[j] > LEAST_EIGENVALUE]
+    if dim == 1:
+        return found
+    if dim <= min(MOST_ROTATED, count // 5) and not unknown.any():
+        root = linalg.cholesky(s.T @ s / count + 1e-9 * np.diag(information), lower=True)
+        values, vectors = linalg.eigh(root.T @ (z.T @ z / count) @ root)
+        found += list((root @ vectors[:, values > LEAST_EIGENVALUE]).T[-DIRECTIONS:])
+    else:
+        widest = z[0]
+        for _ in range(6):
+            widest = z.T @ (z @ widest)
+            widest /= np.linalg.norm(widest) or 1.0
+        found.append(widest)
+    starts = np.flatnonzero(np.diff(chains, prepend=-1))
+    means = np.add.reduceat(z, starts) / np.diff(starts, append=count)[:, None]
+    if abs(means).max() > 0.5:
+        found.append(means[np.linalg.norm(means, axis=1).argmax()])
+    return found
+
+
+def _gap(x: Floats, direction: Floats) -> Cut | None:
+    """Find where a run of neighbours is widest, compared with the narrowest on each side."""
+    t, best = np.sort(x @ direction), None
+    for run in np.unique(
+        np.maximum([SMALLEST_CLUSTER // 2, len(t) // 64, len(t) // 16], SMALLEST_CLUSTER // 2)
+    ):
+        widths = t[run:] - t[:-run]
+        if len(widths) <= 2 * run:
+            continue
+        left = np.minimum.accumulate(widths)[: -2 * run]
+        right = np.minimum.accumulate(widths[::-1])[::-1][2 * run :]
+        sides = np.maximum(np.maximum(left, right), 1e-12 * np.ptp(t) + 1e-300)
+        depths = np.log(widths[run:-run] / sides + 1e-300) - DEPTH_ERRORS / run**0.5
+        start = run + int(depths.argmax())
+        widest = start + int(np.diff(t[start : start + run + 1]).argmax())
+        enough = SMALLEST_CLUSTER <= widest + 1 <= len(t) - SMALLEST_CLUSTER
+        if enough and depths.max() > (best.depth if best else np.log(DEPTH)):
+            best = Cut(direction, float(t[widest] + t[widest + 1]) / 2, float(depths.max()))
+    return best

@@ -1,0 +1,153 @@
+"""The modes that the draws are in, and their masses.
+
+Bennett (1976), "Efficient estimation of free energy differences from Monte Carlo data". The ratio
+is the one at which the flows that Barker's rule accepts are equal in both directions.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+from scipy.special import expit, log_expit
+
+from arviz_nksd.core.draws.sample import Draws, Target, log_densities
+from arviz_nksd.core.draws.sweep import even_edges
+from arviz_nksd.core.mcmc.normal import Normal, fit_normal
+from arviz_nksd.core.modes.clusters import Partition, find_clusters
+from arviz_nksd.core.record import Interval
+from arviz_nksd.runtime.arrays import Floats, Ints
+
+PATH_POINTS = 13
+"""Between two clusters. More would find a narrower valley."""
+LEAST_DIP = 0.5
+"""In log density. Two equal normals have this valley at about 3.2 sd apart; nearer ones are left
+to the scores."""
+
+
+@dataclass(frozen=True)
+class Visited:
+    """Space divided among the modes that have draws. The mode with the most draws is the first."""
+
+    partition: Partition
+    mode_of_cell: Ints
+    draws: list[Draws]
+    """Each mode's, in their order."""
+
+    def label(self, x: Floats) -> Ints:
+        """Give the mode of each row."""
+        return self.mode_of_cell[self.partition(x)]
+
+
+def visited_modes(target: Target, draws: Draws, chains: Ints) -> Visited:
+    """Cluster flat draws, and join the clusters that the model has no valley between."""
+    partition = find_clusters(draws.x, draws.scores, chains)
+    if len(partition) == 1:
+        return Visited(partition, np.zeros(1, dtype=int), [draws])
+    cells = partition(draws.x)
+    hills: list[list[int]] = []
+    for cell in np.argsort(-np.bincount(cells), kind="stable").tolist():
+        own = draws[cells == cell]
+        same = (hill for hill in hills if not _apart(target, draws[cells == hill[0]], own))
+        if hill := next(same, None):
+            hill.append(cell)
+        else:
+            hills.append([cell])
+    mode_of_cell = np.zeros(len(partition), dtype=int)
+    for mode, hill in enumerate(hills):
+        mode_of_cell[hill] = mode
+    labels = mode_of_cell[cells]
+    return Visited(partition, mode_of_cell, [draws[labels == mode] for mode in range(len(hills))])
+
+
+def _apart(target: Target, first: Draws, second: Draws) -> bool:
+    """Tell whether there is a valley between the means of two clusters."""
+    if first.points.shape[1] > first.dim:  # The held variables cannot follow a path.
+        return True
+    return has_valley(target, first.x.mean(axis=0), second.x.mean(axis=0))
+
+
+def has_valley(target: Target, start: Floats, end: Floats) -> bool:
+    """Tell whether the density falls and rises again on the line between two points."""
+    heights = log_densities(target, np.linspace(start, end, PATH_POINTS))
+    rims = np.minimum(np.maximum.accumulate(heights), np.maximum.accumulate(heights[::-1])[::-1])
+    return bool((heights < rims - LEAST_DIP).any())
+
+
+class _Half(NamedTuple):
+    """Half of a mode's draws, and the normal that was fitted to the other half."""
+
+    draws: Draws
+    normal: Normal
+
+
+def log_masses(target: Target, visited: Visited, budget: int) -> list[Interval]:
+    """Weigh each mode against the first, by the affine maps between their normals."""
+    if len(visited.draws) == 1:
+        return [Interval(0.0, 0.0, 0.0)]
+    each = max(budget // (4 * (len(visited.draws) - 1)), 8)
+    halves = []
+    for draws in visited.draws:
+        parts = draws[: len(draws) // 2], draws[len(draws) // 2 :]
+        used = [part[:: -(-len(part) // each)] for part in parts]
+        halves.append([_Half(used[0], fit_normal(parts[1])), _Half(used[1], fit_normal(parts[0]))])
+
+    def ratios(source: int, destination: int) -> Floats:
+        pairs = zip(halves[source], halves[destination], strict=True)
+        return np.hstack([_log_ratios(target, visited, a, b.normal, destination) for a, b in pairs])
+
+    others = [log_mass_ratio(ratios(0, mode), ratios(mode, 0)) for mode in range(1, len(halves))]
+    return [Interval(0.0, 0.0, 0.0), *others]
+
+
+def _log_ratios(
+    target: Target, visited: Visited, source: _Half, destination: Normal, mode: int
+) -> Floats:
+    """Map draws onto another mode, mirrored where the two are skewed opposite ways."""
+    draws, normal = source
+    mirror = np.where(normal.skew_signs * destination.skew_signs < 0, -1, 1)
+    moved = draws.points.copy()
+    moved[:, : draws.dim] = destination.colour(mirror * normal.whiten(draws.x))
+    log_jacobian = destination.metric.log_determinant - normal.metric.log_determinant
+    ratios = log_densities(target, moved) - draws.log_density + log_jacobian
+    return np.where(visited.label(moved[:, : draws.dim]) == mode, ratios, -np.inf)
+
+
+FAR = 1e4
+"""A log ratio beyond this is as good as infinite."""
+BATCHES = 16
+"""For the standard error. More would steady it, and leave the batches more dependent."""
+LEAST_OVERLAP = 5.0
+"""Accepted moves, below which the standard error cannot be believed."""
+
+
+def log_mass_ratio(forward: Floats, backward: Floats) -> Interval:
+    """Estimate log(mass B / mass A).
+
+    `forward` holds the log Metropolis ratios of moves from draws of A to B, and `backward` those
+    of the inverse moves from draws of B, each in the order of the draws.
+    """
+    forward, backward = (
+        np.clip(np.nan_to_num(r, nan=-FAR), -FAR, FAR) for r in (forward, backward)
+    )
+    sizes = np.log(len(backward) / len(forward))
+
+    def imbalance(ratio: float) -> float:
+        there, back = log_expit(forward - ratio + sizes), log_expit(backward + ratio - sizes)
+        return float(np.logaddexp.reduce(there) - np.logaddexp.reduce(back))
+
+    ratio = optimize.brentq(imbalance, -2 * FAR, 2 * FAR)
+    flows = expit(forward - ratio + sizes), expit(backward + ratio - sizes)
+    if flows[0].sum() < LEAST_OVERLAP:
+        # Jensen's inequality still gives limits.
+        low, high = float(forward.mean()), -float(backward.mean())
+        return Interval(ratio, min(low, ratio - 1), max(high, ratio + 1))
+    error = float(np.sqrt(sum(map(_relative_variance, flows))))
+    return Interval(ratio, ratio - 3 * error, ratio + 3 * error)
+
+
+def _relative_variance(flow: Floats) -> float:
+    """Of the mean: by batches, and never less than for independent terms."""
+    edges = even_edges(len(flow), min(BATCHES, len(flow)))
+    batches = np.add.reduceat(flow, edges[:-1]) / np.diff(edges)
+    return float(max(batches.var(ddof=1) / len(batches), flow.var() / len(flow)) / flow.mean() ** 2)

@@ -1,1 +1,0 @@
-"""What needs the density at points other than the draws."""

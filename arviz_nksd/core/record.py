@@ -1,0 +1,124 @@
+"""What the moves found. It needs no model to be tested, and holds for any subset of the draws."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from arviz_nksd.runtime.arrays import Floats, Ints
+
+NONE = -1
+"""In place of a mode or a site, for a draw that was not moved."""
+MATTERS = 0.01
+"""The least mass that a mode or a tail must hold to fail a run. Less would fail runs for regions
+that change no decision."""
+
+
+class Interval(NamedTuple):
+    """An estimate, and limits about three standard errors from it."""
+
+    estimate: float
+    low: float
+    high: float
+
+    @property
+    def standard_error(self) -> float:
+        """That of a normal estimate with these limits."""
+        return (self.high - self.low) / 6
+
+
+class Mode(NamedTuple):
+    """A hill of the posterior, with or without draws."""
+
+    log_mass: Interval
+    """Relative to that of the first mode."""
+    original: int
+    """The first mode of which this is a relabelling or a mirror image; else its own number."""
+    hunted: bool
+    """Whether the hunt found it. Those modes come last."""
+    columns: tuple[int, ...] = ()
+    """The coordinates that tell it from the other modes, the clearest first."""
+    where: str = ""
+    marginals: tuple[tuple[int, float, float], ...] = ()
+    """Its (column, centre, sd), for each coordinate that is the clearest of some mode."""
+
+    def along(self, column: int) -> tuple[float, float]:
+        """Give the centre and sd along one of the coordinates in `marginals`."""
+        return next((centre, sd) for own, centre, sd in self.marginals if own == column)
+
+
+class Tail(NamedTuple):
+    """One side of a coordinate, with the mass beyond each of some cuts."""
+
+    column: int
+    side: int
+    """-1 for the lower tail, and 1 for the upper."""
+    cuts: Floats
+    """In order towards the tail."""
+    masses: Floats
+    errors: Floats
+    name: str = ""
+    values: Floats | None = None
+    """Of the variable called `name`, at each cut."""
+
+    def at(self, edge: float, series: Floats) -> float:
+        """Read one of the series at a value of the coordinate."""
+        return float(np.interp(self.side * edge, self.side * self.cuts, series))
+
+    def beyond(self, edge: float) -> Interval:
+        """Give the mass beyond a value of the coordinate."""
+        mass, error = self.at(edge, self.masses), self.at(edge, self.errors)
+        return Interval(mass, mass - 3 * error, mass + 3 * error)
+
+
+class LocalMoves(NamedTuple):
+    """A step each way along one coordinate of each draw. Arrays start with (chain, draw)."""
+
+    sites: Ints
+    starts: Floats
+    steps: Floats
+    log_ratios: Floats
+    """(chain, draw, 2): the change in log density for the step added, and taken away."""
+
+
+@dataclass(frozen=True)
+class MoveRecord:
+    """All that was learnt from points other than the draws."""
+
+    modes: tuple[Mode, ...] = ()
+    """Empty if only one was found."""
+    labels: Ints | None = None
+    """(chain, draw): each draw's mode, if there are `modes`."""
+    tails: tuple[Tail, ...] = ()
+    local: LocalMoves | None = None
+    searched: int = 0
+    """Starts in the hunt for modes that have no draws."""
+
+    def without_hunt(self) -> "MoveRecord":
+        """Forget what the hunt found."""
+        modes = tuple(mode for mode in self.modes if not mode.hunted)
+        if len(modes) < 2:
+            return replace(self, modes=(), labels=None, searched=0)
+        return replace(self, modes=modes, searched=0)
+
+    def chains(self, index: Ints) -> "MoveRecord":
+        """Keep some chains."""
+        return replace(
+            self,
+            labels=None if self.labels is None else self.labels[index],
+            local=None if self.local is None else LocalMoves._make(x[index] for x in self.local),
+        )
+
+
+def joint_mass(modes: tuple[Mode, ...], members: Ints) -> Interval:
+    """Give the share of all modes' mass that those numbered in `members` hold together."""
+    estimate, low, high = np.transpose([mode.log_mass for mode in modes])
+    inside = np.isin(np.arange(len(modes)), members)
+    if inside.all():
+        return Interval(1.0, 1.0, 1.0)
+
+    def share(own: Floats, others: Floats) -> float:
+        return float(expit(np.logaddexp.reduce(own[inside]) - np.logaddexp.reduce(others[~inside])))
+
+    return Interval(share(estimate, estimate), share(low, high), share(high, low))
