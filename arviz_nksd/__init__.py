@@ -4,17 +4,17 @@ from arviz_nksd._moved import register_old_names as _register_old_names
 from arviz_nksd.adapters.models.families import Density, NumPyroModel
 from arviz_nksd.adapters.traces.arrays import from_arrays
 from arviz_nksd.adapters.traces.cmdstan import from_cmdstan
+from arviz_nksd.api.add_scores import add_scores
+from arviz_nksd.api.check import check
+from arviz_nksd.api.compare import compare
+from arviz_nksd.api.estimate import estimate
+from arviz_nksd.api.parameters import parameters
+from arviz_nksd.api.regions import regions
+from arviz_nksd.api.summary import summary
+from arviz_nksd.api.thin import thin
+from arviz_nksd.api.trajectory import trajectory
 from arviz_nksd.core.stein.kernels import IMQ, Gaussian
 from arviz_nksd.core.stein.ksd import KSDTestResult, ksd_squared, ksd_test
-from arviz_nksd.diagnostics.add_scores import add_scores
-from arviz_nksd.diagnostics.check import check
-from arviz_nksd.diagnostics.compare import compare
-from arviz_nksd.diagnostics.estimate import estimate
-from arviz_nksd.diagnostics.parameters import parameters
-from arviz_nksd.diagnostics.regions import regions
-from arviz_nksd.diagnostics.summary import summary
-from arviz_nksd.diagnostics.thin import thin
-from arviz_nksd.diagnostics.trajectory import trajectory
 from arviz_nksd.plots.compare import plot_compare
 from arviz_nksd.plots.diagnosis import plot_diagnosis
 from arviz_nksd.plots.null import plot_test

@@ -1,8 +1,12 @@
-"""Keeps pickled results loading. A pickle names the module that held its class at the time."""
+"""Keeps old pickles loading. A pickle names the module that held its class or function then."""
 
 import sys
 from importlib import import_module
 
+FUNCTIONS = (
+    *("add_scores", "check", "compare", "estimate", "parameters"),
+    *("regions", "summary", "thin", "trajectory"),
+)
 MOVED = {
     "core.errors": "runtime.errors",
     "core.kernels": "core.stein.kernels",
@@ -11,6 +15,7 @@ MOVED = {
     "diagnostics.table": "reporting.table",
     "reporting.estimate_table": "reporting.table",
     "reporting.parameter_table": "reporting.table",
+    **{f"diagnostics.{name}": f"api.{name}" for name in FUNCTIONS},
 }
 
 

@@ -12,8 +12,8 @@ from typing import Any, NoReturn
 import arviz_nksd as az_nksd
 from arviz_nksd.adapters.traces.files import load_model, open_files
 from arviz_nksd.plots.canvas import save
-from arviz_nksd.reporting.findings import worst_verdict
-from arviz_nksd.reporting.plain import json_ready
+from arviz_nksd.reporting.report import json_ready
+from arviz_nksd.verdict.findings import worst_verdict
 
 EXIT_CODES = {"pass": 0, "fail": 1, "inconclusive": 3}
 BAD_INPUT = 2
@@ -85,19 +85,29 @@ def _parser() -> argparse.ArgumentParser:
         add("--dask", action="store_true", help="read the trace chunk by chunk")
         return add
 
+    def add_search(add: Callable[..., Any]) -> None:
+        add("--search", type=int, metavar="N", help="starts in the hunt for missed modes (48)")
+
+    def add_gates(add: Callable[..., Any]) -> None:
+        add("--max-divergences", type=_or_off(int), metavar="N", help="most allowed (0), or off")
+        add_search(add)
+
     add = command("summary", "Print a verdict for each chain and for the pooled draws.")
     add("--alpha", type=float, help="level of the test (0.01)")
     add = command("check", "Accept or reject by the Stein test, R-hat, ESS and divergences.")
     add("--alpha", type=_or_off(float), help="level of the Stein test (0.01), or off")
     add("--max-rhat", type=_or_off(float), metavar="X", help="largest R-hat (1.01), or off")
     add("--min-ess", type=_or_off(float), metavar="X", help="smallest ESS (400), or off")
-    add("--max-divergences", type=_or_off(int), metavar="N", help="most divergences (0), or off")
+    add_gates(add)
     add("--tolerance", type=float, nargs="+", metavar="X", help="acceptable mean and sd errors")
-    command("estimate", "Print posterior means and sds, sharpened by the scores if the draws pass.")
+    add_gates(
+        command("estimate", "Print means and sds, sharpened by the scores if the draws pass.")
+    )
     add = command("plot", "Save a plot. The exit code is 0 if it was saved.")
     add("--kind", choices=PLOTS, help="which plot (trajectory)")
     add("--alpha", type=float, help="level of the test, or of the trajectory's band (0.01)")
     add("-o", "--output", type=Path, metavar="FILE", help="where to save it (TRACE-KIND.png, here)")
+    add_search(add)
     add("--reverse", action="store_true", help="trajectory of the draws from t on")
     add("--warmup", action="store_true", help="trajectory with the warm-up draws")
     return parser
@@ -106,7 +116,7 @@ def _parser() -> argparse.ArgumentParser:
 def _summary(trace: Any, model: Any, options: dict[str, Any]) -> tuple[int, object, object]:
     table = az_nksd.summary(trace, model, **options)
     verdict = worst_verdict(table["verdict"])
-    data = {"verdict": verdict, "summary": table.to_dict("index"), "causes": table.attrs["causes"]}
+    data = {"verdict": verdict, "summary": table.to_dict("index"), **table.attrs}
     return EXIT_CODES[verdict], table, data
 
 
@@ -133,6 +143,8 @@ def _plot_defaults(paths: list[Path], options: dict[str, Any]) -> None:
     kind = options.setdefault("kind", "trajectory")
     if kind != "trajectory" and {"reverse", "warmup"} & set(options):
         raise az_nksd.NKSDError("--reverse and --warmup apply to --kind trajectory.")
+    if kind not in ("regions", "diagnosis") and "search" in options:
+        raise az_nksd.NKSDError("--search applies to --kind regions and --kind diagnosis.")
     if kind in ("parameters", "regions") and "alpha" in options:
         raise az_nksd.NKSDError(f"--alpha does not apply to --kind {kind}.")
     output = options.setdefault("output", Path(f"{paths[0].stem.replace('*', '')}-{kind}.png"))

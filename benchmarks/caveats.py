@@ -7,7 +7,7 @@ import numpy as np
 
 import arviz_nksd as az_nksd
 from arviz_nksd.adapters.load import Request
-from arviz_nksd.diagnostics.assessment import Settings, assess
+from arviz_nksd.evidence.gather import Needs, gather
 from benchmarks import study
 from benchmarks.targets import TARGETS, Array, Rng, Target, autoregressive, correct_draws
 
@@ -128,8 +128,9 @@ def measure_wide(name: str) -> list[Any]:
     events = []
     for run, rng in enumerate(study.generators(name, runs)):
         request = Request(random_seed=run, progressbar=False)
-        found = assess(az_nksd.from_arrays(*draws(rng)), None, Settings(0.01), request).p_values
-        events.append([found.own[-1] <= 0.05, found.adjusted[-1] <= 0.01])
+        scored = request.load(az_nksd.from_arrays(*draws(rng)), None)
+        pooled = gather(scored, Needs(errors="never"), request).stein.rows["pooled"]
+        events.append([pooled.p_value <= 0.05, pooled.p_adjusted <= 0.01])
     return [name, runs, *map(study.rate, np.transpose(events))]
 
 

@@ -56,7 +56,7 @@ def measure(cache: Path, setting: tuple[str, str]) -> tuple[list[Any], list[Any]
     size = (truth["mean_error"].abs().max(), (truth["sd_ratio"] - 1).abs().max())
     below = [(0.95 * size[0], 2 * size[1]), (2 * size[0], 0.95 * size[1])]
     seeds = range(SEEDS if len(truth) < 1000 else SEEDS_IF_LARGE)
-    gaps, covered, named, bounds, held, wrongly, rightly = [], [], [], [], [], [], []
+    gaps, covered, named, bounds, fixed, wrongly, rightly = [], [], [], [], [], [], []
     for seed in seeds:
         table = az_nksd.parameters(fit, model, random_seed=seed, progressbar=False)
         named.append(table.index[0] in truth.index[:2])
@@ -66,7 +66,7 @@ def measure(cache: Path, setting: tuple[str, str]) -> tuple[list[Any], list[Any]
             abs(gaps[-1]).to_numpy() <= 2 * exact[["mean_error_se", "sd_ratio_se"]].to_numpy()
         )
         bounds.append(len(bound) / len(table))
-        held += list(
+        fixed += list(
             (abs(bound[FIGURES] - [0, 1]) <= abs(truth.loc[bound.index] - [0, 1]) + 0.15).to_numpy()
         )
         accepts = partial(az_nksd.check, fit, model, random_seed=seed, **STEIN_ALONE)
@@ -80,7 +80,7 @@ def measure(cache: Path, setting: tuple[str, str]) -> tuple[list[Any], list[Any]
     errors = [
         *(f"{name}, {method}", len(truth), worst, f"{sum(named)} of {len(seeds)}", largest(gaps)),
         f"{100 * np.mean(covered):.0f}" if covered else "\N{EN DASH}",
-        f"{100 * np.mean(bounds):.0f}" + (f" ({100 * np.mean(held):.0f} hold)" if held else ""),
+        f"{100 * np.mean(bounds):.0f}" + (f" ({100 * np.mean(fixed):.0f} hold)" if fixed else ""),
         f"{len(unmarked)}: {largest([unmarked[FIGURES] - truth.loc[unmarked.index]])}",
     ]
     passes = [f"{sum(events)} of {len(events)}" for events in (wrongly, rightly)]

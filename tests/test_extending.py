@@ -14,7 +14,7 @@ from arviz_nksd.adapters.traces.layout import Layout, Variable
 from arviz_nksd.core.draws import sweep
 from arviz_nksd.core.draws.sample import Evaluation
 from arviz_nksd.core.statistics.interface import Quadratic
-from arviz_nksd.diagnostics import trace_test
+from arviz_nksd.evidence import stein
 from tests.helpers import normal_trace, prior_trace, tree, verdicts
 
 
@@ -24,7 +24,7 @@ class Toy(Model):
     variables = (Variable("x", "x", Layout((), ())),)
 
     def __init__(self, mean=0.0, slope=1.0):
-        self.mean, self.slope, self.held = mean, slope, {}
+        self.mean, self.slope, self.fixed = mean, slope, {}
 
     def evaluate(self, points):
         return Evaluation(-((points[:, 0] - self.mean) ** 2) / 2, self.slope * (self.mean - points))
@@ -79,14 +79,14 @@ def test_a_new_statistic_joins_the_test_and_is_heard(rng, monkeypatch):
     x = rng.normal(size=(4, 1000, 20))
     x[..., 0] += 0.01 * np.sin(40 * x[..., 0])
     assert verdicts(normal_trace(x))[-1] == "pass"
-    usual = trace_test.score_statistics
+    usual = stein.score_statistics
 
     def with_ripple(*arguments):
         statistics = usual(*arguments)
         statistics.all.append(Ripple())
         return statistics
 
-    monkeypatch.setattr(trace_test, "score_statistics", with_ripple)
+    monkeypatch.setattr(stein, "score_statistics", with_ripple)
     pooled = az_nksd.summary(normal_trace(x)).attrs["causes"][-1]
     assert (pooled["row"], pooled["facts"]["statistics"]) == (
         "pooled",
@@ -127,7 +127,7 @@ def test_causes_are_data(rng):
 
 
 @pytest.mark.usefixtures("interpreted")
-def test_the_scored_trace_keeps_the_model_its_density_and_the_held_variables():
+def test_the_scored_trace_keeps_the_model_its_density_and_the_fixed_variables():
     import pymc as pm
 
     with pm.Model() as model:

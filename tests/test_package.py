@@ -20,14 +20,14 @@ ARRAYS = f"draws, scores, *, {KERNEL}, estimator='nystroem', landmarks=None, pre
 SIGNATURES = {
     "summary": f"{TRACE}, alpha=0.01, n_bootstrap=None, landmarks=None, {SHARED}",
     "parameters": f"{TRACE}, constrained=False, {SHARED}",
-    "estimate": f"{TRACE}, {SHARED}",
+    "estimate": f"{TRACE}, search=48, max_divergences=0, {SHARED}",
     "trajectory": f"{TRACE}, reverse=False, warmup=False, alpha=0.01, {SHARED}",
     "check": f"{TRACE}, alpha=0.01, max_rhat=1.01, min_ess=400, max_divergences=0, "
     f"tolerance=None, search=48, {SHARED}",
     "compare": f"fits, model=None, *, {SHARED}",
     "thin": f"{TRACE}, size=100, {KERNEL}, precondition='auto', {SHARED}",
     "add_scores": f"{TRACE}, search=48, group='posterior', sample_dims=None, check_model=True, "
-    "progressbar=True",
+    "random_seed=0, progressbar=True",
     "from_arrays": "draws, scores, *, coords=None, dims=None, progressbar=True",
     "from_cmdstan": "files",
     "Density": "log_density, gradient=None, *, vectorized=False",

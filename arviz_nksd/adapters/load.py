@@ -1,7 +1,8 @@
 """From a user's arguments to a `ScoredTrace` object."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Literal
 
 from arviz_nksd.adapters.models.families import Density, family_of
@@ -12,8 +13,8 @@ from arviz_nksd.adapters.traces.cmdstan import UNCONSTRAINED
 from arviz_nksd.adapters.traces.stan_fit import is_stan_fit, read_stan_fit
 from arviz_nksd.adapters.traces.stored import has_scores, read_scores
 from arviz_nksd.adapters.traces.trace import Trace, open_trace
-from arviz_nksd.runtime.arrays import Seed
 from arviz_nksd.runtime.errors import NKSDError
+from arviz_nksd.runtime.seeds import Seed, Streams
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,11 @@ class Request:
     random_seed: Seed = 0
     progressbar: bool = True
 
+    @cached_property
+    def streams(self) -> Streams:
+        """The random numbers of one call."""
+        return Streams.from_seed(self.random_seed)
+
     def open(self, idata: Any) -> Trace:
         """Find the draws that were asked for."""
         if not isinstance(self.coords, Mapping | None):
@@ -40,6 +46,12 @@ class Request:
         """Score the draws, and select the coordinates that were asked for."""
         scored = self.score(self.open(idata), model)
         return scored.select(self.var_names, self.filter_vars, self.coords or {})
+
+    def for_the_whole_model(self, idata: Any) -> "Request":
+        """Keep the choice of chains and draws, and drop that of variables and their elements."""
+        dims = self.open(idata).sample_dims
+        draws = {dim: labels for dim, labels in (self.coords or {}).items() if dim in dims}
+        return replace(self, var_names=None, filter_vars=None, coords=draws)
 
     def score(self, trace: Trace, model: Any) -> ScoredTrace:
         """Take scores from `model`, else from the trace, else from the enclosing model."""
@@ -53,4 +65,5 @@ class Request:
                 "ArviZ."
             )
         binding = family.bind(trace, model, self.check_model)
-        return score(binding, self.check_model, self.progressbar)
+        scored = score(binding, self.check_model, self.progressbar)
+        return scored if binding.trace is trace else replace(scored, given=trace)

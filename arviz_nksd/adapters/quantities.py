@@ -13,7 +13,6 @@ from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.adapters.selection import chosen_elements, match_names, require_dims
 from arviz_nksd.adapters.traces.chunks import join, map_draws
 from arviz_nksd.adapters.traces.layout import Layout
-from arviz_nksd.adapters.traces.trace import Trace
 from arviz_nksd.core.draws.sample import Sample
 from arviz_nksd.runtime.arrays import Floats, Ints, Lazy, as_floats
 from arviz_nksd.runtime.errors import NKSDError
@@ -47,17 +46,10 @@ def valid_columns(scored: ScoredTrace) -> Ints:
     return np.flatnonzero(np.repeat(valid, sizes))
 
 
-def select_quantities(trace: Trace, scored: ScoredTrace, request: Request) -> Quantities:
-    """Choose among the variables of `trace`, and those that only the model can give.
-
-    `trace` is the one that the user gave, since a family of models may have changed the draws of
-    ``scored.trace``.
-    """
-    stored = {
-        str(name): Layout.of(array, trace.sample_dims)
-        for name, array in trace.data.data_vars.items()
-        if array.dtype.kind in "fiub" and set(trace.sample_dims) <= set(array.dims)
-    }
+def select_quantities(scored: ScoredTrace, request: Request) -> Quantities:
+    """Choose among the variables of the user's trace, and those that only the model can give."""
+    trace = scored.original
+    stored = {n: Layout.of(trace.data[n], trace.sample_dims) for n in trace.numeric_names}
     derived = {name: layout for name, layout in _derivable(scored).items() if name not in stored}
     layouts, coords = stored | derived, request.coords or {}
     names = match_names(list(layouts), request.var_names, request.filter_vars)

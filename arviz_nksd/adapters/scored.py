@@ -33,7 +33,7 @@ class ScoredTrace:
     """The elements of all `variables`, side by side."""
     variables: tuple[Variable, ...]
     left_out: Mapping[str, str] = field(default_factory=dict)
-    """The selected variables that are held, since they have no score, and why."""
+    """The selected variables that are fixed, since they have no score, and why."""
     all_defects: Mapping[str, Defect] = field(default_factory=dict)
     """Variables along which the model's density breaks the Stein identity."""
     selection: Ints | None = None
@@ -41,20 +41,27 @@ class ScoredTrace:
     model: Model | None = None
     """None for stored scores."""
     points: Lazy | None = None
-    """(chain, draw, coordinate): the columns of `whole`, and then those of the held variables.
+    """(chain, draw, coordinate): the columns of `whole`, and then those of the fixed variables.
     None for scores that were stored without those."""
     log_density: Lazy | None = None
     """(chain, draw); None for stored scores."""
-    stored_held: tuple[Variable, ...] = ()
+    stored_fixed: tuple[Variable, ...] = ()
     moves: MoveRecord | None = None
     """What the tests by moves found, once they have been made or read."""
     unused: tuple[str, ...] = ()
     """See `Binding.unused`."""
+    given: Trace | None = None
+    """The user's trace, if a family of models changed its draws to make `trace`."""
+
+    @property
+    def original(self) -> Trace:
+        """The trace as the user gave it."""
+        return self.given or self.trace
 
     @cached_property
     def all_variables(self) -> tuple[Variable, ...]:
         """Those whose columns are in `points`."""
-        return self.model.variables if self.model else (*self.variables, *self.stored_held)
+        return self.model.variables if self.model else (*self.variables, *self.stored_fixed)
 
     @cached_property
     def spans(self) -> dict[str, slice]:
@@ -72,6 +79,11 @@ class ScoredTrace:
     def columns(self) -> Ints:
         """The columns of `whole` that are under test."""
         return np.arange(self.offsets[-1]) if self.selection is None else self.selection
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether every coordinate that has a score is under test."""
+        return len(self.columns) == self.whole.shape[2]
 
     @cached_property
     def selected(self) -> list[Variable]:
@@ -95,9 +107,8 @@ class ScoredTrace:
 
     @property
     def chain_names(self) -> list[str]:
-        """A label for each chain's row. Chains that share a label are numbered instead."""
-        chains = self.trace.chains
-        return [f"chain[{label}]" for label in (chains if chains.is_unique else range(len(chains)))]
+        """A label for each chain's row."""
+        return self.trace.chain_names
 
     @property
     def free_names(self) -> list[str]:
@@ -149,20 +160,26 @@ class ScoredTrace:
         """Label one variable's columns of `points`, or of the draws or scores of `whole`."""
         return self.trace.labelled(values[:, :, self.spans[variable.name]], variable.layout)
 
-    def held_as_draws(self) -> "ScoredTrace":
-        """Put the selected held variables in the place of the scored ones, with scores of zero."""
+    @cached_property
+    def or_fixed(self) -> "ScoredTrace":
+        """This trace; or if nothing selected has a score, the fixed variables with zero scores."""
+        if len(self.columns):
+            return self
         if self.points is None or not set(MOVABLE) & set(self.left_out.values()):
             raise nothing_to_test(self.left_out)
-        held = tuple(v for v in self.all_variables if v.name in self.left_out)
-        values = join([self.points[:, :, self.spans[v.name]] for v in held], axis=2)
+        fixed = tuple(v for v in self.all_variables if v.name in self.left_out)
+        values = join([self.points[:, :, self.spans[v.name]] for v in fixed], axis=2)
         sample = replace(self.whole, draws=values, scores=np.zeros_like(values))
-        return ScoredTrace(self.trace, sample, held, self.left_out)
+        return ScoredTrace(self.trace, sample, fixed, self.left_out)
 
     def chains(self, index: Ints) -> "ScoredTrace":
-        """Keep the chains at some positions."""
+        """Keep the chains at some positions, given in order."""
+        if len(index) == self.whole.shape[0]:
+            return self
         return replace(
             self,
             trace=self.trace.only(index),
+            given=self.given and self.given.only(index),
             whole=self.whole.chains(index),
             points=None if self.points is None else self.points[index],
             log_density=None if self.log_density is None else self.log_density[index],

@@ -1,83 +1,91 @@
 """Every kind of move on a trace's draws, within one budget of evaluations."""
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 from scipy.stats import rankdata
 
-from arviz_nksd.core.draws.sample import Draws, Evaluation, Target
-from arviz_nksd.core.funnels.necks import MOST_NECKS, Neck, find_necks
+from arviz_nksd.core.draws.sample import Draws
+from arviz_nksd.core.funnels.necks import MOST_NECKS, find_necks
+from arviz_nksd.core.funnels.straightening import Neck
 from arviz_nksd.core.funnels.tail_mass import tail_mass
-from arviz_nksd.core.mcmc.posterior import Posterior
+from arviz_nksd.core.mcmc.posterior import Counted, Posterior
 from arviz_nksd.core.mcmc.steps import local_moves
-from arviz_nksd.core.modes.survey import survey_modes
+from arviz_nksd.core.modes.survey import FoundMode, survey_modes, why_no_hunt
 from arviz_nksd.core.modes.visited import visited_modes
 from arviz_nksd.core.record import MoveRecord
-from arviz_nksd.runtime.arrays import Bools, Floats
+from arviz_nksd.runtime.arrays import Bools
+from arviz_nksd.runtime.seeds import Streams
 
-SEED = 0x5713_1972
-"""The moves have streams of their own, so that stored ones are those that a model would give. The
-value only has to differ from the seeds that users draw their samples with."""
-LEAST_DRAWS = 16
+DRAWS_TO_MOVE = 16
 """From fewer, no move can be fitted."""
 
 
-class Exploration(NamedTuple):
-    """A record, and a point in each of its modes."""
-
-    record: MoveRecord
-    centres: list[Floats]
-
-
-@dataclass
-class _Counted:
-    """A target that counts down its evaluations."""
-
-    target: Target
-    left: int
-
-    def __call__(self, points: Floats) -> Evaluation:
-        self.left -= len(points)
-        return self.target(points)
-
-
 def explore(
-    posterior: Posterior, draws: Draws, divergent: Bools, budget: int, search: int
-) -> Exploration:
+    posterior: Posterior, draws: Draws, divergent: Bools, budget: int, search: int, streams: Streams
+) -> tuple[MoveRecord, list[FoundMode]]:
     """Move `draws`, shaped (chain, draw, ...). The hunt for `search` starts is not in `budget`."""
+    if draws.log_density.size < DRAWS_TO_MOVE:
+        why = "too few draws could be moved"
+        return MoveRecord(skipped=dict.fromkeys(("modes", "hunt"), why)), []
+    record, found = MoveRecord(skipped={"hunt": "no variable has a score"}), list[FoundMode]()
+    # A coordinate that is frozen in any chain is held fixed, as a discrete one is.
+    free = np.zeros(draws.points.shape[2], dtype=bool)
+    free[: draws.dim] = (np.ptp(draws.x, axis=1) > 0).all(axis=0) | (draws.x.shape[1] == 1)
+    if free.any():
+        order, dim = np.argsort(~free, kind="stable"), int(free.sum())
+        own_posterior, own_draws = posterior, draws
+        if dim < draws.dim:
+            own_posterior = posterior.reordered(order, dim)
+            own_draws = Draws(
+                draws.points[..., order], draws.log_density, draws.scores[..., order[:dim]]
+            )
+        record, found, spent = _regions(
+            own_posterior, own_draws, divergent, budget, search, streams
+        )
+        found = [mode.in_columns(order) for mode in found]
+        tails = tuple(tail._replace(column=int(order[tail.column])) for tail in record.tails)
+        record, budget = replace(record, tails=tails), budget - spent
+    elif draws.dim:
+        why = "every coordinate is frozen in some chain"
+        record = MoveRecord(skipped=dict.fromkeys(("modes", "hunt"), why))
+    if len(posterior.stepped.columns):
+        rng = streams.of("steps")
+        local = local_moves(posterior.target, draws, posterior.stepped, max(budget, 0), rng)
+        record = replace(record, local=local)
+    return record, found
+
+
+def _regions(
+    posterior: Posterior, draws: Draws, divergent: Bools, budget: int, search: int, streams: Streams
+) -> tuple[MoveRecord, list[FoundMode], int]:
+    """Find and weigh the modes and tails, and count the evaluations that this took."""
     flat, shape = draws.flat(), draws.log_density.shape
-    if len(flat) < LEAST_DRAWS:
-        return Exploration(MoveRecord(), [])
-    for_tails, for_sites, for_hunt = np.random.default_rng(SEED).spawn(3)
-    counted, has_sites = _Counted(posterior.target, budget), bool(len(posterior.sites.columns))
+    counted, has_steps = Counted(posterior.target), bool(len(posterior.stepped.columns))
     if len(posterior.scoreless):
         usable = ~np.isin(np.arange(flat.dim), posterior.scoreless)
         flat = replace(flat, scores=flat.scores * usable)
 
-    record, centres = MoveRecord(), []
-    if draws.dim:
-        visited = visited_modes(counted, flat, np.arange(len(flat)) // shape[1])
-        for_modes = budget // (3 if has_sites else 2) if len(visited.draws) > 1 else 0
-        counted.left -= for_modes + 100 * (len(visited.draws) - 1)
-        found = survey_modes(posterior, visited, for_modes, search, for_hunt)
-        centres = [mode.centre for mode in found]
-        labels = visited.label(flat.x).reshape(shape) if found else None
-        tails = []
-        for neck in _necks(flat, divergent.ravel()) if len(visited.draws) == 1 else ():
-            allowed = counted.left // 4 if has_sites else counted.left
-            tails.append(tail_mass(counted, flat, neck, allowed, for_tails))
-        can_hunt = draws.dim == flat.points.shape[1] and posterior.can_climb
-        record = MoveRecord(
-            modes=tuple(mode.mode for mode in found),
-            labels=labels,
-            tails=tuple(filter(None, tails)),
-            searched=search if can_hunt else 0,
-        )
-    if has_sites:
-        local = local_moves(counted, draws, posterior.sites, max(counted.left, 0), for_sites)
-        record = replace(record, local=local)
-    return Exploration(record, centres)
+    visited = visited_modes(counted, flat, np.arange(len(flat)) // shape[1])
+    others, skipped = len(visited.draws) - 1, {}
+    for_modes = budget // (3 if has_steps else 2) if others else 0
+    counted.evaluations += for_modes + 100 * others
+    if why := why_no_hunt(posterior, flat):
+        skipped["hunt"], search = why, 0
+    found = survey_modes(posterior, visited, for_modes, search, streams.of("hunt"))
+
+    necks, tails, rng = _necks(flat, divergent.ravel()), [], streams.of("tails")
+    if others and necks:
+        skipped["tails"], necks = "the draws are in several modes", []
+    for neck in necks:
+        allowed = (budget - counted.evaluations) // (4 if has_steps else 1)
+        if tail := tail_mass(counted, flat, neck, allowed, rng):
+            tails.append(tail)
+        else:
+            skipped["tails"] = "a funnel could not be fitted to the draws"
+    labels = visited.label(flat.x).reshape(shape) if found else None
+    record = MoveRecord(labels=labels, tails=tuple(tails), searched=search, skipped=skipped)
+    return record, found, counted.evaluations
 
 
 def _necks(draws: Draws, divergent: Bools) -> list[Neck]:

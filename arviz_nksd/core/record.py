@@ -1,15 +1,16 @@
 """What the moves found. It needs no model to be tested, and holds for any subset of the draws."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
 
-from arviz_nksd.runtime.arrays import Floats, Ints
+from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 
 NONE = -1
-"""In place of a mode or a site, for a draw that was not moved."""
+"""In place of a mode or a column, for a draw that was not moved."""
 MATTERS = 0.01
 """The least mass that a mode or a tail must hold to fail a run. Less would fail runs for regions
 that change no decision."""
@@ -26,6 +27,24 @@ class Interval(NamedTuple):
     def standard_error(self) -> float:
         """That of a normal estimate with these limits."""
         return (self.high - self.low) / 6
+
+    def distance(self, value: float) -> float:
+        """Give how far `value` lies outside the limits."""
+        return max(self.low - value, value - self.high, 0.0)
+
+    def times(self, other: "Interval") -> "Interval":
+        """Multiply two independent estimates."""
+        product = self.estimate * other.estimate
+        error = np.hypot(self.standard_error * other.estimate, other.standard_error * self.estimate)
+        return Interval.around(product, float(error))
+
+    @classmethod
+    def around(cls, estimate: float, standard_error: float) -> "Interval":
+        """Give the limits of a normal estimate."""
+        return cls(estimate, estimate - 3 * standard_error, estimate + 3 * standard_error)
+
+
+EVERYTHING = Interval(1.0, 1.0, 1.0)
 
 
 class Mode(NamedTuple):
@@ -68,18 +87,27 @@ class Tail(NamedTuple):
 
     def beyond(self, edge: float) -> Interval:
         """Give the mass beyond a value of the coordinate."""
-        mass, error = self.at(edge, self.masses), self.at(edge, self.errors)
-        return Interval(mass, mass - 3 * error, mass + 3 * error)
+        return Interval.around(self.at(edge, self.masses), self.at(edge, self.errors))
 
 
 class LocalMoves(NamedTuple):
     """A step each way along one coordinate of each draw. Arrays start with (chain, draw)."""
 
-    sites: Ints
+    columns: Ints
     starts: Floats
     steps: Floats
     log_ratios: Floats
     """(chain, draw, 2): the change in log density for the step added, and taken away."""
+
+
+class Raised(NamedTuple):
+    """The exceptions of the user's code at points other than the draws."""
+
+    points: int
+    first: str
+
+
+NOTHING_RAISED = Raised(0, "")
 
 
 @dataclass(frozen=True)
@@ -94,29 +122,31 @@ class MoveRecord:
     local: LocalMoves | None = None
     searched: int = 0
     """Starts in the hunt for modes that have no draws."""
-
-    def without_hunt(self) -> "MoveRecord":
-        """Forget what the hunt found."""
-        modes = tuple(mode for mode in self.modes if not mode.hunted)
-        if len(modes) < 2:
-            return replace(self, modes=(), labels=None, searched=0)
-        return replace(self, modes=modes, searched=0)
+    left_out: Bools | None = None
+    """(chain, draw): whether the draw's chain could not be moved. None if that is not known."""
+    skipped: Mapping[str, str] = field(default_factory=dict)
+    """Why "modes", "tails" or the "hunt" could not be tested, or not in full."""
+    raised: Raised = NOTHING_RAISED
 
     def chains(self, index: Ints) -> "MoveRecord":
         """Keep some chains."""
         return replace(
             self,
             labels=None if self.labels is None else self.labels[index],
+            left_out=None if self.left_out is None else self.left_out[index],
             local=None if self.local is None else LocalMoves._make(x[index] for x in self.local),
         )
 
 
-def joint_mass(modes: tuple[Mode, ...], members: Ints) -> Interval:
-    """Give the share of all modes' mass that those numbered in `members` hold together."""
-    estimate, low, high = np.transpose([mode.log_mass for mode in modes])
-    inside = np.isin(np.arange(len(modes)), members)
+def joint_mass(
+    modes: tuple[Mode, ...], members: Sequence[int], among: Sequence[int] | None = None
+) -> Interval:
+    """Give the share that the numbered `members` hold of all modes' mass, or `among` some."""
+    among = range(len(modes)) if among is None else among
+    estimate, low, high = np.transpose([modes[number].log_mass for number in among])
+    inside = np.isin(among, members)
     if inside.all():
-        return Interval(1.0, 1.0, 1.0)
+        return EVERYTHING
 
     def share(own: Floats, others: Floats) -> float:
         return float(expit(np.logaddexp.reduce(own[inside]) - np.logaddexp.reduce(others[~inside])))

@@ -1,6 +1,7 @@
 """What all plots share. Colours come from the active style, and never carry meaning alone."""
 
-from collections.abc import Callable
+import textwrap
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +10,9 @@ from arviz_nksd.runtime.errors import NKSDError
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+MOST_NOTES = 3
+"""Written on a plot. More would crowd it."""
 
 
 def axes(ax: "Axes | None", rows: int = 0) -> "Axes":
@@ -72,6 +76,14 @@ def legend(ax: "Axes", columns: int) -> None:
         fontsize="small",
         frameon=False,
         columnspacing=1.2,
+    )
+
+
+def label_with_notes(ax: "Axes", label: str, notes: Sequence[str]) -> None:
+    """Label the x axis, and put the first few notes on the result below the label."""
+    lines = [textwrap.fill(note, 70, max_lines=2, placeholder=" …") for note in notes[:MOST_NOTES]]
+    ax.set_xlabel(
+        "\n".join([label, *lines]).replace("$", r"\$"), fontsize="small" if lines else None
     )
 
 

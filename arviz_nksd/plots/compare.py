@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 import pandas as pd
 
-from arviz_nksd.diagnostics.compare import compare
-from arviz_nksd.diagnostics.options import Options, shared_options
+from arviz_nksd.api.compare import compare
+from arviz_nksd.api.options import Options, shared_options
 from arviz_nksd.plots import canvas
 
 if TYPE_CHECKING:

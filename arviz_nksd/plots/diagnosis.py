@@ -5,17 +5,13 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
-from arviz_nksd.diagnostics.diagnosis import Diagnosis, TraceView, diagnosis
-from arviz_nksd.diagnostics.model_view import Marginal, Pair
-from arviz_nksd.diagnostics.options import DEFAULT_ALPHA, Options, shared_options
-from arviz_nksd.diagnostics.regions import DEFAULT_SEARCH
+from arviz_nksd.api.diagnosis import Diagnosis, Marginal, Pair, diagnosis
+from arviz_nksd.api.options import DEFAULT_ALPHA, DEFAULT_SEARCH, Options, shared_options
+from arviz_nksd.evidence.values import POOLED
 from arviz_nksd.plots import canvas
 from arviz_nksd.plots.trajectory import MOST_NAMED, draw_trajectory
-from arviz_nksd.reporting import diagnosis_wording as wording
-from arviz_nksd.reporting.diagnosis_wording import SOURCES
-from arviz_nksd.reporting.findings import POOLED
-from arviz_nksd.reporting.region_wording import percent
-from arviz_nksd.reporting.wording import word
+from arviz_nksd.reporting import diagnosis as wording
+from arviz_nksd.reporting.phrases import percent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,7 +23,6 @@ HEADLINE_COLUMNS, PANEL_COLUMNS = 108, 44
 TEXT_INSET = 0.06
 MOST_DRAWN = 2000
 """Points of a chain's trace. More would not show, and would swell a vector file."""
-MOST_NOTES = 3
 
 
 @shared_options
@@ -58,38 +53,48 @@ def plot_diagnosis(
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import numpy as np, arviz_nksd as az_nksd
+    >>> x = np.random.default_rng(1).normal([0, 0.5], 1, size=(4, 500, 2))
+    >>> az_nksd.plot_diagnosis(az_nksd.from_arrays(x, -x)).get_suptitle()[:30]
+    'Fail (mismatch): worst is x[1]'
     """
     import matplotlib.pyplot as plt
 
     found = diagnosis(idata, model, alpha, search, **options)
+    evidence, findings, culprit = found.evidence, found.findings, found.culprit
     unit = plt.rcParams["font.size"] / 72
-    title = wording.headline(found.verdict, found.rows, found.finding)
+    title = wording.headline(culprit)
     title = _wrap(title, HEADLINE_COLUMNS, max_lines=4)
     discard = 0 if found.trajectory is None else found.trajectory.attrs["suggested_discard"]
-    remarks = wording.beside_the_headline(found.other_faults, discard, found.classical)
+    remarks = wording.beside_the_headline(evidence, findings, culprit, discard)
+    notes = wording.open_points(evidence, findings)[: canvas.MOST_NOTES]
+    if found.against_model is not None:  # Otherwise the last panel has them.
+        remarks += [f"Note: {note}" for note in notes]
     size = WIDTH * unit, (HEIGHT + 1.5 * (title.count("\n") + len(remarks) - 1)) * unit
     panels = 2 if found.trajectory is None else 3
     figure, axes = plt.subplots(1, panels, figsize=size, layout="constrained")
     _write_heading(figure, title, remarks)
-    trace = found.trace
-    named = trace.marked[:MOST_NAMED]
-    if not named and len(trace.chains) <= MOST_NAMED:
-        named = list(range(len(trace.chains)))
+    named = list(culprit.chains[:MOST_NAMED])
+    if not named and len(evidence.chains) <= MOST_NAMED:
+        named = list(evidence.chains)
     if found.trajectory is not None:
-        labels = [trace.chains[chain] for chain in named]
-        draw_trajectory(axes[0], found.trajectory, legend_columns=2, named=labels)
+        draw_trajectory(axes[0], found.trajectory, legend_columns=2, named=named)
+        fails = culprit.finding is not None and culprit.finding.verdict == "fail"
         last = found.trajectory.isel(t=-1)
-        if found.verdict == "fail" and not (last["ksd"] > last["upper"]).any():
+        if fails and not (last["ksd"] > last["upper"]).any():
             corner = {"xy": (0.98, 0.98), "xycoords": "axes fraction", "ha": "right", "va": "top"}
             axes[0].annotate(wording.KSD_IS_BLIND, fontsize="small", **corner)
-    _draw_trace(axes[-2], trace, named)
+    _draw_trace(axes[-2], found, named)
     if found.against_model is None:
-        _write_panel(axes[-1], _remarks(found))
+        _write_panel(axes[-1], [*wording.what_was_tested(evidence, len(found.trace.draws)), *notes])
     else:
-        draw_model_view(axes[-1], found.against_model, found.rows[0])
+        _draw_model_view(axes[-1], found.against_model, culprit.row)
     titles = (
         "KSD as draws accumulate",
-        "Trace" if trace.at_fault else "Trace of the slowest parameter",
+        "Trace" if found.at_fault else "Trace of the slowest parameter",
         "What was tested" if found.against_model is None else "Draws against the model",
     )
     for ax, text in zip(axes, titles[-panels:], strict=True):
@@ -113,12 +118,6 @@ def _write_heading(figure: "Figure", title: str, remarks: list[str]) -> None:
     note.set(in_layout=False, va="bottom", linespacing=1.5)
 
 
-def _remarks(found: Diagnosis) -> list[str]:
-    tested = wording.what_was_tested(**found.tested._asdict())
-    notes = [word(note) for note in found.notes[:MOST_NOTES]]
-    return [*(tested or ["Nothing could be tested."]), *notes]
-
-
 def _write_panel(ax: "Axes", paragraphs: list[str]) -> None:
     indents = {"initial_indent": "\N{BULLET} ", "subsequent_indent": "   "}
     wrapped = [_wrap(text, PANEL_COLUMNS, max_lines=4, **indents) for text in paragraphs]
@@ -129,22 +128,24 @@ def _write_panel(ax: "Axes", paragraphs: list[str]) -> None:
     text.set(transform=ax.transAxes, in_layout=False)
 
 
-def _draw_trace(ax: "Axes", trace: TraceView, named: list[int]) -> None:
+def _draw_trace(ax: "Axes", found: Diagnosis, named: list[str]) -> None:
     """Draw the chains in `named` in the style's colours, on top of the others."""
+    trace, chains, (finding, _, marked) = found.trace, found.evidence.chains, found.culprit
     shown = slice(None, None, -(-len(trace.draws) // MOST_DRAWN))
-    others = [chain for chain in range(len(trace.chains)) if chain not in named]
+    others = [chain for chain in chains if chain not in named]
     for count, chain in enumerate([*others, *named]):
         style: dict[str, Any] = {"color": canvas.ink(), "alpha": 0.2, "linewidth": 0.4}
         style["label"] = None if count else "other chains" if named else f"{len(others)} chains"
         if chain in named:
             style["color"] = canvas.colour(named.index(chain))
-            style["alpha"], style["linewidth"] = (0.9, 0.7) if trace.marked else (0.55, 0.5)
-            style["label"] = canvas.plain(trace.chains[chain])
-        ax.plot(trace.draws[shown], trace.values[chain, shown], **style)
-    if trace.stretch:
-        ax.axvspan(*trace.stretch, color=canvas.colour(1), alpha=0.2, lw=0, label="stood still")
-        stuck = trace.values[named[0], trace.draws == trace.stretch[0]].item()
-        ax.plot(trace.stretch, [stuck, stuck], color=canvas.colour(0), linewidth=2.5)
+            style["alpha"], style["linewidth"] = (0.9, 0.7) if marked else (0.55, 0.5)
+            style["label"] = canvas.plain(chain)
+        ax.plot(trace.draws[shown], trace.values[chains.index(chain), shown], **style)
+    if finding and finding.cause == "stalled":
+        stretch, chain = (finding.facts["first"], finding.facts["last"]), finding.facts["chain"]
+        ax.axvspan(*stretch, color=canvas.colour(1), alpha=0.2, lw=0, label="stood still")
+        stuck = trace.values[chains.index(chain), trace.draws == stretch[0]].item()
+        ax.plot(stretch, [stuck, stuck], color=canvas.colour(0), linewidth=2.5)
     draws = np.broadcast_to(trace.draws, trace.values.shape)
     if trace.divergent.any():
         where = draws[trace.divergent], trace.values[trace.divergent]
@@ -164,7 +165,7 @@ if TYPE_CHECKING:
 OUTLINED_MASSES = (0.5, 0.95)
 
 
-def draw_model_view(ax: "Axes", view: Marginal | Pair, row: str) -> None:
+def _draw_model_view(ax: "Axes", view: Marginal | Pair, row: str) -> None:
     """Draw the view of the draws of one `row`."""
     label = "draws" if row == POOLED else f"draws of {canvas.plain(row)}"
     if isinstance(view, Pair):
@@ -180,7 +181,9 @@ def _draw_marginal(ax: "Axes", view: Marginal, label: str) -> None:
     ax.stairs(view.draws, view.edges, fill=True, color=canvas.colour(0), alpha=0.5, label=label)
     centres, masses = (view.edges[1:] + view.edges[:-1]) / 2, view.model
     marker = "o" if view.discrete else ""
-    ax.plot(centres, masses, color=canvas.ink(), marker=marker, ms=4, label=SOURCES[view.source])
+    ax.plot(
+        centres, masses, color=canvas.ink(), marker=marker, ms=4, label=wording.SOURCES[view.source]
+    )
     top = max(view.draws.max(), masses.max())
     low, high = view.edges.min(), view.edges.max()
     for centre, mass in view.modes:
@@ -206,6 +209,6 @@ def _draw_pair(ax: "Axes", view: Pair, label: str) -> None:
     outlined = " and ".join(map(percent, OUTLINED_MASSES))
     for count, mass in enumerate(OUTLINED_MASSES):
         outline = view.mean + view.sd * np.sqrt(-2 * np.log(1 - mass)) * np.cos(angles)
-        name = None if count else f"{SOURCES[view.source]}:\n{outlined} ellipses"
+        name = None if count else f"{wording.SOURCES[view.source]}:\n{outlined} ellipses"
         ax.plot(*outline.T, color=canvas.ink(), label=name)
     ax.set(xlabel=canvas.plain(view.names[0]), ylabel=canvas.plain(view.names[1]))

@@ -5,9 +5,13 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
-from arviz_nksd.diagnostics.null_distribution import RowEvidence, null_distribution
-from arviz_nksd.diagnostics.options import DEFAULT_ALPHA, Options, shared_options
+from arviz_nksd.api.diagnosis import judged_test
+from arviz_nksd.api.options import DEFAULT_ALPHA, Options, shared_options
+from arviz_nksd.evidence.values import RowTest
 from arviz_nksd.plots import canvas
+from arviz_nksd.reporting.diagnosis import open_points
+from arviz_nksd.runtime.arrays import Floats
+from arviz_nksd.verdict.findings import Finding, by_row, verdict_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,52 +49,47 @@ def plot_test(
     -------
     matplotlib.axes.Axes
     """
-    result = null_distribution(idata, model, alpha, **options)
-    lines = max(math.ceil(len(row.fired) / NAMES_A_LINE) for row in result.rows)
-    ax = canvas.axes(ax, rows=len(result.rows) * max(1, math.ceil(lines / 2)))
-    tested = {place: row for place, row in enumerate(result.rows) if np.isfinite(row.observed)}
-    for place, row in enumerate(result.rows):
-        if place not in tested:
-            canvas.row_text(ax, place, row.judgement.cause)
-    labels = [f"{canvas.plain(row.label)}: {row.judgement.verdict}" for row in result.rows]
-    ax.set_xlabel("combined Stein statistic")
-    if tested:
-        _draw_replicates(ax, tested)
+    evidence, findings = judged_test(idata, model, alpha, **options)
+    assert evidence.stein is not None
+    rows = by_row(findings, evidence.rows)
+    tests = [evidence.stein.rows.get(row, RowTest()) for row in rows]
+    lines = max(math.ceil(len(test.fired) / NAMES_A_LINE) for test in tests)
+    ax = canvas.axes(ax, rows=len(rows) * max(1, math.ceil(lines / 2)))
+    for place, (test, own) in enumerate(zip(tests, rows.values(), strict=True)):
+        if test.statistic is None:
+            canvas.row_text(ax, place, own[0].cause)
+        elif names := _what_fails(test, own):
+            ax.text(
+                1.02, place, names, transform=ax.get_yaxis_transform(), va="center", size="small"
+            )
+    canvas.label_with_notes(ax, "combined Stein statistic", open_points(evidence, findings))
+    if values := {place: t.statistic for place, t in enumerate(tests) if t.statistic is not None}:
+        _draw_replicates(ax, values)
         label = f"limit at alpha = {alpha:g}"
-        ax.axvline(result.limit, color=canvas.ink(), linestyle="--", label=label)
-        _draw_observed(ax, tested)
-        _name_statistics(ax, tested)
+        ax.axvline(evidence.stein.critical_value, color=canvas.ink(), linestyle="--", label=label)
+        for rejected, label, marker, colour in (
+            (False, "no mismatch", "o", canvas.ink()),
+            (True, "mismatch", "X", canvas.colour(1)),
+        ):
+            if places := [place for place in values if bool(tests[place].fired) == rejected]:
+                observed = [values[place][0] for place in places]
+                ax.scatter(observed, places, label=label, marker=marker, color=colour)
         canvas.legend(ax, 2)
-    canvas.label_rows(ax, labels)
+    canvas.label_rows(ax, [f"{canvas.plain(row)}: {verdict_of(own)}" for row, own in rows.items()])
     return ax
 
 
-def _draw_replicates(ax: "Axes", rows: dict[int, RowEvidence]) -> None:
-    edges = np.linspace(0, np.max([[r.observed, r.replicates.max()] for r in rows.values()]), 41)
-    for count, (place, row) in enumerate(rows.items()):
-        heights = np.sqrt(np.histogram(row.replicates, edges)[0])
+def _draw_replicates(ax: "Axes", values: dict[int, Floats]) -> None:
+    edges = np.linspace(0, np.max(list(values.values())), 41)
+    for count, (place, own) in enumerate(values.items()):
+        heights = np.sqrt(np.histogram(own[1:], edges)[0])
         label = None if count else "if correct (square root of counts)"
         top = place + 0.35 - 0.8 * heights / heights.max()
         ax.stairs(top, edges, baseline=place + 0.35, fill=True, color="C0", alpha=0.4, label=label)
 
 
-def _name_statistics(ax: "Axes", rows: dict[int, RowEvidence]) -> None:
-    beside = ax.get_yaxis_transform()
-    for place, row in rows.items():
-        if row.fired:
-            starts = range(0, len(row.fired), NAMES_A_LINE)
-            names = ",\n".join(", ".join(row.fired[at : at + NAMES_A_LINE]) for at in starts)
-        else:  # A stall or a broken chain can fail draws in which no statistic finds a mismatch.
-            names = "" if row.judgement.verdict == "pass" else row.judgement.cause
-        if names:
-            ax.text(1.02, place, names, transform=beside, va="center", fontsize="small")
-
-
-def _draw_observed(ax: "Axes", rows: dict[int, RowEvidence]) -> None:
-    for rejected, label, marker, colour in (
-        (False, "no mismatch", "o", canvas.ink()),
-        (True, "mismatch", "X", canvas.colour(1)),
-    ):
-        if places := [place for place, row in rows.items() if row.rejected == rejected]:
-            values = [rows[place].observed for place in places]
-            ax.scatter(values, places, label=label, marker=marker, color=colour)
+def _what_fails(test: RowTest, findings: list[Finding]) -> str:
+    """Name the statistics that fired; else any other cause of a verdict, such as a stall."""
+    fired = list(test.fired)
+    lines = (fired[at : at + NAMES_A_LINE] for at in range(0, len(fired), NAMES_A_LINE))
+    return ",\n".join(map(", ".join, lines)) or next((f.cause for f in findings if f.stands), "")

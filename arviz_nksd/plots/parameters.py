@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 import pandas as pd
 
-from arviz_nksd.diagnostics.options import Options, shared_options
-from arviz_nksd.diagnostics.parameters import parameters
+from arviz_nksd.api.options import Options, shared_options
+from arviz_nksd.api.parameters import parameters
 from arviz_nksd.plots import canvas
 from arviz_nksd.reporting.table import SIGNIFICANT, nothing_is_significant
 from arviz_nksd.runtime.errors import require_count

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 import pandas as pd
 
-from arviz_nksd.diagnostics.options import Options, shared_options
-from arviz_nksd.diagnostics.regions import DEFAULT_SEARCH, regions
+from arviz_nksd.api.options import DEFAULT_SEARCH, Options, shared_options
+from arviz_nksd.api.regions import regions
 from arviz_nksd.plots import canvas
-from arviz_nksd.reporting.region_wording import percent
+from arviz_nksd.reporting.phrases import percent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,19 +46,27 @@ def plot_regions(
     else:
         table = regions(idata, model, search=search, **options)
     ax = canvas.axes(ax, rows=2 * len(table))
-    rows, errors = np.arange(len(table)), 2 * table["mass_se"].to_numpy()
+    rows, errors = np.arange(len(table)), 2 * table["mass_se"].fillna(0).to_numpy()
     mass = {"color": canvas.colour(0), "xerr": errors, "ecolor": canvas.ink()}
-    ax.barh(rows - 0.19, table["mass"], 0.36, label="mass of the posterior", **mass)
+    ax.barh(rows - 0.19, table["mass"].fillna(0), 0.36, label="mass of the posterior", **mass)
     share = {"color": canvas.colour(1), "hatch": "//", "edgecolor": canvas.ink(), "linewidth": 0}
     ax.barh(rows + 0.19, table["share"], 0.36, label="share of the draws", **share)
     for column, offset, reach in (("mass", -0.19, errors), ("share", 0.19, 0 * errors)):
         for row, value in enumerate(table[column]):
-            text = "none" if value == 0 and column == "share" else percent(value)
-            place = min(value + reach[row], 1) + 0.015
+            text = (
+                "none"
+                if value == 0 and column == "share"
+                else "not measured"
+                if np.isnan(value)
+                else percent(value)
+            )
+            place = min(np.nan_to_num(value) + reach[row], 1) + 0.015
             ax.text(place, row + offset, text, va="center", fontsize="small")
     places = zip(table["kind"], table["where"], strict=True)
     canvas.label_rows(ax, [f"{kind}\n{canvas.plain(where)}" for kind, where in places])
     ax.set_xticks(np.linspace(0, 1, 5), ["0%", "25%", "50%", "75%", "100%"])
-    ax.set(xlim=(0, 1.3), xlabel="of the posterior, or of the draws")
+    ax.set_xlim(0, 1.3)
+    notes = [note for text in table.get("note", ()) for note in text.split(". ") if note]
+    canvas.label_with_notes(ax, "of the posterior, or of the draws", list(dict.fromkeys(notes)))
     canvas.legend(ax, 2)
     return ax

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 import xarray as xr
 
-from arviz_nksd.diagnostics.options import DEFAULT_ALPHA, Options, shared_options
-from arviz_nksd.diagnostics.trajectory import trajectory
+from arviz_nksd.api.options import DEFAULT_ALPHA, Options, shared_options
+from arviz_nksd.api.trajectory import trajectory
+from arviz_nksd.evidence.values import POOLED
 from arviz_nksd.plots import canvas
-from arviz_nksd.reporting.findings import POOLED
 from arviz_nksd.reporting.phrases import listing
 
 if TYPE_CHECKING:

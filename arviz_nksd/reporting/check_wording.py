@@ -1,9 +1,10 @@
-"""The sentences of an acceptance check."""
+"""The sentences of an acceptance check, and of estimates that it allows or rules out."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from arviz_nksd.reporting.caveat_wording import beside_limit, high_rhat
+from arviz_nksd.evidence.values import POOLED
+from arviz_nksd.reporting.phrases import beside_limit
 
 NEXT_STEPS = {
     "mismatch": "See parameters() for the errors, then improve or replace the sampler.",
@@ -25,8 +26,26 @@ def _bounds(mean: Mapping[str, Any], sd: Mapping[str, Any], claim: str) -> str:
     )
 
 
+def _high_rhat(value: float, parameter: str, limit: float, chains: int) -> str:
+    """Say what a high R-hat means, which for one chain compares its halves."""
+    who = "the chains" if chains > 1 else "the two halves of the chain"
+    return (
+        f"R-hat is {beside_limit(value, limit, 3)} for {parameter}, above {limit:g}: {who} "
+        "disagree. Sample for longer, and look for a second mode or a funnel."
+    )
+
+
+def _no_gain(verdict: str, row: str) -> str:
+    problem = {"fail": "are not to be trusted", "inconclusive": "could not be judged"}[verdict]
+    draws = "these draws" if row == POOLED else f"the draws of {row}"
+    return (
+        f"{verdict.upper()}: {draws} {problem}. The means and sds are the plain ones, with no "
+        "gain, and may be off by much more than their Monte Carlo errors"
+    )
+
+
 REMARKS: dict[str, Callable[..., str]] = {
-    "high R-hat": high_rhat,
+    "high R-hat": _high_rhat,
     "low ESS": lambda value, parameter, limit: (
         f"ESS is {beside_limit(value, limit, 0)} for {parameter}, below {limit:g}. "
         "Draw more, or reparameterise the model."
@@ -37,6 +56,11 @@ REMARKS: dict[str, Callable[..., str]] = {
     ),
     "divergences not recorded": lambda: (
         "Divergences were not checked: the trace has no record of them."
+    ),
+    "no gain": _no_gain,
+    "too many parameters": lambda parameters, limit: (
+        f"These are plain means and sds: the model has {parameters} parameters, and the scores of "
+        f"at most {limit} can be fitted to these draws"
     ),
     "chains dropped": lambda: "Dropping the other chains can hide a mode that only they found.",
     "within tolerance": lambda mean, sd: (

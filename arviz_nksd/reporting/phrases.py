@@ -4,6 +4,13 @@ import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
+from arviz_nksd.runtime.errors import listing
+
+__all__ = ["listing"]
+
+MOST_DECIMALS = 12
+SMALLEST_SHOWN = 1e-4
+
 
 def fill(template: Callable[..., str], facts: Mapping[str, Any]) -> str:
     """Call a template with the facts that it names, or with all if it takes ``**facts``."""
@@ -13,13 +20,6 @@ def fill(template: Callable[..., str], facts: Mapping[str, Any]) -> str:
     return template(**{name: facts[name] for name in code.co_varnames[: code.co_argcount]})
 
 
-def listing(names: Sequence[str], most: int = 4) -> str:
-    """List a few names, and count the rest."""
-    if len(names) <= most + 1:
-        return ", ".join(names)
-    return f"{', '.join(names[:most])} and {len(names) - most} more"
-
-
 def aside(names: Sequence[str]) -> str:
     """List names in brackets, after a space; empty if there are none."""
     return f" ({listing(names)})" if names else ""
@@ -27,4 +27,29 @@ def aside(names: Sequence[str]) -> str:
 
 def sentences(parts: Iterable[str]) -> str:
     """Join the parts that are not empty."""
-    return ". ".join(filter(None, parts))
+    parts = [part for part in parts if part]
+    return ". ".join([*(part.removesuffix(".") for part in parts[:-1]), *parts[-1:]])
+
+
+def beside_limit(value: float, limit: float, decimals: int) -> str:
+    """Round `value` to `decimals` places, or to as many more as keep it on its side of `limit`."""
+    for places in range(decimals, MOST_DECIMALS):
+        shown = round(value, places)
+        if (shown > limit, shown < limit) == (value > limit, value < limit):
+            break
+    return f"{value:.{places}f}"
+
+
+def counted(number: int, noun: str) -> str:
+    """Put a number before a noun, in the plural unless it is one."""
+    return f"{number} {noun}{'' if number == 1 else 's'}"
+
+
+def percent(share: float) -> str:
+    """Show a share to the nearest percent, or with as many digits as tell it from 0 and 100."""
+    if share < SMALLEST_SHOWN:
+        return f"under {SMALLEST_SHOWN:.2%}"
+    if share > 1 - SMALLEST_SHOWN:
+        return "all" if share == 1 else f"over {1 - SMALLEST_SHOWN:.2%}"
+    rest = min(share, 1 - share)
+    return f"{share:.{0 if rest >= 0.0095 else 1 if rest >= 0.00095 else 2}%}"

@@ -3,17 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-SMALLEST_SHOWN = 1e-4
-
-
-def percent(share: float) -> str:
-    """Show a share to the nearest percent, or with as many digits as tell it from 0 and 100."""
-    if share < SMALLEST_SHOWN:
-        return f"under {SMALLEST_SHOWN:.2%}"
-    if share > 1 - SMALLEST_SHOWN:
-        return "all" if share == 1 else f"over {1 - SMALLEST_SHOWN:.2%}"
-    rest = min(share, 1 - share)
-    return f"{share:.{0 if rest >= 0.0095 else 1 if rest >= 0.00095 else 2}%}"
+from arviz_nksd.reporting.phrases import SMALLEST_SHOWN, counted, listing, percent
 
 
 def _mass(mass: float) -> str:
@@ -46,9 +36,11 @@ def _symmetry(places: Sequence[str]) -> str:
 
 
 def _near_divergences(
-    tail: Mapping[str, Any] | None, near: bool, looked: bool, selected: bool
+    tail: Mapping[str, Any] | None, near: bool, looked: bool, selected: bool, partial: Sequence[str]
 ) -> str:
     if tail is None:
+        if partial:
+            return f"The search for unvisited mass near them was not complete: {partial[0]}."
         if looked:
             return (
                 f"No unvisited mass was found near them{' in the selected variables' * selected}."
@@ -74,8 +66,9 @@ REASONS: dict[str, Callable[..., str]] = {
         f"its mode ({where}) holds {'at most ' * (mass_at_most >= SMALLEST_SHOWN)}"
         f"{percent(mass_at_most)} of the posterior"
     ),
-    "missed mode": lambda where, mass: (
+    "missed mode": lambda where, mass, tested: (
         f"{_mass(mass)} of the posterior lies in a mode ({where}) that no chain found"
+        + ("" if tested else ", as the stored hunt shows; only a call that hunts fails for it")
     ),
     "wrong mode weights": _weights,
     "too few mode switches": lambda where, share, mass, switches: (
@@ -86,6 +79,18 @@ REASONS: dict[str, Callable[..., str]] = {
         f"the chains stay in different modes, and the mass of one ({where}) could not be measured"
     ),
     "symmetry": _symmetry,
+    "not searched": lambda what, why: (
+        f"{'modes and unvisited tails' if what == 'modes' else 'unvisited tails'} were not fully "
+        f"tested, since {why}"
+    ),
+    "not moved": lambda chains: (
+        f"modes, tails and steps were tested without {listing(chains)}, where a variable that is "
+        "not under test is frozen or not finite"
+    ),
+    "density raised": lambda points, first: (
+        f"the model raised an exception at {counted(points, 'point')} away from the draws, first "
+        f"{first}; those count as zero density, so any mass there was not seen"
+    ),
 }
 
 REMARKS: dict[str, Callable[..., str]] = {
@@ -97,6 +102,20 @@ REMARKS: dict[str, Callable[..., str]] = {
         "Modes and unvisited tails were not tested, since scores alone cannot show them. Pass the "
         "model, or a trace that add_scores has stored with it."
     ),
-    "mirror image": lambda: "symmetry: the same as another mode but for labels or signs",
+    "mirror image": lambda count: (
+        f"symmetry: this row stands for {count} modes that are the same but for labels or signs"
+    ),
+    "smaller hunt": lambda searched, asked: (
+        f"The stored hunt for modes had {counted(searched, 'start')}, not {asked}. A larger one "
+        "needs the model."
+    ),
+    "masses of wrong draws": lambda: (
+        "the draws do not fit the model where they are, so mass may lie around them that was not "
+        "measured; see summary() and parameters()"
+    ),
+    "masses of untested draws": lambda: (
+        "the masses take the draws to be right where they are, which the Stein test could not "
+        "judge; see summary()"
+    ),
     "no hunt": lambda why: f"Modes that no chain found were not hunted for: {why}.",
 }

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from arviz_nksd.reporting.findings import POOLED
+from arviz_nksd.evidence.values import POOLED
 from arviz_nksd.reporting.phrases import listing
 
 PROSE_COLUMNS = ("reason", "note")
@@ -60,11 +60,13 @@ class Table(pd.DataFrame):
 
     def __repr__(self) -> str:
         numbers, notes = self._split()
+        notes += [f"Note: {note}" for note in self.attrs.get("notes", ())]
         lines = [textwrap.fill(note, 100, subsequent_indent="    ") for note in notes]
         return "\n".join([numbers.to_string(**self._display()), *[""] * bool(lines), *lines])
 
     def _repr_html_(self) -> str:
         numbers, notes = self._split()
+        notes += [f"Note: {note}" for note in self.attrs.get("notes", ())]
         paragraphs = "".join(f"<p>{html.escape(note)}</p>" for note in notes)
         return notebook_html(numbers.to_html(border=0, **self._display()) + paragraphs)
 

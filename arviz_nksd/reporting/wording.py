@@ -5,16 +5,11 @@ A cause's wording is a function whose arguments are its facts. It need not use t
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
-from arviz_nksd.reporting import (
-    caveat_wording,
-    check_wording,
-    errors_wording,
-    estimate_wording,
-    region_wording,
-)
-from arviz_nksd.reporting.caveat_wording import counted
-from arviz_nksd.reporting.findings import Finding
-from arviz_nksd.reporting.phrases import aside, fill, listing, sentences
+from arviz_nksd.evidence.values import Observation
+from arviz_nksd.reporting import check_wording, errors_wording, region_wording
+from arviz_nksd.reporting.phrases import aside, counted, fill, listing, sentences
+from arviz_nksd.runtime.errors import NKSDError
+from arviz_nksd.verdict.findings import Finding, finding_of
 
 MOST_BROKEN_CHAINS = 4
 """Described in one reason. More would bury the rest of it."""
@@ -42,6 +37,11 @@ def some_chains(findings: Iterable[Finding]) -> str:
     return sentences(list(dict.fromkeys(map(word, findings)))[:MOST_BROKEN_CHAINS])
 
 
+def no_usable_chain(faults: Mapping[str, Observation]) -> NKSDError:
+    """Explain that every chain is broken."""
+    return NKSDError(f"No chain can be used. {some_chains(map(finding_of, faults.values()))}.")
+
+
 def _heavy_tails(parameters: Sequence[str], pareto_k: float, outcome: str) -> str:
     consequence = {
         "fail": "read this with care",
@@ -66,10 +66,30 @@ def _broken_chains(chains: Sequence[Finding], rest: Sequence[Finding] | None) ->
     return f"{some_chains(chains)}; {others}"
 
 
-def _stein_test(rows: Sequence[str], findings: Sequence[Finding], verdict: str) -> str:
-    steps = check_wording.NEXT_STEPS
-    step = steps.get(findings[0].cause, steps[verdict])
-    return f"Stein test, {listing(rows)}: {reason(findings)}. {step}"
+def _stalled(
+    chain: str,
+    first: int,
+    last: int,
+    count: int,
+    length: int,
+    parameters: Sequence[str],
+    whole: bool,
+    place: Mapping[str, float],
+) -> str:
+    who = chain if whole else f"{listing(parameters)} in {chain}"
+    where = ", ".join(f"{name} = {value:.3g}" for name, value in place.items())
+    return (
+        f"{who} stood still from draw {first} to {last} ({count} of {length}), stuck at {where}; "
+        "look for a funnel or a bound there, and use a smaller step or reparameterise"
+    )
+
+
+def _low_power(parameters: Sequence[str], effective_draws: float, chains_disagree: bool) -> str:
+    advice = "the chains disagree there, so see R-hat" if chains_disagree else "draw more"
+    return (
+        f"{listing(parameters)} could not be judged, with as few as {effective_draws:.0f} "
+        f"effective draws; {advice}"
+    )
 
 
 REASONS: dict[str, Callable[..., str]] = {
@@ -121,13 +141,21 @@ REASONS: dict[str, Callable[..., str]] = {
     "heavy tails": _heavy_tails,
     "not tested": _not_tested,
     "broken chains": _broken_chains,
-    **caveat_wording.REASONS,
+    "stalled": _stalled,
+    "low power": _low_power,
+    "dependent chains": lambda parameter, correlation: (
+        f"the chains move together (correlation about {correlation:.1g} in {parameter}), as when "
+        "they share a seed; the p-values allow for that, but R-hat, ESS and standard errors do not"
+    ),
+    "weighted draws": lambda name, effective_draws: (
+        f"the trace holds importance weights ({name!r}), which the test cannot use; resample far "
+        f"fewer than {effective_draws:.0f} draws by weight, drop the weights, and test those"
+    ),
 }
 """What a row's reason can hold. Each starts with its cause, a heading of the troubleshooting
 page."""
 
 REMARKS: dict[str, Callable[..., str]] = {
-    "Stein test": _stein_test,
     "tolerance not applied": lambda parameter, doubt, has_model: (
         f"The tolerance was not applied, since the estimates for {parameter} are rough: "
         f"{reason(doubt)}. "
@@ -141,10 +169,9 @@ REMARKS: dict[str, Callable[..., str]] = {
     "chains left out": lambda chains: f"chains left out: {some_chains(chains)}",
     "too few effective draws for a band": lambda: "too few effective draws for a band",
     "slow mixing": lambda: "mixes too slowly to tell bias from noise; ksd_se is too small",
-    **caveat_wording.REMARKS,
+    "rank in doubt": lambda: "Its KSD and rank do not measure the sampler",
     **errors_wording.REMARKS,
     **check_wording.REMARKS,
-    **estimate_wording.REMARKS,
     **region_wording.REMARKS,
 }
 """The notes of tables and the sentences of reports, which stand without their cause."""

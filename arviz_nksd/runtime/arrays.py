@@ -12,7 +12,6 @@ Ints: TypeAlias = NDArray[np.integer[Any]]
 Bools: TypeAlias = NDArray[np.bool_]
 Lazy: TypeAlias = Any
 """A NumPy array, or a Dask array that must not be loaded whole."""
-Seed: TypeAlias = int | np.random.Generator | None
 
 
 def is_lazy(array: Any) -> bool:

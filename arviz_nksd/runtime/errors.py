@@ -46,3 +46,10 @@ def require_memory(what: str, n_bytes: float, advice: str) -> None:
             f"{what} would take {n_bytes / 2**30:,.1f} GiB of memory, above the limit of "
             f"{MAX_ARRAY_BYTES // 2**30} GiB. {advice}"
         )
+
+
+def listing(names: Sequence[str], most: int = 4) -> str:
+    """List a few names, and count the rest."""
+    if len(names) <= most + 1:
+        return ", ".join(names)
+    return f"{', '.join(names[:most])} and {len(names) - most} more"

@@ -182,7 +182,7 @@ class BARTRV(RandomVariable):
     name, signature, dtype = "BART", "()->()", "floatX"
 
 
-def test_a_bart_variable_is_held_and_named(rng):
+def test_a_bart_variable_is_fixed_and_named(rng):
     op = type("BART_f", (BARTRV,), {})()
     pm.logprob.abstract._logprob.register(BARTRV)(lambda op, values, *_, **__: 0 * values[0])
     with pm.Model() as model:

@@ -133,7 +133,7 @@ def test_integers_are_discrete(rng):
         lambda d: -((d["x"] - means[d["k"]]) ** 2) / 2, lambda d: {"x": means[d["k"]] - d["x"]}
     )
     bound = Request().load(draws, model).model
-    assert (bound.held, bound.integer_range("k")) == ({"k": "discrete"}, (0, 2))
+    assert (bound.fixed, bound.integer_range("k")) == ({"k": "discrete"}, (0, 2))
     assert set(verdicts(draws, model)) == {"pass"}
 
 

@@ -150,7 +150,7 @@ def test_a_discrete_site_in_the_trace(rng):
     draws = {"k": k, "x": rng.normal(2 * k - 1)}
     assert set(verdicts(draws, NumPyroModel(mixture))) == {"pass"}
     model = Request().load(draws, NumPyroModel(mixture)).model
-    assert (model.held, model.integer_range("k")) == ({"k": "discrete"}, (0, 1))
+    assert (model.fixed, model.integer_range("k")) == ({"k": "discrete"}, (0, 1))
     assert model.evaluate(np.array([[0.0, 2.0]])).log_density == -np.inf
 
 

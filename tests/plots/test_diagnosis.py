@@ -5,7 +5,7 @@ from matplotlib.text import Text
 from scipy import stats
 
 import arviz_nksd as az_nksd
-from arviz_nksd.diagnostics.diagnosis import diagnosis
+from arviz_nksd.api.diagnosis import diagnosis
 from tests.helpers import STRICT, normal_trace, tree
 from tests.plots import cases
 
@@ -95,10 +95,12 @@ def test_a_wrong_correlation_shows_the_pair(rng):
 
 def test_the_chain_and_stretch_at_fault_are_marked(rng):
     trace, _ = cases.stalled(rng)
-    found = diagnose(trace.isel(draw=slice(100, None)), None).trace
-    assert (found.marked, found.stretch, found.draws[0]) == ([1], (600, 849), 100)
-    assert diagnose(*cases.narrow_and_skewed(rng)).trace.marked == []
-    assert sorted(diagnose(*cases.many_chains(rng)).trace.marked) == [3, 9, 12, 20, 25, 30]
+    found = diagnose(trace.isel(draw=slice(100, None)), None)
+    stretch = [found.culprit.finding.facts[end] for end in ("first", "last")]
+    assert (found.culprit.chains, stretch, found.trace.draws[0]) == (("chain[1]",), [600, 849], 100)
+    assert diagnose(*cases.narrow_and_skewed(rng)).culprit.chains == ()
+    marked = diagnose(*cases.many_chains(rng)).culprit.chains
+    assert set(marked) == {f"chain[{chain}]" for chain in (3, 9, 12, 20, 25, 30)}
 
 
 def test_a_neck_is_shown_before_a_stall(rng):

@@ -3,7 +3,7 @@
 import pickle
 import threading
 from abc import abstractmethod
-from contextlib import suppress
+from collections.abc import Callable
 from functools import lru_cache
 
 import cloudpickle
@@ -28,25 +28,31 @@ class GuardedModel(Model):
         """Run the user's code on at least one point. It may raise, or give NaN."""
 
     def evaluate(self, points: Floats) -> Evaluation:
+        """Compute the density, with zero wherever that fails."""
+        return self.evaluate_noting(points, lambda error: None)
+
+    def evaluate_noting(self, points: Floats, note: Callable[[Exception], None]) -> Evaluation:
         """Compute the density, and halve a batch that raises until the bad points are alone."""
         count = len(points)
         log_density, gradient = np.full(count, -np.inf), np.zeros((count, self.dim))
         step = max(count, 1) if self.batched else 1
-        pending = [(start, start + step) for start in range(0, count, step)]
+        pending = [(start, start + step) for start in reversed(range(0, count, step))]
         with np.errstate(all="ignore"):
             while pending:
                 start, stop = pending.pop()
-                with suppress(Exception):
+                try:
                     log_density[start:stop], gradient[start:stop] = self.compute(points[start:stop])
-                    continue
-                if stop - start > 1:
-                    middle = (start + stop) // 2
-                    pending += [(start, middle), (middle, stop)]
+                except Exception as error:
+                    if stop - start > 1:
+                        middle = (start + stop) // 2
+                        pending += [(middle, stop), (start, middle)]
+                    else:
+                        note(error)
         failed = ~np.isfinite(log_density)
         log_density[failed], gradient[failed] = -np.inf, 0
         return Evaluation(log_density, gradient)
 
-    def require_sound(self, point: Floats) -> None:
+    def explain_failure(self, point: Floats) -> None:
         """Refuse an exception, or a log density that is NaN or plus infinity."""
         try:
             with np.errstate(all="ignore"):
@@ -84,8 +90,10 @@ def freeze(model: Model) -> Model:
 
 
 class _Frozen(Model):
+    """A model as bytes, which each Dask worker turns into a model once."""
+
     def __init__(self, model: Model, pickled: bytes) -> None:
-        self.variables, self.held, self._pickled = model.variables, model.held, pickled
+        self.variables, self.fixed, self._pickled = model.variables, model.fixed, pickled
         self.without_gradient, self.epsilon = model.without_gradient, model.epsilon
 
     @property
@@ -96,8 +104,8 @@ class _Frozen(Model):
     def evaluate(self, points: Floats) -> Evaluation:
         return self._model.evaluate(points)
 
-    def require_sound(self, point: Floats) -> None:
-        self._model.require_sound(point)
+    def explain_failure(self, point: Floats) -> None:
+        self._model.explain_failure(point)
 
     def unconstrain(self, arrays: list[Floats]) -> Unconstrained:
         return self._model.unconstrain(arrays)

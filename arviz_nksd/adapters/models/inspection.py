@@ -111,15 +111,17 @@ class Inspection:
         missing: dict[str, Defect] = {
             name: "no gradient" for name in model.columns if name in model.without_gradient
         }
-        columns = {n: part for n, part in model.columns.items() if n not in {*model.held, *missing}}
+        columns = {
+            n: part for n, part in model.columns.items() if n not in {*model.fixed, *missing}
+        }
         if not (usable.any() and columns):
             return missing
         for name in missing:
             differences[:, :, model.columns[name]] = 0
-        held = self._points[usable][:, model.dim :]
+        fixed = self._points[usable][:, model.dim :]
 
         def density(draws: list[int], positions: Floats) -> Evaluation:
-            return model.evaluate(np.hstack([positions, held[draws]]))
+            return model.evaluate(np.hstack([positions, fixed[draws]]))
 
         known = zip(tested[usable], log_density[usable], gradient[usable], strict=True)
         points = [Point(draw, *values) for draw, values in enumerate(known)]

@@ -1,7 +1,7 @@
 """What a family of models must offer. Everything else about models is written against this."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -16,7 +16,7 @@ from arviz_nksd.runtime.arrays import Floats, Ints, Lazy
 
 DISCRETE, HARD_BOUNDS = "discrete", "its transform leaves hard bounds"
 MOVABLE = (DISCRETE, HARD_BOUNDS)
-"""The reasons for holding a variable under which the density is right, so that moves test it."""
+"""The reasons for fixing a variable under which the density is right, so that moves test it."""
 
 
 class Unconstrained(NamedTuple):
@@ -36,8 +36,8 @@ class Model(ABC):
     """
 
     variables: tuple[Variable, ...]
-    """All free variables, with those in `held` last."""
-    held: Mapping[str, str]
+    """All free variables, with those in `fixed` last."""
+    fixed: Mapping[str, str]
     """The variables that have no score, and why: one of `MOVABLE`, or a few other words."""
     without_gradient: frozenset[str] = frozenset()
     """Continuous variables whose gradient is not known. `evaluate` gives zeros for them."""
@@ -46,10 +46,14 @@ class Model(ABC):
 
     @abstractmethod
     def evaluate(self, points: Floats) -> Evaluation:
-        """Give the log density, and its gradient for the variables that are not held.
+        """Give the log density, and its gradient for the variables that are not fixed.
 
         A point may be far from any draw. Where the density cannot be computed it counts as zero.
         """
+
+    def evaluate_noting(self, points: Floats, note: Callable[[Exception], None]) -> Evaluation:
+        """Evaluate, and `note` each exception of the user's code, which counts as zero density."""
+        return self.evaluate(points)
 
     @abstractmethod
     def unconstrain(self, arrays: list[Floats]) -> Unconstrained:
@@ -59,7 +63,7 @@ class Model(ABC):
     def constrain(self, points: Floats) -> dict[str, Floats]:
         """Give the free variables and all that is derived from them, each shaped (point, ...)."""
 
-    def require_sound(self, point: Floats) -> None:  # noqa: B027
+    def explain_failure(self, point: Floats) -> None:  # noqa: B027
         """Raise `NKSDError` if faulty code is why a draw's density or gradient is not finite."""
 
     def layout(self, name: str, shape: tuple[int, ...]) -> Layout:
@@ -81,7 +85,7 @@ class Model(ABC):
     def portable(self) -> "Model":
         """Give a model that pickles, and that later changes to this one leave alone.
 
-        Dask workers call only its `unconstrain`, `evaluate` and `require_sound`.
+        Dask workers call only its `unconstrain`, `evaluate` and `explain_failure`.
         """
         return self
 
@@ -100,7 +104,7 @@ class Model(ABC):
     @cached_property
     def dim(self) -> int:
         """Coordinates that have a score."""
-        return sum(v.layout.size for v in self.variables if v.name not in self.held)
+        return sum(v.layout.size for v in self.variables if v.name not in self.fixed)
 
 
 @dataclass(frozen=True)

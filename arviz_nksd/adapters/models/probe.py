@@ -28,7 +28,7 @@ SLOPE_ERROR = 0.25
 step of `SLOPE_STEP` sd. A smaller share, or a longer step, would blame curvature and kinks."""
 
 Density = Callable[[list[int], Floats], Evaluation]
-"""Evaluates rows of positions, each with the held variables as in the numbered draw."""
+"""Evaluates rows of positions, each with the fixed variables as in the numbered draw."""
 
 
 class Point(NamedTuple):

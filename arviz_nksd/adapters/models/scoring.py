@@ -22,7 +22,7 @@ def score(binding: Binding, check_model: bool, progressbar: bool) -> ScoredTrace
     model, trace = binding.model, binding.trace
     inspection = Inspection(model, binding.arrays)
     # A step for discrete variables moves them after the density has been stored.
-    if check_model and DISCRETE not in model.held.values():
+    if check_model and DISCRETE not in model.fixed.values():
         inspection.require_same_density(stored_density(trace))
     defects = inspection.defects()
 
@@ -35,8 +35,8 @@ def score(binding: Binding, check_model: bool, progressbar: bool) -> ScoredTrace
     return ScoredTrace(
         trace=trace,
         whole=Sample(points[:, :, : model.dim], scores, status, progressbar),
-        variables=tuple(v for v in model.variables if v.name not in model.held),
-        left_out=model.held,
+        variables=tuple(v for v in model.variables if v.name not in model.fixed),
+        left_out=model.fixed,
         unused=binding.unused,
         all_defects=defects,
         model=model,
@@ -74,7 +74,7 @@ class _Scorer:
         status[rows[~(found.log_density > -np.inf)]] = Status.OUTSIDE_SUPPORT
         for row in rows[status[rows] != Status.OK]:
             try:
-                self.model.require_sound(points[row])
+                self.model.explain_failure(points[row])
             except NKSDError as error:
                 raise DrawError(str(error), int(row)) from error
         values = np.full((len(points), 1 + self.model.dim), np.nan)

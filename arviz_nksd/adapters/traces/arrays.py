@@ -92,7 +92,7 @@ def from_arrays(
         flat = [array.copy() for array in flat]
     trace = Trace({"posterior": posterior}, "posterior", SAMPLE_DIMS, {})
     sample = Sample(flat[0], flat[1], np.zeros(sizes, dtype=np.int8))
-    stored = write_scores(ScoredTrace(trace, sample, variables), trace)
+    stored = write_scores(ScoredTrace(trace, sample, variables))
     return tree_type().from_dict({"posterior": posterior, **stored})
 
 

@@ -127,7 +127,7 @@ def _groups(group: str, chains: Sequence[Chain], rows: Sequence[slice]) -> dict[
     return {
         group: values,
         STATS_GROUPS[group]: xr.Dataset(stats, coords),
-        **write_scores(scored, trace),
+        **write_scores(scored),
     }
 
 

@@ -13,7 +13,16 @@ from arviz_nksd.adapters.traces.chunks import join, map_draws
 from arviz_nksd.adapters.traces.layout import Layout, Variable
 from arviz_nksd.adapters.traces.trace import Trace
 from arviz_nksd.core.draws.sample import Sample, Status
-from arviz_nksd.core.record import NONE, Interval, LocalMoves, Mode, MoveRecord, Tail
+from arviz_nksd.core.record import (
+    NONE,
+    NOTHING_RAISED,
+    Interval,
+    LocalMoves,
+    Mode,
+    MoveRecord,
+    Raised,
+    Tail,
+)
 from arviz_nksd.runtime.arrays import Floats, Lazy, is_lazy
 from arviz_nksd.runtime.errors import NKSDError
 
@@ -32,9 +41,9 @@ def has_scores(trace: Trace) -> bool:
     return any(name in trace.groups for name in group_names(trace.name))
 
 
-def write_scores(scored: ScoredTrace, original: Trace) -> dict[str, xr.Dataset]:
-    """Build the groups. They may share memory with `scored` and `original`."""
-    trace, sample = scored.trace, scored.whole
+def write_scores(scored: ScoredTrace) -> dict[str, xr.Dataset]:
+    """Build the groups. They may share memory with `scored`."""
+    trace, original, sample = scored.trace, scored.original, scored.whole
     draws, scores, source, direct = {}, {}, {}, []
     for variable in scored.variables:
         name, value_name, _ = variable
@@ -57,11 +66,11 @@ def write_scores(scored: ScoredTrace, original: Trace) -> dict[str, xr.Dataset]:
     }
     version = 1
     if scored.moves is not None:
-        held = scored.all_variables[len(scored.variables) :]
-        draws |= {variable.value_name: scored.part(scored.points, variable) for variable in held}
+        fixed = scored.all_variables[len(scored.variables) :]
+        draws |= {variable.value_name: scored.part(scored.points, variable) for variable in fixed}
         arrays, moves = write_moves(scored.moves, trace)
         scores |= arrays
-        description |= {"held": [[v.name, v.value_name] for v in held], "moves": moves}
+        description |= {"held": [[v.name, v.value_name] for v in fixed], "moves": moves}
         version = FORMAT_VERSION
     attrs = {"format_version": version, "description": json.dumps(description)}
     groups = xr.Dataset(draws), xr.Dataset(scores, attrs=attrs), xr.Dataset(source)
@@ -81,7 +90,7 @@ def read_scores(trace: Trace, progressbar: bool) -> ScoredTrace:
         Variable(name, value_name, Layout.of(draws[value_name], trace.sample_dims))
         for name, value_name in everything
     ]
-    variables, held = tuple(everything[: len(names)]), tuple(everything[len(names) :])
+    variables, fixed = tuple(everything[: len(names)]), tuple(everything[len(names) :])
     copies = {name: draws[name] for name in description["direct"]}
     copies |= {name: source[name] for name in description["source"]}
     pairs = [_pair(trace, name, copy) for name, copy in copies.items()]
@@ -101,7 +110,7 @@ def read_scores(trace: Trace, progressbar: bool) -> ScoredTrace:
         left_out=description["left_out"],
         all_defects=description["defects"],
         points=points if moves else None,
-        stored_held=held,
+        stored_fixed=fixed,
         unused=tuple(description["unused"]),
         moves=read_moves(moves, scores, trace) if moves else None,
     )
@@ -166,13 +175,15 @@ class _Verify:
         return np.nan_to_num(arrays[0], nan=Status.OK)  # Padding a trace pads the status with NaN.
 
 
-LABELS = "nksd_mode"
+LABELS, LEFT_OUT = "nksd_mode", "nksd_left_out"
 LOCAL = ("nksd_site", "nksd_start", "nksd_step", "nksd_log_ratio_up", "nksd_log_ratio_down")
 
 
 def write_moves(record: MoveRecord, trace: Trace) -> tuple[dict[str, xr.DataArray], dict[str, Any]]:
     """Give the arrays that have a value for each draw, and a description of the rest for JSON."""
     arrays: dict[str, Any] = {} if record.labels is None else {LABELS: record.labels}
+    if record.left_out is not None:
+        arrays[LEFT_OUT] = record.left_out.astype(np.int8)
     if record.local is not None:
         *others, log_ratios = record.local
         arrays |= dict(zip(LOCAL, [*others, log_ratios[..., 0], log_ratios[..., 1]], strict=True))
@@ -184,6 +195,8 @@ def write_moves(record: MoveRecord, trace: Trace) -> tuple[dict[str, xr.DataArra
         ],
         "local": record.local is not None,
         "searched": record.searched,
+        "skipped": dict(record.skipped),
+        "raised": record.raised._asdict(),
     }
     return {name: trace.labelled(x, Layout((), ())) for name, x in arrays.items()}, description
 
@@ -214,6 +227,9 @@ def read_moves(description: dict[str, Any], group: xr.Dataset, trace: Trace) -> 
         ),
         local=local,
         searched=description["searched"],
+        left_out=load(LEFT_OUT) > 0 if LEFT_OUT in group else None,
+        skipped=description.get("skipped", {}),
+        raised=Raised(**description.get("raised", NOTHING_RAISED._asdict())),
     )
 
 

@@ -84,6 +84,22 @@ class Trace:
         return xr.Dataset() if stats is None else standard_stats(stats)
 
     @property
+    def numeric_names(self) -> list[str]:
+        """The variables that hold draws of real numbers."""
+        return [
+            str(name)
+            for name, array in self.data.data_vars.items()
+            if array.dtype.kind in "fiub" and set(self.sample_dims) <= set(array.dims)
+        ]
+
+    @cached_property
+    def divergent(self) -> Lazy | None:
+        """(chain, draw): whether the transition diverged; None if that was not recorded."""
+        if "diverging" not in self.stats:
+            return None
+        return (self.values(self.stats["diverging"]) > 0).any(axis=2)
+
+    @property
     def from_bambi(self) -> bool:
         """Whether Bambi has processed the draws."""
         return self.data.attrs.get("modeling_interface") == "bambi"
@@ -96,6 +112,12 @@ class Trace:
         dim = self.sample_dims[0]
         labels = self.groups[self.name].get_index(dim)
         return self._kept(labels if labels.is_unique else pd.RangeIndex(len(labels)), dim)
+
+    @cached_property
+    def chain_names(self) -> list[str]:
+        """A label for each chain's row. Chains that share a label are numbered instead."""
+        chains = self.chains
+        return [f"chain[{label}]" for label in (chains if chains.is_unique else range(len(chains)))]
 
     def _kept(self, index: pd.Index, dim: str) -> pd.Index:
         return index[self.kept[dim]] if dim in self.kept else index

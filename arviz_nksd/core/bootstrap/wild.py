@@ -3,7 +3,7 @@
 One sign for each block is the blockwise wild bootstrap of Shao (2011), "A bootstrap-assisted
 spectral test of white noise under unknown dependence".
 
-Every array holds the observed value first and its replicates after it, along the last axis.
+The first pattern of signs is all plus, so every array of replicates starts with the observed value.
 """
 
 import math
@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from arviz_nksd.core.bootstrap.blocks import Blocks, blocks_needed, cut_chains
-from arviz_nksd.runtime.arrays import Bools, Floats, Seed
-from arviz_nksd.runtime.errors import NKSDError, require_memory
+from arviz_nksd.runtime.arrays import Bools, Floats
+from arviz_nksd.runtime.errors import require_memory
 
 LEAST_REPLICATES = 1999
 REPLICATES_BEYOND_CRITICAL = 20
@@ -49,16 +49,6 @@ def plan_test(
     needed = blocks_needed(alpha, rows=chains + 1 if chains > 1 else 1)
     blocks = cut_chains(length, times, needed)
     return Plan(blocks, needed, block_signs(replicates, len(blocks.sizes), rng))
-
-
-def make_rng(random_seed: Seed) -> np.random.Generator:
-    """Turn a ``random_seed`` option into a generator."""
-    try:
-        return np.random.default_rng(random_seed)
-    except (TypeError, ValueError) as error:
-        raise NKSDError(
-            f"random_seed must be a non-negative integer, a Generator or None; got {random_seed!r}."
-        ) from error
 
 
 def block_signs(replicates: int, blocks: int, rng: np.random.Generator) -> Floats:

@@ -14,12 +14,12 @@ STALL_DRAWS, STALL_SHARE, SHORTEST_STALL = 50, 0.1, 20
 would find shorter stalls, and blame NUTS for a brief visit to a tight corner."""
 LEAST_EXCESS = 5
 """A stall is this many times the longest run that the chain's rate of rejection predicts. Less
-would find stalls in slow Metropolis chains sooner, and blame more of those that are sound."""
+would find stalls in slow Metropolis chains sooner, and blame more of those that are correct."""
 STILL = 1e-5
 """A step this small, in posterior sd, is no move. More would take a slow drift for a stall."""
 
 
-class Stall(NamedTuple):
+class StillRun(NamedTuple):
     """A chain's longest stretch without a move."""
 
     start: int
@@ -32,7 +32,7 @@ class Stall(NamedTuple):
     """Where they stood."""
 
 
-def find_stalls(sample: Sample, moments: Moments) -> dict[int, Stall]:
+def find_stalls(sample: Sample, moments: Moments) -> dict[int, StillRun]:
     """Find the chains that stall, as a whole or in some coordinates."""
     if moments.length <= SHORTEST_STALL:
         return {}
@@ -53,7 +53,7 @@ def find_stalls(sample: Sample, moments: Moments) -> dict[int, Stall]:
             ends = as_floats(sample.draws[chain][[start, (start + stop) // 2, stop - 1]])
             still = np.flatnonzero(np.ptp(ends, axis=0) <= (stop - start) * reach)
             still = still[np.argsort(-(abs(ends[0] - moments.mean) / moments.scale)[still])]
-            stalls[chain] = Stall(start, stop, excess, still, ends[0, still])
+            stalls[chain] = StillRun(start, stop, excess, still, ends[0, still])
     return stalls
 
 

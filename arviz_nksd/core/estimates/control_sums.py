@@ -1,6 +1,7 @@
 """The features that serve as control variates, and the two sweeps that sum them.
 
-For a vector field v, that of v . score + div v is zero. The fields here are constant or linear.
+For a vector field v, the mean of v . score + div v is zero. The fields here are constant or linear.
+What the sweeps keep does not grow with the draws.
 
 The draws of the sample have more columns than its scores: first the coordinates, each with its
 score, and then the quantities to be estimated. A response is a centred quantity, or its square.

@@ -1,6 +1,7 @@
 """The errors of the draws: of means and sds against exact chains, of correlations, and of shapes.
 
-These name what a test has already rejected, so their levels only weigh a wrong name against none.
+The last two name what a test has already rejected, so their levels only weigh a wrong name against
+none.
 """
 
 from typing import NamedTuple

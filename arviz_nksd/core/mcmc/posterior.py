@@ -6,12 +6,25 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from arviz_nksd.core.draws.sample import Draws, Evaluation, Target, log_densities
-from arviz_nksd.core.mcmc.normal import normal_scores
-from arviz_nksd.core.mcmc.steps import Sites
+from arviz_nksd.core.mcmc.normal import fit_normal
+from arviz_nksd.core.mcmc.steps import Stepped
 from arviz_nksd.runtime.arrays import Floats, Ints
 
 MOST_DIFFERENCED = 20
 """Coordinates whose gradient is taken by differences, at two evaluations each."""
+
+
+@dataclass
+class Counted:
+    """A target that counts its evaluations."""
+
+    target: Target
+    evaluations: int = 0
+
+    def __call__(self, points: Floats) -> Evaluation:
+        """Evaluate the points."""
+        self.evaluations += len(points)
+        return self.target(points)
 
 
 @dataclass(frozen=True)
@@ -19,8 +32,8 @@ class Posterior:
     """A density, and what is known of its coordinates."""
 
     target: Target
-    sites: Sites
-    """The coordinates at which Stein's identity does not hold, or that are held."""
+    stepped: Stepped
+    """The coordinates at which Stein's identity does not hold, or that are fixed."""
     scoreless: Ints
     """The continuous coordinates whose gradient is missing or wrong."""
     natural: Callable[[Floats], Floats]
@@ -32,15 +45,36 @@ class Posterior:
         """Whether `with_true_gradient` is affordable."""
         return len(self.scoreless) <= MOST_DIFFERENCED
 
+    def reordered(self, order: Ints, dim: int) -> "Posterior":
+        """Put the coordinates in another `order`, in which only the first `dim` have a score."""
+        back = np.argsort(order)
+
+        def target(points: Floats) -> Evaluation:
+            log_density, gradient = self.target(points[:, back])
+            return Evaluation(log_density, gradient[:, order[:dim]])
+
+        def prior(count: int, rng: np.random.Generator) -> Floats | None:
+            points = self.prior(count, rng)
+            return None if points is None else points[:, order]
+
+        return Posterior(
+            target=target,
+            stepped=self.stepped._replace(columns=back[self.stepped.columns]),
+            scoreless=back[self.scoreless][back[self.scoreless] < dim],
+            natural=lambda points: self.natural(points[:, back]),
+            prior=prior,
+        )
+
     def with_stand_in_scores(self, draws: Draws) -> tuple[Target, Draws]:
         """Put a normal's gradient where the model has none. It can guide a corrected move."""
         if not len(self.scoreless):
             return self.target, draws
-        scores_at, columns, dim = normal_scores(draws.x), self.scoreless, draws.dim
+        normal = fit_normal(draws.x, np.zeros_like(draws.x))
+        columns, dim = self.scoreless, draws.dim
 
         def mended(points: Floats, gradient: Floats) -> Floats:
             gradient = gradient.copy()
-            gradient[:, columns] = scores_at(points[:, :dim])[:, columns]
+            gradient[:, columns] = normal.scores(points[:, :dim])[:, columns]
             return gradient
 
         def target(points: Floats) -> Evaluation:

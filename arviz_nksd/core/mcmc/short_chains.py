@@ -12,8 +12,8 @@ import numpy as np
 from arviz_nksd.core.draws.sample import Draws
 from arviz_nksd.core.funnels.necks import MOST_NECKS, find_necks, fit_straightening
 from arviz_nksd.core.funnels.straightening import Straightening
-from arviz_nksd.core.mcmc.metropolis import HamiltonianChains, along_neck, at_a_site
-from arviz_nksd.core.mcmc.posterior import Posterior
+from arviz_nksd.core.mcmc.metropolis import Hamiltonian, along_coordinate, along_neck, metropolis
+from arviz_nksd.core.mcmc.posterior import Counted, Posterior
 from arviz_nksd.runtime.arrays import Floats
 from arviz_nksd.runtime.progress import progress
 
@@ -36,8 +36,10 @@ FIRST_ROUND, LEAST_MOVES, GROWTH = 4, 24, 0.25
 """The chains are retuned and judged after each round, which adds this share to their moves."""
 MOST_STORED = 2**24
 """Numbers in the stored states. Beyond it they are thinned, which costs some precision."""
-MOST_HELD_STEPS = 32
+MOST_FIXED_STEPS = 32
 """After each move. More would mix many discrete values sooner, and leave fewer moves."""
+DISCRETE_MOVES = 800
+"""For a model with no continuous variable. More would let a larger one settle."""
 GUIDE_DRAWS = 1024
 """To which the metric is fitted. More would improve it a little, and take longer."""
 
@@ -90,13 +92,14 @@ class ShortChains:
     def __init__(
         self, posterior: Posterior, draws: Draws, rng: np.random.Generator, progressbar: bool
     ) -> None:
-        self._target, draws = posterior.with_stand_in_scores(draws)
+        target, draws = posterior.with_stand_in_scores(draws)
+        self._target = Counted(target)
         self._rng, self._progressbar, order = rng, progressbar, rng.permutation(len(draws))
-        start, guide = draws[np.resize(order, CHAINS)], draws[order[:GUIDE_DRAWS]]
-        smooth = not (posterior.sites.columns < draws.dim).any()
-        self._chains = HamiltonianChains(self._target, start, guide, smooth, rng)
-        self._held = posterior.sites.take(posterior.sites.columns >= draws.dim)
-        self._held_sd = guide.points[:, self._held.columns].std(axis=0)
+        self._now, guide = draws[np.resize(order, CHAINS)], draws[order[:GUIDE_DRAWS]]
+        continuous = posterior.stepped.columns < draws.dim
+        self._hamiltonian = Hamiltonian(self._target, guide, smooth=not continuous.any())
+        self._fixed = posterior.stepped.take(~continuous)
+        self._fixed_sd = guide.points[:, self._fixed.columns].std(axis=0)
         self._necks: list[Straightening] = []
         self._budget = min(BUDGET, BUDGET_ELEMENTS // draws.points.shape[1])
         self._moves, self._stride, self._states = 0, 1, dict[int, Draws]()
@@ -104,7 +107,12 @@ class ShortChains:
     @property
     def evaluations(self) -> int:
         """Of the density, so far."""
-        return self._chains.evaluations
+        return self._target.evaluations
+
+    @property
+    def spent(self) -> bool:
+        """Whether the budget is at its end."""
+        return self.evaluations >= self._budget
 
     @property
     def points(self) -> Floats:
@@ -117,10 +125,10 @@ class ShortChains:
         with progress("Exact chains", 100, self._progressbar) as advance:
             while True:
                 if self._moves >= LEAST_MOVES:
-                    found = Reference(self.points[:, :, : self._chains.state.dim])
+                    found = Reference(self.points[:, :, : self._now.dim])
                     precise = found.errors.max() <= (precision or PRECISION)
                     tired = precision is None and self.evaluations >= PATIENCE
-                    if (found.settled and (precise or tired)) or self.evaluations >= self._budget:
+                    if (found.settled and (precise or tired)) or self.spent:
                         return found
                 self._round()
                 while shown < min(100 * self.evaluations // self._budget, 99):
@@ -130,19 +138,19 @@ class ShortChains:
     def _round(self) -> None:
         if self._moves:
             recent = self._recent()
-            self._chains.retune(recent)
+            self._hamiltonian.retune(recent)
             x, scores = recent.flat().x, recent.flat().scores
             fits = (
                 fit_straightening(x, scores, neck) for neck in find_necks(x, scores, MOST_NECKS)
             )
             self._necks = list(filter(None, fits))
         for _ in range(max(FIRST_ROUND, int(GROWTH * self._moves))):
-            if self._moves >= LEAST_MOVES and self.evaluations >= self._budget:
+            if self._moves >= LEAST_MOVES and self.spent:
                 break
             self._move()
             self._moves += 1
-            self._states[self._moves] = self._chains.state
-        if self._moves // 2 * self._chains.state.points.size > MOST_STORED * self._stride:
+            self._states[self._moves] = self._now
+        if self._moves // 2 * self._now.points.size > MOST_STORED * self._stride:
             self._stride *= 2
         self._states = {
             move: state
@@ -151,15 +159,15 @@ class ShortChains:
         }
 
     def _move(self) -> None:
-        """Make a Hamiltonian move, and the steps that it cannot: down necks, and of held values."""
-        chains, target, rng = self._chains, self._target, self._rng
-        chains.move()
+        """Make a Hamiltonian move, and the steps that it cannot: down necks, and discrete ones."""
+        target, rng = self._target, self._rng
+        now = self._hamiltonian.move(self._now, rng)
         for neck in self._necks:
-            chains.accept(*along_neck(target, chains.state, neck, rng))
-        held_steps = min(2 * len(self._held.columns), MOST_HELD_STEPS)
-        for _ in range(held_steps):
-            chains.accept(*at_a_site(target, chains.state, self._held, self._held_sd, rng))
-        chains.evaluations += CHAINS * (len(self._necks) + held_steps)
+            now, _ = metropolis(now, along_neck(target, now, neck, rng), rng)
+        for _ in range(min(2 * len(self._fixed.columns), MOST_FIXED_STEPS)):
+            proposal = along_coordinate(target, now, self._fixed, self._fixed_sd, rng)
+            now, _ = metropolis(now, proposal, rng)
+        self._now = now
 
     def _recent(self) -> Draws:
         states = list(self._states.values())
@@ -169,3 +177,13 @@ class ShortChains:
             log_density=np.array([state.log_density for state in states]),
             scores=np.array([state.scores for state in states]),
         )
+
+
+def discrete_chains(posterior: Posterior, draws: Draws, rng: np.random.Generator) -> Floats:
+    """Run exact chains for a model with no continuous variable: (move, chain, coordinate)."""
+    now, stepped, states = draws[rng.integers(len(draws), size=CHAINS)], posterior.stepped, []
+    sd = draws.points[:, stepped.columns].std(axis=0)
+    for _ in range(DISCRETE_MOVES):
+        now, _ = metropolis(now, along_coordinate(posterior.target, now, stepped, sd, rng), rng)
+        states.append(now.points)
+    return np.array(states[DISCRETE_MOVES // 2 :])

@@ -24,8 +24,8 @@ DRAWS_PER_FOLLOWER = 20
 """With fewer, the regression's noise costs more acceptance than it gains."""
 
 
-class Sites(NamedTuple):
-    """The coordinates to move, with an entry for each."""
+class Stepped(NamedTuple):
+    """The coordinates that steps move, with an entry for each."""
 
     columns: Ints
     variables: Ints
@@ -35,23 +35,27 @@ class Sites(NamedTuple):
     highs: Floats
     """Limits outside which the density is known to be zero."""
 
-    def take(self, kept: Bools) -> "Sites":
-        """Keep some sites."""
-        return Sites._make(values[kept] for values in self)
+    def take(self, kept: Bools) -> "Stepped":
+        """Keep some coordinates."""
+        return Stepped._make(values[kept] for values in self)
+
+    def allows(self, chosen: Ints, values: Floats) -> Bools:
+        """Tell whether `values` of the `chosen` coordinates are within their limits."""
+        return (values >= self.lows[chosen]) & (values <= self.highs[chosen])
 
 
-def random_steps(sites: Sites, chosen: Ints, sd: Floats, rng: np.random.Generator) -> Floats:
-    """Draw a positive step for each of the `chosen` sites, whose values have this `sd`."""
+def random_steps(stepped: Stepped, chosen: Ints, sd: Floats, rng: np.random.Generator) -> Floats:
+    """Draw a positive step for each of the `chosen` coordinates, whose values have this `sd`."""
     steps = sd * np.exp(rng.uniform(np.log(SHORTEST_STEP), np.log(LONGEST_STEP), len(chosen)))
-    width = (sites.highs - sites.lows)[chosen]
+    width = (stepped.highs - stepped.lows)[chosen]
     reach = np.where(np.isfinite(width), width, 4 * sd + 1)
     jumps = rng.random(len(chosen)) < JUMP_SHARE
     whole = np.where(jumps, np.ceil(rng.random(len(chosen)) * reach), np.round(steps))
-    return np.where(sites.discrete[chosen], np.clip(whole, 1, np.maximum(width, 1)), steps)
+    return np.where(stepped.discrete[chosen], np.clip(whole, 1, np.maximum(width, 1)), steps)
 
 
 def local_moves(
-    target: Target, draws: Draws, sites: Sites, budget: int, rng: np.random.Generator
+    target: Target, draws: Draws, stepped: Stepped, budget: int, rng: np.random.Generator
 ) -> LocalMoves:
     """Step each way from as many draws, shaped (chain, draw, ...), as `budget` allows.
 
@@ -63,7 +67,7 @@ def local_moves(
         np.full(shape, NONE), np.zeros(shape), np.zeros(shape), np.zeros((*shape, 2))
     )
     late = np.broadcast_to(np.arange(shape[1]) >= shape[1] // 2, shape)
-    chance = np.bincount(sites.variables)[sites.variables] ** -0.5
+    chance = np.bincount(stepped.variables)[stepped.variables] ** -0.5
     moved = np.zeros(late.size, dtype=bool)
     moved[np.linspace(0, late.size - 1, min(budget // 2, late.size)).astype(int)] = True
     for half in (late, ~late):
@@ -72,15 +76,15 @@ def local_moves(
             continue
         used, other = draws[rows], draws.points[~half]
         chosen = rng.choice(len(chance), len(used), p=chance / chance.sum())
-        columns = sites.columns[chosen]
-        steps = random_steps(sites, chosen, other.std(axis=0)[columns], rng)
-        shifts = _shifts(other, sites, draws.dim, chosen, steps, rng)
+        columns = stepped.columns[chosen]
+        steps = random_steps(stepped, chosen, other.std(axis=0)[columns], rng)
+        shifts = _shifts(other, stepped, draws.dim, chosen, steps, rng)
         starts = used.points[np.arange(len(used)), columns]
-        record.sites[rows], record.starts[rows] = columns, starts
+        record.columns[rows], record.starts[rows] = columns, starts
         record.steps[rows] = shifts[np.arange(len(used)), columns]
         for way, sign in enumerate((1, -1)):
             ends, ratios = starts + sign * record.steps[rows], np.full(len(used), -np.inf)
-            possible = (ends >= sites.lows[chosen]) & (ends <= sites.highs[chosen])
+            possible = stepped.allows(chosen, ends)
             points = used.points[possible] + sign * shifts[possible]
             ratios[possible] = log_densities(target, points) - used.log_density[possible]
             record.log_ratios[rows, way] = ratios
@@ -88,14 +92,14 @@ def local_moves(
 
 
 def _shifts(
-    other: Floats, sites: Sites, dim: int, chosen: Ints, steps: Floats, rng: np.random.Generator
+    other: Floats, stepped: Stepped, dim: int, chosen: Ints, steps: Floats, rng: np.random.Generator
 ) -> Floats:
     """Give each move's shift of all coordinates.
 
     Where the draws are correlated, half of the continuous moves take the other coordinates along,
-    which tests the site's own distribution. The rest are shortened to test it given the others.
+    which tests that one's own distribution. The rest are shortened to test it given the others.
     """
-    columns, rows = sites.columns[chosen], np.arange(len(chosen))
+    columns, rows = stepped.columns[chosen], np.arange(len(chosen))
     shifts = np.zeros((len(chosen), other.shape[1]))
     shifts[rows, columns] = steps
     if not 1 < dim <= min(MOST_FOLLOWERS, len(other) // DRAWS_PER_FOLLOWER):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from arviz_nksd.core.draws.sample import Target
-from arviz_nksd.core.mcmc.normal import Metric
+from arviz_nksd.core.mcmc.normal import Normal
 from arviz_nksd.runtime.arrays import Bools, Floats
 
 MOST_STEPS = 200
@@ -17,10 +17,10 @@ MOST_STEPS = 200
 MEMORY = 8
 """Steps from which the curvature is learnt. More helps little."""
 FLAT = 1e-4
-"""The slope at a top, in units of the metric. Smaller would not be reached in single precision."""
+"""The whitened slope at an optimum. Smaller would not be reached in single precision."""
 
 
-class Tops(NamedTuple):
+class Optima(NamedTuple):
     """Where climbs ended."""
 
     points: Floats
@@ -28,7 +28,7 @@ class Tops(NamedTuple):
     converged: Bools
 
 
-def climb(target: Target, starts: Floats, metric: Metric) -> Tops:
+def climb(target: Target, starts: Floats, metric: Normal) -> Optima:
     """Climb from each row of `starts`, in the coordinates that `metric` whitens."""
     with np.errstate(all="ignore"):
         points = starts.copy()
@@ -44,7 +44,7 @@ def climb(target: Target, starts: Floats, metric: Metric) -> Tops:
                 break
             recent = [(step[rows], bend[rows]) for step, bend in history]
             step = length[rows, None] * _direction(slopes[rows], recent, gamma[rows])
-            trial = points[rows] + metric.colour(step)
+            trial = points[rows] + metric.colour_steps(step)
             finite = np.isfinite(trial).all(axis=1)
             found = target(np.where(finite[:, None], trial, points[rows]))
             new_slopes = metric.whiten_scores(found.gradient)
@@ -64,9 +64,9 @@ def climb(target: Target, starts: Floats, metric: Metric) -> Tops:
                 found.log_density[rose],
                 new_slopes[rose],
             )
-        # A climb that can rise no more is at a top too: at a kink or a bound, or within rounding.
+        # A climb that can rise no more is at an optimum too: at a kink, a bound or rounding.
         stalled = (length <= 1e-8) | (np.linalg.norm(slopes, axis=1) <= 100 * FLAT)
-    return Tops(points, heights, stalled & np.isfinite(heights))
+    return Optima(points, heights, stalled & np.isfinite(heights))
 
 
 def _dot(a: Floats, b: Floats) -> Floats:

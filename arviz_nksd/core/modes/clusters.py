@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from arviz_nksd.core.mcmc.normal import widest_directions
 from arviz_nksd.runtime.arrays import Floats, Ints
 
 MOST_CLUSTERS = 8
@@ -96,11 +97,7 @@ def _directions(z: Floats, s: Floats, chains: Ints) -> list[Floats]:
         values, vectors = linalg.eigh(root.T @ (z.T @ z / count) @ root)
         found += list((root @ vectors[:, values > LEAST_EIGENVALUE]).T[-DIRECTIONS:])
     else:
-        widest = z[0]
-        for _ in range(6):
-            widest = z.T @ (z @ widest)
-            widest /= np.linalg.norm(widest) or 1.0
-        found.append(widest)
+        found += list(widest_directions(z, count=1, rounds=6).T)
     starts = np.flatnonzero(np.diff(chains, prepend=-1))
     means = np.add.reduceat(z, starts) / np.diff(starts, append=count)[:, None]
     if abs(means).max() > 0.5:

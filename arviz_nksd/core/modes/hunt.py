@@ -1,16 +1,17 @@
-"""The hunt for modes that have no draws: climb from far and wide, and weigh each new top.
+"""The hunt for modes that have no draws: climb from far and wide, and weigh each new optimum.
 
-A top is judged by its mass and never by its height, since a funnel has any height and no mass.
+An optimum is judged by its mass and never by its height, since a funnel has any height and no mass.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
 
 from arviz_nksd.core.draws.sample import Draws, Target, log_densities
-from arviz_nksd.core.mcmc.normal import MOST_DIRECTIONS, Normal, fit_metric, fit_normal
+from arviz_nksd.core.mcmc.normal import MOST_DIRECTIONS, Normal, best_normal, fit_normal
 from arviz_nksd.core.modes.visited import FAR, log_mass_ratio
 from arviz_nksd.core.record import Interval
 from arviz_nksd.runtime.arrays import Bools, Floats
@@ -18,7 +19,7 @@ from arviz_nksd.runtime.arrays import Bools, Floats
 CANDIDATES = 24
 """For each start. More would hit a narrower basin, at one evaluation each."""
 WEIGHED_POINTS = 400
-"""For each top. More would sharpen its mass, which seldom decides a verdict."""
+"""For each optimum. More would sharpen its mass, which seldom decides a verdict."""
 NUDGES, NUDGE, LARGEST_ROUNDING = 12, 1e-7, 0.1
 """Relative steps this small change a density only by its rounding error. A longer one would take a
 very narrow mode for an error."""
@@ -56,21 +57,21 @@ def dispersed_starts(
     return candidates[np.append(at_random, rest[np.argsort(-heights[rest])[: count // 2]])]
 
 
-class Fence(NamedTuple):
-    """A hyperplane that has all of one mode's draws behind it."""
+class HalfSpace(NamedTuple):
+    """The side of a hyperplane on which one mode has no draws."""
 
     normal: Normal
     direction: Floats
     position: float
 
     @classmethod
-    def facing(cls, point: Floats, draws: Draws, normal: Normal) -> "Fence":
-        """Put the fence at the last of the `draws` on the way to `point`."""
+    def facing(cls, point: Floats, draws: Draws, normal: Normal) -> "HalfSpace":
+        """Put the hyperplane at the last of the `draws` on the way to `point`."""
         direction = normal.whiten(point)
         return cls(normal, direction, float((normal.whiten(draws.x) @ direction).max()))
 
-    def beyond(self, x: Floats) -> Bools:
-        """Tell which rows are where that mode has no draws."""
+    def contains(self, x: Floats) -> Bools:
+        """Tell which rows are on that side."""
         return self.normal.whiten(x) @ self.direction > self.position
 
 
@@ -78,7 +79,7 @@ def log_normaliser(
     target: Target, draws: Draws, inside: Callable[[Floats], Bools], rng: np.random.Generator
 ) -> Interval:
     """Estimate the log mass `inside` a mode from its draws, in units of `Normal.log_density`."""
-    normal, used = fit_normal(draws[: len(draws) // 2]), draws[len(draws) // 2 :]
+    normal, used = best_normal(draws[: len(draws) // 2]), draws[len(draws) // 2 :]
     points = normal.colour(rng.standard_normal((WEIGHED_POINTS, draws.dim)))
     offset = float(np.median(used.log_density - normal.log_density(used.x)))
     forward = log_densities(target, points) - normal.log_density(points) - offset
@@ -87,34 +88,36 @@ def log_normaliser(
     return Interval(*(value + offset for value in found))
 
 
-def is_computable(target: Target, top: Floats, sd: Floats, rng: np.random.Generator) -> bool:
-    """Tell a top from a spike of rounding error, as where huge log-gamma terms cancel."""
-    steps = NUDGE * np.maximum(sd, abs(top)) * rng.standard_normal((NUDGES, len(top)))
-    heights = log_densities(target, np.vstack([top, top + steps]))
+def is_computable(target: Target, optimum: Floats, sd: Floats, rng: np.random.Generator) -> bool:
+    """Tell an optimum from a spike of rounding error, as where huge log-gamma terms cancel."""
+    steps = NUDGE * np.maximum(sd, abs(optimum)) * rng.standard_normal((NUDGES, len(optimum)))
+    heights = log_densities(target, np.vstack([optimum, optimum + steps]))
     changes = abs(heights[1:] - heights[0])[np.isfinite(heights[1:])]
     return bool(len(changes)) and changes.max() < LARGEST_ROUNDING
 
 
-def fit_top(target: Target, top: Floats, guide: Normal, rng: np.random.Generator) -> Normal:
-    """Fit a normal at a top, from gradients close by and then at its own width."""
-    normal, count = guide, 3 * min(len(top), MOST_DIRECTIONS) + 30
+def laplace_normal(
+    target: Target, optimum: Floats, guide: Normal, rng: np.random.Generator
+) -> Normal:
+    """Fit a normal at an optimum, from gradients close by and then at its own width."""
+    normal, count = guide, 3 * min(len(optimum), MOST_DIRECTIONS) + 30
     for spread in (0.01, 0.7):
-        points = top + spread * normal.metric.colour(rng.standard_normal((count, len(top))))
+        points = optimum + spread * normal.colour_steps(rng.standard_normal((count, len(optimum))))
         found = target(points)
         usable = np.isfinite(found.log_density) & np.isfinite(found.gradient).all(axis=1)
         if usable.sum() > count // 4 and abs(found.gradient[usable]).max() < 1e60:
-            normal = Normal(top, fit_metric(points[usable], found.gradient[usable]), 0 * top)
-    return Normal(top, normal.metric, 0 * top)
+            normal = fit_normal(points[usable], found.gradient[usable])
+    return replace(normal, mean=optimum)
 
 
 def log_mass_beyond(
     target: Target,
     normal: Normal,
-    fences: list[Fence],
+    sides: list[HalfSpace],
     rivals: list[Normal],
     rng: np.random.Generator,
 ) -> Interval:
-    """Weigh what lies around `normal`, beyond every fence and nearer to it than to its `rivals`.
+    """Weigh what lies around `normal`, on all the `sides` and nearer to it than to its `rivals`.
 
     This is importance sampling. The lower limit leaves out the largest weights, so that it does
     not rest on a few lucky points.
@@ -128,10 +131,10 @@ def log_mass_beyond(
         np.log1p(-WIDE_SHARE) - squares / 2,
         np.log(WIDE_SHARE) - squares / (2 * wide**2) - dim * np.log(wide),
     )
-    own = np.all([fence.beyond(points) for fence in fences], axis=0)
+    own = np.all([side.contains(points) for side in sides], axis=0)
     for rival in rivals:
         own &= (rival.whiten(points) ** 2).sum(axis=1) > squares
-    logs = log_densities(target, points) - proposal + normal.metric.log_determinant
+    logs = log_densities(target, points) - proposal + normal.log_determinant
     logs = np.sort(np.where(own, logs, -np.inf))
     if not np.isfinite(logs[-4]):
         return Interval(-np.inf, -np.inf, -np.inf)

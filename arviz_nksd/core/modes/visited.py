@@ -1,7 +1,7 @@
 """The modes that the draws are in, and their masses.
 
-Bennett (1976), "Efficient estimation of free energy differences from Monte Carlo data". The ratio
-is the one at which the flows that Barker's rule accepts are equal in both directions.
+The ratio of two masses is the one at which the flows that Barker's rule accepts are equal in both
+directions: Bennett (1976), "Efficient estimation of free energy differences from Monte Carlo data".
 """
 
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from scipy.special import expit, log_expit
 
 from arviz_nksd.core.draws.sample import Draws, Target, log_densities
 from arviz_nksd.core.draws.sweep import even_edges
-from arviz_nksd.core.mcmc.normal import Normal, fit_normal
+from arviz_nksd.core.mcmc.normal import Normal, best_normal
 from arviz_nksd.core.modes.clusters import Partition, find_clusters
 from arviz_nksd.core.record import Interval
 from arviz_nksd.runtime.arrays import Floats, Ints
@@ -23,6 +23,8 @@ PATH_POINTS = 13
 LEAST_DIP = 0.5
 """In log density. Two equal normals have this valley at about 3.2 sd apart; nearer ones are left
 to the scores."""
+CLEAR_SKEW = 1.5
+"""In standard errors. A sign that is only noise would mirror a coordinate for nothing."""
 
 
 @dataclass(frozen=True)
@@ -45,24 +47,28 @@ def visited_modes(target: Target, draws: Draws, chains: Ints) -> Visited:
     if len(partition) == 1:
         return Visited(partition, np.zeros(1, dtype=int), [draws])
     cells = partition(draws.x)
-    hills: list[list[int]] = []
+    joined: list[list[int]] = []
     for cell in np.argsort(-np.bincount(cells), kind="stable").tolist():
         own = draws[cells == cell]
-        same = (hill for hill in hills if not _apart(target, draws[cells == hill[0]], own))
-        if hill := next(same, None):
-            hill.append(cell)
+        same = (
+            cells_of_mode
+            for cells_of_mode in joined
+            if not _apart(target, draws[cells == cells_of_mode[0]], own)
+        )
+        if cells_of_mode := next(same, None):
+            cells_of_mode.append(cell)
         else:
-            hills.append([cell])
+            joined.append([cell])
     mode_of_cell = np.zeros(len(partition), dtype=int)
-    for mode, hill in enumerate(hills):
-        mode_of_cell[hill] = mode
+    for mode, cells_of_mode in enumerate(joined):
+        mode_of_cell[cells_of_mode] = mode
     labels = mode_of_cell[cells]
-    return Visited(partition, mode_of_cell, [draws[labels == mode] for mode in range(len(hills))])
+    return Visited(partition, mode_of_cell, [draws[labels == mode] for mode in range(len(joined))])
 
 
 def _apart(target: Target, first: Draws, second: Draws) -> bool:
     """Tell whether there is a valley between the means of two clusters."""
-    if first.points.shape[1] > first.dim:  # The held variables cannot follow a path.
+    if first.points.shape[1] > first.dim:  # The fixed variables cannot follow a path.
         return True
     return has_valley(target, first.x.mean(axis=0), second.x.mean(axis=0))
 
@@ -75,10 +81,24 @@ def has_valley(target: Target, start: Floats, end: Floats) -> bool:
 
 
 class _Half(NamedTuple):
-    """Half of a mode's draws, and the normal that was fitted to the other half."""
+    """Half of a mode's draws, and what was fitted to the other half."""
 
     draws: Draws
     normal: Normal
+    skew_signs: Floats
+    """The side to which each whitened coordinate is skewed; zero if that is not clear."""
+
+
+def _half(used: Draws, fitted: Draws) -> _Half:
+    normal = best_normal(fitted)
+    z, s = (
+        rows - rows.mean(axis=0)
+        for rows in (normal.whiten(fitted.x), normal.whiten_scores(fitted.scores))
+    )
+    # A skew bends the score into a parabola, which shows in far fewer draws than a third moment.
+    bend = (s + z) * (z**2 - 1) if s.any() else z**3
+    clear = abs(bend.mean(axis=0)) > CLEAR_SKEW * bend.std(axis=0) / len(z) ** 0.5
+    return _Half(used, normal, np.sign(bend.mean(axis=0)) * clear)
 
 
 def log_masses(target: Target, visited: Visited, budget: int) -> list[Interval]:
@@ -90,25 +110,25 @@ def log_masses(target: Target, visited: Visited, budget: int) -> list[Interval]:
     for draws in visited.draws:
         parts = draws[: len(draws) // 2], draws[len(draws) // 2 :]
         used = [part[:: -(-len(part) // each)] for part in parts]
-        halves.append([_Half(used[0], fit_normal(parts[1])), _Half(used[1], fit_normal(parts[0]))])
+        halves.append([_half(used[0], fitted=parts[1]), _half(used[1], fitted=parts[0])])
 
     def ratios(source: int, destination: int) -> Floats:
         pairs = zip(halves[source], halves[destination], strict=True)
-        return np.hstack([_log_ratios(target, visited, a, b.normal, destination) for a, b in pairs])
+        return np.hstack([_log_ratios(target, visited, a, b, destination) for a, b in pairs])
 
     others = [log_mass_ratio(ratios(0, mode), ratios(mode, 0)) for mode in range(1, len(halves))]
     return [Interval(0.0, 0.0, 0.0), *others]
 
 
 def _log_ratios(
-    target: Target, visited: Visited, source: _Half, destination: Normal, mode: int
+    target: Target, visited: Visited, source: _Half, destination: _Half, mode: int
 ) -> Floats:
     """Map draws onto another mode, mirrored where the two are skewed opposite ways."""
-    draws, normal = source
-    mirror = np.where(normal.skew_signs * destination.skew_signs < 0, -1, 1)
+    draws, normal, other = source.draws, source.normal, destination.normal
+    mirror = np.where(source.skew_signs * destination.skew_signs < 0, -1, 1)
     moved = draws.points.copy()
-    moved[:, : draws.dim] = destination.colour(mirror * normal.whiten(draws.x))
-    log_jacobian = destination.metric.log_determinant - normal.metric.log_determinant
+    moved[:, : draws.dim] = other.colour(mirror * normal.whiten(draws.x))
+    log_jacobian = other.log_determinant - normal.log_determinant
     ratios = log_densities(target, moved) - draws.log_density + log_jacobian
     return np.where(visited.label(moved[:, : draws.dim]) == mode, ratios, -np.inf)
 
@@ -143,7 +163,7 @@ def log_mass_ratio(forward: Floats, backward: Floats) -> Interval:
         low, high = float(forward.mean()), -float(backward.mean())
         return Interval(ratio, min(low, ratio - 1), max(high, ratio + 1))
     error = float(np.sqrt(sum(map(_relative_variance, flows))))
-    return Interval(ratio, ratio - 3 * error, ratio + 3 * error)
+    return Interval.around(ratio, error)
 
 
 def _relative_variance(flow: Floats) -> float:

@@ -75,8 +75,8 @@ class CombinedTest:
         """
         level = -math.log(alpha / self.own_evidence.size)
         tests = [test for test in self.bootstraps if isinstance(test, KnownNull)]
-        found = {test.name: test.evidence(self.plan.blocks.rows[row]) for test in tests}
-        return {name: own.alarm for name, own in found.items() if own and own.neg_log_p >= level}
+        blocks = self.plan.blocks.rows[row]
+        return {t.name: t.alarm(blocks) for t in tests if (t.neg_log_p(blocks) or 0) >= level}
 
 
 def combined_test(

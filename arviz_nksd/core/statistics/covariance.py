@@ -4,8 +4,9 @@ Correct draws have E[I + x s'] = 0. A radial kernel gives that matrix less and l
 dimension grows, and would pass a mean-field fit of twenty parameters. The statistic is the trace
 of the matrix's square, which no linear change of coordinates alters.
 
-The coordinates are dealt into buckets with random signs, and each bucket is added up: a count
-sketch. Draws and scores share the map, so the buckets obey E[I + x s'] = 0 as coordinates do.
+Where the matrices would not fit in memory, the coordinates are dealt into buckets with random
+signs, and each bucket is added up: a count sketch. Draws and scores share the map, so the buckets
+obey E[I + x s'] = 0 as coordinates do.
 """
 
 import math

@@ -1,6 +1,6 @@
 """The Nyström KSD under a wide and a narrow kernel, and the value that correct draws stay below.
 
-A row's replicates give that value if the row is correct. Otherwise they grow with its bias.
+A row's replicates give the latter if the row is correct. Otherwise they grow with its bias.
 """
 
 from dataclasses import dataclass, field, replace

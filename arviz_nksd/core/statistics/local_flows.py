@@ -17,78 +17,78 @@ FEATURES = ("location", "scale", "shape", "density")
 """Three bounded functions of the coordinate, and the change in log density."""
 
 
-class MovedSites(NamedTuple):
-    """The sites under test, with an entry for each."""
+class SteppedSample(NamedTuple):
+    """The coordinates that steps test, with an entry for each."""
 
     columns: Ints
     """In rising order."""
     discrete: Bools
     variables: Ints
-    """Numbered from zero. A variable's features are also tested summed over its sites."""
+    """Numbered from zero. A variable's features are also tested summed over its elements."""
     moments: Moments
 
 
 @dataclass(frozen=True)
 class FlowStatistic:
-    """The largest studentised flow, of any site or of any variable."""
+    """The largest studentised flow, of any coordinate or of any variable."""
 
     moves: LocalMoves
-    sites: MovedSites
+    stepped: SteppedSample
     summer = None
 
     def bootstraps(self, sums: Floats, resampling: Resampling) -> list[Bootstrap]:
         """Give the one test."""
-        return [_Largest(self.moves, self.sites, resampling)]
+        return [_Largest(self.moves, self.stepped, resampling)]
 
 
 class _Largest:
     name, share = LOCAL_MOVES, 1.0
 
-    def __init__(self, moves: LocalMoves, sites: MovedSites, resampling: Resampling) -> None:
-        self._sites, self._signs, blocks = sites, resampling.signs, resampling.blocks
-        rows = np.flatnonzero(np.isin(moves.sites.ravel(), sites.columns))
-        site = np.searchsorted(sites.columns, moves.sites.ravel()[rows])
+    def __init__(self, moves: LocalMoves, stepped: SteppedSample, resampling: Resampling) -> None:
+        self._stepped, self._signs, blocks = stepped, resampling.signs, resampling.blocks
+        rows = np.flatnonzero(np.isin(moves.columns.ravel(), stepped.columns))
+        place = np.searchsorted(stepped.columns, moves.columns.ravel()[rows])
         block = np.searchsorted(blocks.edges, rows, "right") - 1
         log_ratios = moves.log_ratios.reshape(-1, 2)[rows]
-        accepted, changes = expit(log_ratios), _changes(moves, sites.moments, rows, site)
+        accepted, changes = expit(log_ratios), _changes(moves, stepped.moments, rows, place)
         changes = np.concatenate([changes, np.tanh(log_ratios / 2)[None]])
 
         def by_block(terms: Floats) -> Floats:
-            own = np.zeros((len(blocks.sizes), len(sites.columns), len(FEATURES)))
-            np.add.at(own, (block, site), terms.sum(axis=2).T)
+            own = np.zeros((len(blocks.sizes), len(stepped.columns), len(FEATURES)))
+            np.add.at(own, (block, place), terms.sum(axis=2).T)
             joint = np.add.reduceat(
-                own, np.flatnonzero(np.diff(sites.variables, prepend=-1)), axis=1
+                own, np.flatnonzero(np.diff(stepped.variables, prepend=-1)), axis=1
             )
             return np.hstack([own, joint]).reshape(len(own), -1)
 
         # A value that is too rare to have been drawn sends no flow back, so the flows into it look
         # steady. Reversibility gives their true variance, as half the mean of a h^2.
-        moved = np.bincount(site, minlength=len(sites.columns))[site] / moves.sites.size
+        moved = np.bincount(place, minlength=len(stepped.columns))[place] / moves.columns.size
         repeats = np.maximum(blocks.times[blocks.chain[block]] * moved, 1)
-        least = accepted * changes**2 / 2 * (sites.discrete[site] * repeats)[:, None]
+        least = accepted * changes**2 / 2 * (stepped.discrete[place] * repeats)[:, None]
         self._features = Studentised(by_block(accepted * changes), blocks, least=by_block(least))
 
     def replicates(self, row: slice) -> Floats:
         return self._features.largest(row, self._signs)
 
     def alarm(self, row: slice) -> Alarm:
-        sites, observed = self._sites, self._features.observed(row).reshape(-1, len(FEATURES))
+        stepped, observed = self._stepped, self._features.observed(row).reshape(-1, len(FEATURES))
         place, feature = map(int, np.unravel_index(observed.argmax(), observed.shape))
         # Location and scale are the easier to act on, so they speak if they are nearly as clear.
         clear = observed[place, :2] > 0.6 * observed.max()
         feature = int(clear.argmax()) if clear.any() else feature
         flow = self._features.sums[row, place * len(FEATURES) + feature].sum()
-        own = sites.variables == place - len(sites.columns)
-        columns = sites.columns[own] if own.any() else sites.columns[[place]]
+        own = stepped.variables == place - len(stepped.columns)
+        columns = stepped.columns[own] if own.any() else stepped.columns[[place]]
         return Alarm(FEATURES[feature], tuple(columns.tolist()), {"too_high": bool(flow < 0)})
 
 
-def _changes(moves: LocalMoves, moments: Moments, rows: Ints, site: Ints) -> Floats:
+def _changes(moves: LocalMoves, moments: Moments, rows: Ints, place: Ints) -> Floats:
     """(feature, move, way): f(y) - f(x), standardised by the other half of the draws."""
     split, means, scales = moments.halves()
     other = (rows < split).astype(int)
-    starts = (moves.starts.ravel()[rows] - means[other, site]) / scales[other, site]
-    steps = moves.steps.ravel()[rows] / scales[other, site]
+    starts = (moves.starts.ravel()[rows] - means[other, place]) / scales[other, place]
+    steps = moves.steps.ravel()[rows] / scales[other, place]
     z = starts[:, None] + np.outer(steps, [0, 1, -1])
     bounded = z / np.sqrt(1 + z**2 / 4)
     values = np.array([bounded, bounded**2, z * np.exp(-(z**2) / 2)])

@@ -14,9 +14,10 @@ import numpy as np
 
 from arviz_nksd.core.draws.moments import Moments
 from arviz_nksd.core.record import MATTERS, Interval, Tail
-from arviz_nksd.core.statistics.interface import Alarm, Bootstrap, Evidence, KnownNull, Resampling
+from arviz_nksd.core.statistics.interface import Bootstrap, KnownNull, Resampling
 from arviz_nksd.runtime.arrays import Floats, Ints
 
+TAIL = "tail"
 SHARE = 0.5
 """Of a score statistic's part of the level. Its evidence is seldom marginal, so more would only
 take power from the others."""
@@ -35,14 +36,17 @@ class Unvisited(NamedTuple):
 
 
 def unvisited(
-    tails: tuple[Tail, ...], moments: Moments, positions: Mapping[int, int]
+    tails: tuple[Tail, ...], moments: Moments, positions: Mapping[int, int], of_mode: Interval
 ) -> list[Unvisited]:
-    """Judge the tails whose columns have `positions` among those of `moments`, the worst first."""
+    """Weigh the tails whose columns have `positions` among those of `moments`, the worst first.
+
+    They were measured within one mode, whose share of the posterior is `of_mode`.
+    """
     found = []
     for tail in (tail for tail in tails if tail.column in positions):
         position, (low, high) = positions[tail.column], moments.draw_range
         edge = float(high[:, position].max() if tail.side > 0 else low[:, position].min())
-        mass = tail.beyond(edge)
+        mass = tail.beyond(edge).times(of_mode)
         relaxation = (np.maximum(moments.draw_times[:, position], 1) + 1) / 2
         chances = max(float((moments.length / relaxation).sum()), min(LEAST_CHANCES, moments.size))
         least = mass.estimate - 2 * mass.standard_error
@@ -61,11 +65,9 @@ class TailStatistic:
 
     def bootstraps(self, sums: Floats, resampling: Resampling) -> list[Bootstrap]:
         """Give the one test."""
-        return [KnownNull("tail", SHARE, self._judge, resampling)]
+        return [KnownNull(TAIL, SHARE, self._neg_log_p, resampling)]
 
-    def _judge(self, chains: Ints) -> Evidence | None:
-        worst = self.tails[0]
-        if len(chains) < self.chains or not worst.neg_log_p:
+    def _neg_log_p(self, chains: Ints) -> float | None:
+        if len(chains) < self.chains:
             return None
-        alarm = Alarm("unvisited tail", (worst.tail.column,), {"unvisited": worst})
-        return Evidence(worst.neg_log_p - math.log(len(self.tails)), alarm)
+        return self.tails[0].neg_log_p - math.log(len(self.tails))

@@ -1,4 +1,8 @@
-"""The quadratic-time statistics, in square chunks of the upper triangle."""
+"""The exact kernel: the quadratic-time statistics, and Stein thinning.
+
+The statistics are summed in square chunks of the upper triangle. The thinning is that of Riabiz et
+al. (2022), "Optimal thinning of MCMC output".
+"""
 
 from collections.abc import Callable, Iterator
 from itertools import combinations_with_replacement

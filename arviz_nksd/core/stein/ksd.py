@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from arviz_nksd.core.bootstrap.blocks import blocks_needed, chain_times, choose_blocks
 from arviz_nksd.core.bootstrap.draw_signs import markov_signs
-from arviz_nksd.core.bootstrap.wild import block_signs, exceedance, flipped_totals, make_rng
+from arviz_nksd.core.bootstrap.wild import block_signs, exceedance, flipped_totals
 from arviz_nksd.core.draws.sample import Sample
 from arviz_nksd.core.stein.exact import Exact, require_exact_size
 from arviz_nksd.core.stein.kernels import IMQ, Kernel, require_kernel
@@ -20,7 +20,7 @@ from arviz_nksd.core.stein.landmarks import LandmarkedSample, choose_landmarks, 
 from arviz_nksd.core.stein.nystroem import Nystroem
 from arviz_nksd.core.stein.precondition import Precondition
 from arviz_nksd.core.stein.tiles import require_no_overflow
-from arviz_nksd.runtime.arrays import Floats, Seed, as_real, is_lazy
+from arviz_nksd.runtime.arrays import Floats, as_real, is_lazy
 from arviz_nksd.runtime.errors import (
     MAX_REPLICATES,
     NKSDError,
@@ -28,6 +28,7 @@ from arviz_nksd.runtime.errors import (
     require_choice,
     require_count,
 )
+from arviz_nksd.runtime.seeds import Seed, make_rng
 from arviz_nksd.runtime.threads import serial_blas
 
 Estimator = Literal["nystroem", "v", "u"]

@@ -7,8 +7,9 @@ For a radial kernel phi(r^2), and draws x, y with scores s, t:
 A tile takes three matrix products, x.y, s.t and (x + s).(y + t), and one fused loop. Draws come
 in units of the kernel's width.
 
-Both split their argument by the exponent bits of a double, and sum a series for the rest. They
-agree with the C library's to about two units in the last place.
+exp and log are written as plain arithmetic, so that the loop can be vectorised. Both split their
+argument by the exponent bits of a double, and sum a series for the rest. They agree with the C
+library's to about two units in the last place.
 """
 
 import math

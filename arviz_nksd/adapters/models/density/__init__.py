@@ -1,6 +1,6 @@
 """A log density that the user wrote as a function, and its binding to a trace."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from importlib.util import find_spec
 from typing import Any, Literal
@@ -131,11 +131,7 @@ def bind_density(trace: Trace, log_density: Function, gradient: Any, vectorized:
 
 def _variables(trace: Trace) -> list[Variable]:
     """List the variables that hold draws of numbers, the continuous ones first."""
-    found: Mapping[str, Any] = {
-        str(name): array
-        for name, array in trace.data.data_vars.items()
-        if array.dtype.kind in "fiub" and array.size and set(trace.sample_dims) <= set(array.dims)
-    }
+    found = {name: trace.data[name] for name in trace.numeric_names if trace.data[name].size}
     if not found:
         raise NKSDError(f"The trace's {trace.name} holds no draws of real numbers.")
     names = sorted(found, key=lambda name: found[name].dtype.kind != "f")
@@ -159,7 +155,7 @@ def _unused(model: DensityModel, points: Floats, values: Floats) -> list[str]:
     for name, columns in model.columns.items():
         own = points[:, columns]
         far = FAR * (1 + abs(own))
-        others = [np.roll(own, 1, axis=0), far, -far, 0 * own if name in model.held else np.nan]
+        others = [np.roll(own, 1, axis=0), far, -far, 0 * own if name in model.fixed else np.nan]
         for other in others:
             moved = points.copy()
             moved[:, columns] = other

@@ -99,7 +99,7 @@ class DensityModel(GuardedModel):
 
     def __init__(self, form: Form, ranges: Ranges) -> None:
         self._form, self._ranges, self.variables = form, ranges, form.variables
-        self.held = dict.fromkeys(form.discrete, DISCRETE)
+        self.fixed = dict.fromkeys(form.discrete, DISCRETE)
 
     def unconstrain(self, arrays: list[Floats]) -> Unconstrained:
         """Lay the variables side by side."""
@@ -121,9 +121,9 @@ class DensityModel(GuardedModel):
         """Give the range of the draws. Past it, an index may wrap around with no error."""
         return self._ranges[name]
 
-    def require_sound(self, point: Floats) -> None:
+    def explain_failure(self, point: Floats) -> None:
         """Refuse a gradient of NaN too."""
-        super().require_sound(point)
+        super().explain_failure(point)
         [gradient] = self.evaluate(point[None]).gradient
         for name, columns in self.columns.items():
             if np.isnan(gradient[columns]).any():
@@ -144,7 +144,7 @@ class PlainDensity(DensityModel):
         super().__init__(form, ranges)
         self._log_density, self._gradient, self.batched = log_density, gradient, vectorized
         if gradient is None:
-            self.without_gradient = frozenset(self.columns) - set(self.held)
+            self.without_gradient = frozenset(self.columns) - set(self.fixed)
 
     def compute(self, points: Floats) -> Evaluation:
         """Call the density, and the gradient where the density is positive."""

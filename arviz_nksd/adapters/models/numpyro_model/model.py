@@ -158,7 +158,7 @@ class CompiledModel(GuardedModel):
             for site, name in zip(self._free, names, strict=True)
         )
         self._bounds = {site.name: site.bounds for site in self._free if site.bounds is not None}
-        self.held = dict.fromkeys(self._bounds, DISCRETE)
+        self.fixed = dict.fromkeys(self._bounds, DISCRETE)
         self.epsilon = user_epsilon()
         stored_width = sum(layouts[site.name].size for site in self._free)
         self._evaluate = RowFunction(functions.evaluate, self.width)

@@ -131,7 +131,7 @@ def _on_batches(inputs: list[Any], outputs: list[Any]) -> BatchFunction:
 def density_function(
     model: pm.Model, variables: Sequence[FreeVariable], shapes: Sequence[Shape]
 ) -> tuple[RowFunction, frozenset[str]]:
-    """Compile a function of the tested values and of the held ones, each flat and perhaps empty.
+    """Compile a function of the tested values and of the fixed ones, each flat and perhaps empty.
 
     It returns the log density, the model's own (which lacks the Jacobians that we add), and the
     gradient, as one vector. Also name the variables that have no gradient, for which it is zero.

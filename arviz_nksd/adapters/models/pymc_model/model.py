@@ -14,7 +14,7 @@ from arviz_nksd.adapters.models.interface import Model, Unconstrained
 from arviz_nksd.adapters.models.pymc_model import graphs, priors
 from arviz_nksd.adapters.models.pymc_model.cache import cached, pytensor_lock
 from arviz_nksd.adapters.models.pymc_model.graphs import BatchFunction
-from arviz_nksd.adapters.models.pymc_model.rows import RowFunction
+from arviz_nksd.adapters.models.pymc_model.rows import Note, RowFunction
 from arviz_nksd.adapters.models.pymc_model.variables import FreeVariable, model_layout, precision
 from arviz_nksd.adapters.traces.layout import Layout, Variable
 from arviz_nksd.core.draws.sample import Evaluation, Status
@@ -103,7 +103,7 @@ class PyMCModel(Model):
         unconstrainer: Unconstrainer,
     ) -> None:
         self._model, self._free, self.variables = model, free, variables
-        self.held = {variable.name: variable.left_out for variable in free if variable.left_out}
+        self.fixed = {variable.name: variable.left_out for variable in free if variable.left_out}
         self.epsilon = precision(free)
         shapes = tuple(variable.layout.shape for variable in variables)
         build = partial(graphs.density_function, model, free, shapes)
@@ -131,7 +131,11 @@ class PyMCModel(Model):
 
     def evaluate(self, points: Floats) -> Evaluation:
         """Call the compiled density on each point."""
-        rows = self._density_rows(points)
+        return self.evaluate_noting(points, None)
+
+    def evaluate_noting(self, points: Floats, note: Note) -> Evaluation:
+        """Do the same, and note what the user's own Ops raise."""
+        rows = self._density_rows(points, note)
         return Evaluation(rows[:, graphs.LOG_DENSITY], rows[:, graphs.GRADIENT])
 
     def sampler_density(self, points: Floats, evaluation: Evaluation) -> Floats:
@@ -164,10 +168,10 @@ class PyMCModel(Model):
         """Give the dims and coords that the model declares."""
         return model_layout(self._model, name, shape)
 
-    def _density_rows(self, points: Floats) -> Floats:
+    def _density_rows(self, points: Floats, note: Note = None) -> Floats:
         rows = np.full((len(points), graphs.GRADIENT.start + self.dim), np.nan)
         rows[:, : graphs.GRADIENT.start] = -np.inf
-        self._functions.density(points[:, : self.dim], points[:, self.dim :], out=rows)
+        self._functions.density(points[:, : self.dim], points[:, self.dim :], out=rows, note=note)
         return rows
 
 

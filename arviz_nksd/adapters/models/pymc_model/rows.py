@@ -6,7 +6,7 @@ backends hold the GIL and keep their working memory in the function, so they are
 
 import inspect
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache, partial
 from itertools import pairwise
 from typing import Any
@@ -26,31 +26,40 @@ LEAST_SECONDS = 0.001
 """Work that is worth handing to a thread."""
 MOST_SECONDS = 0.1
 """Work in one compiled call, which Ctrl-C cannot interrupt."""
+Note = Callable[[Exception], None] | None
 
 
 class RowFunction:
     """Maps each pair of rows to one vector. It may be called from any thread."""
 
     def __init__(self, function: Any) -> None:
-        self.function, self.loops_in_compiled_code = function, _can_loop(function)
+        self.function = function
+        self._runs_user_code = any(map(_is_the_users, _ops(function.maker.fgraph)))
+        self.loops_in_compiled_code = not self._runs_user_code and _can_loop(function)
         self._seconds_a_row: float | None = None
 
-    def __call__(self, first: Floats, second: Floats, out: Floats) -> None:
-        """Fill the rows of `out`, except those at which the function is undefined."""
+    def __call__(self, first: Floats, second: Floats, out: Floats, note: Note = None) -> None:
+        """Fill the rows of `out`, except those at which the function is undefined.
+
+        With `note`, any exception of an Op of the user's leaves its row alone too, and is noted.
+        """
         inputs = self.function.maker.fgraph.inputs
         first, second = first.astype(inputs[0].dtype, "C"), second.astype(inputs[1].dtype, "C")
         if not self.loops_in_compiled_code:
-            self._row_by_row(first, second, out)
+            self._row_by_row(first, second, out, note if self._runs_user_code else None)
         elif len(out):
             self._in_batches(first, second, out)
 
-    def _row_by_row(self, first: Floats, second: Floats, out: Floats) -> None:
+    def _row_by_row(self, first: Floats, second: Floats, out: Floats, note: Note) -> None:
         with pytensor_lock, np.errstate(all="ignore"):
             for row, pair in enumerate(zip(first, second, strict=True)):
                 try:
                     out[row] = self.function(*pair)
-                except UNDEFINED:
-                    continue
+                except Exception as error:
+                    if note is not None:
+                        note(error)
+                    elif not isinstance(error, UNDEFINED):
+                        raise
 
     def _in_batches(self, first: Floats, second: Floats, out: Floats) -> None:
         """Share the rows among threads. Timing only decides who computes a row, never its value."""
@@ -80,17 +89,14 @@ class RowFunction:
 
 
 def _can_loop(function: Any) -> bool:
-    """Tell whether Numba compiled the function, on plain arrays, from Ops that are thread-safe."""
+    """Tell whether Numba compiled the function, and on plain arrays."""
     compiled = getattr(function.vm, "jit_fn", None)
     if not isinstance(compiled, numba.core.dispatcher.Dispatcher):
         return False
     if compiled.targetoptions.get("no_cfunc_wrapper"):  # An older PyTensor: it cannot be passed.
         return False
-    graph = function.maker.fgraph
     data = [stored.storage[0] for stored in function.input_storage[2:]]
-    return all(type(value) is np.ndarray for value in data) and not any(
-        map(_runs_user_code, _ops(graph))
-    )
+    return all(type(value) is np.ndarray for value in data)
 
 
 def _ops(graph: Any) -> Iterator[Any]:
@@ -101,7 +107,7 @@ def _ops(graph: Any) -> Iterator[Any]:
             yield from _ops(op.fgraph)
 
 
-def _runs_user_code(op: Any) -> bool:
+def _is_the_users(op: Any) -> bool:
     library = type(op).__module__.partition(".")[0]
     return library not in ("pytensor", "pymc") or type(op).__name__ in ("FromFunctionOp", "JAXOp")
 

@@ -70,7 +70,7 @@ class StanModel(GuardedModel):
             Variable(p.name, name, layouts[p.name].reshaped(name, p.value_shape))
             for p, name in free
         )
-        self.held = {}
+        self.fixed = {}
         self._from_stan = np.concatenate([parameter.positions for parameter in parameters])
         self._to_stan = np.argsort(self._from_stan)
 

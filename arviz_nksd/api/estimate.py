@@ -1,0 +1,111 @@
+"""Posterior means and sds, sharpened by the scores if the draws pass."""
+
+import warnings
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+
+from arviz_nksd.adapters.load import Request
+from arviz_nksd.adapters.quantities import select_quantities, valid_columns
+from arviz_nksd.api.options import Options, needs_of, read_limits, shared_options
+from arviz_nksd.core.estimates.control_sums import SteinFeatures
+from arviz_nksd.core.estimates.control_variates import PosteriorEstimates, posterior_estimates
+from arviz_nksd.evidence.gather import gather
+from arviz_nksd.evidence.moves import DEFAULT_SEARCH
+from arviz_nksd.evidence.stein import Settings
+from arviz_nksd.reporting.report import json_ready
+from arviz_nksd.reporting.table import EstimateTable
+from arviz_nksd.reporting.wording import reason
+from arviz_nksd.verdict.findings import Finding, verdict_of
+from arviz_nksd.verdict.judge import USUAL_LIMITS, for_estimates, judge
+
+
+@shared_options
+def estimate(
+    idata: Any,
+    model: Any = None,
+    *,
+    search: int = DEFAULT_SEARCH,
+    max_divergences: int | None = USUAL_LIMITS.max_divergences,
+    **options: Unpack[Options],
+) -> pd.DataFrame:
+    """Estimate posterior means and sds, with the scores as control variates.
+
+    Functions of the score whose mean is known to be zero are fitted to each quantity and taken
+    off it. That keeps its mean and cuts its Monte Carlo error, often by orders of magnitude. They
+    are chosen for each quantity on held-out draws, and none is used where none helps.
+
+    This cannot mend wrong draws, so the whole model is tested first, as by `check` but with no
+    limit on ESS. If the draws fail or cannot be judged, the result holds plain means and sds with a
+    gain of 1, and says why in a warning and above the printed table.
+
+    Here `var_names`, and `coords` along a variable's own dimensions, only choose the rows, as in
+    ``az.summary``. They may name Deterministics, and do not narrow the test.
+
+    Parameters
+    ----------
+    {inputs}
+    search : int, default 48
+        Starts in the hunt for modes that no chain found, as for `check`.
+    max_divergences : int or None, default 0
+        Most divergent transitions that still allow a gain. None allows any number.
+    {options}
+
+    Returns
+    -------
+    pandas.DataFrame
+        The rows of ``az.summary``, then any variable of the model that the trace lacks, and these
+        columns. They are NaN for a quantity with a draw that is not finite.
+
+        - ``mean``, ``sd``: on the variable's own scale.
+        - ``mcse_mean``, ``mcse_sd``: their Monte Carlo standard errors.
+        - ``gain``: how many times as many draws the plain mean would need to be as precise.
+
+        ``attrs["verdict"]`` is "pass", "fail" or "inconclusive". ``attrs["note"]`` has any caveat
+        in words, and ``attrs["causes"]`` the findings behind it.
+
+    Warns
+    -----
+    UserWarning
+        If the verdict is not "pass".
+
+    See Also
+    --------
+    check : The test that runs first.
+    parameters : How far off the draws are, if they fail.
+
+    References
+    ----------
+    Mira, Solgi and Imparato (2013), "Zero variance Markov chain Monte Carlo for Bayesian
+    estimators". South, Oates, Mira and Drovandi (2023), "Regularized Zero-Variance Control
+    Variates".
+
+    Examples
+    --------
+    >>> import numpy as np, arviz_nksd as az_nksd
+    >>> x = np.random.default_rng(1).normal(3, 2, size=(4, 500))
+    >>> table = az_nksd.estimate(az_nksd.from_arrays({"x": x}, {"x": (3 - x) / 4}))
+    >>> table.loc["x", ["mean", "sd"]].round(6).tolist()
+    [3.0, 2.0]
+    """
+    request = Request(**options)
+    limits = read_limits(USUAL_LIMITS.max_rhat, None, max_divergences)
+    needs, whole_model = needs_of(limits, Settings(), search), request.for_the_whole_model(idata)
+    scored = whole_model.load(idata, model)
+    quantities = select_quantities(scored, request)
+
+    findings = for_estimates(judge(gather(scored, needs, whole_model), limits))
+    verdict = verdict_of(findings)
+    columns = valid_columns(scored) if verdict == "pass" else np.arange(0)
+    limit = SteinFeatures(len(columns), scored.whole.size).most
+    if len(columns) > limit:
+        facts = {"parameters": len(columns), "limit": limit}
+        columns, findings = columns[:0], [Finding("pass", "too many parameters", facts), *findings]
+
+    parts = [posterior_estimates(sample) for sample in quantities.samples(scored, columns)]
+    table = EstimateTable(np.hstack(parts).T, quantities.labels, list(PosteriorEstimates._fields))
+    table.attrs.update(verdict=verdict, note=reason(findings), causes=json_ready(findings))
+    if verdict != "pass":
+        warnings.warn(table.attrs["note"], stacklevel=3)
+    return table

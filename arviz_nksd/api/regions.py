@@ -1,0 +1,81 @@
+"""Where the posterior's mass is, against where the draws are."""
+
+from typing import Any, Unpack
+
+import pandas as pd
+
+from arviz_nksd.adapters.load import Request
+from arviz_nksd.api.options import Options, shared_options
+from arviz_nksd.evidence.gather import Needs, gather
+from arviz_nksd.evidence.moves import DEFAULT_SEARCH
+from arviz_nksd.evidence.values import POOLED, Regions
+from arviz_nksd.reporting.region_table import region_table
+from arviz_nksd.reporting.wording import no_usable_chain
+from arviz_nksd.runtime.errors import NKSDError
+from arviz_nksd.verdict import regions as region_rules
+from arviz_nksd.verdict.judge import chains_left_out
+
+
+@shared_options
+def regions(
+    idata: Any, model: Any = None, *, search: int = DEFAULT_SEARCH, **options: Unpack[Options]
+) -> pd.DataFrame:
+    """Weigh each mode and each unvisited tail, and set that against its share of the draws.
+
+    The masses are shares of all that was found. No search can prove that nothing else is there.
+    They are measured from the draws, so those must fit the model where they are: see `mass`.
+
+    Parameters
+    ----------
+    {inputs}
+    search : int, default 48
+        Starts in the hunt for modes that no chain found. With 0 there is no hunt.
+    {options}
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each mode or family of mirror images, the heaviest first, and then one for each
+        tail that holds at least 0.5% of the posterior and no draws. The masses add up to 1.
+
+        - ``kind``: "mode" or "tail".
+        - ``where``: in the model's own variables.
+        - ``share``: of the draws.
+        - ``mass``, ``mass_se``: of the posterior, and its standard error. If the Stein test finds a
+          mismatch or cannot judge the draws, and no tail accounts for that, the error is NaN. So is
+          the mass of a lone mode whose draws mismatch, since nothing was measured.
+        - ``chains``: the labels of those that have draws there.
+        - ``note``: names a symmetry, or any caveat.
+
+    References
+    ----------
+    Bennett (1976), "Efficient estimation of free energy differences from Monte Carlo data".
+
+    Examples
+    --------
+    >>> import numpy as np, pymc as pm, xarray as xr, arviz_nksd as az_nksd
+    >>> with pm.Model() as model:
+    ...     _ = pm.NormalMixture("x", w=[0.7, 0.3], mu=[0, 12], sigma=1)
+    >>> draws = xr.Dataset({"x": ("draw", np.random.default_rng(1).normal(size=1000))})
+    >>> table = az_nksd.regions(xr.DataTree.from_dict({"posterior": draws}), model)
+    >>> table["share"].tolist(), table["mass"].round(1).tolist()
+    ([1.0, 0.0], [0.7, 0.3])
+    """
+    request, needs = Request(**options), Needs(search=search, errors="never")
+    scored = request.load(idata, model)
+    if scored.model is None and scored.moves is None:
+        raise NKSDError(
+            "regions needs the density at points other than the draws. Pass the model, or a trace "
+            "that add_scores has stored with one."
+        )
+    evidence = gather(scored, needs, request)
+    if not isinstance(evidence.regions, Regions):
+        raise no_usable_chain(evidence.faults)
+    notes = [
+        *chains_left_out(evidence),
+        *(note for note in region_rules.row_notes(evidence, POOLED) if note.cause != "missed mode"),
+        *region_rules.general_notes(evidence.regions),
+    ]
+    labels = dict(zip(evidence.chains, scored.trace.chains.tolist(), strict=True))
+    chains = {row: label for row, label in labels.items() if row not in evidence.faults}
+    return region_table(evidence.regions, chains, region_rules.mass_doubts(evidence), notes)

@@ -1,0 +1,78 @@
+"""The table of verdicts."""
+
+from typing import Any, Unpack
+
+import pandas as pd
+
+from arviz_nksd.adapters.load import Request
+from arviz_nksd.api.options import DEFAULT_ALPHA, Options, shared_options
+from arviz_nksd.evidence.gather import Needs, gather
+from arviz_nksd.evidence.stein import Settings
+from arviz_nksd.reporting.report import summary_table
+from arviz_nksd.verdict.judge import (
+    judge,
+)
+
+
+@shared_options
+def summary(
+    idata: Any,
+    model: Any = None,
+    *,
+    alpha: float = DEFAULT_ALPHA,
+    n_bootstrap: int | None = None,
+    landmarks: int | None = None,
+    **options: Unpack[Options],
+) -> pd.DataFrame:
+    """Test whether each chain, and all chains together, agree with the model.
+
+    A pass means that no mismatch was found, not that the chains converged: `check` also hunts for
+    modes that every chain missed. If a stored hunt found one, the pooled `reason` says so.
+
+    Parameters
+    ----------
+    {inputs}
+    alpha : float, default 0.01
+        The chance that any row fails when the draws are correct.
+    n_bootstrap : int, optional
+        Number of bootstrap replicates. The default is 1,999, or more for a smaller `alpha`.
+    landmarks : int, optional
+        Number of Nyström landmarks. The default is 4 sqrt(n), or more where that is cheap.
+    {options}
+
+    Returns
+    -------
+    pandas.DataFrame
+        The rows ``chain[0]``, ..., ``pooled``, and these columns:
+
+        - ``ksd``: the Nyström KSD under the wide kernel.
+        - ``ksd_threshold``: its ``1 - alpha`` quantile for correct draws.
+        - ``p_value``: of the row's combined test; NaN if there is none to trust.
+        - ``p_adjusted``: the same, adjusted for testing all rows.
+        - ``verdict``: "pass", "fail" or "inconclusive".
+        - ``reason``: why; empty for a plain pass.
+
+        ``attrs["causes"]`` has what is behind the reasons, as in `Report`. ``attrs["notes"]``
+        says what could not be tested for any row, and is printed below the table.
+
+    See Also
+    --------
+    check : One verdict from this test, R-hat, ESS and divergences.
+    parameters : The error of every parameter.
+
+    References
+    ----------
+    Kalinke, Szabó and Sriperumbudur, "Nyström Kernel Stein Discrepancy". Westfall and Young
+    (1993), "Resampling-Based Multiple Testing".
+
+    Examples
+    --------
+    >>> import numpy as np, arviz_nksd as az_nksd
+    >>> x = np.random.default_rng(1).normal(size=(2, 500, 3))
+    >>> x[1, :, 2] += 0.5
+    >>> az_nksd.summary(az_nksd.from_arrays(x, -x)).verdict.tolist()
+    ['pass', 'fail', 'fail']
+    """
+    request, needs = Request(**options), Needs(Settings(alpha, n_bootstrap, landmarks))
+    evidence = gather(request.load(idata, model), needs, request)
+    return summary_table(evidence, judge(evidence))

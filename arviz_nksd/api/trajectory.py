@@ -1,0 +1,104 @@
+"""The KSD against the number of draws."""
+
+from typing import Any, Unpack
+
+import numpy as np
+import xarray as xr
+
+from arviz_nksd.adapters.load import Request
+from arviz_nksd.api.options import DEFAULT_ALPHA, Options, shared_options
+from arviz_nksd.evidence.curves import Curves, gather_curves, load_warmup
+from arviz_nksd.evidence.health import require_gradients
+from arviz_nksd.reporting.wording import no_usable_chain, reason
+from arviz_nksd.runtime.errors import require_between
+from arviz_nksd.verdict.findings import finding_of
+
+
+@shared_options
+def trajectory(
+    idata: Any,
+    model: Any = None,
+    *,
+    reverse: bool = False,
+    warmup: bool = False,
+    alpha: float = DEFAULT_ALPHA,
+    **options: Unpack[Options],
+) -> xr.Dataset:
+    """Follow the KSD as draws accumulate, with the band that a correct sampler stays in.
+
+    The KSD of a correct chain falls like ``n ** -0.5``. That of a biased one levels off.
+
+    Parameters
+    ----------
+    {inputs}
+    reverse : bool, default False
+        Give the KSD of the draws from t on, instead of the first t.
+    warmup : bool, default False
+        Start with the warm-up draws, which the trace must have kept. t then counts them too.
+    alpha : float, default 0.01
+        The chance that a correct sampler is outside the band at any one point.
+    {options}
+
+    Returns
+    -------
+    xarray.Dataset
+        Over the dimensions ``row`` (``chain[0]``, ..., ``pooled``) and ``t``:
+
+        - ``ksd``, ``lower``, ``upper``: the KSD and its band. The band is NaN if the chain is
+          too short to show its own noise, and all three are NaN for a broken chain.
+        - ``n_draws``: the number of draws behind each point.
+        - ``discard``: how many leading draws to drop to remove a transient; 0 if none is seen.
+        - ``settled``: whether the draws that remain are within the band.
+        - ``reason``, ``cause``: why a row has no curve or no band, in full and as a key.
+
+        ``attrs["suggested_discard"]`` is the largest ``discard``.
+
+    Examples
+    --------
+    >>> import numpy as np, arviz_nksd as az_nksd
+    >>> x = np.random.default_rng(1).normal(0.3, 1, size=(2, 1000, 3))
+    >>> last = az_nksd.trajectory(az_nksd.from_arrays(x, -x)).sel(row="pooled", t=1000)
+    >>> bool(last.ksd > last.upper)
+    True
+    """
+    require_between("alpha", alpha, 0, 1)
+    request = Request(**options)
+    scored = request.load(idata, model)
+    require_gradients(scored)
+    early = load_warmup(idata, model, request, scored) if warmup else None
+    curves = gather_curves(scored, request.streams, alpha, reverse, early)
+    if curves.running is None:
+        raise no_usable_chain(curves.faults)
+    return curves_dataset(curves, alpha, reverse, 0 if early is None else early.shape[1])
+
+
+def curves_dataset(curves: Curves, alpha: float, reverse: bool, warmup_draws: int) -> xr.Dataset:
+    """Label the curves, with a row for every chain."""
+    running, labels = curves.running, list(curves.gaps)
+    assert running is not None
+    known, drawn = (
+        np.nan if curves.invalid else 1.0,
+        [row for row in labels if row not in curves.faults],
+    )
+    chains = np.append(np.ones(len(drawn) - 1, dtype=int), len(drawn) - 1)
+    result = xr.Dataset(
+        {
+            "ksd": (("row", "t"), running.ksd),
+            "lower": (("row", "t"), known * running.lower),
+            "upper": (("row", "t"), known * running.upper),
+            "n_draws": (("row", "t"), np.outer(chains, running.counts)),
+            "discard": ("row", running.discard),
+            "settled": ("row", running.settled & (not curves.invalid)),
+        },
+        coords={"row": drawn, "t": running.t},
+        attrs={
+            "direction": "reverse" if reverse else "forward",
+            "alpha": alpha,
+            "warmup_draws": warmup_draws,
+            "suggested_discard": int(running.discard[-1]),
+        },
+    ).reindex(row=labels, fill_value={"n_draws": 0, "discard": 0, "settled": False})
+    found = [list(map(finding_of, gaps)) for gaps in curves.gaps.values()]
+    result["reason"] = "row", np.array([reason(own) for own in found], dtype=object)
+    result["cause"] = "row", np.array([own[0].cause if own else "" for own in found], dtype=object)
+    return result

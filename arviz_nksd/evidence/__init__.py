@@ -1,0 +1,1 @@
+"""Gathering: the only step that touches the draws, the model or a generator."""

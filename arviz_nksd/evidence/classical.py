@@ -1,0 +1,101 @@
+"""R-hat and the effective sample size, which ArviZ computes, and the count of divergences."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from arviz_nksd.adapters.load import Request
+from arviz_nksd.adapters.scored import ScoredTrace
+from arviz_nksd.adapters.selection import match_names
+from arviz_nksd.adapters.traces.layout import Layout
+from arviz_nksd.adapters.traces.trace import Trace, positions
+from arviz_nksd.evidence.values import Extreme, Observation
+from arviz_nksd.runtime.arrays import Floats, as_floats
+from arviz_nksd.runtime.threads import threaded_map
+
+SHORTEST_CHAIN = 8
+"""Each half of a chain needs four draws."""
+LOADED_ELEMENTS, PIECE_ELEMENTS = 2**23, 2**16
+"""Loaded at once, and handed to one thread. More would save calls, and take more memory."""
+
+
+def count_divergences(trace: Trace) -> int | Observation:
+    """Count the divergent transitions of all chains."""
+    if trace.divergent is None:
+        return Observation("divergences not recorded")
+    return int(as_floats(trace.divergent).sum())
+
+
+def mixing(
+    source: Trace | ScoredTrace, request: Request, statistics: Sequence[str]
+) -> dict[str, Extreme]:
+    """Find the largest "r_hat" and the smallest bulk or tail "ess", if they are asked for."""
+    trace = source.original if isinstance(source, ScoredTrace) else source
+    labels: list[str] = []
+    parts: list[Floats] = [np.empty((len(statistics), 0))]
+    unknown = None
+    for names, draws in _batches(trace, _arrays(source, request), request.coords or {}):
+        known = np.isfinite(draws).all(axis=(0, 1)) & (trace.length >= SHORTEST_CHAIN)
+        unknown = unknown or next(iter(names[~known]), None)
+        draws, names = draws[:, :, known], names[known]
+        # Constants, such as the diagonal of a correlation matrix, have nothing to mix.
+        varies = np.ptp(draws, axis=(0, 1)) > 1e-14 * abs(draws).max(axis=(0, 1))
+        draws, step = draws[:, :, varies], max(1, PIECE_ELEMENTS // len(draws) // trace.length)
+        pieces = (draws[:, :, start : start + step] for start in range(0, draws.shape[2], step))
+        with threaded_map(partial(_ask_arviz, statistics), pieces) as results:
+            parts += results
+        labels += list(names[varies])
+    found = {}
+    for name, values in zip(statistics, np.hstack(parts), strict=True):
+        pairs = [pair for pair in zip(values.tolist(), labels, strict=True) if pair[0] > 0]
+        value, label = (max if name == "r_hat" else min)(pairs, default=(np.nan, "any variable"))
+        found[name] = Extreme(value, label, unknown)
+    return found
+
+
+def _ask_arviz(statistics: Sequence[str], draws: Floats) -> Floats:
+    """Measure draws shaped (chain, draw, element). A single chain is compared by halves."""
+    import arviz as az
+
+    # ArviZ 1 would take the dimensions from the user's settings.
+    dims = {"sample_dims": ["chain", "draw"]} if "data.sample_dims" in az.rcParams else {}
+
+    def call(function: Any, values: Floats, **options: Any) -> Floats:
+        data = xr.Dataset({"x": (("chain", "draw", "element"), values)})
+        with np.errstate(all="ignore"):
+            return np.asarray(function(data, **options, **dims)["x"])
+
+    found = {}
+    if "r_hat" in statistics:
+        halves = draws[:, draws.shape[1] % 2 :].reshape(2 * len(draws), -1, draws.shape[2])
+        found["r_hat"] = call(az.rhat, halves if len(draws) == 1 else draws)
+    if "ess" in statistics:
+        found["ess"] = np.fmin(*(call(az.ess, draws, method=kind) for kind in ("bulk", "tail")))
+    return np.array([found[name] for name in statistics])
+
+
+def _arrays(source: Trace | ScoredTrace, request: Request) -> dict[str, xr.DataArray]:
+    """Give the free variables where they are known, and else all numeric ones."""
+    if isinstance(source, Trace):
+        names = match_names(source.numeric_names, request.var_names, request.filter_vars)
+        return {name: source.data[name] for name in names}
+    arrays = {v.name: source.part(source.whole.draws, v) for v in source.selected}
+    stored = source.original.data
+    return arrays | {name: stored[name] for name in (*arrays, *source.left_out) if name in stored}
+
+
+def _batches(
+    trace: Trace, arrays: Mapping[str, xr.DataArray], coords: Mapping[str, Any]
+) -> Iterator[tuple[np.ndarray, Floats]]:
+    """Load a few elements at a time, each with its label and all its draws."""
+    step = max(1, LOADED_ELEMENTS // (len(trace.chains) * trace.length))
+    for name, array in arrays.items():
+        own = [dim for dim in coords if dim in array.dims and dim not in trace.sample_dims]
+        array = array.isel({dim: positions(array.get_index(dim), dim, coords[dim]) for dim in own})
+        layout, values = Layout.of(array, trace.sample_dims), trace.values(array)
+        for start in range(0, layout.size, step):
+            labels = [layout.label(name, i) for i in range(layout.size)[start : start + step]]
+            yield np.array(labels, dtype=object), as_floats(values[:, :, start : start + step])

@@ -1,0 +1,236 @@
+"""The errors of a trace's parameters, by the best means at hand, and how far to trust them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import stdtrit
+
+from arviz_nksd.adapters.constrained import constrained_layouts, constrained_values
+from arviz_nksd.adapters.load import Request
+from arviz_nksd.adapters.scored import ScoredTrace
+from arviz_nksd.adapters.selection import chosen_elements, match_names, require_dims
+from arviz_nksd.core.bootstrap.dependence import signs_for
+from arviz_nksd.core.bootstrap.wild import block_signs
+from arviz_nksd.core.draws.first_pass import measure_moments
+from arviz_nksd.core.draws.moments import Moments
+from arviz_nksd.core.draws.sample import Sample
+from arviz_nksd.core.estimates.errors import BOUND_ERRORS, Estimates, draw_moments, measured_errors
+from arviz_nksd.core.estimates.regression import (
+    RegressionErrors,
+    holds_beyond_the_draws,
+    regression_moments,
+)
+from arviz_nksd.core.mcmc.short_chains import CHAINS, PRECISION, Reference, ShortChains
+from arviz_nksd.evidence.health import chain_faults
+from arviz_nksd.evidence.moves import Tally, posterior_of
+from arviz_nksd.evidence.roughness import Doubt, regression_doubts, too_far
+from arviz_nksd.evidence.stein import Design, dependence
+from arviz_nksd.evidence.values import POOLED, ErrorBounds, Observation, RowErrors, Tolerance
+from arviz_nksd.runtime.arrays import Floats, Ints
+from arviz_nksd.runtime.errors import NKSDError
+from arviz_nksd.runtime.seeds import Streams
+
+STANDS_OUT = 0.05
+"""The adjusted p-value at which a parameter is blamed. This decides no verdict: it only weighs
+blaming the wrong parameter against blaming none."""
+ERRORS_PER_BOUND = 14
+"""For a tolerance, the exact chains stop once a bound is this many standard errors. With fewer, a
+fit that is just within the tolerance would be refused more often; more would take longer."""
+MOST_CONSTRAINED_MOVES = 256
+"""Of the exact chains. More would add little precision, and take more memory."""
+
+
+@dataclass(frozen=True)
+class ErrorEstimator:
+    """Gives any row's errors: against exact chains if there are any, and else by regression."""
+
+    design: Design
+    regressed: ScoredTrace
+    """The usable chains of the coordinates that the regression takes in."""
+    columns: Ints
+    """Where the coordinates under test are among those."""
+    regression: RegressionErrors
+    signs: Floats
+    doubts: list[Doubt]
+    """Of the regression, for each coordinate under test."""
+    reference: Reference | None = None
+    """The states of the exact chains, for all coordinates that have a score."""
+    evaluations: int = 0
+
+    def of(self, label: str) -> RowErrors:
+        """Measure one row."""
+        estimates, doubts = self._of(self.design.usable.rows[label])
+        # The standard errors of pooled draws take the chains to be independent.
+        if label == POOLED and (found := dependence(self.design.scored.or_fixed, self.design.plan)):
+            doubts = [doubt or (found,) for doubt in doubts]
+        return RowErrors(estimates, doubts)
+
+    def _of(self, row: int) -> RowErrors:
+        scored, regressed = self.design.scored, self.regression.estimates(row, self.signs)
+        if self.reference is None:
+            regressed.p_adjusted[scored.owned_by(scored.defects)] = np.nan
+            far = too_far(regressed) if scored.model is None else self.doubts
+            return RowErrors(regressed, [a or b for a, b in zip(self.doubts, far, strict=True)])
+        draws = draw_moments(self.design.usable.landmarked.moments, row)
+        under_test = Reference(self.reference.values[:, :, scored.columns])
+        measured = measured_errors(draws, under_test, self.reference.settled)
+        # The scores see a bias that is too small for the exact chains, but blame a large one badly.
+        p_adjusted = measured.p_adjusted
+        if 2 * p_adjusted.min() > STANDS_OUT and not scored.defects:
+            p_adjusted = np.minimum(p_adjusted, regressed.p_adjusted)
+        measured = measured._replace(p_adjusted=np.minimum(2 * p_adjusted, 1))
+        return _with_lower_bounds(measured, self.reference.settled, self.evaluations)
+
+    def against(self, chains: ShortChains, precision: float | None = None) -> "ErrorEstimator":
+        """Run the exact chains, or run them on to a `precision`, and measure against them."""
+        return replace(self, reference=chains.run(precision), evaluations=chains.evaluations)
+
+
+def exact_chains(scored: ScoredTrace, streams: Streams, tally: Tally) -> ShortChains:
+    """Start exact chains from draws that have no fault. This needs the model."""
+    posterior, rng = posterior_of(scored, tally), streams.of("exact chains")
+    return ShortChains(posterior, scored.excerpt().flat(), rng, scored.whole.progressbar)
+
+
+def fit_estimator(
+    design: Design, streams: Streams, tally: Tally, is_wrong: Callable[[ScoredTrace], bool]
+) -> tuple[ErrorEstimator, ShortChains | None]:
+    """Regress, and run exact chains if there is a model and the regression may be wrong.
+
+    `is_wrong` tells whether the Stein test rejects a trace. It is asked only if that matters.
+    """
+    model, blocks, rng = design.scored.model, design.plan.blocks, streams.of("regression")
+    regressed, moments, columns = _regressed(design)
+    regression = RegressionErrors(regressed.sample, moments, blocks, columns)
+    signs = signs_for(blocks, block_signs(design.settings.replicates, len(blocks.sizes), rng))
+    doubts: list[Doubt] = [()] * len(columns)
+    if model is None:
+        doubts = regression_doubts(design, regressed, regression, columns, is_wrong)
+    estimator = ErrorEstimator(design, regressed, columns, regression, signs, doubts)
+    if model is None:
+        return estimator, None
+    covers_all = not design.scored.all_defects and len(moments.mean) == model.width
+    if covers_all and holds_beyond_the_draws(regression.fit, moments, model.evaluate, rng):
+        return estimator, None
+    chains = exact_chains(design.scored.chains(design.usable.positions), streams, tally)
+    return estimator.against(chains), chains
+
+
+def _regressed(design: Design) -> tuple[ScoredTrace, Moments, Ints]:
+    """Take the coordinates under test, and the others too if they have no fault.
+
+    An error in one of those would otherwise be blamed on a correlated one that is under test.
+    """
+    scored, landmarked = design.scored.chains(design.usable.positions), design.usable.landmarked
+    if not (scored.is_whole or scored.all_defects):
+        whole = replace(scored, selection=None)
+        moments = regression_moments(whole.sample)
+        if not chain_faults(whole, moments):
+            return whole, moments, scored.columns
+    moments = regression_moments(landmarked.sample, known=landmarked.moments)
+    return scored, moments, np.arange(len(scored.columns))
+
+
+def _with_lower_bounds(measured: Estimates, settled: bool, evaluations: int) -> RowErrors:
+    doubt = (Observation("lower bound", {"settled": settled, "evaluations": evaluations}),)
+    return RowErrors(measured, [doubt if bound else () for bound in measured.lower_bound])
+
+
+def bound_errors(
+    estimator: ErrorEstimator, chains: ShortChains | None, failing: list[str], tolerance: Tolerance
+) -> ErrorBounds | Observation:
+    """Bound the errors of the pooled draws and of the `failing` chains, or say why that fails.
+
+    Exact chains run on while that may decide the `tolerance`. They are looked at after the same
+    moves whatever it is, so a larger one is met no later.
+    """
+    precision = PRECISION
+    while True:
+        rows = [estimator.of(label) for label in (POOLED, *failing)]
+        bounds, doubt = _bounds(estimator, rows), _unsettled(estimator.design.scored, rows)
+        if chains is None:
+            return doubt or bounds
+        # Unsettled chains can show that a tolerance is not met, though never that it is.
+        if _exceeds(rows[0].estimates, tolerance):
+            return bounds
+        precise = precision * ERRORS_PER_BOUND < min(bounds.mean, bounds.sd)
+        if bounds.within(tolerance) or precise or chains.spent:
+            return doubt or bounds
+        precision /= 2**0.5
+        estimator = estimator.against(chains, precision)
+
+
+def _bounds(estimator: ErrorEstimator, rows: list[RowErrors]) -> ErrorBounds:
+    """Bound the first row at confidence 1 - alpha, and the others at their estimates.
+
+    Every bound has to hold, so none needs a correction for their number.
+    """
+    design, unexplained = estimator.design, np.zeros(1)
+    freedom = min(len(design.plan.blocks.sizes), CHAINS) - 1
+    reach = stdtrit(freedom, 1 - design.settings.alpha / 2)
+    if estimator.reference is None:  # The part of a score that is not straight could add this.
+        explained = estimator.regression.fit.explained[estimator.columns]
+        unexplained = np.sqrt(1 / np.maximum(explained, 1e-12) - 1)
+    bounds = []
+    for place, (own, _) in enumerate(rows):
+        # A lower bound was moved towards no error, which is undone here.
+        errors = BOUND_ERRORS * own.lower_bound + (0 if place else reach)
+        means = abs(own.mean_error) + np.where(errors > 0, errors * own.mean_error_se, 0)
+        sds = abs(own.sd_ratio - 1) + np.where(errors > 0, errors * own.sd_ratio_se, 0)
+        bounds.append([means, sds])
+    means, sds = np.nan_to_num(np.array(bounds) + unexplained, nan=np.inf).max(axis=0)
+    mean_name, sd_name = (design.scored.name(int(own.argmax())) for own in (means, sds))
+    return ErrorBounds(float(means.max()), mean_name, float(sds.max()), sd_name)
+
+
+def _unsettled(scored: ScoredTrace, rows: list[RowErrors]) -> Observation | None:
+    """Find a figure that no bound can be put on."""
+    for position, doubt in (pair for row in rows for pair in enumerate(row.doubts)):
+        if doubt and not doubt[0].facts.get("settled"):
+            facts = {"parameter": scored.name(position), "has_model": scored.model is not None}
+            return Observation("tolerance not applied", {**facts, "doubt": doubt})
+    return None
+
+
+def _exceeds(estimates: Estimates, tolerance: Tolerance) -> bool:
+    """Tell whether any error is beyond the tolerance by more than two standard errors."""
+    mean = abs(estimates.mean_error) - 2 * estimates.mean_error_se
+    sd = abs(estimates.sd_ratio - 1) - 2 * estimates.sd_ratio_se
+    return bool((mean > tolerance.mean).any() or (sd > tolerance.sd).any())
+
+
+def constrained_errors(
+    design: Design, request: Request, streams: Streams, tally: Tally
+) -> tuple[list[str], RowErrors]:
+    """Label the elements that `request` chooses, and measure them on their own scale, pooled."""
+    scored, coords = design.scored.chains(design.usable.positions), request.coords or {}
+    if (model := scored.model) is None:
+        raise NKSDError(
+            "constrained=True needs the model: stored scores say nothing of transforms or "
+            "Deterministics. Pass the model, or leave constrained out."
+        )
+    points = scored.excerpt().points
+    layouts = constrained_layouts(model, scored.trace, points[0, 0])
+    require_dims(coords, scored.trace.sample_dims, layouts.values())
+    names = match_names(list(layouts), request.var_names, request.filter_vars)
+    elements = {name: chosen_elements(layouts[name], coords) for name in names}
+    labels = [layouts[name].label(name, i) for name in names for i in elements[name]]
+    if not labels:
+        raise NKSDError("var_names and coords leave no variable.")
+    starts = np.cumsum([0, *(layouts[name].size for name in names)])
+    columns = np.hstack(
+        [start + own for start, own in zip(starts, elements.values(), strict=False)]
+    )
+
+    def constrain(points: Floats) -> Floats:
+        values = constrained_values(model, np.concatenate(points), names)
+        return values[:, columns].reshape(*points.shape[:2], -1)
+
+    values, chains = constrain(points), exact_chains(scored, streams, tally)
+    settled = chains.run().settled
+    unscored = Sample(values, np.zeros_like(values), np.zeros(values.shape[:2], dtype=np.int8))
+    states = chains.points
+    reference = Reference(constrain(states[:: -(-len(states) // MOST_CONSTRAINED_MOVES)]))
+    estimates = measured_errors(draw_moments(measure_moments(unscored), -1), reference, settled)
+    return labels, _with_lower_bounds(estimates, settled, chains.evaluations)

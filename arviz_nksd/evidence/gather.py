@@ -1,0 +1,212 @@
+"""Gathering each kind of evidence that a function needs, once, from a stream of its own."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+import numpy as np
+
+from arviz_nksd.adapters.load import Request
+from arviz_nksd.adapters.scored import ScoredTrace, nothing_to_test
+from arviz_nksd.adapters.traces.trace import Trace
+from arviz_nksd.core.estimates.regression import regression_products
+from arviz_nksd.core.record import Raised
+from arviz_nksd.core.statistics.interface import Alarm, Statistic
+from arviz_nksd.core.statistics.local_flows import FlowStatistic
+from arviz_nksd.evidence.classical import count_divergences, mixing
+from arviz_nksd.evidence.errors import bound_errors, constrained_errors, fit_estimator
+from arviz_nksd.evidence.health import chain_stalls, screen_chains
+from arviz_nksd.evidence.mismatch import explain_mismatch, only_steps_can_tell
+from arviz_nksd.evidence.moves import Tally, make_moves, require_search
+from arviz_nksd.evidence.regions import find_regions
+from arviz_nksd.evidence.stein import Design, Settings, design_test, run_test
+from arviz_nksd.evidence.steps import tested_variables
+from arviz_nksd.evidence.values import (
+    MODE_WEIGHTS,
+    POOLED,
+    TAIL,
+    ErrorBounds,
+    Errors,
+    Evidence,
+    Observation,
+    Regions,
+    RowErrors,
+    SteinTest,
+    Tolerance,
+)
+from arviz_nksd.runtime.seeds import Streams
+from arviz_nksd.runtime.threads import serial_blas
+
+CHEAP_DIMENSIONS = 32
+"""Up to this many, the first pass also serves the regression. That saves a failing trace one pass,
+and beyond it would slow a passing one."""
+
+
+@dataclass(frozen=True)
+class Needs:
+    """The evidence that a function asks for."""
+
+    test: Settings | None = field(default_factory=Settings)
+    """The Stein test, with each chain's health and the moves."""
+    search: int = 0
+    """Starts in the hunt for modes that have no draws."""
+    errors: Literal["never", "of mismatches", "of mismatches and stalls"] = "of mismatches"
+    tolerance: Tolerance | None = None
+    """Bounds on the errors, as tight as it takes to decide this."""
+    mixing: tuple[str, ...] = ()
+    """Any of "r_hat" and "ess"."""
+    divergences: bool = False
+
+    def __post_init__(self) -> None:
+        require_search(self.search)
+
+
+@serial_blas
+def gather(source: Trace | ScoredTrace, needs: Needs, request: Request) -> Evidence:
+    """Gather what is needed. The Stein test takes a trace that has been scored."""
+    trace = source.original if isinstance(source, ScoredTrace) else source
+    evidence = Evidence(tuple(trace.chain_names))
+    if needs.test is not None:
+        assert isinstance(source, ScoredTrace)
+        evidence = _stein_evidence(source, needs.test, needs, request.streams)
+    extremes = mixing(source, request, needs.mixing) if needs.mixing else {}
+    divergences = count_divergences(trace) if needs.divergences else None
+    return replace(
+        evidence, r_hat=extremes.get("r_hat"), ess=extremes.get("ess"), divergences=divergences
+    )
+
+
+def _design(
+    scored: ScoredTrace, settings: Settings, rng: np.random.Generator
+) -> tuple[Evidence, Design | None]:
+    """Set the broken chains aside, and design the test of the others if there are any."""
+    sample = scored.or_fixed.sample
+    products = regression_products(sample) if sample.shape[2] <= CHEAP_DIMENSIONS else ()
+    faults, usable = screen_chains(scored.or_fixed, rng, settings.landmarks, products)
+    evidence = Evidence(
+        tuple(scored.chain_names), faults, hamiltonian="diverging" in scored.trace.stats
+    )
+    return evidence, usable and design_test(scored, usable, settings, rng)
+
+
+def _stein_evidence(
+    scored: ScoredTrace, settings: Settings, needs: Needs, streams: Streams
+) -> Evidence:
+    rng = streams.of_stein_test()
+    evidence, design = _design(scored, settings, rng)
+    if design is None:
+        variables = tested_variables(scored, usable=None, stepped=None, steps=None)
+        return replace(evidence, variables=variables, stein=SteinTest(settings.alpha))
+    usable, statistics, steps = design.usable, list[Statistic](), None
+    regions: Regions | Observation = Observation("no moves")
+    if (record := make_moves(scored, needs.search, streams)) is not None:
+        regions, statistics = find_regions(scored, usable, record, needs.search)
+        evidence, steps = (
+            replace(evidence, raised=record.raised),
+            record.chains(usable.positions).local,
+        )
+        if design.stepped is not None and steps is not None:
+            statistics.insert(0, FlowStatistic(steps, design.stepped))
+    test, alarms = run_test(design, statistics, rng)
+    evidence = replace(
+        evidence,
+        stalls=chain_stalls(scored.or_fixed, usable),
+        variables=tested_variables(scored, usable, design.stepped, steps),
+        stein=test,
+        regions=regions,
+    )
+    return (
+        evidence
+        if needs.errors == "never"
+        else _with_errors(evidence, design, alarms, needs, streams)
+    )
+
+
+def _with_errors(
+    evidence: Evidence,
+    design: Design,
+    alarms: Mapping[str, Mapping[str, Alarm]],
+    needs: Needs,
+    streams: Streams,
+) -> Evidence:
+    """Name the fault of each row that has a mismatch, and bound the errors for a tolerance."""
+    assert evidence.stein is not None
+    scored, rows, tally = design.scored, evidence.stein.rows, Tally()
+    facts = {row: only_steps_can_tell(scored, alarms[row]) for row in rows if rows[row].mismatch}
+    measured = [row for row in facts if not facts[row]]
+    if needs.errors == "of mismatches and stalls":
+        measured = [*facts, *evidence.stalls, POOLED] if facts or evidence.stalls else []
+    fired = {name for row in rows.values() for name in row.fired}
+    # No tolerance excuses a broken chain or a wrong mode, so their errors need no bounds.
+    to_bound = needs.tolerance and fired and MODE_WEIGHTS not in fired and not evidence.faults
+    errors, chains, estimator = Errors(), None, None
+    if (measured or to_bound) and len(scored.columns):
+        estimator, chains = fit_estimator(design, streams, tally, is_wrong=lambda _: True)
+        by_row = {row: estimator.of(row) for row in dict.fromkeys(measured)}
+        for row in facts:
+            facts[row] = facts[row] or explain_mismatch(estimator, row, by_row[row], alarms[row])
+        errors = Errors(
+            rows=by_row,
+            exact_states=None if chains is None else chains.points,
+            settled=estimator.reference is None or estimator.reference.settled,
+            regression=estimator.regression.fit,
+            regressed=estimator.regressed.columns,
+        )
+    evidence = replace(evidence, errors=replace(errors, mismatches=facts))
+    if needs.tolerance and to_bound:
+        bounds: ErrorBounds | Observation | None = _unmeasurable(evidence, scored, TAIL in fired)
+        if bounds is None and estimator is not None:
+            failing = [row for row in evidence.chains if rows[row].fired]
+            bounds = bound_errors(estimator, chains, failing, needs.tolerance)
+        evidence = replace(evidence, bounds=bounds)
+    return replace(evidence, raised=_together(evidence.raised, tally.raised))
+
+
+def _unmeasurable(evidence: Evidence, scored: ScoredTrace, has_tail: bool) -> Observation | None:
+    """Find a fault whose size neither the regression nor the exact chains would take in."""
+    no_model, found = scored.model is None, evidence.errors.mismatches.values()
+    names = [
+        f["parameter"] for f in found if f["fault"] == "moves" and (no_model or scored.left_out)
+    ]
+    if has_tail and no_model and isinstance(evidence.regions, Regions):
+        names.append(evidence.regions.tails[0].parameter)
+    return Observation("tolerance cannot apply", {"parameter": names[0]}) if names else None
+
+
+def _together(first: Raised, second: Raised) -> Raised:
+    return Raised(first.points + second.points, first.first or second.first)
+
+
+@serial_blas
+def gather_errors(
+    scored: ScoredTrace, constrained: Request | None, streams: Streams
+) -> tuple[Evidence, list[str]]:
+    """Measure the pooled errors whether or not there is a mismatch, and label them.
+
+    They are those of the coordinates under test, or of the elements that `constrained` chooses.
+    """
+    if not len(scored.columns):
+        raise nothing_to_test(scored.left_out)
+    evidence, design = _design(scored, Settings(), streams.of_stein_test())
+    if design is None:
+        return evidence, []
+
+    def is_wrong(regressed: ScoredTrace) -> bool:
+        traces = [scored] if len(regressed.columns) == len(scored.columns) else [scored, regressed]
+        tests = (_stein_evidence(own, Settings(), Needs(errors="never"), streams) for own in traces)
+        return any(row.fired for own in tests if own.stein for row in own.stein.rows.values())
+
+    tally = Tally()
+    if constrained is not None:
+        labels, errors = constrained_errors(design, constrained, streams, tally)
+    else:
+        errors = fit_estimator(design, streams, tally, is_wrong)[0].of(POOLED)
+        labels = scored.labels(np.arange(len(scored.columns)))
+    if design.no_p_values:
+        unknown = np.full(len(labels), np.nan)
+        errors = RowErrors(errors.estimates._replace(p_adjusted=unknown), errors.doubts)
+    if scored.moves is not None:
+        regions, _ = find_regions(scored, design.usable, scored.moves, search=0)
+        evidence = replace(evidence, regions=regions)
+    found = Errors(rows={POOLED: errors})
+    return replace(evidence, errors=found, raised=tally.raised), labels

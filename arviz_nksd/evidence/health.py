@@ -1,0 +1,187 @@
+"""What is plainly wrong with a chain, or rules the test out, before any test is run."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from arviz_nksd.adapters.scored import SCORELESS, ScoredTrace
+from arviz_nksd.adapters.traces.weights import find_weights
+from arviz_nksd.core.draws.moments import Moments, Product, Range
+from arviz_nksd.core.draws.sample import Status
+from arviz_nksd.core.draws.stalls import find_stalls
+from arviz_nksd.core.stein.landmarks import LandmarkedSample, diagnostic_landmarks
+from arviz_nksd.evidence.values import POOLED, Observation, Stall
+from arviz_nksd.runtime.arrays import Bools, Ints
+from arviz_nksd.runtime.errors import NKSDError, listing
+
+SOURCE_CHAIN, SOURCE_DRAW = "source_chain", "source_draw"
+"""Coordinates that `thin` adds."""
+FROZEN_DRAWS = 50
+"""A correct sampler can stand still for fewer draws than this."""
+LARGEST_VALUE = 1e60
+"""The fourth powers that the test needs of anything larger come close to overflowing."""
+MOST_PLACES = 3
+"""Coordinates whose values a stall reports. More would lengthen every reason."""
+
+
+class UsableChains(NamedTuple):
+    """The chains that have no fault, after the first pass over them."""
+
+    positions: Ints
+    """Among all chains."""
+    rows: dict[str, int]
+    """For each one's label, and for the pooled draws, the row that the core knows it by."""
+    landmarked: LandmarkedSample
+
+
+def screen_chains(
+    scored: ScoredTrace,
+    rng: np.random.Generator,
+    landmarks: int | None = None,
+    products: tuple[Product, ...] = (),
+) -> tuple[dict[str, Observation], UsableChains | None]:
+    """Make the first pass, and give the chains' faults and the chains that have none, if any."""
+    landmarked = diagnostic_landmarks(scored.sample, landmarks, rng, products)
+    faults, labels = chain_faults(scored, landmarked.moments), scored.chain_names
+    positions = np.flatnonzero([label not in faults for label in labels])
+    if not len(positions):
+        return faults, None
+    if faults:
+        landmarked = diagnostic_landmarks(scored.sample.chains(positions), landmarks, rng, products)
+    rows = {labels[position]: row for row, position in enumerate(positions)}
+    return faults, UsableChains(positions, rows | {POOLED: -1}, landmarked)
+
+
+def chain_faults(scored: ScoredTrace, moments: Moments) -> dict[str, Observation]:
+    """Find the chains that are broken, or that cannot be tested."""
+    scoreless = scored.owned_by([n for n, defect in scored.defects.items() if defect in SCORELESS])
+    with np.errstate(all="ignore"):
+        frozen = _frozen(moments, scoreless) & ~scored.owned_by(scored.left_out)
+    faults, originals = {}, dict[bytes, str]()
+    for chain, label in enumerate(scored.chain_names):
+        original = originals.setdefault(moments.fingerprints[chain].tobytes(), label)
+        if fault := _unusable(scored, moments, chain, label):
+            faults[label] = fault
+        elif frozen[chain].any():
+            names = scored.names(np.flatnonzero(frozen[chain]))
+            faults[label] = Observation("frozen", {"chain": label, "parameters": names})
+        elif original != label:
+            faults[label] = Observation("copied chain", {"chain": label, "original": original})
+    return _with_bounds_joined(faults)
+
+
+def _with_bounds_joined(faults: dict[str, Observation]) -> dict[str, Observation]:
+    """Give all chains with draws on a bound one fault, since they have one cause and one cure."""
+    own = {label: fault.facts for label, fault in faults.items() if fault.cause == "on a bound"}
+    facts = {
+        "chain": listing(list(own)),
+        "count": sum(f["count"] for f in own.values()),
+        "length": sum(f["length"] for f in own.values()),
+        "parameters": list(dict.fromkeys(name for f in own.values() for name in f["parameters"])),
+        "counts": {label: f["count"] for label, f in own.items()},
+    }
+    return faults | dict.fromkeys(own, Observation("on a bound", facts))
+
+
+def _unusable(scored: ScoredTrace, moments: Moments, chain: int, label: str) -> Observation | None:
+    status = moments.status_counts[chain]
+    in_draws = moments.bad_draws.by_coordinate[chain] > 0
+    in_scores = moments.bad_scores.by_coordinate[chain] > 0
+    largest = np.maximum(moments.draw_range.magnitude[chain], moments.score_range.magnitude[chain])
+    huge = (largest > LARGEST_VALUE) & ~in_draws & ~in_scores
+    candidates = (
+        ("non-finite draws", moments.bad_draws.counts[chain], in_draws),
+        ("outside the support", status[Status.OUTSIDE_SUPPORT], in_draws),
+        ("non-finite scores", moments.bad_scores.counts[chain], in_scores),
+        ("overflow", huge.sum(), huge),
+        ("on a bound", status[Status.ON_BOUND], in_draws),
+        ("overflowing gradient", status[Status.NO_GRADIENT], in_scores),
+    )
+    for cause, count, mask in candidates:
+        if count:
+            facts = {"chain": label, "count": int(count), "length": moments.length}
+            return Observation(cause, {**facts, "parameters": scored.names(np.flatnonzero(mask))})
+    return None
+
+
+def _frozen(moments: Moments, scoreless: Bools) -> Bools:
+    """(chain, dim): coordinates that move by no more than rounding.
+
+    Correct draws have sd(draw) sd(score) >= 1 at any scale, so a small parameter is not mistaken
+    for a frozen one. Short chains are frozen only if all of them are, at one value.
+    """
+    draws, scores = moments.draw_range, moments.score_range
+    if moments.length < FROZEN_DRAWS:
+        draws, scores = _over_all_chains(draws), _over_all_chains(scores)
+    spread = draws.high - draws.low
+    still = spread <= np.where(
+        scoreless, 1e-12 * abs(draws.high), 1e-4 * np.maximum(abs(draws.high), 1)
+    )
+    return still & (spread * (scores.high - scores.low) < 1e-2) & (moments.size >= FROZEN_DRAWS)
+
+
+def _over_all_chains(own: Range) -> Range:
+    return Range(
+        low=np.broadcast_to(np.fmin.reduce(own.low), own.low.shape),
+        high=np.broadcast_to(np.fmax.reduce(own.high), own.high.shape),
+    )
+
+
+def chain_stalls(scored: ScoredTrace, usable: UsableChains) -> dict[str, Stall]:
+    """Find the chains that stand still for a stretch."""
+    if scored.owned_by(scored.left_out).all():  # Discrete values may well rest.
+        return {}
+    labels, draws, stalls = list(usable.rows), scored.trace.draw_numbers, {}
+    for chain, run in find_stalls(usable.landmarked.sample, usable.landmarked.moments).items():
+        names, shown = scored.names(run.coordinates), run.coordinates[:MOST_PLACES]
+        places = [v.spoken(element, beside_value=True) for v, element in map(scored.locate, shown)]
+        facts = {
+            "chain": labels[chain],
+            "first": int(draws[run.start]),
+            "last": int(draws[run.stop - 1]),
+            "count": run.stop - run.start,
+            "length": len(draws),
+            "parameters": names,
+            "whole": len(names) == len(scored.columns),
+            "place": dict(zip(places, run.values.tolist(), strict=False)),
+        }
+        stalls[labels[chain]] = Stall(run.excess, facts)
+    return stalls
+
+
+def model_defects(scored: ScoredTrace) -> tuple[Observation, ...]:
+    """Find the ways in which the model's density breaks the Stein identity."""
+    variables: dict[str, list[str]] = {}
+    for name, defect in scored.defects.items():
+        variables.setdefault(defect, []).append(name)
+    return tuple(Observation(defect, {"variables": names}) for defect, names in variables.items())
+
+
+def require_gradients(scored: ScoredTrace) -> None:
+    """Refuse to measure a KSD where there are no scores."""
+    if names := [name for name, defect in scored.defects.items() if defect == "no gradient"]:
+        raise NKSDError(
+            f"A KSD needs scores, and the model has no gradient for {listing(names)}. Give it one, "
+            "or leave those out with var_names. summary, check and parameters work without."
+        )
+
+
+def why_untestable(scored: ScoredTrace, moments: Moments) -> tuple[Observation, ...]:
+    """Find what keeps any p-value for these draws from being trusted; empty if nothing does."""
+    if SOURCE_DRAW in {*scored.trace.data.coords, *scored.trace.stats.coords}:
+        return (Observation("Stein-thinned"),)
+    if (weights := find_weights(scored.trace)) and weights.name not in scored.free_names:
+        facts = {"name": weights.name, "effective_draws": weights.effective_size}
+        return (Observation("weighted draws", facts),)
+    if scored.owned_by(scored.left_out).all():  # Discrete values repeat.
+        return ()
+    prints = moments.fingerprints
+    starts = np.ones(prints.shape, dtype=bool)
+    starts[:, 1:] = prints[:, 1:] != prints[:, :-1]
+    runs = np.sort(prints[starts])
+    repeats = np.count_nonzero(runs[1:] == runs[:-1])
+    # A single rounded coordinate repeats by chance, and chains may share their starting point.
+    allowed = max((0.01 if len(moments.mean) > 1 else 0.1) * len(runs), len(prints))
+    if repeats > allowed:
+        return (Observation("repeated draws", {"share": repeats / len(runs)}),)
+    return ()

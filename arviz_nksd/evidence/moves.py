@@ -1,0 +1,203 @@
+"""Asking the model about points other than the draws, and naming the result in its own terms."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from arviz_nksd.adapters.constrained import in_own_terms
+from arviz_nksd.adapters.models.interface import DISCRETE, MOVABLE, Model
+from arviz_nksd.adapters.scored import SCORELESS, ScoredTrace
+from arviz_nksd.core.draws.sample import Draws, load_every
+from arviz_nksd.core.explore import explore
+from arviz_nksd.core.mcmc.posterior import Posterior
+from arviz_nksd.core.mcmc.steps import Stepped
+from arviz_nksd.core.modes.survey import APART, FoundMode
+from arviz_nksd.core.record import (
+    MATTERS,
+    NONE,
+    NOTHING_RAISED,
+    LocalMoves,
+    Mode,
+    MoveRecord,
+    Raised,
+    Tail,
+)
+from arviz_nksd.evidence.health import LARGEST_VALUE
+from arviz_nksd.runtime.arrays import Bools, Floats, Ints
+from arviz_nksd.runtime.errors import NKSDError, require_count
+from arviz_nksd.runtime.seeds import Streams
+from arviz_nksd.runtime.threads import serial_blas
+
+DEFAULT_SEARCH = 48
+"""Starts in the hunt. More find a narrower basin; each costs up to 200 evaluations."""
+EVALUATIONS_PER_DRAW = 2
+INSPECTION_EVALUATIONS, WITH_GAPS = 1000, 1900
+"""The moves may spend this much for each draw, less about what inspecting the model has cost. With
+the scores, a test then costs three evaluations a draw."""
+LEAST_EVALUATIONS, LEAST_WITH_STEPS = 700, 2100
+"""However short the trace is: enough for two necks, or for a step each way from 1,000 draws."""
+MOST_EVALUATIONS = 20_000
+"""However long the trace is. More would add power where there is plenty."""
+
+
+def require_search(search: int) -> None:
+    """Check the ``search`` option."""
+    require_count("search", search, least=0, most=100_000)
+
+
+class Tally:
+    """Counts the exceptions of the user's code, and words the first."""
+
+    def __init__(self) -> None:
+        self.raised = NOTHING_RAISED
+
+    def __call__(self, error: Exception) -> None:
+        """Count one."""
+        self.raised = Raised(self.raised.points + 1, self.raised.first or _first_line(error))
+
+
+def _first_line(error: BaseException) -> str:
+    if isinstance(error, NKSDError):  # It only wraps what the user's gradient raised.
+        error = error.__cause__ or error
+    text = str(error).strip().partition("\n")[0]
+    return f"{type(error).__name__}: {text}"
+
+
+def posterior_of(scored: ScoredTrace, tally: Tally) -> Posterior:
+    """Describe the model to the moves."""
+    model = scored.model
+    assert model is not None
+    names = [
+        v.name
+        for v in model.variables
+        if model.fixed.get(v.name) in MOVABLE or v.name in scored.all_defects
+    ]
+    spans = [np.arange(model.width)[model.columns[name]] for name in names]
+    owners = np.repeat(np.arange(len(names)), list(map(len, spans)))
+    discrete = np.array([model.fixed.get(name) == DISCRETE for name in names], dtype=bool)
+    ranges = [
+        model.integer_range(n) if d else (-np.inf, np.inf)
+        for n, d in zip(names, discrete, strict=True)
+    ]
+    lows, highs = np.reshape(ranges, (-1, 2))[owners].T
+    columns = np.concatenate([np.empty(0, dtype=int), *spans])
+    scoreless = np.array([scored.all_defects.get(name) in SCORELESS for name in names], dtype=bool)
+    return Posterior(
+        target=partial(model.evaluate_noting, note=tally),
+        stepped=Stepped(columns, owners, discrete[owners], lows, highs),
+        scoreless=columns[scoreless[owners]],
+        natural=partial(_natural, model),
+        prior=model.prior_points,
+    )
+
+
+def _natural(model: Model, points: Floats) -> Floats:
+    """Constrain the variables whose transform mixes their elements, as a simplex's does."""
+    parts = [points[:, model.columns[v.name]] for v in model.variables if v.name not in model.fixed]
+    if not model.fixed and any(v.value_name != v.name for v in model.variables):
+        constrained = model.constrain(points)
+        own = [constrained[v.name].reshape(len(points), -1) for v in model.variables]
+        parts = [a if a.shape == b.shape else b for a, b in zip(parts, own, strict=True)]
+    return np.hstack(parts)
+
+
+@serial_blas
+def make_moves(scored: ScoredTrace, search: int, streams: Streams) -> MoveRecord | None:
+    """Give the record that `scored` holds; else move its draws, if it has a model."""
+    if scored.moves is not None or scored.model is None:
+        return scored.moves
+    draws, stride, tally = scored.excerpt(), scored.excerpt_stride, Tally()
+    movable = _movable_chains(draws, scored.columns)
+    divergent = np.zeros(draws.log_density.shape, dtype=bool)
+    if scored.trace.divergent is not None:
+        divergent = load_every(stride, scored.trace.divergent)[0] > 0
+    posterior, draws = posterior_of(scored, tally), draws[movable]
+    record, found = explore(posterior, draws, divergent[movable], _budget(scored), search, streams)
+    record = replace(
+        record,
+        modes=_named_modes(scored, found),
+        tails=tuple(_named_tail(scored, tail, draws) for tail in record.tails),
+        raised=tally.raised,
+    )
+    return _on_all_draws(record, movable, stride, scored.whole.shape[:2])
+
+
+def _budget(scored: ScoredTrace) -> int:
+    defects = set(scored.all_defects.values())
+    spent = WITH_GAPS if defects & {"hard bound", "jump"} else INSPECTION_EVALUATIONS
+    least = (
+        LEAST_WITH_STEPS
+        if defects or len(scored.all_variables) > len(scored.variables)
+        else LEAST_EVALUATIONS
+    )
+    return int(np.clip(EVALUATIONS_PER_DRAW * scored.whole.size - spent, least, MOST_EVALUATIONS))
+
+
+def _movable_chains(draws: Draws, selected: Ints) -> Bools:
+    """Choose the chains that are finite, and in which the `selected` coordinates move.
+
+    If none is, those in which anything moves will do, for a later choice of other coordinates.
+    """
+    finite = np.isfinite(draws.log_density).all(axis=1)
+    for values in (draws.points, draws.scores):
+        finite &= (abs(values) < LARGEST_VALUE).all(axis=(1, 2))
+    with np.errstate(invalid="ignore"):
+        moving = (np.ptp(draws.x, axis=1) > 0) | (draws.x.shape[1] == 1)
+    movable = finite & moving[:, selected].all(axis=1)
+    return movable if movable.any() else finite & moving.any(axis=1)
+
+
+def _on_all_draws(
+    record: MoveRecord, movable: Bools, stride: int, shape: tuple[int, int]
+) -> MoveRecord:
+    """Place what was found at the excerpt's draws among all draws."""
+
+    def spread(values: Ints | Floats, blank: float) -> np.ndarray:
+        result = np.full((*shape, *values.shape[2:]), blank, dtype=values.dtype)
+        result[movable, ::stride] = values
+        return result
+
+    if record.labels is not None:
+        record = replace(record, labels=spread(record.labels.astype(np.int8), NONE))
+    if record.local is not None:
+        columns, *rest = record.local
+        local = LocalMoves(spread(columns.astype(np.int32), NONE), *(spread(x, 0) for x in rest))
+        record = replace(record, local=local)
+    return replace(record, left_out=np.broadcast_to(~movable[:, None], shape))
+
+
+def _named_modes(scored: ScoredTrace, found: list[FoundMode]) -> tuple[Mode, ...]:
+    """Name each mode by two coordinates, or by as many more as it takes to differ."""
+    modes: list[Mode] = []
+    for number, (mode, centre, sd) in enumerate(found):
+        columns = list(mode.columns[:2])
+        for earlier in found[:number]:
+            gaps = abs(centre - earlier.centre) / np.maximum(np.hypot(sd, earlier.sd), 1e-300)
+            if gaps[columns].max() < min(APART / 2**0.5, gaps.max()):
+                columns.append(int(gaps.argmax()))
+        where = ", ".join(_place(scored, centre, sd, column) for column in columns)
+        modes.append(mode._replace(where=where))
+    return tuple(modes)
+
+
+def _place(scored: ScoredTrace, centre: Floats, sd: Floats, column: int) -> str:
+    """Give a mode's place along a coordinate, with as many digits as land within half an sd."""
+    step = sd[column] / 2 * (np.arange(len(centre)) == column)
+    name, (value, nearby) = in_own_terms(scored, np.array([centre, centre + step]), column)
+    least = max(3, len(f"{abs(value):.0f}"))
+    texts = (f"{value:z.{digits}g}" for digits in range(least, least + 15))
+    close = (text for text in texts if abs(float(text) - value) <= abs(nearby - value))
+    return f"{name} near {next(close, value)}"
+
+
+def _named_tail(scored: ScoredTrace, tail: Tail, draws: Draws) -> Tail:
+    """Give a tail its own scale, unless even a single chain leaves nothing in it worth a word."""
+    reach = tail.side * float((tail.side * draws.x[:, :, tail.column]).max(axis=1).min())
+    if tail.beyond(reach).estimate < MATTERS / 2:
+        variable, element = scored.locate_column(tail.column)
+        return tail._replace(name=variable.spoken(element, beside_value=True), values=tail.cuts)
+    points = np.tile(draws.points[0, 0], (len(tail.cuts), 1))
+    points[:, tail.column] = tail.cuts
+    name, values = in_own_terms(scored, points, tail.column)
+    return tail._replace(name=name, values=values)

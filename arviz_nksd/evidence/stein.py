@@ -1,0 +1,246 @@
+"""The Stein test of a trace: what it is made on, and its result for each row."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from arviz_nksd.adapters.scored import ScoredTrace
+from arviz_nksd.core.bootstrap.blocks import chain_times
+from arviz_nksd.core.bootstrap.dependence import SharedBlocks, allow_for_dependence
+from arviz_nksd.core.bootstrap.wild import Plan, plan_test, replicates_for
+from arviz_nksd.core.draws.moments import Moments
+from arviz_nksd.core.draws.tails import HEAVY, TOO_HEAVY
+from arviz_nksd.core.funnels.necks import straightened
+from arviz_nksd.core.statistics.combined import CombinedTest, combined_test, score_statistics
+from arviz_nksd.core.statistics.interface import Alarm, Statistic
+from arviz_nksd.core.statistics.kernel import KernelStatistic
+from arviz_nksd.core.statistics.local_flows import SteppedSample
+from arviz_nksd.core.stein.landmarks import LandmarkedSample, diagnostic_landmarks
+from arviz_nksd.evidence.health import LARGEST_VALUE, UsableChains, model_defects, why_untestable
+from arviz_nksd.evidence.steps import stepped_sample, stepped_variables
+from arviz_nksd.evidence.values import LowPower, Observation, RowTest, SteinTest
+from arviz_nksd.runtime.arrays import Floats
+from arviz_nksd.runtime.errors import MAX_LANDMARKS, MAX_REPLICATES, require_between, require_count
+
+DEFAULT_ALPHA = 0.01
+LEAST_SIZE_A_CHAIN, LEAST_POOLED_SIZE = 20, 100
+"""A parameter with fewer effective draws for each chain of a row, and fewer in all, is named as not
+judged. More would name well-mixed parameters of large models, since the estimates are noisy."""
+CLEARLY_SLOWER = 2
+"""A chain this many times slower than the others is judged apart. Less would follow the noise."""
+APART = 0.2
+"""The variance between chains' means, over that within chains, from which it counts against the
+effective size: an R-hat of about 1.1. Less would count the noise in those means."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The test's own options, checked before any work starts."""
+
+    alpha: float = DEFAULT_ALPHA
+    n_bootstrap: int | None = None
+    landmarks: int | None = None
+
+    def __post_init__(self) -> None:
+        require_between("alpha", self.alpha, 20 / MAX_REPLICATES, 1)
+        if self.landmarks is not None:
+            require_count("landmarks", self.landmarks, most=MAX_LANDMARKS)
+        if self.n_bootstrap is not None:
+            least = int(np.ceil(1 / self.alpha)) - 1
+            require_count(
+                f"n_bootstrap for alpha={self.alpha}", self.n_bootstrap, least, MAX_REPLICATES
+            )
+
+    @property
+    def replicates(self) -> int:
+        """Number of bootstrap replicates."""
+        return self.n_bootstrap or replicates_for(self.alpha)
+
+
+class Design(NamedTuple):
+    """All that is fixed before any statistic is summed."""
+
+    scored: ScoredTrace
+    usable: UsableChains
+    settings: Settings
+    with_scores: ScoredTrace
+    """The coordinates that their scores test: all but those that steps test instead."""
+    landmarked: LandmarkedSample | None
+    """The usable chains of `with_scores`; None if it has no coordinate."""
+    stepped: SteppedSample | None
+    plan: Plan
+    invalid: tuple[Observation, ...]
+
+    @property
+    def no_p_values(self) -> tuple[Observation, ...]:
+        """Why no p-value for the pooled draws can be trusted; empty if one can."""
+        too_few = too_few_blocks(self.plan, -1)
+        return self.invalid or ((too_few,) if too_few else ())
+
+
+def design_test(
+    scored: ScoredTrace, usable: UsableChains, settings: Settings, rng: np.random.Generator
+) -> Design:
+    """Share the coordinates between scores and steps, and choose the blocks and their signs."""
+    by_steps, with_scores = scored.owned_by(stepped_variables(scored)), scored
+    landmarked = usable.landmarked if not by_steps.all() else None
+    if by_steps.any():
+        with_scores = replace(scored, selection=scored.columns[~by_steps])
+        if landmarked is not None:
+            sample = with_scores.sample.chains(usable.positions)
+            landmarked = diagnostic_landmarks(sample, settings.landmarks, rng)
+    stepped = stepped_sample(scored, usable)
+    invalid = why_untestable(scored.or_fixed, usable.landmarked.moments)
+    if scored.model is None and scored.moves is None:
+        invalid = model_defects(scored) or invalid
+    plan = _plan(usable, landmarked, stepped, settings, rng)
+    return Design(scored, usable, settings, with_scores, landmarked, stepped, plan, invalid)
+
+
+def _plan(
+    usable: UsableChains,
+    landmarked: LandmarkedSample | None,
+    stepped: SteppedSample | None,
+    settings: Settings,
+    rng: np.random.Generator,
+) -> Plan:
+    times = [] if landmarked is None else [landmarked.moments.feature_times]
+    times += [] if stepped is None else [stepped.moments.draw_times]
+    slowest, moments = (
+        np.array([chain_times(own) for own in times]).max(axis=0),
+        usable.landmarked.moments,
+    )
+    plan = plan_test(moments.length, slowest, settings.alpha, settings.replicates, rng)
+    return allow_for_dependence(plan, moments)
+
+
+def run_test(
+    design: Design, of_moves: Sequence[Statistic], rng: np.random.Generator
+) -> tuple[SteinTest, dict[str, dict[str, Alarm]]]:
+    """Test every row, by the scores and the statistics `of_moves`, and hear those that reject."""
+    test, kernel = _combined_test(design, of_moves, rng)
+    alpha, rows, alarms = design.settings.alpha, {}, {}
+    too_heavy, sizes = _too_heavy(test), _effective_sizes(design.usable.landmarked.moments)
+    for label, row in design.usable.rows.items():
+        blocks, rejected = test.plan.blocks.rows[row], bool(test.p_adjusted[row] <= alpha)
+        too_few = too_few_blocks(test.plan, row)
+        heard = test.alarms(row, alpha) if rejected else {}
+        heard = test.alarms_without_blocks(row, alpha) if too_few else heard
+        alarms[label] = {} if design.invalid else heard
+        own = RowTest(
+            fired={name: alarm.fault for name, alarm in alarms[label].items()},
+            too_few_blocks=too_few,
+            low_power=None if too_few else _low_power(design, sizes, row),
+            ksd=np.nan if kernel is None else kernel.ksd(blocks),
+        )
+        if not (design.invalid or too_few):
+            if kernel is not None:
+                own = replace(own, ksd_threshold=kernel.threshold(blocks, alpha, rejected))
+            if rejected or not too_heavy:
+                p_value, adjusted = float(test.p_value[row]), float(test.p_adjusted[row])
+                own = replace(
+                    own, p_value=p_value, p_adjusted=adjusted, statistic=test.evidence[row]
+                )
+        rows[label] = own
+    result = SteinTest(
+        alpha=alpha,
+        rows=rows,
+        invalid=design.invalid,
+        heavy_tails=heavy_tails(design, test.pareto_k),
+        dependence=dependence(design.scored.or_fixed, test.plan),
+        critical_value=test.critical_value(alpha),
+    )
+    return result, alarms
+
+
+def _combined_test(
+    design: Design, of_moves: Sequence[Statistic], rng: np.random.Generator
+) -> tuple[CombinedTest, KernelStatistic | None]:
+    """Run the test. If a funnel makes the scores too heavy, run it again with that taken out."""
+    if design.landmarked is None:
+        return combined_test(None, design.plan, of_moves), None
+
+    def run(landmarked: LandmarkedSample, plan: Plan) -> tuple[CombinedTest, KernelStatistic]:
+        of_scores, kernel = score_statistics(landmarked, plan.blocks)
+        return combined_test(landmarked, plan, [*of_scores, *of_moves]), kernel
+
+    first = run(design.landmarked, design.plan)
+    if not _too_heavy(first[0]) or (sample := straightened(design.landmarked.sample)) is None:
+        return first
+    straight = diagnostic_landmarks(sample, design.settings.landmarks, rng)
+    if not (straight.moments.score_range.magnitude < LARGEST_VALUE).all():
+        return first
+    second = run(straight, _plan(design.usable, straight, design.stepped, design.settings, rng))
+    return first if _too_heavy(second[0]) else second
+
+
+def _too_heavy(test: CombinedTest) -> bool:
+    return bool(test.pareto_k.max(initial=0) > TOO_HEAVY)
+
+
+def heavy_tails(design: Design, pareto_k: Floats) -> Observation | None:
+    """Name the coordinates whose scores are heavy-tailed, if there are any."""
+    if not (heavy := design.with_scores.names(np.flatnonzero(pareto_k > HEAVY))):
+        return None
+    return Observation("heavy tails", {"parameters": heavy, "pareto_k": float(pareto_k.max())})
+
+
+def dependence(scored: ScoredTrace, plan: Plan) -> Observation | None:
+    """Say that the plan allows for dependence between chains, if it does."""
+    if not isinstance(plan.blocks, SharedBlocks):
+        return None
+    position = int(plan.blocks.correlation.argmax())
+    correlation = float(plan.blocks.correlation[position])
+    facts = {"parameter": scored.name(position), "correlation": correlation}
+    return Observation("dependent chains", facts)
+
+
+def too_few_blocks(plan: Plan, row: int) -> Observation | None:
+    """Explain why a row has too few blocks to be tested, if it has."""
+    if plan.testable[row]:
+        return None
+    blocks, own = plan.blocks, plan.blocks.rows[row]
+    facts = {
+        "length": int(blocks.sizes[own].sum()),
+        "time": float(blocks.times[blocks.chain[own]].max()),
+        "blocks": int(blocks.row_counts[row]),
+        "needed": plan.needed,
+    }
+    return Observation("too few effective draws", facts)
+
+
+def _effective_sizes(moments: Moments) -> Floats:
+    """(chain, dim): effective draws, by the slowest of the draws and their two features.
+
+    Chains share an estimate, which is less noisy, unless one is clearly slower than the rest.
+    """
+    times = np.stack([moments.draw_times, *np.hsplit(moments.feature_times, 2)])
+    typical = np.quantile(times, 0.5, axis=1, method="lower", keepdims=True)
+    shared = np.minimum(times, CLEARLY_SLOWER * typical).mean(axis=1).max(axis=0)
+    own = times.max(axis=0) / CLEARLY_SLOWER
+    return moments.length / np.maximum(np.maximum(shared, own), 1)
+
+
+def _low_power(design: Design, by_chain: Floats, row: int) -> LowPower | None:
+    """Name the parameters of a row that have too few effective draws to be judged."""
+    moments, chains = design.usable.landmarked.moments, len(by_chain) if row == -1 else 1
+    sizes = within = by_chain[row]
+    if chains > 1:
+        within = chains / (1 / by_chain).mean(axis=0)
+        between = moments.chain_means.var(axis=0, ddof=1)
+        inside = moments.chain_variances.mean(axis=0)
+        with np.errstate(all="ignore"):
+            apart = np.where(between > APART * inside, chains * (1 + inside / between), np.inf)
+        sizes = np.minimum(within, apart)
+    slow = np.flatnonzero(sizes < min(LEAST_SIZE_A_CHAIN * chains, LEAST_POOLED_SIZE))
+    if not len(slow):
+        return None
+    slow = slow[np.argsort(sizes[slow], kind="stable")]
+    facts = {
+        "parameters": design.scored.or_fixed.names(slow),
+        "effective_draws": float(sizes[slow[0]]),
+        "chains_disagree": bool(sizes[slow[0]] < within[slow[0]] / 2),
+    }
+    return LowPower(float(np.median(within)), facts)

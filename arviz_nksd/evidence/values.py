@@ -1,0 +1,239 @@
+"""What gathering gives: numbers, or why there are none. All that judging may know is here.
+
+A row is one chain or the pooled draws, and is known by its label.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from arviz_nksd.core.draws.tails import TOO_HEAVY
+from arviz_nksd.core.estimates.errors import Estimates, error_size
+from arviz_nksd.core.estimates.regression import Regression
+from arviz_nksd.core.record import (
+    EVERYTHING,
+    MATTERS,
+    NOTHING_RAISED,
+    Interval,
+    MoveRecord,
+    Raised,
+    Tail,
+)
+from arviz_nksd.core.statistics.mode_weights import MATERIAL, MODE_WEIGHTS
+from arviz_nksd.core.statistics.unvisited_tail import TAIL
+from arviz_nksd.runtime.arrays import Floats, Ints
+
+__all__ = ["MATERIAL", "MATTERS", "MODE_WEIGHTS", "TAIL", "TOO_HEAVY", "error_size"]
+
+POOLED = "pooled"
+"""The label of the row for all chains together."""
+Facts = Mapping[str, Any]
+"""Names, numbers, and lists of those."""
+
+
+@dataclass(frozen=True)
+class Observation:
+    """Something that was seen, or why something could not be measured. It has no verdict yet."""
+
+    cause: str
+    facts: Facts = field(default_factory=dict)
+
+
+class Stall(NamedTuple):
+    """A chain's longest stretch without a move."""
+
+    excess: float
+    """Its length over that of the longest run to be expected."""
+    facts: Facts
+
+
+@dataclass(frozen=True)
+class Variables:
+    """By what means the selected variables were tested."""
+
+    by_scores: int = 0
+    """Coordinates."""
+    by_steps: tuple[str, ...] = ()
+    not_tested: Mapping[str, str] = field(default_factory=dict)
+    """Those on which the test has little or no hold, and why."""
+    defects: tuple[Observation, ...] = ()
+    """Of the density, along variables that steps could not test either."""
+    unselected: int = 0
+    """Coordinates that the user left out."""
+    slowest: int = 0
+    """The coordinate under test that mixes worst."""
+
+
+class LowPower(NamedTuple):
+    """The parameters of a row that have too few effective draws to be judged."""
+
+    typical_size: float
+    """The median effective size of all its parameters."""
+    facts: Facts
+
+
+@dataclass(frozen=True)
+class RowTest:
+    """The Stein test of one row. A number that cannot be trusted is NaN."""
+
+    fired: Mapping[str, str] = field(default_factory=dict)
+    """The statistics that reject the row, the strongest first, and the kind of fault of each."""
+    too_few_blocks: Observation | None = None
+    low_power: LowPower | None = None
+    p_value: float = np.nan
+    p_adjusted: float = np.nan
+    ksd: float = np.nan
+    ksd_threshold: float = np.nan
+    statistic: Floats | None = None
+    """The combined statistic and then its replicates, on a scale close to -log p."""
+
+    @property
+    def mismatch(self) -> dict[str, str]:
+        """Those of `fired` that test the draws where they are, and not where else mass is."""
+        return {name: kind for name, kind in self.fired.items() if name not in (MODE_WEIGHTS, TAIL)}
+
+
+@dataclass(frozen=True)
+class SteinTest:
+    """The test of each chain that has no fault, and of those chains together."""
+
+    alpha: float
+    rows: Mapping[str, RowTest] = field(default_factory=dict)
+    invalid: tuple[Observation, ...] = ()
+    """What keeps any p-value for these draws from being trusted."""
+    heavy_tails: Observation | None = None
+    dependence: Observation | None = None
+    critical_value: float = np.nan
+    """The statistic beyond which a row is rejected."""
+
+
+class ModeMass(NamedTuple):
+    """A mode, together with any mirror images that are weighed with it."""
+
+    places: tuple[str, ...]
+    """Of each image, in the model's own variables. The first names them all."""
+    mass: Interval
+    """As a share of all that was found, without its unvisited tails."""
+    shares: Mapping[str, float]
+    """Of each row's draws."""
+    expected: Interval | None = None
+    """Its share among the modes that have draws; None if it has none."""
+    switches: int = 0
+    tested: bool = True
+    """False if a stored hunt found it, and no hunt was asked for."""
+    members: tuple[int, ...] = ()
+    """Their numbers in the record of the moves."""
+
+
+class TailMass(NamedTuple):
+    """What lies beyond the last draw, on one side of a parameter."""
+
+    parameter: str
+    side: str
+    value: float
+    mass: Interval
+    """As a share of all that was found."""
+    divergence_rank: float = 0.0
+    """The mean rank of the divergent draws, from 0 at the far side to 1 at this one."""
+    curve: Tail | None = None
+    edge: float = np.nan
+    """The last draw, on the scale of `curve`."""
+
+
+@dataclass(frozen=True)
+class Regions:
+    """Where the posterior's mass is."""
+
+    modes: tuple[ModeMass, ...] = ()
+    """Empty if there is one, or if no coordinate under test tells them apart."""
+    tails: tuple[TailMass, ...] = ()
+    """The worst first."""
+    visited_mass: Interval = EVERYTHING
+    """That of the first mode, without its unvisited tails."""
+    gaps: tuple[Observation, ...] = ()
+    """What could not be looked for, or not in full."""
+    left_out: tuple[str, ...] = ()
+    """The chains that could not be moved, though they have no fault."""
+    record: MoveRecord = field(default_factory=MoveRecord)
+    """What all this was read from, for all chains."""
+
+
+class RowErrors(NamedTuple):
+    """The errors of the parameters in one row."""
+
+    estimates: Estimates
+    doubts: list[tuple[Observation, ...]]
+    """For each coordinate, why its figures may be far off; empty if they are not."""
+
+
+@dataclass(frozen=True)
+class Errors:
+    """How far off the draws are."""
+
+    mismatches: Mapping[str, Facts] = field(default_factory=dict)
+    """What is wrong with each row that has a mismatch."""
+    rows: Mapping[str, RowErrors] = field(default_factory=dict)
+    exact_states: Floats | None = None
+    """(move, chain, coordinate), if exact chains were run."""
+    settled: bool = True
+    """Whether those chains have forgotten their start."""
+    regression: Regression | None = None
+    regressed: Ints | None = None
+    """The coordinates that `regression` takes in."""
+
+
+class Tolerance(NamedTuple):
+    """The largest acceptable error of a mean, in posterior sd, and of an sd ratio."""
+
+    mean: float
+    sd: float
+
+
+class ErrorBounds(NamedTuple):
+    """The most by which any mean and any sd ratio may be off, and whose they are."""
+
+    mean: float
+    mean_parameter: str
+    sd: float
+    sd_parameter: str
+
+    def within(self, tolerance: Tolerance) -> bool:
+        """Tell whether both are acceptable."""
+        return self.mean <= tolerance.mean and self.sd <= tolerance.sd
+
+
+class Extreme(NamedTuple):
+    """The worst R-hat or ESS, and where it is. NaN if there is none."""
+
+    value: float
+    parameter: str
+    unknown: str | None = None
+    """The first element for which the statistic cannot be computed."""
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """All that is known of a trace. None stands for what was not asked for, or has no subject."""
+
+    chains: tuple[str, ...]
+    faults: Mapping[str, Observation] = field(default_factory=dict)
+    """Of the chains that were set aside before any test."""
+    hamiltonian: bool = False
+    """Whether the sampler is one that records divergences. This only orders the findings."""
+    stalls: Mapping[str, Stall] = field(default_factory=dict)
+    variables: Variables = field(default_factory=Variables)
+    stein: SteinTest | None = None
+    regions: Regions | Observation | None = None
+    raised: Raised = NOTHING_RAISED
+    errors: Errors = field(default_factory=Errors)
+    bounds: ErrorBounds | Observation | None = None
+    r_hat: Extreme | None = None
+    ess: Extreme | None = None
+    divergences: int | Observation | None = None
+
+    @property
+    def rows(self) -> tuple[str, ...]:
+        """The labels of all rows."""
+        return (*self.chains, POOLED)

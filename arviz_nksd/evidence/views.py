@@ -1,0 +1,243 @@
+"""The draws of a few coordinates, beside what the model says of them, for a picture."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from arviz_nksd.adapters.constrained import on_an_axis
+from arviz_nksd.adapters.scored import ScoredTrace
+from arviz_nksd.core.draws.sample import Status
+from arviz_nksd.core.estimates import marginals
+from arviz_nksd.core.mcmc.short_chains import Reference, discrete_chains
+from arviz_nksd.evidence.errors import exact_chains
+from arviz_nksd.evidence.mismatch import marginal_excerpt
+from arviz_nksd.evidence.moves import Tally, posterior_of
+from arviz_nksd.evidence.values import MATTERS, POOLED, Evidence, Regions
+from arviz_nksd.runtime.arrays import Bools, Floats, Ints, as_floats
+from arviz_nksd.runtime.seeds import Streams
+
+Source = Literal["exact chains", "unsettled chains", "scores", "rough scores", "moves"]
+
+BINS = 60
+"""More would show narrower modes, and more noise."""
+MOST_POINTS = 2000
+"""In a scatter. More would hide the model's outline."""
+MOST_MODES = 4
+"""That are labelled, the heaviest first."""
+
+
+class Marginal(NamedTuple):
+    """Shares of the draws, and of the posterior, in bins along one coordinate."""
+
+    name: str
+    edges: Floats
+    draws: Floats
+    model: Floats
+    source: Source
+    """Of `model`."""
+    discrete: bool = False
+    modes: tuple[tuple[float, float], ...] = ()
+    """The centre and mass of each."""
+    unvisited: tuple[float, float, float] | None = None
+    """The ends of a stretch that has no draws, and its mass."""
+
+
+class Pair(NamedTuple):
+    """Draws of two coordinates, and the posterior's first two moments."""
+
+    names: list[str]
+    draws: Floats
+    mean: Floats
+    sd: Floats
+    correlation: float
+    source: Source
+
+
+def column_values(scored: ScoredTrace, column: int) -> Floats:
+    """Load one coordinate: (chain, draw)."""
+    return as_floats((scored.whole.draws if scored.points is None else scored.points)[:, :, column])
+
+
+class TraceView(NamedTuple):
+    """One coordinate, draw by draw."""
+
+    name: str
+    draws: Ints
+    """The labels of the draws."""
+    values: Floats
+    divergent: Bools
+    impossible: Bools
+    """Each shaped (chain, draw). The last marks draws that have zero density."""
+
+
+def trace_view(scored: ScoredTrace, column: int) -> TraceView:
+    """Load one coordinate, on a scale that the user knows."""
+    name, values = on_an_axis(scored, column, column_values(scored, column))
+    recorded = scored.trace.divergent
+    divergent = np.zeros(values.shape, bool) if recorded is None else as_floats(recorded) > 0
+    impossible = as_floats(scored.whole.status) == Status.OUTSIDE_SUPPORT
+    return TraceView(name, scored.trace.draw_numbers, values, divergent, impossible)
+
+
+def columns_named(scored: ScoredTrace, names: Sequence[str]) -> list[int]:
+    """Look up coordinates by the names that findings give them. A variable is its first element."""
+    columns = {}
+    for variable in scored.all_variables:
+        first = columns[variable.name] = scored.spans[variable.name].start
+        columns |= {variable.spoken(i): first + i for i in range(variable.layout.size)}
+    return [columns[name] for name in names if name in columns]
+
+
+@dataclass(frozen=True)
+class ModelView:
+    """Sets the draws of one `row` in some `columns` against the model, by the `evidence`."""
+
+    scored: ScoredTrace
+    evidence: Evidence
+    row: str
+    columns: list[int]
+    streams: Streams
+
+    def tail(self, regions: Regions) -> Marginal:
+        """Show the worst unvisited tail."""
+        found, shown = regions.tails[0], self._draws[:, 0]
+        tail, mass = found.curve, found.mass.estimate
+        assert tail is not None
+        far = tail.cuts[tail.masses > tail.beyond(found.edge).estimate / 50][-1:]
+        view = self._marginal(partial(marginals.with_tail, tail, shown), far, "moves")
+        return self._on_its_axis(
+            view._replace(unvisited=(found.edge, view.edges[-(tail.side > 0)], mass))
+        )
+
+    def modes(self, regions: Regions) -> Marginal:
+        """Show every mode with its mass."""
+        record, column = regions.record, self.columns[0]
+        assert record.labels is not None
+        heavy = [mode for mode in regions.modes if mode.mass.estimate >= MATTERS]
+        heavy.sort(key=lambda mode: -mode.mass.estimate)
+        places = [record.modes[number].along(column) for mode in heavy for number in mode.members]
+        reach = np.array([centre + way * sd for centre, sd in places for way in (-3, 3)])
+        values, labels = (
+            column_values(self.scored, column)[self._usable],
+            record.labels[self._usable],
+        )
+        masses = partial(marginals.of_modes, record.modes, column, values, labels)
+        labelled = tuple(
+            (record.modes[mode.members[0]].along(column)[0], mode.mass.estimate)
+            for mode in heavy[:MOST_MODES]
+        )
+        return self._on_its_axis(self._marginal(masses, reach, "moves")._replace(modes=labelled))
+
+    def measured(self, by_shape: bool) -> Marginal | None:
+        """Show the posterior by exact chains or the regression, or `by_shape` by the scores."""
+        scored, errors, column = self.scored, self.evidence.errors, self.columns[0]
+        has_scores = column in scored.columns[~scored.owned_by(scored.defects)]
+        if scored.model is not None and (not has_scores or errors.exact_states is not None):
+            states, source = self._exact_states()
+            masses, reach = (
+                partial(marginals.of_states, states),
+                np.quantile(states, [0.002, 0.998]),
+            )
+        elif not has_scores:
+            return None
+        elif by_shape:
+            assert errors.regression is not None
+            assert errors.regressed is not None
+            sample = scored.whole.columns(errors.regressed).chains(self._chains)
+            position = np.searchsorted(errors.regressed, self.columns)
+            x, scores = (
+                part[:, 0] for part in marginal_excerpt(sample, errors.regression, position)
+            )
+            source = "scores" if scored.whole.shape[2] == 1 else self._regressed()[2]
+            masses, reach = partial(marginals.of_scores, x, scores), np.empty(0)
+        else:
+            [mean], [sd], source = self._regressed()
+            if not np.isfinite(mean + sd):
+                return None
+            masses, reach = partial(marginals.of_normal, mean, sd), mean + sd * np.array([-3, 3])
+        return self._on_its_axis(self._marginal(masses, reach, source))
+
+    def pair(self, correlation: float) -> Pair:
+        """Show two coordinates whose `correlation` in the posterior is not that of the draws."""
+        if self.evidence.errors.exact_states is not None:
+            states, source = self._exact_states()
+            mean, sd = states.mean(axis=0), states.std(axis=0)
+        else:
+            mean, sd, source = self._regressed()
+        located = map(self.scored.locate_column, self.columns)
+        names = [variable.spoken(element, beside_value=True) for variable, element in located]
+        draws = self._draws[:: -(-len(self._draws) // MOST_POINTS)]
+        return Pair(names, draws, mean, sd, correlation, source)
+
+    @cached_property
+    def _usable(self) -> Ints:
+        return np.flatnonzero([chain not in self.evidence.faults for chain in self.evidence.chains])
+
+    @cached_property
+    def _chains(self) -> Ints:
+        return (
+            self._usable if self.row == POOLED else np.array([self.evidence.chains.index(self.row)])
+        )
+
+    @cached_property
+    def _draws(self) -> Floats:
+        """(draw, column)."""
+        columns = [column_values(self.scored, column) for column in self.columns]
+        return np.column_stack([values[self._chains].ravel() for values in columns])
+
+    def _marginal(
+        self, masses: Callable[[Floats], Floats], reach: Floats, source: Source
+    ) -> Marginal:
+        """Choose bins that hold the draws, and the values in `reach`."""
+        shown = self._draws[:, 0]
+        ends = np.concatenate([np.quantile(shown, [0.001, 0.999]), reach])
+        low, high, discrete = ends.min(), ends.max(), bool((shown == shown.round()).all())
+        margin = 0.05 * (high - low) or 0.5
+        edges = np.linspace(low - margin, high + margin, BINS + 1)
+        if discrete:
+            width = np.ceil((high - low + 1) / BINS)
+            edges = np.arange(np.floor(low) - 0.5, high + width, width)
+        return Marginal(
+            "", edges, marginals.of_draws(shown, edges), masses(edges), source, discrete
+        )
+
+    def _on_its_axis(self, view: Marginal) -> Marginal:
+        name, edges = on_an_axis(self.scored, self.columns[0], view.edges)
+
+        def moved(place: float) -> float:
+            return float(np.interp(place, view.edges, edges))
+
+        unvisited = view.unvisited
+        return view._replace(
+            name=name,
+            edges=edges,
+            modes=tuple((moved(centre), mass) for centre, mass in view.modes),
+            unvisited=unvisited and (moved(unvisited[0]), moved(unvisited[1]), unvisited[2]),
+        )
+
+    def _exact_states(self) -> tuple[Floats, Source]:
+        """Give the later states of exact chains, shaped (state, column)."""
+        errors, usable = self.evidence.errors, self.scored.chains(self._usable)
+        states, settled = errors.exact_states, errors.settled
+        if states is None and usable.whole.shape[2]:
+            chains = exact_chains(usable, self.streams, Tally())
+            settled, states = chains.run().settled, chains.points
+        elif states is None:
+            posterior, rng = posterior_of(usable, Tally()), self.streams.of("exact chains")
+            states = discrete_chains(posterior, usable.excerpt().flat(), rng)
+        states = states[:, :, self.columns]
+        bound = errors.mismatches.get(self.row, {}).get("lower_bound")
+        settled = settled and Reference(states).settled and not bound
+        return np.concatenate(states), "exact chains" if settled else "unsettled chains"
+
+    def _regressed(self) -> tuple[Floats, Floats, Source]:
+        """Give the posterior's means and sds, by the errors that the regression finds."""
+        estimates, doubts = self.evidence.errors.rows[self.row]
+        positions = np.searchsorted(self.scored.columns, self.columns)
+        with np.errstate(all="ignore"):
+            sd = self._draws.std(axis=0) / estimates.sd_ratio[positions]
+        mean = self._draws.mean(axis=0) - estimates.mean_error[positions] * sd
+        return mean, sd, "rough scores" if any(doubts[at] for at in positions) else "scores"

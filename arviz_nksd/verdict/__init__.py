@@ -1,0 +1,1 @@
+"""Judging: pure rules that turn evidence and the user's limits into findings."""

@@ -1,0 +1,158 @@
+"""The rules for modes and unvisited tails, and the notes on what the moves could not do."""
+
+from arviz_nksd.evidence.values import (
+    MATERIAL,
+    MATTERS,
+    MODE_WEIGHTS,
+    POOLED,
+    Evidence,
+    Facts,
+    ModeMass,
+    Observation,
+    Regions,
+    TailMass,
+)
+from arviz_nksd.verdict.findings import Finding, finding_of
+
+UNPROVEN = 0.15
+"""The error of a share that keeps a row from passing, even if chance could explain it."""
+LOOSE = 0.3
+"""The width of an interval that says too little of a mass."""
+NEAR = 0.6
+"""The mean rank of the divergent draws, towards a tail, at which they count as near it."""
+OF_THE_HUNT = ("no hunt", "smaller hunt")
+"""Gaps that belong to no row, since `summary` does not hunt."""
+
+
+def wrong_mode(regions: Regions, row: str) -> Finding:
+    """Name a mode that all chains missed; else a full one with no mass; else the worst."""
+    if row == POOLED and (missed := _missed(regions, tested=True)):
+        return Finding("fail", "missed mode", _mode_facts(regions, missed, row))
+    fullest = max(regions.modes, key=lambda mode: mode.shares[row])
+    if fullest.shares[row] > 1 - MATERIAL and fullest.mass.high < MATTERS:
+        return Finding("fail", "minor mode", _mode_facts(regions, fullest, row))
+    worst = max(regions.modes, key=lambda mode: mode.shares[row] - mode.mass.estimate)
+    return Finding("fail", "wrong mode weights", _mode_facts(regions, worst, row))
+
+
+def _missed(regions: Regions, tested: bool) -> ModeMass | None:
+    """Give the heaviest mode that matters and has no draws; with `tested`, among those tested."""
+    missed = [m for m in regions.modes if m.expected is None and m.mass.low >= MATTERS]
+    counted = [mode for mode in missed if mode.tested or not tested]
+    return max(counted, key=lambda mode: mode.mass.estimate, default=None)
+
+
+def mode_doubts(regions: Regions | Observation | None, row: str) -> list[Finding]:
+    """Doubt a row that is in a mode of unknown mass, or far too often in one."""
+    if not isinstance(regions, Regions):
+        return []
+    present = [
+        (m, m.shares[row], m.expected) for m in regions.modes if m.expected and m.shares[row]
+    ]
+    for mode, _, expected in present:
+        if expected.high - expected.low > LOOSE and not mode.switches:
+            return [Finding("inconclusive", "modes not weighed", _mode_facts(regions, mode, row))]
+    for mode, share, expected in present:
+        if share - expected.high > UNPROVEN:
+            facts = _mode_facts(regions, mode, row)
+            return [Finding("inconclusive", "too few mode switches", facts)]
+    return []
+
+
+def symmetry(regions: Regions | Observation | None, row: str) -> list[Finding]:
+    """Name the mirror images that the pooled draws are not asked to weigh."""
+    for mode in regions.modes if isinstance(regions, Regions) and row == POOLED else ():
+        if len(mode.places) > 1 and (mode.shares[row] or mode.mass.estimate >= MATTERS):
+            return [Finding("pass", "symmetry", {"places": list(mode.places)})]
+    return []
+
+
+def _mode_facts(regions: Regions, mode: ModeMass, row: str) -> Facts:
+    return {
+        "mode": next(number for number, other in enumerate(regions.modes) if other is mode),
+        "where": mode.places[0],
+        "share": mode.shares[row],
+        "mass": mode.mass.estimate,
+        "mass_se": mode.mass.standard_error,
+        "mass_at_most": mode.mass.high,
+        "switches": mode.switches,
+        "tested": mode.tested,
+    }
+
+
+def unvisited_tail(regions: Regions) -> Finding:
+    """Name the worst tail."""
+    return Finding("fail", "unvisited tail", _tail_facts(regions.tails[0]))
+
+
+def _tail_facts(tail: TailMass) -> Facts:
+    return {
+        "parameter": tail.parameter,
+        "side": tail.side,
+        "value": tail.value,
+        "mass": tail.mass.estimate,
+        "mass_se": tail.mass.standard_error,
+    }
+
+
+def near_divergences(evidence: Evidence) -> Facts | None:
+    """Say whether unvisited mass was found near the divergences; None if there was no test."""
+    if (regions := evidence.regions) is None:
+        return None
+    found = regions if isinstance(regions, Regions) else Regions()
+    tails = [tail for tail in found.tails if tail.mass.estimate >= MATTERS]
+    near = [tail for tail in tails if tail.divergence_rank >= NEAR]
+    return {
+        "tail": _tail_facts((near or tails)[0]) if tails else None,
+        "near": bool(near),
+        "looked": found is regions,
+        "selected": bool(evidence.variables.unselected),
+        "partial": [gap.facts["why"] for gap in found.gaps if gap.cause == "not searched"],
+    }
+
+
+def row_notes(evidence: Evidence, row: str) -> list[Finding]:
+    """Note what the moves left out of a row."""
+    regions = evidence.regions if isinstance(evidence.regions, Regions) else Regions()
+    notes = []
+    if row == POOLED:
+        notes += unseen_mass(evidence)
+        notes += [finding_of(gap) for gap in regions.gaps if gap.cause not in OF_THE_HUNT]
+    if regions.left_out and row in (*regions.left_out, POOLED):
+        notes.append(Finding("pass", "not moved", {"chains": list(regions.left_out)}))
+    return notes
+
+
+def unseen_mass(evidence: Evidence) -> list[Finding]:
+    """Note a missed mode that fails nothing, and exceptions that may hide one."""
+    regions, notes = evidence.regions, []
+    if isinstance(regions, Regions):
+        missed = _missed(regions, tested=False)
+        if missed and not _fails_for_a_missed_mode(evidence, regions):
+            notes.append(Finding("pass", "missed mode", _mode_facts(regions, missed, POOLED)))
+    if evidence.raised.points:
+        notes.append(Finding("pass", "density raised", evidence.raised._asdict()))
+    return notes
+
+
+def _fails_for_a_missed_mode(evidence: Evidence, regions: Regions) -> bool:
+    fired = evidence.stein.rows[POOLED].fired if evidence.stein else {}
+    return MODE_WEIGHTS in fired and _missed(regions, tested=True) is not None
+
+
+def general_notes(regions: Regions | Observation | None) -> list[Finding]:
+    """Note that there were no moves at all, or not the hunt that was asked for."""
+    if isinstance(regions, Regions):
+        return [finding_of(gap) for gap in regions.gaps if gap.cause in OF_THE_HUNT]
+    return [] if regions is None else [finding_of(regions)]
+
+
+def mass_doubts(evidence: Evidence) -> list[Finding]:
+    """Doubt the masses, which are measured from the draws, unless those fit where they are."""
+    test = evidence.stein
+    assert test is not None
+    if any(row.mismatch for row in test.rows.values()):
+        return [Finding("pass", "masses of wrong draws")]
+    if not test.rows[POOLED].p_value >= 0 and not test.rows[POOLED].fired:
+        return [Finding("pass", "masses of untested draws")]
+    return []

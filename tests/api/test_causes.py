@@ -1,0 +1,211 @@
+"""Every cause that a result can hold is produced here, through the public functions."""
+
+import numpy as np
+import pytest
+
+import arviz_nksd as az_nksd
+from arviz_nksd.core.draws.sample import Status
+from arviz_nksd.core.mcmc import short_chains
+from arviz_nksd.reporting import wording
+from benchmarks.caveats import one_slow, shared_seed
+from benchmarks.targets import autoregressive, density_of_x
+from tests.helpers import STRICT, normal_trace, tree
+from tests.plots import cases
+
+SHAPE = (4, 1000)
+
+
+def normal(rng, shape=(*SHAPE, 2)):
+    return rng.normal(size=shape)
+
+
+def changed(rng, where, value):
+    x = normal(rng)
+    x[where] = value
+    return x
+
+
+def with_stats(trace, **stats):
+    trace["sample_stats"] = tree(**stats)["posterior"].to_dataset()
+    return trace
+
+
+def with_status(rng, status):
+    trace = normal_trace(normal(rng))
+    trace["posterior_nksd_scores/nksd_status"][0, 0] = status
+    return trace
+
+
+def two_modes(rng, modes, masses=(0.5, 0.5)):
+    return tree(mu=rng.normal(np.where(modes, 5, -5), size=SHAPE)), cases.mixture(masses, [-5, 5])
+
+
+def defective(log_density, gradient, draw=normal):
+    """`trajectory` needs scores, so it names a defect that steps would otherwise make up for."""
+    return lambda rng: az_nksd.trajectory(tree(x=draw(rng)), density_of_x(log_density, gradient))
+
+
+def square(x):
+    return -(x**2).sum(axis=1) / 2
+
+
+def unlike_modes(rng):
+    """Each mode has its own value of a discrete variable, so no map joins them."""
+    k = np.broadcast_to(np.array([0, 0, 1, 1])[:, None], SHAPE).copy()
+    model = az_nksd.Density(
+        lambda p: np.where((p["x"] > 10) == p["k"], -((p["x"] - 20 * p["k"]) ** 2) / 2, -np.inf),
+        lambda p: {"x": 20 * p["k"] - p["x"]},
+        vectorized=True,
+    )
+    return az_nksd.check(tree(x=rng.normal(20 * k), k=k), model)
+
+
+def immovable(rng):
+    model = az_nksd.Density(lambda p: np.where(p["k"] % 10**6, -np.inf, 0), vectorized=True)
+    return az_nksd.summary(tree(k=10**6 * rng.integers(10, size=SHAPE)), model)
+
+
+def bent(rng):
+    """The score of x[0] is not straight, and x[1] depends on it."""
+    x = normal(rng)
+    of_first = 1 - np.exp(x[..., 0]) + 0.5 * (x[..., 1] - 0.5 * x[..., 0])
+    return az_nksd.from_arrays(x, np.dstack([of_first, 0.5 * x[..., 0] - x[..., 1]]))
+
+
+def mirrored(rng):
+    model = density_of_x(lambda x: square(abs(x) - 8), lambda x: 8 * np.sign(x) - x)
+    return az_nksd.regions(tree(x=normal(rng, (*SHAPE, 1)) + 8), model)
+
+
+def raising(rng):
+    def log_density(x):
+        if abs(x).max() > 7:
+            raise ValueError
+        return square(x)
+
+    return az_nksd.check(tree(x=normal(rng)), density_of_x(log_density, lambda x: -x), search=2)
+
+
+def chain_not_moved(rng):
+    stored = az_nksd.add_scores(tree(x=changed(rng, np.s_[0, :, 1], 1)), NORMAL)
+    return az_nksd.summary(stored, coords={"x_dim_0": [0]})
+
+
+def part_of_a_broken_trace(rng):
+    x = np.dstack([np.log(rng.gamma(2, size=SHAPE)), np.ones(SHAPE)])
+    return az_nksd.parameters(az_nksd.from_arrays(x, 2 - np.exp(x)), coords={"x_dim_0": [0]})
+
+
+def out_of_budget(rng):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(short_chains, "BUDGET", 100)
+        patch.setattr(short_chains, "LEAST_MOVES", 4)
+        return az_nksd.parameters(*cases.narrow_and_skewed(rng))
+
+
+def too_wide_to_sharpen(rng):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("arviz_nksd.core.estimates.control_sums.MOST_FEATURES", 1)
+        return az_nksd.estimate(normal_trace(normal(rng)))
+
+
+def heavy(rng):
+    x = rng.gamma([1.1, 30], size=(*SHAPE, 2))
+    return az_nksd.summary(az_nksd.from_arrays(x, np.array([0.1, 29]) / x - 1))
+
+
+def checked(make, **options):
+    return lambda rng: az_nksd.check(*make(rng), **options)
+
+
+def of_draws(make, function=az_nksd.check, **options):
+    return lambda rng: function(normal_trace(make(rng)), **options)
+
+
+NORMAL = density_of_x(square, lambda x: -x)
+PRODUCERS = {
+    "mismatch, high R-hat, low ESS, chains dropped": checked(cases.shifted_chain),
+    "no moves, divergences not recorded": checked(cases.good),
+    "unvisited tail, divergences": checked(cases.unvisited_tail),
+    "mass near divergences": checked(cases.unvisited_tail, max_divergences=100),
+    "minor mode": checked(cases.minor_mode),
+    "missed mode": checked(cases.missed_mode),
+    "wrong mode weights": lambda rng: az_nksd.check(*two_modes(rng, rng.random(SHAPE) < 0.9)),
+    "too few mode switches": lambda rng: az_nksd.check(
+        *two_modes(rng, np.arange(1000) < 800, masses=(0.6, 0.4))
+    ),
+    "modes not weighed": unlike_modes,
+    "symmetry": lambda rng: az_nksd.check(*two_modes(rng, True)),
+    "mirror image": mirrored,
+    "not searched, no hunt, masses of untested draws": lambda rng: az_nksd.regions(
+        tree(x=normal(rng, (1, 9, 2))), NORMAL
+    ),
+    "masses of wrong draws": lambda rng: az_nksd.regions(tree(x=abs(normal(rng))), NORMAL),
+    "smaller hunt": lambda rng: az_nksd.check(
+        az_nksd.add_scores(tree(x=normal(rng)), NORMAL, search=2)
+    ),
+    "not moved": chain_not_moved,
+    "density raised": raising,
+    "frozen, broken chains": checked(cases.all_broken),
+    "non-finite draws, not computable": checked(cases.broken_chain),
+    "chains left out": lambda rng: az_nksd.parameters(*cases.broken_chain(rng)),
+    "non-finite scores": lambda rng: az_nksd.check(with_status(rng, Status.NO_GRADIENT)),
+    "outside the support": lambda rng: az_nksd.check(with_status(rng, Status.OUTSIDE_SUPPORT)),
+    "on a bound": lambda rng: az_nksd.check(with_status(rng, Status.ON_BOUND)),
+    "overflow": of_draws(lambda rng: changed(rng, np.s_[0, 0], 1e70)),
+    "copied chain": of_draws(lambda rng: normal(rng)[[0, 1, 0]]),
+    "repeated draws": of_draws(lambda rng: normal(rng)[:, rng.integers(1000, size=1000)]),
+    "Stein-thinned, rank in doubt": lambda rng: az_nksd.compare(
+        {"thin": az_nksd.thin(normal_trace(normal(rng)))}
+    ),
+    "weighted draws": lambda rng: az_nksd.check(
+        with_stats(normal_trace(normal(rng)), log_weight=normal(rng, SHAPE))
+    ),
+    "hard bound": defective(
+        lambda x: np.where(x.min(axis=1) > 0, square(x), -np.inf),
+        lambda x: -x,
+        lambda rng: abs(normal(rng)),
+    ),
+    "jump": defective(lambda x: square(x) + (x[:, 0] > 0), lambda x: -x),
+    "wrong gradient": defective(square, lambda x: -3 * x),
+    "no gradient": lambda rng: az_nksd.parameters(az_nksd.add_scores(*cases.no_gradient(rng))),
+    "nothing to test, not tested": immovable,
+    "too few effective draws": checked(cases.too_short),
+    "too few effective draws for a band": of_draws(
+        lambda rng: normal(rng, (1, 8, 2)), az_nksd.trajectory
+    ),
+    "slow mixing": lambda rng: az_nksd.compare(
+        {"slow": normal_trace(autoregressive(rng, (1, 99, 2), 0.99))}
+    ),
+    "heavy tails": heavy,
+    "stalled": checked(cases.stalled),
+    "low power": of_draws(lambda rng: one_slow(rng, 50), alpha=STRICT),
+    "dependent chains": of_draws(lambda rng: shared_seed(rng, (4, 300, 3), 0.99)),
+    "within tolerance": of_draws(lambda rng: 1.2 * normal(rng), tolerance=1),
+    "tolerance not met": of_draws(lambda rng: 1.2 * normal(rng), tolerance=0.1),
+    "tolerance not applied, not normal": lambda rng: az_nksd.check(bent(rng), tolerance=1),
+    "tolerance cannot apply": checked(cases.wrong_counts, tolerance=1),
+    "rough, depends on rough": lambda rng: az_nksd.parameters(bent(rng)),
+    "too far": of_draws(lambda rng: normal(rng) + 9, az_nksd.parameters),
+    "regressed alone": of_draws(lambda rng: normal(rng, (2, 50, 90)), az_nksd.parameters),
+    "regressed in part": part_of_a_broken_trace,
+    "lower bound": out_of_budget,
+    "no gain": of_draws(lambda rng: normal(rng) + 1, az_nksd.estimate),
+    "too many parameters": too_wide_to_sharpen,
+}
+
+
+def test_every_cause_has_a_producer():
+    produced = {cause for causes in PRODUCERS for cause in causes.split(", ")}
+    assert produced == {*wording.REASONS, *wording.REMARKS}
+
+
+@pytest.mark.parametrize("causes", PRODUCERS)
+def test_a_cause_is_produced_and_worded(causes, rng, monkeypatch):
+    worded, fill = [], wording.fill
+    monkeypatch.setattr(
+        wording, "fill", lambda words, facts: worded.append(words) or fill(words, facts)
+    )
+    PRODUCERS[causes](rng)
+    for cause in causes.split(", "):
+        assert (wording.REASONS | wording.REMARKS)[cause] in worded, cause

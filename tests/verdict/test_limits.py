@@ -1,0 +1,197 @@
+"""The rules for the user's limits, and the decisions that rest on findings."""
+
+import math
+from dataclasses import replace
+
+import pytest
+
+from arviz_nksd.evidence.values import (
+    POOLED,
+    Evidence,
+    Extreme,
+    LowPower,
+    Observation,
+    Regions,
+    Tolerance,
+    Variables,
+)
+from arviz_nksd.verdict.findings import Finding, Limits, finding_of, verdict_of
+from arviz_nksd.verdict.judge import (
+    USUAL_LIMITS,
+    chains_left_out,
+    chains_to_keep,
+    for_estimates,
+    judge,
+)
+from tests.verdict.made import (
+    BOUNDS,
+    CHAINS,
+    FROZEN,
+    MISMATCH,
+    ROWS,
+    TOO_SHORT,
+    WRONG_MODE,
+    WRONG_TAIL,
+    A,
+    B,
+    C,
+    D,
+    evidence,
+    heavy,
+    mode,
+    modes,
+    stall,
+    tail,
+    told,
+)
+
+LOOSE = Limits(tolerance=Tolerance(1, 1))
+
+
+def classical(**fields):
+    return judge(Evidence(CHAINS, **fields), USUAL_LIMITS)
+
+
+@pytest.mark.parametrize(
+    ("name", "statistic", "cause", "limit", "beyond"),
+    [("r_hat", "R-hat", "high R-hat", 1.01, 1.0101), ("ess", "ESS", "low ESS", 400, 399.9)],
+)
+def test_r_hat_and_ess(name, statistic, cause, limit, beyond):
+    assert classical(**{name: Extreme(limit, "x")}) == []
+    facts = {"statistic": statistic, "parameter": "x", "value": beyond, "limit": limit}
+    failure = Finding("fail", cause, facts | {"chains": 4}, criterion=name)
+    assert classical(**{name: Extreme(beyond, "x")}) == [failure]
+    assert judge(Evidence(CHAINS, **{name: Extreme(beyond, "x")})) == []
+
+    doubt = Finding("inconclusive", "not computable", facts | {"value": math.nan}, criterion=name)
+    assert classical(**{name: Extreme(math.nan, "x")}) == [doubt]
+    doubt = replace(doubt, facts=doubt.facts | {"parameter": "y"})
+    assert classical(**{name: Extreme(beyond, "x", unknown="y")}) == [failure, doubt]
+
+
+def test_divergences():
+    facts = {"count": 1, "limit": 0, "unvisited": None}
+    assert classical(divergences=1) == [
+        Finding("fail", "divergences", facts, criterion="divergences")
+    ]
+    assert classical(divergences=0, regions=Regions()) == []
+    assert judge(Evidence(CHAINS, divergences=1)) == []
+    unknown = classical(divergences=Observation("divergences not recorded"))
+    assert unknown == [Finding("pass", "divergences not recorded", criterion="divergences")]
+
+
+def test_divergences_that_are_allowed_still_say_what_lies_near():
+    limits, regions = Limits(max_divergences=3), Regions(tails=(tail(0.1, rank=0.9),))
+    assert judge(Evidence(CHAINS, divergences=3), limits) == []
+    for count, said in ((3, ("pass", "mass near divergences")), (4, ("fail", "divergences"))):
+        [found] = judge(Evidence(CHAINS, divergences=count, regions=regions), limits)
+        assert (found.verdict, found.cause, found.facts["unvisited"]["near"]) == (*said, True)
+
+
+@pytest.mark.parametrize(
+    ("tolerance", "met"), [((0.2, 0.1), True), ((0.19, 0.1), False), ((0.2, 0.09), False)]
+)
+def test_a_tolerance_excuses_what_is_within_it(tolerance, met):
+    rows = {A: MISMATCH, POOLED: replace(MISMATCH, fired=MISMATCH.fired | WRONG_TAIL.fired)}
+    made = evidence(rows, test=heavy(0.55), regions=Regions(tails=(tail(0.1),)), bounds=BOUNDS)
+    *findings, outcome = judge(made, Limits(tolerance=Tolerance(*tolerance)))
+    assert [replace(f, excused=False) for f in findings] == judge(made)
+    assert {f.excused for f in findings if f.verdict == "fail"} == {met}
+    facts = {
+        "mean": {"bound": 0.2, "parameter": "mu", "tolerance": tolerance[0]},
+        "sd": {"bound": 0.1, "parameter": "tau", "tolerance": tolerance[1]},
+    }
+    said = ("pass", "within tolerance") if met else ("fail", "tolerance not met")
+    assert outcome == Finding(*said, facts)
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {"stalls": {B: stall(30)}},
+        {"faults": {D: Observation("on a bound")}},
+        {"rows": {A: MISMATCH, B: WRONG_MODE}, "regions": modes(mode("a", 0.5, 0.5))},
+        {"bounds": None},
+        {"rows": {}},
+    ],
+    ids=["stall", "broken chain", "mode", "no bounds", "nothing fails"],
+)
+def test_a_tolerance_is_not_applied(fields):
+    made = evidence(**{"rows": {A: MISMATCH}, "bounds": BOUNDS} | fields)
+    assert judge(made, LOOSE) == judge(made)
+
+
+def test_errors_that_cannot_be_bounded_are_not_excused():
+    doubt, facts = Observation("not normal"), {"parameter": "x"}
+    for cause, given, said in (
+        ("tolerance cannot apply", facts, facts),
+        (
+            "tolerance not applied",
+            facts | {"doubt": (doubt,)},
+            facts | {"doubt": [finding_of(doubt)]},
+        ),
+    ):
+        findings = judge(evidence({A: MISMATCH}, bounds=Observation(cause, given)), LOOSE)
+        assert [finding.stands for finding in findings] == [True, True]
+        assert findings[-1] == Finding("fail", cause, said)
+
+
+def test_an_excused_row_gets_the_doubts_of_a_passing_one():
+    row = replace(MISMATCH, low_power=LowPower(5, {}))
+    findings = judge(evidence({A: row}, bounds=BOUNDS), LOOSE)
+    assert told(findings, A) == [("inconclusive", "low power"), ("fail", "mismatch")]
+    assert verdict_of(findings) == "inconclusive"
+
+
+@pytest.mark.parametrize(
+    ("causes", "kept"),
+    [
+        ({}, []),
+        ({D: "mismatch", POOLED: "mismatch"}, [A, B, C]),
+        ({C: "mismatch", D: "stalled"}, [A, B]),
+        ({B: "mismatch", C: "mismatch", D: "mismatch"}, []),
+        ({B: "mismatch", C: "mismatch", D: "minor mode"}, []),
+        ({B: "mismatch", C: "minor mode", D: "minor mode"}, [A]),
+    ],
+)
+def test_half_of_the_chains_that_have_a_vote_must_be_kept(causes, kept):
+    findings = [Finding("fail", cause, row=row) for row, cause in causes.items()]
+    assert chains_to_keep([Finding("pass", "low power", row=A), *findings], CHAINS) == kept
+
+
+def estimated(made):
+    return [(f.verdict, f.cause, f.row) for f in for_estimates(judge(made, USUAL_LIMITS))]
+
+
+def test_short_chains_do_not_keep_the_pooled_draws_from_a_gain():
+    made = evidence(dict.fromkeys(CHAINS, TOO_SHORT), r_hat=Extreme(math.nan, "x"))
+    assert estimated(made) == [("pass", "not computable", None)]
+    assert estimated(evidence(dict.fromkeys(ROWS, TOO_SHORT))) == [
+        ("inconclusive", "no gain", None),
+        ("inconclusive", "too few effective draws", POOLED),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("fields", "row", "causes"),
+    [
+        ({"rows": {B: MISMATCH, POOLED: MISMATCH}}, POOLED, ["mismatch", "not tested"]),
+        (
+            {"rows": {B: MISMATCH, C: MISMATCH, POOLED: TOO_SHORT}},
+            B,
+            ["mismatch", "not tested", "not tested"],
+        ),
+        ({"divergences": 1}, POOLED, ["not tested", "divergences"]),
+    ],
+)
+def test_estimates_name_the_row_that_fared_worst(fields, row, causes):
+    made = evidence(variables=Variables(1, not_tested={"k": "why"}), **fields)
+    first, *rest = for_estimates(judge(made, USUAL_LIMITS))
+    assert first == Finding("fail", "no gain", {"verdict": "fail", "row": row})
+    assert [finding.cause for finding in rest] == causes
+
+
+def test_chains_that_a_result_leaves_out():
+    assert chains_left_out(evidence()) == []
+    note = Finding("pass", "chains left out", {"chains": [finding_of(FROZEN)]})
+    assert chains_left_out(evidence(faults={D: FROZEN})) == [note]
