@@ -5,7 +5,7 @@ PYTHON ?= python3
 VENV ?= .venv
 PYTEST_ARGS ?= -n 2 --dist loadfile
 
-.PHONY: demo test test-floors test-pymc5 lint docs package
+.PHONY: demo test test-floors test-pymc5 lint mutants docs package
 
 demo: $(VENV)-demo/installed
 	$(VENV)-demo/bin/python examples/wrong_mode.py
@@ -28,6 +28,11 @@ lint: $(VENV)-dev/installed
 	$(VENV)-dev/bin/mypy
 	$(VENV)-dev/bin/lint-imports
 
+# Changes the judging rules one at a time, and lists the changes that their tests do not notice.
+mutants: $(VENV)-mutation/installed
+	$(VENV)-mutation/bin/mutmut run
+	$(VENV)-mutation/bin/mutmut results
+
 docs: $(VENV)-dev/installed
 	$(VENV)-dev/bin/sphinx-build -q -E -W --keep-going docs docs/_build
 
@@ -40,6 +45,7 @@ INSTALL_demo = -e .
 INSTALL_test = -e ".[test,samplers]"
 INSTALL_floors = --resolution lowest-direct -e ".[test]"
 INSTALL_pymc5 = "pymc<6" -e ".[test]"
+INSTALL_mutation = -e ".[mutation]"
 INSTALL_dev = -e ".[lint,docs]"
 
 $(VENV)-%/installed: pyproject.toml

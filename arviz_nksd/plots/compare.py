@@ -37,6 +37,14 @@ def plot_compare(
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import numpy as np, arviz_nksd as az_nksd
+    >>> x = np.random.default_rng(1).normal([0, 0.5], 1, size=(4, 500, 2))
+    >>> fits = {"off": az_nksd.from_arrays(x, -x), "right": az_nksd.from_arrays(x, [0, 0.5] - x)}
+    >>> az_nksd.plot_compare(fits).get_yticklabels()[0].get_text()
+    'right'
     """
     if isinstance(fits, pd.DataFrame):
         canvas.require_result(fits, "compare", "ksd_bias", model, options)

@@ -48,6 +48,13 @@ def plot_test(
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import numpy as np, arviz_nksd as az_nksd
+    >>> x = np.random.default_rng(1).normal([0, 0.5], 1, size=(4, 500, 2))
+    >>> az_nksd.plot_test(az_nksd.from_arrays(x, -x)).get_yticklabels()[-1].get_text()
+    'pooled: fail'
     """
     evidence, findings = judged_test(idata, model, alpha, **options)
     assert evidence.stein is not None

@@ -44,6 +44,13 @@ def plot_parameters(
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import numpy as np, arviz_nksd as az_nksd
+    >>> x = np.random.default_rng(1).normal([0, 0.5], 1, size=(4, 500, 2))
+    >>> az_nksd.plot_parameters(az_nksd.from_arrays(x, -x)).get_yticklabels()[0].get_text()
+    'x[1] *'
     """
     require_count("max_rows", max_rows)
     if isinstance(idata, pd.DataFrame):

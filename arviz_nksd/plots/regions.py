@@ -38,6 +38,14 @@ def plot_regions(
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import numpy as np, arviz_nksd as az_nksd
+    >>> two_modes = az_nksd.Density(lambda x: np.logaddexp(-x @ x / 2, 1 - (x - 12) @ (x - 12) / 2))
+    >>> draws = np.random.default_rng(1).normal(size=(2, 500, 1))
+    >>> [round(float(bar.get_width()), 1) for bar in az_nksd.plot_regions(draws, two_modes).patches]
+    [0.7, 0.3, 0.0, 1.0]
     """
     if isinstance(idata, pd.DataFrame):
         changed = search != DEFAULT_SEARCH

@@ -50,6 +50,13 @@ def plot_trajectory(
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import numpy as np, arviz_nksd as az_nksd
+    >>> x = np.random.default_rng(1).normal([0, 0.5], 1, size=(4, 500, 2))
+    >>> az_nksd.plot_trajectory(az_nksd.from_arrays(x, -x)).get_xlabel()
+    'number of draws'
     """
     if isinstance(idata, xr.Dataset):
         changed = reverse or warmup or alpha != DEFAULT_ALPHA

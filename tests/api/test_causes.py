@@ -66,10 +66,10 @@ def immovable(rng):
 
 
 def bent(rng):
-    """The score of x[0] is not straight, and x[1] depends on it."""
+    """The score of x[0] is far from straight, and x[1] depends on it a little."""
     x = normal(rng)
-    of_first = 1 - np.exp(x[..., 0]) + 0.5 * (x[..., 1] - 0.5 * x[..., 0])
-    return az_nksd.from_arrays(x, np.dstack([of_first, 0.5 * x[..., 0] - x[..., 1]]))
+    of_first = 1 - np.exp(x[..., 0]) + 0.2 * x[..., 1]
+    return az_nksd.from_arrays(x, np.dstack([of_first, 0.2 * x[..., 0] - x[..., 1]]))
 
 
 def mirrored(rng):

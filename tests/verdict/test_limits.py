@@ -69,6 +69,12 @@ def test_r_hat_and_ess(name, statistic, cause, limit, beyond):
     assert classical(**{name: Extreme(beyond, "x", unknown="y")}) == [failure, doubt]
 
 
+def test_the_criteria_add_up():
+    made = evidence({A: MISMATCH}, r_hat=Extreme(2, "x"), ess=Extreme(9, "x"), divergences=1)
+    criteria = [finding.criterion for finding in judge(made, USUAL_LIMITS)]
+    assert criteria == ["stein", "r_hat", "ess", "divergences"]
+
+
 def test_divergences():
     facts = {"count": 1, "limit": 0, "unvisited": None}
     assert classical(divergences=1) == [

@@ -57,7 +57,9 @@ def test_modes_with_one_name_are_still_two():
 
 
 def test_the_heaviest_missed_mode_fails_the_pooled_draws_once():
-    regions = modes(mode("a", 0.3, 1, expected=1), mode("b", 0.2, 0), mode("c", 0.5, 0))
+    regions = modes(
+        mode("a", 0.3, 1, expected=1), mode("b", 0.1, 0), mode("c", 0.5, 0), mode("d", 0.1, 0)
+    )
     findings = judge(evidence({A: WRONG_MODE, POOLED: WRONG_MODE}, regions=regions))
     assert told(findings, POOLED) == [("fail", "missed mode")]
     assert only(findings, "missed mode", POOLED).facts["where"] == "c"
