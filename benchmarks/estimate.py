@@ -1,7 +1,7 @@
 """How often the errors of `estimate` cover the exact values, what it gains, and its time."""
 
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import arviz as az
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 import arviz_nksd as az_nksd
-from benchmarks import study
+from benchmarks import real_models, study
 from benchmarks.hierarchical import MODELS, SCHOOL_EFFECTS, SCHOOL_ERRORS, schools
 from benchmarks.posteriors import POSTERIORS, build_model
 from benchmarks.quadrature import exact_moments
@@ -19,9 +20,12 @@ from benchmarks.targets import TARGETS, correct_draws
 from benchmarks.timing import race, show
 
 RUNS, HARD_RUNS = 200, 100
-CAREFUL = "eight_schools, `target_accept=0.95`"
+LEAST_PASSED = 20
+"""Fewer sharpened runs are not summed up."""
+CAREFUL = [f"{name}, `target_accept=0.95`" for name in ("eight_schools", "hares", "dugongs")]
+CURVES = {"hares": real_models.hares, "coal": real_models.coal, "dugongs": real_models.dugongs}
 CENTRED = "eight_schools, centred"
-NUTS_CASES = [*POSTERIORS, CAREFUL, "radon", CENTRED]
+NUTS_CASES = ["radon", *POSTERIORS, CENTRED, *CURVES, *CAREFUL]
 HARD_CASES = [
     ("log-gamma", "independent", (4, 100, 500)),
     ("log-gamma", "independent", (4, 100, 150)),
@@ -29,6 +33,7 @@ HARD_CASES = [
     ("banana", "AR(0.95)", (4, 1000, 10)),
     ("Student-t", "independent", (4, 1000, 10)),
     ("Student-t", "Metropolis", (4, 1000, 3)),
+    ("Student-t", "Metropolis", (4, 8000, 3)),
     ("Laplace", "AR(-0.5)", (4, 1000, 10)),
 ]
 MOMENTS = {
@@ -40,7 +45,7 @@ MOMENTS = {
 """Each target's mean, and its sds, which repeat along the coordinates."""
 TIMED_DIMENSIONS = (3, 10, 16, 23, 100, 200)
 """With 16 and 23, a set of features just fits within its limit, which is the slowest case."""
-HEADER = ["passed", "means covered", "sds covered", "`gain`"]
+HEADER = ["passed", "means covered", "sds covered", "least covered (plain)", "`gain`"]
 HEADER += ["measured gain, means", "measured gain, sds"]
 
 
@@ -53,6 +58,8 @@ class Runs(NamedTuple):
     error: np.ndarray
     mcse: np.ndarray
     plain_error: np.ndarray
+    plain_mcse: np.ndarray
+    """That of ``az.mcse``."""
 
     @property
     def covered(self) -> np.ndarray:
@@ -78,7 +85,9 @@ def collect(traces: Iterable[Any], model: Any, exact: pd.DataFrame) -> Runs:
         truth = exact.loc[table.index].to_numpy()
         own, mcse = table[["mean", "sd"]].to_numpy(), table[["mcse_mean", "mcse_sd"]].to_numpy()
         passed = table.attrs["verdict"] == "pass"
-        runs.append((passed, table["gain"].to_numpy(), own - truth, mcse, plain - truth))
+        posterior = xr.Dataset({"x": (("chain", "draw", "element"), draws)})
+        theirs = np.column_stack([az.mcse(posterior, method=m)["x"] for m in ("mean", "sd")])
+        runs.append((passed, table["gain"].to_numpy(), own - truth, mcse, plain - truth, theirs))
     return Runs(*map(np.array, zip(*runs, strict=True)))
 
 
@@ -87,9 +96,12 @@ def describe(runs: Runs) -> list[str]:
     cells = [f"{runs.passed.sum()}"]
     for shares in 100 * runs.covered.mean(axis=1).T:  # Only whole runs are independent.
         cells.append(f"{shares.mean():.1f} ± {1.96 * shares.std(ddof=1) / len(shares) ** 0.5:.1f}")
+    if runs.passed.sum() < LEAST_PASSED:
+        return [*cells, "", _round(np.median(runs.gain)), "", ""]
+    own = runs.covered[runs.passed].mean(axis=0).ravel()
+    plain = (abs(runs.plain_error) <= 2 * runs.plain_mcse)[runs.passed].mean(axis=0).ravel()
+    cells.append(f"{100 * own.min():.0f} ({100 * plain[own.argmin()]:.0f})")
     cells.append(_round(np.median(runs.gain)))
-    if not runs.passed.any():
-        return [*cells, "", ""]
     return cells + [f"{_round(np.median(g))} ({_round(g.min())})" for g in runs.measured_gain.T]
 
 
@@ -101,25 +113,15 @@ def build(folder: Path, name: str) -> Any:
     """Build the model of one of `NUTS_CASES`."""
     if name == CENTRED:
         return schools(SCHOOL_EFFECTS, SCHOOL_ERRORS, centred=True)
-    return MODELS[name]() if name == "radon" else build_model(folder, name.split(",")[0])
+    name = name.split(",")[0]
+    return build_model(folder, name) if name in POSTERIORS else (MODELS | CURVES)[name]()
 
 
-def nuts_runs(model: Any, name: str) -> Iterator[Any]:
-    """Draw 4x1000 with nutpie, `RUNS` times."""
-    import nutpie
-
-    compiled = nutpie.compile_pymc_model(model)
-    options = {"chains": 4, "cores": 1, "progress_bar": False, "save_warmup": False}
-    options |= {"target_accept": 0.95} if name == CAREFUL else {}
-    for rng in study.generators(("estimate", name), RUNS):
-        yield nutpie.sample(compiled, seed=int(rng.integers(2**31)), **options)
-
-
-def nuts_row(folder: Path, name: str) -> list[str]:
+def nuts_row(folder: Path, cache: Path, name: str) -> list[str]:
     """Measure one posterior."""
-    model = build(folder, name)
-    exact = exact_moments(next(nuts_runs(model, name)), model)
-    return [name, *describe(collect(nuts_runs(model, name), model, exact))]
+    model, options = build(folder, name), {"target_accept": 0.95} if name in CAREFUL else {}
+    runs = partial(study.nuts_runs, model, ("estimate", name), RUNS, cache, **options)
+    return [name, *describe(collect(runs(), model, exact_moments(next(runs()), model)))]
 
 
 def hard_row(case: tuple[str, str, tuple[int, int, int]]) -> list[str]:
@@ -148,9 +150,9 @@ def time_row(dim: int) -> list[str]:
 
 
 if __name__ == "__main__":
-    args = study.arguments(__doc__, posteriordb=True, parts=["nuts", "hard", "time"])
+    args = study.arguments(__doc__, posteriordb=True, cache=True, parts=["nuts", "hard", "time"])
     if "nuts" in args.only:
-        rows = study.on_all_cores(partial(nuts_row, args.posteriordb), NUTS_CASES)
+        rows = study.on_all_cores(partial(nuts_row, args.posteriordb, args.cache), NUTS_CASES)
         study.publish("estimate nuts", ["posterior", *HEADER], rows, args.write)
     if "hard" in args.only:
         rows = study.on_all_cores(hard_row, HARD_CASES)

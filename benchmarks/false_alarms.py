@@ -8,7 +8,7 @@ import arviz as az
 import numpy as np
 
 import arviz_nksd as az_nksd
-from benchmarks import hard_targets, hierarchical, multimodal, study
+from benchmarks import discrete, hard_targets, hierarchical, multimodal, study
 from benchmarks.multimodal import as_trace
 from benchmarks.targets import TARGETS, Rng, correct_draws, density_of_x
 
@@ -136,7 +136,7 @@ def centred(groups: hard_targets.Groups) -> Case:
     return model, lambda rng: as_trace(**groups.exact_draws(rng, SHAPE))
 
 
-def discrete(build: Callable[[], Any], draw: Callable[..., Any]) -> Case:
+def paired(build: Callable[[], Any], draw: Callable[..., Any]) -> Case:
     """Pair a model that has discrete variables with its sampler."""
     return build(), partial(draw, shape=SHAPE)
 
@@ -157,14 +157,19 @@ HARD: dict[str, Callable[[], Case]] = {
         plain, TARGETS["banana"], 2, "Metropolis", False
     ),
     "counts and rare coins, exact": partial(
-        discrete, multimodal.counts_and_coins, multimodal.counts_and_coins_draws
+        paired, multimodal.counts_and_coins, multimodal.counts_and_coins_draws
     ),
-    "change point, exact": partial(
-        discrete, multimodal.change_point, multimodal.change_point_draws
+    "change point, exact": partial(paired, multimodal.change_point, multimodal.change_point_draws),
+    "30 latent classes, Gibbs": partial(paired, multimodal.latent_classes, multimodal.gibbs_draws),
+    "20 labels that are almost certain, exact": partial(
+        paired, discrete.rare_labels, discrete.rare_labels_draws
     ),
-    "30 latent classes, Gibbs": partial(
-        discrete, multimodal.latent_classes, multimodal.gibbs_draws
+    "40 well-separated classes, Gibbs": partial(
+        paired, discrete.separated_classes, discrete.separated_classes_draws
     ),
+    "counts with a fixed sum, exact": partial(paired, discrete.fixed_sum, discrete.fixed_sum_draws),
+    "independent coins, exact": partial(paired, discrete.coins, discrete.coins_draws),
+    "dependent coins, exact": partial(paired, discrete.linked_coins, discrete.linked_coins_draws),
 }
 
 

@@ -1,7 +1,8 @@
 """Exact means and sds of posteriors that are normal once a few scale parameters are fixed.
 
 The scales, which are the log-transformed variables, are integrated on a grid by the trapezoidal
-rule, and the other variables in closed form. Draws only place the grid.
+rule, and the other variables in closed form. Draws only place that grid. A variable with an
+interval for its support gets a grid too, over all of the interval.
 """
 
 from itertools import product
@@ -18,6 +19,8 @@ REACH = 12
 NODES = {1: 201, 2: 49, 3: 41}
 """Along each axis, by the number of scales. More would serve scales that are further from normal,
 but the time grows with the product."""
+INTERVAL_GRID = np.linspace(-12, 12, 1201)
+"""On the logit scale."""
 
 
 def exact_moments(trace: Any, pymc_model: Any) -> pd.DataFrame:
@@ -27,20 +30,27 @@ def exact_moments(trace: Any, pymc_model: Any) -> pd.DataFrame:
     centre, spread = draws.mean(axis=0), draws.std(axis=0)
     elements = [(v, i) for v in scored.variables for i in range(v.layout.size)]
     is_scale = np.array([v.value_name.endswith("_log__") for v, _ in elements])
-    grid = np.linspace(-REACH, REACH, NODES[is_scale.sum()])
-    nodes = np.tile(centre, (len(grid) ** is_scale.sum(), 1))
-    nodes[:, is_scale] += spread[is_scale] * list(product(grid, repeat=is_scale.sum()))
+    is_bounded = np.array([v.value_name.endswith("_interval__") for v, _ in elements])
+    on_grid = is_scale | is_bounded
+    steps = np.linspace(-REACH, REACH, NODES[on_grid.sum()])
+    axes = [
+        centre[i] + spread[i] * steps if is_scale[i] else INTERVAL_GRID
+        for i in np.flatnonzero(on_grid)
+    ]
+    nodes = np.tile(centre, (np.prod([len(axis) for axis in axes]), 1))
+    nodes[:, on_grid] = list(product(*axes))
 
     variances = np.zeros_like(nodes)
-    if is_scale.all():
+    if on_grid.all():
         log_mass = scored.model.evaluate(nodes).log_density
     else:
-        parts = [_normal_part(scored.model, node, ~is_scale, spread) for node in nodes]
-        log_mass, nodes[:, ~is_scale], variances[:, ~is_scale] = map(
+        parts = [_normal_part(scored.model, node, ~on_grid, spread) for node in nodes]
+        log_mass, nodes[:, ~on_grid], variances[:, ~on_grid] = map(
             np.array, zip(*parts, strict=True)
         )
     weights = np.exp(log_mass - log_mass.max())
-    nodes[:, is_scale] = np.exp(nodes[:, is_scale])
+    values = scored.model.constrain(nodes)
+    nodes = np.hstack([values[v.name].reshape(len(nodes), -1) for v in scored.variables])
     mean = np.average(nodes, axis=0, weights=weights)
     sd = np.sqrt(np.average(variances + (nodes - mean) ** 2, axis=0, weights=weights))
     return pd.DataFrame({"mean": mean, "sd": sd}, [v.layout.label(v.name, i) for v, i in elements])

@@ -9,7 +9,7 @@ import nutpie
 from scipy import special
 
 import arviz_nksd as az_nksd
-from benchmarks import hierarchical, multimodal, study
+from benchmarks import discrete, hierarchical, multimodal, study
 from benchmarks.hard_targets import Groups, Mixture, half_normal, hundred_groups, switching
 from benchmarks.multimodal import as_trace
 from benchmarks.targets import Rng, density_of_x, gaussian
@@ -53,9 +53,8 @@ def neck(name: str) -> list[Any]:
     model = hierarchical.funnel()
     if groups is not None:
         model = hierarchical.schools(groups.effects, groups.errors, centred=True)
-    compiled, failed, named, ratios = nutpie.compile_pymc_model(model), [], [], []
-    for rng in study.generators(name, RUNS):
-        trace = nutpie.sample(compiled, seed=int(rng.integers(2**31)), **NUTS)
+    failed, named, ratios = [], [], []
+    for trace in study.nuts_runs(model, name, RUNS, cache=None):
         pooled = [
             c
             for c in az_nksd.summary(trace, model, **QUIET).attrs["causes"]
@@ -113,6 +112,26 @@ LOCAL: dict[str, tuple[Callable[[], Any], Callable[[Rng], Any]]] = {
     "Gibbs for 30 classes, which forgets their weights": (
         multimodal.latent_classes,
         partial(multimodal.gibbs_draws, shape=SHAPE, forget_weights=True),
+    ),
+    "20 labels that flip in 0.3% of draws, for 0.01%": (
+        discrete.rare_labels,
+        partial(discrete.rare_labels_draws, shape=SHAPE, chance=0.003),
+    ),
+    "counts with a fixed sum: shares 22:30:48 for 20:30:50": (
+        discrete.fixed_sum,
+        partial(discrete.fixed_sum_draws, shape=SHAPE, shares=(0.22, 0.3, 0.48)),
+    ),
+    "a coin copies another in 20% of draws": (
+        discrete.coins,
+        partial(discrete.coins_draws, shape=SHAPE, copied=0.2),
+    ),
+    "a coin follows a normal's sign in 20% of draws": (
+        discrete.coins,
+        partial(discrete.coins_draws, shape=SHAPE, led=0.2),
+    ),
+    "a coin ignores the one it depends on": (
+        discrete.linked_coins,
+        partial(discrete.linked_coins_draws, shape=SHAPE, unlinked=True),
     ),
 }
 

@@ -3,6 +3,7 @@
 import argparse
 import multiprocessing
 import os
+import pickle
 import re
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -36,6 +37,26 @@ def arguments(
 def generators(name: object, runs: int) -> Iterator[np.random.Generator]:
     """Give each run of a setting its own stream, seeded by the setting's name."""
     return (np.random.default_rng([zlib.crc32(str(name).encode()), run]) for run in range(runs))
+
+
+def nuts_runs(
+    model: Any, name: object, runs: int, cache: Path | None, **options: Any
+) -> Iterator[Any]:
+    """Sample with nutpie, by default 4x1000 draws. The `cache` folder keeps them for a rerun."""
+    import nutpie
+
+    compiled = None
+    for run, rng in enumerate(generators(name, runs)):
+        path = cache and cache / f"{zlib.crc32(str(name).encode())}-{run}.pickle"
+        if path and path.exists():
+            yield pickle.loads(path.read_bytes())
+            continue
+        compiled = compiled or nutpie.compile_pymc_model(model)
+        quiet = {"chains": 4, "cores": 1, "progress_bar": False, "save_warmup": False}
+        trace = nutpie.sample(compiled, seed=int(rng.integers(2**31)), **quiet, **options)
+        if path:
+            path.write_bytes(pickle.dumps(trace))
+        yield trace
 
 
 def on_all_cores(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:

@@ -28,6 +28,23 @@ class Quantities:
     labels: list[str]
     values: Lazy
     """(chain, draw, quantity)"""
+    elements: Mapping[str, Ints]
+    """Those of each variable that are among the quantities."""
+
+    def at(self, scored: ScoredTrace, points: Floats) -> Floats:
+        """(point, quantity): the values at points of the model; NaN where it cannot give them."""
+        result = np.full((1 + len(points), len(self.labels)), np.nan)
+        if scored.model is None or scored.points is None:
+            return result[1:]
+        first, start = _finite(as_floats(scored.points[0, 0])), 0
+        known = scored.model.constrain(np.vstack([first, points]))
+        for name, own in self.elements.items():
+            if name in known and known[name][0].size > own.max():
+                result[:, start : start + len(own)] = known[name].reshape(len(result), -1)[:, own]
+            start += len(own)
+        # The first draw shows whether the trace has the elements in the model's order.
+        same = np.isclose(result[0], as_floats(self.values[0, 0]), rtol=1e-4, atol=0)
+        return np.where(same, result[1:], np.nan)
 
     def samples(self, scored: ScoredTrace, columns: Ints) -> Iterator[Sample]:
         """Give a few quantities at a time, each after some `columns` of the scored draws."""
@@ -63,6 +80,7 @@ def select_quantities(scored: ScoredTrace, request: Request) -> Quantities:
     return Quantities(
         [layouts[name].label(name, i) for name, elements in kept.items() for i in elements],
         join([values[name][:, :, elements] for name, elements in kept.items()], axis=2),
+        kept,
     )
 
 

@@ -3,21 +3,20 @@
 import warnings
 from typing import Any, Unpack
 
-import numpy as np
 import pandas as pd
 
 from arviz_nksd.adapters.load import Request
-from arviz_nksd.adapters.quantities import select_quantities, valid_columns
+from arviz_nksd.adapters.quantities import select_quantities
 from arviz_nksd.api.options import Options, needs_of, read_limits, shared_options
-from arviz_nksd.core.estimates.control_sums import SteinFeatures
-from arviz_nksd.core.estimates.control_variates import PosteriorEstimates, posterior_estimates
+from arviz_nksd.core.estimates.control_variates import PosteriorEstimates
+from arviz_nksd.evidence.estimates import estimate_quantities
 from arviz_nksd.evidence.gather import gather
 from arviz_nksd.evidence.moves import DEFAULT_SEARCH
 from arviz_nksd.evidence.stein import Settings
 from arviz_nksd.reporting.report import json_ready
 from arviz_nksd.reporting.table import EstimateTable
 from arviz_nksd.reporting.wording import reason
-from arviz_nksd.verdict.findings import Finding, verdict_of
+from arviz_nksd.verdict.findings import finding_of, verdict_of
 from arviz_nksd.verdict.judge import USUAL_LIMITS, for_estimates, judge
 
 
@@ -39,6 +38,10 @@ def estimate(
     This cannot mend wrong draws, so the whole model is tested first, as by `check` but with no
     limit on ESS. If the draws fail or cannot be judged, the result holds plain means and sds with a
     gain of 1, and says why in a warning and above the printed table.
+
+    A mode or a tail that is too small to fail the draws can still outweigh a sharpened error. Its
+    mass times its distance goes into the errors, which are also widened where heavy tails make
+    them unsure. Either may leave no gain, and a note then names the quantities.
 
     Here `var_names`, and `coords` along a variable's own dimensions, only choose the rows, as in
     ``az.summary``. They may name Deterministics, and do not narrow the test.
@@ -95,16 +98,12 @@ def estimate(
     scored = whole_model.load(idata, model)
     quantities = select_quantities(scored, request)
 
-    findings = for_estimates(judge(gather(scored, needs, whole_model), limits))
+    evidence = gather(scored, needs, whole_model)
+    findings = for_estimates(judge(evidence, limits))
     verdict = verdict_of(findings)
-    columns = valid_columns(scored) if verdict == "pass" else np.arange(0)
-    limit = SteinFeatures(len(columns), scored.whole.size).most
-    if len(columns) > limit:
-        facts = {"parameters": len(columns), "limit": limit}
-        columns, findings = columns[:0], [Finding("pass", "too many parameters", facts), *findings]
-
-    parts = [posterior_estimates(sample) for sample in quantities.samples(scored, columns)]
-    table = EstimateTable(np.hstack(parts).T, quantities.labels, list(PosteriorEstimates._fields))
+    rows, notes = estimate_quantities(scored, quantities, evidence.regions, verdict == "pass")
+    findings = [*map(finding_of, notes), *findings] if verdict == "pass" else findings
+    table = EstimateTable(rows, quantities.labels, list(PosteriorEstimates._fields))
     table.attrs.update(verdict=verdict, note=reason(findings), causes=json_ready(findings))
     if verdict != "pass":
         warnings.warn(table.attrs["note"], stacklevel=3)

@@ -36,11 +36,12 @@ def regions(
     -------
     pandas.DataFrame
         A row for each mode or family of mirror images, the heaviest first, and then one for each
-        tail that holds at least 0.5% of the posterior and no draws. The masses add up to 1.
+        tail that holds at least 0.5% of the posterior and no draws. Modes with no draws and under
+        0.1% share a row. So do the tails of a variable's elements. The masses add up to 1.
 
         - ``kind``: "mode" or "tail".
         - ``where``: in the model's own variables.
-        - ``share``: of the draws.
+        - ``share``: of the draws, those of a frozen or stalled chain included.
         - ``mass``, ``mass_se``: of the posterior, and its standard error. If the Stein test finds a
           mismatch or cannot judge the draws, and no tail accounts for that, the error is NaN. So is
           the mass of a lone mode whose draws mismatch, since nothing was measured.
@@ -77,5 +78,5 @@ def regions(
         *region_rules.general_notes(evidence.regions),
     ]
     labels = dict(zip(evidence.chains, scored.trace.chains.tolist(), strict=True))
-    chains = {row: label for row, label in labels.items() if row not in evidence.faults}
-    return region_table(evidence.regions, chains, region_rules.mass_doubts(evidence), notes)
+    usable = [row for row in evidence.chains if row not in evidence.faults]
+    return region_table(evidence.regions, labels, usable, region_rules.mass_doubts(evidence), notes)

@@ -1,99 +1,158 @@
 """Every kind of move on a trace's draws, within one budget of evaluations."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.stats import rankdata
 
-from arviz_nksd.core.draws.sample import Draws
-from arviz_nksd.core.funnels.necks import MOST_NECKS, find_necks
+from arviz_nksd.core.draws.sample import Draws, Evaluation, Target
+from arviz_nksd.core.funnels.necks import find_necks
 from arviz_nksd.core.funnels.straightening import Neck
-from arviz_nksd.core.funnels.tail_mass import tail_mass
+from arviz_nksd.core.funnels.tail_mass import DEPTHS, FIRST_ORBITS, MOST_EVALUATIONS, tail_mass
 from arviz_nksd.core.mcmc.posterior import Counted, Posterior
-from arviz_nksd.core.mcmc.steps import local_moves
-from arviz_nksd.core.modes.survey import FoundMode, survey_modes, why_no_hunt
-from arviz_nksd.core.modes.visited import visited_modes
-from arviz_nksd.core.record import MoveRecord
-from arviz_nksd.runtime.arrays import Bools
+from arviz_nksd.core.mcmc.steps import local_moves, with_fixed_sums
+from arviz_nksd.core.modes.hunt import why_no_hunt
+from arviz_nksd.core.modes.survey import FoundMode, survey_modes
+from arviz_nksd.core.modes.visited import Visited, visited_modes
+from arviz_nksd.core.record import MATTERS, NONE, MoveRecord, Tail
+from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 from arviz_nksd.runtime.seeds import Streams
 
 DRAWS_TO_MOVE = 16
 """From fewer, no move can be fitted."""
+MOST_NECKS, MOST_NECKS_IF_DIVERGENT = 8, 24
+"""Each takes a fit and some hundreds of evaluations. Divergences are worth more of both."""
+MANY_DIVERGENCES = 10
+"""From this many on, a neck is measured in full even if a first look finds nothing in it."""
+
+
+class Chains(NamedTuple):
+    """An excerpt of a trace. Arrays start with (chain, draw)."""
+
+    draws: Draws
+    divergent: Bools
+    movable: Bools
+    """(chain,): those that moves are fitted to, and start from. The others only guide the hunt."""
 
 
 def explore(
-    posterior: Posterior, draws: Draws, divergent: Bools, budget: int, search: int, streams: Streams
+    posterior: Posterior, chains: Chains, budget: int, search: int, streams: Streams
 ) -> tuple[MoveRecord, list[FoundMode]]:
-    """Move `draws`, shaped (chain, draw, ...). The hunt for `search` starts is not in `budget`."""
+    """Make all moves. The hunt from `search` starts is not in `budget`.
+
+    The record's labels are those of all chains, and its steps those of the movable ones.
+    """
+    draws, rng = chains.draws[chains.movable], streams.of("steps")
     if draws.log_density.size < DRAWS_TO_MOVE:
         why = "too few draws could be moved"
         return MoveRecord(skipped=dict.fromkeys(("modes", "hunt"), why)), []
-    record, found = MoveRecord(skipped={"hunt": "no variable has a score"}), list[FoundMode]()
+    stepped = with_fixed_sums(posterior.target, draws.flat(), posterior.stepped, rng)
+    posterior, found = replace(posterior, stepped=stepped), list[FoundMode]()
     # A coordinate that is frozen in any chain is held fixed, as a discrete one is.
     free = np.zeros(draws.points.shape[2], dtype=bool)
     free[: draws.dim] = (np.ptp(draws.x, axis=1) > 0).all(axis=0) | (draws.x.shape[1] == 1)
     if free.any():
-        order, dim = np.argsort(~free, kind="stable"), int(free.sum())
-        own_posterior, own_draws = posterior, draws
+        order, dim, own = np.argsort(~free, kind="stable"), int(free.sum()), posterior
         if dim < draws.dim:
-            own_posterior = posterior.reordered(order, dim)
-            own_draws = Draws(
-                draws.points[..., order], draws.log_density, draws.scores[..., order[:dim]]
+            own, whole = posterior.reordered(order, dim), chains.draws
+            reordered = Draws(
+                whole.points[..., order], whole.log_density, whole.scores[..., order[:dim]]
             )
-        record, found, spent = _regions(
-            own_posterior, own_draws, divergent, budget, search, streams
-        )
+            chains = chains._replace(draws=reordered)
+        record, found, budget = _regions(own, chains, budget, search, streams)
         found = [mode.in_columns(order) for mode in found]
         tails = tuple(tail._replace(column=int(order[tail.column])) for tail in record.tails)
-        record, budget = replace(record, tails=tails), budget - spent
-    elif draws.dim:
+        record = replace(record, tails=tails)
+    else:
         why = "every coordinate is frozen in some chain"
-        record = MoveRecord(skipped=dict.fromkeys(("modes", "hunt"), why))
-    if len(posterior.stepped.columns):
-        rng = streams.of("steps")
-        local = local_moves(posterior.target, draws, posterior.stepped, max(budget, 0), rng)
-        record = replace(record, local=local)
+        record = MoveRecord(skipped=dict.fromkeys(("modes", "hunt"), why) if draws.dim else {})
+    if len(stepped.columns):
+        record = replace(record, local=local_moves(posterior.target, draws, stepped, budget, rng))
     return record, found
 
 
 def _regions(
-    posterior: Posterior, draws: Draws, divergent: Bools, budget: int, search: int, streams: Streams
+    posterior: Posterior, chains: Chains, budget: int, search: int, streams: Streams
 ) -> tuple[MoveRecord, list[FoundMode], int]:
-    """Find and weigh the modes and tails, and count the evaluations that this took."""
-    flat, shape = draws.flat(), draws.log_density.shape
+    """Find and weigh the modes and tails, and give what is left of the budget."""
+    flat, length = chains.draws[chains.movable].flat(), chains.divergent.shape[1]
     counted, has_steps = Counted(posterior.target), bool(len(posterior.stepped.columns))
     if len(posterior.scoreless):
         usable = ~np.isin(np.arange(flat.dim), posterior.scoreless)
         flat = replace(flat, scores=flat.scores * usable)
 
-    visited = visited_modes(counted, flat, np.arange(len(flat)) // shape[1])
+    visited = visited_modes(counted, flat, np.arange(len(flat)) // length)
     others, skipped = len(visited.draws) - 1, {}
     for_modes = budget // (3 if has_steps else 2) if others else 0
-    counted.evaluations += for_modes + 100 * others
+    budget -= counted.evaluations + for_modes + 100 * others
     if why := why_no_hunt(posterior, flat):
         skipped["hunt"], search = why, 0
-    found = survey_modes(posterior, visited, for_modes, search, streams.of("hunt"))
+    found, label = survey_modes(
+        posterior, visited, chains.draws, for_modes, search, streams.of("hunt")
+    )
+    labels = None
+    if found:
+        known = np.isfinite(chains.draws.log_density) & np.isfinite(chains.draws.points).all(axis=2)
+        labels = np.full(known.shape, NONE)
+        labels[known] = label(chains.draws.points[known])
 
-    necks, tails, rng = _necks(flat, divergent.ravel()), [], streams.of("tails")
-    if others and necks:
-        skipped["tails"], necks = "the draws are in several modes", []
-    for neck in necks:
-        allowed = (budget - counted.evaluations) // (4 if has_steps else 1)
-        if tail := tail_mass(counted, flat, neck, allowed, rng):
-            tails.append(tail)
-        else:
-            skipped["tails"] = "a funnel could not be fitted to the draws"
-    labels = visited.label(flat.x).reshape(shape) if found else None
-    record = MoveRecord(labels=labels, tails=tuple(tails), searched=search, skipped=skipped)
-    return record, found, counted.evaluations
+    counted, divergent = Counted(posterior.target), chains.divergent[chains.movable].ravel()
+    for_tails = budget // 4 if has_steps else budget
+    tails, why = _tails(
+        counted, visited, divergent, visited.label(flat.x), for_tails, streams.of("tails")
+    )
+    skipped |= {"tails": why} if why else {}
+    record = MoveRecord(labels=labels, tails=tails, searched=search, skipped=skipped)
+    return record, found, max(budget - min(counted.evaluations, for_tails), 0)
+
+
+def _tails(
+    target: Counted,
+    visited: Visited,
+    divergent: Bools,
+    labels: Ints,
+    budget: int,
+    rng: np.random.Generator,
+) -> tuple[tuple[Tail, ...], str]:
+    """Measure the necks of every mode that has draws, and say what kept any from being measured."""
+    by_mode = [_necks(draws, divergent[labels == mode]) for mode, draws in enumerate(visited.draws)]
+    ranked = sorted(
+        (rank, mode, neck) for mode, own in enumerate(by_mode) for rank, neck in enumerate(own)
+    )
+    most, least = MOST_NECKS, MATTERS / 3
+    if divergent.any():  # Many small tails may then add up.
+        most, least = MOST_NECKS_IF_DIVERGENT, MATTERS / 10 * (divergent.sum() < MANY_DIVERGENCES)
+        budget += min(len(ranked), MOST_NECKS) * MOST_EVALUATIONS
+    first_look, tails = FIRST_ORBITS * DEPTHS, []
+    chosen = ranked[: min(most, max(budget // first_look, 0))]
+    for done, (_, mode, neck) in enumerate(chosen, start=1):
+        spare, later = budget - target.evaluations, len(chosen) - done
+        allowed = min(spare - first_look * later, max(spare // min(later + 1, 2), first_look))
+        within = _within(target, visited, mode) if len(by_mode) > 1 else target
+        if tail := tail_mass(within, visited.draws[mode], neck, allowed, least, rng):
+            tails.append(tail._replace(mode=mode))
+    partial = f"only {len(tails)} of {len(ranked)} necks could be measured"
+    return tuple(tails), partial if len(tails) < len(ranked) else ""
+
+
+def _within(target: Target, visited: Visited, mode: int) -> Target:
+    """Give the density of one mode alone."""
+
+    def own(points: Floats) -> Evaluation:
+        log_density, gradient = target(points)
+        inside = visited.label(points[:, : gradient.shape[1]]) == mode
+        return Evaluation(np.where(inside, log_density, -np.inf), gradient)
+
+    return own
 
 
 def _necks(draws: Draws, divergent: Bools) -> list[Neck]:
     """List the necks that the scores show, and the tail in which divergences gather."""
-    necks = find_necks(draws.x, draws.scores, MOST_NECKS)
+    necks = find_necks(draws.x, draws.scores)
     if divergent.sum() >= 3 and draws.dim > 1:
         leaning = rankdata(draws.x, axis=0)[divergent].mean(axis=0) / len(draws) - 0.5
         column = int(abs(leaning).argmax())
         if abs(leaning[column]) > 0.25:
-            necks.append(Neck(column, int(np.sign(leaning[column]))))
+            necks.insert(1, Neck(column, int(np.sign(leaning[column]))))
     return list(dict.fromkeys(necks))

@@ -61,6 +61,8 @@ class Mode(NamedTuple):
     where: str = ""
     marginals: tuple[tuple[int, float, float], ...] = ()
     """Its (column, centre, sd), for each coordinate that is the clearest of some mode."""
+    centre: tuple[float, ...] = ()
+    """In all coordinates; empty if that was not stored."""
 
     def along(self, column: int) -> tuple[float, float]:
         """Give the centre and sd along one of the coordinates in `marginals`."""
@@ -80,6 +82,8 @@ class Tail(NamedTuple):
     name: str = ""
     values: Floats | None = None
     """Of the variable called `name`, at each cut."""
+    mode: int = 0
+    """The one whose mass `masses` are shares of."""
 
     def at(self, edge: float, series: Floats) -> float:
         """Read one of the series at a value of the coordinate."""
@@ -98,6 +102,10 @@ class LocalMoves(NamedTuple):
     steps: Floats
     log_ratios: Floats
     """(chain, draw, 2): the change in log density for the step added, and taken away."""
+    partners: Ints
+    partner_values: Floats
+    """Both (chain, draw, 2): for a discrete step, a discrete and a continuous coordinate that it
+    leaves alone, and a bounded function of each. They show a wrong dependence."""
 
 
 class Raised(NamedTuple):
@@ -125,7 +133,7 @@ class MoveRecord:
     left_out: Bools | None = None
     """(chain, draw): whether the draw's chain could not be moved. None if that is not known."""
     skipped: Mapping[str, str] = field(default_factory=dict)
-    """Why "modes", "tails" or the "hunt" could not be tested, or not in full."""
+    """Why "modes", "tails", "dependence" or the "hunt" could not be tested, or not in full."""
     raised: Raised = NOTHING_RAISED
 
     def chains(self, index: Ints) -> "MoveRecord":

@@ -63,8 +63,11 @@ def explain_mismatch(
 def _by_moves(scored: ScoredTrace, alarm: Alarm) -> Facts:
     variable, element = scored.locate_column(alarm.coordinates[0])
     name = variable.spoken(element) if len(alarm.coordinates) == 1 else variable.name
-    facts = {"parameter": name, "feature": alarm.fault, **alarm.facts}
-    return {"fault": "moves", "rough": False, **facts}
+    facts: Facts = {"parameter": name, "feature": alarm.fault, **alarm.facts}
+    if "partner" in facts:
+        partner, element = scored.locate_column(facts["partner"])
+        facts["partner"] = partner.spoken(element)
+    return {"fault": "moves", "rough": False, "partner": None, **facts}
 
 
 def _figures(scored: ScoredTrace, measured: RowErrors, position: int) -> Facts:

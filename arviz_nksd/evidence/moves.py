@@ -9,10 +9,10 @@ from arviz_nksd.adapters.constrained import in_own_terms
 from arviz_nksd.adapters.models.interface import DISCRETE, MOVABLE, Model
 from arviz_nksd.adapters.scored import SCORELESS, ScoredTrace
 from arviz_nksd.core.draws.sample import Draws, load_every
-from arviz_nksd.core.explore import explore
+from arviz_nksd.core.explore import Chains, explore
 from arviz_nksd.core.mcmc.posterior import Posterior
 from arviz_nksd.core.mcmc.steps import Stepped
-from arviz_nksd.core.modes.survey import APART, FoundMode
+from arviz_nksd.core.modes.survey import APART, FoundMode, distances_apart
 from arviz_nksd.core.record import (
     MATTERS,
     NONE,
@@ -82,22 +82,38 @@ def posterior_of(scored: ScoredTrace, tally: Tally) -> Posterior:
     ]
     lows, highs = np.reshape(ranges, (-1, 2))[owners].T
     columns = np.concatenate([np.empty(0, dtype=int), *spans])
+    # Counts along a variable's last axis may have a fixed sum. Their first column names them.
+    layouts = {variable.name: variable.layout for variable in model.variables}
+    last_axes = np.array([(1, *layouts[name].shape)[-1] for name in names], dtype=int)[owners]
+    firsts = np.array([span[0] if len(span) else 0 for span in spans], dtype=int)[owners]
+    groups = np.where(
+        discrete[owners] & (last_axes > 1), columns - (columns - firsts) % last_axes, NONE
+    )
     scoreless = np.array([scored.all_defects.get(name) in SCORELESS for name in names], dtype=bool)
     return Posterior(
         target=partial(model.evaluate_noting, note=tally),
-        stepped=Stepped(columns, owners, discrete[owners], lows, highs),
+        stepped=Stepped(columns, owners, discrete[owners], lows, highs, groups),
         scoreless=columns[scoreless[owners]],
         natural=partial(_natural, model),
-        prior=model.prior_points,
+        prior=partial(_prior_points, model),
     )
+
+
+def _prior_points(model: Model, count: int, rng: np.random.Generator) -> Floats | None:
+    """Draw from the prior if that can be done. It only suggests starts, so no failure is fatal."""
+    try:
+        return model.prior_points(count, rng)
+    except Exception:
+        return None
 
 
 def _natural(model: Model, points: Floats) -> Floats:
     """Constrain the variables whose transform mixes their elements, as a simplex's does."""
-    parts = [points[:, model.columns[v.name]] for v in model.variables if v.name not in model.fixed]
-    if not model.fixed and any(v.value_name != v.name for v in model.variables):
+    scored = [variable for variable in model.variables if variable.name not in model.fixed]
+    parts = [points[:, model.columns[variable.name]] for variable in scored]
+    if any(v.value_name != v.name for v in scored):
         constrained = model.constrain(points)
-        own = [constrained[v.name].reshape(len(points), -1) for v in model.variables]
+        own = [constrained[v.name].reshape(len(points), -1) for v in scored]
         parts = [a if a.shape == b.shape else b for a, b in zip(parts, own, strict=True)]
     return np.hstack(parts)
 
@@ -112,8 +128,8 @@ def make_moves(scored: ScoredTrace, search: int, streams: Streams) -> MoveRecord
     divergent = np.zeros(draws.log_density.shape, dtype=bool)
     if scored.trace.divergent is not None:
         divergent = load_every(stride, scored.trace.divergent)[0] > 0
-    posterior, draws = posterior_of(scored, tally), draws[movable]
-    record, found = explore(posterior, draws, divergent[movable], _budget(scored), search, streams)
+    chains, draws = Chains(draws, divergent, movable), draws[movable]
+    record, found = explore(posterior_of(scored, tally), chains, _budget(scored), search, streams)
     record = replace(
         record,
         modes=_named_modes(scored, found),
@@ -153,17 +169,16 @@ def _on_all_draws(
 ) -> MoveRecord:
     """Place what was found at the excerpt's draws among all draws."""
 
-    def spread(values: Ints | Floats, blank: float) -> np.ndarray:
-        result = np.full((*shape, *values.shape[2:]), blank, dtype=values.dtype)
-        result[movable, ::stride] = values
+    def spread(values: np.ndarray, chains: Bools | slice) -> np.ndarray:
+        whole = values.dtype.kind == "i"
+        result = np.full((*shape, *values.shape[2:]), NONE * whole, np.int32 if whole else float)
+        result[chains, ::stride] = values
         return result
 
     if record.labels is not None:
-        record = replace(record, labels=spread(record.labels.astype(np.int8), NONE))
+        record = replace(record, labels=spread(record.labels, slice(None)).astype(np.int8))
     if record.local is not None:
-        columns, *rest = record.local
-        local = LocalMoves(spread(columns.astype(np.int32), NONE), *(spread(x, 0) for x in rest))
-        record = replace(record, local=local)
+        record = replace(record, local=LocalMoves._make(spread(x, movable) for x in record.local))
     return replace(record, left_out=np.broadcast_to(~movable[:, None], shape))
 
 
@@ -173,8 +188,8 @@ def _named_modes(scored: ScoredTrace, found: list[FoundMode]) -> tuple[Mode, ...
     for number, (mode, centre, sd) in enumerate(found):
         columns = list(mode.columns[:2])
         for earlier in found[:number]:
-            gaps = abs(centre - earlier.centre) / np.maximum(np.hypot(sd, earlier.sd), 1e-300)
-            if gaps[columns].max() < min(APART / 2**0.5, gaps.max()):
+            gaps = distances_apart(centre - earlier.centre, np.hypot(sd, earlier.sd))
+            if gaps[columns].max() < min(APART / 2**0.5, float(gaps.max())):
                 columns.append(int(gaps.argmax()))
         where = ", ".join(_place(scored, centre, sd, column) for column in columns)
         modes.append(mode._replace(where=where))
@@ -188,13 +203,13 @@ def _place(scored: ScoredTrace, centre: Floats, sd: Floats, column: int) -> str:
     least = max(3, len(f"{abs(value):.0f}"))
     texts = (f"{value:z.{digits}g}" for digits in range(least, least + 15))
     close = (text for text in texts if abs(float(text) - value) <= abs(nearby - value))
-    return f"{name} near {next(close, value)}"
+    return f"{name} {'near' if sd[column] else '='} {next(close, value)}"
 
 
 def _named_tail(scored: ScoredTrace, tail: Tail, draws: Draws) -> Tail:
     """Give a tail its own scale, unless even a single chain leaves nothing in it worth a word."""
     reach = tail.side * float((tail.side * draws.x[:, :, tail.column]).max(axis=1).min())
-    if tail.beyond(reach).estimate < MATTERS / 2:
+    if tail.beyond(reach).estimate < MATTERS / 2 and not tail.mode:
         variable, element = scored.locate_column(tail.column)
         return tail._replace(name=variable.spoken(element, beside_value=True), values=tail.cuts)
     points = np.tile(draws.points[0, 0], (len(tail.cuts), 1))

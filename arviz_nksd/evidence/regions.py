@@ -3,16 +3,19 @@
 import numpy as np
 from scipy.stats import rankdata
 
+from arviz_nksd.adapters.models.interface import DISCRETE
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.core.draws.sample import load_every
-from arviz_nksd.core.record import EVERYTHING, MATTERS, Interval, MoveRecord
+from arviz_nksd.core.record import EVERYTHING, MATTERS, NONE, Interval, MoveRecord, joint_mass
 from arviz_nksd.core.statistics.interface import Statistic
 from arviz_nksd.core.statistics.mode_weights import Family, ModeWeights, weigh_families
-from arviz_nksd.core.statistics.unvisited_tail import TailStatistic, Unvisited, unvisited
+from arviz_nksd.core.statistics.unvisited_tail import TailStatistic, Unvisited, together, unvisited
 from arviz_nksd.evidence.health import LARGEST_VALUE, UsableChains
 from arviz_nksd.evidence.values import ModeMass, Observation, Regions, TailMass
-from arviz_nksd.runtime.arrays import Bools, as_floats
+from arviz_nksd.runtime.arrays import Bools, Ints, as_floats
 
+MOST_OF = 0.8
+"""The share of a variable's unvisited mass from which one element is named for it."""
 SMALLEST_TAIL = MATTERS / 2
 """Every sample leaves a little mass beyond its last draw, which is not worth a word."""
 
@@ -24,31 +27,34 @@ def find_regions(
 
     Any other statistic would only take up some of the level.
     """
-    own, telling = record.chains(usable.positions), {c for m in record.modes for c in m.columns}
-    families = []
-    if own.labels is not None and not telling.isdisjoint(scored.columns.tolist()):
-        families = weigh_families(record.modes, own.labels)
-    positions = {column: at for at, column in enumerate(scored.columns.tolist())}
-    # The tails were measured within the first mode.
-    of_mode = families[0].mass if families else EVERYTHING
-    beyond = unvisited(record.tails, usable.landmarked.moments, positions, of_mode)
-    tails = [_tail(scored, usable, tail) for tail in beyond if tail.mass.estimate >= SMALLEST_TAIL]
+    left_out, telling = (
+        _left_out(scored, record),
+        {c for mode in record.modes for c in mode.columns},
+    )
+    spans = [span for name, span in scored.spans.items() if name in scored.left_out]
+    stepped = [column for span in spans for column in range(span.start, span.stop)]
+    families, labels = [], None
+    if record.labels is not None:
+        labels = np.where(left_out[:, None], NONE, record.labels)[usable.positions]
+        if not telling.isdisjoint([*scored.columns.tolist(), *stepped]):
+            families = weigh_families(record.modes, labels)
+    beyond = _unvisited(scored, usable, record, labels, families)
+    listed = [found for found in beyond if found.mass.estimate >= SMALLEST_TAIL]
+    modes = [_mode(scored, usable, record, family, families, search) for family in families]
+    for number, family in enumerate(families):
+        own = [found for found in listed if found.tails[0].mode in family.members]
+        modes[number] = modes[number]._replace(mass=_without_tails(family.mass, own))
 
-    tested = [f for f in families if search or not record.modes[f.members[0]].hunted]
-    modes = [_mode(record, usable, f, families, search) for f in families]
-    visited_mass = _without_tails(of_mode, tails) if tails else of_mode
-    if modes:
-        modes[0] = modes[0]._replace(mass=visited_mass)
+    tested = [family for family, mode in zip(families, modes, strict=True) if mode.tested]
     weights, statistics = ModeWeights(tested), list[Statistic]()
     statistics += [weights] if weights.visited or weights.missed else []
     if beyond and beyond[0].neg_log_p:
         statistics.append(TailStatistic(beyond, len(usable.positions)))
 
-    left_out = _left_out(scored, record)
     regions = Regions(
         modes=tuple(modes),
-        tails=tuple(tails),
-        visited_mass=visited_mass,
+        tails=tuple(_tail(scored, usable, found) for found in listed),
+        visited_mass=_without_tails(EVERYTHING, [] if modes else listed),
         gaps=_gaps(scored, record, search),
         left_out=tuple(scored.chain_names[chain] for chain in usable.positions if left_out[chain]),
         record=record,
@@ -56,47 +62,102 @@ def find_regions(
     return regions, statistics
 
 
-def _without_tails(mode: Interval, tails: list[TailMass]) -> Interval:
+def _unvisited(
+    scored: ScoredTrace,
+    usable: UsableChains,
+    record: MoveRecord,
+    labels: Ints | None,
+    families: list[Family],
+) -> list[Unvisited]:
+    """Weigh the tails of the selected coordinates, the worst first.
+
+    Those of a variable's elements count as one, unless one of them has most of their mass.
+    """
+    moments, alike = usable.landmarked.moments, dict[tuple[str, int, int], list[Unvisited]]()
+    for tail in (tail for tail in record.tails if tail.column in scored.columns):
+        position, of_mode = int(np.searchsorted(scored.columns, tail.column)), EVERYTHING
+        edge = (tail.side * np.array(moments.draw_range)[:, :, position]).max()
+        if labels is not None and sum(not mode.hunted for mode in record.modes) > 1:
+            values = as_floats(scored.whole.draws[:, :, tail.column])[usable.positions]
+            if not (labels == tail.mode).any():
+                continue
+            edge, of_mode = (
+                (tail.side * values[labels == tail.mode]).max(),
+                joint_mass(record.modes, [tail.mode]),
+            )
+        for family in (family for family in families if tail.mode in family.members):
+            # Mirror images that have no draws have the same tail.
+            of_mode = family.mass.times(
+                Interval.around(1 / sum(not record.modes[m].hunted for m in family.members), 0)
+            )
+        key = scored.locate_column(tail.column)[0].name, tail.side, tail.mode
+        alike.setdefault(key, []).append(
+            unvisited(tail, float(tail.side * edge), of_mode, moments, position)
+        )
+    found = []
+    for parts in alike.values():
+        masses = [part.mass.estimate for part in parts]
+        is_shared = len(parts) > 2 and max(masses) < MOST_OF * sum(masses)
+        found += [together(parts)] if is_shared else parts
+    return sorted(found, key=lambda one: (-one.neg_log_p, -one.mass.estimate))
+
+
+def _without_tails(mode: Interval, tails: list[Unvisited]) -> Interval:
     """Take the mass of a mode's unvisited tails out of its own."""
-    share = sum(tail.mass.estimate for tail in tails) / mode.estimate
-    error = np.linalg.norm([tail.mass.standard_error for tail in tails]) / mode.estimate
-    return mode.times(Interval.around(max(1 - share, 0.0), float(error)))
+    if not tails:
+        return mode
+    shares = np.array([tail.mass.estimate for tail in tails]) / mode.estimate
+    errors = [tail.quoted.standard_error / mode.estimate for tail in tails]
+    overlap = shares.sum() - (1 - np.prod(1 - shares))  # If the tails are independent.
+    return mode.times(
+        Interval.around(max(1 - shares.sum(), 0.0), float(np.linalg.norm([*errors, overlap])))
+    )
 
 
 def _mode(
-    record: MoveRecord, usable: UsableChains, family: Family, families: list[Family], search: int
+    scored: ScoredTrace,
+    usable: UsableChains,
+    record: MoveRecord,
+    family: Family,
+    families: list[Family],
+    search: int,
 ) -> ModeMass:
-    members = [record.modes[number] for number in family.members]
-    counts, sizes = (
-        np.append(own, own.sum())
-        for own in (family.counts, np.sum([f.counts for f in families], 0))
+    assert record.labels is not None
+    first, *others = (record.modes[number] for number in family.members)
+    sizes = np.sum([own.counts for own in families], axis=0)
+    shares = np.append(family.counts, family.counts.sum()) / np.maximum(
+        np.append(sizes, sizes.sum()), 1
     )
+    inside = np.isin(record.labels, family.members)
     return ModeMass(
-        places=tuple(
-            mode.where for mode in members if search or not mode.hunted or mode is members[0]
-        ),
+        places=(first.where, *(mode.where for mode in others if search or not mode.hunted)),
         mass=family.mass,
-        shares={row: float(counts[at] / max(sizes[at], 1)) for row, at in usable.rows.items()},
+        shares={label: float(shares[row]) for label, row in usable.rows.items()},
         expected=family.expected,
         switches=family.switches,
-        tested=bool(search) or not members[0].hunted,
+        tested=bool(search) or not first.hunted,
         members=family.members,
+        found_by=tuple(np.array(scored.chain_names)[inside.any(axis=1)].tolist()),
+        share=float(inside.sum() / max((record.labels != NONE).sum(), 1)),
     )
 
 
 def _tail(scored: ScoredTrace, usable: UsableChains, found: Unvisited) -> TailMass:
-    tail, rank = found.tail, 0.0
+    tail, rank = found.tails[0], 0.0
     assert tail.values is not None
     rising = np.sign(tail.values[-1] - tail.values[0]) or tail.side
     if scored.trace.divergent is not None:
         divergent = as_floats(scored.trace.divergent)[usable.positions].ravel() > 0
-        values = tail.side * as_floats(scored.whole.draws[:, :, tail.column])[usable.positions]
+        columns = [own.column for own in found.tails]
+        depths = tail.side * as_floats(scored.whole.draws[:, :, columns])[usable.positions]
+        values = rankdata(depths.reshape(len(divergent), -1), axis=0).max(axis=1)
         rank = float(rankdata(values)[divergent].mean() / values.size) if divergent.any() else 0.0
     return TailMass(
-        parameter=tail.name,
+        parameter=scored.locate_column(tail.column)[0].name if len(found.tails) > 1 else tail.name,
+        elements=len(found.tails),
         side="above" if rising > 0 else "below",
         value=tail.at(found.edge, tail.values),
-        mass=found.mass,
+        mass=found.quoted,
         divergence_rank=rank,
         curve=tail,
         edge=found.edge,
@@ -105,17 +166,15 @@ def _tail(scored: ScoredTrace, usable: UsableChains, found: Unvisited) -> TailMa
 
 def _gaps(scored: ScoredTrace, record: MoveRecord, search: int) -> tuple[Observation, ...]:
     """List what the moves could not look for."""
-    if not scored.variables:  # Steps are then the whole test.
-        return (Observation("no hunt", {"why": "no variable has a score"}),) if search else ()
+    unneeded = [] if DISCRETE in scored.left_out.values() else ["dependence"]
     gaps = [
-        Observation("not searched", {"what": what, "why": record.skipped[what]})
-        for what in ("modes", "tails")
-        if what in record.skipped
+        Observation("not searched", {"what": what, "why": why})
+        for what, why in record.skipped.items()
+        if what not in ("hunt", *unneeded)
     ]
     if search and not record.searched:
-        gaps.append(
-            Observation("no hunt", {"why": record.skipped.get("hunt", "no hunt was stored")})
-        )
+        unsaid = "no hunt was stored" if scored.variables else "no variable has a score"
+        gaps.append(Observation("no hunt", {"why": record.skipped.get("hunt", unsaid)}))
     elif search > record.searched:
         gaps.append(Observation("smaller hunt", {"searched": record.searched, "asked": search}))
     return tuple(gaps)

@@ -15,7 +15,8 @@ from arviz_nksd.evidence.values import Variables
 
 LEAST_MOVES = 10
 """For each element of a variable. With fewer, only what the elements share can be seen."""
-IMMOVABLE = "no step of one element is accepted"
+IMMOVABLE = "no step from its draws is accepted"
+CONSTANT = "it never changes, and steps show only that no nearby value is likely"
 FEW_MOVES = "tested as a whole, with too few moves for each element"
 
 
@@ -57,7 +58,7 @@ def tested_variables(
     weak = dict.fromkeys(names, "too few draws to move")
     if stepped is not None and steps is not None:
         weak = {name: why for i, name in enumerate(names) if (why := _weakness(stepped, i, steps))}
-    by_steps = tuple(name for name in names if weak.get(name, FEW_MOVES) == FEW_MOVES)
+    by_steps = tuple(name for name in names if weak.get(name, FEW_MOVES) in (FEW_MOVES, CONSTANT))
     no_means = {name: why for name, why in scored.left_out.items() if name not in names}
     slowest = int(usable.landmarked.moments.draw_times.mean(axis=0).argmax()) if usable else 0
     variable, element = scored.or_fixed.locate(slowest)
@@ -73,9 +74,11 @@ def tested_variables(
 
 def _weakness(stepped: SteppedSample, variable: int, steps: LocalMoves) -> str:
     """Say why the steps have little or no hold on the numbered variable; empty if they have."""
-    own, (low, high) = stepped.variables == variable, stepped.moments.draw_range
+    own = stepped.variables == variable
     log_ratios = steps.log_ratios[np.isin(steps.columns, stepped.columns[own])]
-    varies = (high.max(axis=0) > low.min(axis=0))[own].any()
-    if expit(log_ratios).sum() < 1 and (varies or not np.isfinite(log_ratios).any()):
+    if not np.isfinite(log_ratios).any():
         return IMMOVABLE
+    if expit(log_ratios).sum() < 1:
+        low, high = stepped.moments.draw_range
+        return IMMOVABLE if (high.max(axis=0) > low.min(axis=0))[own].any() else CONSTANT
     return FEW_MOVES if len(log_ratios) < LEAST_MOVES * own.sum() else ""

@@ -117,7 +117,7 @@ class ModeMass(NamedTuple):
     mass: Interval
     """As a share of all that was found, without its unvisited tails."""
     shares: Mapping[str, float]
-    """Of each row's draws."""
+    """Of each tested row's draws."""
     expected: Interval | None = None
     """Its share among the modes that have draws; None if it has none."""
     switches: int = 0
@@ -125,6 +125,9 @@ class ModeMass(NamedTuple):
     """False if a stored hunt found it, and no hunt was asked for."""
     members: tuple[int, ...] = ()
     """Their numbers in the record of the moves."""
+    found_by: tuple[str, ...] = ()
+    share: float = 0.0
+    """The chains that have draws in it, and its share of all draws. Broken chains count here."""
 
 
 class TailMass(NamedTuple):
@@ -135,6 +138,9 @@ class TailMass(NamedTuple):
     value: float
     mass: Interval
     """As a share of all that was found."""
+    elements: int = 1
+    """If more than one, the mass is where any of them is beyond its own last draw, and `value` and
+    `curve` are those of the one with the most."""
     divergence_rank: float = 0.0
     """The mean rank of the divergent draws, from 0 at the far side to 1 at this one."""
     curve: Tail | None = None
@@ -151,7 +157,7 @@ class Regions:
     tails: tuple[TailMass, ...] = ()
     """The worst first."""
     visited_mass: Interval = EVERYTHING
-    """That of the first mode, without its unvisited tails."""
+    """If there are no `modes`, all but the unvisited tails."""
     gaps: tuple[Observation, ...] = ()
     """What could not be looked for, or not in full."""
     left_out: tuple[str, ...] = ()

@@ -104,8 +104,9 @@ class ModelView:
     def tail(self, regions: Regions) -> Marginal:
         """Show the worst unvisited tail."""
         found, shown = regions.tails[0], self._draws[:, 0]
-        tail, mass = found.curve, found.mass.estimate
+        tail = found.curve
         assert tail is not None
+        mass = tail.beyond(found.edge).estimate if found.elements > 1 else found.mass.estimate
         far = tail.cuts[tail.masses > tail.beyond(found.edge).estimate / 50][-1:]
         view = self._marginal(partial(marginals.with_tail, tail, shown), far, "moves")
         return self._on_its_axis(

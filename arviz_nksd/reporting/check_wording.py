@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from arviz_nksd.evidence.values import POOLED
-from arviz_nksd.reporting.phrases import beside_limit
+from arviz_nksd.reporting.phrases import beside_limit, listing, percent
 
 NEXT_STEPS = {
     "mismatch": "See parameters() for the errors, then improve or replace the sampler.",
@@ -61,6 +61,14 @@ REMARKS: dict[str, Callable[..., str]] = {
     "too many parameters": lambda parameters, limit: (
         f"These are plain means and sds: the model has {parameters} parameters, and the scores of "
         f"at most {limit} can be fitted to these draws"
+    ),
+    "errors take in missed mass": lambda mass, quantities: (
+        f"The errors of {listing(quantities)} are mostly due to modes or tails that the draws "
+        f"visit seldom or never, and that hold {percent(mass)} of the posterior; see regions()"
+    ),
+    "heavy residuals": lambda quantities: (
+        f"The mean or the sd of {listing(quantities)} was not sharpened, and its error may be "
+        "widened, since a few far draws carry much of it"
     ),
     "chains dropped": lambda: "Dropping the other chains can hide a mode that only they found.",
     "within tolerance": lambda mean, sd: (

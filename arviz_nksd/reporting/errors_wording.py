@@ -33,7 +33,9 @@ def _correlation(parameters: Sequence[str], in_draws: float, in_posterior: float
     )
 
 
-def _moves(parameter: str, feature: str, too_high: bool) -> str:
+def _moves(parameter: str, feature: str, too_high: bool, partner: str | None) -> str:
+    if partner is not None:
+        return f"the draws of {parameter} depend on {partner} in a way that the posterior does not"
     if feature == "location":
         how = "its draws are too " + ("high" if too_high else "low")
     elif feature == "scale":

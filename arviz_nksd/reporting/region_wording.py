@@ -3,7 +3,13 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from arviz_nksd.reporting.phrases import SMALLEST_SHOWN, counted, listing, percent
+from arviz_nksd.reporting.phrases import SMALLEST_SHOWN, counted, fill, listing, percent
+
+SEARCHED = {
+    "modes": "modes and unvisited tails",
+    "tails": "unvisited tails",
+    "dependence": "dependence between discrete variables",
+}
 
 
 def _mass(mass: float) -> str:
@@ -11,14 +17,28 @@ def _mass(mass: float) -> str:
     return f"about {percent(mass)}" if plain else percent(min(mass, 1 - SMALLEST_SHOWN / 2))
 
 
-def tail_place(parameter: str, side: str, value: float) -> str:
-    """Say where a tail begins."""
+def tail_place(parameter: str, side: str, value: float, elements: int) -> str:
+    """Say where a tail begins, or the tails of several `elements` of a variable."""
+    if elements > 1:
+        last = "lowest" if side == "below" else "highest"
+        return f"some element of {parameter} {side} its {last} draw"
     return f"{side} {parameter} = {value:z.3g}"
 
 
-def _tail(mass: float, parameter: str, side: str, value: float) -> str:
-    place = tail_place(parameter, side, value)
-    return f"{_mass(mass)} of the posterior lies {place}, where no chain went"
+def _tail(mass: float, parameter: str, side: str, value: float, elements: int) -> str:
+    place = tail_place(parameter, side, value, elements)
+    verb = "has" if elements > 1 else "lies"
+    return f"{_mass(mass)} of the posterior {verb} {place}, where no chain went"
+
+
+def _missed(where: str, mass: float, tested: bool, found_by: Sequence[str]) -> str:
+    who = (
+        f"that only {listing(found_by)} found, which could not be used"
+        if found_by
+        else "that no chain found"
+    )
+    stored = "" if tested else ", as the stored hunt shows; only a call that hunts fails for it"
+    return f"{_mass(mass)} of the posterior lies in a mode ({where}) {who}{stored}"
 
 
 def _weights(where: str, share: float, mass: float) -> str:
@@ -36,20 +56,25 @@ def _symmetry(places: Sequence[str]) -> str:
 
 
 def _near_divergences(
-    tail: Mapping[str, Any] | None, near: bool, looked: bool, selected: bool, partial: Sequence[str]
+    tail: Mapping[str, Any] | None,
+    near: bool,
+    looked: bool,
+    selected: bool,
+    partial: Sequence[str],
+    necks: int,
 ) -> str:
-    if tail is None:
-        if partial:
-            return f"The search for unvisited mass near them was not complete: {partial[0]}."
-        if looked:
-            return (
-                f"No unvisited mass was found near them{' in the selected variables' * selected}."
-            )
+    if tail is not None:
+        how = " near them" if near else ", though they do not clearly gather near it"
+        more = f" There may be more, since {partial[0]}." if partial else ""
+        return f"Unvisited mass was found{how}: {fill(_tail, tail)}.{more}"
+    if not looked:
         return "Without the model or its stored moves, no unvisited mass could be looked for."
-    found = _tail(tail["mass"], tail["parameter"], tail["side"], tail["value"])
-    if near:
-        return f"Unvisited mass was found near them: {found}."
-    return f"Unvisited mass was found, though they do not clearly gather near it: {found}."
+    if partial:
+        return f"The search for unvisited mass near them was partial: {partial[0]}."
+    if not necks:
+        return "They show no funnel, so unvisited mass near them could not be looked for."
+    scope = " in the selected variables" * selected
+    return f"No unvisited mass was found near them{scope}, in {counted(necks, 'neck')}."
 
 
 def _divergences(count: int, limit: int, unvisited: Mapping[str, Any] | None) -> str:
@@ -66,10 +91,7 @@ REASONS: dict[str, Callable[..., str]] = {
         f"its mode ({where}) holds {'at most ' * (mass_at_most >= SMALLEST_SHOWN)}"
         f"{percent(mass_at_most)} of the posterior"
     ),
-    "missed mode": lambda where, mass, tested: (
-        f"{_mass(mass)} of the posterior lies in a mode ({where}) that no chain found"
-        + ("" if tested else ", as the stored hunt shows; only a call that hunts fails for it")
-    ),
+    "missed mode": _missed,
     "wrong mode weights": _weights,
     "too few mode switches": lambda where, share, mass, switches: (
         f"{_weights(where, share, mass)}; with {switches} switches in or out of it, that may be "
@@ -80,8 +102,7 @@ REASONS: dict[str, Callable[..., str]] = {
     ),
     "symmetry": _symmetry,
     "not searched": lambda what, why: (
-        f"{'modes and unvisited tails' if what == 'modes' else 'unvisited tails'} were not fully "
-        f"tested, since {why}"
+        f"the test of {SEARCHED.get(what, what)} is incomplete, since {why}"
     ),
     "not moved": lambda chains: (
         f"modes, tails and steps were tested without {listing(chains)}, where a variable that is "
@@ -103,7 +124,7 @@ REMARKS: dict[str, Callable[..., str]] = {
         "model, or a trace that add_scores has stored with it."
     ),
     "mirror image": lambda count: (
-        f"symmetry: this row stands for {count} modes that are the same but for labels or signs"
+        f"symmetry: this row stands for {count} or more modes that differ only in labels or signs"
     ),
     "smaller hunt": lambda searched, asked: (
         f"The stored hunt for modes had {counted(searched, 'start')}, not {asked}. A larger one "

@@ -77,6 +77,7 @@ def _mode_facts(regions: Regions, mode: ModeMass, row: str) -> Facts:
         "mass_at_most": mode.mass.high,
         "switches": mode.switches,
         "tested": mode.tested,
+        "found_by": list(mode.found_by),
     }
 
 
@@ -90,6 +91,7 @@ def _tail_facts(tail: TailMass) -> Facts:
         "parameter": tail.parameter,
         "side": tail.side,
         "value": tail.value,
+        "elements": tail.elements,
         "mass": tail.mass.estimate,
         "mass_se": tail.mass.standard_error,
     }
@@ -100,14 +102,16 @@ def near_divergences(evidence: Evidence) -> Facts | None:
     if (regions := evidence.regions) is None:
         return None
     found = regions if isinstance(regions, Regions) else Regions()
-    tails = [tail for tail in found.tails if tail.mass.estimate >= MATTERS]
+    tails = list(found.tails) if sum(tail.mass.estimate for tail in found.tails) >= MATTERS else []
     near = [tail for tail in tails if tail.divergence_rank >= NEAR]
+    gaps = [gap for gap in found.gaps if gap.cause == "not searched"]
     return {
         "tail": _tail_facts((near or tails)[0]) if tails else None,
         "near": bool(near),
         "looked": found is regions,
         "selected": bool(evidence.variables.unselected),
-        "partial": [gap.facts["why"] for gap in found.gaps if gap.cause == "not searched"],
+        "partial": [gap.facts["why"] for gap in gaps if gap.facts["what"] != "dependence"],
+        "necks": len(found.record.tails),
     }
 
 

@@ -54,9 +54,12 @@ def test_no_continuous_variable(rng):
 
 def test_what_cannot_be_moved_is_named():
     with pm.Model() as model:
-        pm.Multinomial("counts", 10, [0.2, 0.3, 0.5])
+        pm.Potential(
+            "sparse", pm.math.switch(pm.DiscreteUniform("counts", 0, 10**7) % 10**6, -np.inf, 0)
+        )
         pm.Normal("x")
     trace = prior_trace(model)
+    trace["posterior/counts"] = trace["posterior/counts"] // 10**6 * 10**6
     table = az_nksd.summary(trace, model, alpha=STRICT)
     assert table["verdict"].tolist() == PASS
     assert table["reason"].str.startswith("not tested: counts (no step").all()

@@ -129,8 +129,8 @@ def test_slicing_the_posterior_alone(stored):
 
 
 def test_damaged_or_newer_storage(stored):
-    stored["posterior_nksd_scores"].attrs["format_version"] = 3
-    with pytest.raises(NKSDError, match="format version 3"):
+    stored["posterior_nksd_scores"].attrs["format_version"] = 4
+    with pytest.raises(NKSDError, match="format version 4"):
         az_nksd.summary(stored)
     del stored["posterior_nksd_scores"]
     with pytest.raises(NKSDError, match="missing or damaged"):

@@ -68,8 +68,9 @@ def immovable(rng):
 def bent(rng):
     """The score of x[0] is far from straight, and x[1] depends on it a little."""
     x = normal(rng)
-    of_first = 1 - np.exp(x[..., 0]) + 0.2 * x[..., 1]
-    return az_nksd.from_arrays(x, np.dstack([of_first, 0.2 * x[..., 0] - x[..., 1]]))
+    first, second = np.moveaxis(x, 2, 0)
+    scores = [-2 * np.tanh(4 * first), 0.2 * first - second]
+    return az_nksd.from_arrays(x, np.dstack([scores[0] + 0.2 * second, scores[1]]))
 
 
 def mirrored(rng):
@@ -190,6 +191,12 @@ PRODUCERS = {
     "regressed alone": of_draws(lambda rng: normal(rng, (2, 50, 90)), az_nksd.parameters),
     "regressed in part": part_of_a_broken_trace,
     "lower bound": out_of_budget,
+    "errors take in missed mass": lambda rng: az_nksd.estimate(
+        *two_modes(rng, False, masses=(0.997, 0.003))
+    ),
+    "heavy residuals": lambda rng: az_nksd.estimate(
+        tree(x=(x := normal(rng)), y=np.exp(3 * x)), NORMAL, var_names=["y"]
+    ),
     "no gain": of_draws(lambda rng: normal(rng) + 1, az_nksd.estimate),
     "too many parameters": too_wide_to_sharpen,
 }

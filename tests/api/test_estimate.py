@@ -82,7 +82,8 @@ def test_stored_scores_sharpen_a_deterministic(labelled):
     before = labelled.copy(deep=True)
     table = az_nksd.estimate(labelled)
     assert table.attrs["verdict"] == "pass"
-    assert causes(table) == ["no moves", "divergences not recorded"]
+    assert causes(table) == ["heavy residuals", "no moves", "divergences not recorded"]
+    assert table.attrs["causes"][0]["facts"] == {"quantities": ["exp_a"]}
     assert_near(table, "exp_a", np.exp(0.5), np.sqrt(np.e * (np.e - 1)))
     assert table.loc["exp_a", "gain"] > 2
     xr.testing.assert_identical(labelled, before)

@@ -3,7 +3,7 @@ import pytest
 
 from arviz_nksd.core.draws.sample import Sample
 from arviz_nksd.core.estimates.control_sums import SteinFeatures
-from arviz_nksd.core.estimates.control_variates import posterior_estimates
+from arviz_nksd.core.estimates.control_variates import WIDEST, posterior_estimates
 from benchmarks.study import generators
 from benchmarks.targets import TARGETS, autoregressive, correct_draws, ill_conditioned
 from tests.helpers import assert_rate_at_least
@@ -11,7 +11,7 @@ from tests.helpers import assert_rate_at_least
 
 def estimates(x, scores, quantities):
     status = np.zeros(x.shape[:2], dtype=int)
-    return posterior_estimates(Sample(np.dstack([x, quantities]), scores, status))
+    return posterior_estimates(Sample(np.dstack([x, quantities]), scores, status))[0]
 
 
 def plain(quantities):
@@ -72,8 +72,19 @@ def test_stated_errors_and_gain_match_the_spread_over_runs():
     mean, sd, mcse_mean, mcse_sd, gain = np.swapaxes(found, 0, 1)
     errors = np.array([mean + np.euler_gamma, sd - np.pi / 6**0.5])
     ratios = (errors**2).mean(axis=(1, 2)) / np.square([mcse_mean, mcse_sd]).mean(axis=(1, 2))
-    np.testing.assert_allclose(np.sqrt(ratios), 1, atol=0.2)
+    # The squares of this target are skewed, so the sd's error is widened in full.
+    np.testing.assert_allclose(np.sqrt(ratios) * [1, WIDEST], 1, atol=0.2)
     assert np.median(gain) == pytest.approx(np.var(means) / np.var(mean), rel=0.4)
+
+
+def test_the_sd_of_heavy_tails_is_covered():
+    """Metropolis seldom reaches the tails of a Student-t, and the plain error covers about 70%."""
+    target, covered = TARGETS["Student-t"](3), []
+    for rng in generators("heavy", 60):
+        x = correct_draws(rng, (4, 1000, 3), target, "Metropolis")
+        found = estimates(x, target.score(x), x)
+        covered += (abs(found.sd - 2**0.5) < 2 * found.mcse_sd).tolist()
+    assert_rate_at_least(covered, 0.88)
 
 
 def test_chains_that_disagree_count_as_few_draws(rng):

@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -157,3 +159,35 @@ def test_rounding_error_far_from_the_draws_is_no_mode(rng):
     trace = tree(x=rng.laplace(size=(2, 500, 1)))
     heaviest = az_nksd.regions(trace, model, search=200).iloc[0]
     assert (heaviest["share"], heaviest["mass"] > 0.999) == (1, True)
+
+
+def test_mirror_images_share_one_row(rng):
+    """Three unlike sizes, in any order and with any signs, make 48 copies."""
+    orders = np.array(list(itertools.permutations([8.0, 16, 24])))
+
+    def logs(x):
+        return -((abs(x)[:, None] - orders) ** 2).sum(axis=2) / 2
+
+    model = density_of_x(
+        lambda x: special.logsumexp(logs(x), axis=1),
+        lambda x: np.sign(x) * (special.softmax(logs(x), axis=1) @ orders) - x,
+    )
+    table = az_nksd.regions(tree(x=rng.normal(orders[0], size=(*SHAPE, 3))), model)
+    assert table[["share", "mass"]].to_numpy().tolist() == [[1, 1]]
+    assert table["note"][0].startswith("symmetry")
+    assert "shares of what was found" in repr(table)
+
+
+def test_negligible_modes_share_one_row(rng):
+    masses, centres = np.array([1, 1e-4, 2e-5, 3e-6]), np.array([0, 12, -14, 25])
+
+    def logs(x):
+        return np.log(masses) - (x - centres) ** 2 / 2
+
+    model = density_of_x(
+        lambda x: special.logsumexp(logs(x), axis=1),
+        lambda x: (special.softmax(logs(x), axis=1) @ centres)[:, None] - x,
+    )
+    table = az_nksd.regions(tree(x=rng.normal(size=(*SHAPE, 1))), model, search=200)
+    assert table["where"][1] == "3 other modes"
+    assert table["mass"][1] == pytest.approx(masses[1:].sum(), rel=0.1)

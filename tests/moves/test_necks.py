@@ -84,6 +84,7 @@ def test_straightened_scores_are_the_gradient_of_the_straightened_density(
 ):
     """Any fit must give a valid map, so this one is to scores that are partly noise."""
     monkeypatch.setattr(straightening, "MOST_ROTATED", most_rotated)
+    monkeypatch.setattr(straightening, "_is_hub", lambda _: np.array([True, True]))
     funnel = neals_funnel(9)
     x = funnel.from_normal(0.5 * rng.normal(size=(2000, 9)))
     noisy = funnel.score(x) - 0.3 * x + 0.2 * np.roll(x, 1, axis=1) + 0.1 * rng.normal(size=x.shape)
@@ -116,3 +117,54 @@ def test_a_pass_costs_at_most_three_evaluations_a_draw(target, shape, rng):
     table = az_nksd.summary(tree(x=x), density_of_x(counted, target.score), alpha=STRICT)
     assert set(table["verdict"]) == {"pass"}
     assert sum(counts) <= 3 * np.prod(shape)
+
+
+def cut_funnels(rng, count, size, lowest):
+    """Independent funnels of `size` coordinates each, less a share of every neck."""
+    funnel = neals_funnel(size)
+    z = rng.normal(size=(*SHAPE, count, size))
+    z[..., 0] = special.ndtri(rng.uniform(lowest, 1, z.shape[:-1]))
+    model = az_nksd.Density(
+        lambda p: funnel.log_density(np.dstack([p["v"], p["y"]])).sum(axis=1),
+        lambda p: {"v": (s := funnel.score(np.dstack([p["v"], p["y"]])))[..., 0], "y": s[..., 1:]},
+        vectorized=True,
+    )
+    x = funnel.from_normal(z)
+    return tree(v=x[..., 0], y=x[..., 1:]), model
+
+
+def test_the_necks_of_four_variance_components_add_up(rng):
+    [tail] = az_nksd.regions(*cut_funnels(rng, 4, 7, 0.05)).query("kind == 'tail'").itertuples()
+    assert tail.where == "some element of v below its lowest draw"
+    assert abs(tail.mass - (1 - 0.95**4)) < 3 * tail.mass_se < 0.1
+
+
+def test_more_necks_than_can_be_measured_are_named(rng):
+    row = az_nksd.summary(*cut_funnels(rng, 12, 4, 0)).loc["pooled"]
+    assert "only 8 of 12 necks could be measured" in row["reason"]
+
+
+def test_a_neck_among_more_coordinates_than_are_rotated(rng, monkeypatch):
+    monkeypatch.setattr(straightening, "MOST_ROTATED", 10)
+    trace, model = cut_funnels(rng, 1, 60, 0.1)
+    [tail] = az_nksd.regions(trace, model, search=0).query("kind == 'tail'").itertuples()
+    assert tail.mass == pytest.approx(0.1, rel=0.15)
+
+
+def test_a_neck_beside_a_mode(rng):
+    funnel, modes = neals_funnel(5), np.array([-8, 8])
+
+    def logs(x):
+        return np.log([0.7, 0.3]) - (x[:, :1] - modes) ** 2 / 2
+
+    model = density_of_x(
+        lambda x: special.logsumexp(logs(x), axis=1) + funnel.log_density(x[:, 1:]),
+        lambda x: np.column_stack(
+            [special.softmax(logs(x), axis=1) @ modes - x[:, 0], funnel.score(x[:, 1:])]
+        ),
+    )
+    z = rng.normal(size=(*SHAPE, 5))
+    z[..., 0] = special.ndtri(rng.uniform(0.1, 1, SHAPE))
+    place = rng.normal(rng.choice(modes, SHAPE, p=[0.7, 0.3]))
+    table = az_nksd.regions(tree(x=np.dstack([place, funnel.from_normal(z)])), model)
+    np.testing.assert_allclose(table["mass"], [0.63, 0.27, 0.07, 0.03], atol=0.015)

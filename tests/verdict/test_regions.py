@@ -32,7 +32,7 @@ def test_wrong_weights_name_the_mode_with_too_many_draws():
         evidence({A: WRONG_MODE}, regions=modes(mode("a", 0.8, 0.6, switches=70), full))
     )
     facts = {"mode": 1, "where": "b", "share": 0.4, "mass": 0.2, "mass_se": 0.0625}
-    facts |= {"mass_at_most": 0.5, "switches": 70, "tested": True}
+    facts |= {"mass_at_most": 0.5, "switches": 70, "tested": True, "found_by": []}
     assert findings == [Finding("fail", "wrong mode weights", facts, row=A)]
 
 
@@ -115,6 +115,7 @@ def test_a_symmetry_is_noted_if_it_has_draws_or_mass(mass, share, noted):
 def test_the_first_tail_is_named():
     regions = Regions(tails=(tail(0.125), tail(0.5, "other")))
     facts = {"parameter": "tau", "side": "below", "value": 0.5, "mass": 0.125, "mass_se": 0.25}
+    facts["elements"] = 1
     findings = judge(evidence({POOLED: WRONG_TAIL}, regions=regions))
     assert findings == [Finding("fail", "unvisited tail", facts, POOLED)]
 
@@ -123,6 +124,7 @@ def test_the_first_tail_is_named():
     ("tails", "parameter", "near"),
     [
         ((tail(0.009, rank=0.9),), None, False),
+        ((tail(0.005), tail(0.005, "other")), "tau", False),
         ((tail(0.01, rank=0.59), tail(0.1, "other")), "tau", False),
         ((tail(0.2), tail(0.1, "other", rank=0.6)), "other", True),
     ],
@@ -130,13 +132,17 @@ def test_the_first_tail_is_named():
 def test_the_tail_near_the_divergences(tails, parameter, near):
     found = near_divergences(evidence(regions=Regions(tails=tails)))
     assert (found.pop("tail") or {}).get("parameter") == parameter
-    assert found == {"near": near, "looked": True, "selected": False, "partial": []}
+    assert found == {"near": near, "looked": True, "selected": False, "partial": [], "necks": 0}
 
 
 def test_a_search_near_the_divergences_that_was_not_whole():
     assert near_divergences(evidence()) is None
     assert near_divergences(evidence(regions=Observation("no moves")))["looked"] is False
-    gaps = (Observation("not searched", {"why": "this"}), Observation("no hunt", {"why": "that"}))
+    gaps = (
+        Observation("not searched", {"what": "tails", "why": "this"}),
+        Observation("not searched", {"what": "dependence", "why": "another"}),
+        Observation("no hunt", {"why": "that"}),
+    )
     found = near_divergences(
         evidence(regions=Regions(gaps=gaps), variables=Variables(1, unselected=2))
     )

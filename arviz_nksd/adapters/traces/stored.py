@@ -1,7 +1,7 @@
 """Scores and moves stored as groups of a trace. docs/stored-scores.md describes the format."""
 
 import json
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,7 +26,7 @@ from arviz_nksd.core.record import (
 from arviz_nksd.runtime.arrays import Floats, Lazy, is_lazy
 from arviz_nksd.runtime.errors import NKSDError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 """The newest. Scores that come with no moves are still written as version 1."""
 STATUS = "nksd_status"
 
@@ -177,6 +177,12 @@ class _Verify:
 
 LABELS, LEFT_OUT = "nksd_mode", "nksd_left_out"
 LOCAL = ("nksd_site", "nksd_start", "nksd_step", "nksd_log_ratio_up", "nksd_log_ratio_down")
+OLD_FORMAT = "the steps were stored by an earlier release"
+PARTNERS = tuple(
+    f"nksd_{part}_{kind}"
+    for part in ("partner", "partner_value")
+    for kind in ("discrete", "continuous")
+)
 
 
 def write_moves(record: MoveRecord, trace: Trace) -> tuple[dict[str, xr.DataArray], dict[str, Any]]:
@@ -185,8 +191,8 @@ def write_moves(record: MoveRecord, trace: Trace) -> tuple[dict[str, xr.DataArra
     if record.left_out is not None:
         arrays[LEFT_OUT] = record.left_out.astype(np.int8)
     if record.local is not None:
-        *others, log_ratios = record.local
-        arrays |= dict(zip(LOCAL, [*others, log_ratios[..., 0], log_ratios[..., 1]], strict=True))
+        pairs = [own[..., which] for own in record.local[3:] for which in (0, 1)]
+        arrays |= dict(zip((*LOCAL, *PARTNERS), [*record.local[:3], *pairs], strict=True))
     description = {
         "modes": [mode._asdict() for mode in record.modes],
         "tails": [
@@ -210,13 +216,17 @@ def read_moves(description: dict[str, Any], group: xr.Dataset, trace: Trace) -> 
     """Undo `write_moves`, for the chains and draws that `group` has now."""
 
     def load(name: str, blank: float = 0) -> Floats:
+        if name not in group:  # An earlier format.
+            return np.full((len(trace.chains), trace.length), float(blank))
         values = np.asarray(trace.values(group[name])[:, :, 0], dtype=float)
         return np.where(np.isnan(values), blank, values)  # Padding a trace pads these with NaN.
 
-    local = None
+    local, skipped = None, description.get("skipped", {})
     if description["local"]:
-        starts, steps, up, down = map(load, LOCAL[1:])
-        local = LocalMoves(load(LOCAL[0], NONE).astype(int), starts, steps, np.dstack([up, down]))
+        starts, steps, up, down, *values = map(load, (*LOCAL[1:], *PARTNERS[2:]))
+        columns, *partners = (load(name, NONE).astype(int) for name in (LOCAL[0], *PARTNERS[:2]))
+        local = LocalMoves(columns, starts, steps, *map(np.dstack, ([up, down], partners, values)))
+        skipped = skipped | ({} if PARTNERS[0] in group else {"dependence": OLD_FORMAT})
     series = ("cuts", "masses", "errors", "values")
     return MoveRecord(
         modes=tuple(_read_mode(**mode) for mode in description["modes"]),
@@ -228,13 +238,19 @@ def read_moves(description: dict[str, Any], group: xr.Dataset, trace: Trace) -> 
         local=local,
         searched=description["searched"],
         left_out=load(LEFT_OUT) > 0 if LEFT_OUT in group else None,
-        skipped=description.get("skipped", {}),
+        skipped=skipped,
         raised=Raised(**description.get("raised", NOTHING_RAISED._asdict())),
     )
 
 
 def _read_mode(
-    log_mass: list[float], columns: list[int], marginals: list[Any], **rest: Any
+    log_mass: list[float],
+    columns: list[int],
+    marginals: list[Any],
+    centre: Sequence[float] = (),
+    **rest: Any,
 ) -> Mode:
     places = tuple(map(tuple, marginals))
-    return Mode(Interval(*log_mass), columns=tuple(columns), marginals=places, **rest)
+    return Mode(
+        Interval(*log_mass), columns=tuple(columns), marginals=places, centre=tuple(centre), **rest
+    )

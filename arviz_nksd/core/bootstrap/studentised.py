@@ -18,7 +18,8 @@ class Studentised:
     the skewness and the lag-one correlation that the blocks show; replicates are left alone.
     A feature that is `heavy`-tailed counts only if its sum is on the side of its long tail: on the
     other side, one draw not yet seen could make up the difference. `least`, shaped like the
-    sums, holds variances that the blocks are known to have even if they do not show them.
+    sums, holds variances that the blocks are known to have even if they do not show them. The
+    replicates get normal noise for the part that is not shown, which no flip of signs would give.
     """
 
     def __init__(
@@ -60,8 +61,15 @@ class Studentised:
         units = np.ascontiguousarray(self._units(row).T, dtype=signs.dtype)
         largest = np.zeros(len(signs))
         step = max(64, _TILE_ELEMENTS // len(signs))
+        noise = np.random.default_rng([row.start, row.stop])
         for start in range(0, len(units), step):
-            tile = units[start : start + step] @ flips
+            own = units[start : start + step]
+            tile = own @ flips
+            if self._least is not None:
+                unshown = 1 - np.einsum("ij,ij->i", own, own)
+                hidden = np.flatnonzero((unshown > 1e-3) & own.any(axis=1))
+                normals = noise.standard_normal((len(hidden), len(signs)), dtype=tile.dtype)
+                tile[hidden] += np.sqrt(unshown[hidden, None]) * normals
             np.maximum(largest, np.abs(tile, out=tile).max(axis=0), out=largest)
         largest[0] = self.observed(row).max()
         return largest

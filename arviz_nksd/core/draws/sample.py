@@ -149,6 +149,10 @@ class Draws:
             self.scores.reshape(size, self.dim),
         )
 
+    def distinct(self) -> "Draws":
+        """Drop the flat draws that only repeat the one before."""
+        return self[np.append(True, (self.x[1:] != self.x[:-1]).any(axis=1))[: len(self)]]
+
 
 class Evaluation(NamedTuple):
     """A density at a batch of points. Outside its support the log density is minus infinity."""

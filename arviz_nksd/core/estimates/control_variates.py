@@ -5,6 +5,8 @@ and Imparato (2013), "Zero variance Markov chain Monte Carlo for Bayesian estima
 of the draws is corrected by a fit to the others, so overfitting shows as a larger error.
 """
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +33,27 @@ not outweigh rounding; more would blunt the fit of strongly correlated parameter
 MOST_GAIN = 1e12
 """An exact fit leaves only rounding, which does not average out as noise does. A higher limit
 would claim digits that the scores may not have."""
+SAFE_SKEW, SAFE_SKEW_OF_FITS = 2.0, 1.0
+"""Of the cells' sums. More shows a long tail, of which most runs see too little, and the error is
+widened by the excess. A fit's limit is lower, since it is at its worst where no draw has been."""
+WIDEST = 1.6
+"""Less covers the sd of a Student-t too seldom, and more overstates the errors of milder tails."""
+POOR_GAIN = 8.0
+"""A fit with very skewed residuals must gain this much. Beyond that it follows the tails better,
+and its error is widened that much less."""
+UNSEEN_MASS = 3.0
+"""Times the mass that was found and not visited. The hunt finds peaks, and misses plateaus."""
+
+
+@dataclass(frozen=True)
+class Missed:
+    """A region in which the draws do not stand for the posterior's mass."""
+
+    mass: float
+    values: Floats
+    """(place, quantity): at each of its mirror images. NaN where the model cannot give one."""
+    distance: float
+    """In sd of the furthest coordinate, which is taken for any quantity without a value."""
 
 
 class PosteriorEstimates(NamedTuple):
@@ -42,6 +65,13 @@ class PosteriorEstimates(NamedTuple):
     mcse_sd: Floats
     gain: Floats
     """The variance of the plain mean over that of `mean`."""
+
+
+class HeldBack(NamedTuple):
+    """For each quantity, whether its errors are mostly due to each of two causes."""
+
+    by_missed_mass: Bools
+    by_heavy_tails: Bools
 
 
 class _Candidates(NamedTuple):
@@ -60,11 +90,14 @@ class _Choice(NamedTuple):
     variance: Floats
     """Of its mean."""
     gain: Floats
+    held_back: HeldBack
 
 
 @serial_blas
 @np.errstate(all="ignore")
-def posterior_estimates(sample: Sample) -> PosteriorEstimates:
+def posterior_estimates(
+    sample: Sample, missed: Sequence[Missed] = ()
+) -> tuple[PosteriorEstimates, HeldBack]:
     """Estimate the columns of the draws that come after those with a score.
 
     With no scores, these are the plain means and sds.
@@ -79,13 +112,17 @@ def posterior_estimates(sample: Sample) -> PosteriorEstimates:
 
     shifts = values.sums.sum(axis=1) / size
     means = centre + scale * shifts
-    mean = _choose(values, (low <= means) & (means <= high), cells)
+    plain_sd = np.sqrt(squares.sums[0].sum(axis=0) / size)
+    mean_bias, variance_bias = _biases(missed, centre, scale * plain_sd)
+    mean = _choose(values, (low <= means) & (means <= high), mean_bias * plain_sd, cells)
     shift = shifts[mean.chosen, each]
 
     variances = squares.sums.sum(axis=1) / size - shift**2
     # To first order, this is how the errors of the two moments add up in the variance.
     joint = squares.sums - 2 * shift * values.sums[mean.chosen, :, each].T
-    spread = _choose(squares._replace(sums=joint), variances > 0, cells)
+    spread = _choose(
+        squares._replace(sums=joint), variances > 0, variance_bias * plain_sd**2, cells
+    )
     # Bessel's correction is for the error of the mean, so it shrinks with that.
     sd = np.sqrt(variances[spread.chosen, each] * (1 + 1 / ((size - 1) * mean.gain)))
     # The second-order term is all that there is for an event with a probability near one half.
@@ -93,13 +130,25 @@ def posterior_estimates(sample: Sample) -> PosteriorEstimates:
 
     constant = (low == high) & (size > 1)
     mcse_mean = np.maximum(scale * np.sqrt(mean.variance), np.spacing(abs(centre)))
-    return PosteriorEstimates(
+    estimates = PosteriorEstimates(
         mean=means[mean.chosen, each],
         sd=np.where(constant, 0.0, scale * sd),
         mcse_mean=np.where(constant, 0.0, mcse_mean),
         mcse_sd=np.where(constant, 0.0, scale * mcse_sd),
         gain=np.where(np.isnan(centre), np.nan, mean.gain),
     )
+    return estimates, HeldBack(*np.logical_or(mean.held_back, spread.held_back))
+
+
+def _biases(missed: Sequence[Missed], mean: Floats, sd: Floats) -> tuple[Floats, Floats]:
+    """Give how far the missed mass may move each mean, in sd, and each variance, as a share."""
+    of_mean, of_variance = np.zeros((2, len(mean)))
+    for region in missed:
+        distances = abs(region.values - mean).min(axis=0) / sd
+        squares = 1 + np.where(np.isfinite(distances), distances, region.distance) ** 2
+        of_mean += UNSEEN_MASS * region.mass * np.sqrt(squares)
+        of_variance += UNSEEN_MASS * region.mass * squares
+    return of_mean, of_variance
 
 
 def _candidates(
@@ -151,14 +200,27 @@ def _fit(
     return np.array([features[:count].T @ weights[:count] for count in sizes])
 
 
-def _choose(candidates: _Candidates, possible: Bools, cells: Cells) -> _Choice:
-    """Take the `possible` candidate with the least error, leaning towards fewer features."""
-    variances = np.array([_variance_of_mean(sums, cells) for sums in candidates.sums])
-    variances = np.maximum(variances * candidates.inflation, variances[0] / MOST_GAIN)
+def _choose(candidates: _Candidates, possible: Bools, bias: Floats, cells: Cells) -> _Choice:
+    """Take the `possible` candidate with the least error, leaning towards fewer features.
+
+    The `bias` is one that they all share.
+    """
+    noise = np.array([_variance_of_mean(sums, cells) for sums in candidates.sums])
+    noise = np.maximum(noise * candidates.inflation, noise[0] / MOST_GAIN)
+    is_fit = np.arange(len(noise))[:, None] > 0
+    excess = _skew(candidates.sums, cells) - np.where(is_fit, SAFE_SKEW_OF_FITS, SAFE_SKEW)
+    poor = np.fmin(POOR_GAIN * noise / noise[0], 1)
+    variances = noise * (1 + poor * np.clip(excess, 0, WIDEST - 1)) ** 2 + bias**2
+    heavy = (poor == 1) & (excess > WIDEST - 1)
     costs = variances * MARGIN ** np.arange(len(variances))[:, None]
-    index = np.where(possible & np.isfinite(costs), costs, np.inf).argmin(axis=0)
+    index = np.where(possible & np.isfinite(costs) & ~(heavy & is_fit), costs, np.inf).argmin(
+        axis=0
+    )
     variance = variances[index, np.arange(len(index))]
-    return _Choice(index, variance, np.where(index > 0, variances[0] / variance, 1.0))
+    gain = np.where(index > 0, np.maximum((noise[0] + bias**2) / variance, 1), 1.0)
+    by_tails = (index == 0) & (heavy & (~is_fit | (MARGIN * noise < noise[0]))).any(axis=0)
+    by_mass = bias**2 > variance / 2
+    return _Choice(index, variance, gain, HeldBack(by_mass, by_tails & ~by_mass))
 
 
 def _variance_of_mean(sums: Floats, cells: Cells) -> Floats:
@@ -174,7 +236,14 @@ def _variance_of_mean(sums: Floats, cells: Cells) -> Floats:
     return np.maximum(long_run, _scatter(sums, cells) / size) / size * count / np.float64(count - 1)
 
 
-def _scatter(sums: Floats, cells: Cells) -> Floats:
-    """Add up the squared deviations of sums shaped (..., cell, column)."""
+def _scatter(sums: Floats, cells: Cells, power: int = 2) -> Floats:
+    """Add up a power of the deviations of sums shaped (..., cell, column)."""
     shares = (cells.sizes / cells.sizes.sum())[:, None]
-    return ((sums - shares * sums.sum(axis=-2, keepdims=True)) ** 2).sum(axis=-2)
+    deviations = sums - shares * sums.sum(axis=-2, keepdims=True)
+    return (deviations**2 * deviations ** (power - 2)).sum(axis=-2)
+
+
+def _skew(sums: Floats, cells: Cells) -> Floats:
+    """Give the size of the skewness of the cells' sums."""
+    third, second = (_scatter(sums, cells, power) / len(cells.sizes) for power in (3, 2))
+    return np.nan_to_num(abs(third) / second**1.5)

@@ -2,13 +2,16 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from arviz_nksd.core.draws.sample import Sample, excerpt_stride, load_every
+from arviz_nksd.core.draws.sample import Draws, Sample, excerpt_stride, load_every
 from arviz_nksd.core.draws.sweep import even_edges
 from arviz_nksd.core.funnels.straightening import (
     DRAWS_TO_FIT,
+    LEAST_CORRELATION,
+    SIGNIFICANT,
     Neck,
     Straightening,
     fit_straightening,
@@ -16,31 +19,91 @@ from arviz_nksd.core.funnels.straightening import (
 )
 from arviz_nksd.runtime.arrays import Floats, Lazy, is_lazy
 
-MOST_NECKS = 2
-"""More would reach a third hierarchy, at some hundreds of evaluations each."""
 SCREENED_DRAWS, SCREENED_GROUPS = 1024, 256
 """The draws, and the groups of scores, in which funnels are looked for. More of either would find
 a fainter one, and cost every trace more time."""
-LEAST_CORRELATION = 0.17
-"""Of a coordinate with the log size of other scores. Noise among `SCREENED_DRAWS` stays below it,
-and a funnel that is milder does not trouble a sampler."""
+GROUP = 5
+"""Scores that grow with one coordinate, for that to be the scale of a group."""
+MOST_LISTED = 32
+"""More than are ever measured."""
+POWER_TOLERANCE = 0.4
+"""The priors of two scales blur the power in their product by about this share."""
 
 
-def find_necks(x: Floats, scores: Floats, most: int) -> list[Neck]:
-    """List the clearest necks among rows of draws and scores."""
+def find_necks(x: Floats, scores: Floats) -> list[Neck]:
+    """List the necks among rows of draws and scores, the clearest first."""
     if len(x) < DRAWS_TO_FIT or x.shape[1] < 2:
         return []
     stride = max(len(x) // SCREENED_DRAWS, 1)
     x, scores = x[::stride], scores[::stride]
     edges = even_edges(x.shape[1], min(x.shape[1], SCREENED_GROUPS))
-    correlations = _unit(x).T @ _unit(log_sizes(scores, edges))
-    if len(edges) > x.shape[1]:
-        np.fill_diagonal(correlations, 0)
+    x, necks = _unit(x), list[Neck]()
+    products = x.T @ _unit(log_sizes(scores, edges))
     least = LEAST_CORRELATION * max(SCREENED_DRAWS / len(x), 1) ** 0.25
-    excess = np.maximum(correlations**2 - least**2, 0)
-    strength, sides = excess.sum(axis=1), (excess * np.sign(correlations)).sum(axis=1)
-    columns = [int(column) for column in np.argsort(-strength)[:most] if strength[column] > 0]
-    return [Neck(column, 1 if sides[column] > 0 else -1) for column in columns]
+    while len(necks) < MOST_LISTED:
+        correlations = products / np.maximum(np.linalg.norm(x, axis=0), 1e-3)[:, None]
+        if len(edges) > x.shape[1]:
+            np.fill_diagonal(correlations, 0)
+        excess = np.maximum(correlations**2 - least**2, 0)
+        if not excess[column := int(excess.sum(axis=1).argmax())].any():
+            break
+        necks.append(Neck(column, 1 if excess[column] @ np.sign(correlations[column]) > 0 else -1))
+        if np.count_nonzero(excess[column]) < GROUP:
+            products[column] = 0
+            continue
+        # A group's members go along with its scale, and that makes no necks of them.
+        slopes = x[:, column] @ x / (x[:, column] @ x[:, column])
+        x = x - np.outer(x[:, column], slopes)
+        products -= np.outer(slopes, products[column])
+    return necks
+
+
+class ScaleProduct(NamedTuple):
+    """Coordinates in which `column` has `power` times `other` added to it.
+
+    For log scales, that is their product, such as a horseshoe's local scale times its global one.
+    """
+
+    column: int
+    other: int = 0
+    power: float = 0.0
+
+    def of(self, points: Floats) -> Floats:
+        """Change rows of points to these coordinates."""
+        return _sheared(points, self.column, self.other, self.power)
+
+    def undo(self, points: Floats) -> Floats:
+        """Change them back."""
+        return _sheared(points, self.column, self.other, -self.power)
+
+    def of_scores(self, scores: Floats) -> Floats:
+        """Change rows of scores to these coordinates."""
+        return _sheared(scores, self.other, self.column, -self.power)
+
+
+def _sheared(rows: Floats, changed: int, by: int, factor: float) -> Floats:
+    if factor:
+        rows = rows.copy()
+        rows[:, changed] += factor * rows[:, by]
+    return rows
+
+
+def scale_product(draws: Draws, neck: Neck) -> ScaleProduct:
+    """Find the scale of another neck that multiplies this one's, if there is one.
+
+    Its score then holds this one's, times a power of 1/2, 1 or 2 for an sd or a variance.
+    """
+    scores = draws.scores - draws.scores.mean(axis=0)
+    own = scores[:, neck.column]
+    for other, side in find_necks(draws.x, draws.scores):
+        sign = side * neck.side
+        correlation = sign * _unit(own) @ _unit(scores[:, other])
+        if other != neck.column and correlation > SIGNIFICANT / len(draws) ** 0.5:
+            slope = sign * own @ scores[:, other] / (own @ own)
+            for power in (1.0, 0.5, 2.0):
+                if abs(slope / power - 1) < POWER_TOLERANCE:
+                    return ScaleProduct(neck.column, other, sign * power)
+    return ScaleProduct(neck.column)
 
 
 def _unit(columns: Floats) -> Floats:
@@ -56,7 +119,7 @@ def straightened(sample: Sample) -> Sample | None:
     _, length, dim = sample.shape
     stride = excerpt_stride(sample.size, dim)
     x, scores = load_every(stride, sample.draws, sample.scores)
-    necks = find_necks(x.reshape(-1, dim), scores.reshape(-1, dim), most=1)
+    necks = find_necks(x.reshape(-1, dim), scores.reshape(-1, dim))
     if not necks:
         return None
     middle, parts = x.shape[1] // 2, []

@@ -6,6 +6,7 @@ those generalises the non-centred form: Papaspiliopoulos, Roberts and Sköld (20
 framework for the parametrization of hierarchical models". Any fit gives a valid map.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ import numpy as np
 from scipy import linalg
 
 from arviz_nksd.core.draws.sample import Points
-from arviz_nksd.runtime.arrays import Floats, Ints
+from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 
 DRAWS_TO_FIT = 100
 """Nothing can be fitted to fewer."""
@@ -21,6 +22,11 @@ MOST_ROTATED = 160
 """Coordinates among which any dependence is fitted. The cost grows with their cube."""
 ANCHORS = 12
 """In a larger model, the coordinates on which the others may depend. More would add noise."""
+LEAST_CORRELATION = 0.17
+"""Of a coordinate with the log size of other scores. Noise among a thousand draws stays below it,
+and a funnel that is milder does not trouble a sampler."""
+WILD = 2.5
+"""A score's sd over its median size. That of a normal one is 1.5."""
 SIGNIFICANT = 5.0
 """In standard errors. A narrowing that is only noise would be magnified far down the neck."""
 
@@ -126,8 +132,13 @@ class Straightening:
         return values * self.scale[self.members] + self.origin[self.members]
 
 
-def fit_straightening(x: Floats, scores: Floats, neck: Neck) -> Straightening | None:
-    """Fit rows of draws and scores; None if they are too few, or too wild to compute with."""
+def fit_straightening(
+    x: Floats, scores: Floats, neck: Neck, probes: Sequence[Points] = ()
+) -> Straightening | None:
+    """Fit rows of draws and scores; None if they are too few, or too wild to compute with.
+
+    `probes` are points further down the neck, where the scores show the narrowing more clearly.
+    """
     t = neck.side * x[:, neck.column]
     if len(x) < DRAWS_TO_FIT or not np.ptp(t) > 0:
         return None
@@ -137,8 +148,11 @@ def fit_straightening(x: Floats, scores: Floats, neck: Neck) -> Straightening | 
     origin, scale = np.median(x, axis=0), x.std(axis=0)
     scale[scale == 0] = 1
     origin[neck.column] = neck.side * np.quantile(t, 0.75)
+    others = np.setdiff1d(np.flatnonzero(~_in_other_necks(scores, t)), neck.column)
+    if not len(others):
+        return None
+    x, scores = map(np.vstack, zip((x, scores), *probes, strict=True))
     data = _Data((x - origin) / scale, scores * scale, x[:, neck.column] - origin[neck.column])
-    others = np.delete(np.arange(x.shape[1]), neck.column)
     stiffest = others[np.argsort(-np.median(abs(data.s[:, others]), axis=0))]
     try:
         with np.errstate(over="raise", invalid="raise"):
@@ -146,14 +160,24 @@ def fit_straightening(x: Floats, scores: Floats, neck: Neck) -> Straightening | 
             small = len(others) <= min(MOST_ROTATED, len(x) // 6)
             basis = _basis(data, others, rate) if small else None
             anchors = stiffest[: 0 if basis else min(ANCHORS, len(others) // 4)]
-            members = np.setdiff1d(others, anchors)
-            y, s = data.z[:, members], data.s[:, members]
-            if basis:
-                y, s = y @ basis.into, s @ basis.out_of.T
-            fitted = _fit_each(_Data(y, s, data.offset), data.z[:, anchors], rate)
+            fitted = _fit_members(data, others, anchors, basis, rate)
+            if len(anchors):  # One that narrows with the rest would block the way down the neck.
+                anchors = anchors[_is_hub(fitted)]
+                fitted = _fit_members(data, others, anchors, basis, rate)
     except (FloatingPointError, linalg.LinAlgError):
         return None
+    members = np.setdiff1d(others, anchors)
     return Straightening(neck.column, rate, members, anchors, origin, scale, basis, **fitted)
+
+
+def _in_other_necks(scores: Floats, depths: Floats) -> Bools:
+    """Tell the scores that are wild but do not grow with depth. They would swamp the fit."""
+    stride = max(len(scores) // 1000, 1)
+    scores, depths = scores[::stride], depths[::stride] - depths[::stride].mean()
+    sizes = log_sizes(scores, np.arange(scores.shape[1] + 1))
+    growth = depths @ sizes / (len(depths) * depths.std())
+    wild = scores.std(axis=0) > WILD * np.median(abs(scores), axis=0)
+    return np.asarray(wild & (growth < LEAST_CORRELATION * sizes.std(axis=0)))
 
 
 class _Data(NamedTuple):
@@ -205,13 +229,36 @@ def _best_rate(data: _Data, others: Ints, stiffest: Ints, side: int) -> float:
 def _basis(data: _Data, members: Ints, rate: float) -> Basis | None:
     """Find the directions that make both parts of the precision diagonal."""
     design, weights = data.design(data.z[:, members], rate)
-    slopes = -_solve(design, data.s[:, members] * weights)
-    growing, steady = (part[1:] + part[1:].T for part in np.split(slopes[:-1], 2))
+    outputs = data.s[:, members] * weights
+    slopes = -_solve(design, outputs)
+    # Each entry is fitted twice, from two scores. The one with less noise counts for more.
+    noise = (outputs + design @ slopes).var(axis=0) + 1e-300
+    shares = noise[:, None] / (noise[:, None] + noise)
+    halves = (part[1:] * shares for part in np.split(slopes[:-1], 2))
+    growing, steady = (half + half.T for half in halves)
     try:
         _, vectors = linalg.eigh(growing, growing + steady)
     except linalg.LinAlgError:  # The fitted precision is not positive.
         return None
     return Basis(into=(growing + steady) @ vectors, out_of=vectors.T)
+
+
+def _fit_members(
+    data: _Data, others: Ints, anchors: Ints, basis: Basis | None, rate: float
+) -> dict[str, Floats]:
+    """Fit those of the `others` that are no `anchors`."""
+    members = np.setdiff1d(others, anchors)
+    y, s = data.z[:, members], data.s[:, members]
+    if basis:
+        y, s = y @ basis.into, s @ basis.out_of.T
+    return _fit_each(_Data(y, s, data.offset), data.z[:, anchors], rate)
+
+
+def _is_hub(fitted: dict[str, Floats]) -> Bools:
+    """Tell the anchors that the members' means depend on, by more than noise."""
+    pulls = fitted["growing_pull"][1:] + fitted["steady_pull"][1:]
+    shifts = (pulls**2 / (fitted["growing"] + fitted["steady"])).sum(axis=1)
+    return np.asarray(shifts > max(0.5, min(5 * np.median(shifts), 0.02 * pulls.shape[1])))
 
 
 def _fit_each(data: _Data, anchors: Floats, rate: float) -> dict[str, Floats]:
@@ -245,6 +292,10 @@ def _fit_each(data: _Data, anchors: Floats, rate: float) -> dict[str, Floats]:
     pulls = _solve(shared, unexplained)
     pulls[:, ~narrows] = 0
     pulls[count:, ~narrows] = _solve(level, unexplained[:, ~narrows])
+    # Far down the neck, a drift that is only noise would carry a member away.
+    scatter = (unexplained - shared @ pulls).std(axis=0)
+    lever = np.linalg.norm(rest(shared[:, -1:], shared[:, :-1]))
+    pulls[-1] *= narrows | (abs(pulls[-1]) * lever > 2 * scatter)
     lost = growing + steady <= 0  # Such a member is left where it is.
     steady[lost], pulls[:, lost] = 1, 0
     return {

@@ -1,17 +1,22 @@
 """The mass in a funnel's neck, from draws that are carried down it.
 
-A draw and its images at evenly spaced depths form an orbit. Weighing them is a Gibbs step along
-that orbit (Liu and Sabatti, 2000, "Generalised Gibbs sampler and multigrid Monte Carlo"). So for
-correct draws the mean weight beyond any cut is the mass there, and a poor map cannot inflate it.
+A draw and its images at evenly spaced depths form an orbit, whose weights are those of a Gibbs step
+(Liu and Sabatti, 2000, "Generalised Gibbs sampler and multigrid Monte Carlo"). A sampler that
+misses a neck also visits too little just above it. So orbits start only in the funnel's mouth,
+where the draws can be trusted, and each one's mass is scaled by its weight in the mouth.
 """
+
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
 
-from arviz_nksd.core.draws.sample import Draws, Target, log_densities
+from arviz_nksd.core.draws.sample import Draws, Points, Target
+from arviz_nksd.core.funnels.necks import ScaleProduct, scale_product
 from arviz_nksd.core.funnels.straightening import Neck, Straightening, fit_straightening
-from arviz_nksd.core.record import MATTERS, Tail
-from arviz_nksd.runtime.arrays import Floats
+from arviz_nksd.core.record import Tail
+from arviz_nksd.runtime.arrays import Floats, Ints
 
 DEPTHS = 16
 """Points on an orbit. More would smooth the estimate, and leave fewer orbits in the budget."""
@@ -19,51 +24,126 @@ REACH = 6.0
 """How far past the last draw the orbits go, in sd. Further would space their points too widely."""
 FIRST_ORBITS, MOST_ORBITS = 20, 160
 """The first few show whether there is any mass to measure."""
+REFITS = 3
+"""Of the map, each after `FIRST_ORBITS` more. Further ones change little."""
+MOST_EVALUATIONS = (REFITS * FIRST_ORBITS + MOST_ORBITS) * DEPTHS
+DEEPEST_PROBE = 10.0
+"""In log precision. Deeper scores would leave a refit to rounding error."""
 FADED = 15.0
 """Once an orbit's log weight has fallen this far, whatever rises again deeper down is more likely
 rounding error than mass. Less would cut off orbits that only dip."""
+MOUTH = 0.8
+"""The share of the draws from which orbits start. More would give steadier weights, but reach into
+the part that the sampler visits too little."""
+BATCHES = 16
+"""Stretches of the chains that are held out, and whose scatter gives the error."""
+SLOWEST_DECAY = 0.9
+"""From one depth to the next, past the last. Nearer to 1 would magnify the noise in the weights."""
 CUTS = 48
 """At which the mass is recorded. It is interpolated between them."""
 
 
+class _Orbits(NamedTuple):
+    """What some orbits show."""
+
+    masses: Floats
+    """(orbit, 1 + cut): all of its mass and that beyond each cut, over that in the mouth."""
+    probes: Points
+    """Those of their points that lie in the neck and have any weight."""
+
+
+@dataclass(frozen=True)
+class _Funnel:
+    """A neck, whose depth is its side times the log of the `product` of scales that makes it."""
+
+    target: Target
+    side: int
+    product: ScaleProduct
+    top: float
+    mouth: float
+    bottom: float
+    """Depths: orbits reach from the top to the bottom, and start above the mouth."""
+    cuts: Floats
+    """On the side times the neck's own coordinate."""
+
+    def orbits(self, map_: Straightening, draws: Draws) -> _Orbits:
+        """Carry each draw, given in the product's coordinates, to evenly spaced depths."""
+        spacing, own = (self.bottom - self.top) / DEPTHS, self.side * draws.x[:, map_.column]
+        depths = (self.top + (own - self.top) % spacing)[:, None] + spacing * np.arange(DEPTHS)
+        with np.errstate(all="ignore"):
+            starts = draws.points.repeat(DEPTHS, axis=0)
+            moved, log_jacobian = map_.carry(starts, self.side * depths.ravel())
+            finite = np.isfinite(moved).all(axis=1)
+            points = self.product.undo(np.where(finite[:, None], moved, starts))
+            log_density, gradient = self.target(points)
+            logs = np.where(finite, log_density + log_jacobian, np.nan).reshape(depths.shape)
+            # A coordinate whose scores are all zero has none that can be used.
+            scores = self.product.of_scores(gradient) * draws.scores.any(axis=0)
+        weights = _weights(logs)
+        in_mouth = np.maximum((weights * (depths <= self.mouth + 1e-9)).sum(axis=1), 1e-12)
+        reached = self.side * points[:, map_.column].reshape(*depths.shape, 1)
+        beyond = np.einsum("ij,ijk->ik", weights, reached > np.append(-np.inf, self.cuts))
+        log_growth = map_.rate * (self.side * depths - map_.origin[map_.column])
+        deep = (weights > 0) & (log_growth > 0) & (log_growth < DEEPEST_PROBE)
+        probes = Points(moved[:, : draws.dim], scores)
+        return _Orbits(
+            beyond / in_mouth[:, None], probes.take(deep.ravel() & np.isfinite(scores).all(axis=1))
+        )
+
+
 def tail_mass(
-    target: Target, draws: Draws, neck: Neck, budget: int, rng: np.random.Generator
+    target: Target, draws: Draws, neck: Neck, budget: int, least: float, rng: np.random.Generator
 ) -> Tail | None:
     """Measure one tail in at most `budget` evaluations; None if that cannot be done.
 
-    `draws` are flat. The map is fitted on three quarters of them, and used on the rest.
+    `draws` are flat. The map is fitted on three quarters of them, and used on the rest. A small
+    error in it loses the mass deep in the neck, so it is fitted again with the scores that a few
+    orbits meet there. A tail whose first orbits show less than the `least` mass gets no more.
     """
-    held_out = np.arange(len(draws)) * 32 // len(draws) % 4 == 1
-    fit, spare = draws[~held_out], draws[held_out]
-    most = min(MOST_ORBITS, budget // DEPTHS, len(spare))
-    if most < FIRST_ORBITS or (map_ := fit_straightening(fit.x, fit.scores, neck)) is None:
+    t, product = neck.side * draws.x[:, neck.column], scale_product(draws.distinct(), neck)
+    cuts = np.union1d(np.linspace(np.median(t), t.max() + REACH * t.std(), CUTS), t.max())
+    draws = Draws(product.of(draws.points), draws.log_density, product.of_scores(draws.scores))
+    depths = neck.side * draws.x[:, neck.column]
+    mouth = float(np.quantile(np.unique(depths), MOUTH))  # A stalled chain must not deepen it.
+    top, bottom = float(depths.min()), float(depths.max() + REACH * depths.std())
+    funnel = _Funnel(target, neck.side, product, top, mouth, bottom, cuts)
+
+    stretches, count = np.arange(len(draws)) * 4 * BATCHES // len(draws), budget // DEPTHS
+    held_out = stretches % 4 == 1
+    rows = rng.permutation(np.flatnonzero(held_out & (depths <= mouth)))
+    fit = draws[~held_out].distinct()
+    map_ = fit_straightening(fit.x, fit.scores, neck)
+    if map_ is None or min(len(rows), count) < FIRST_ORBITS:
         return None
-    t = neck.side * draws.x[:, neck.column]
-    start, stop = float(t.min()), float(t.max() + REACH * t.std())
-    cuts = np.union1d(np.linspace(np.median(t), stop, CUTS), t.max())
-    spare = spare[rng.permutation(len(spare))[:most]]
+    masses, probes = funnel.orbits(map_, draws[rows[:FIRST_ORBITS]])
+    if masses[:, 1 + np.searchsorted(cuts, t.max())].sum() >= least * masses[:, 0].sum():
+        refits, met = min(REFITS, (count // FIRST_ORBITS + 1) // 3), list[Points]()
+        for refit in range(1, refits + 1):
+            met.append(probes)
+            map_ = fit_straightening(fit.x, fit.scores, neck, met) or map_
+            rest = min(MOST_ORBITS, count - refits * FIRST_ORBITS)
+            rows = np.roll(rows, -FIRST_ORBITS)
+            masses, probes = funnel.orbits(
+                map_, draws[rows[: rest if refit == refits else FIRST_ORBITS]]
+            )
+    groupings = np.arange(len(masses)), stretches[rows[: len(masses)]]
+    errors = np.maximum(*(_jackknife(masses, groups) for groups in groupings))
+    shares = masses[:, 1:].sum(axis=0) / masses[:, 0].sum()
+    return Tail(neck.column, neck.side, neck.side * cuts, shares, errors)
 
-    def beyond(some: Draws) -> Floats:
-        depths, weights = _orbits(target, map_, some, neck.side, start, stop)
-        return np.einsum("ij,ijk->ik", weights, depths[:, :, None] > cuts)
 
-    masses = beyond(spare[:FIRST_ORBITS])
-    if masses[:, np.searchsorted(cuts, t.max())].mean() > MATTERS / 3 and most > FIRST_ORBITS:
-        masses = np.vstack([masses, beyond(spare[FIRST_ORBITS:])])
-    errors = masses.std(axis=0, ddof=1) / len(masses) ** 0.5
-    return Tail(neck.column, neck.side, neck.side * cuts, masses.mean(axis=0), errors)
-
-
-def _orbits(
-    target: Target, map_: Straightening, draws: Draws, side: int, start: float, stop: float
-) -> tuple[Floats, Floats]:
-    """Give the depths and weights on each draw's orbit, each shaped (draw, depth)."""
-    spacing = (stop - start) / DEPTHS
-    first = start + (side * draws.x[:, map_.column] - start) % spacing
-    depths = first[:, None] + spacing * np.arange(DEPTHS)
-    with np.errstate(all="ignore"):
-        moved, log_jacobian = map_.carry(draws.points.repeat(DEPTHS, axis=0), side * depths.ravel())
-        logs = np.nan_to_num(log_densities(target, moved) + log_jacobian, nan=-np.inf)
-    logs = np.maximum(logs, -1e300).reshape(depths.shape)
+def _weights(logs: Floats) -> Floats:
+    """Turn log densities, shaped (orbit, depth), into weights that add up to 1 on each orbit."""
+    logs = np.where(np.isfinite(logs), logs, -1e300)
+    # The weights fall geometrically down a neck, so the last point stands for all deeper ones.
+    logs[:, -1] -= np.log1p(-np.exp(np.minimum(logs[:, -1] - logs[:, -2], np.log(SLOWEST_DECAY))))
     faded = np.logical_or.accumulate(logs < np.maximum.accumulate(logs, axis=1) - FADED, axis=1)
-    return depths, softmax(np.where(faded, -np.inf, logs), axis=1)
+    return np.asarray(softmax(np.where(faded, -np.inf, logs), axis=1))
+
+
+def _jackknife(masses: Floats, groups: Ints) -> Floats:
+    """Give the standard errors of the shares, by leaving out each group of orbits."""
+    rests = np.array([masses[groups != group].sum(axis=0) for group in np.unique(groups)])
+    if len(rests) < 2:
+        return np.zeros(masses.shape[1] - 1)
+    return np.asarray((rests[:, 1:] / rests[:, :1]).std(axis=0) * (len(rests) - 1) ** 0.5)

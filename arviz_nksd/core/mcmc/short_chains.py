@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from arviz_nksd.core.draws.sample import Draws
-from arviz_nksd.core.funnels.necks import MOST_NECKS, find_necks, fit_straightening
+from arviz_nksd.core.funnels.necks import find_necks, fit_straightening
 from arviz_nksd.core.funnels.straightening import Straightening
 from arviz_nksd.core.mcmc.metropolis import Hamiltonian, along_coordinate, along_neck, metropolis
 from arviz_nksd.core.mcmc.posterior import Counted, Posterior
@@ -40,6 +40,8 @@ MOST_FIXED_STEPS = 32
 """After each move. More would mix many discrete values sooner, and leave fewer moves."""
 DISCRETE_MOVES = 800
 """For a model with no continuous variable. More would let a larger one settle."""
+MOST_NECKS = 2
+"""That the chains step along. More would help a horseshoe, at a fit in every round."""
 GUIDE_DRAWS = 1024
 """To which the metric is fitted. More would improve it a little, and take longer."""
 
@@ -141,7 +143,7 @@ class ShortChains:
             self._hamiltonian.retune(recent)
             x, scores = recent.flat().x, recent.flat().scores
             fits = (
-                fit_straightening(x, scores, neck) for neck in find_necks(x, scores, MOST_NECKS)
+                fit_straightening(x, scores, neck) for neck in find_necks(x, scores)[:MOST_NECKS]
             )
             self._necks = list(filter(None, fits))
         for _ in range(max(FIRST_ROUND, int(GROWTH * self._moves))):

@@ -20,6 +20,10 @@ JUMP_SHARE = 0.15
 """Of a discrete variable's steps, to reach across its whole range. They find a second mode."""
 MOST_FOLLOWERS = 200
 """Continuous coordinates that can follow a step by regression. The cost grows with their square."""
+PROBES = 16
+"""Single steps that must all have zero density for a sum to count as fixed."""
+MOST_PAIRS = 2**21
+"""Among which each coordinate's partners are sought. More would take seconds."""
 DRAWS_PER_FOLLOWER = 20
 """With fewer, the regression's noise costs more acceptance than it gains."""
 
@@ -34,6 +38,8 @@ class Stepped(NamedTuple):
     lows: Floats
     highs: Floats
     """Limits outside which the density is known to be zero."""
+    groups: Ints
+    """Numbers the runs of counts whose sum may be fixed; `NONE` for any other coordinate."""
 
     def take(self, kept: Bools) -> "Stepped":
         """Keep some coordinates."""
@@ -54,6 +60,29 @@ def random_steps(stepped: Stepped, chosen: Ints, sd: Floats, rng: np.random.Gene
     return np.where(stepped.discrete[chosen], np.clip(whole, 1, np.maximum(width, 1)), steps)
 
 
+def with_fixed_sums(
+    target: Target, draws: Draws, stepped: Stepped, rng: np.random.Generator
+) -> Stepped:
+    """Keep the groups whose sum is the same in all flat `draws`, and which no single step leaves.
+
+    A variable whose groups' sums vary may still have a fixed total. It is then one group.
+    """
+    groups = np.full(len(stepped.columns), NONE)
+    for variable in np.unique(stepped.variables[stepped.groups != NONE]):
+        own = np.flatnonzero(stepped.variables == variable)
+        values, given = draws.points[:, stepped.columns[own]], stepped.groups[own]
+        sums = np.add.reduceat(values, np.flatnonzero(np.diff(given, prepend=NONE)), axis=1)
+        if np.ptp(sums.sum(axis=1)):
+            continue
+        rows, chosen = np.arange(PROBES), rng.choice(own, PROBES)
+        points = draws.points[rng.integers(len(draws), size=PROBES)]
+        points[rows, stepped.columns[chosen]] += np.resize([1, -1], PROBES)
+        points = points[stepped.allows(chosen, points[rows, stepped.columns[chosen]])]
+        if not np.isfinite(log_densities(target, points)).any():
+            groups[own] = given[0] if np.ptp(sums, axis=0).any() else given
+    return stepped._replace(groups=groups)
+
+
 def local_moves(
     target: Target, draws: Draws, stepped: Stepped, budget: int, rng: np.random.Generator
 ) -> LocalMoves:
@@ -64,7 +93,12 @@ def local_moves(
     """
     shape = draws.log_density.shape
     record = LocalMoves(
-        np.full(shape, NONE), np.zeros(shape), np.zeros(shape), np.zeros((*shape, 2))
+        columns=np.full(shape, NONE),
+        starts=np.zeros(shape),
+        steps=np.zeros(shape),
+        log_ratios=np.zeros((*shape, 2)),
+        partners=np.full((*shape, 2), NONE),
+        partner_values=np.zeros((*shape, 2)),
     )
     late = np.broadcast_to(np.arange(shape[1]) >= shape[1] // 2, shape)
     chance = np.bincount(stepped.variables)[stepped.variables] ** -0.5
@@ -79,14 +113,21 @@ def local_moves(
         columns = stepped.columns[chosen]
         steps = random_steps(stepped, chosen, other.std(axis=0)[columns], rng)
         shifts = _shifts(other, stepped, draws.dim, chosen, steps, rng)
+        donors = _donors(stepped, chosen, rng)
+        shifts[donors != chosen, stepped.columns[donors[donors != chosen]]] = -steps[
+            donors != chosen
+        ]
+        found = _partners(other, used.points, stepped, chosen, draws.dim)
+        record.partners[rows], record.partner_values[rows] = found
         starts = used.points[np.arange(len(used)), columns]
         record.columns[rows], record.starts[rows] = columns, starts
         record.steps[rows] = shifts[np.arange(len(used)), columns]
         for way, sign in enumerate((1, -1)):
-            ends, ratios = starts + sign * record.steps[rows], np.full(len(used), -np.inf)
-            possible = stepped.allows(chosen, ends)
-            points = used.points[possible] + sign * shifts[possible]
-            ratios[possible] = log_densities(target, points) - used.log_density[possible]
+            points, ratios = used.points + sign * shifts, np.full(len(used), -np.inf)
+            possible = np.ones(len(used), dtype=bool)
+            for own in (chosen, donors):
+                possible &= stepped.allows(own, points[np.arange(len(used)), stepped.columns[own]])
+            ratios[possible] = log_densities(target, points[possible]) - used.log_density[possible]
             record.log_ratios[rows, way] = ratios
     return record
 
@@ -117,3 +158,51 @@ def _shifts(
     shifts[correlated[along], :dim] = steps[correlated[along], None] * slopes
     shifts[correlated[~along]] *= narrowing[columns[correlated[~along]], None]
     return shifts
+
+
+def _donors(stepped: Stepped, chosen: Ints, rng: np.random.Generator) -> Ints:
+    """Choose the other count that gives what each step takes; the same one if no sum is fixed."""
+    donors = chosen.copy()
+    for group in np.unique(stepped.groups[chosen][stepped.groups[chosen] != NONE]):
+        members, own = np.flatnonzero(stepped.groups == group), stepped.groups[chosen] == group
+        further = np.searchsorted(members, chosen[own]) + rng.integers(1, len(members), own.sum())
+        donors[own] = members[further % len(members)]
+    return donors
+
+
+def _partners(
+    other: Floats, used: Floats, stepped: Stepped, chosen: Ints, dim: int
+) -> tuple[Ints, Floats]:
+    """Give each discrete step the two coordinates that go with it most in the `other` draws.
+
+    Draws that are dependent where the posterior is not show there. The opposite fault shows in
+    the change of log density. Both results are shaped (step, 2): discrete, and then continuous.
+    """
+    partners, values = np.full((len(chosen), 2), NONE), np.zeros((len(chosen), 2))
+    steps = np.flatnonzero(stepped.discrete[chosen])
+    if not len(steps):
+        return partners, values
+    own, place = np.unique(chosen[steps], return_inverse=True)
+    mean, sd = other.mean(axis=0), other.std(axis=0)
+    z_other, z_used = (bounded((x - mean) / np.where(sd > 0, sd, 1)) for x in (other, used))
+    leaders, groups = stepped.columns[own], np.full(other.shape[1], NONE)
+    groups[stepped.columns] = stepped.groups
+    for kind, columns in enumerate((stepped.columns[stepped.discrete], np.arange(dim))):
+        if not len(columns := columns[:: 1 + len(columns) * len(own) // MOST_PAIRS]):
+            continue
+        features = np.hstack([z_other[:, columns], z_other[:, columns] ** 2])
+        centres, columns = features.mean(axis=0), np.tile(columns, 2)
+        spreads = np.maximum(features.std(axis=0), 1e-9)
+        strength = z_other[:, leaders].T @ ((features - centres) / spreads)
+        same_group = (groups[leaders, None] == groups[columns]) & (groups[columns] != NONE)
+        strength[same_group | (leaders[:, None] == columns)] = 0
+        best = abs(strength).argmax(axis=1)[place]
+        feature = z_used[steps, columns[best]] ** np.where(best < len(columns) // 2, 1, 2)
+        partners[steps, kind] = columns[best]
+        values[steps, kind] = np.sign(strength[place, best]) * (feature - centres[best])
+    return partners, values
+
+
+def bounded(z: Floats) -> Floats:
+    """Squash standardised values into (-2, 2), so that no one draw dominates a sum."""
+    return z / np.sqrt(1 + z**2 / 4)

@@ -29,7 +29,7 @@ class Optima(NamedTuple):
 
 
 def climb(target: Target, starts: Floats, metric: Normal) -> Optima:
-    """Climb from each row of `starts`, in the coordinates that `metric` whitens."""
+    """Climb from each row of `starts`, in the leading coordinates, which `metric` whitens."""
     with np.errstate(all="ignore"):
         points = starts.copy()
         heights, gradient = (np.array(values) for values in target(points))
@@ -44,7 +44,8 @@ def climb(target: Target, starts: Floats, metric: Normal) -> Optima:
                 break
             recent = [(step[rows], bend[rows]) for step, bend in history]
             step = length[rows, None] * _direction(slopes[rows], recent, gamma[rows])
-            trial = points[rows] + metric.colour_steps(step)
+            trial = points[rows]
+            trial[:, : step.shape[1]] += metric.colour_steps(step)
             finite = np.isfinite(trial).all(axis=1)
             found = target(np.where(finite[:, None], trial, points[rows]))
             new_slopes = metric.whiten_scores(found.gradient)

@@ -85,10 +85,14 @@ def _directions(z: Floats, s: Floats, chains: Ints) -> list[Floats]:
     count, dim = z.shape
     information = np.einsum("ij,ij->j", s, s) / count
     unknown = information == 0
-    # Without a score, a gap shows as a low fourth moment, given the third.
-    flatness = (z[:, unknown] ** 4).mean(axis=0) - (z[:, unknown] ** 3).mean(axis=0) ** 2
-    information[unknown] = 3 / np.maximum(flatness, 1e-9)
-    chosen = np.argsort(-information)[:DIRECTIONS]
+    # A gap also shows as a low fourth moment, given the third. That serves where a score is
+    # unknown, or where those of a funnel are larger.
+    some = z[:: max(count // 256, 1)] if not unknown.any() else z
+    squares = some * some
+    flatness = (squares * squares).mean(axis=0) - (squares * some).mean(axis=0) ** 2
+    information[unknown] = 3 / np.maximum(flatness[unknown], 1e-9)
+    chosen = np.argsort(-information)[:DIRECTIONS].tolist()
+    chosen += {int(np.where(information > LEAST_EIGENVALUE, flatness, np.inf).argmin())} - {*chosen}
     found = [1.0 * (np.arange(dim) == j) for j in chosen if information[j] > LEAST_EIGENVALUE]
     if dim == 1:
         return found

@@ -1,146 +1,241 @@
-"""The hunt for modes that have no draws: climb from far and wide, and weigh each new optimum.
+"""The hunt for modes that have no cluster of draws: climb from far and wide, and keep what is new.
 
 An optimum is judged by its mass and never by its height, since a funnel has any height and no mass.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
 
 from arviz_nksd.core.draws.sample import Draws, Target, log_densities
 from arviz_nksd.core.mcmc.normal import MOST_DIRECTIONS, Normal, best_normal, fit_normal
-from arviz_nksd.core.modes.visited import FAR, log_mass_ratio
-from arviz_nksd.core.record import Interval
-from arviz_nksd.runtime.arrays import Bools, Floats
+from arviz_nksd.core.mcmc.posterior import Posterior
+from arviz_nksd.core.modes.climb import Optima, climb
+from arviz_nksd.core.modes.clusters import SMALLEST_CLUSTER
+from arviz_nksd.core.modes.discrete import Discrete
+from arviz_nksd.core.modes.importance import HalfSpace, NewMode
+from arviz_nksd.core.modes.visited import has_valley
+from arviz_nksd.runtime.arrays import Floats
 
 CANDIDATES = 24
 """For each start. More would hit a narrower basin, at one evaluation each."""
-WEIGHED_POINTS = 400
-"""For each optimum. More would sharpen its mass, which seldom decides a verdict."""
+MOST_HUNTED, MOST_COPIES = 8, 8
+"""New optima that are weighed, the highest first, and others that are exactly as high as one that
+is known. More would find a low, wide mode among many."""
 NUDGES, NUDGE, LARGEST_ROUNDING = 12, 1e-7, 0.1
 """Relative steps this small change a density only by its rounding error. A longer one would take a
 very narrow mode for an error."""
-WIDE_SHARE = 0.25
-"""Of those points, to be drawn from a wider normal, in case the mode's tails are heavy."""
+MOST_PLACES = 32
+"""Where chains stood, to be climbed from. More would serve more than a dozen chains."""
+DISCRETE_ROUNDS = 4
+"""Of climbing in the continuous and then in the discrete coordinates. More seldom change them."""
+MOST_ALTERNATIVES = 10_000
+"""Other values of all discrete coordinates. Each costs an evaluation for each start and round."""
 
 
-def dispersed_starts(
-    target: Target, draws: Draws, prior: Floats | None, count: int, rng: np.random.Generator
+def why_no_hunt(posterior: Posterior, draws: Draws) -> str:
+    """Say what keeps the density from being climbed; empty if nothing does."""
+    discrete = Discrete.of(posterior.stepped, draws)
+    others = np.setdiff1d(np.arange(draws.dim, draws.points.shape[1]), discrete.all.columns)
+    if np.ptp(draws.points[:, others], axis=0).any():
+        return "a continuous variable that has no score, or is frozen, cannot climb"
+    if 2 * discrete.windows.sum() > MOST_ALTERNATIVES:
+        return "the discrete variables have too many values to try"
+    return "" if posterior.can_climb else "too many parameters have no gradient"
+
+
+def climb_all(target: Target, starts: Floats, metric: Normal, discrete: Discrete) -> Optima:
+    """Climb in the continuous coordinates, and by turns in any discrete ones."""
+    points, heights, converged = optima = climb(target, starts, metric)
+    rows = np.flatnonzero(np.isfinite(heights))
+    for _ in range(DISCRETE_ROUNDS if len(discrete.free.columns) else 0):
+        # Many climbs end at one optimum, and a round is dear.
+        x, values = np.hsplit(points[rows], [len(metric.mean)])
+        _, first = np.unique(
+            np.hstack([metric.whiten(x).round(1), values]), return_index=True, axis=0
+        )
+        converged[np.setdiff1d(rows, rows[first])] = False
+        rows = rows[first]
+        raised = np.reshape(
+            [discrete.ascend(target, points[row]) for row in rows], (-1, points.shape[1])
+        )
+        moved = (raised != points[rows]).any(axis=1)
+        if not (rows := rows[moved]).size:
+            break
+        points[rows], heights[rows], converged[rows] = climb(target, raised[moved], metric)
+    return optima
+
+
+def hunt(
+    posterior: Posterior,
+    discrete: Discrete,
+    bulks: list[Draws],
+    chains: Draws,
+    search: int,
+    rng: np.random.Generator,
+) -> list[NewMode]:
+    """Find the modes other than those whose typical draws are the `bulks`.
+
+    The climbs start wherever the `chains` stood, and at `search` dispersed points.
+    """
+    target, main = posterior.target, bulks[0]
+    smooth, normals = (
+        posterior.with_true_gradient(main.x.std(axis=0)),
+        list(map(best_normal, bulks)),
+    )
+    own = np.vstack([bulk.points[[0, -1]] for bulk in bulks])
+    known = climb_all(smooth, own, normals[0], discrete)
+    others = [*known.points[known.converged], *(_centre(bulk) for bulk in bulks)]
+    starts = [_places(chains, main), _dispersed(posterior, main, discrete, search, rng)]
+    optima = climb_all(
+        smooth, np.vstack([*starts, _changed(discrete, main, search, rng)]), normals[0], discrete
+    )
+
+    new, heights, copies = list[NewMode](), list(known.heights), 0
+    for row in np.argsort(-np.nan_to_num(optima.heights, nan=-np.inf)):
+        point, height = optima.points[row], float(optima.heights[row])
+        is_copy = bool(np.isclose(heights, height, rtol=1e-9, atol=1e-4).any())
+        full = copies == MOST_COPIES if is_copy else len(new) - copies == MOST_HUNTED
+        if full or not optima.converged[row] or any(mode.is_at(point) for mode in new):
+            continue
+        unseen = discrete.is_unseen(point[None])[0]
+        if not _is_apart(target, point, others, normals[0], rng):
+            continue
+        others.append(point)
+        normal = _laplace_normal(smooth, point, normals[0], rng)
+        mode = NewMode(
+            point, height, normal, discrete, discrete.conditionals(target, point), unseen
+        )
+        # A few draws may be in it, as when a chain stalls there, though too few for a cluster.
+        rests = [bulk[~mode.holds(bulk.points)] for bulk in bulks]
+        inside = sum(len(bulk[mode.holds(bulk.points)].distinct()) for bulk in bulks)
+        if inside > 4 * SMALLEST_CLUSTER or not all(map(len, rests)):
+            continue
+        x = point[: main.dim]
+        mode = replace(
+            mode, sides=[HalfSpace.facing(x, *pair) for pair in zip(rests, normals, strict=True)]
+        )
+        if mode.is_beyond(point[None])[0]:
+            new.append(mode)
+            heights.append(height)
+            copies += is_copy
+    return new
+
+
+def _centre(draws: Draws) -> Floats:
+    return np.append(draws.x.mean(axis=0), draws.points[0, draws.dim :])
+
+
+def _is_apart(
+    target: Target, point: Floats, others: list[Floats], main: Normal, rng: np.random.Generator
+) -> bool:
+    """Tell whether an optimum is real, and a valley or a discrete value parts it from `others`."""
+    dim = len(main.mean)
+    alike = [other for other in others if (other[dim:] == point[dim:]).all()]
+    if any(
+        abs(main.whiten(other[:dim]) - main.whiten(point[:dim])).max() < 0.01 for other in alike
+    ):
+        return False
+    # Where huge log-gamma terms cancel, rounding error makes spikes.
+    nearby = np.tile(point, (1 + NUDGES, 1))
+    nearby[1:, :dim] += (
+        NUDGE * np.maximum(main.sd, abs(point[:dim])) * rng.standard_normal((NUDGES, dim))
+    )
+    heights = log_densities(target, nearby)
+    changes = abs(heights[1:][np.isfinite(heights[1:])] - heights[0])
+    if not (len(changes) and changes.max() < LARGEST_ROUNDING):
+        return False
+    return all(has_valley(target, point, other) for other in alike)
+
+
+def _places(chains: Draws, main: Draws) -> Floats:
+    """Give each chain's highest draw, its longest stay and its last, the furthest ones first."""
+    places = [main.points[:0]]
+    for chain in (chains[number] for number in range(len(chains))):
+        own = chain[np.isfinite(chain.log_density) & (abs(chain.points) < 1e60).all(axis=1)]
+        if len(own):
+            edges = np.flatnonzero(np.r_[True, (own.x[1:] != own.x[:-1]).any(axis=1), True])
+            highest, longest = own.log_density.argmax(), edges[np.diff(edges).argmax()]
+            places.append(own.points[np.array([highest, longest, -1])])
+    points = np.unique(np.vstack(places), axis=0)
+    sd = np.maximum(main.x.std(axis=0), 1e-300)
+    distances = (abs(points[:, : main.dim] - main.x.mean(axis=0)) / sd).max(axis=1)
+    return points[np.argsort(-distances, kind="stable")[:MOST_PLACES]]
+
+
+def _dispersed(
+    posterior: Posterior, draws: Draws, discrete: Discrete, count: int, rng: np.random.Generator
 ) -> Floats:
-    """Choose starts among draws from the `prior`, and draws that are scattered or reordered.
+    """Choose starts among draws from the prior, and draws that are scattered or mirrored.
 
     Half are taken at random, and half for their density, which finds narrow basins.
     """
     shape = (count * CANDIDATES, draws.dim)
-    base = draws.x[rng.integers(len(draws), size=shape[0])]
-    sd = draws.x.std(axis=0)
+    prior, candidates = (
+        posterior.prior(shape[0], rng),
+        draws.points[rng.integers(len(draws), size=shape[0])],
+    )
+    base, sd = candidates[:, : draws.dim].copy(), draws.x.std(axis=0)
     reach = np.where(rng.random((shape[0], 1)) < 0.5, 3 * sd, np.maximum(abs(base) / 2, 1))
     far = base + reach * 10 ** rng.uniform(0, 1.2, (shape[0], 1)) * rng.standard_normal(shape)
     if prior is not None:
-        from_prior = np.isfinite(prior) & (rng.random((shape[0], 1)) < 0.7)
-        far = np.where(from_prior, prior, far)
+        from_prior = np.isfinite(prior[:, : draws.dim]) & (rng.random((shape[0], 1)) < 0.7)
+        far = np.where(from_prior, prior[:, : draws.dim], far)
     # Changing a few coordinates keeps the others near values that fit the data.
     share = np.where(rng.random((shape[0], 1)) < 0.5, 1.0, 1.5 / draws.dim)
     changed = rng.random(shape) < share
     changed[np.arange(shape[0]), rng.integers(draws.dim, size=shape[0])] = True
-    candidates = np.where(changed, far, base)
-    candidates[0], candidates[1:3] = -base[0], base[1:3] * rng.choice([-1, 1], (2, draws.dim))
+    x = candidates[:, : draws.dim]
+    x[:] = np.where(changed, far, base)
+    x[0], x[1:3] = -base[0], base[1:3] * rng.choice([-1, 1], (2, draws.dim))
 
-    heights = log_densities(target, candidates)
+    heights = log_densities(posterior.target, candidates)
     # A candidate that is high only because it has hardly left the draws would be wasted.
-    near = (abs(candidates - draws.x.mean(axis=0)) < 5 * sd).all(axis=1)
+    near = (abs(x - draws.x.mean(axis=0)) < 5 * sd).all(axis=1)
     usable = np.flatnonzero(np.isfinite(heights) & ~near)
     at_random, rest = np.split(usable, [(count + 1) // 2])
-    return candidates[np.append(at_random, rest[np.argsort(-heights[rest])[: count // 2]])]
+    starts = candidates[np.append(at_random, rest[np.argsort(-heights[rest])[: count // 2]])]
+    # With the discrete values of a draw, a climb would only lead back to that draw.
+    for start in starts if len(discrete.free.columns) else ():
+        start[:] = discrete.ascend(posterior.target, start)
+    return starts
 
 
-class HalfSpace(NamedTuple):
-    """The side of a hyperplane on which one mode has no draws."""
-
-    normal: Normal
-    direction: Floats
-    position: float
-
-    @classmethod
-    def facing(cls, point: Floats, draws: Draws, normal: Normal) -> "HalfSpace":
-        """Put the hyperplane at the last of the `draws` on the way to `point`."""
-        direction = normal.whiten(point)
-        return cls(normal, direction, float((normal.whiten(draws.x) @ direction).max()))
-
-    def contains(self, x: Floats) -> Bools:
-        """Tell which rows are on that side."""
-        return self.normal.whiten(x) @ self.direction > self.position
-
-
-def log_normaliser(
-    target: Target, draws: Draws, inside: Callable[[Floats], Bools], rng: np.random.Generator
-) -> Interval:
-    """Estimate the log mass `inside` a mode from its draws, in units of `Normal.log_density`."""
-    normal, used = best_normal(draws[: len(draws) // 2]), draws[len(draws) // 2 :]
-    points = normal.colour(rng.standard_normal((WEIGHED_POINTS, draws.dim)))
-    offset = float(np.median(used.log_density - normal.log_density(used.x)))
-    forward = log_densities(target, points) - normal.log_density(points) - offset
-    backward = normal.log_density(used.x) - used.log_density + offset
-    found = log_mass_ratio(np.where(inside(points), forward, -np.inf), backward)
-    return Interval(*(value + offset for value in found))
+def _changed(discrete: Discrete, draws: Draws, count: int, rng: np.random.Generator) -> Floats:
+    """Give up to `count` draws, each with one discrete coordinate at a value that no draw has."""
+    (low, high), free = discrete.seen, discrete.free
+    changes = [
+        (which, value)
+        for which, window in enumerate(discrete.windows)
+        for value in np.arange(low[which] - window, high[which] + window + 1)
+        if free.allows(np.array(which), value) and not low[which] <= value <= high[which]
+    ]
+    # Values next to the draws' come first, and those of coordinates that never change.
+    order = rng.permutation(len(changes)).tolist()
+    order.sort(
+        key=lambda i: max(changes[i][1] - low[changes[i][0]], high[changes[i][0]] - changes[i][1])
+    )
+    points = draws.points[rng.integers(len(draws), size=min(count, len(changes)))]
+    values = points[:, free.columns]
+    for row, (which, value) in enumerate(changes[i] for i in order[:count]):
+        values[row, which] = value
+    points = discrete.with_values(points, values)
+    return points[np.isfinite(points).all(axis=1)]
 
 
-def is_computable(target: Target, optimum: Floats, sd: Floats, rng: np.random.Generator) -> bool:
-    """Tell an optimum from a spike of rounding error, as where huge log-gamma terms cancel."""
-    steps = NUDGE * np.maximum(sd, abs(optimum)) * rng.standard_normal((NUDGES, len(optimum)))
-    heights = log_densities(target, np.vstack([optimum, optimum + steps]))
-    changes = abs(heights[1:] - heights[0])[np.isfinite(heights[1:])]
-    return bool(len(changes)) and changes.max() < LARGEST_ROUNDING
-
-
-def laplace_normal(
+def _laplace_normal(
     target: Target, optimum: Floats, guide: Normal, rng: np.random.Generator
 ) -> Normal:
     """Fit a normal at an optimum, from gradients close by and then at its own width."""
-    normal, count = guide, 3 * min(len(optimum), MOST_DIRECTIONS) + 30
+    normal, dim = guide, len(guide.mean)
+    points = np.tile(optimum, (3 * min(dim, MOST_DIRECTIONS) + 30, 1))
     for spread in (0.01, 0.7):
-        points = optimum + spread * normal.colour_steps(rng.standard_normal((count, len(optimum))))
+        points[:, :dim] = optimum[:dim] + spread * normal.colour_steps(
+            rng.standard_normal((len(points), dim))
+        )
         found = target(points)
         usable = np.isfinite(found.log_density) & np.isfinite(found.gradient).all(axis=1)
-        if usable.sum() > count // 4 and abs(found.gradient[usable]).max() < 1e60:
-            normal = fit_normal(points[usable], found.gradient[usable])
-    return replace(normal, mean=optimum)
-
-
-def log_mass_beyond(
-    target: Target,
-    normal: Normal,
-    sides: list[HalfSpace],
-    rivals: list[Normal],
-    rng: np.random.Generator,
-) -> Interval:
-    """Weigh what lies around `normal`, on all the `sides` and nearer to it than to its `rivals`.
-
-    This is importance sampling. The lower limit leaves out the largest weights, so that it does
-    not rest on a few lucky points.
-    """
-    dim = len(normal.mean)
-    wide = 1 + 2 / dim**0.5
-    z = rng.standard_normal((WEIGHED_POINTS, dim))
-    z[: int(WIDE_SHARE * WEIGHED_POINTS)] *= wide
-    squares, points = (z**2).sum(axis=1), normal.colour(z)
-    proposal = np.logaddexp(
-        np.log1p(-WIDE_SHARE) - squares / 2,
-        np.log(WIDE_SHARE) - squares / (2 * wide**2) - dim * np.log(wide),
-    )
-    own = np.all([side.contains(points) for side in sides], axis=0)
-    for rival in rivals:
-        own &= (rival.whiten(points) ** 2).sum(axis=1) > squares
-    logs = log_densities(target, points) - proposal + normal.log_determinant
-    logs = np.sort(np.where(own, logs, -np.inf))
-    if not np.isfinite(logs[-4]):
-        return Interval(-np.inf, -np.inf, -np.inf)
-    estimate = float(logsumexp(logs) - np.log(len(logs)))
-    spread = 3 * float(np.exp(logs - estimate).std()) / len(logs) ** 0.5
-    trimmed = float(logsumexp(logs[:-3]) - np.log(len(logs)))
-    return Interval(
-        estimate, max(min(trimmed, estimate - spread), estimate - FAR), estimate + spread
-    )
+        largest = max(abs(values[usable]).max(initial=0) for values in (points, found.gradient))
+        if usable.sum() > len(points) // 4 and largest < 1e60:
+            normal = fit_normal(points[usable, :dim], found.gradient[usable])
+    return replace(normal, mean=optimum[:dim])

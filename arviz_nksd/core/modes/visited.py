@@ -4,6 +4,7 @@ The ratio of two masses is the one at which the flows that Barker's rule accepts
 directions: Bennett (1976), "Efficient estimation of free energy differences from Monte Carlo data".
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,13 +17,15 @@ from arviz_nksd.core.draws.sweep import even_edges
 from arviz_nksd.core.mcmc.normal import Normal, best_normal
 from arviz_nksd.core.modes.clusters import Partition, find_clusters
 from arviz_nksd.core.record import Interval
-from arviz_nksd.runtime.arrays import Floats, Ints
+from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 
 PATH_POINTS = 13
 """Between two clusters. More would find a narrower valley."""
 LEAST_DIP = 0.5
 """In log density. Two equal normals have this valley at about 3.2 sd apart; nearer ones are left
 to the scores."""
+STRAY = 3.0
+"""Times the central 80% range, or about 8 sd, from which a draw is no longer typical."""
 CLEAR_SKEW = 1.5
 """In standard errors. A sign that is only noise would mirror a coordinate for nothing."""
 
@@ -35,17 +38,30 @@ class Visited:
     mode_of_cell: Ints
     draws: list[Draws]
     """Each mode's, in their order."""
+    all: Draws
 
     def label(self, x: Floats) -> Ints:
         """Give the mode of each row."""
         return self.mode_of_cell[self.partition(x)]
 
 
+def bulk_of(draws: Draws) -> Callable[[Floats], Bools]:
+    """Give a test for being among a mode's typical draws, and not a stray that its cell holds."""
+    x = draws.distinct().x
+    middle, (low, high) = np.median(x, axis=0), np.quantile(x, [0.1, 0.9], axis=0)
+    reach = np.where(high > low, STRAY * (high - low), np.inf)
+
+    def is_typical(rows: Floats) -> Bools:
+        return np.asarray((abs(rows - middle) <= reach).all(axis=1))
+
+    return is_typical if is_typical(x).mean() > 0.5 else lambda rows: np.ones(len(rows), dtype=bool)
+
+
 def visited_modes(target: Target, draws: Draws, chains: Ints) -> Visited:
     """Cluster flat draws, and join the clusters that the model has no valley between."""
     partition = find_clusters(draws.x, draws.scores, chains)
     if len(partition) == 1:
-        return Visited(partition, np.zeros(1, dtype=int), [draws])
+        return Visited(partition, np.zeros(1, dtype=int), [draws], draws)
     cells = partition(draws.x)
     joined: list[list[int]] = []
     for cell in np.argsort(-np.bincount(cells), kind="stable").tolist():
@@ -63,7 +79,9 @@ def visited_modes(target: Target, draws: Draws, chains: Ints) -> Visited:
     for mode, cells_of_mode in enumerate(joined):
         mode_of_cell[cells_of_mode] = mode
     labels = mode_of_cell[cells]
-    return Visited(partition, mode_of_cell, [draws[labels == mode] for mode in range(len(joined))])
+    return Visited(
+        partition, mode_of_cell, [draws[labels == mode] for mode in range(len(joined))], draws
+    )
 
 
 def _apart(target: Target, first: Draws, second: Draws) -> bool:

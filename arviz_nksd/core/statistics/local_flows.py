@@ -1,20 +1,22 @@
 """The flows of the steps along single coordinates, whose mean is zero for correct draws."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import expit
 
 from arviz_nksd.core.bootstrap.studentised import Studentised
 from arviz_nksd.core.draws.moments import Moments
-from arviz_nksd.core.record import LocalMoves
+from arviz_nksd.core.mcmc.steps import bounded
+from arviz_nksd.core.record import NONE, LocalMoves
 from arviz_nksd.core.statistics.interface import Alarm, Bootstrap, Resampling
 from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 
 LOCAL_MOVES = "local moves"
-FEATURES = ("location", "scale", "shape", "density")
-"""Three bounded functions of the coordinate, and the change in log density."""
+FEATURES = ("location", "scale", "shape", "density", "dependence", "dependence")
+"""Three bounded functions of the coordinate; the change in log density; and the first of those
+times a function of each of two other coordinates."""
 
 
 class SteppedSample(NamedTuple):
@@ -45,13 +47,15 @@ class _Largest:
     name, share = LOCAL_MOVES, 1.0
 
     def __init__(self, moves: LocalMoves, stepped: SteppedSample, resampling: Resampling) -> None:
-        self._stepped, self._signs, blocks = stepped, resampling.signs, resampling.blocks
+        self._moves, self._stepped = moves, stepped
+        self._signs, blocks = resampling.signs, resampling.blocks
         rows = np.flatnonzero(np.isin(moves.columns.ravel(), stepped.columns))
         place = np.searchsorted(stepped.columns, moves.columns.ravel()[rows])
         block = np.searchsorted(blocks.edges, rows, "right") - 1
         log_ratios = moves.log_ratios.reshape(-1, 2)[rows]
         accepted, changes = expit(log_ratios), _changes(moves, stepped.moments, rows, place)
-        changes = np.concatenate([changes, np.tanh(log_ratios / 2)[None]])
+        with_partners = changes[0] * moves.partner_values.reshape(-1, 2)[rows].T[:, :, None]
+        changes = np.concatenate([changes, np.tanh(log_ratios / 2)[None], with_partners])
 
         def by_block(terms: Floats) -> Floats:
             own = np.zeros((len(blocks.sizes), len(stepped.columns), len(FEATURES)))
@@ -80,7 +84,16 @@ class _Largest:
         flow = self._features.sums[row, place * len(FEATURES) + feature].sum()
         own = stepped.variables == place - len(stepped.columns)
         columns = stepped.columns[own] if own.any() else stepped.columns[[place]]
-        return Alarm(FEATURES[feature], tuple(columns.tolist()), {"too_high": bool(flow < 0)})
+        facts: dict[str, Any] = {"too_high": bool(flow < 0)}
+        if FEATURES[feature] == "dependence":
+            # The partners may differ between elements, so the clearest element speaks.
+            places = np.flatnonzero(np.isin(stepped.columns, columns))
+            columns = stepped.columns[places[[observed[places, feature].argmax()]]]
+            partners = self._moves.partners[
+                self._moves.columns == columns[0], feature - len(FEATURES)
+            ]
+            facts["partner"] = int(np.bincount(partners[partners != NONE]).argmax())
+        return Alarm(FEATURES[feature], tuple(columns.tolist()), facts)
 
 
 def _changes(moves: LocalMoves, moments: Moments, rows: Ints, place: Ints) -> Floats:
@@ -90,6 +103,5 @@ def _changes(moves: LocalMoves, moments: Moments, rows: Ints, place: Ints) -> Fl
     starts = (moves.starts.ravel()[rows] - means[other, place]) / scales[other, place]
     steps = moves.steps.ravel()[rows] / scales[other, place]
     z = starts[:, None] + np.outer(steps, [0, 1, -1])
-    bounded = z / np.sqrt(1 + z**2 / 4)
-    values = np.array([bounded, bounded**2, z * np.exp(-(z**2) / 2)])
+    values = np.array([bounded(z), bounded(z) ** 2, z * np.exp(-(z**2) / 2)])
     return values[:, :, 1:] - values[:, :, :1]

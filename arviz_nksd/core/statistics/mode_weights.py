@@ -127,6 +127,8 @@ def _share_evidence(family: Family, share: float, effective: float) -> float:
     assert mass is not None
     if not family.switches:
         return CERTAIN if mass.distance(share) > MATERIAL else 0.0
+    if family.switches < LEAST_SWITCHES and mass.high < MATTERS and share > 0.5:
+        return CERTAIN  # That a chain once left a mode with no mass does not excuse staying in it.
     # Markov's inequality holds however slowly the chains mix.
     evidence = math.log(max(share, 1e-300) / max(mass.high, 1e-300))
     if family.switches >= LEAST_SWITCHES:

@@ -6,11 +6,11 @@ and Random Walks on Graphs", chapter 3.
 """
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import gammaln, logsumexp
 
 from arviz_nksd.core.draws.moments import Moments
 from arviz_nksd.core.record import MATTERS, Interval, Tail
@@ -24,35 +24,62 @@ take power from the others."""
 LEAST_CHANCES = 300
 """Chains are credited with this many chances however slow they are. They then fail once about 3% of
 the posterior is unvisited, which slowness may explain but does not excuse."""
+WIDENING = 1.5
+"""Of the error in a log mass. Less covers the truth too seldom on real funnels."""
 
 
 class Unvisited(NamedTuple):
-    """What lies beyond the last of all draws in one tail."""
+    """What lies beyond the last draw in one tail, or in like tails of several elements."""
 
-    tail: Tail
+    tails: tuple[Tail, ...]
+    """The heaviest first."""
     edge: float
+    """The last draw in the first of them."""
     mass: Interval
-    neg_log_p: float
+    """As a share of all modes."""
+    chances: float
+    """The independent tries that the chains had."""
+
+    @property
+    def quoted(self) -> Interval:
+        """The mass, with an error that is wide enough upwards.
+
+        Orbits' masses have a long upper tail, so a sample of them is mostly low, and so is its
+        scatter. Two of these errors reach the upper limit of an interval for the log mass.
+        """
+        mass, error = self.mass.estimate, self.mass.standard_error
+        factor = math.exp(2 * WIDENING * min(error / mass, 1)) if mass else 1.0
+        return Interval.around(mass, max(min(mass * factor, 1) - mass, 2 * error) / 2)
+
+    @property
+    def neg_log_p(self) -> float:
+        """Under the null each tail's mass times the chances is exponential, and their sum gamma."""
+        least = self.mass.estimate - 2 * self.mass.standard_error
+        if least < MATTERS:
+            return 0.0
+        total, count = -self.chances * math.log1p(-min(least, 0.999)), np.arange(len(self.tails))
+        return total - float(logsumexp(count * math.log(total) - gammaln(count + 1)))
 
 
 def unvisited(
-    tails: tuple[Tail, ...], moments: Moments, positions: Mapping[int, int], of_mode: Interval
-) -> list[Unvisited]:
-    """Weigh the tails whose columns have `positions` among those of `moments`, the worst first.
+    tail: Tail, edge: float, of_mode: Interval, moments: Moments, position: int
+) -> Unvisited:
+    """Weigh a tail beyond its `edge`, in a mode whose share of the posterior is `of_mode`.
 
-    They were measured within one mode, whose share of the posterior is `of_mode`.
+    Its coordinate has that `position` among those of `moments`.
     """
-    found = []
-    for tail in (tail for tail in tails if tail.column in positions):
-        position, (low, high) = positions[tail.column], moments.draw_range
-        edge = float(high[:, position].max() if tail.side > 0 else low[:, position].min())
-        mass = tail.beyond(edge).times(of_mode)
-        relaxation = (np.maximum(moments.draw_times[:, position], 1) + 1) / 2
-        chances = max(float((moments.length / relaxation).sum()), min(LEAST_CHANCES, moments.size))
-        least = mass.estimate - 2 * mass.standard_error
-        evidence = -chances * math.log1p(-min(least, 0.999)) if least >= MATTERS else 0.0
-        found.append(Unvisited(tail, edge, mass, evidence))
-    return sorted(found, key=lambda one: (-one.neg_log_p, -one.mass.estimate))
+    relaxation = (np.maximum(moments.draw_times[:, position], 1) + 1) / 2
+    chances = max(float((moments.length / relaxation).sum()), min(LEAST_CHANCES, moments.size))
+    return Unvisited((tail,), edge, tail.beyond(edge).times(of_mode), chances)
+
+
+def together(parts: list[Unvisited]) -> Unvisited:
+    """Give the mass in any of several independent tails, whose errors may all lean one way."""
+    parts = sorted(parts, key=lambda part: -part.mass.estimate)
+    masses, errors = np.transpose([(p.mass.estimate, p.mass.standard_error) for p in parts])
+    mass = Interval.around(float(1 - np.prod(1 - masses)), float(errors.sum()))
+    tails = tuple(tail for part in parts for tail in part.tails)
+    return Unvisited(tails, parts[0].edge, mass, min(part.chances for part in parts))
 
 
 @dataclass(frozen=True)

@@ -118,8 +118,11 @@ class DensityModel(GuardedModel):
         return next(variable.layout for variable in self.variables if variable.name == name)
 
     def integer_range(self, name: str) -> tuple[float, float]:
-        """Give the range of the draws. Past it, an index may wrap around with no error."""
-        return self._ranges[name]
+        """Give the range of the draws. Past it, an index may wrap around with no error.
+
+        A variable that is always zero is taken for an indicator.
+        """
+        return (0, 1) if self._ranges[name] == (0, 0) else self._ranges[name]
 
     def explain_failure(self, point: Floats) -> None:
         """Refuse a gradient of NaN too."""

@@ -1,6 +1,7 @@
 """What a PyMC model's priors say of where its variables can be."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -16,6 +17,8 @@ from arviz_nksd.adapters.traces.layout import Variable
 from arviz_nksd.runtime.arrays import Floats
 
 IMPROPER = ("FlatRV", "HalfFlatRV")
+MOST_FAILURES = 40
+"""Draws that raise, with none that succeeds, after which the prior is given up."""
 MOST_DRAWS = 400
 """From the prior, one call each. More would cover it more finely, and take longer."""
 
@@ -40,15 +43,23 @@ def prior_points(
     ]
     if not proper:
         return None
-    try:
-        with pytensor_lock, np.errstate(all="ignore"):
-            draw = cached(model, "prior", partial(prior_function, model, proper))
-            for shared in draw.get_shared():
-                if isinstance(shared.get_value(borrow=True), np.random.Generator):
-                    shared.set_value(np.random.default_rng(rng.integers(2**63)), borrow=True)
-            draws = [draw() for _ in range(min(count, MOST_DRAWS))]
-    except (NotImplementedError, ValueError, np.linalg.LinAlgError):
-        return None  # As for a CustomDist with no `random`, or a prior that overflows.
+    with pytensor_lock, np.errstate(all="ignore"):
+        draw, draws = cached(model, "prior", partial(prior_function, model, proper)), list[Any]()
+        generators = [
+            s
+            for s in draw.get_shared()
+            if isinstance(s.get_value(borrow=True), np.random.Generator)
+        ]
+        for number in range(min(count, MOST_DRAWS)):
+            # A call that raises leaves its generators where they were, so they are seeded again.
+            for shared in generators if len(draws) < number or not number else ():
+                shared.set_value(np.random.default_rng(rng.integers(2**63)), borrow=True)
+            with suppress(Exception):  # A vague prior overflows, each in a way of its own.
+                draws.append(draw())
+            if not draws and number == MOST_FAILURES:
+                break
+    if not draws:  # As for a CustomDist with no `random`.
+        return None
     values = dict(
         zip((variable.name for variable in proper), zip(*draws, strict=True), strict=True)
     )

@@ -1,0 +1,139 @@
+"""The discrete coordinates in the hunt: climbing in them, and a distribution to weigh them by."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import log_softmax
+
+from arviz_nksd.core.draws.sample import Draws, Target, log_densities
+from arviz_nksd.core.mcmc.steps import Stepped
+from arviz_nksd.core.record import NONE
+from arviz_nksd.runtime.arrays import Bools, Floats, Ints
+
+WIDEST_WINDOW = 64
+"""Values on each side of the present one that are tried. More would suit wider counts."""
+FLATTENING = 0.8
+"""The power of the conditionals that importance sampling draws from, since marginals are wider."""
+
+
+class Categorical(NamedTuple):
+    """Independent distributions of whole numbers, one for each coordinate."""
+
+    first: Floats
+    """(coordinate,): the lowest value."""
+    log_chances: Floats
+    """(coordinate, value)"""
+
+    def draw(self, count: int, rng: np.random.Generator) -> Floats:
+        """Give `count` rows."""
+        totals = np.cumsum(np.exp(self.log_chances), axis=1)
+        chances = rng.random((len(self.first), count)) * totals[:, -1:]
+        steps = [np.searchsorted(*pair) for pair in zip(totals, chances, strict=True)]
+        return self.first + np.reshape(steps, (-1, count)).T
+
+    def log_density(self, values: Floats) -> Floats:
+        """Give that of each row."""
+        steps = (values - self.first).astype(int)
+        known = (steps >= 0) & (steps < self.log_chances.shape[1])
+        logs = self.log_chances[np.arange(len(self.first)), np.where(known, steps, 0)]
+        return np.asarray(np.where(known, logs, -np.inf).sum(axis=1))
+
+
+@dataclass(frozen=True)
+class Discrete:
+    """A model's discrete coordinates, which may be none, and the flat `draws` that it has.
+
+    Of counts with a fixed sum, the last is no coordinate of its own: it makes up the sum.
+    """
+
+    all: Stepped
+    draws: Draws
+
+    @classmethod
+    def of(cls, stepped: Stepped, draws: Draws) -> "Discrete":
+        """Take the discrete ones among the `stepped` coordinates."""
+        return cls(stepped.take(stepped.discrete), draws)
+
+    @cached_property
+    def _is_last(self) -> Bools:
+        groups = self.all.groups
+        return (groups != NONE) & (groups != np.append(groups[1:], NONE))
+
+    @cached_property
+    def free(self) -> Stepped:
+        """The coordinates that can be set."""
+        return self.all.take(~self._is_last)
+
+    @cached_property
+    def seen(self) -> tuple[Floats, Floats]:
+        """The lowest and the highest draw of each of `free`."""
+        values = self.draws.points[:, self.free.columns]
+        return values.min(axis=0), values.max(axis=0)
+
+    @cached_property
+    def windows(self) -> Ints:
+        """How far from its present value each of `free` is tried."""
+        (low, high), span = self.seen, self.free.highs - self.free.lows
+        return np.minimum(np.where(np.isfinite(span), span, high - low + 4), WIDEST_WINDOW).astype(
+            int
+        )
+
+    def with_values(self, points: Floats, values: Floats) -> Floats:
+        """Set `free` in a copy of `points`. A point outside the limits becomes NaN."""
+        changed = points.copy()
+        changed[:, self.free.columns] = values
+        for last in np.flatnonzero(self._is_last):
+            members = self.all.columns[self.all.groups == self.all.groups[last]]
+            changed[:, members[-1]] -= (changed[:, members] - points[:, members]).sum(axis=1)
+        allowed = self.all.allows(np.arange(len(self.all.columns)), changed[:, self.all.columns])
+        return np.where(allowed.all(axis=1)[:, None], changed, np.nan)
+
+    def is_unseen(self, points: Floats) -> Bools:
+        """(point, coordinate): whether the value lies outside those of the draws."""
+        values, (low, high) = points[:, self.free.columns], self.seen
+        return (values < low) | (values > high)
+
+    def marginals(self, draws: Draws) -> Categorical:
+        """Fit each coordinate's frequencies."""
+        values = draws.points[:, self.free.columns]
+        first = values.min(axis=0)
+        steps = np.minimum(values - first, 4 * WIDEST_WINDOW).astype(int)
+        counts = np.zeros((len(first), steps.max(initial=0) + 1))
+        np.add.at(counts, (np.arange(len(first)), steps), 1)
+        with np.errstate(divide="ignore"):
+            return Categorical(first, np.log(counts / len(values)))
+
+    def conditionals(self, target: Target, point: Floats) -> Categorical:
+        """Give each coordinate's distribution with all others at `point`, a little flattened."""
+        heights = self._heights(target, point)
+        first = point[self.free.columns] - heights.shape[1] // 2
+        return Categorical(first, log_softmax(FLATTENING * heights, axis=1))
+
+    def ascend(self, target: Target, point: Floats) -> Floats:
+        """Put every coordinate at its best value given the rest; if that is worse, only one."""
+        heights = self._heights(target, point)
+        middle = heights.shape[1] // 2
+        gains = heights.max(axis=1) - heights[:, middle]
+        if not gains.max(initial=0) > 1e-9:
+            return point
+        steps = (heights.argmax(axis=1) - middle) * (gains > 1e-9)
+        steps = np.array([steps, steps * (np.arange(len(steps)) == gains.argmax())])
+        trials = self.with_values(np.array([point, point]), point[self.free.columns] + steps)
+        return trials[log_densities(target, trials).argmax()]
+
+    def _heights(self, target: Target, point: Floats) -> Floats:
+        """(coordinate, offset): the log density with one coordinate changed by -w, ..., w."""
+        widest, values = self.windows.max(initial=0), point[self.free.columns]
+        offsets, everyone = np.arange(-widest, widest + 1), np.arange(len(values))[:, None]
+        tried = (abs(offsets) <= self.windows[:, None]) & (offsets != 0)
+        which, offset = np.nonzero(tried & self.free.allows(everyone, values[:, None] + offsets))
+        heights = np.full(tried.shape, -np.inf)
+        heights[:, widest] = log_densities(target, point[None])
+        for part in np.array_split(np.arange(len(which)), 1 + len(which) * len(point) // 2**22):
+            changed = np.tile(values, (len(part), 1))
+            changed[np.arange(len(part)), which[part]] += offsets[offset[part]]
+            points = self.with_values(np.tile(point, (len(part), 1)), changed)
+            heights[which[part], offset[part]] = log_densities(target, points)
+        return heights

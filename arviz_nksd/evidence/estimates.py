@@ -1,0 +1,77 @@
+"""Sharpened means and sds, whose errors take in the mass that the draws did not visit."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from arviz_nksd.adapters.quantities import QUANTITIES_PER_SWEEP, Quantities, valid_columns
+from arviz_nksd.adapters.scored import ScoredTrace
+from arviz_nksd.core.draws.sample import load_every
+from arviz_nksd.core.estimates.control_sums import SteinFeatures
+from arviz_nksd.core.estimates.control_variates import Missed, posterior_estimates
+from arviz_nksd.evidence.values import Observation, Regions
+from arviz_nksd.runtime.arrays import Floats
+
+ENOUGH_SWITCHES = 30
+"""In or out of a mode. With fewer, the draws do not show the error in its share."""
+
+
+def estimate_quantities(
+    scored: ScoredTrace,
+    quantities: Quantities,
+    regions: Regions | Observation | None,
+    sharpen: bool,
+) -> tuple[Floats, list[Observation]]:
+    """Give a row of `PosteriorEstimates` for each quantity, and what held back any gain."""
+    columns, notes = valid_columns(scored) if sharpen else np.arange(0), []
+    limit = SteinFeatures(len(columns), scored.whole.size).most
+    if len(columns) > limit:
+        notes.append(
+            Observation("too many parameters", {"parameters": len(columns), "limit": limit})
+        )
+        columns = columns[:0]
+    missed = (
+        _missed(scored, quantities, regions) if sharpen and isinstance(regions, Regions) else []
+    )
+    parts = []
+    for number, sample in enumerate(quantities.samples(scored, columns)):
+        own = slice(number * QUANTITIES_PER_SWEEP, (number + 1) * QUANTITIES_PER_SWEEP)
+        regions_for = [replace(region, values=region.values[:, own]) for region in missed]
+        parts.append(posterior_estimates(sample, regions_for))
+    estimates, (by_mass, by_tails) = (np.hstack(part) for part in zip(*parts, strict=True))
+    labels = np.array(quantities.labels)
+    if by_mass.any():
+        facts = {"mass": sum(r.mass for r in missed), "quantities": labels[by_mass].tolist()}
+        notes.append(Observation("errors take in missed mass", facts))
+    if by_tails.any():
+        notes.append(Observation("heavy residuals", {"quantities": labels[by_tails].tolist()}))
+    return estimates.T, notes
+
+
+def _missed(scored: ScoredTrace, quantities: Quantities, regions: Regions) -> list[Missed]:
+    """List the unvisited tails, and the modes whose share of the draws cannot be trusted."""
+    main = max(regions.modes, key=lambda mode: mode.share, default=None)
+    modes = [m for m in regions.modes if m is not main and m.switches < ENOUGH_SWITCHES]
+    if not modes and not regions.tails:
+        return []
+    assert scored.points is not None
+    [x], missed = load_every(scored.excerpt_stride, scored.points), []
+    mean, sd = x.mean(axis=(0, 1)), x.std(axis=(0, 1))
+    sd, unknown = np.where(sd > 0, sd, 1), np.full((1, len(quantities.labels)), np.nan)
+    for mode in modes:
+        members = [regions.record.modes[number] for number in mode.members]
+        distance = min(
+            max(abs(at - mean[column]) / sd[column] for column, at, _ in member.marginals)
+            for member in members
+        )
+        centres = np.array([member.centre for member in members])
+        values = quantities.at(scored, centres) if centres.size else unknown
+        missed.append(Missed(max(mode.mass.estimate, mode.share), values, distance))
+    for tail in regions.tails:
+        assert tail.curve is not None
+        column = tail.curve.column
+        # The mass lies about an sd beyond the last draw.
+        missed.append(
+            Missed(tail.mass.estimate, unknown, abs(tail.edge - mean[column]) / sd[column] + 1)
+        )
+    return missed
