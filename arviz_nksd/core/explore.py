@@ -7,7 +7,7 @@ import numpy as np
 from scipy.stats import rankdata
 
 from arviz_nksd.core.draws.sample import Draws, Evaluation, Target
-from arviz_nksd.core.funnels.necks import find_necks
+from arviz_nksd.core.funnels.necks import find_necks, local_scales, scale_product
 from arviz_nksd.core.funnels.straightening import Neck
 from arviz_nksd.core.funnels.tail_mass import DEPTHS, FIRST_ORBITS, MOST_EVALUATIONS, tail_mass
 from arviz_nksd.core.mcmc.posterior import Counted, Posterior
@@ -132,8 +132,12 @@ def _tails(
         within = _within(target, visited, mode) if len(by_mode) > 1 else target
         if tail := tail_mass(within, visited.draws[mode], neck, allowed, least, rng):
             tails.append(tail._replace(mode=mode))
-    partial = f"only {len(tails)} of {len(ranked)} necks could be measured"
-    return tuple(tails), partial if len(tails) < len(ranked) else ""
+    if len(tails) < len(ranked):
+        return tuple(tails), f"only {len(tails)} of {len(ranked)} necks could be measured"
+    products = (scale_product(visited.draws[mode].distinct(), neck) for _, mode, neck in chosen)
+    if divergent.any() and sum(bool(product.power) for product in products) > 1:
+        return tuple(tails), "the mass in the necks of scales that multiply can come out too low"
+    return tuple(tails), ""
 
 
 def _within(target: Target, visited: Visited, mode: int) -> Target:
@@ -150,6 +154,8 @@ def _within(target: Target, visited: Visited, mode: int) -> Target:
 def _necks(draws: Draws, divergent: Bools) -> list[Neck]:
     """List the necks that the scores show, and the tail in which divergences gather."""
     necks = find_necks(draws.x, draws.scores)
+    if divergent.any():
+        necks[1:1] = local_scales(draws.distinct(), necks)
     if divergent.sum() >= 3 and draws.dim > 1:
         leaning = rankdata(draws.x, axis=0)[divergent].mean(axis=0) / len(draws) - 0.5
         column = int(abs(leaning).argmax())

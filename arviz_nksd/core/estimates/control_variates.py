@@ -39,8 +39,8 @@ widened by the excess. A fit's limit is lower, since it is at its worst where no
 WIDEST = 1.6
 """Less covers the sd of a Student-t too seldom, and more overstates the errors of milder tails."""
 POOR_GAIN = 8.0
-"""A fit with very skewed residuals must gain this much. Beyond that it follows the tails better,
-and its error is widened that much less."""
+"""A fit with very skewed residuals must gain this much, or half of it for a mean. Beyond this it
+follows the tails better, and its error is widened that much less."""
 UNSEEN_MASS = 3.0
 """Times the mass that was found and not visited. The hunt finds peaks, and misses plateaus."""
 
@@ -114,14 +114,16 @@ def posterior_estimates(
     means = centre + scale * shifts
     plain_sd = np.sqrt(squares.sums[0].sum(axis=0) / size)
     mean_bias, variance_bias = _biases(missed, centre, scale * plain_sd)
-    mean = _choose(values, (low <= means) & (means <= high), mean_bias * plain_sd, cells)
+    mean = _choose(
+        values, (low <= means) & (means <= high), mean_bias * plain_sd, POOR_GAIN / 2, cells
+    )
     shift = shifts[mean.chosen, each]
 
     variances = squares.sums.sum(axis=1) / size - shift**2
     # To first order, this is how the errors of the two moments add up in the variance.
     joint = squares.sums - 2 * shift * values.sums[mean.chosen, :, each].T
     spread = _choose(
-        squares._replace(sums=joint), variances > 0, variance_bias * plain_sd**2, cells
+        squares._replace(sums=joint), variances > 0, variance_bias * plain_sd**2, POOR_GAIN, cells
     )
     # Bessel's correction is for the error of the mean, so it shrinks with that.
     sd = np.sqrt(variances[spread.chosen, each] * (1 + 1 / ((size - 1) * mean.gain)))
@@ -200,10 +202,12 @@ def _fit(
     return np.array([features[:count].T @ weights[:count] for count in sizes])
 
 
-def _choose(candidates: _Candidates, possible: Bools, bias: Floats, cells: Cells) -> _Choice:
+def _choose(
+    candidates: _Candidates, possible: Bools, bias: Floats, least_gain: float, cells: Cells
+) -> _Choice:
     """Take the `possible` candidate with the least error, leaning towards fewer features.
 
-    The `bias` is one that they all share.
+    The `bias` is one that they all share. A fit with very skewed residuals needs the `least_gain`.
     """
     noise = np.array([_variance_of_mean(sums, cells) for sums in candidates.sums])
     noise = np.maximum(noise * candidates.inflation, noise[0] / MOST_GAIN)
@@ -211,7 +215,7 @@ def _choose(candidates: _Candidates, possible: Bools, bias: Floats, cells: Cells
     excess = _skew(candidates.sums, cells) - np.where(is_fit, SAFE_SKEW_OF_FITS, SAFE_SKEW)
     poor = np.fmin(POOR_GAIN * noise / noise[0], 1)
     variances = noise * (1 + poor * np.clip(excess, 0, WIDEST - 1)) ** 2 + bias**2
-    heavy = (poor == 1) & (excess > WIDEST - 1)
+    heavy = (least_gain * noise > noise[0]) & (excess > WIDEST - 1)
     costs = variances * MARGIN ** np.arange(len(variances))[:, None]
     index = np.where(possible & np.isfinite(costs) & ~(heavy & is_fit), costs, np.inf).argmin(
         axis=0

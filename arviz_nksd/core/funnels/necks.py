@@ -89,21 +89,41 @@ def _sheared(rows: Floats, changed: int, by: int, factor: float) -> Floats:
 
 
 def scale_product(draws: Draws, neck: Neck) -> ScaleProduct:
-    """Find the scale of another neck that multiplies this one's, if there is one.
-
-    Its score then holds this one's, times a power of 1/2, 1 or 2 for an sd or a variance.
-    """
-    scores = draws.scores - draws.scores.mean(axis=0)
-    own = scores[:, neck.column]
-    for other, side in find_necks(draws.x, draws.scores):
-        sign = side * neck.side
-        correlation = sign * _unit(own) @ _unit(scores[:, other])
-        if other != neck.column and correlation > SIGNIFICANT / len(draws) ** 0.5:
-            slope = sign * own @ scores[:, other] / (own @ own)
-            for power in (1.0, 0.5, 2.0):
-                if abs(slope / power - 1) < POWER_TOLERANCE:
-                    return ScaleProduct(neck.column, other, sign * power)
+    """Find the scale of another neck that multiplies this one's, if there is one."""
+    for other in find_necks(draws.x, draws.scores):
+        if power := _powers(draws.scores, other, neck.side)[neck.column]:
+            return ScaleProduct(neck.column, other.column, float(power))
     return ScaleProduct(neck.column)
+
+
+def local_scales(draws: Draws, necks: list[Neck]) -> list[Neck]:
+    """List all the scales that one global scale multiplies, if two or more of the `necks` are such.
+
+    Many of them are too faint to be found alone.
+    """
+    for shared in necks:
+        columns = np.flatnonzero(_powers(draws.scores, shared, shared.side)).tolist()
+        found = [Neck(column, shared.side) for column in columns]
+        if len({*found} & {*necks}) > 1:
+            return found
+    return []
+
+
+def _powers(scores: Floats, shared: Neck, side: int) -> Floats:
+    """Give the power with which the `shared` scale multiplies each coordinate's; zero for most.
+
+    Its score then holds the other's, times 1/2, 1 or 2 for an sd or a variance.
+    """
+    scores, sign = scores - scores.mean(axis=0), side * shared.side
+    own, norms = sign * scores[:, shared.column], np.maximum(np.linalg.norm(scores, axis=0), 1e-150)
+    correlations = _unit(own) @ scores / norms
+    slopes, powers = own @ scores / norms**2, np.zeros(len(norms))
+    for power in (2, 0.5, 1):
+        powers[abs(slopes / power - 1) < POWER_TOLERANCE] = sign * power
+    # A local scale's score is a square less a constant, so it is skewed away from the neck.
+    skew = -side * (scores / norms) ** 2 * scores / norms * len(scores) ** 0.5
+    powers[(skew.sum(axis=0) < 0.5) | (np.arange(len(norms)) == shared.column)] = 0
+    return np.where(correlations > SIGNIFICANT / len(scores) ** 0.5, powers, 0)
 
 
 def _unit(columns: Floats) -> Floats:
