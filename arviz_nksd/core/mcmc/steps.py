@@ -117,8 +117,9 @@ def local_moves(
         shifts[donors != chosen, stepped.columns[donors[donors != chosen]]] = -steps[
             donors != chosen
         ]
-        found = _partners(other, used.points, stepped, chosen, draws.dim)
-        record.partners[rows], record.partner_values[rows] = found
+        if half is late:  # Halves that chose each other's partners would echo each other's noise.
+            found = _partners(other, used.points, stepped, chosen, draws.dim)
+            record.partners[rows], record.partner_values[rows] = found
         starts = used.points[np.arange(len(used)), columns]
         record.columns[rows], record.starts[rows] = columns, starts
         record.steps[rows] = shifts[np.arange(len(used)), columns]
