@@ -12,6 +12,8 @@ from benchmarks.targets import autoregressive, density_of_x
 from tests.helpers import STRICT, normal_trace, tree
 from tests.plots import cases
 
+pytestmark = pytest.mark.ci_on_newer
+
 SHAPE = (4, 1000)
 
 

@@ -20,6 +20,8 @@ from tests.helpers import (
     normal_trace,
 )
 
+pytestmark = pytest.mark.ci_on_older
+
 QUICK = {"landmarks": 30, "n_bootstrap": 199, "alpha": 0.05}
 
 

@@ -9,6 +9,8 @@ import arviz_nksd as az_nksd
 from arviz_nksd.core.mcmc import short_chains
 from tests.helpers import normal_trace, tree
 
+pytestmark = pytest.mark.ci_on_older
+
 SHAPE = (1, 4000)
 STEIN_ALONE = {"max_rhat": None, "min_ess": None}
 GROUPS, CONCENTRATION = 6, 6.0

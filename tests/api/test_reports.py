@@ -18,12 +18,14 @@ def x(rng):
 
 
 @pytest.mark.parametrize("shape", [(4, 1000), (3, 9), (5, 37)])
-def test_r_hat_and_ess_are_those_of_az_summary(shape, rng):
+def test_r_hat_and_ess_are_those_of_arviz(shape, rng):
     volatility = np.exp(autoregressive(rng, (*shape, 40), 0.98))
     trace = tree(x=volatility * rng.normal(size=volatility.shape))
     theirs = az.summary(trace["posterior"].to_dataset(), kind="diagnostics", round_to="none")
     criteria = az_nksd.check(trace, alpha=None).criteria
-    assert criteria["r_hat"]["value"] == pytest.approx(theirs["r_hat"].max())
+    # For chains of odd length, the summary of ArviZ 0.23 differs a little from its own `rhat`.
+    r_hat = az.rhat(trace["posterior"].to_dataset())["x"]
+    assert criteria["r_hat"]["value"] == pytest.approx(float(r_hat.max()))
     assert criteria["ess"]["value"] == pytest.approx(
         theirs[["ess_bulk", "ess_tail"]].min(axis=None)
     )

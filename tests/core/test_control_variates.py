@@ -8,6 +8,8 @@ from benchmarks.study import generators
 from benchmarks.targets import TARGETS, autoregressive, correct_draws, ill_conditioned
 from tests.helpers import assert_rate_at_least
 
+pytestmark = pytest.mark.ci_on_newer
+
 
 def estimates(x, scores, quantities):
     status = np.zeros(x.shape[:2], dtype=int)

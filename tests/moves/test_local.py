@@ -14,6 +14,8 @@ from tests.helpers import (
     verdicts,
 )
 
+pytestmark = pytest.mark.ci_on_newer
+
 SHAPE = (4, 1000)
 
 

@@ -18,6 +18,8 @@ from tests.helpers import (
     verdicts,
 )
 
+pytestmark = pytest.mark.ci_on_older
+
 SHAPE = (4, 1000)
 QUICK = {"landmarks": 50}
 
