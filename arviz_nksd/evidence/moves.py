@@ -61,7 +61,8 @@ def _first_line(error: BaseException) -> str:
     if isinstance(error, NKSDError):  # It only wraps what the user's gradient raised.
         error = error.__cause__ or error
     # PyTensor adds lines to the message, which a KeyError would show as one.
-    text = str(error.args[0] if len(error.args) == 1 else error).strip().partition("\n")[0]
+    text = next((arg for arg in error.args if isinstance(arg, str) and "\n" in arg), str(error))
+    text = text.strip().partition("\n")[0]
     return f"{type(error).__name__}: {text}"
 
 
