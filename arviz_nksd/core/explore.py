@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import rankdata
 
-from arviz_nksd.core.draws.sample import Draws, Evaluation, Target
+from arviz_nksd.core.draws.sample import Draws, Evaluation, Target, is_moving
 from arviz_nksd.core.funnels.necks import find_necks, local_scales, scale_product
 from arviz_nksd.core.funnels.straightening import Neck
 from arviz_nksd.core.funnels.tail_mass import DEPTHS, FIRST_ORBITS, MOST_EVALUATIONS, tail_mass
@@ -51,7 +51,7 @@ def explore(
     posterior, found = replace(posterior, stepped=stepped), list[FoundMode]()
     # A coordinate that is frozen in any chain is held fixed, as a discrete one is.
     free = np.zeros(draws.points.shape[2], dtype=bool)
-    free[: draws.dim] = (np.ptp(draws.x, axis=1) > 0).all(axis=0) | (draws.x.shape[1] == 1)
+    free[: draws.dim] = is_moving(draws.x).all(axis=0)
     if free.any():
         order, dim, own = np.argsort(~free, kind="stable"), int(free.sum()), posterior
         if dim < draws.dim:
@@ -124,18 +124,19 @@ def _tails(
     if divergent.any():  # Many small tails may then add up.
         most, least = MOST_NECKS_IF_DIVERGENT, MATTERS / 10 * (divergent.sum() < MANY_DIVERGENCES)
         budget += min(len(ranked), MOST_NECKS) * MOST_EVALUATIONS
-    first_look, tails = FIRST_ORBITS * DEPTHS, []
+    first_look, tails, multiplied = FIRST_ORBITS * DEPTHS, [], 0
     chosen = ranked[: min(most, max(budget // first_look, 0))]
     for done, (_, mode, neck) in enumerate(chosen, start=1):
         spare, later = budget - target.evaluations, len(chosen) - done
         allowed = min(spare - first_look * later, max(spare // min(later + 1, 2), first_look))
         within = _within(target, visited, mode) if len(by_mode) > 1 else target
-        if tail := tail_mass(within, visited.draws[mode], neck, allowed, least, rng):
+        product = scale_product(visited.draws[mode].distinct(), neck)
+        multiplied += bool(product.power)
+        if tail := tail_mass(within, visited.draws[mode], neck, product, allowed, least, rng):
             tails.append(tail._replace(mode=mode))
     if len(tails) < len(ranked):
         return tuple(tails), f"only {len(tails)} of {len(ranked)} necks could be measured"
-    products = (scale_product(visited.draws[mode].distinct(), neck) for _, mode, neck in chosen)
-    if divergent.any() and sum(bool(product.power) for product in products) > 1:
+    if divergent.any() and multiplied > 1:
         return tuple(tails), "the mass in the necks of scales that multiply can come out too low"
     return tuple(tails), ""
 

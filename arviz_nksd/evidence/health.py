@@ -7,7 +7,7 @@ import numpy as np
 from arviz_nksd.adapters.scored import SCORELESS, ScoredTrace
 from arviz_nksd.adapters.traces.weights import find_weights
 from arviz_nksd.core.draws.moments import Moments, Product, Range
-from arviz_nksd.core.draws.sample import Status
+from arviz_nksd.core.draws.sample import LARGEST_VALUE, Status
 from arviz_nksd.core.draws.stalls import find_stalls
 from arviz_nksd.core.stein.landmarks import LandmarkedSample, diagnostic_landmarks
 from arviz_nksd.evidence.values import POOLED, Observation, Stall
@@ -18,8 +18,6 @@ SOURCE_CHAIN, SOURCE_DRAW = "source_chain", "source_draw"
 """Coordinates that `thin` adds."""
 FROZEN_DRAWS = 50
 """A correct sampler can stand still for fewer draws than this."""
-LARGEST_VALUE = 1e60
-"""The fourth powers that the test needs of anything larger come close to overflowing."""
 MOST_PLACES = 3
 """Coordinates whose values a stall reports. More would lengthen every reason."""
 

@@ -8,7 +8,7 @@ import numpy as np
 from arviz_nksd.adapters.constrained import in_own_terms
 from arviz_nksd.adapters.models.interface import DISCRETE, MOVABLE, Model
 from arviz_nksd.adapters.scored import SCORELESS, ScoredTrace
-from arviz_nksd.core.draws.sample import Draws, load_every
+from arviz_nksd.core.draws.sample import LARGEST_VALUE, Draws, is_moving, load_every
 from arviz_nksd.core.explore import Chains, explore
 from arviz_nksd.core.mcmc.posterior import Posterior
 from arviz_nksd.core.mcmc.steps import Stepped
@@ -23,7 +23,6 @@ from arviz_nksd.core.record import (
     Raised,
     Tail,
 )
-from arviz_nksd.evidence.health import LARGEST_VALUE
 from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 from arviz_nksd.runtime.errors import NKSDError, require_count
 from arviz_nksd.runtime.seeds import Streams
@@ -160,8 +159,7 @@ def _movable_chains(draws: Draws, selected: Ints) -> Bools:
     finite = np.isfinite(draws.log_density).all(axis=1)
     for values in (draws.points, draws.scores):
         finite &= (abs(values) < LARGEST_VALUE).all(axis=(1, 2))
-    with np.errstate(invalid="ignore"):
-        moving = (np.ptp(draws.x, axis=1) > 0) | (draws.x.shape[1] == 1)
+    moving = is_moving(draws.x)
     movable = finite & moving[:, selected].all(axis=1)
     return movable if movable.any() else finite & moving.any(axis=1)
 

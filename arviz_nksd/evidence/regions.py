@@ -5,12 +5,12 @@ from scipy.stats import rankdata
 
 from arviz_nksd.adapters.models.interface import DISCRETE
 from arviz_nksd.adapters.scored import ScoredTrace
-from arviz_nksd.core.draws.sample import load_every
+from arviz_nksd.core.draws.sample import LARGEST_VALUE, is_moving, load_every
 from arviz_nksd.core.record import EVERYTHING, MATTERS, NONE, Interval, MoveRecord, joint_mass
 from arviz_nksd.core.statistics.interface import Statistic
 from arviz_nksd.core.statistics.mode_weights import Family, ModeWeights, weigh_families
 from arviz_nksd.core.statistics.unvisited_tail import TailStatistic, Unvisited, together, unvisited
-from arviz_nksd.evidence.health import LARGEST_VALUE, UsableChains
+from arviz_nksd.evidence.health import UsableChains
 from arviz_nksd.evidence.values import ModeMass, Observation, Regions, TailMass
 from arviz_nksd.runtime.arrays import Bools, Ints, as_floats
 
@@ -188,8 +188,5 @@ def _left_out(scored: ScoredTrace, record: MoveRecord) -> Bools:
         return np.zeros(scored.whole.shape[0], dtype=bool)
     # A record that does not say was made without the chains that have any bad or frozen coordinate.
     [x] = load_every(scored.excerpt_stride, scored.whole.draws)
-    with np.errstate(invalid="ignore"):
-        usable = (abs(x) < LARGEST_VALUE).all(axis=1) & (
-            (np.ptp(x, axis=1) > 0) | (x.shape[1] == 1)
-        )
+    usable = (abs(x) < LARGEST_VALUE).all(axis=1) & is_moving(x)
     return np.asarray(~usable.all(axis=1))

@@ -11,6 +11,7 @@ from arviz_nksd.core.bootstrap.blocks import chain_times
 from arviz_nksd.core.bootstrap.dependence import SharedBlocks, allow_for_dependence
 from arviz_nksd.core.bootstrap.wild import Plan, plan_test, replicates_for
 from arviz_nksd.core.draws.moments import Moments
+from arviz_nksd.core.draws.sample import LARGEST_VALUE
 from arviz_nksd.core.draws.tails import HEAVY, TOO_HEAVY
 from arviz_nksd.core.funnels.necks import straightened
 from arviz_nksd.core.statistics.combined import CombinedTest, combined_test, score_statistics
@@ -18,7 +19,7 @@ from arviz_nksd.core.statistics.interface import Alarm, Statistic
 from arviz_nksd.core.statistics.kernel import KernelStatistic
 from arviz_nksd.core.statistics.local_flows import SteppedSample
 from arviz_nksd.core.stein.landmarks import LandmarkedSample, diagnostic_landmarks
-from arviz_nksd.evidence.health import LARGEST_VALUE, UsableChains, model_defects, why_untestable
+from arviz_nksd.evidence.health import UsableChains, model_defects, why_untestable
 from arviz_nksd.evidence.steps import stepped_sample, stepped_variables
 from arviz_nksd.evidence.values import LowPower, Observation, RowTest, SteinTest
 from arviz_nksd.runtime.arrays import Floats

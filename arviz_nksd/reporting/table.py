@@ -52,6 +52,11 @@ class Table(pd.DataFrame):
         own, pooled = map(str, self[prose])
         return bool(numbers.iloc[0].equals(numbers.iloc[1])) and own in pooled
 
+    def _shown(self) -> tuple[pd.DataFrame, list[str]]:
+        """Give the numbers, and below them the rows' text and then the table's own notes."""
+        numbers, notes = self._split()
+        return numbers, [*notes, *(f"Note: {note}" for note in self.attrs.get("notes", ()))]
+
     def _display(self) -> dict[str, Any]:
         return {
             "float_format": "{:.3g}".format,
@@ -59,14 +64,12 @@ class Table(pd.DataFrame):
         }
 
     def __repr__(self) -> str:
-        numbers, notes = self._split()
-        notes += [f"Note: {note}" for note in self.attrs.get("notes", ())]
+        numbers, notes = self._shown()
         lines = [textwrap.fill(note, 100, subsequent_indent="    ") for note in notes]
         return "\n".join([numbers.to_string(**self._display()), *[""] * bool(lines), *lines])
 
     def _repr_html_(self) -> str:
-        numbers, notes = self._split()
-        notes += [f"Note: {note}" for note in self.attrs.get("notes", ())]
+        numbers, notes = self._shown()
         paragraphs = "".join(f"<p>{html.escape(note)}</p>" for note in notes)
         return notebook_html(numbers.to_html(border=0, **self._display()) + paragraphs)
 

@@ -9,6 +9,9 @@ import numpy as np
 
 from arviz_nksd.runtime.arrays import Bools, Floats, Ints, Lazy, compute
 
+LARGEST_VALUE = 1e60
+"""The fourth powers that the test needs of anything larger come close to overflowing."""
+
 
 class Status(IntEnum):
     """What the model made of a draw. The numbers are part of the stored format."""
@@ -107,6 +110,17 @@ def load_every(stride: int, *arrays: Lazy) -> list[Floats]:
     return [np.asarray(part, dtype=float) for part in compute(*(a[:, ::stride] for a in arrays))]
 
 
+def is_new(rows: Floats) -> Bools:
+    """Tell which rows differ from the one before. The first counts as new."""
+    return np.append(True, (rows[1:] != rows[:-1]).any(axis=1))[: len(rows)]
+
+
+def is_moving(x: Floats) -> Bools:
+    """(chain, coordinate): whether draws shaped (chain, draw, coordinate) vary, or are only one."""
+    with np.errstate(invalid="ignore"):
+        return np.asarray((np.ptp(x, axis=1) > 0) | (x.shape[1] == 1))
+
+
 @dataclass(frozen=True)
 class Draws:
     """Points of a model, with what it says of each. All arrays share their leading axes."""
@@ -151,7 +165,7 @@ class Draws:
 
     def distinct(self) -> "Draws":
         """Drop the flat draws that only repeat the one before."""
-        return self[np.append(True, (self.x[1:] != self.x[:-1]).any(axis=1))[: len(self)]]
+        return self[is_new(self.x)]
 
 
 class Evaluation(NamedTuple):

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import softmax
 
 from arviz_nksd.core.draws.sample import Draws, Points, Target
-from arviz_nksd.core.funnels.necks import ScaleProduct, scale_product
+from arviz_nksd.core.funnels.necks import ScaleProduct
 from arviz_nksd.core.funnels.straightening import Neck, Straightening, fit_straightening
 from arviz_nksd.core.record import Tail
 from arviz_nksd.runtime.arrays import Floats, Ints
@@ -92,7 +92,13 @@ class _Funnel:
 
 
 def tail_mass(
-    target: Target, draws: Draws, neck: Neck, budget: int, least: float, rng: np.random.Generator
+    target: Target,
+    draws: Draws,
+    neck: Neck,
+    product: ScaleProduct,
+    budget: int,
+    least: float,
+    rng: np.random.Generator,
 ) -> Tail | None:
     """Measure one tail in at most `budget` evaluations; None if that cannot be done.
 
@@ -100,7 +106,7 @@ def tail_mass(
     error in it loses the mass deep in the neck, so it is fitted again with the scores that a few
     orbits meet there. A tail whose first orbits show less than the `least` mass gets no more.
     """
-    t, product = neck.side * draws.x[:, neck.column], scale_product(draws.distinct(), neck)
+    t = neck.side * draws.x[:, neck.column]
     cuts = np.union1d(np.linspace(np.median(t), t.max() + REACH * t.std(), CUTS), t.max())
     draws = Draws(product.of(draws.points), draws.log_density, product.of_scores(draws.scores))
     depths = neck.side * draws.x[:, neck.column]

@@ -114,9 +114,8 @@ def local_moves(
         steps = random_steps(stepped, chosen, other.std(axis=0)[columns], rng)
         shifts = _shifts(other, stepped, draws.dim, chosen, steps, rng)
         donors = _donors(stepped, chosen, rng)
-        shifts[donors != chosen, stepped.columns[donors[donors != chosen]]] = -steps[
-            donors != chosen
-        ]
+        transfers = donors != chosen
+        shifts[transfers, stepped.columns[donors[transfers]]] = -steps[transfers]
         if half is late:  # Halves that chose each other's partners would echo each other's noise.
             found = _partners(other, used.points, stepped, chosen, draws.dim)
             record.partners[rows], record.partner_values[rows] = found

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from arviz_nksd.core.draws.sample import is_new
 from arviz_nksd.core.mcmc.normal import widest_directions
 from arviz_nksd.runtime.arrays import Floats, Ints
 
@@ -54,7 +55,7 @@ class Partition:
 
 def find_clusters(x: Floats, scores: Floats, chains: Ints) -> Partition:
     """Cut rows of draws, from the numbered `chains`, until no part has a gap."""
-    moved = np.append(True, (x[1:] != x[:-1]).any(axis=1))
+    moved = is_new(x)
     if not moved.all():
         x, scores, chains = x[moved], scores[moved], chains[moved]
     partition, cell = Partition(), 0

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from arviz_nksd.core.draws.sample import Draws, Target, log_densities
+from arviz_nksd.core.draws.sample import LARGEST_VALUE, Draws, Target, is_new, log_densities
 from arviz_nksd.core.mcmc.normal import MOST_DIRECTIONS, Normal, best_normal, fit_normal
 from arviz_nksd.core.mcmc.posterior import Posterior
 from arviz_nksd.core.modes.climb import Optima, climb
@@ -107,8 +107,9 @@ def hunt(
             point, height, normal, discrete, discrete.conditionals(target, point), unseen
         )
         # A few draws may be in it, as when a chain stalls there, though too few for a cluster.
-        rests = [bulk[~mode.holds(bulk.points)] for bulk in bulks]
-        inside = sum(len(bulk[mode.holds(bulk.points)].distinct()) for bulk in bulks)
+        held = [(bulk, mode.holds(bulk.points)) for bulk in bulks]
+        rests = [bulk[~rows] for bulk, rows in held]
+        inside = sum(len(bulk[rows].distinct()) for bulk, rows in held)
         if inside > 4 * SMALLEST_CLUSTER or not all(map(len, rests)):
             continue
         x = point[: main.dim]
@@ -152,9 +153,11 @@ def _places(chains: Draws, main: Draws) -> Floats:
     """Give each chain's highest draw, its longest stay and its last, the furthest ones first."""
     places = [main.points[:0]]
     for chain in (chains[number] for number in range(len(chains))):
-        own = chain[np.isfinite(chain.log_density) & (abs(chain.points) < 1e60).all(axis=1)]
+        own = chain[
+            np.isfinite(chain.log_density) & (abs(chain.points) < LARGEST_VALUE).all(axis=1)
+        ]
         if len(own):
-            edges = np.flatnonzero(np.r_[True, (own.x[1:] != own.x[:-1]).any(axis=1), True])
+            edges = np.flatnonzero(np.append(is_new(own.x), True))
             highest, longest = own.log_density.argmax(), edges[np.diff(edges).argmax()]
             places.append(own.points[np.array([highest, longest, -1])])
     points = np.unique(np.vstack(places), axis=0)
@@ -236,6 +239,6 @@ def _laplace_normal(
         found = target(points)
         usable = np.isfinite(found.log_density) & np.isfinite(found.gradient).all(axis=1)
         largest = max(abs(values[usable]).max(initial=0) for values in (points, found.gradient))
-        if usable.sum() > len(points) // 4 and largest < 1e60:
+        if usable.sum() > len(points) // 4 and largest < LARGEST_VALUE:
             normal = fit_normal(points[usable, :dim], found.gradient[usable])
     return replace(normal, mean=optimum[:dim])
