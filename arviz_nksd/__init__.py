@@ -5,6 +5,7 @@ from arviz_nksd.adapters.models.families import Density, NumPyroModel
 from arviz_nksd.adapters.traces.arrays import from_arrays
 from arviz_nksd.adapters.traces.cmdstan import from_cmdstan
 from arviz_nksd.api.add_scores import add_scores
+from arviz_nksd.api.advise import advise
 from arviz_nksd.api.check import check
 from arviz_nksd.api.compare import compare
 from arviz_nksd.api.estimate import estimate
@@ -36,6 +37,7 @@ __all__ = [
     "NumPyroModel",
     "Report",
     "add_scores",
+    "advise",
     "check",
     "compare",
     "estimate",

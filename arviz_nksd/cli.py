@@ -103,6 +103,7 @@ def _parser() -> argparse.ArgumentParser:
     add_gates(
         command("estimate", "Print means and sds, sharpened by the scores if the draws pass.")
     )
+    command("advise", "List the changes that would help NUTS. The exit code is 0 with or without.")
     add = command("plot", "Save a plot. The exit code is 0 if it was saved.")
     add("--kind", choices=PLOTS, help="which plot (trajectory)")
     add("--alpha", type=float, help="level of the test, or of the trajectory's band (0.01)")
@@ -133,10 +134,25 @@ def _estimate(trace: Any, model: Any, options: dict[str, Any]) -> tuple[int, obj
     return EXIT_CODES[table.attrs["verdict"]], table, {**table.attrs, "estimate": rows}
 
 
+def _advise(trace: Any, model: Any, options: dict[str, Any]) -> tuple[int, object, object]:
+    table = az_nksd.advise(trace, model, **options)
+    notes = {key: table.attrs[key] for key in ("notes", "causes")}
+    return 0, table, {"advice": table.to_dict("records"), **notes}
+
+
 def _plot(trace: Any, model: Any, options: dict[str, Any]) -> tuple[int, object, object]:
     kind, output = options.pop("kind"), options.pop("output")
     save(lambda: PLOTS[kind](trace, model, **options), output)
     return 0, f"Saved {output}", {"output": str(output)}
+
+
+COMMANDS = {
+    "summary": _summary,
+    "check": _check,
+    "estimate": _estimate,
+    "advise": _advise,
+    "plot": _plot,
+}
 
 
 def _plot_defaults(paths: list[Path], options: dict[str, Any]) -> None:
@@ -166,8 +182,7 @@ def _run(argv: Sequence[str] | None) -> int:
         open_files(paths, options.pop("dask", False)) as trace,
         load_model(options.pop("model", None)) as model,
     ):
-        run = {"summary": _summary, "check": _check, "estimate": _estimate, "plot": _plot}[command]
-        code, text, data = run(trace, model, options)
+        code, text, data = COMMANDS[command](trace, model, options)
     print(json.dumps(json_ready(data), indent=2, allow_nan=False) if as_json else text)
     return code
 

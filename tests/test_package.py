@@ -24,6 +24,7 @@ SIGNATURES = {
     "trajectory": f"{TRACE}, reverse=False, warmup=False, alpha=0.01, {SHARED}",
     "check": f"{TRACE}, alpha=0.01, max_rhat=1.01, min_ess=400, max_divergences=0, "
     f"tolerance=None, search=48, {SHARED}",
+    "advise": f"{TRACE}, {SHARED}",
     "compare": f"fits, model=None, *, {SHARED}",
     "thin": f"{TRACE}, size=100, {KERNEL}, precondition='auto', {SHARED}",
     "add_scores": f"{TRACE}, search=48, group='posterior', sample_dims=None, check_model=True, "
@@ -46,7 +47,7 @@ SIGNATURES = {
     "Gaussian": "gamma=None",
     "KSDTestResult": "statistic, p_value, null_statistics",
     "Report": "verdict, reasons, notes, accepted_chains, tolerance_used, criteria, summary, "
-    "causes=()",
+    "causes=(), likeliest_cause='', next_step=''",
 }
 
 

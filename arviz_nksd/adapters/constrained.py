@@ -45,14 +45,32 @@ GRID = 512
 
 
 def in_own_terms(scored: ScoredTrace, points: Floats, column: int) -> tuple[str, Floats]:
-    """Name a coordinate and give its values, on the variable's own scale if it has an element."""
+    """Name a coordinate and give its values, on the variable's own scale if there is a model.
+
+    Where a transform changes the shape, the element that differs most among `points` stands in.
+    """
     variable, element = scored.locate_column(column)
-    if variable.value_name != variable.name and scored.model is not None:
-        layout = constrained_layouts(scored.model, scored.trace, points[0])[variable.name]
-        if layout.shape == variable.layout.shape:
-            values = scored.model.constrain(points)[variable.name].reshape(len(points), -1)
-            return layout.label(variable.name, element), values[:, element]
-    return variable.spoken(element, beside_value=True), points[:, column]
+    if variable.value_name == variable.name or scored.model is None:
+        return variable.spoken(element, beside_value=True), points[:, column]
+    layout = constrained_layouts(scored.model, scored.trace, points[0])[variable.name]
+    values = scored.model.constrain(points)[variable.name].reshape(len(points), -1)
+    if layout.shape != variable.layout.shape:
+        rise = values[points[:, column].argmax()] - values[points[:, column].argmin()]
+        element = int(np.nan_to_num(rise).argmax())
+    return layout.label(variable.name, element), values[:, element]
+
+
+def as_in_the_trace(scored: ScoredTrace, position: int, chain: int, draw: int) -> dict[str, float]:
+    """Give one coordinate of one draw as the user has it; empty if they have no such value."""
+    (variable, element), trace = scored.locate(position), scored.trace
+    if variable.name not in trace.data or trace.is_unconstrained:
+        return {}
+    array = trace.data[variable.name]
+    layout = Layout.of(array, trace.sample_dims)
+    layout = variable.layout if set(layout.dims) == set(variable.layout.dims) else layout
+    element = min(element, layout.size - 1)
+    value = as_floats(trace.values(array, layout)[chain, draw, element : element + 1]).item()
+    return {layout.label(variable.name, element): value}
 
 
 def on_an_axis(scored: ScoredTrace, column: int, values: Floats) -> tuple[str, Floats]:

@@ -9,7 +9,6 @@ from arviz_nksd.adapters.models.families import Density, family_of
 from arviz_nksd.adapters.models.scoring import score
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.adapters.traces.bare import as_trace
-from arviz_nksd.adapters.traces.cmdstan import UNCONSTRAINED
 from arviz_nksd.adapters.traces.stan_fit import is_stan_fit, read_stan_fit
 from arviz_nksd.adapters.traces.stored import has_scores, read_scores
 from arviz_nksd.adapters.traces.trace import Trace, open_trace
@@ -58,7 +57,7 @@ class Request:
         if model is None and has_scores(trace):
             return read_scores(trace, self.progressbar)
         family = family_of(model)
-        if trace.data.attrs.get(UNCONSTRAINED) and not isinstance(model, Density):
+        if trace.is_unconstrained and not isinstance(model, Density):
             raise NKSDError(
                 "A trace from from_cmdstan holds unconstrained values, which this model would take "
                 "for constrained ones. Leave the model out, or read CmdStan's ordinary output with "

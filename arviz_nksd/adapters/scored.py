@@ -52,6 +52,14 @@ class ScoredTrace:
     """See `Binding.unused`."""
     given: Trace | None = None
     """The user's trace, if a family of models changed its draws to make `trace`."""
+    stored_library: str | None = None
+
+    @property
+    def library(self) -> str | None:
+        """That the user wrote the model in, if it is known."""
+        if self.original.from_bambi:
+            return "Bambi"
+        return self.model.library if self.model else self.stored_library or self.trace.library
 
     @property
     def original(self) -> Trace:

@@ -10,11 +10,13 @@ from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.adapters.selection import require_dims
 from arviz_nksd.api.options import DEFAULT_ALPHA, Options, needs_of, read_limits, shared_options
 from arviz_nksd.evidence.gather import gather
+from arviz_nksd.evidence.geometry import find_geometry
 from arviz_nksd.evidence.moves import DEFAULT_SEARCH
 from arviz_nksd.evidence.stein import Settings
 from arviz_nksd.evidence.values import Regions
 from arviz_nksd.reporting.report import Report, make_report, summary_table
 from arviz_nksd.runtime.errors import NKSDError
+from arviz_nksd.verdict.advice import explain
 from arviz_nksd.verdict.findings import Finding, verdict_of
 from arviz_nksd.verdict.judge import USUAL_LIMITS, chains_to_keep, judge
 
@@ -35,6 +37,7 @@ def check(
     """Accept or reject a fit by the Stein test, R-hat, ESS and divergences together.
 
     Each criterion misses faults that another sees. Pass None as a threshold to turn it off.
+    Unless the verdict is "pass", the report opens with the likeliest cause and the next step.
 
     Parameters
     ----------
@@ -81,15 +84,22 @@ def check(
 
     findings, accepted = judge(evidence, limits), np.ones(len(trace.chains), dtype=bool)
     if verdict_of(findings) != "pass":
+        if isinstance(source, ScoredTrace):
+            evidence = replace(evidence, geometry=find_geometry(source, evidence.faults))
         kept = chains_to_keep(findings, evidence.chains) if needs.test else []
         accepted = np.isin(evidence.chains, kept)
         if kept and isinstance(source, ScoredTrace):
             # They are judged on the moves of all chains, so that they cannot hide a mode.
             record = evidence.regions.record if isinstance(evidence.regions, Regions) else None
             rest = replace(source, moves=record).chains(np.flatnonzero(accepted))
-            again = replace(needs, errors="of mismatches" if limits.tolerance else "never")
+            again = replace(
+                needs, signs=False, errors="of mismatches" if limits.tolerance else "never"
+            )
             accepted &= verdict_of(judge(gather(rest, again, request), limits)) == "pass"
         if accepted.any():
             findings.append(Finding("pass", "chains dropped", criterion="accepted_chains"))
     table = summary_table(evidence, judge(evidence)) if needs.test else None
-    return make_report(evidence, findings, limits, trace.chains[accepted].tolist(), table)
+    chains = trace.chains[accepted].tolist()
+    return make_report(
+        evidence, findings, limits, chains, table, explain(evidence, findings, limits)
+    )

@@ -11,8 +11,9 @@ from arviz_nksd.api.options import Options, needs_of
 from arviz_nksd.api.trajectory import curves_dataset
 from arviz_nksd.evidence.curves import SHORTEST_CURVE, gather_curves
 from arviz_nksd.evidence.gather import Needs, gather
+from arviz_nksd.evidence.geometry import find_geometry
 from arviz_nksd.evidence.stein import Settings
-from arviz_nksd.evidence.values import Evidence, Regions
+from arviz_nksd.evidence.values import Change, Evidence, Regions
 from arviz_nksd.evidence.views import (
     Marginal,
     ModelView,
@@ -22,7 +23,8 @@ from arviz_nksd.evidence.views import (
     trace_view,
 )
 from arviz_nksd.reporting.diagnosis import Culprit, find_culprit
-from arviz_nksd.verdict.findings import Finding
+from arviz_nksd.verdict.advice import explain
+from arviz_nksd.verdict.findings import Finding, verdict_of
 from arviz_nksd.verdict.judge import USUAL_LIMITS, judge
 
 __all__ = ["Diagnosis", "Marginal", "Pair", "diagnosis", "judged_test"]
@@ -41,6 +43,8 @@ class Diagnosis(NamedTuple):
     at_fault: bool
     """Whether the culprit's finding names the coordinate of `trace`. If not, it is the slowest."""
     against_model: Marginal | Pair | None
+    change: Change | None
+    """That `check` would advise first."""
 
 
 def judged_test(
@@ -60,7 +64,9 @@ def diagnosis(
     scored = request.load(idata, model)
     evidence = gather(scored, replace(needs, errors="of mismatches and stalls"), request)
     findings = judge(evidence, USUAL_LIMITS)
-    culprit = find_culprit(evidence, findings)
+    if verdict_of(findings) != "pass":
+        evidence = replace(evidence, geometry=find_geometry(scored, evidence.faults))
+    culprit, why = find_culprit(evidence, findings), explain(evidence, findings, USUAL_LIMITS)
     columns = _columns(scored, evidence, culprit.finding) if culprit.finding else []
     view = ModelView(scored, evidence, culprit.row, columns, request.streams)
     return Diagnosis(
@@ -73,6 +79,7 @@ def diagnosis(
         against_model=_against_model(view, culprit.finding)
         if culprit.finding and columns
         else None,
+        change=why.changes[0] if why and why.changes else None,
     )
 
 

@@ -94,7 +94,8 @@ def estimate(
     """
     request = Request(**options)
     limits = read_limits(USUAL_LIMITS.max_rhat, None, max_divergences)
-    needs, whole_model = needs_of(limits, Settings(), search), request.for_the_whole_model(idata)
+    needs = needs_of(limits, Settings(), search, signs=False)
+    whole_model = request.for_the_whole_model(idata)
     scored = whole_model.load(idata, model)
     quantities = select_quantities(scored, request)
 

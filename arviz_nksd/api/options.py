@@ -113,7 +113,7 @@ def read_limits(max_rhat: Any, min_ess: Any, max_divergences: Any, tolerance: An
     return Limits(max_rhat, min_ess, max_divergences, Tolerance(*bounds))
 
 
-def needs_of(limits: Limits, test: Settings | None, search: int) -> Needs:
+def needs_of(limits: Limits, test: Settings | None, search: int, signs: bool = True) -> Needs:
     """Ask for the evidence that `limits` can be applied to."""
     mixing = {"r_hat": limits.max_rhat, "ess": limits.min_ess}
     return Needs(
@@ -122,4 +122,5 @@ def needs_of(limits: Limits, test: Settings | None, search: int) -> Needs:
         tolerance=limits.tolerance,
         mixing=tuple(name for name, limit in mixing.items() if limit is not None),
         divergences=limits.max_divergences is not None,
+        signs=signs,
     )

@@ -1,4 +1,4 @@
-"""R-hat and the effective sample size, which ArviZ computes, and the count of divergences."""
+"""R-hat, ESS and E-BFMI, which ArviZ computes, and counts of what the sampler recorded."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
@@ -12,7 +12,7 @@ from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.adapters.selection import match_names
 from arviz_nksd.adapters.traces.layout import Layout
 from arviz_nksd.adapters.traces.trace import Trace, positions
-from arviz_nksd.evidence.values import Extreme, Observation
+from arviz_nksd.evidence.values import Extreme, Observation, SamplerSigns
 from arviz_nksd.runtime.arrays import Floats, as_floats
 from arviz_nksd.runtime.threads import threaded_map
 
@@ -20,6 +20,30 @@ SHORTEST_CHAIN = 8
 """Each half of a chain needs four draws."""
 LOADED_ELEMENTS, PIECE_ELEMENTS = 2**23, 2**16
 """Loaded at once, and handed to one thread. More would save calls, and take more memory."""
+USUAL_DEPTH = 10
+"""The largest tree depth by default, in every library."""
+
+
+def sampler_signs(trace: Trace) -> SamplerSigns:
+    """Count the trajectories that were cut off, and measure each chain's E-BFMI."""
+    import arviz as az
+
+    def load(name: str) -> Floats:
+        return as_floats(trace.values(trace.stats[name])[:, :, -1])
+
+    signs = SamplerSigns(len(trace.chains) * trace.length)
+    if "reached_max_treedepth" in trace.stats:
+        signs = signs._replace(at_largest_depth=int((load("reached_max_treedepth") > 0).sum()))
+    elif "n_steps" in trace.stats:
+        # With no record of the limit, only full trees of the usual depth and no deeper tell.
+        steps, full = load("n_steps"), 2**USUAL_DEPTH - 1
+        count = 0 if (steps > full).any() else int((steps == full).sum())
+        signs = signs._replace(at_largest_depth=count)
+    if "energy" in trace.stats and trace.length >= SHORTEST_CHAIN:
+        with np.errstate(all="ignore"):
+            bfmi = np.ravel(az.bfmi(load("energy"))).tolist()
+        signs = signs._replace(bfmi=dict(zip(trace.chain_names, bfmi, strict=True)))
+    return signs
 
 
 def count_divergences(trace: Trace) -> int | Observation:

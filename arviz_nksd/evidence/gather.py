@@ -13,7 +13,7 @@ from arviz_nksd.core.estimates.regression import regression_products
 from arviz_nksd.core.record import Raised
 from arviz_nksd.core.statistics.interface import Alarm, Statistic
 from arviz_nksd.core.statistics.local_flows import FlowStatistic
-from arviz_nksd.evidence.classical import count_divergences, mixing
+from arviz_nksd.evidence.classical import count_divergences, mixing, sampler_signs
 from arviz_nksd.evidence.errors import bound_errors, constrained_errors, fit_estimator
 from arviz_nksd.evidence.health import chain_stalls, screen_chains
 from arviz_nksd.evidence.mismatch import explain_mismatch, only_steps_can_tell
@@ -56,6 +56,8 @@ class Needs:
     mixing: tuple[str, ...] = ()
     """Any of "r_hat" and "ess"."""
     divergences: bool = False
+    signs: bool = False
+    """Tree depths and E-BFMI."""
 
     def __post_init__(self) -> None:
         require_search(self.search)
@@ -70,10 +72,24 @@ def gather(source: Trace | ScoredTrace, needs: Needs, request: Request) -> Evide
         assert isinstance(source, ScoredTrace)
         evidence = _stein_evidence(source, needs.test, needs, request.streams)
     extremes = mixing(source, request, needs.mixing) if needs.mixing else {}
-    divergences = count_divergences(trace) if needs.divergences else None
     return replace(
-        evidence, r_hat=extremes.get("r_hat"), ess=extremes.get("ess"), divergences=divergences
+        evidence,
+        r_hat=extremes.get("r_hat"),
+        ess=extremes.get("ess"),
+        divergences=count_divergences(trace) if needs.divergences else None,
+        signs=sampler_signs(trace) if needs.signs else None,
+        hamiltonian="diverging" in trace.stats,
+        length=trace.length,
+        library=source.library,
     )
+
+
+@serial_blas
+def gather_health(scored: ScoredTrace, streams: Streams) -> Evidence:
+    """Find broken and stalled chains, without the Stein test."""
+    faults, usable = screen_chains(scored.or_fixed, streams.of_stein_test())
+    stalls = {} if usable is None else chain_stalls(scored.or_fixed, usable)
+    return Evidence(tuple(scored.chain_names), faults, stalls=stalls)
 
 
 def _design(
@@ -83,9 +99,7 @@ def _design(
     sample = scored.or_fixed.sample
     products = regression_products(sample) if sample.shape[2] <= CHEAP_DIMENSIONS else ()
     faults, usable = screen_chains(scored.or_fixed, rng, settings.landmarks, products)
-    evidence = Evidence(
-        tuple(scored.chain_names), faults, hamiltonian="diverging" in scored.trace.stats
-    )
+    evidence = Evidence(tuple(scored.chain_names), faults)
     return evidence, usable and design_test(scored, usable, settings, rng)
 
 

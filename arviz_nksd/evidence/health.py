@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from arviz_nksd.adapters.constrained import as_in_the_trace
 from arviz_nksd.adapters.scored import SCORELESS, ScoredTrace
 from arviz_nksd.adapters.traces.weights import find_weights
 from arviz_nksd.core.draws.moments import Moments, Product, Range
@@ -65,10 +66,12 @@ def chain_faults(scored: ScoredTrace, moments: Moments) -> dict[str, Observation
             faults[label] = Observation("frozen", {"chain": label, "parameters": names})
         elif original != label:
             faults[label] = Observation("copied chain", {"chain": label, "original": original})
-    return _with_bounds_joined(faults)
+    return _with_bounds_joined(faults, scored.library)
 
 
-def _with_bounds_joined(faults: dict[str, Observation]) -> dict[str, Observation]:
+def _with_bounds_joined(
+    faults: dict[str, Observation], library: str | None
+) -> dict[str, Observation]:
     """Give all chains with draws on a bound one fault, since they have one cause and one cure."""
     own = {label: fault.facts for label, fault in faults.items() if fault.cause == "on a bound"}
     facts = {
@@ -77,6 +80,7 @@ def _with_bounds_joined(faults: dict[str, Observation]) -> dict[str, Observation
         "length": sum(f["length"] for f in own.values()),
         "parameters": list(dict.fromkeys(name for f in own.values() for name in f["parameters"])),
         "counts": {label: f["count"] for label, f in own.items()},
+        "library": library,
     }
     return faults | dict.fromkeys(own, Observation("on a bound", facts))
 
@@ -133,6 +137,8 @@ def chain_stalls(scored: ScoredTrace, usable: UsableChains) -> dict[str, Stall]:
     for chain, run in find_stalls(usable.landmarked.sample, usable.landmarked.moments).items():
         names, shown = scored.names(run.coordinates), run.coordinates[:MOST_PLACES]
         places = [v.spoken(element, beside_value=True) for v, element in map(scored.locate, shown)]
+        where = usable.positions[chain], run.start
+        own = [as_in_the_trace(scored, position, *where) for position in shown.tolist()]
         facts = {
             "chain": labels[chain],
             "first": int(draws[run.start]),
@@ -142,6 +148,7 @@ def chain_stalls(scored: ScoredTrace, usable: UsableChains) -> dict[str, Stall]:
             "parameters": names,
             "whole": len(names) == len(scored.columns),
             "place": dict(zip(places, run.values.tolist(), strict=False)),
+            "values": {name: value for one in own for name, value in one.items()},
         }
         stalls[labels[chain]] = Stall(run.excess, facts)
     return stalls

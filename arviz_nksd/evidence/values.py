@@ -219,6 +219,51 @@ class Extreme(NamedTuple):
     """The first element for which the statistic cannot be computed."""
 
 
+class SamplerSigns(NamedTuple):
+    """What NUTS recorded of its own trouble. None stands for what it did not record."""
+
+    transitions: int
+    at_largest_depth: int | None = None
+    bfmi: Mapping[str, float] | None = None
+    """Of each chain."""
+
+
+class Scatter(NamedTuple):
+    """Draws of two coordinates."""
+
+    names: tuple[str, str]
+    draws: Floats
+    """(draw, 2)."""
+
+
+@dataclass(frozen=True)
+class Change:
+    """A change to the model or the sampler, in the model's own names."""
+
+    change: str
+    gain: float
+    """The predicted factor in effective draws for each gradient, after the changes before it."""
+    variable: str | None = None
+    scale: str | None = None
+    location: str | None = None
+    facts: Facts = field(default_factory=dict)
+    """What else it takes to word the change."""
+    picture: tuple[Scatter, Scatter] | None = None
+    """The funnel or ridge as sampled, and as it would be after the change."""
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """What would make the posterior easier for NUTS."""
+
+    changes: tuple[Change, ...] = ()
+    """In the order to make them."""
+    gaps: tuple[Observation, ...] = ()
+    """What was not examined."""
+    examined: bool = True
+    """False if nothing was."""
+
+
 @dataclass(frozen=True)
 class Evidence:
     """All that is known of a trace. None stands for what was not asked for, or has no subject."""
@@ -238,6 +283,12 @@ class Evidence:
     r_hat: Extreme | None = None
     ess: Extreme | None = None
     divergences: int | Observation | None = None
+    signs: SamplerSigns | None = None
+    geometry: Geometry | None = None
+    length: int = 0
+    """Of each chain."""
+    library: str | None = None
+    """That the user wrote the model in, if it is known."""
 
     @property
     def rows(self) -> tuple[str, ...]:

@@ -7,9 +7,10 @@ import numpy as np
 
 from arviz_nksd.api.diagnosis import Diagnosis, Marginal, Pair, diagnosis
 from arviz_nksd.api.options import DEFAULT_ALPHA, DEFAULT_SEARCH, Options, shared_options
-from arviz_nksd.evidence.values import POOLED
+from arviz_nksd.evidence.values import POOLED, Change
 from arviz_nksd.plots import canvas
 from arviz_nksd.plots.trajectory import MOST_NAMED, draw_trajectory
+from arviz_nksd.reporting import advice
 from arviz_nksd.reporting import diagnosis as wording
 from arviz_nksd.reporting.phrases import percent
 
@@ -17,12 +18,13 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-WIDTH, HEIGHT = 86, 33
+WIDTH, HEIGHT, CHANGE_HEIGHT = 86, 33, 25
 """Of the figure, in units of the style's font size."""
 HEADLINE_COLUMNS, PANEL_COLUMNS = 108, 44
 TEXT_INSET = 0.06
 MOST_DRAWN = 2000
 """Points of a chain's trace. More would not show, and would swell a vector file."""
+OUTLINED_MASSES = (0.5, 0.95)
 
 
 @shared_options
@@ -40,6 +42,9 @@ def plot_diagnosis(
     or stretch marked; and that parameter's draws against the model. For a pass, the trace is that
     of the slowest parameter, and the last panel lists what was tested. A line below the verdict
     says what R-hat, ESS and divergences make of the same draws, at the defaults of `check`.
+
+    Where `check` would advise a change of form or of mass matrix, a second row shows the funnel or
+    the ridge as it was sampled, and as it would be after that change.
 
     Parameters
     ----------
@@ -66,16 +71,22 @@ def plot_diagnosis(
     found = diagnosis(idata, model, alpha, search, **options)
     evidence, findings, culprit = found.evidence, found.findings, found.culprit
     unit = plt.rcParams["font.size"] / 72
-    title = wording.headline(culprit)
+    title = wording.headline(culprit, advised=found.change is not None)
     title = _wrap(title, HEADLINE_COLUMNS, max_lines=4)
     discard = 0 if found.trajectory is None else found.trajectory.attrs["suggested_discard"]
     remarks = wording.beside_the_headline(evidence, findings, culprit, discard)
     notes = wording.open_points(evidence, findings)[: canvas.MOST_NOTES]
     if found.against_model is not None:  # Otherwise the last panel has them.
         remarks += [f"Note: {note}" for note in notes]
-    size = WIDTH * unit, (HEIGHT + 1.5 * (title.count("\n") + len(remarks) - 1)) * unit
+    picture = found.change and found.change.picture
+    if found.change and not picture:
+        remarks.append(f"Next: {advice.promise(found.change)}.")
+    lines = title.count("\n") + len(remarks) - 1
+    size = WIDTH * unit, (HEIGHT + 1.5 * lines + CHANGE_HEIGHT * bool(picture)) * unit
     panels = 2 if found.trajectory is None else 3
-    figure, axes = plt.subplots(1, panels, figsize=size, layout="constrained")
+    figure = plt.figure(figsize=size, layout="constrained")
+    grid = figure.add_gridspec(2 if picture else 1, panels)
+    axes = [figure.add_subplot(grid[0, column]) for column in range(panels)]
     _write_heading(figure, title, remarks)
     named = list(culprit.chains[:MOST_NAMED])
     if not named and len(evidence.chains) <= MOST_NAMED:
@@ -85,19 +96,25 @@ def plot_diagnosis(
         fails = culprit.finding is not None and culprit.finding.verdict == "fail"
         last = found.trajectory.isel(t=-1)
         if fails and not (last["ksd"] > last["upper"]).any():
-            corner = {"xy": (0.98, 0.98), "xycoords": "axes fraction", "ha": "right", "va": "top"}
-            axes[0].annotate(wording.KSD_IS_BLIND, fontsize="small", **corner)
+            corner: dict[str, Any] = {"xycoords": "axes fraction", "ha": "right", "va": "top"}
+            axes[0].annotate(wording.KSD_IS_BLIND, (0.98, 0.98), fontsize="small", **corner)
     _draw_trace(axes[-2], found, named)
     if found.against_model is None:
         _write_panel(axes[-1], [*wording.what_was_tested(evidence, len(found.trace.draws)), *notes])
     else:
         _draw_model_view(axes[-1], found.against_model, culprit.row)
-    titles = (
+    titles: tuple[str, ...] = (
         "KSD as draws accumulate",
         "Trace" if found.at_fault else "Trace of the slowest parameter",
         "What was tested" if found.against_model is None else "Draws against the model",
     )
-    for ax, text in zip(axes, titles[-panels:], strict=True):
+    titles = titles[-panels:]
+    if found.change and picture:
+        below = [figure.add_subplot(grid[1, column]) for column in range(panels)]
+        titles += ("As sampled", "After the change", "What to change")[:panels]
+        _draw_change(below, found.change)
+        axes += below
+    for ax, text in zip(axes, titles, strict=True):
         inset = TEXT_INSET * (not ax.axison)
         ax.set_title(text, x=inset, loc="left", fontsize="medium", fontweight="normal")
         for label in (ax.xaxis.label, ax.yaxis.label):
@@ -126,6 +143,15 @@ def _write_panel(ax: "Axes", paragraphs: list[str]) -> None:
         TEXT_INSET, 0.98, "\n".join(wrapped), va="top", linespacing=1.5, fontsize="small"
     )
     text.set(transform=ax.transAxes, in_layout=False)
+
+
+def _draw_change(axes: list["Axes"], change: Change) -> None:
+    """Draw a funnel or ridge before and after the change, and say what that is if there is room."""
+    for ax, (names, draws) in zip(axes, change.picture or (), strict=False):
+        ax.scatter(draws[:, 0], draws[:, 1], s=5, color=canvas.colour(0), alpha=0.3, linewidths=0)
+        ax.set(xlabel=canvas.plain(names[0]), ylabel=canvas.plain(names[1]))
+    for ax in axes[2:]:
+        _write_panel(ax, [advice.cause(change), f"{advice.promise(change)}.", "See advise()."])
 
 
 def _draw_trace(ax: "Axes", found: Diagnosis, named: list[str]) -> None:
@@ -157,12 +183,6 @@ def _draw_trace(ax: "Axes", found: Diagnosis, named: list[str]) -> None:
     canvas.legend(ax, 2)
     for handle in ax.get_legend().get_lines():  # type: ignore[union-attr]
         handle.set_linewidth(1.6)
-
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-OUTLINED_MASSES = (0.5, 0.95)
 
 
 def _draw_model_view(ax: "Axes", view: Marginal | Pair, row: str) -> None:

@@ -6,17 +6,6 @@ from typing import Any
 from arviz_nksd.evidence.values import POOLED
 from arviz_nksd.reporting.phrases import beside_limit, listing, percent
 
-NEXT_STEPS = {
-    "mismatch": "See parameters() for the errors, then improve or replace the sampler.",
-    "unvisited tail": "Use a non-centred form, or raise target_accept.",
-    "minor mode": "Drop the chain, or start it elsewhere.",
-    "missed mode": "See regions(), and start some chains there.",
-    "wrong mode weights": "See regions() for the masses. SMC or tempering moves between modes.",
-    "fail": "Find what broke the chain, and sample again.",
-    "inconclusive": "The troubleshooting page has an entry for this.",
-}
-"""After a row of the Stein test: by its cause, or else by its verdict."""
-
 
 def _bounds(mean: Mapping[str, Any], sd: Mapping[str, Any], claim: str) -> str:
     return (
@@ -31,7 +20,7 @@ def _high_rhat(value: float, parameter: str, limit: float, chains: int) -> str:
     who = "the chains" if chains > 1 else "the two halves of the chain"
     return (
         f"R-hat is {beside_limit(value, limit, 3)} for {parameter}, above {limit:g}: {who} "
-        "disagree. Sample for longer, and look for a second mode or a funnel."
+        "disagree."
     )
 
 
@@ -47,12 +36,11 @@ def _no_gain(verdict: str, row: str) -> str:
 REMARKS: dict[str, Callable[..., str]] = {
     "high R-hat": _high_rhat,
     "low ESS": lambda value, parameter, limit: (
-        f"ESS is {beside_limit(value, limit, 0)} for {parameter}, below {limit:g}. "
-        "Draw more, or reparameterise the model."
+        f"ESS is {beside_limit(value, limit, 0)} for {parameter}, below {limit:g}."
     ),
     "not computable": lambda statistic, parameter: (
         f"{statistic} cannot be computed for {parameter}: the draws are too few, constant or not "
-        "finite. Sample again, for longer."
+        "finite."
     ),
     "divergences not recorded": lambda: (
         "Divergences were not checked: the trace has no record of them."
@@ -80,7 +68,6 @@ REMARKS: dict[str, Callable[..., str]] = {
         "measured: that needs the model, and a variable that has a score."
     ),
     "tolerance not met": lambda mean, sd: (
-        f"The tolerance is not met: {_bounds(mean, sd, 'may be off by')}. "
-        "Reduce the bias, or draw more."
+        f"The tolerance is not met: {_bounds(mean, sd, 'may be off by')}."
     ),
 }

@@ -1,4 +1,4 @@
-"""The one finding that a picture of a test should show, and the words around it."""
+"""The findings that speak for the rest, in a report or a picture, and the words around them."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,7 +8,7 @@ import numpy as np
 from arviz_nksd.evidence.values import POOLED, Evidence, Regions, error_size
 from arviz_nksd.reporting.phrases import counted, listing
 from arviz_nksd.reporting.wording import explanation, word
-from arviz_nksd.verdict.findings import STEIN, Finding, Verdict, by_row, verdict_of
+from arviz_nksd.verdict.findings import STEIN, Finding, Verdict, by_row, unwrapped, verdict_of
 
 OF_ALL_CHAINS = ("missed mode", "unvisited tail")
 """Causes for which no chain is more to blame than another."""
@@ -59,13 +59,30 @@ def find_culprit(evidence: Evidence, findings: Sequence[Finding]) -> Culprit:
 
 def _own_findings(evidence: Evidence, findings: Sequence[Finding]) -> dict[str, list[Finding]]:
     """List each row's findings. With broken chains, the pooled ones are those of the others."""
-    rows = by_row(findings, evidence.rows)
-    rows[POOLED] = [
-        own
-        for finding in rows[POOLED]
-        for own in (finding.facts["rest"] or () if finding.cause == "broken chains" else [finding])
-    ]
-    return rows
+    return by_row(unwrapped(findings), evidence.rows)
+
+
+def told_once(findings: Sequence[Finding]) -> list[tuple[Finding, list[str]]]:
+    """Choose one finding to speak for all that are alike, and list their rows, its own first.
+
+    The pooled draws speak for the chains, unless one of those stands apart.
+    """
+    standing = [f for f in unwrapped(findings) if f.stands and f.row is not None]
+    groups: dict[tuple[str, object], list[Finding]] = {}
+    for finding in standing:
+        pooled = next((f for f in standing if (f.row, f.cause) == (POOLED, finding.cause)), None)
+        speaker = finding if pooled is None or _stands_apart(finding, pooled) else pooled
+        subject = speaker.facts.get("parameter"), speaker.facts.get("mode")
+        groups.setdefault((finding.cause, subject), []).append(finding)
+    told = []
+    for alike in groups.values():
+        pooled = next((finding for finding in alike if finding.row == POOLED), None)
+        apart = [f for f in alike if f is not pooled and _stands_apart(f, pooled)]
+        first = max(
+            apart or [pooled or alike[0]], key=lambda f: (f.facts.get("count", 0), _size(f))
+        )
+        told.append((first, list(dict.fromkeys(str(f.row) for f in (first, *alike)))))
+    return told
 
 
 def _leading(findings: Sequence[Finding], verdict: Verdict) -> Finding | None:
@@ -86,15 +103,14 @@ def _size(finding: Finding) -> float:
     return float(np.nan_to_num(error_size(*figures), nan=np.inf))
 
 
-def headline(culprit: Culprit) -> str:
-    """Give the verdict in a sentence."""
+def headline(culprit: Culprit, advised: bool) -> str:
+    """Give the verdict in a sentence, with a hint unless a change is `advised` below it."""
     if (finding := culprit.finding) is None:
         return "Pass: the Stein test found no mismatch between the draws and the model."
     where = "" if culprit.row == POOLED else f" in {culprit.row}"
     others = f" Likewise {listing(culprit.chains[1:])}." if culprit.chains[1:] else ""
-    return (
-        f"{finding.verdict.capitalize()}{where} ({finding.cause}): {explanation(finding)}.{others}"
-    )
+    text = explanation(finding, with_hint=not advised)
+    return f"{finding.verdict.capitalize()}{where} ({finding.cause}): {text}.{others}"
 
 
 def beside_the_headline(

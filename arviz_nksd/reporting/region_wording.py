@@ -78,11 +78,18 @@ def _near_divergences(
 
 
 def _divergences(count: int, limit: int, unvisited: Mapping[str, Any] | None) -> str:
-    near = "" if unvisited is None else f"{_near_divergences(**unvisited)} "
-    return (
-        f"Divergences: {count}, above {limit}, so part of the posterior may be unexplored. "
-        f"{near}Raise target_accept, or reparameterise the model."
-    )
+    near = "" if unvisited is None else f" {_near_divergences(**unvisited)}"
+    return f"Divergences: {count}, above {limit}, so part of the posterior may be unexplored.{near}"
+
+
+def near_divergences(unvisited: Mapping[str, Any], tail_is_told: bool) -> str:
+    """Say what was found near the divergences, without the tail itself if that is told already."""
+    if not (tail_is_told and unvisited["tail"]):
+        text = _near_divergences(**unvisited)
+        return text[0].lower() + text[1:]
+    how = "gather" if unvisited["near"] else "do not clearly gather"
+    more = "".join(f" There may be more tails, since {why}." for why in unvisited["partial"][:1])
+    return f"they {how} near that tail.{more}"
 
 
 REASONS: dict[str, Callable[..., str]] = {
@@ -95,7 +102,7 @@ REASONS: dict[str, Callable[..., str]] = {
     "wrong mode weights": _weights,
     "too few mode switches": lambda where, share, mass, switches: (
         f"{_weights(where, share, mass)}; with {switches} switches in or out of it, that may be "
-        "chance; draw more"
+        "chance"
     ),
     "modes not weighed": lambda where: (
         f"the chains stay in different modes, and the mass of one ({where}) could not be measured"

@@ -5,18 +5,33 @@ import math
 import textwrap
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from arviz_nksd.evidence.values import POOLED, Evidence, RowTest
-from arviz_nksd.reporting.check_wording import NEXT_STEPS
-from arviz_nksd.reporting.phrases import beside_limit, listing
+from arviz_nksd.reporting import advice
+from arviz_nksd.reporting.code_lines import how
+from arviz_nksd.reporting.diagnosis import told_once
+from arviz_nksd.reporting.phrases import beside_limit, counted, listing
+from arviz_nksd.reporting.region_wording import near_divergences
 from arviz_nksd.reporting.table import Table, notebook_html
 from arviz_nksd.reporting.wording import reason, word
 from arviz_nksd.runtime.errors import NKSDError
-from arviz_nksd.verdict.findings import STEIN, Finding, Limits, Verdict, by_row, verdict_of
+from arviz_nksd.verdict.findings import (
+    STEIN,
+    Explanation,
+    Finding,
+    Limits,
+    Verdict,
+    by_row,
+    verdict_of,
+)
+
+IN_THE_TABLE = ("high R-hat", "low ESS")
+"""Causes of which a printed report's line for the criterion says all."""
 
 
 class CheckFailed(NKSDError, AssertionError):  # noqa: N818
@@ -47,6 +62,9 @@ class Report:
         What is behind `reasons` and `notes`, for programs to act on. Each has a ``criterion``, a
         ``row`` (None unless it is one of `summary`), a ``verdict``, a ``cause``, its ``facts``,
         and ``excused``, which says whether the tolerance accepted it.
+    likeliest_cause, next_step : str
+        What most likely lies behind `reasons`, and the one thing to do about it. That is the first
+        row of `advise`, with its code, if it bears on them. Both are empty for a pass.
 
     Examples
     --------
@@ -65,6 +83,13 @@ class Report:
     criteria: dict[str, dict[str, Any]]
     summary: pd.DataFrame | None
     causes: Sequence[dict[str, Any]] = ()
+    likeliest_cause: str = ""
+    next_step: str = ""
+
+    @cached_property
+    def _printed(self) -> dict[str, str]:
+        """How each reason is printed: without its step, and empty if the table has it."""
+        return {}
 
     @property
     def passed(self) -> bool:
@@ -90,21 +115,36 @@ class Report:
 
     def __repr__(self) -> str:
         lines = [f"{self.verdict.upper()} (accepted chains: {self.accepted_chains or 'none'})"]
+        if self.likeliest_cause:
+            step, *code = self.next_step.split("\n")
+            lines += [_wrap(f"Likeliest cause: {self.likeliest_cause}"), _wrap(f"Next: {step}")]
+            lines += [*(f"    {line}" for line in code), ""]
         for name, criterion in self.criteria.items():
-            value, limit = criterion["value"], criterion["threshold"]
-            shown = f"{value:.0f}" if (value or 0) >= 100 else f"{value or 0:.4g}"
-            if value is not None and float(shown) == limit:
-                shown = beside_limit(value, limit, len(shown.partition(".")[2]))
-            figures = "" if value is None else f"{shown} (limit {limit:g})"
-            if name == "stein" and self.tolerance_used:
-                figures = "a mismatch, but within the tolerance"
-            lines.append(f"  {name:<12} {criterion['verdict']:<13} {figures}".rstrip())
-        for mark, texts in (("- ", self.reasons), ("Note: ", self.notes)):
-            lines += [textwrap.fill(mark + text, 100, subsequent_indent="  ") for text in texts]
-        return "\n".join(lines)
+            line = f"  {name:<12} {criterion['verdict']:<13} {self._figures(name)}"
+            lines.append(line.rstrip())
+        shown = [self._printed.get(reason, reason) for reason in self.reasons]
+        lines += [_wrap(f"- {text}") for text in shown if text]
+        return "\n".join(lines + [_wrap(f"Note: {note}") for note in self.notes])
+
+    def _figures(self, name: str) -> str:
+        value, limit = self.criteria[name]["value"], self.criteria[name]["threshold"]
+        if name == STEIN and self.tolerance_used:
+            return "a mismatch, but within the tolerance"
+        if value is None:
+            return ""
+        shown = f"{value:.0f}" if value >= 100 else f"{value:.4g}"
+        if float(shown) == limit:
+            shown = beside_limit(value, limit, len(shown.partition(".")[2]))
+        failed = (c for c in self.causes if c["criterion"] == name and c["cause"] in IN_THE_TABLE)
+        worst = "".join(f" for {cause['facts']['parameter']}" for cause in failed)
+        return f"{shown} (limit {limit:g}){worst}"
 
     def _repr_html_(self) -> str:
         return notebook_html(f"<pre>{html.escape(repr(self))}</pre>")
+
+
+def _wrap(text: str) -> str:
+    return textwrap.fill(text, 100, subsequent_indent="  ", break_on_hyphens=False)
 
 
 def make_report(
@@ -113,13 +153,15 @@ def make_report(
     limits: Limits,
     accepted: list[Any],
     table: Table | None,
+    explanation: Explanation | None,
 ) -> Report:
     """Present what was found."""
-    rowless = [finding for finding in findings if finding.row is None]
-    return Report(
+    cause, step = _opening(evidence, explanation) if explanation else ("", "")
+    reasons = _reasons(evidence, findings, explanation) if explanation else {}
+    report = Report(
         verdict=verdict_of(findings),
-        reasons=[*_row_reasons(evidence, findings), *(word(f) for f in rowless if f.stands)],
-        notes=list(dict.fromkeys(word(f) for f in findings if f.verdict == "pass")),
+        reasons=list(reasons),
+        notes=_notes(findings),
         accepted_chains=accepted,
         tolerance_used=any(finding.excused for finding in findings),
         criteria=_criteria(evidence, findings, limits),
@@ -128,24 +170,60 @@ def make_report(
             {"criterion": f.criterion, "row": f.row, **json_ready(f), "excused": f.excused}
             for f in findings
         ],
+        likeliest_cause=cause,
+        next_step=step,
     )
+    report._printed.update(reasons)
+    return report
 
 
-def _row_reasons(evidence: Evidence, findings: Sequence[Finding]) -> list[str]:
-    """Word the rows that do not pass, together where they have the same to say.
+def _opening(evidence: Evidence, explanation: Explanation) -> tuple[str, str]:
+    """Word the likeliest cause and the next step."""
+    if not explanation.changes:
+        finding = explanation.finding
+        return advice.cause(finding), advice.step(finding, evidence.library, evidence.hamiltonian)
+    first, *others = explanation.changes
+    more = f" Then advise() has {counted(len(others), 'more change')}." if others else ""
+    is_said = evidence.library is None and first.change in ("more draws", "dense mass")
+    code = "" if is_said else f"\n{how(first, evidence.library)}"
+    return advice.cause(first), f"{advice.promise(first)}.{more}{code}"
 
-    If the pooled draws and several chains all mismatch, the pooled row speaks for them.
-    """
-    rows = by_row((finding for finding in findings if finding.stands), evidence.rows)
-    mismatched = [row for row, own in rows.items() if own and own[0].cause == "mismatch"]
-    spoken_for = mismatched[:-1] if POOLED in mismatched and len(mismatched) > 2 else []
-    groups: dict[str, list[str]] = {}
-    for row, own in rows.items():
-        if own and row not in spoken_for:
-            step = NEXT_STEPS.get(own[0].cause, NEXT_STEPS[verdict_of(own)])
-            labels = groups.setdefault(f"{reason(own)}. {step}", [])
-            labels += [row, *spoken_for] if row == POOLED else [row]
-    return [f"Stein test, {listing(labels)}: {text}" for text, labels in groups.items()]
+
+def _reasons(
+    evidence: Evidence, findings: Sequence[Finding], explanation: Explanation
+) -> dict[str, str]:
+    """Word each piece of evidence once: with its next step, and as it is printed."""
+    reasons, told = {}, told_once(findings)
+
+    def add(finding: Finding, text: str, printed: str) -> None:
+        step = advice.step(finding, evidence.library, evidence.hamiltonian)
+        if finding.cause in explanation.cured:
+            step = f"{advice.action(explanation.changes[0])}."
+        reasons[f"{text} {step}"] = printed
+
+    for finding, rows in told:
+        same = [row for row in rows[1:] if row != POOLED or finding.cause != "stalled"]
+        likewise = f" Likewise {listing(same)}." if same else ""
+        is_shared = finding.row == POOLED and {*rows} >= {*evidence.chains}
+        text = f"{word(finding, with_hint=False)}.{'' if is_shared else likewise}"
+        where = "all chains" if is_shared else finding.row
+        is_plain = "chain" in finding.facts or finding.row == POOLED
+        add(finding, f"Stein test, {where}: {text}", text if is_plain else f"{where}: {text}")
+    for finding in (f for f in findings if f.row is None and f.stands):
+        printed = "" if finding.cause in IN_THE_TABLE else word(finding)
+        if finding.cause == "divergences":
+            tail_is_told = any(other.cause == "unvisited tail" for other, _ in told)
+            unvisited = finding.facts["unvisited"]
+            printed = unvisited and f"divergences: {near_divergences(unvisited, tail_is_told)}"
+        add(finding, word(finding), printed or "")
+    return reasons
+
+
+def _notes(findings: Sequence[Finding]) -> list[str]:
+    """Word the notes. Of those on low power, which differ in every row, the last is enough."""
+    notes = [finding for finding in findings if finding.verdict == "pass"]
+    repeated = [note for note in notes if note.cause == "low power"][:-1]
+    return list(dict.fromkeys(word(n) for n in notes if not any(n is other for other in repeated)))
 
 
 def _criteria(

@@ -6,7 +6,7 @@ A cause's wording is a function whose arguments are its facts. It need not use t
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from arviz_nksd.evidence.values import Observation
-from arviz_nksd.reporting import check_wording, errors_wording, region_wording
+from arviz_nksd.reporting import advice, check_wording, errors_wording, region_wording
 from arviz_nksd.reporting.phrases import aside, counted, fill, listing, sentences
 from arviz_nksd.runtime.errors import NKSDError
 from arviz_nksd.verdict.findings import Finding, finding_of
@@ -15,16 +15,19 @@ MOST_BROKEN_CHAINS = 4
 """Described in one reason. More would bury the rest of it."""
 
 
-def word(finding: Finding) -> str:
-    """Put a finding into words."""
+def word(finding: Finding, with_hint: bool = True) -> str:
+    """Put a finding into words. A report leaves out the hint, since it has a next step."""
     if finding.cause in REASONS:
-        return f"{finding.cause}: {explanation(finding)}"
+        return f"{finding.cause}: {explanation(finding, with_hint)}"
     return fill(REMARKS[finding.cause], finding.facts)
 
 
-def explanation(finding: Finding) -> str:
+def explanation(finding: Finding, with_hint: bool = True) -> str:
     """Word a finding of a row, without its cause."""
-    return fill(REASONS[finding.cause], finding.facts)
+    text = fill(REASONS[finding.cause], finding.facts)
+    if with_hint and finding.cause in HINTS:
+        return f"{text}; {fill(HINTS[finding.cause], finding.facts)}"
+    return text
 
 
 def reason(findings: Iterable[Finding]) -> str:
@@ -74,23 +77,39 @@ def _stalled(
     length: int,
     parameters: Sequence[str],
     whole: bool,
-    place: Mapping[str, float],
+    values: Mapping[str, float],
 ) -> str:
     who = chain if whole else f"{listing(parameters)} in {chain}"
-    where = ", ".join(f"{name} = {value:.3g}" for name, value in place.items())
+    where = ", ".join(f"{name} = {value:.3g}" for name, value in values.items())
+    stuck = f", stuck at {where}" if where else ""
+    return f"{who} stood still from draw {first} to {last} ({count} of {length}){stuck}"
+
+
+def _on_a_bound(
+    count: int, length: int, chain: str, parameters: Sequence[str], library: str | None
+) -> str:
+    stored = 'idata_kwargs={"include_transformed": True}'
+    remedy = {
+        "PyMC": f"store the unconstrained values: sample with {stored}",
+        "Bambi": f"store the unconstrained values: fit with {stored}",
+        "NumPyro": "sample in double precision, after numpyro.enable_x64()",
+        None: f"store the unconstrained values (in PyMC, with {stored})",
+    }.get(library, "use CmdStan's diagnostic files, which hold the unconstrained values")
     return (
-        f"{who} stood still from draw {first} to {last} ({count} of {length}), stuck at {where}; "
-        "look for a funnel or a bound there, and use a smaller step or reparameterise"
+        f"{count} of {length} draws in {chain} were rounded onto a bound{aside(parameters)}; "
+        + remedy
     )
 
 
-def _low_power(parameters: Sequence[str], effective_draws: float, chains_disagree: bool) -> str:
-    advice = "the chains disagree there, so see R-hat" if chains_disagree else "draw more"
-    return (
-        f"{listing(parameters)} could not be judged, with as few as {effective_draws:.0f} "
-        f"effective draws; {advice}"
-    )
-
+HINTS: dict[str, Callable[..., str]] = {
+    "stalled": lambda: "look for a funnel or a bound there, and see advise()",
+    "low power": lambda chains_disagree: (
+        "the chains disagree there, so see R-hat" if chains_disagree else "draw more"
+    ),
+    "too few effective draws": lambda: "draw more",
+    "too few mode switches": lambda: "draw more",
+}
+"""What to do about a row, where no better advice is at hand."""
 
 REASONS: dict[str, Callable[..., str]] = {
     "mismatch": errors_wording.mismatch,
@@ -108,10 +127,7 @@ REASONS: dict[str, Callable[..., str]] = {
     "overflow": lambda chain, parameters: (
         f"draws or scores in {chain} are too large to compute with{aside(parameters)}"
     ),
-    "on a bound": lambda count, length, chain, parameters: (
-        f"{count} of {length} draws in {chain} were rounded onto a bound{aside(parameters)}; "
-        'store the unconstrained values: sample with idata_kwargs={"include_transformed": True}'
-    ),
+    "on a bound": _on_a_bound,
     "copied chain": lambda chain, original: (
         f"{chain} is identical to {original}, so it is left out"
     ),
@@ -136,13 +152,16 @@ REASONS: dict[str, Callable[..., str]] = {
     "too few effective draws": lambda length, time, blocks, needed: (
         f"{counted(length, 'draw')} with an autocorrelation time of about {time:.0f} "
         f"{'makes' if length == 1 else 'make'} {counted(blocks, 'independent block')}, and the "
-        f"test needs {needed}; draw more"
+        f"test needs {needed}"
     ),
     "heavy tails": _heavy_tails,
     "not tested": _not_tested,
     "broken chains": _broken_chains,
     "stalled": _stalled,
-    "low power": _low_power,
+    "low power": lambda parameters, effective_draws: (
+        f"{listing(parameters)} could not be judged, with as few as {effective_draws:.0f} "
+        "effective draws"
+    ),
     "dependent chains": lambda parameter, correlation: (
         f"the chains move together (correlation about {correlation:.1g} in {parameter}), as when "
         "they share a seed; the p-values allow for that, but R-hat, ESS and standard errors do not"
@@ -170,6 +189,7 @@ REMARKS: dict[str, Callable[..., str]] = {
     "too few effective draws for a band": lambda: "too few effective draws for a band",
     "slow mixing": lambda: "mixes too slowly to tell bias from noise; ksd_se is too small",
     "rank in doubt": lambda: "Its KSD and rank do not measure the sampler",
+    **advice.REMARKS,
     **errors_wording.REMARKS,
     **check_wording.REMARKS,
     **region_wording.REMARKS,

@@ -1,10 +1,10 @@
 """The one type for an outcome, the verdict of any number of them, and the user's limits."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
-from arviz_nksd.evidence.values import Facts, Observation, Tolerance
+from arviz_nksd.evidence.values import Change, Facts, Observation, Tolerance
 
 Verdict = Literal["pass", "fail", "inconclusive"]
 STEIN = "stein"
@@ -50,6 +50,18 @@ class Limits:
     tolerance: Tolerance | None = None
 
 
+@dataclass(frozen=True)
+class Explanation:
+    """Why a check did not pass."""
+
+    finding: Finding
+    """The one that most likely lies behind the others."""
+    changes: tuple[Change, ...] = ()
+    """Empty unless the first of them cures that finding."""
+    cured: frozenset[str] = frozenset()
+    """The causes that the first change bears on."""
+
+
 def finding_of(seen: Observation) -> Finding:
     """Give an observation its verdict."""
     if seen.cause == "overflowing gradient":  # The density is finite, so the draw may be right.
@@ -77,3 +89,12 @@ def by_row(findings: Iterable[Finding], rows: Iterable[str]) -> dict[str, list[F
         if finding.row is not None:
             found[finding.row].append(finding)
     return found
+
+
+def unwrapped(findings: Iterable[Finding]) -> list[Finding]:
+    """Put in the place of "broken chains" what was found in the other chains together."""
+    return [
+        replace(own, row=finding.row)
+        for finding in findings
+        for own in (finding.facts["rest"] or () if finding.cause == "broken chains" else [finding])
+    ]

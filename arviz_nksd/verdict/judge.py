@@ -13,6 +13,7 @@ from arviz_nksd.evidence.values import (
     Tolerance,
 )
 from arviz_nksd.verdict import regions as region_rules
+from arviz_nksd.verdict.advice import sampler_notes
 from arviz_nksd.verdict.findings import Finding, Limits, by_row, finding_of, verdict_of
 from arviz_nksd.verdict.rows import judge_rows
 
@@ -40,7 +41,7 @@ def judge(evidence: Evidence, limits: Limits = NO_LIMITS) -> list[Finding]:
             replace(finding, criterion="divergences")
             for finding in _divergences(evidence, evidence.divergences, limits.max_divergences)
         ]
-    return findings
+    return findings + sampler_notes(evidence)
 
 
 def _stein(evidence: Evidence, tolerance: Tolerance | None) -> list[Finding]:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import arviz_nksd as az_nksd
+from arviz_nksd.adapters.traces.trace import UNCONSTRAINED
 from arviz_nksd.core.draws.sample import Status
 from arviz_nksd.core.mcmc import short_chains
 from arviz_nksd.reporting import wording
@@ -117,6 +118,11 @@ def heavy(rng):
     return az_nksd.summary(az_nksd.from_arrays(x, np.array([0.1, 29]) / x - 1))
 
 
+def as_cmdstan(trace):
+    trace["posterior"].attrs[UNCONSTRAINED] = 1
+    return trace
+
+
 def checked(make, **options):
     return lambda rng: az_nksd.check(*make(rng), **options)
 
@@ -201,6 +207,19 @@ PRODUCERS = {
     ),
     "no gain": of_draws(lambda rng: normal(rng) + 1, az_nksd.estimate),
     "too many parameters": too_wide_to_sharpen,
+    "largest tree depth, low E-BFMI": lambda rng: az_nksd.check(
+        with_stats(
+            normal_trace(normal(rng)),
+            n_steps=np.full(SHAPE, 1023),
+            energy=autoregressive(rng, (*SHAPE, 1), 0.95)[..., 0],
+        )
+    ),
+    "geometry not examined": of_draws(lambda rng: normal(rng, (1, 20, 2)), az_nksd.advise),
+    "centring not examined, trouble remains": lambda rng: az_nksd.advise(*cases.stalled(rng)),
+    "mass matrix not examined": lambda rng: az_nksd.advise(
+        as_cmdstan(normal_trace(normal(rng, (2, 100, 101))))
+    ),
+    "constraints unknown, not NUTS": lambda rng: az_nksd.advise(as_cmdstan(cases.funnel(rng))),
 }
 
 

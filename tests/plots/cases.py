@@ -4,6 +4,7 @@ import numpy as np
 from scipy import special, stats
 
 import arviz_nksd as az_nksd
+from benchmarks.targets import autoregressive
 from tests.helpers import normal_trace, tree
 
 SHAPE = (4, 1000)
@@ -84,6 +85,23 @@ def unvisited_tail(rng, side=-1):
     trace = tree(v=-side * v, x=rng.normal(size=(*SHAPE, 4)) * np.exp(v / 2)[..., None])
     trace["sample_stats"] = tree(diverging=v < -2.98)["posterior"].to_dataset()
     return trace, az_nksd.Density(log_density, gradient, vectorized=True)
+
+
+def funnel(rng):
+    """Exact draws of a funnel, with their scores."""
+    v, z = rng.normal(size=SHAPE), rng.normal(size=(*SHAPE, 8))
+    sd = np.exp(v)[..., None]
+    scores = {"v": (z**2 - 1).sum(axis=2) - v, "x": -z / sd}
+    return az_nksd.from_arrays({"v": v, "x": sd * z}, scores)
+
+
+def slow_ridge(rng):
+    """Right draws of a correlated normal, as slow as those of NUTS would be."""
+    root = np.linalg.cholesky([[1, 0.995, 0], [0.995, 1, 0], [0, 0, 1]])
+    z = autoregressive(rng, (*SHAPE, 3), 0.9)
+    trace = az_nksd.from_arrays(z @ root.T, -z @ np.linalg.inv(root))
+    trace["sample_stats"] = tree(diverging=np.zeros(SHAPE, bool))["posterior"].to_dataset()
+    return trace, None
 
 
 def wrong_counts(rng):

@@ -28,16 +28,17 @@ class ModelData(NamedTuple):
     layout: Layout
 
 
-def not_this_model(cause: str) -> NKSDError:
+def not_this_model(cause: str, library: str | None = None) -> NKSDError:
     """Explain that the model is not the trace's."""
+    when = "before any pm.set_data" if library == "PyMC" else "then"
     return NKSDError(
         f"This model is not the one that the trace was sampled from: {cause}. Pass that model, "
-        "with its data as they were before any pm.set_data. To test the draws against this model "
-        "anyway, pass check_model=False."
+        f"with its data as they were {when}. To test the draws against this model anyway, pass "
+        "check_model=False."
     )
 
 
-def require_same_data(trace: Trace, data: Iterable[ModelData]) -> None:
+def require_same_data(trace: Trace, data: Iterable[ModelData], library: str | None = None) -> None:
     """Refuse a model whose density uses other data than the trace recorded."""
     for group, name, current, layout in data:
         recorded = trace.groups[group].get(name) if group in trace.groups else None
@@ -46,11 +47,12 @@ def require_same_data(trace: Trace, data: Iterable[ModelData]) -> None:
         if recorded.size != current.size:
             raise not_this_model(
                 f"its data {name!r} have shape {current.shape}, but {recorded.shape} in the "
-                f"trace's {group}"
+                f"trace's {group}",
+                library,
             )
         then = recorded if current.size == 1 else arrange(recorded, layout, ())
         if not np.allclose(then.to_numpy(), current, rtol=1e-6, atol=0, equal_nan=True):
-            raise not_this_model(f"its data {name!r} differ from the trace's {group}")
+            raise not_this_model(f"its data {name!r} differ from the trace's {group}", library)
 
 
 def stored_density(trace: Trace) -> Lazy | None:

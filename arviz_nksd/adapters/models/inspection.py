@@ -77,7 +77,7 @@ class Inspection:
         """Tell whether the stored densities could be compared with the model's, and agree."""
         return any(identity.density_verdicts(*self._densities(stored)))
 
-    def require_same_density(self, stored: Lazy | None) -> None:
+    def require_same_density(self, stored: Lazy | None, library: str | None) -> None:
         """Refuse a model whose density is not the one that the sampler stored."""
         if stored is None:
             return
@@ -98,7 +98,8 @@ class Inspection:
         if not identity.later_step_explains(agrees, now, before, columns):
             raise identity.not_this_model(
                 "its log density differs from the one in sample_stats, so its priors or data "
-                "differ, or the draws were changed after sampling"
+                "differ, or the draws were changed after sampling",
+                library,
             )
 
     def defects(self) -> dict[str, Defect]:
@@ -130,11 +131,11 @@ class Inspection:
 
 
 def bind_if_same_data(
-    trace: Trace, data: Iterable[ModelData], bind: Callable[[], Binding]
+    trace: Trace, data: Iterable[ModelData], bind: Callable[[], Binding], library: str | None = None
 ) -> Binding:
     """Refuse a model with other data than the trace's, unless the stored densities vouch for it."""
     try:
-        require_same_data(trace, data)
+        require_same_data(trace, data, library)
     except NKSDError as refusal:
         if stored_density(trace) is None:
             raise

@@ -41,6 +41,8 @@ class Model(ABC):
     """The variables that have no score, and why: one of `MOVABLE`, or a few other words."""
     without_gradient: frozenset[str] = frozenset()
     """Continuous variables whose gradient is not known. `evaluate` gives zeros for them."""
+    library: str | None = None
+    """In which the user wrote it, so that advice can be in that library's words."""
     epsilon: float = float(np.finfo(float).eps)
     """The relative precision of the model's arithmetic."""
 

@@ -16,14 +16,12 @@ from arviz_nksd.adapters.traces.cmdstan_csv import HOW_TO_WRITE, Chain, read_cha
 from arviz_nksd.adapters.traces.layout import Layout, Variable
 from arviz_nksd.adapters.traces.stan_fit import STATS
 from arviz_nksd.adapters.traces.stored import write_scores
-from arviz_nksd.adapters.traces.trace import STATS_GROUPS, Trace
+from arviz_nksd.adapters.traces.trace import STATS_GROUPS, UNCONSTRAINED, Trace
 from arviz_nksd.core.draws.sample import Sample, Status
 from arviz_nksd.runtime.arrays import Ints
 from arviz_nksd.runtime.errors import NKSDError
 
 File = str | os.PathLike[str]
-UNCONSTRAINED = "nksd_unconstrained"
-"""An attribute of a posterior whose variables hold unconstrained values under their own names."""
 COARSEST_ROUNDING = 0.1
 """The last digit's worth, in sd of a parameter given the others. Rounding to more would show as
 a mismatch, and a lower limit would refuse files that can be tested."""
@@ -119,6 +117,9 @@ def _groups(group: str, chains: Sequence[Chain], rows: Sequence[slice]) -> dict[
         for column, (name, kind) in STATS.items()
         if all(column in chain.stats for chain in chains)
     }
+    if "tree_depth" in stats and all(chain.max_depth for chain in chains):
+        limits = np.array([[chain.max_depth] for chain in chains])
+        stats["reached_max_treedepth"] = SAMPLE_DIMS, stats["tree_depth"][1] >= limits
     empty = xr.Dataset(coords=coords, attrs={UNCONSTRAINED: 1})
     trace = Trace({group: empty}, group, SAMPLE_DIMS, {})
     sample = Sample(draws, scores, np.full(draws.shape[:2], Status.OK, dtype=np.int8))

@@ -34,6 +34,7 @@ class Chain(NamedTuple):
     warmup: int
     digits: int
     """The most significant digits that a value has."""
+    max_depth: int | None
 
 
 def read_chain(path: Path) -> Chain:
@@ -66,7 +67,8 @@ def read_chain(path: Path) -> Chain:
     if warmup >= len(table):
         raise NKSDError(f"{path} holds only warm-up draws. The sampler may have been stopped.")
     draws, scores = table[:, first : first + dim], -table[:, -dim:]
-    return Chain(path, header[first : first + dim], draws, scores, stats, warmup, digits)
+    max_depth = int(text) if (text := settings.get("max_depth", "")).isdecimal() else None
+    return Chain(path, header[first : first + dim], draws, scores, stats, warmup, digits, max_depth)
 
 
 def _lines(path: Path) -> Iterator[tuple[int, str]]:

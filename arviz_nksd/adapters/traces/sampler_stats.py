@@ -13,6 +13,8 @@ ALIASES = {
     "divergent": "diverging",
     "divergent__": "diverging",  # Stan
     "is_divergent": "diverging",  # BlackJAX
+    "maxdepth_reached": "reached_max_treedepth",  # nutpie
+    "reached_max_tree_depth": "reached_max_treedepth",  # NumPyro
 }
 STEP = re.compile(r"sampler_(\d+)__(.+)")
 """A ZarrTrace keeps the statistics of each step method apart."""

@@ -63,6 +63,7 @@ def write_scores(scored: ScoredTrace) -> dict[str, xr.Dataset]:
         "left_out": dict(scored.left_out),
         "defects": dict(scored.all_defects),
         **({"unused": scored.unused} if scored.unused else {}),
+        **({"library": scored.library} if scored.library else {}),
     }
     version = 1
     if scored.moves is not None:
@@ -112,6 +113,7 @@ def read_scores(trace: Trace, progressbar: bool) -> ScoredTrace:
         points=points if moves else None,
         stored_fixed=fixed,
         unused=tuple(description["unused"]),
+        stored_library=description["library"] or None,
         moves=read_moves(moves, scores, trace) if moves else None,
     )
 
@@ -134,7 +136,7 @@ def _description(scores: xr.Dataset | None) -> dict[str, Any]:
     try:
         description = json.loads(attrs["description"])
         keys = ("variables", "direct", "source", "left_out", "defects")
-        later = {key: description.get(key, []) for key in ("held", "moves", "unused")}
+        later = {key: description.get(key, []) for key in ("held", "moves", "unused", "library")}
         return {key: description[key] for key in keys} | later
     except (KeyError, TypeError, ValueError) as error:
         raise _stale("the scores group or its description is missing or damaged") from error

@@ -18,6 +18,17 @@ from arviz_nksd.runtime.arrays import Ints, Lazy, as_real
 from arviz_nksd.runtime.errors import NKSDError
 
 STATS_GROUPS = {"posterior": "sample_stats", "warmup_posterior": "warmup_sample_stats"}
+UNCONSTRAINED = "nksd_unconstrained"
+"""An attribute of a posterior whose variables hold unconstrained values under their own names."""
+LIBRARIES = {
+    "pymc": "PyMC",
+    "numpyro": "NumPyro",
+    "stan": "PyStan",
+    "pystan": "PyStan",
+    "cmdstan": "CmdStan",
+    "cmdstanpy": "CmdStan",
+}
+"""By the attribute that ArviZ's converters write."""
 HINTS = {
     "Approximation": "Draw from the fit first, with fit.sample(4000).",
     "Dataset": (
@@ -103,6 +114,18 @@ class Trace:
     def from_bambi(self) -> bool:
         """Whether Bambi has processed the draws."""
         return self.data.attrs.get("modeling_interface") == "bambi"
+
+    @property
+    def is_unconstrained(self) -> bool:
+        """Whether the draws are from CmdStan's diagnostic files, which hold no other values."""
+        return bool(self.data.attrs.get(UNCONSTRAINED))
+
+    @property
+    def library(self) -> str | None:
+        """That the user wrote the model in, as far as the trace tells."""
+        if self.from_bambi or self.is_unconstrained:
+            return "Bambi" if self.from_bambi else "CmdStan"
+        return LIBRARIES.get(str(self.data.attrs.get("inference_library")))
 
     @property
     def chains(self) -> pd.Index:

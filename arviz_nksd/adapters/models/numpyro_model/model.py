@@ -148,7 +148,7 @@ SEEDS = 2**24
 class CompiledModel(GuardedModel):
     """The density is compiled at once, and each other function when it is first needed."""
 
-    subject = "the NumPyro model"
+    subject, library = "the NumPyro model", "NumPyro"
 
     def __init__(self, functions: Functions, layouts: Mapping[str, Layout]) -> None:
         self._free, self._layouts = functions.free, layouts

@@ -100,7 +100,10 @@ def bind_pymc(trace: Trace, model: Any, check_model: bool) -> Binding:
             "scores nor moves can test draws against it."
         )
     bind = partial(_bind, trace, model, free)
-    return bind_if_same_data(trace, data_in_density(model), bind) if check_model else bind()
+    if not check_model:
+        return bind()
+    library = "Bambi" if trace.from_bambi else "PyMC"
+    return bind_if_same_data(trace, data_in_density(model), bind, library)
 
 
 def _bind(trace: Trace, model: pm.Model, free: list[FreeVariable]) -> Binding:

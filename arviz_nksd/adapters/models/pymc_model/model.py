@@ -95,6 +95,8 @@ class _Functions:
 class PyMCModel(Model):
     """A PyMC model, with the shapes that its variables have now."""
 
+    library = "PyMC"
+
     def __init__(
         self,
         model: pm.Model,

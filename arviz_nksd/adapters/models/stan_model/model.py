@@ -59,7 +59,7 @@ class Program:
 class StanModel(GuardedModel):
     """Points are in NumPy's order, and are rearranged for each call."""
 
-    subject = "the Stan program"
+    subject, library = "the Stan program", "PyStan"
 
     def __init__(
         self, program: Program, parameters: list[Parameter], layouts: Mapping[str, Layout]

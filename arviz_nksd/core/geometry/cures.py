@@ -1,0 +1,113 @@
+"""The changes of form, and of mass matrix, that are worth making."""
+
+from collections.abc import Mapping, Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from arviz_nksd.core.draws.sample import Points
+from arviz_nksd.core.geometry.cost import cost
+from arviz_nksd.core.geometry.effects import CENTRED, CENTRED_ON_ZERO, NON_CENTRED, Effect, Form
+from arviz_nksd.core.mcmc.normal import fit_normal
+from arviz_nksd.runtime.arrays import Floats
+
+LEAST_GAIN = 1.5
+"""Of a change of form. Below it, too many predictions are wrong about the sign."""
+LEAST_DENSE_GAIN = 2.0
+MOST_LEFT = 2.0
+"""The cost that a dense mass matrix may leave. Where it leaves more, the posterior is too far from
+normal for one matrix to fit, and the gain does not come."""
+LEAST_STRETCH = 2**0.5
+"""Of a direction that the mass matrix adapts to, as in nutpie's low-rank adaptation."""
+
+Forms = frozenset[tuple[int, Form]]
+"""The effects that change, by their numbers, and the form that each takes."""
+
+
+class Recentring(NamedTuple):
+    """One effect's change of form."""
+
+    number: int
+    form: Form
+    gain: float
+    """After the changes that come before it."""
+
+
+def in_forms(points: Points, effects: Mapping[int, Effect], forms: Forms) -> Points:
+    """Change several effects. One changes before those that its location depends on."""
+    pending = dict(sorted(forms))
+    while pending:
+        needed = np.concatenate([effects[number].parents for number in pending])
+        ready = (n for n in pending if not np.isin(effects[n].columns, needed).any())
+        number = next(ready, next(iter(pending)))
+        points = effects[number].in_form(points, pending.pop(number))
+    return points
+
+
+def recentrings(points: Points, effects: Mapping[int, Effect]) -> list[Recentring]:
+    """Find the best forms, and keep the changes that those could not do without."""
+
+    @cache
+    def total(forms: Forms) -> float:
+        with np.errstate(all="ignore"):
+            return cost(in_forms(points, effects, forms)).total
+
+    best, previous = Forms(), None
+    while best != previous:  # A change may pay only once another is made.
+        previous = best
+        for number in effects:
+            best = min([best, *_alternatives(best, number, effects)], key=total)
+    while best:
+        weakest = min(sorted(best), key=lambda change: total(best - {change}))
+        if total(best - {weakest}) >= LEAST_GAIN * total(best):
+            break
+        best -= {weakest}
+    made, found = Forms(), []
+    while left := sorted(best - made):
+        change = min(left, key=lambda change: total(made | {change}))
+        found.append(Recentring(*change, gain=total(made) / total(made | {change})))
+        made |= {change}
+    return found
+
+
+def _alternatives(forms: Forms, number: int, effects: Mapping[int, Effect]) -> Sequence[Forms]:
+    """Give one effect each form in turn. If it takes an intercept, no other effect may have it."""
+    effect, others = effects[number], Forms(change for change in forms if change[0] != number)
+    options = [others]
+    if effect.form != NON_CENTRED:
+        options.append(others | {(number, NON_CENTRED)})
+    else:
+        options.append(others | {(number, CENTRED_ON_ZERO)})
+    if not effect.form.shifted and effect.location is not None:
+        rivals = {
+            other
+            for other, form in others
+            if form.shifted and np.isin(effects[other].parents, effect.parents).any()
+        }
+        kept = Forms(change for change in others if change[0] not in rivals)
+        options.append(kept | {(number, CENTRED)})
+    return options
+
+
+class DenseMass(NamedTuple):
+    """What a mass matrix that takes in correlations would do."""
+
+    gain: float
+    ridge: Floats
+    """As in `Cost`."""
+    whitened: Floats
+    """The draws, as the sampler would then see them."""
+
+
+def dense_mass(points: Points) -> DenseMass | None:
+    """Fit a mass matrix to half of the draws and try it on the rest; None unless it is worth it."""
+    before = cost(points)
+    if not LEAST_DENSE_GAIN <= before.total < np.inf:
+        return None
+    normal = fit_normal(*points.take(slice(None, None, 2)), LEAST_STRETCH)
+    whitened = Points(normal.whiten(points.draws), normal.whiten_scores(points.scores))
+    after = cost(whitened.take(slice(1, None, 2))).total
+    if after > MOST_LEFT or before.total < LEAST_DENSE_GAIN * after:
+        return None
+    return DenseMass(before.total / after, before.ridge, whitened.draws)

@@ -1,0 +1,297 @@
+"""Normal effects: recognising them in draws and scores, and changing their form.
+
+Let an effect be normal with mean m and sd s, and let nothing else depend on s. Then the score of
+log s is, exactly, a known sum over the effect's elements plus a function of s alone, which comes
+from its prior. Differences between draws that have almost the same s cancel that function. So a
+guess at an effect's scale and location is either right to within rounding, or plainly wrong. The
+score of an intercept is such a sum too.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse, special
+
+from arviz_nksd.core.draws.sample import Points
+from arviz_nksd.runtime.arrays import Bools, Floats, Ints
+
+POWERS = (1.0, 0.5, -0.5)
+"""That turn an sd, a variance and a precision into an sd."""
+EXACT = 0.01
+"""The share of a score's roughness that a right guess may leave. Less would refuse CmdStan's six
+digits, and a wrong guess leaves several times as much."""
+COMPARED_DRAWS = 256
+LIKELIEST_LOCATIONS = 3
+MOST_SLICES = 16
+"""Of a matrix, each with its own scale. Variables up to this size may be scales and locations."""
+MOST_FITTED_SCALES = 8
+"""For which a location is sought among combinations of coordinates. Each takes a regression."""
+
+
+class Form(NamedTuple):
+    """Whether the sampled variable carries the effect's scale, and its location."""
+
+    scaled: bool
+    shifted: bool
+
+
+NON_CENTRED, CENTRED_ON_ZERO, CENTRED = Form(False, False), Form(True, False), Form(True, True)
+
+
+class Link(NamedTuple):
+    """How an sd depends on a coordinate: a power of its exponential, or of its logistic."""
+
+    power: float
+    bounded: bool
+
+    def log_sd(self, t: Floats) -> Floats:
+        """Give the log of the sd, less a constant."""
+        return self.power * (special.log_expit(t) if self.bounded else t)
+
+    def slope(self, t: Floats) -> Floats:
+        """Give the derivative of `log_sd`."""
+        return self.power * (special.expit(-t) if self.bounded else np.ones_like(t))
+
+
+LINKS = tuple(Link(power, bounded) for bounded, power in product((False, True), POWERS))
+
+
+@dataclass(frozen=True, eq=False)
+class Effect:
+    """Coordinates that are independent normals, given their scale and location."""
+
+    columns: Ints
+    form: Form
+    scales: Ints
+    """For each element, the coordinate that sets its sd."""
+    link: Link
+    log_factor: Floats
+    """For each element, the constant that `link` leaves out; zero if nothing shows it."""
+    location: Any = None
+    """(coordinate, element), sparse: the weights of its mean. Unless the form is shifted, this is
+    an intercept that the effect could be centred on."""
+
+    @property
+    def parents(self) -> Ints:
+        """The coordinates that the location depends on."""
+        return np.unique([] if self.location is None else self.location.nonzero()[0]).astype(int)
+
+    def log_sd(self, x: Floats) -> Floats:
+        """(draw, element)."""
+        return self.link.log_sd(x[:, self.scales]) + self.log_factor
+
+    def mean(self, x: Floats) -> Floats:
+        """(draw, element)."""
+        if self.location is None:
+            return np.zeros((len(x), len(self.columns)))
+        return np.asarray(x[:, self.parents] @ self.location[self.parents])
+
+    def in_form(self, points: Points, form: Form) -> Points:
+        """Map draws and scores to another form, by the chain rule."""
+        x, scores = points.draws.copy(), points.scores.copy()
+        power, mean = form.scaled - self.form.scaled, self.mean(x)
+        stretch = np.exp(power * self.log_sd(x))
+        deviation, own = x[:, self.columns] - self.form.shifted * mean, scores[:, self.columns]
+        by_log_sd = -power * (own * deviation + 1) * self.link.slope(x[:, self.scales])
+        for scale in np.unique(self.scales):
+            scores[:, scale] += by_log_sd[:, self.scales == scale].sum(axis=1)
+        if self.location is not None:
+            by_mean = own * (self.form.shifted - form.shifted / stretch)
+            scores[:, self.parents] += by_mean @ self.location[self.parents].T
+        x[:, self.columns] = form.shifted * mean + stretch * deviation
+        scores[:, self.columns] = own / stretch
+        return Points(x, scores)
+
+
+def find_effects(points: Points, variables: Sequence[Ints], bounded: Bools) -> dict[int, Effect]:
+    """Recognise the `variables` that are effects. Each is given as its columns, in its shape.
+
+    `bounded` marks the coordinates that are thought to have two bounds. That only breaks ties, as
+    for the variance of a centred effect, whose scores are alike with an upper bound and without.
+    """
+    small = [own.ravel() for own in variables if own.size <= MOST_SLICES]
+    hyperparameters = np.concatenate([np.empty(0, int), *sorted(small, key=len)])
+    search = _Search(points, hyperparameters[: 4 * MOST_SLICES], bounded)
+    with np.errstate(all="ignore"):
+        found = {n: search.variable(own) for n, own in enumerate(variables) if own.size > 1}
+    return {number: effect for number, effect in found.items() if effect is not None}
+
+
+class _Guess(NamedTuple):
+    misfit: float
+    effect: Effect
+
+
+class _Search:
+    """Tries each of the `candidates` as a scale and as a location."""
+
+    def __init__(self, points: Points, candidates: Ints, bounded: Bools) -> None:
+        self._all, self._candidates, self._bounded = points, candidates, bounded
+        stride = max(len(points.draws) // COMPARED_DRAWS, 1)
+        self._x, self._scores = points.take(slice(None, None, stride))
+
+    def variable(self, columns: Ints) -> Effect | None:
+        """Recognise a variable as a whole, or else slice by slice along one axis."""
+        others = self._candidates[~np.isin(self._candidates, columns)]
+        if not len(others):
+            return None
+        if whole := self._part(columns.ravel(), others):
+            return whole
+        for axis in reversed(range(columns.ndim)):
+            if 1 < columns.shape[axis] <= min(MOST_SLICES, columns.size // 2):
+                slices = np.moveaxis(columns, axis, 0).reshape(columns.shape[axis], -1)
+                if joined := _join(self._part(own, others) for own in slices):
+                    return joined
+        return self._with_fitted_location(columns.ravel(), others)
+
+    def _part(self, columns: Ints, others: Ints) -> Effect | None:
+        x, scores = self._x, self._scores
+        centre = x[:, columns].mean(axis=1, keepdims=True)
+        agreement = np.sign(scores[:, others] * (centre - x[:, others])).mean(axis=0)
+        likeliest = others[np.argsort(-agreement)[:LIKELIEST_LOCATIONS]]
+        locations = [None, *(self._broadcast(column, len(columns)) for column in likeliest)]
+        guesses = [*self._non_centred(columns, others)]
+        guesses += [guess for own in locations for guess in self._centred(columns, others, own)]
+        effect = _best(guesses)
+        if effect is None or effect.form.shifted:
+            return effect
+        return self._with_intercept(effect, others)
+
+    def _non_centred(self, columns: Ints, scales: Ints) -> Iterator[_Guess]:
+        z, t = self._x[:, columns], self._x[:, scales]
+        total = (z * (self._scores[:, columns] + z)).sum(axis=1, keepdims=True)
+        for link in LINKS:
+            misfit, _ = self._misfit(scales, link.slope(t) * total, factor=1)
+            scale, size = scales[misfit.argmin()], len(columns)
+            effect = Effect(columns, NON_CENTRED, np.full(size, scale), link, np.zeros(size))
+            yield _Guess(float(misfit.min()), effect)
+
+    def _centred(self, columns: Ints, scales: Ints, location: Any) -> Iterator[_Guess]:
+        mean = 0 if location is None else self._x @ location
+        squares = ((self._x[:, columns] - mean) ** 2).sum(axis=1, keepdims=True)
+        form, t = CENTRED_ON_ZERO if location is None else CENTRED, self._x[:, scales]
+        for link in LINKS:
+            terms = link.slope(t) * squares * np.exp(-2 * link.log_sd(t))
+            misfit, factor = self._misfit(scales, terms)
+            best, size = misfit.argmin(), len(columns)
+            log_factor = np.full(size, -np.log(factor[best]) / 2)
+            effect = Effect(columns, form, np.full(size, scales[best]), link, log_factor, location)
+            yield _Guess(misfit[best] * (1 + (link.bounded != self._bounded[scales[best]])), effect)
+
+    def _with_intercept(self, effect: Effect, others: Ints) -> Effect:
+        """Look for a coordinate that acts on the data only through its sum with the effect."""
+        values, own = self._x[:, effect.columns], self._scores[:, effect.columns]
+        sd, scaled = np.exp(effect.log_sd(self._x)), effect.form.scaled
+        of_data = own + values / sd**2 if scaled else (own + values) / sd
+        terms = np.repeat(of_data.sum(axis=1, keepdims=True), len(others), axis=1)
+        misfit, factor = self._misfit(others, terms, factor=1 if scaled else None)
+        if misfit[best := misfit.argmin()] > EXACT:
+            return effect
+        location = self._broadcast(others[best], len(effect.columns))
+        return replace(
+            effect, location=location, log_factor=effect.log_factor - np.log(factor[best])
+        )
+
+    def _with_fitted_location(self, columns: Ints, others: Ints) -> Effect | None:
+        """Try a mean that is a regression on other coordinates, or one of a higher level's.
+
+        A parent's score is linear in the effect over its variance, with its weights as the slopes.
+        """
+        x, scores = self._all
+        rest = np.setdiff1d(np.arange(x.shape[1]), columns)
+        if len(columns) + 2 * len(rest) > len(x) / 4:
+            return None
+        # The score of a scale is a sum of squares, so it is skewed to the right.
+        skew = (_standardised(scores[:, others]) ** 3).mean(axis=0)
+        standard, guesses = _standardised(x), list[_Guess]()
+        for scale in others[np.argsort(-skew)[:MOST_FITTED_SCALES]]:
+            variance = np.exp(2 * x[:, [scale]])
+            priors = variance * np.column_stack([standard[:, rest], np.ones(len(x))])
+            design = np.column_stack([standard[:, columns], standard[:, rest], priors])
+            targets = variance * scores[:, rest]
+            slopes, left = _regress(design, targets)
+            weights = slopes[: len(columns)].T / x[:, columns].std(axis=0)
+            whole = weights.round()
+            is_level = (abs(weights - whole).max(axis=1) < 0.3) & np.isin(whole, (0, 1)).all(axis=1)
+            location = np.zeros((x.shape[1], len(columns)))
+            location[rest] = np.where(left[:, None] < EXACT, weights, whole * is_level[:, None])
+            location[scale] = 0
+            location[abs(location) * x.std(axis=0)[:, None] < 1e-6 * x[:, columns].std(axis=0)] = 0
+            if location.any():
+                guesses += self._centred(columns, np.array([scale]), sparse.csr_array(location))
+        return _best(guesses)
+
+    def _broadcast(self, column: int, size: int) -> Any:
+        places = np.full(size, column), np.arange(size)
+        return sparse.csr_array((np.ones(size), places), shape=(self._x.shape[1], size))
+
+    def _misfit(
+        self, columns: Ints, terms: Floats, factor: float | None = None
+    ) -> tuple[Floats, Floats]:
+        """Tell how far the score of each column is from a multiple of its `terms`, and which.
+
+        Any smooth function of that column itself is allowed for.
+        """
+        t = self._x[:, columns]
+        scores, terms = _roughness(self._scores[:, columns], t), _roughness(terms, t)
+        factors = (
+            np.median(scores / terms, axis=0) if factor is None else np.full(t.shape[1], factor)
+        )
+        misfit = np.median(abs(scores - factors * terms), axis=0) / np.median(abs(scores), axis=0)
+        return np.where((factors > 0) & (misfit >= 0), misfit, np.inf), factors
+
+
+def _roughness(values: Floats, t: Floats) -> Floats:
+    """Give each value less the line between its two neighbours in `t`, column by column."""
+    order = t.argsort(axis=0)
+    values, t = np.take_along_axis(values, order, 0), np.take_along_axis(t, order, 0)
+    share = np.nan_to_num((t[1:-1] - t[:-2]) / (t[2:] - t[:-2]), nan=0.5)
+    return values[1:-1] - (1 - share) * values[:-2] - share * values[2:]
+
+
+def _standardised(values: Floats) -> Floats:
+    return np.nan_to_num((values - values.mean(axis=0)) / values.std(axis=0))
+
+
+def _regress(design: Floats, targets: Floats) -> tuple[Floats, Floats]:
+    """Give the slopes, and the sd of what is left over that of each target."""
+    design, targets = _centred(design), _centred(targets)
+    norms = np.maximum(np.linalg.norm(design, axis=0), 1e-300)
+    design = design / norms
+    gram, products = design.T @ design + 1e-12 * np.eye(len(norms)), design.T @ targets
+    if not (np.isfinite(gram).all() and np.isfinite(products).all()):
+        return np.zeros(products.shape), np.ones(targets.shape[1])
+    slopes = linalg.lu_solve(linalg.lu_factor(gram), products)
+    return slopes / norms[:, None], (targets - design @ slopes).std(axis=0) / targets.std(axis=0)
+
+
+def _centred(values: Floats) -> Floats:
+    return values - values.mean(axis=0)
+
+
+def _best(guesses: Sequence[_Guess]) -> Effect | None:
+    right = [guess for guess in guesses if guess.misfit < EXACT]
+    return min(right, key=lambda guess: guess.misfit).effect if right else None
+
+
+def _join(slices: Iterator[Effect | None]) -> Effect | None:
+    """Make one effect of all slices, if they are alike. This stops at the first that is not."""
+    parts: list[Effect] = []
+    for part in slices:
+        if part is None or (parts and (part.form, part.link) != (parts[0].form, parts[0].link)):
+            return None
+        parts.append(part)
+    order = np.concatenate([part.columns for part in parts]).argsort()
+    locations = [part.location for part in parts]
+    located = all(location is not None for location in locations)
+    return Effect(
+        columns=np.concatenate([part.columns for part in parts])[order],
+        form=parts[0].form,
+        scales=np.concatenate([part.scales for part in parts])[order],
+        link=parts[0].link,
+        log_factor=np.concatenate([part.log_factor for part in parts])[order],
+        location=sparse.hstack(locations, format="csr")[:, order] if located else None,
+    )

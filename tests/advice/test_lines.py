@@ -1,0 +1,236 @@
+"""The lines in `how` are run, and must give the same posterior in the advised form."""
+
+import textwrap
+
+import numpy as np
+import pymc as pm
+import pytest
+
+import arviz_nksd as az_nksd
+from tests.helpers import prior_trace, tree, verdicts
+
+GROUPS = 12
+COORDS = {"group": range(GROUPS), "term": ["a", "b"]}
+Y = np.linspace(-3, 5, GROUPS)
+ERROR = 0.05
+MU, TAU = 'mu = pm.Normal("mu", 1, 2)', 'tau = pm.LogNormal("tau")'
+
+
+def build(*lines):
+    names = {"pm": pm, "np": np, "Y": Y, "ERROR": ERROR}
+    with pm.Model(coords=COORDS) as model:
+        exec("\n".join(lines), names)
+    return model
+
+
+def theta(mean="mu", sd="sigma=tau", size='dims="group"'):
+    return f'theta = pm.Normal("theta", {mean}, {sd}, {size})'
+
+
+VECTORS = 'mu = pm.Normal("mu", 1, 2, shape=2); tau = pm.LogNormal("tau", shape=2)'
+FUNNELS = {
+    "sd": ([MU, TAU], theta(), "tau", "mu"),
+    "no mean": ([TAU], theta("0", size="shape=9"), "tau", None),
+    "variance": ([MU, 'v = pm.LogNormal("v", 0, 2)'], theta(sd="sigma=v**0.5"), "v", "mu"),
+    "precision": ([MU, 'p = pm.LogNormal("p", 0, 2)'], theta(sd="tau=p"), "p", "mu"),
+    "bounded": ([MU, 'tau = pm.Uniform("tau", 0, 7)'], theta(), "tau", "mu"),
+    "log": ([MU, 'v = pm.Normal("v", 0, 2)'], theta(sd="sigma=pm.math.exp(v / 2)"), "v", "mu"),
+    "elements": ([VECTORS], theta("mu[0]", "sigma=tau[1]"), "tau[1]", "mu[0]"),
+    "columns": ([VECTORS], theta(size='dims=("group", "term")'), "tau", "mu"),
+    "rows": ([VECTORS], theta("mu[:, None]", "sigma=tau[:, None]", "shape=(2, 9)"), "tau", "mu"),
+    "a multiple": ([MU, TAU, "sd = tau / 3"], theta(sd="sigma=sd"), "tau", "mu"),
+    "regression": (
+        [TAU, 'b = pm.Normal("b", shape=2); mean = b[0] + b[1] * Y'],
+        theta("mean"),
+        "tau",
+        "b",
+    ),
+    "levels": (
+        [TAU, 'top = pm.Normal("top", shape=3); mean = top[np.arange(12) % 3]'],
+        theta("mean"),
+        "tau",
+        "top",
+    ),
+    "zero sum": ([TAU], 'theta = pm.ZeroSumNormal("theta", tau, dims="group")', "tau", None),
+}
+
+
+@pytest.mark.ci_on_older
+@pytest.mark.usefixtures("interpreted")
+@pytest.mark.parametrize("case", FUNNELS)
+def test_non_centring_in_pymc(case, rng):
+    before, line, scale, location = FUNNELS[case]
+    model = build(*before, line)
+    row = az_nksd.advise(prior_trace(model, draws=200), model).iloc[0]
+    assert row[:4].tolist() == ["non-centre", "theta", scale, location]
+    assert row["gain"] > 3
+
+    cured = build(*before, row["how"])
+    assert "theta_offset" in [rv.name for rv in cured.free_RVs]
+    # At any point, the two densities differ by the Jacobian alone, which is the product of the sds.
+    point = cured.initial_point()
+    point = {name: value + rng.normal(0, 0.5, value.shape) for name, value in point.items()}
+    offsets = next(name for name in point if name.startswith("theta_offset"))
+    evaluate = cured.compile_fn(
+        cured.replace_rvs_by_values([cured["theta"]]), inputs=cured.value_vars
+    )
+    transform = model.rvs_to_transforms[model["theta"]]
+
+    def sampled(z):
+        [value] = evaluate(point | {offsets: z})
+        return value if transform is None else transform.forward(value).eval()
+
+    z, old = point[offsets], {name: point[name] for name in point if name != offsets}
+    jacobian = np.log(sampled(z + 1) - sampled(z)).sum()
+    old[model.value_vars[-1].name] = sampled(z)
+    assert model.compile_logp()(old) + jacobian == pytest.approx(cured.compile_logp()(point))
+
+
+def pinned(rng):
+    """Draws that are close to those of a hierarchy whose data fix each element."""
+    shape = (2, 500)
+    tau = Y.std() * np.sqrt(GROUPS / rng.chisquare(GROUPS, shape))
+    mu = rng.normal(Y.mean(), tau / GROUPS**0.5)
+    values = rng.normal(Y, ERROR, (*shape, GROUPS))
+    deviation = values - mu[..., None]
+    return {"mu": mu, "tau": tau, "theta": values, "a": deviation, "z": deviation / tau[..., None]}
+
+
+Z, DATA = 'z = pm.Normal("z", dims="group")', 'pm.Normal("y", {}, ERROR, observed=Y)'
+PINNED = {
+    "deterministic": (
+        "z",
+        f'{Z}; theta = pm.Deterministic("theta", mu + tau * z)',
+        DATA.format("theta"),
+    ),
+    "in a sum": ("z", Z, DATA.format("mu + tau * z")),
+    "centred on zero": ("a", 'a = pm.Normal("a", 0, tau, dims="group")', DATA.format("mu + a")),
+}
+
+
+@pytest.mark.usefixtures("interpreted")
+@pytest.mark.parametrize("case", PINNED)
+def test_centring_in_pymc(case, rng):
+    (name, lines, data), draws = PINNED[case], pinned(rng)
+    model = build(MU, TAU, lines, data)
+    trace = tree(**{key: draws[key] for key in model.named_vars if key in draws})
+    [row] = az_nksd.advise(trace, model).itertuples()
+    assert (row.change, row.variable, row.scale, row.location) == ("centre", name, "tau", "mu")
+
+    cured = build(MU, TAU, row.how, data)
+    old, new = model.compile_logp(), cured.compile_logp()
+    for at in range(3):
+        shared = {"mu": draws["mu"][0, at], "tau_log__": np.log(draws["tau"][0, at])}
+        centred = new({**shared, cured.free_RVs[-1].name: draws["theta"][0, at]})
+        jacobian = GROUPS * shared["tau_log__"] * (name == "z")
+        assert old({**shared, name: draws[name][0, at]}) == pytest.approx(centred + jacobian)
+
+
+NOT_NORMAL = {
+    "student": 'pm.StudentT("theta", nu=4, mu=mu, sigma=tau, shape=9)',
+    "positive": 'pm.LogNormal("theta", mu, tau, shape=9)',
+    "horseshoe": 'pm.Normal("theta", 0, tau * pm.LogNormal("own", shape=9))',
+    "shared scale": 'pm.Normal("theta", mu, tau, shape=9); pm.Normal("other", 0, tau, shape=9)',
+    "walk": 'pm.GaussianRandomWalk("theta", sigma=tau, init_dist=pm.Normal.dist(), shape=9)',
+}
+
+
+@pytest.mark.ci_on_newer
+@pytest.mark.usefixtures("interpreted")
+@pytest.mark.parametrize("case", NOT_NORMAL)
+def test_other_priors_are_named_and_get_no_line(case):
+    model = build(MU, TAU, NOT_NORMAL[case])
+    table = az_nksd.advise(prior_trace(model, draws=200), model)
+    assert not {"centre", "non-centre"} & set(table["change"])
+    assert any("not examined" in note and "theta" in note for note in table.attrs["notes"])
+
+
+NUMPYRO = """
+def model():
+    mu = numpyro.sample("mu", dist.Normal(1, 2))
+    tau = numpyro.sample("tau", dist.LogNormal())
+    with numpyro.plate("group", 12):
+{}
+"""
+
+
+def numpyro_names(*lines):
+    numpyro = pytest.importorskip("numpyro")
+    names = {"numpyro": numpyro, "dist": numpyro.distributions, "Y": Y, "ERROR": ERROR}
+    exec(NUMPYRO.format(textwrap.indent("\n".join(lines), 8 * " ")), names)
+    return names
+
+
+def test_non_centring_in_numpyro(rng):
+    names = numpyro_names('numpyro.sample("theta", dist.Normal(mu, tau))')
+    mu, tau, z = (
+        rng.normal(1, 2, (2, 500)),
+        rng.lognormal(size=(2, 500)),
+        rng.normal(size=(2, 500, 12)),
+    )
+    trace = tree(mu=mu, tau=tau, theta=mu[..., None] + tau[..., None] * z)
+    [how] = az_nksd.advise(trace, az_nksd.NumPyroModel(names["model"]))["how"]
+    exec(how, names)
+    cured = tree(mu=mu, tau=tau, theta_decentered=z)
+    assert set(verdicts(cured, az_nksd.NumPyroModel(names["model"]))) == {"pass"}
+
+
+def test_centring_in_numpyro(rng):
+    data = 'numpyro.sample("y", dist.Normal(mu + tau * z, ERROR), obs=Y)'
+    model = numpyro_names('z = numpyro.sample("z", dist.Normal())', data)["model"]
+    draws = pinned(rng)
+    shared = {"mu": draws["mu"], "tau": draws["tau"]}
+    [how] = az_nksd.advise(tree(**shared, z=draws["z"]), az_nksd.NumPyroModel(model))["how"]
+    cured = az_nksd.NumPyroModel(numpyro_names(how, data)["model"])
+    assert az_nksd.advise(tree(**shared, z_centred=draws["theta"]), cured).empty
+
+
+@pytest.mark.parametrize("noncentered", [True, False])
+def test_bambi(noncentered, rng):
+    bmb = pytest.importorskip("bambi")
+    group, spread = np.arange(240) % 20, 5 if noncentered else 0
+    y = rng.normal(rng.normal(0, spread, 20)[group])
+    frame = pytest.importorskip("pandas").DataFrame({"y": y, "g": group})
+    model = bmb.Model("y ~ 0 + (1|g)", frame, noncentered=noncentered)
+    idata = model.fit(draws=400, chains=2, cores=1, random_seed=1, progressbar=False)
+    row = az_nksd.advise(idata, model).iloc[0]
+    assert (row["change"], row["scale"]) == ("centre" if noncentered else "non-centre", "1|g_sigma")
+    exec(row["how"], {"model": model})
+    assert ("1|g_offset" in model.backend.model.named_vars) != noncentered
+
+
+def stan_advice(draws, model):
+    stored = az_nksd.add_scores(draws, model, search=0)
+    attrs = stored["posterior_nksd_scores"].attrs
+    attrs["description"] = attrs["description"].replace('"PyMC"', '"CmdStan"')
+    return az_nksd.advise(stored)["how"][0]
+
+
+@pytest.mark.usefixtures("interpreted")
+def test_the_lines_for_stan_compile(rng):
+    translate = pytest.importorskip("httpstan.compile").compile
+    scalars, funnel = "real mu; real<lower=0> tau;", build(MU, TAU, theta(sd="tau=tau"))
+    declaration = stan_advice(prior_trace(funnel), funnel)
+    assert "vector<offset=mu, multiplier=pow(tau, -0.5)>[12] theta;" in declaration
+    assert "theta" in translate(f"parameters {{ {scalars}\n{declaration}\n}}", "funnel")[0]
+
+    draws, model = pinned(rng), build(MU, TAU, Z, DATA.format("mu + tau * z"))
+    lines = stan_advice(tree(**{key: draws[key] for key in ("mu", "tau", "z")}), model).split("\n")
+    blocks = [f"{line.rpartition('// ')[2]} {{ {line}\n}}" for line in lines[1:4]]
+    assert "z_centred" in translate("\n".join(blocks).replace("{", "{" + scalars, 1), "pinned")[0]
+
+
+@pytest.mark.parametrize("sampler", ["pymc", "nutpie"])
+def test_a_dense_mass_matrix_gains_in_pymc(sampler, rng):
+    pytest.importorskip(sampler)
+    x = rng.normal(20, 1, 50)
+    with pm.Model() as model:
+        pm.Normal("y", pm.Flat("a") + pm.Flat("b") * x, 1, observed=rng.normal(x))
+        quiet = "draws=500, tune=500, chains=2, cores=1, random_seed=1, progressbar=False, "
+        names = {"pm": pm}
+        exec(f"first = pm.sample({quiet}nuts_sampler={sampler!r})", names)
+        [row] = az_nksd.advise(names["first"], model).itertuples()
+        exec(row.how.replace("sample(", f"sample({quiet}"), names)
+    assert (row.change, row.variable) == ("dense mass", "a, b")
+    steps = [float(names[name].sample_stats["n_steps"].mean()) for name in ("first", "idata")]
+    assert steps[1] < steps[0] / 3
