@@ -53,6 +53,17 @@ def test_a_tutorial_goes_from_its_fault_to_a_cure(name, trace, model, said, tmp_
     assert set(verdicts(names["cured"], names["model"])) == {"pass"}
 
 
+@pytest.mark.ci_on_newer
+def test_the_tutorial_on_centring_gains_about_what_it_predicts(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    run_page(ROOT / "docs" / "tutorial-centring.md", names=names)
+    row = az_nksd.advise(names["idata"], names["non_centred"]).iloc[0]
+    assert row.tolist()[:4] == ["centre", "z", "tau", "mu"]
+    measured = names["efficiency"](names["cured"]) / names["efficiency"](names["idata"])
+    assert 1 / 4 < row["gain"] / measured < 4
+
+
 def test_every_reason_has_an_entry():
     page = (ROOT / "docs" / "troubleshooting.md").read_text()
     assert set(re.findall(r"^### (.*)", page, re.MULTILINE)) == set(REASONS)
