@@ -18,7 +18,8 @@ import pymc as pm
 
 import arviz_nksd as az_nksd
 from benchmarks import study
-from benchmarks.mixed_models import HELD_OUT, TUNED_ON, all_forms, form_data
+from benchmarks.mixed_models import HELD_OUT, TUNED_ON, all_forms, form_data, mixed
+from benchmarks.timing import seconds, show
 
 LARGE_GAIN = 3
 RUNS = 3
@@ -129,14 +130,30 @@ def summarise(results: list[dict[str, Any]]) -> list[list[Any]]:
     return rows
 
 
+def time_beside_sampling() -> list[str]:
+    """Time a first and a second call, on a simulated model with five crossed effects."""
+    rng = next(study.generators("advice time", 1))
+    sizes, sds = (500, 300, 150, 40, 10), (0.2, 1, 0.3, 2, 1)
+    groups = [rng.integers(size, size=10_000) for size in sizes]
+    parts = (rng.normal(0, sd, size)[own] for size, sd, own in zip(sizes, sds, groups, strict=True))
+    model, traces = mixed(rng.normal(sum(parts)), groups=groups), []
+    options = {"chains": 4, "cores": 2, "progressbar": False, "random_seed": rng}
+    sampling = seconds(lambda: traces.append(pm.sample(model=model, **options)))
+    calls = [seconds(lambda: print(az_nksd.advise(traces[0], model))) for _ in "12"]
+    return [show(sampling), *(f"{call / sampling:.3f}" for call in calls)]
+
+
 if __name__ == "__main__":
-    groups = {"tuned on": TUNED_ON, "held out": HELD_OUT}
-    args = study.arguments(__doc__, cache=True, parts=groups)
-    rows = [
-        [group, *row]
-        for group in args.only
-        for row in summarise(study.on_all_cores(partial(measure, args.cache), list(groups[group])))
-    ]
-    header = ["models", "change", "true gains of 3 or more: advised", "advised or outdone"]
-    header += ["advised changes that did harm", "median factor, predicted to true"]
-    study.publish("advice", header, rows, args.write)
+    args = study.arguments(__doc__, cache=True, parts=["gains", "time"])
+    if "gains" in args.only:
+        rows = [
+            [group, *row]
+            for group, models in {"tuned on": TUNED_ON, "held out": HELD_OUT}.items()
+            for row in summarise(study.on_all_cores(partial(measure, args.cache), list(models)))
+        ]
+        header = ["models", "change", "true gains of 3 or more: advised", "advised or outdone"]
+        header += ["advised changes that did harm", "median factor, predicted to true"]
+        study.publish("advice", header, rows, args.write)
+    if "time" in args.only:
+        header = ["`pm.sample`", "first `advise` / that", "second / that"]
+        study.publish("advice time", header, [time_beside_sampling()], args.write)

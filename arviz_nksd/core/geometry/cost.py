@@ -9,9 +9,11 @@ from arviz_nksd.core.draws.sample import Points
 from arviz_nksd.core.mcmc.normal import widest_directions
 from arviz_nksd.runtime.arrays import Floats
 
-ENERGY_WEIGHT = 6.0
-"""Of a change in log density, against that of one fresh momentum. It was fitted, on the models
-that the study of the advice marks as tuned on."""
+# These two were fitted, on the models that the study of the advice marks as tuned on.
+ENERGY_WEIGHT = 3.0
+"""Of a change in log density, against that of one fresh momentum."""
+STIFFNESS_POWER = 1.5
+"""The step shrinks faster than the scores grow, because it must suit the stiffest places."""
 
 
 class Cost(NamedTuple):
@@ -29,7 +31,8 @@ class Cost(NamedTuple):
     @property
     def total(self) -> float:
         """The cost, up to a constant; infinite if it cannot be computed."""
-        return float(np.nan_to_num(self.width * self.stiffness * self.energy, nan=np.inf))
+        product = self.width * self.stiffness**STIFFNESS_POWER * self.energy
+        return float(np.nan_to_num(product, nan=np.inf))
 
 
 def cost(points: Points) -> Cost:

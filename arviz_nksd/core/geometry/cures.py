@@ -12,10 +12,10 @@ from arviz_nksd.core.geometry.effects import CENTRED, CENTRED_ON_ZERO, NON_CENTR
 from arviz_nksd.core.mcmc.normal import fit_normal
 from arviz_nksd.runtime.arrays import Floats
 
-LEAST_GAIN = 1.5
+LEAST_GAIN = 1.75
 """Of a change of form. Below it, too many predictions are wrong about the sign."""
-LEAST_DENSE_GAIN = 2.0
-MOST_LEFT = 2.0
+LEAST_DENSE_GAIN = 2.5
+MOST_LEFT = 3.0
 """The cost that a dense mass matrix may leave. Where it leaves more, the posterior is too far from
 normal for one matrix to fit, and the gain does not come."""
 LEAST_STRETCH = 2**0.5
