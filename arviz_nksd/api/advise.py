@@ -42,7 +42,7 @@ def advise(idata: Any, model: Any = None, **options: Unpack[Options]) -> pd.Data
         - ``variable``: the free variable to change, those along the ridge, or the slowest.
         - ``scale``, ``location``: the effect's, in the model's own names, or None.
         - ``gain``: the predicted factor in effective draws for each gradient, once the rows above
-          have been followed. It is typically within a factor of 1.5 of the truth.
+          have been followed. It is typically within a factor of 2 of the truth.
         - ``how``: what to type, in the model's own library.
 
         ``attrs["notes"]`` names what was not examined and the sampler's own signs of trouble, and

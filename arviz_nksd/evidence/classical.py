@@ -12,6 +12,7 @@ from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.adapters.selection import match_names
 from arviz_nksd.adapters.traces.layout import Layout
 from arviz_nksd.adapters.traces.trace import Trace, positions
+from arviz_nksd.core.draws.slowest import slowness
 from arviz_nksd.evidence.values import Extreme, Observation, SamplerSigns
 from arviz_nksd.runtime.arrays import Floats, as_floats
 from arviz_nksd.runtime.threads import threaded_map
@@ -20,6 +21,9 @@ SHORTEST_CHAIN = 8
 """Each half of a chain needs four draws."""
 LOADED_ELEMENTS, PIECE_ELEMENTS = 2**23, 2**16
 """Loaded at once, and handed to one thread. More would save calls, and take more memory."""
+SUSPECTS = 6
+"""Elements that ArviZ measures for each statistic. With fewer, the worst would at times be missed
+for one that is all but as bad."""
 USUAL_DEPTH = 10
 """The largest tree depth by default, in every library."""
 
@@ -58,8 +62,8 @@ def mixing(
 ) -> dict[str, Extreme]:
     """Find the largest "r_hat" and the smallest bulk or tail "ess", if they are asked for."""
     trace = source.original if isinstance(source, ScoredTrace) else source
-    labels: list[str] = []
-    parts: list[Floats] = [np.empty((len(statistics), 0))]
+    labels = np.empty(0, dtype=object)
+    worst: Floats = np.empty((len(trace.chains), trace.length, 0))
     unknown = None
     for names, draws in _batches(trace, _arrays(source, request), request.coords or {}):
         known = np.isfinite(draws).all(axis=(0, 1)) & (trace.length >= SHORTEST_CHAIN)
@@ -67,21 +71,51 @@ def mixing(
         draws, names = draws[:, :, known], names[known]
         # Constants, such as the diagonal of a correlation matrix, have nothing to mix.
         varies = np.ptp(draws, axis=(0, 1)) > 1e-14 * abs(draws).max(axis=(0, 1))
-        draws, step = draws[:, :, varies], max(1, PIECE_ELEMENTS // len(draws) // trace.length)
-        pieces = (draws[:, :, start : start + step] for start in range(0, draws.shape[2], step))
-        with threaded_map(partial(_ask_arviz, statistics), pieces) as results:
-            parts += results
-        labels += list(names[varies])
+        worst, labels = np.dstack([worst, draws[:, :, varies]]), np.append(labels, names[varies])
+        if len(labels) > 16 * SUSPECTS:
+            worst, labels = _suspects(worst, labels)
+    if len(labels) > 2 * SUSPECTS:
+        worst, labels = _suspects(worst, labels)
+    measured = _ask_arviz(statistics, worst) if len(labels) else np.empty((len(statistics), 0))
     found = {}
-    for name, values in zip(statistics, np.hstack(parts), strict=True):
+    for name, values in zip(statistics, measured, strict=True):
         pairs = [pair for pair in zip(values.tolist(), labels, strict=True) if pair[0] > 0]
         value, label = (max if name == "r_hat" else min)(pairs, default=(np.nan, "any variable"))
         found[name] = Extreme(value, label, unknown)
     return found
 
 
+def _suspects(draws: Floats, labels: np.ndarray) -> tuple[Floats, np.ndarray]:
+    """Keep the elements that may have the worst R-hat or ESS."""
+    import arviz as az
+
+    # ArviZ 1 takes the quantiles of the tail ESS from the user's settings.
+    tail = az.rcParams["stats.ci_prob"] if "data.sample_dims" in az.rcParams else 0.05
+    step = max(1, PIECE_ELEMENTS // len(draws) // draws.shape[1])
+    pieces = (draws[:, :, start : start + step] for start in range(0, draws.shape[2], step))
+    with threaded_map(partial(_slowness, tail), pieces) as results:
+        kept = np.unique(np.argsort(-np.hstack(list(results)), axis=1)[:, :SUSPECTS])
+    return draws[:, :, kept], labels[kept]
+
+
+def _slowness(tail: float, draws: Floats) -> Floats:
+    by_chain = slowness(draws, tail)
+    return (
+        np.vstack([slowness(_compared(draws), tail)[0], by_chain[1]])
+        if len(draws) == 1
+        else by_chain
+    )
+
+
+def _compared(draws: Floats) -> Floats:
+    """Give the chains that R-hat compares: the halves of a single one."""
+    return (
+        draws[:, draws.shape[1] % 2 :].reshape(2, -1, draws.shape[2]) if len(draws) == 1 else draws
+    )
+
+
 def _ask_arviz(statistics: Sequence[str], draws: Floats) -> Floats:
-    """Measure draws shaped (chain, draw, element). A single chain is compared by halves."""
+    """Measure draws shaped (chain, draw, element)."""
     import arviz as az
 
     # ArviZ 1 would take the dimensions from the user's settings.
@@ -94,8 +128,7 @@ def _ask_arviz(statistics: Sequence[str], draws: Floats) -> Floats:
 
     found = {}
     if "r_hat" in statistics:
-        halves = draws[:, draws.shape[1] % 2 :].reshape(2 * len(draws), -1, draws.shape[2])
-        found["r_hat"] = call(az.rhat, halves if len(draws) == 1 else draws)
+        found["r_hat"] = call(az.rhat, _compared(draws))
     if "ess" in statistics:
         found["ess"] = np.fmin(*(call(az.ess, draws, method=kind) for kind in ("bulk", "tail")))
     return np.array([found[name] for name in statistics])

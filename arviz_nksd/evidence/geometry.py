@@ -19,8 +19,8 @@ from arviz_nksd.runtime.threads import serial_blas
 FEWEST_DRAWS, MOST_DRAWS, MOST_ELEMENTS = 100, 4096, 2**20
 """Of the excerpt. A wide trace gets five times the fewest, however many elements that makes."""
 LARGEST_DENSE = 100
-"""Parameters for which a warm-up can estimate a whole matrix. Beyond it, only a low rank helps."""
-HAS_LOW_RANK = ("PyMC", "Bambi", None)
+"""Parameters for which a warm-up can estimate a matrix. With a thousand, even one of low rank was
+seen to lose."""
 AGREEMENT = 0.01
 """Within which a recognised sd or effect is taken to be a variable of the trace."""
 MOST_DRAWN = 2000
@@ -46,7 +46,7 @@ def find_geometry(scored: ScoredTrace, faults: Collection[str]) -> Geometry:
     others = [v.name for n, v in enumerate(scored.variables) if n not in effects]
     vectors = [v.name for v in scored.selected if v.layout.size > 1 and v.name in others]
     gaps = [Observation("centring not examined", {"variables": vectors})] if vectors else []
-    if scored.whole.shape[2] > LARGEST_DENSE and scored.library not in HAS_LOW_RANK:
+    if scored.whole.shape[2] > LARGEST_DENSE:
         gaps.append(Observation("mass matrix not examined", {"limit": LARGEST_DENSE}))
     elif dense := excerpt.dense_mass(in_forms(excerpt.points, effects, forms)):
         changes.append(dense)
@@ -136,10 +136,7 @@ class _Excerpt:
             _scatter((first, second), points.draws[:, pair]),
             _scatter((f"{first}, whitened", f"{second}, whitened"), found.whitened[:, pair]),
         )
-        facts = {
-            "is_large": points.draws.shape[1] > LARGEST_DENSE,
-            "nutpie": "maxdepth_reached" in self.scored.trace.stats,
-        }
+        facts = {"nutpie": "maxdepth_reached" in self.scored.trace.stats}
         return Change("dense mass", found.gain, self._names(along), facts=facts, picture=picture)
 
     def _names(self, columns: Ints) -> str:

@@ -60,7 +60,7 @@ def cause(lead: Finding | Change) -> str:
             f"{name} is centred, and the data say little about each of its elements, so it forms "
             f"a funnel with {scale}."
         )
-    tied = " and ".join(filter(None, (not lead.facts["was_scaled"] and scale, lead.location)))
+    tied = " and ".join(filter(None, (None if lead.facts["was_scaled"] else scale, lead.location)))
     form = "centred on zero" if lead.facts["was_scaled"] else "non-centred"
     return (
         f"{name} is {form}, and the data say much about each of its elements, so it can only move "
@@ -97,7 +97,9 @@ def step(finding: Finding, library: str | None, hamiltonian: bool) -> str:
     if finding.cause in SMALLER_STEPS:
         spelled = hamiltonian and option(library, "acceptance", 0.99)
         smaller = f"Take smaller steps{f', with {spelled} or higher' if spelled else ''}"
-        return f'{smaller}. If that is not enough, see "When nothing is advised" in the manual.'
+        return (
+            f'{smaller}. If that is not enough, see "When nothing is advised" on the advice page.'
+        )
     if finding.row is None:
         return 'See "A tolerance" on the manual\'s page about acceptance checks.'
     return f'See "{finding.cause}" on the manual\'s troubleshooting page.'

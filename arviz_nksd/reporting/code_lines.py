@@ -59,7 +59,7 @@ def _more_draws(draws: int, library: str | None) -> str:
 
 def _dense_mass(facts: Facts, library: str | None) -> str:
     if library is None:
-        return f"Use a {'low-rank' if facts['is_large'] else 'dense'} mass matrix."
+        return "Use a dense mass matrix."
     if library == "NumPyro":
         return SAMPLE[library].format("dense_mass=True")
     if library in STAN:
@@ -68,7 +68,7 @@ def _dense_mass(facts: Facts, library: str | None) -> str:
             library == "PyStan"
         )
     sampler = "inference_method" if library == "Bambi" else "nuts_sampler"
-    if not (facts["nutpie"] or facts["is_large"]):
+    if not facts["nutpie"]:
         return SAMPLE[library].format(f'{sampler}="pymc", init="jitter+adapt_full"')
     low_rank = 'nuts={"adaptation": "low_rank"}'
     if int(version("pymc").partition(".")[0]) < 6:

@@ -13,6 +13,7 @@ from scipy import sparse
 import arviz_nksd as az_nksd
 from arviz_nksd import cli
 from arviz_nksd.core.draws.sample import Points
+from arviz_nksd.core.geometry.cost import STIFFNESS_POWER
 from arviz_nksd.core.geometry.effects import (
     CENTRED,
     CENTRED_ON_ZERO,
@@ -83,10 +84,15 @@ def test_more_draws_are_no_cure_for_chains_in_different_modes(rng):
     assert "trouble remains" in [cause["cause"] for cause in table.attrs["causes"]]
 
 
-def test_a_ridge_is_named_and_its_gain_is_its_length(rng):
+def test_a_ridge_is_named_and_its_gain_follows_its_shape(rng):
     [row] = az_nksd.advise(*cases.slow_ridge(rng)).itertuples()
     assert (row.change, row.variable, row.scale) == ("dense mass", "x[0], x[1]", None)
-    assert row.gain == pytest.approx((2 / (1 - 0.995)) ** 0.5, rel=0.5)
+    # The scores lie along the narrow direction, and are normal with a variance of 200.
+    width, stiffness = 1.995**0.5, 3**0.25 / (2 * 0.005) ** 0.5
+    of_a_round_normal = (2**0.25) ** STIFFNESS_POWER
+    assert row.gain == pytest.approx(
+        width * stiffness**STIFFNESS_POWER / of_a_round_normal, rel=0.5
+    )
 
 
 def test_only_selected_effects_change_and_broken_chains_are_left_out(rng):

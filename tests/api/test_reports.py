@@ -31,6 +31,18 @@ def test_r_hat_and_ess_are_those_of_arviz(shape, rng):
     )
 
 
+@pytest.mark.parametrize("shape", [(1, 8), (1, 301), (4, 200)])
+@pytest.mark.parametrize("form", [np.exp, np.round])
+def test_the_slowest_of_many_elements_is_found_wherever_it_is(shape, form, rng):
+    x = form(autoregressive(rng, (*shape, 120), 0.5))
+    criteria = az_nksd.check(tree(x=x[..., :100], y=x[..., 100:]), alpha=None).criteria
+    parts = [az_nksd.check(tree(x=part), alpha=None).criteria for part in np.split(x, 10, axis=2)]
+    assert criteria["r_hat"]["value"] == max(part["r_hat"]["value"] for part in parts)
+    assert criteria["ess"]["value"] == pytest.approx(
+        min(p["ess"]["value"] for p in parts), rel=0.01
+    )
+
+
 def test_arvizs_settings_for_dimensions_change_nothing(x):
     expected = az_nksd.check(normal_trace(x), var_names="x")
     settings = {"data.sample_dims": ["sample"], "data.index_origin": 1}

@@ -16,8 +16,8 @@ LEAST_GAIN = 1.75
 """Of a change of form. Below it, too many predictions are wrong about the sign."""
 LEAST_DENSE_GAIN = 2.5
 MOST_LEFT = 3.0
-"""The cost that a dense mass matrix may leave. Where it leaves more, the posterior is too far from
-normal for one matrix to fit, and the gain does not come."""
+"""The cost that a dense mass matrix may leave; or half of its gain, if that is more. Beyond
+that, the posterior is too far from normal for one matrix to fit, and the gain does not come."""
 LEAST_STRETCH = 2**0.5
 """Of a direction that the mass matrix adapts to, as in nutpie's low-rank adaptation."""
 
@@ -108,6 +108,7 @@ def dense_mass(points: Points) -> DenseMass | None:
     normal = fit_normal(*points.take(slice(None, None, 2)), LEAST_STRETCH)
     whitened = Points(normal.whiten(points.draws), normal.whiten_scores(points.scores))
     after = cost(whitened.take(slice(1, None, 2))).total
-    if after > MOST_LEFT or before.total < LEAST_DENSE_GAIN * after:
+    gain = before.total / after
+    if gain < LEAST_DENSE_GAIN or after > max(MOST_LEFT, gain / 2):
         return None
-    return DenseMass(before.total / after, before.ridge, whitened.draws)
+    return DenseMass(gain, before.ridge, whitened.draws)
