@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import stats
 
 from arviz_nksd.adapters.constrained import on_an_axis
 from arviz_nksd.adapters.scored import ScoredTrace
@@ -233,12 +234,9 @@ class _Excerpt:
         return (self._reference(variable, weights.indices) or {}) if is_plain else {}
 
     def _funnel(self, effect: Effect, found: Recentring) -> tuple[Scatter, Scatter]:
-        """Show the element that its scale squeezes most."""
-        x, scores = self.points
-        sizes = np.log(abs(scores[:, effect.columns]) + 1e-300)
-        t = x[:, effect.scales] - x[:, effect.scales].mean(axis=0)
-        worst = int(abs((sizes * t).mean(axis=0) / t.std(axis=0)).argmax())
-        column, scale = int(effect.columns[worst]), int(effect.scales[worst])
+        """Show an element with the scale that squeezes it, or the parent that it must follow."""
+        x = self.points.draws
+        column, scale = (_most_tied if found.form.scaled else _most_squeezed)(effect, self.points)
         name, (height, values) = self._spoken(column), on_an_axis(self.scored, scale, x[:, scale])
         after = effect.in_form(self.points, found.form).draws[:, column]
         form = "centred" if found.form.scaled else "non-centred"
@@ -246,6 +244,21 @@ class _Excerpt:
             _scatter((name, height), np.column_stack([x[:, column], values])),
             _scatter((f"{name}, {form}", height), np.column_stack([after, values])),
         )
+
+
+def _most_squeezed(effect: Effect, points: Points) -> tuple[int, int]:
+    x, scores = points
+    sizes = np.log(abs(scores[:, effect.columns]) + 1e-300)
+    t = x[:, effect.scales] - x[:, effect.scales].mean(axis=0)
+    worst = abs((sizes * t).mean(axis=0) / t.std(axis=0)).argmax()
+    return int(effect.columns[worst]), int(effect.scales[worst])
+
+
+def _most_tied(effect: Effect, points: Points) -> tuple[int, int]:
+    others, z = np.union1d(effect.scales, effect.parents), stats.zscore(points.draws)
+    correlations = abs(z[:, effect.columns].T @ z[:, others])
+    element, other = np.unravel_index(correlations.argmax(), correlations.shape)
+    return int(effect.columns[element]), int(others[other])
 
 
 def _scatter(names: tuple[str, str], draws: Floats) -> Scatter:

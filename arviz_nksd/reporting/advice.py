@@ -27,6 +27,7 @@ CAUSES = {
     "divergences": "Somewhere the posterior curves too sharply for the sampler's step.",
     "stalled": "A chain got stuck where its steps were too large for the posterior.",
     "mismatch": "The draws do not follow the model.",
+    "not computable": "The draws are too few, constant or not finite.",
     **dict.fromkeys(("high R-hat", "low ESS", "too few effective draws", "low power"), NOT_MIXED),
 }
 """What a finding most likely means, where no change explains it."""

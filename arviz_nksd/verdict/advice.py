@@ -96,17 +96,21 @@ def explain(evidence: Evidence, findings: Sequence[Finding], limits: Limits) -> 
     For other samplers a mismatch comes first, since their bias explains a missing tail.
     """
     standing = [finding for finding in unwrapped(findings) if finding.stands]
-    order = [*BROKEN, *OF_MODES]
+    changes, order = changes_to_make(evidence, limits), [*BROKEN, *OF_MODES]
     order += [*OF_GEOMETRY, "mismatch"] if evidence.hamiltonian else ["mismatch", *OF_GEOMETRY]
+    if changes and evidence.hamiltonian:  # A chain that lingers on a ridge looks like a mode.
+        order.append(order.pop(order.index("too few mode switches")))
 
     def rank(finding: Finding) -> tuple[int, int]:
         if finding.cause in OF_LENGTH:
             return 2, OF_LENGTH.index(finding.cause)
+        if finding.cause == "not computable":  # Another finding will say why.
+            return 3, 0
         return (0, order.index(finding.cause)) if finding.cause in order else (1, 0)
 
     if not standing:
         return None
-    first, changes = min(standing, key=rank), changes_to_make(evidence, limits)
+    first = min(standing, key=rank)
     if not (changes and cures(evidence, changes[0], first)):
         return Explanation(first)
     cured = frozenset(f.cause for f in standing if cures(evidence, changes[0], f))

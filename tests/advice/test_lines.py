@@ -78,7 +78,7 @@ def test_non_centring_in_pymc(case, rng):
 
     def sampled(z):
         [value] = evaluate(point | {offsets: z})
-        return value if transform is None else transform.forward(value).eval()
+        return value if transform is None else transform.forward(pm.math.constant(value)).eval()
 
     z, old = point[offsets], {name: point[name] for name in point if name != offsets}
     jacobian = np.log(sampled(z + 1) - sampled(z)).sum()

@@ -94,7 +94,10 @@ def test_a_change_of_geometry_comes_before_more_draws():
     ],
 )
 def test_the_finding_that_explains_the_others(hamiltonian, order):
-    order, found = [*order, "jump", "high R-hat", "low ESS"], evidence(hamiltonian=hamiltonian)
+    order, found = (
+        [*order, "jump", "high R-hat", "low ESS", "not computable"],
+        evidence(hamiltonian=hamiltonian),
+    )
     for first, cause in enumerate(order):
         findings = failing(*reversed(order[first:]))
         assert explain(found, findings, USUAL_LIMITS) == Explanation(Finding("fail", cause))
@@ -107,6 +110,8 @@ def test_the_finding_that_explains_the_others(hamiltonian, order):
     [
         (FORM, True, ["divergences", "mismatch", "low ESS"], {"divergences", "low ESS"}),
         (FORM, True, ["missed mode", "low ESS"], set()),
+        (FORM, True, ["divergences", "too few mode switches"], {"divergences"}),
+        (FORM, False, ["too few mode switches", "stalled"], set()),
         (FORM, False, ["low ESS"], set()),
         (DENSE, True, ["divergences", "low ESS"], set()),
         (DENSE, True, ["low ESS"], {"low ESS"}),
