@@ -24,6 +24,8 @@ LOADED_ELEMENTS, PIECE_ELEMENTS = 2**23, 2**16
 SUSPECTS = 6
 """Elements that ArviZ measures for each statistic. With fewer, the worst would at times be missed
 for one that is all but as bad."""
+SHORTEST_RANKED = 100
+"""In shorter chains the corrections that the quick ranking leaves out decide the order."""
 USUAL_DEPTH = 10
 """The largest tree depth by default, in every library."""
 
@@ -99,12 +101,12 @@ def _suspects(draws: Floats, labels: np.ndarray) -> tuple[Floats, np.ndarray]:
 
 
 def _slowness(tail: float, draws: Floats) -> Floats:
-    by_chain = slowness(draws, tail)
-    return (
-        np.vstack([slowness(_compared(draws), tail)[0], by_chain[1]])
-        if len(draws) == 1
-        else by_chain
-    )
+    if draws.shape[1] < SHORTEST_RANKED:
+        return _ask_arviz(("r_hat", "ess"), draws) * np.array([[1], [-1]])
+    found = slowness(draws, tail)
+    if len(draws) == 1:
+        found[0] = slowness(_compared(draws), tail)[0]
+    return found
 
 
 def _compared(draws: Floats) -> Floats:

@@ -12,7 +12,7 @@ from arviz_nksd.runtime.arrays import Floats
 
 
 def slowness(draws: Floats, tail: float) -> Floats:
-    """Give a row that rises with R-hat and one that falls with ESS, for (chain, draw, element).
+    """Give a row that rises with R-hat and one that rises as ESS falls, for (chain, draw, element).
 
     The tail ESS is that of the quantiles `tail` and ``1 - tail``.
     """
@@ -54,10 +54,10 @@ def _autocorrelation_time(x: Floats) -> Floats:
     length, means = x.shape[2], x.mean(axis=2, keepdims=True)
     size = fft.next_fast_len(2 * length, real=True)
     power = (abs(fft.rfft(x - means, size)) ** 2).mean(axis=1)
-    covariance = fft.irfft(power, size)[:, : 2 * max(length // 2 - 1, 1)] / length
+    covariance = fft.irfft(power, size)[:, : 2 * (length // 2 - 1)] / length
     variance = covariance[:, :1]
     within, total = variance * length / (length - 1), variance + means.var(axis=1, ddof=1)
     correlation = 1 - (within - covariance) / total
     correlation[:, 0] = 1
     pairs = np.minimum.accumulate(correlation[:, ::2] + correlation[:, 1::2], axis=1)
-    return np.asarray(2 * pairs.clip(min=0).sum(axis=1) - 1)
+    return np.where(total[:, 0] > 0, 2 * pairs.clip(min=0).sum(axis=1) - 1, 1)
