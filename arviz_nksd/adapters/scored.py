@@ -57,9 +57,8 @@ class ScoredTrace:
     @property
     def library(self) -> str | None:
         """That the user wrote the model in, if it is known."""
-        if self.original.from_bambi:
-            return "Bambi"
-        return self.model.library if self.model else self.stored_library or self.trace.library
+        known = self.model.library if self.model else self.stored_library or self.trace.library
+        return self.original.written_in(known)
 
     @property
     def original(self) -> Trace:

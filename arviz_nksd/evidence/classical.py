@@ -24,6 +24,8 @@ LOADED_ELEMENTS, PIECE_ELEMENTS = 2**23, 2**16
 SUSPECTS = 6
 """Elements that ArviZ measures for each statistic. With fewer, the worst would at times be missed
 for one that is all but as bad."""
+MOST_HELD = 96
+"""Elements that are gathered before they are ranked, so that small variables share a ranking."""
 SHORTEST_RANKED = 100
 """In shorter chains the corrections that the quick ranking leaves out decide the order."""
 USUAL_DEPTH = 10
@@ -74,7 +76,7 @@ def mixing(
         # Constants, such as the diagonal of a correlation matrix, have nothing to mix.
         varies = np.ptp(draws, axis=(0, 1)) > 1e-14 * abs(draws).max(axis=(0, 1))
         worst, labels = np.dstack([worst, draws[:, :, varies]]), np.append(labels, names[varies])
-        if len(labels) > 16 * SUSPECTS:
+        if len(labels) > MOST_HELD:
             worst, labels = _suspects(worst, labels)
     if len(labels) > 2 * SUSPECTS:
         worst, labels = _suspects(worst, labels)

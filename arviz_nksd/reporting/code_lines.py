@@ -64,9 +64,9 @@ def _dense_mass(facts: Facts, library: str | None) -> str:
         return SAMPLE[library].format("dense_mass=True")
     if library in STAN:
         line = SAMPLE["CmdStan"].format('metric="dense_e"')
-        return line + "  # With CmdStanPy, since PyStan has no dense metric." * (
-            library == "PyStan"
-        )
+        if library == "PyStan":
+            line += "  # With CmdStanPy, since PyStan has no dense metric."
+        return line
     sampler = "inference_method" if library == "Bambi" else "nuts_sampler"
     if not facts["nutpie"]:
         return SAMPLE[library].format(f'{sampler}="pymc", init="jitter+adapt_full"')
@@ -150,9 +150,14 @@ def _pymc(terms: _Terms) -> list[str]:
     new = (terms.built or f"{name}_centred").rpartition("::")[2]
     arguments = sd if facts["zero_sum"] else f"{terms.mean or 0}, {sd}"
     line = f"{_identifier(new)} = {family}({_literal(new)}, {arguments}{size})"
+    return _centred_in_python(terms, name, new, line, exp="pm.math.exp")
+
+
+def _centred_in_python(terms: _Terms, name: str, new: str, line: str, exp: str) -> list[str]:
+    """Put the `line` that defines `new` in place, and keep `name` if the model still needs it."""
     if terms.built:
         return [terms.comment("#", f"the lines that define {name} and {new}"), line]
-    old = f"{_identifier(name)} = {terms.undone(_identifier(new), 'pm.math.exp')}"
+    old = f"{_identifier(name)} = {terms.undone(_identifier(new), exp)}"
     return [terms.comment("#", f"the line that defines {name}"), line, old]
 
 
@@ -182,10 +187,7 @@ def _numpyro(terms: _Terms) -> list[str]:
     new = terms.built or f"{name}_centred"
     normal = f"dist.Normal({terms.mean or 0}, {terms.sd('jnp.exp')}).expand({shape})"
     line = f"{_identifier(new)} = numpyro.sample({_literal(new)}, {normal})"
-    if terms.built:
-        return [terms.comment("#", f"the lines that define {name} and {new}"), line]
-    old = f"{_identifier(name)} = {terms.undone(_identifier(new), 'jnp.exp')}"
-    return [terms.comment("#", f"the line that defines {name}"), line, old]
+    return _centred_in_python(terms, name, new, line, exp="jnp.exp")
 
 
 def _stan(terms: _Terms) -> list[str]:

@@ -23,8 +23,7 @@ def score(binding: Binding, check_model: bool, progressbar: bool) -> ScoredTrace
     inspection = Inspection(model, binding.arrays)
     # A step for discrete variables moves them after the density has been stored.
     if check_model and DISCRETE not in model.fixed.values():
-        library = "Bambi" if trace.from_bambi else model.library
-        inspection.require_same_density(stored_density(trace), library)
+        inspection.require_same_density(stored_density(trace), trace.written_in(model.library))
     defects = inspection.defects()
 
     recorded = _recorded_evaluations(binding)

@@ -123,9 +123,12 @@ class Trace:
     @property
     def library(self) -> str | None:
         """That the user wrote the model in, as far as the trace tells."""
-        if self.from_bambi or self.is_unconstrained:
-            return "Bambi" if self.from_bambi else "CmdStan"
-        return LIBRARIES.get(str(self.data.attrs.get("inference_library")))
+        converted = LIBRARIES.get(str(self.data.attrs.get("inference_library")))
+        return self.written_in("CmdStan" if self.is_unconstrained else converted)
+
+    def written_in(self, library: str | None) -> str | None:
+        """Give the library that the user wrote in: that of the model, unless Bambi built it."""
+        return "Bambi" if self.from_bambi else library
 
     @property
     def chains(self) -> pd.Index:

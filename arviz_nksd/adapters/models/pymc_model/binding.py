@@ -102,8 +102,7 @@ def bind_pymc(trace: Trace, model: Any, check_model: bool) -> Binding:
     bind = partial(_bind, trace, model, free)
     if not check_model:
         return bind()
-    library = "Bambi" if trace.from_bambi else "PyMC"
-    return bind_if_same_data(trace, data_in_density(model), bind, library)
+    return bind_if_same_data(trace, data_in_density(model), bind, trace.written_in("PyMC"))
 
 
 def _bind(trace: Trace, model: pm.Model, free: list[FreeVariable]) -> Binding:
