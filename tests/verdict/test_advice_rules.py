@@ -7,7 +7,7 @@ import pytest
 
 from arviz_nksd.evidence.values import Change, Extreme, Geometry, Observation, SamplerSigns
 from arviz_nksd.verdict.advice import advice_notes, changes_to_make, explain, sampler_notes
-from arviz_nksd.verdict.findings import Explanation, Finding, Limits
+from arviz_nksd.verdict.findings import Explanation, Finding, Limits, unwrapped
 from arviz_nksd.verdict.judge import USUAL_LIMITS
 from tests.verdict.made import FROZEN, A, B, D, evidence, stall
 
@@ -128,3 +128,10 @@ def test_more_draws_cure_a_short_run_of_any_sampler_and_no_mismatch():
     found = examined(ess=Extreme(100, "x"))
     assert explain(found, failing("low ESS"), USUAL_LIMITS).cured == {"low ESS"}
     assert explain(found, failing("low ESS", "mismatch"), USUAL_LIMITS).changes == ()
+
+
+def test_beside_a_broken_chain_the_findings_of_the_others_stand_for_the_pooled_row():
+    rest = [Finding("fail", "mismatch")]
+    wrapper = Finding("fail", "broken chains", {"rest": rest}, row="pooled")
+    assert unwrapped([wrapper]) == [Finding("fail", "mismatch", row="pooled")]
+    assert unwrapped([Finding("fail", "broken chains", {"rest": None}, row="pooled")]) == []
