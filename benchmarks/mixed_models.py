@@ -155,4 +155,4 @@ HELD_OUT: dict[str, Callable[[], pm.Model]] = {
         "carData", "Prestige", lambda d: mixed(d.prestige, [d.education, d.income, d.women])
     ),
 }
-"""These were not looked at until the method and its constants were fixed."""
+"""The constants of the method were not fitted on these."""
