@@ -5,6 +5,7 @@ from importlib.util import find_spec
 MODULES_THAT_NEED = {
     "jax": ["jax_rows.py", "density/jax_density.py"],
     "numpyro": ["numpyro_model"],
+    "cmdstanpy": ["cmdstan_model"],
     "httpstan": ["stan_model"],
 }
 collect_ignore = [

@@ -1,7 +1,7 @@
 """Kernel Stein discrepancy diagnostics for ArviZ: tests of whether draws fit the model."""
 
 from arviz_nksd._moved import register_old_names as _register_old_names
-from arviz_nksd.adapters.models.families import Density, NumPyroModel
+from arviz_nksd.adapters.models.families import Density, NumPyroModel, StanModel
 from arviz_nksd.adapters.traces.arrays import from_arrays
 from arviz_nksd.adapters.traces.cmdstan import from_cmdstan
 from arviz_nksd.api.add_scores import add_scores
@@ -36,6 +36,7 @@ __all__ = [
     "NKSDError",
     "NumPyroModel",
     "Report",
+    "StanModel",
     "add_scores",
     "advise",
     "check",

@@ -63,7 +63,7 @@ def _parser() -> argparse.ArgumentParser:
             type=Path,
             nargs="+",
             metavar="TRACE",
-            help="a netCDF file, a Zarr folder, or CmdStan's diagnostic CSV files",
+            help="a netCDF file, a Zarr folder, or CmdStan's CSV files",
         )
         add(
             "--model",
@@ -179,7 +179,7 @@ def _run(argv: Sequence[str] | None) -> int:
         _plot_defaults(paths, options)
     with (
         redirect_stdout(sys.stderr),  # What the model prints is not part of the result.
-        open_files(paths, options.pop("dask", False)) as trace,
+        open_files(paths, options.pop("dask", False), "model" in options) as trace,
         load_model(options.pop("model", None)) as model,
     ):
         code, text, data = COMMANDS[command](trace, model, options)

@@ -52,7 +52,9 @@ def in_own_terms(scored: ScoredTrace, points: Floats, column: int) -> tuple[str,
     variable, element = scored.locate_column(column)
     if variable.value_name == variable.name or scored.model is None:
         return variable.spoken(element, beside_value=True), points[:, column]
-    layout = constrained_layouts(scored.model, scored.trace, points[0])[variable.name]
+    layout = constrained_layouts(scored.model, scored.trace, points[0]).get(variable.name)
+    if layout is None:
+        return variable.spoken(element, beside_value=True), points[:, column]
     values = scored.model.constrain(points)[variable.name].reshape(len(points), -1)
     if layout.shape != variable.layout.shape:
         rise = values[points[:, column].argmax()] - values[points[:, column].argmin()]

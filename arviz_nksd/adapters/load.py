@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
 
-from arviz_nksd.adapters.models.families import Density, family_of
+from arviz_nksd.adapters.models.families import Density, family_of, has_enclosing_model
 from arviz_nksd.adapters.models.scoring import score
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.adapters.traces.bare import as_trace
+from arviz_nksd.adapters.traces.cmdstan_fit import is_cmdstan_fit, no_gradients, read_cmdstan_fit
 from arviz_nksd.adapters.traces.stan_fit import is_stan_fit, read_stan_fit
 from arviz_nksd.adapters.traces.stored import has_scores, read_scores
 from arviz_nksd.adapters.traces.trace import Trace, open_trace
@@ -38,7 +39,9 @@ class Request:
         """Find the draws that were asked for."""
         if not isinstance(self.coords, Mapping | None):
             raise NKSDError(f"coords must map dimension names to labels; got {self.coords!r}.")
-        idata = read_stan_fit(idata) if is_stan_fit(idata) else as_trace(idata)
+        if is_cmdstan_fit(idata):
+            idata = read_cmdstan_fit(idata)
+        idata = read_stan_fit(idata) if is_stan_fit(idata) else as_trace(idata, self.group)
         return open_trace(idata, self.group, self.sample_dims, self.coords or {})
 
     def load(self, idata: Any, model: Any) -> ScoredTrace:
@@ -56,12 +59,14 @@ class Request:
         """Take scores from `model`, else from the trace, else from the enclosing model."""
         if model is None and has_scores(trace):
             return read_scores(trace, self.progressbar)
+        if model is None and trace.library == "CmdStan" and not has_enclosing_model():
+            raise no_gradients()
         family = family_of(model)
         if trace.is_unconstrained and not isinstance(model, Density):
             raise NKSDError(
                 "A trace from from_cmdstan holds unconstrained values, which this model would take "
-                "for constrained ones. Leave the model out, or read CmdStan's ordinary output with "
-                "ArviZ."
+                "for constrained ones. Leave the model out, or pass CmdStanPy's fit or CmdStan's "
+                "ordinary output."
             )
         binding = family.bind(trace, model, self.check_model)
         scored = score(binding, self.check_model, self.progressbar)

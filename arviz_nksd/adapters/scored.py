@@ -50,6 +50,8 @@ class ScoredTrace:
     """What the tests by moves found, once they have been made or read."""
     unused: tuple[str, ...] = ()
     """See `Binding.unused`."""
+    caveats: Mapping[str, list[str]] = field(default_factory=dict)
+    """See `Binding.caveats`."""
     given: Trace | None = None
     """The user's trace, if a family of models changed its draws to make `trace`."""
     stored_library: str | None = None

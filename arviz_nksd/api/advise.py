@@ -13,7 +13,7 @@ from arviz_nksd.reporting.advice import advice_table
 from arviz_nksd.reporting.report import json_ready
 from arviz_nksd.reporting.wording import word
 from arviz_nksd.verdict.advice import advice_notes, changes_to_make
-from arviz_nksd.verdict.judge import USUAL_LIMITS, chains_left_out
+from arviz_nksd.verdict.judge import USUAL_LIMITS, input_notes
 
 
 @shared_options
@@ -72,7 +72,7 @@ def advise(idata: Any, model: Any = None, **options: Unpack[Options]) -> pd.Data
     evidence = replace(evidence, faults=health.faults, stalls=health.stalls, geometry=geometry)
 
     changes = changes_to_make(evidence, USUAL_LIMITS)
-    notes = [*chains_left_out(evidence), *advice_notes(evidence)]
+    notes = [*input_notes(evidence), *advice_notes(evidence)]
     table = advice_table(changes, evidence.library, geometry.examined)
     table.attrs.update(notes=list(map(word, notes)), causes=json_ready(notes))
     return table

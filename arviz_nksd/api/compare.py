@@ -28,7 +28,7 @@ def compare(fits: Mapping[str, Any], model: Any = None, **options: Unpack[Option
     ----------
     fits : dict
         Traces by name.
-    model : PyMC, Bambi or PyStan model, NumPyroModel or Density, optional
+    model : PyMC, Bambi or PyStan model, NumPyroModel, StanModel or Density, optional
         The default is the scores stored in each trace, else the enclosing ``with model:`` block.
     {options}
 

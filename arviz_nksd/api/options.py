@@ -42,9 +42,9 @@ class Options(TypedDict, total=False):
 
 _DOCS = {
     "inputs": """\
-idata : InferenceData, DataTree, PyStan fit, array or dict of arrays
+idata : InferenceData, DataTree, Dataset, CmdStanPy or PyStan fit, array or dict of arrays
     The trace. Arrays are shaped as for `from_arrays`. It may be backed by Dask.
-model : PyMC, Bambi or PyStan model, NumPyroModel or Density, optional
+model : PyMC, Bambi or PyStan model, NumPyroModel, StanModel or Density, optional
     The default is the scores stored in `idata`, else the enclosing ``with model:`` block.""",
     "options": """\
 var_names : str or list of str, optional

@@ -16,7 +16,7 @@ from arviz_nksd.runtime.errors import NKSDError
 from arviz_nksd.verdict import regions as region_rules
 from arviz_nksd.verdict.findings import Finding, finding_of
 from arviz_nksd.verdict.judge import (
-    chains_left_out,
+    input_notes,
 )
 
 
@@ -73,7 +73,7 @@ def parameters(
     if not labels:
         raise no_usable_chain(evidence.faults)
     estimates, doubts = evidence.errors.rows[POOLED]
-    notes = [*chains_left_out(evidence), *region_rules.unseen_mass(evidence)]
+    notes = [*input_notes(evidence), *region_rules.unseen_mass(evidence)]
     rough = [
         [Finding("pass", "rough", {"doubt": list(map(finding_of, doubt))})] if doubt else []
         for doubt in doubts

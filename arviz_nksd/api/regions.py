@@ -13,7 +13,7 @@ from arviz_nksd.reporting.region_table import region_table
 from arviz_nksd.reporting.wording import no_usable_chain
 from arviz_nksd.runtime.errors import NKSDError
 from arviz_nksd.verdict import regions as region_rules
-from arviz_nksd.verdict.judge import chains_left_out
+from arviz_nksd.verdict.judge import input_notes
 
 
 @shared_options
@@ -73,7 +73,7 @@ def regions(
     if not isinstance(evidence.regions, Regions):
         raise no_usable_chain(evidence.faults)
     notes = [
-        *chains_left_out(evidence),
+        *input_notes(evidence),
         *(note for note in region_rules.row_notes(evidence, POOLED) if note.cause != "missed mode"),
         *region_rules.general_notes(evidence.regions),
     ]

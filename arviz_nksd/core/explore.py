@@ -12,7 +12,7 @@ from arviz_nksd.core.funnels.straightening import Neck
 from arviz_nksd.core.funnels.tail_mass import DEPTHS, FIRST_ORBITS, MOST_EVALUATIONS, tail_mass
 from arviz_nksd.core.mcmc.posterior import Counted, Posterior
 from arviz_nksd.core.mcmc.steps import local_moves, with_fixed_sums
-from arviz_nksd.core.modes.hunt import why_no_hunt
+from arviz_nksd.core.modes.hunt import why_hunt_is_cut, why_no_hunt
 from arviz_nksd.core.modes.survey import FoundMode, survey_modes
 from arviz_nksd.core.modes.visited import Visited, visited_modes
 from arviz_nksd.core.record import MATTERS, NONE, MoveRecord, Tail
@@ -88,6 +88,8 @@ def _regions(
     budget -= counted.evaluations + for_modes + 100 * others
     if why := why_no_hunt(posterior, flat):
         skipped["hunt"], search = why, 0
+    elif search and (why := why_hunt_is_cut(posterior)):
+        skipped["hunt"] = why
     found, label = survey_modes(
         posterior, visited, chains.draws, for_modes, search, streams.of("hunt")
     )

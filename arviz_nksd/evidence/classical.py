@@ -28,6 +28,8 @@ MOST_HELD = 96
 """Elements that are gathered before they are ranked, so that small variables share a ranking."""
 SHORTEST_RANKED = 100
 """In shorter chains the corrections that the quick ranking leaves out decide the order."""
+UNWRAPPED = "_unwrapped"
+"""How NumPyro's ``CircularReparam`` ends the name of an angle that may make any number of turns."""
 USUAL_DEPTH = 10
 """The largest tree depth by default, in every library."""
 
@@ -142,10 +144,18 @@ def _arrays(source: Trace | ScoredTrace, request: Request) -> dict[str, xr.DataA
     """Give the free variables where they are known, and else all numeric ones."""
     if isinstance(source, Trace):
         names = match_names(source.numeric_names, request.var_names, request.filter_vars)
-        return {name: source.data[name] for name in names}
+        angles = [n for n in names if n.endswith(UNWRAPPED) and n[: -len(UNWRAPPED)] in source.data]
+        return _wrapped({name: source.data[name] for name in names}, angles)
     arrays = {v.name: source.part(source.whole.draws, v) for v in source.selected}
     stored = source.original.data
-    return arrays | {name: stored[name] for name in (*arrays, *source.left_out) if name in stored}
+    arrays |= {name: stored[name] for name in (*arrays, *source.left_out) if name in stored}
+    angles = [v.name for v in source.selected if v.value_name.endswith(f"{UNWRAPPED}_circular__")]
+    return _wrapped(arrays, angles)
+
+
+def _wrapped(arrays: dict[str, xr.DataArray], angles: list[str]) -> dict[str, xr.DataArray]:
+    """Take the whole turns off angles. The posterior says nothing of those."""
+    return arrays | {name: (arrays[name] + np.pi) % (2 * np.pi) - np.pi for name in angles}
 
 
 def _batches(

@@ -50,7 +50,7 @@ def gather_curves(
     shown = late if early is None else _after(early.chains(usable.positions), late, rng)
     running = running_ksd(Nystroem(shown.sample, late.frame(), shown.landmarks), alpha, reverse)
 
-    invalid = model_defects(scored) or why_untestable(scored, late.moments)
+    invalid = model_defects(scored) or why_untestable(scored.chains(usable.positions), late.moments)
     short = (Observation("too few effective draws for a band"),)
     gaps = dict.fromkeys((*scored.chain_names, POOLED), invalid)
     gaps |= {row: (fault,) for row, fault in faults.items()}

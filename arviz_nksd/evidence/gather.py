@@ -15,7 +15,7 @@ from arviz_nksd.core.statistics.interface import Alarm, Statistic
 from arviz_nksd.core.statistics.local_flows import FlowStatistic
 from arviz_nksd.evidence.classical import count_divergences, mixing, sampler_signs
 from arviz_nksd.evidence.errors import bound_errors, constrained_errors, fit_estimator
-from arviz_nksd.evidence.health import chain_stalls, screen_chains
+from arviz_nksd.evidence.health import chain_stalls, input_caveats, screen_chains
 from arviz_nksd.evidence.mismatch import explain_mismatch, only_steps_can_tell
 from arviz_nksd.evidence.moves import Tally, make_moves, require_search
 from arviz_nksd.evidence.regions import find_regions
@@ -74,6 +74,7 @@ def gather(source: Trace | ScoredTrace, needs: Needs, request: Request) -> Evide
     extremes = mixing(source, request, needs.mixing) if needs.mixing else {}
     return replace(
         evidence,
+        caveats=input_caveats(source),
         r_hat=extremes.get("r_hat"),
         ess=extremes.get("ess"),
         divergences=count_divergences(trace) if needs.divergences else None,
@@ -223,4 +224,6 @@ def gather_errors(
         regions, _ = find_regions(scored, design.usable, scored.moves, search=0)
         evidence = replace(evidence, regions=regions)
     found = Errors(rows={POOLED: errors})
-    return replace(evidence, errors=found, raised=tally.raised), labels
+    return replace(
+        evidence, errors=found, raised=tally.raised, caveats=input_caveats(scored)
+    ), labels

@@ -196,6 +196,8 @@ class _Excerpt:
         variable, element = self.scored.locate_column(columns[0])
         shape, own = effect.layout.shape, columns - (columns[0] - element)
         facts = {"name": variable.name, "index": (), "new_axes": 0}
+        if not variable.layout.order_is_known:
+            return None
         if not own.any() or (own == element).all():
             index = np.unravel_index(element, variable.layout.shape)
             return facts | {"index": tuple(map(int, index))}

@@ -5,20 +5,25 @@ from typing import NamedTuple
 import numpy as np
 
 from arviz_nksd.adapters.constrained import as_in_the_trace
+from arviz_nksd.adapters.rounding import chance_of_repeats, grid_steps
 from arviz_nksd.adapters.scored import SCORELESS, ScoredTrace
+from arviz_nksd.adapters.traces.trace import CUT_SHORT, Trace
 from arviz_nksd.adapters.traces.weights import find_weights
 from arviz_nksd.core.draws.moments import Moments, Product, Range
 from arviz_nksd.core.draws.sample import LARGEST_VALUE, Status
 from arviz_nksd.core.draws.stalls import find_stalls
 from arviz_nksd.core.stein.landmarks import LandmarkedSample, diagnostic_landmarks
 from arviz_nksd.evidence.values import POOLED, Observation, Stall
-from arviz_nksd.runtime.arrays import Bools, Ints
+from arviz_nksd.runtime.arrays import Bools, Ints, as_floats
 from arviz_nksd.runtime.errors import NKSDError, listing
 
 SOURCE_CHAIN, SOURCE_DRAW = "source_chain", "source_draw"
 """Coordinates that `thin` adds."""
 FROZEN_DRAWS = 50
 """A correct sampler can stand still for fewer draws than this."""
+MOST_REPEATS, CHANCE_MARGIN = 0.01, 2
+"""The share of draws that may be copies, beyond this many times the share due to rounding. That is
+an underestimate if parameters are correlated."""
 MOST_PLACES = 3
 """Coordinates whose values a stall reports. More would lengthen every reason."""
 
@@ -154,6 +159,16 @@ def chain_stalls(scored: ScoredTrace, usable: UsableChains) -> dict[str, Stall]:
     return stalls
 
 
+def input_caveats(source: Trace | ScoredTrace) -> tuple[Observation, ...]:
+    """List what the adapters noticed of the trace and the model."""
+    trace = source.original if isinstance(source, ScoredTrace) else source
+    of_model = source.caveats if isinstance(source, ScoredTrace) else {}
+    found = [Observation(cause, {"variables": names}) for cause, names in of_model.items()]
+    if account := trace.data.attrs.get(CUT_SHORT):
+        found.insert(0, Observation("cut short", {"account": str(account)}))
+    return tuple(found)
+
+
 def model_defects(scored: ScoredTrace) -> tuple[Observation, ...]:
     """Find the ways in which the model's density breaks the Stein identity."""
     variables: dict[str, list[str]] = {}
@@ -180,13 +195,29 @@ def why_untestable(scored: ScoredTrace, moments: Moments) -> tuple[Observation, 
         return (Observation("weighted draws", facts),)
     if scored.owned_by(scored.left_out).all():  # Discrete values repeat.
         return ()
+    return _too_coarse(scored, moments) or _repeated(scored, moments)
+
+
+def _too_coarse(scored: ScoredTrace, moments: Moments) -> tuple[Observation, ...]:
+    """Find coordinates to which rounding adds enough variance for the test to see."""
+    steps = grid_steps(moments.picked.draws) / moments.scale
+    added = steps**2 / 12 * moments.score_variance()
+    coarse = np.flatnonzero(added > (2 / moments.size) ** 0.5 / 2)  # Half a standard error.
+    return (Observation("rounded draws", {"parameters": scored.names(coarse)}),) * bool(len(coarse))
+
+
+def _repeated(scored: ScoredTrace, moments: Moments) -> tuple[Observation, ...]:
+    """Find more copies of distant draws than rounding explains."""
     prints = moments.fingerprints
     starts = np.ones(prints.shape, dtype=bool)
     starts[:, 1:] = prints[:, 1:] != prints[:, :-1]
     runs = np.sort(prints[starts])
-    repeats = np.count_nonzero(runs[1:] == runs[:-1])
-    # A single rounded coordinate repeats by chance, and chains may share their starting point.
-    allowed = max((0.01 if len(moments.mean) > 1 else 0.1) * len(runs), len(prints))
-    if repeats > allowed:
-        return (Observation("repeated draws", {"share": repeats / len(runs)}),)
-    return ()
+    share = np.count_nonzero(runs[1:] == runs[:-1]) / len(runs)
+    allowed = max(MOST_REPEATS, len(prints) / len(runs))  # Chains may share their starting point.
+    if share <= allowed:
+        return ()
+    draws = scored.sample.draws
+    columns = (as_floats(draws[:, :, column])[starts] for column in range(draws.shape[2]))
+    if share <= allowed + CHANCE_MARGIN * chance_of_repeats(columns, MOST_REPEATS / 10):
+        return ()
+    return (Observation("repeated draws", {"share": share}),)

@@ -97,6 +97,7 @@ def posterior_of(scored: ScoredTrace, tally: Tally) -> Posterior:
         scoreless=columns[scoreless[owners]],
         natural=partial(_natural, model),
         prior=partial(_prior_points, model),
+        rounds=model.rounds,
     )
 
 
@@ -114,8 +115,10 @@ def _natural(model: Model, points: Floats) -> Floats:
     parts = [points[:, model.columns[variable.name]] for variable in scored]
     if any(v.value_name != v.name for v in scored):
         constrained = model.constrain(points)
-        own = [constrained[v.name].reshape(len(points), -1) for v in scored]
-        parts = [a if a.shape == b.shape else b for a, b in zip(parts, own, strict=True)]
+        for number, variable in enumerate(scored):
+            # One that cannot be constrained is left out. The heights and the others still tell.
+            own = constrained.get(variable.name, points[:, :0]).reshape(len(points), -1)
+            parts[number] = parts[number] if own.shape == parts[number].shape else own
     return np.hstack(parts)
 
 

@@ -47,6 +47,7 @@ def measure_fits(
         elif faults:
             originals = np.flatnonzero([label not in faults for label in scored.chain_names])
             samples[name] = samples[name].chains(originals)
+            loaded = loaded | {name: scored.chains(originals)}
     if any_fault:  # The fits' shares of the landmarks have changed.
         landmarked = share_landmarks(list(samples.values()), streams.of_stein_test())
     estimates = compare_samples(landmarked) if samples else []

@@ -177,6 +177,8 @@ def _gaps(scored: ScoredTrace, record: MoveRecord, search: int) -> tuple[Observa
         gaps.append(Observation("no hunt", {"why": record.skipped.get("hunt", unsaid)}))
     elif search > record.searched:
         gaps.append(Observation("smaller hunt", {"searched": record.searched, "asked": search}))
+    if search and record.searched and "hunt" in record.skipped:
+        gaps.append(Observation("shorter hunt", {"why": record.skipped["hunt"]}))
     return tuple(gaps)
 
 

@@ -93,7 +93,7 @@ def design_test(
             sample = with_scores.sample.chains(usable.positions)
             landmarked = diagnostic_landmarks(sample, settings.landmarks, rng)
     stepped = stepped_sample(scored, usable)
-    invalid = why_untestable(scored.or_fixed, usable.landmarked.moments)
+    invalid = why_untestable(scored.or_fixed.chains(usable.positions), usable.landmarked.moments)
     if scored.model is None and scored.moves is None:
         invalid = model_defects(scored) or invalid
     plan = _plan(usable, landmarked, stepped, settings, rng)

@@ -271,6 +271,8 @@ class Evidence:
     chains: tuple[str, ...]
     faults: Mapping[str, Observation] = field(default_factory=dict)
     """Of the chains that were set aside before any test."""
+    caveats: tuple[Observation, ...] = ()
+    """What the user should know of the trace or the model, whatever is found."""
     hamiltonian: bool = False
     """Whether the sampler is one that records divergences. This only orders the findings."""
     stalls: Mapping[str, Stall] = field(default_factory=dict)

@@ -8,7 +8,15 @@ import numpy as np
 from arviz_nksd.evidence.values import POOLED, Evidence, Regions, error_size
 from arviz_nksd.reporting.phrases import counted, listing
 from arviz_nksd.reporting.wording import explanation, word
-from arviz_nksd.verdict.findings import STEIN, Finding, Verdict, by_row, unwrapped, verdict_of
+from arviz_nksd.verdict.findings import (
+    INPUT,
+    STEIN,
+    Finding,
+    Verdict,
+    by_row,
+    unwrapped,
+    verdict_of,
+)
 
 OF_ALL_CHAINS = ("missed mode", "unvisited tail")
 """Causes for which no chain is more to blame than another."""
@@ -145,7 +153,7 @@ def _objection(finding: Finding) -> str:
 
 def open_points(evidence: Evidence, findings: Sequence[Finding]) -> list[str]:
     """Word the notes on the pooled draws, and on what could not be tested."""
-    rowless = [f for f in findings if f.row is None and f.criterion == STEIN]
+    rowless = [f for f in findings if f.row is None and f.criterion in (STEIN, INPUT)]
     notes = [*rowless, *_own_findings(evidence, findings)[POOLED]]
     return [word(note) for note in notes if note.verdict == "pass"]
 

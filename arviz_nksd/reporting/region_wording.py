@@ -137,6 +137,7 @@ REMARKS: dict[str, Callable[..., str]] = {
         f"The stored hunt for modes had {counted(searched, 'start')}, not {asked}. A larger one "
         "needs the model."
     ),
+    "shorter hunt": lambda why: f"The hunt for modes was limited: {why}.",
     "masses of wrong draws": lambda: (
         "the draws do not fit the model where they are, so mass may lie around them that was not "
         "measured; see summary() and parameters()"

@@ -135,6 +135,10 @@ REASONS: dict[str, Callable[..., str]] = {
         f"{share:.0%} of the draws are copies of distant ones, as after resampling; test the "
         "draws from before it"
     ),
+    "rounded draws": lambda parameters: (
+        f"the draws of {listing(parameters)} have too few digits for their spread; sample in "
+        "double precision and save all digits, or centre the parameter"
+    ),
     "Stein-thinned": lambda: "these draws were chosen to have a low KSD; test the whole trace",
     "hard bound": lambda variables: (
         f"the density drops to zero near the draws of {listing(variables)}, which makes correct "
@@ -188,6 +192,16 @@ REMARKS: dict[str, Callable[..., str]] = {
     "chains left out": lambda chains: f"chains left out: {some_chains(chains)}",
     "too few effective draws for a band": lambda: "too few effective draws for a band",
     "slow mixing": lambda: "mixes too slowly to tell bias from noise; ksd_se is too small",
+    "cut short": lambda account: f"The run was cut short. {account}",
+    "scaled latent": lambda variables: (
+        f"A scale or mask handler is around the constrained site {listing(variables)}. NumPyro's "
+        "samplers then apply it to the Jacobian too, so they do not draw from log_density. The "
+        "draws were tested against the samplers' density. To weigh the prior alone, use a factor."
+    ),
+    "not constrained": lambda variables: (
+        f"A Stan executable cannot undo the transform of {listing(variables)}, so any place or "
+        "error there is given on the unconstrained scale, or left out."
+    ),
     "rank in doubt": lambda: "Its KSD and rank do not measure the sampler",
     **advice.REMARKS,
     **errors_wording.REMARKS,

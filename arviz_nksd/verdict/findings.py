@@ -7,14 +7,14 @@ from typing import Literal
 from arviz_nksd.evidence.values import Change, Facts, Observation, Tolerance
 
 Verdict = Literal["pass", "fail", "inconclusive"]
-STEIN = "stein"
+STEIN, INPUT = "stein", "input"
 
 BROKEN = ("non-finite draws", "non-finite scores", "outside the support", "overflow", "frozen")
 """Observations that fail a chain."""
 UNTESTABLE = (
     *("on a bound", "copied chain", "Stein-thinned", "weighted draws", "repeated draws"),
     *("hard bound", "jump", "wrong gradient", "no gradient", "too few effective draws"),
-    "too few effective draws for a band",
+    *("too few effective draws for a band", "rounded draws"),
 )
 """Observations that keep draws from being judged. Any other observation is only a note."""
 

@@ -14,7 +14,7 @@ from arviz_nksd.evidence.values import (
 )
 from arviz_nksd.verdict import regions as region_rules
 from arviz_nksd.verdict.advice import sampler_notes
-from arviz_nksd.verdict.findings import Finding, Limits, by_row, finding_of, verdict_of
+from arviz_nksd.verdict.findings import INPUT, Finding, Limits, by_row, finding_of, verdict_of
 from arviz_nksd.verdict.rows import judge_rows
 
 EXCUSABLE = ("mismatch", "unvisited tail", "heavy tails")
@@ -41,7 +41,8 @@ def judge(evidence: Evidence, limits: Limits = NO_LIMITS) -> list[Finding]:
             replace(finding, criterion="divergences")
             for finding in _divergences(evidence, evidence.divergences, limits.max_divergences)
         ]
-    return findings + sampler_notes(evidence)
+    caveats = [replace(finding_of(caveat), criterion=INPUT) for caveat in evidence.caveats]
+    return findings + sampler_notes(evidence) + caveats
 
 
 def _stein(evidence: Evidence, tolerance: Tolerance | None) -> list[Finding]:
@@ -145,7 +146,8 @@ def for_estimates(findings: Sequence[Finding]) -> list[Finding]:
     return [Finding(verdict, "no gain", {"verdict": verdict, "row": row}), *told] if rows else told
 
 
-def chains_left_out(evidence: Evidence) -> list[Finding]:
-    """Note the broken chains, for a result that is about the others."""
+def input_notes(evidence: Evidence) -> list[Finding]:
+    """Note the broken chains, for a result that is about the others, and any caveat."""
     broken = [finding_of(fault) for fault in evidence.faults.values()]
-    return [Finding("pass", "chains left out", {"chains": broken})] if broken else []
+    left_out = [Finding("pass", "chains left out", {"chains": broken})] if broken else []
+    return [*left_out, *map(finding_of, evidence.caveats)]

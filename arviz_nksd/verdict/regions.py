@@ -20,7 +20,7 @@ LOOSE = 0.3
 """The width of an interval that says too little of a mass."""
 NEAR = 0.6
 """The mean rank of the divergent draws, towards a tail, at which they count as near it."""
-OF_THE_HUNT = ("no hunt", "smaller hunt")
+OF_THE_HUNT = ("no hunt", "smaller hunt", "shorter hunt")
 """Gaps that belong to no row, since `summary` does not hunt."""
 
 

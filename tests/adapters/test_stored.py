@@ -1,3 +1,5 @@
+import json
+
 import arviz as az
 import numpy as np
 import pymc as pm
@@ -6,7 +8,7 @@ import xarray as xr
 
 import arviz_nksd as az_nksd
 from arviz_nksd import NKSDError
-from tests.helpers import DATA, assert_same_numbers, prior_trace, python
+from tests.helpers import DATA, assert_same_numbers, normal_trace, prior_trace, python
 
 
 @pytest.fixture
@@ -143,3 +145,51 @@ def test_the_copy_shares_nothing_and_a_model_comes_first(stored, model):
     copy["posterior/z"][:] += 1
     assert stored.identical(before)
     assert az_nksd.summary(copy, model).loc["pooled", "verdict"] == "fail"
+
+
+def joined(*runs, dim="chain"):
+    groups = {name: [run[name].to_dataset() for run in runs] for name in runs[0].children}
+    parts = {name: xr.concat(own, dim) for name, own in groups.items()}
+    numbered = {
+        name: data.assign_coords({dim: range(data.sizes[dim])}) for name, data in parts.items()
+    }
+    return xr.DataTree.from_dict(numbered)
+
+
+def unmarked(stored):
+    """As releases that wrote format 2 left it."""
+    stored = stored.copy(deep=True)
+    scores = stored["posterior_nksd_scores"]
+    description = json.loads(scores.attrs["description"])
+    del description["moves"]["run"], scores["nksd_run"]
+    scores.attrs["description"] = json.dumps(description)
+    return stored
+
+
+@pytest.mark.parametrize("dim", ["chain", "draw"])
+def test_joined_runs_do_not_borrow_the_first_one_s_modes(rng, dim):
+    def log_density(draw):
+        return np.logaddexp(np.log(9) - (draw["x"] + 5) ** 2 / 2, -((draw["x"] - 5) ** 2) / 2)
+
+    def gradient(draw):
+        return {"x": 5 * np.tanh(5 * draw["x"] - np.log(3)) - draw["x"]}
+
+    model = az_nksd.Density(log_density, gradient, vectorized=True)
+    right, wrong = (
+        az_nksd.add_scores({"x": rng.normal(np.where(rng.random((2, 500)) < share, -5, 5))}, model)
+        for share in (0.9, 0.1)
+    )
+    for first in (right, unmarked(right)):
+        for second in (wrong, unmarked(wrong)):
+            both = joined(first, second, dim=dim)
+            with pytest.raises(NKSDError, match="each given to add_scores and then joined"):
+                az_nksd.summary(both)
+        own = both.isel({dim: slice(both["posterior"].sizes[dim] // 2)})
+        assert_same_numbers(az_nksd.summary(own), az_nksd.summary(right))
+    assert az_nksd.check(az_nksd.add_scores(both, model)).verdict == "fail"
+
+
+def test_scores_alone_can_be_joined(rng):
+    x = rng.normal(size=(4, 200, 2))
+    both = joined(normal_trace(x[:2]), normal_trace(x[2:]))
+    assert_same_numbers(az_nksd.summary(both), az_nksd.summary(normal_trace(x)))

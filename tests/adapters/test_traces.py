@@ -1,5 +1,6 @@
 """Traces as users rearrange them."""
 
+import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
@@ -7,7 +8,7 @@ import xarray as xr
 
 import arviz_nksd as az_nksd
 from arviz_nksd import NKSDError
-from tests.helpers import assert_same_numbers, verdicts
+from tests.helpers import assert_same_numbers, tree, verdicts
 
 pytestmark = pytest.mark.usefixtures("interpreted")
 COORDS = {"row": ["a", "b", "c"], "column": ["x", "y", "z"]}
@@ -173,9 +174,21 @@ def test_bad_arguments(trace, model):
         ((trace,), "none was given"),
         ((trace, "model"), "got str"),
         ((model, trace), "trace comes first"),
-        ((trace["posterior"], model), "whole trace"),
+        ((trace["posterior"].to_dataset().to_dataframe(), model), "not a table"),
     ]:
         with pytest.raises(NKSDError, match=message):
             az_nksd.summary(*arguments)
     with pytest.raises(TypeError, match="summary.*'varnames'"):
         az_nksd.summary(trace, model, varnames="scale")
+
+
+def test_one_group_of_a_trace_will_do(rng):
+    idata = tree(x=rng.normal(size=(2, 200, 3)))
+    model = az_nksd.Density(lambda d: -(d["x"] ** 2).sum() / 2, lambda d: {"x": -d["x"]})
+    posterior, expected = idata["posterior"].to_dataset(), az_nksd.summary(idata, model)
+    stacked = az.extract(posterior, keep_dataset=True)
+    for draws in (posterior, idata["posterior"], stacked, stacked["x"]):
+        assert az_nksd.summary(draws, model).equals(expected)
+        assert isinstance(az_nksd.thin(draws, model, size=3), xr.DataTree)
+    some = stacked.isel(sample=rng.permutation(400)[:300])
+    assert az_nksd.summary(some, model).index.tolist() == ["chain[0]", "pooled"]

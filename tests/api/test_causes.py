@@ -163,6 +163,7 @@ PRODUCERS = {
     "on a bound": lambda rng: az_nksd.check(with_status(rng, Status.ON_BOUND)),
     "overflow": of_draws(lambda rng: changed(rng, np.s_[0, 0], 1e70)),
     "copied chain": of_draws(lambda rng: normal(rng)[[0, 1, 0]]),
+    "rounded draws": of_draws(lambda rng: normal(rng).round()),
     "repeated draws": of_draws(lambda rng: normal(rng)[:, rng.integers(1000, size=1000)]),
     "Stein-thinned, rank in doubt": lambda rng: az_nksd.compare(
         {"thin": az_nksd.thin(normal_trace(normal(rng)))}

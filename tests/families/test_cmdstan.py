@@ -1,9 +1,12 @@
+import gzip
 import json
+import re
 import shutil
 
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import arviz_nksd as az_nksd
 from arviz_nksd import NKSDError, from_cmdstan
@@ -64,6 +67,7 @@ def test_divergences():
         lambda text: text.replace("save_warmup = true", "save_warmup = 1"),
         lambda text: text.replace("\n", "\n\n"),
         lambda text: without_last_rows(text, 0),
+        lambda text: gzip.compress(text.encode()),
     ],
 )
 def test_files_as_people_save_them(tmp_path, change):
@@ -81,7 +85,73 @@ def test_columns_are_split_by_position_and_matrices_by_index(tmp_path):
     np.testing.assert_array_equal(scores["a"][..., 0, 1], original["sigma_obs"])
 
 
+def test_a_file_that_was_saved_again_with_an_index(tmp_path):
+    pd.read_csv(FILES / "divergent.csv", comment="#").to_csv(tmp_path / "again.csv")
+    again, original = from_cmdstan(tmp_path / "again.csv"), from_cmdstan(FILES / "divergent.csv")
+    assert again["posterior_nksd_scores"].equals(original["posterior_nksd_scores"])
+
+
+def written_as_stan_does(tmp_path, rng, stored_order):
+    """A positive variable of shape (2, 3) whose logs have the means 11, 12, 13, 21, 22 and 23."""
+    means = np.array([[11, 12, 13], [21, 22, 23]])
+    logs, lp = rng.normal(means, size=(300, 2, 3)), rng.normal(size=(300, 1))
+    logs[:, 1, 0] += 1
+    labels = [f"a.{i}.{j}" for j in (1, 2, 3) for i in (1, 2)]
+    values = logs.reshape(300, 6, order=stored_order)
+    tables = {
+        "out.csv": (labels, [np.exp(logs).reshape(300, 6, order="F")]),
+        "diagnostic.csv": (
+            [prefix + label for prefix in ("", "p_", "g_") for label in labels],
+            [values, 0 * values, values - means.ravel(stored_order)],
+        ),
+    }
+    for name, (header, parts) in tables.items():
+        table = pd.DataFrame(np.hstack([lp, *parts]), columns=["lp__", *header])
+        (tmp_path / name).write_text("#   file = /gone/out.csv\n" + table.to_csv(index=False))
+    return logs
+
+
+@pytest.mark.parametrize("stored_order", "CF", ids=["array", "matrix"])
+def test_an_element_has_its_right_index_or_none(tmp_path, rng, stored_order):
+    logs = written_as_stan_does(tmp_path, rng, stored_order)
+    idata = from_cmdstan(tmp_path / "diagnostic.csv")
+    np.testing.assert_allclose(idata["posterior"]["a"][0], logs)
+    assert "worst is a[1, 0]" in az_nksd.summary(idata).loc["pooled", "reason"]
+
+    (tmp_path / "out.csv").unlink()
+    with pytest.warns(UserWarning, match="indices of a may be wrong"):
+        from_cmdstan(tmp_path / "diagnostic.csv").to_netcdf(tmp_path / "saved.nc")
+    with xr.open_datatree(tmp_path / "saved.nc") as idata:
+        column = {"C": 3, "F": 1}[stored_order]
+        assert f"worst is a[column {column}]" in az_nksd.summary(idata).loc["pooled", "reason"]
+
+
+@pytest.mark.parametrize(
+    ("change", "said", "shape"),
+    [
+        (lambda text: without_last_rows(text, 5), "has 295 of 300 draws. The first 295", (2, 295)),
+        (lambda text: without_last_rows(text, 0)[:-2], "has 299 of 300 draws", (2, 299)),
+        (lambda text: without_last_rows(text, 290), "300 .* judged, without changed.csv", (1, 300)),
+        (lambda text: without_last_rows(text, 310), "has 0 of 300 draws", (1, 300)),
+        (lambda text: text[:300], "has 0 of 300 draws", (1, 300)),
+    ],
+)
+def test_an_interrupted_run_is_judged_and_says_so(tmp_path, change, said, shape):
+    idata = from_cmdstan([written(tmp_path, change(FIRST.read_text())), FILES / "diagnostic_2.csv"])
+    assert idata["posterior"]["k"].shape == shape
+    results = [az_nksd.check(idata), az_nksd.check(idata, alpha=None), az_nksd.summary(idata)]
+    for result in (*results, az_nksd.parameters(idata), az_nksd.advise(idata)):
+        assert re.search(f"The run was cut short.*{said}", " ".join(str(result).split()))
+    assert "cut short" not in str(az_nksd.check(from_cmdstan(FIRST)))
+
+
+def test_a_run_that_was_stopped_in_its_warm_up(tmp_path):
+    with pytest.raises(NKSDError, match="only warm-up"):
+        from_cmdstan(written(tmp_path, without_last_rows(FIRST.read_text(), 310)))
+
+
 def test_a_pattern_keeps_the_chains_in_order(tmp_path):
+    (tmp_path := tmp_path / "run [2]").mkdir()
     shutil.copy(FIRST, tmp_path / "c_9.csv")
     shutil.copy(FILES / "diagnostic_2.csv", tmp_path / "c_10.csv")
     assert from_cmdstan(f"{tmp_path}/c_*.csv").equals(from_cmdstan(FILES / "diagnostic_?.csv"))
@@ -90,18 +160,19 @@ def test_a_pattern_keeps_the_chains_in_order(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda text: without_last_rows(text, 0)[:-2], "cut off in line 408"),
         (lambda text: without_last_rows(text, 0)[:-50] + "\n", "line 408, has .* values"),
         (lambda text: text[: text.index("p_k")], "cut off in its header"),
-        (lambda text: text[:300], "holds no draws"),
-        (lambda text: without_last_rows(text, 310), "only warm-up"),
-        (lambda text: without_last_rows(text, 5), "changed.csv has 295 draws, and .* has 300"),
+        (
+            lambda text: without_last_rows(text, 5).replace("= 1200", "= 1180"),
+            "changed.csv has 295 draws, and .* has 300",
+        ),
         (lambda text: text[text.index("lp__") :], "seems to hold warm-up"),
         (lambda text: text.replace(",", ";"), "';' between its columns"),
         (lambda text: text.replace("beta.", "gamma."), "different parameters"),
         (lambda text: text.replace(",0,", ",no,", 1), "line 46, is not all numbers"),
         (lambda text: text.replace("\n-", "\n#N/A,", 1), "line 46"),
         (lambda text: text.replace(",g_beta.1", ""), "added, dropped or moved"),
+        (lambda text: gzip.compress(text.encode())[:-99], "cannot be read: Compressed file ended"),
         (lambda text: text + text, "second header"),
         (lambda text: "a,b\n1,2\n", "not a CSV file from CmdStan"),
     ],

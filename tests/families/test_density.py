@@ -241,3 +241,9 @@ def test_emcee(rng):
     other = Density(lambda d: -(d["a"] ** 2) - d["b"] ** 2, vectorized=True)
     with pytest.raises(NKSDError, match="not the one"):
         az_nksd.summary(idata, other)
+
+
+def test_a_function_with_emcee_s_blobs_is_named_as_the_cause(rng):
+    with_blobs = az_nksd.Density(lambda x: (-x @ x / 2, x[0], x))
+    with pytest.raises(az_nksd.NKSDError, match="tuple of 3 values.*emcee's blobs"):
+        az_nksd.summary(rng.normal(size=(2, 50, 2)), with_blobs)

@@ -3,6 +3,7 @@
 import json
 import pickle
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import NamedTuple
 
 import cloudpickle
@@ -216,3 +217,14 @@ def test_stan_s_unit_vectors_are_refused(rng):
     draws = {"rate": rng.gamma(5, 0.5, (1, 50)), "direction": x / np.sqrt((x**2).sum(3))[..., None]}
     with pytest.raises(az_nksd.NKSDError, match="'direction'.*unit_vector"):
         az_nksd.summary(draws, cases.stan_model("sphere"))
+
+
+def test_stan_s_random_transformed_data_are_named_as_the_cause():
+    drawn = "transformed data { real shift = normal_rng(0, 1); }\nparameters {"
+    model = cases.stan_model("conjugate")
+    model = replace(model, program_code=model.program_code.replace("\nparameters {", drawn))
+    idata = tree(**(draws := cases.conjugate_draws(np.random.default_rng(0), (2, 100))))
+    with pytest.raises(az_nksd.NKSDError, match="calls normal_rng in transformed data"):
+        az_nksd.summary(idata, model)
+    idata["sample_stats"] = tree(lp=cases.log_density(cases.on_log_scale(draws)))["posterior"]
+    assert len(az_nksd.summary(idata, model)) == 3

@@ -1,6 +1,11 @@
+from contextlib import ExitStack
+
 import arviz as az
 import numpy as np
 import pytest
+import xarray as xr
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
 from scipy import stats
 
 import arviz_nksd as az_nksd
@@ -12,6 +17,7 @@ from tests.helpers import STRICT, python, verdicts
 numpyro = pytest.importorskip("numpyro")
 jax, jnp = pytest.importorskip("jax"), pytest.importorskip("jax.numpy")
 dist, infer = numpyro.distributions, numpyro.infer
+scan = pytest.importorskip("numpyro.contrib.control_flow").scan
 EFFECTS = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
 ERRORS = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
 
@@ -127,8 +133,6 @@ def test_a_subsampled_plate_is_taken_in_full(rng):
 
 
 def test_scan(rng):
-    from numpyro.contrib.control_flow import scan
-
     def model():
         def step(last, _):
             return numpyro.sample("x", dist.LogNormal(jnp.log(last))), None
@@ -186,3 +190,106 @@ def test_no_library_is_imported_until_it_is_used():
         "print({'jax', 'numpyro', 'stan', 'httpstan'} & set(sys.modules))"
     )
     assert python("-c", code).stdout.strip() == "set()"
+
+
+def converted(model, *args, kernel=None, draws=500):
+    kernel = kernel or infer.NUTS(model)
+    mcmc = infer.MCMC(kernel, num_warmup=draws // 2, num_samples=draws, progress_bar=False)
+    mcmc.run(jax.random.key(0), *args)
+    return az.from_numpyro(mcmc, log_likelihood=False)
+
+
+LENGTHS = st.lists(st.integers(1, 3), max_size=2)
+
+
+@settings(max_examples=4)
+@example(plates=[3], event=[3], steps=0)
+@example(plates=[2], event=[2, 2], steps=2)
+@given(plates=LENGTHS, event=LENGTHS, steps=st.sampled_from([0, 2]))
+def test_the_converter_s_dimensions_keep_their_axes(plates, event, steps):
+    shape = (*[steps] * bool(steps), *plates, *event)
+    means = 3.0 * np.arange(np.prod(shape)).reshape(shape)
+
+    def site(_, mean):
+        with ExitStack() as stack:
+            for axis, size in enumerate(plates, start=-len(plates)):
+                stack.enter_context(numpyro.plate(f"plate{axis}", size, dim=axis))
+            return None, numpyro.sample("x", dist.Normal(mean).to_event(len(event)))
+
+    def model():
+        scan(site, None, jnp.array(means)) if steps else site(None, means)
+
+    mcmc = infer.MCMC(infer.BarkerMH(model), num_warmup=1, num_samples=5, progress_bar=False)
+    mcmc.run(jax.random.key(0))
+    scored = Request().load(az.from_numpyro(mcmc, log_likelihood=False), NumPyroModel(model))
+    expected = (means - mcmc.get_samples()["x"]).reshape(5, -1)
+    np.testing.assert_allclose(scored.whole.scores[0], expected, atol=1e-4)
+
+
+def test_rounding_in_a_wide_interval_and_near_the_edge_of_a_simplex():
+    def model():
+        numpyro.sample(
+            "y", dist.Normal(numpyro.sample("mu", dist.Uniform(-1e3, 1e3)), 0.2), obs=0.0
+        )
+        numpyro.sample("shares", dist.Dirichlet(jnp.full(3, 0.3)))
+
+    idata = converted(model, draws=2000)
+    assert not Request().load(idata, NumPyroModel(model)).defects
+    assert az_nksd.summary(idata, NumPyroModel(model), alpha=STRICT)["verdict"].eq("pass").all()
+
+
+def test_r_hat_is_that_of_the_wrapped_angle(rng):
+    @numpyro.handlers.reparam(config={"angle": infer.reparam.CircularReparam()})
+    def model():
+        numpyro.sample("angle", dist.VonMises(3.0, 1.0))
+
+    angle = rng.vonmises(3, 1, (2, 600))
+    draws = {"angle": angle, "angle_unwrapped": angle + 2 * np.pi * np.array([[0], [7]])}
+    stored = az_nksd.add_scores(draws, NumPyroModel(model), search=0)
+    for report in (az_nksd.check(stored), az_nksd.check(draws, alpha=None)):
+        assert report.criteria["r_hat"]["value"] == pytest.approx(float(az.rhat(angle)), abs=1e-3)
+
+
+def test_names_with_a_slash(rng, tmp_path):
+    def model():
+        with numpyro.handlers.scope(prefix="a"):
+            numpyro.sample("x", dist.LogNormal().expand([2]))
+
+    draws = {"a/x": rng.lognormal([0, 0.5], size=(2, 500, 2))}
+    az_nksd.add_scores(draws, NumPyroModel(model), search=0).to_netcdf(tmp_path / "trace.nc")
+    with xr.open_datatree(tmp_path / "trace.nc") as stored:
+        assert az_nksd.parameters(stored, var_names="a/x").index[0] == "a/x_log__[1]"
+        assert "worst is log(a/x[1])" in az_nksd.check(stored).reasons[0]
+
+
+def test_the_converter_records_one_batch_of_a_subsampled_plate(rng):
+    def model(y):
+        mu = numpyro.sample("mu", dist.Normal())
+        with numpyro.plate("rows", len(y), subsample_size=4):
+            numpyro.sample("y", dist.Normal(mu), obs=numpyro.subsample(y, 0))
+
+    y = jnp.array(rng.normal(size=20))
+    idata = converted(model, y, kernel=infer.HMCECS(infer.NUTS(model)), draws=10)
+    assert idata["observed_data"]["y"].size == 4
+    scores = Request().load(idata, NumPyroModel(model, y)).whole.scores[..., 0]
+    np.testing.assert_allclose(scores, y.sum() - 21 * idata["posterior"]["mu"].values, atol=1e-4)
+    with pytest.raises(NKSDError, match="its data 'y' lack the batch"):
+        az_nksd.summary(idata, NumPyroModel(model, y + 1))
+
+
+def test_a_scaled_or_masked_constrained_site_gets_a_note(rng):
+    def model():
+        with numpyro.handlers.scale(scale=3.0):
+            numpyro.sample("scaled", dist.Gamma(2, 1))
+            numpyro.sample("free", dist.Normal())
+        with numpyro.handlers.mask(mask=jnp.array([True, True])):
+            numpyro.sample("masked", dist.Exponential(jnp.ones(2)))
+        numpyro.sample("own_mask", dist.Exponential().mask(jnp.array(True)))
+
+    size = (2, 500)
+    draws = {"scaled": rng.gamma(6, 1 / 3, size), "free": rng.normal(0, 3**-0.5, size)}
+    draws |= {"masked": rng.exponential(size=(*size, 2)), "own_mask": rng.exponential(size=size)}
+    stored = az_nksd.add_scores(draws, NumPyroModel(model), search=0)
+    report = az_nksd.check(stored, alpha=STRICT)
+    assert report.passed
+    assert "constrained site scaled, masked. NumPyro's" in " ".join(report.notes)

@@ -18,9 +18,9 @@ from arviz_nksd.evidence.values import (
 from arviz_nksd.verdict.findings import Finding, Limits, finding_of, verdict_of
 from arviz_nksd.verdict.judge import (
     USUAL_LIMITS,
-    chains_left_out,
     chains_to_keep,
     for_estimates,
+    input_notes,
     judge,
 )
 from tests.verdict.made import (
@@ -198,6 +198,6 @@ def test_estimates_name_the_row_that_fared_worst(fields, row, causes):
 
 
 def test_chains_that_a_result_leaves_out():
-    assert chains_left_out(evidence()) == []
+    assert input_notes(evidence()) == []
     note = Finding("pass", "chains left out", {"chains": [finding_of(FROZEN)]})
-    assert chains_left_out(evidence(faults={D: FROZEN})) == [note]
+    assert input_notes(evidence(faults={D: FROZEN})) == [note]

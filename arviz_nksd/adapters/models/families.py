@@ -2,15 +2,21 @@
 
 from typing import Any
 
-from arviz_nksd.adapters.models import density, numpyro_model, pymc_model, stan_model
+from arviz_nksd.adapters.models import cmdstan_model, density, numpyro_model, pymc_model, stan_model
+from arviz_nksd.adapters.models.cmdstan_model import StanModel
 from arviz_nksd.adapters.models.density import Density
 from arviz_nksd.adapters.models.interface import Family
 from arviz_nksd.adapters.models.numpyro_model import NumPyroModel
 from arviz_nksd.runtime.errors import NKSDError
 
-__all__ = ["FAMILIES", "Density", "NumPyroModel", "family_of"]
+__all__ = ["FAMILIES", "Density", "NumPyroModel", "StanModel", "family_of", "has_enclosing_model"]
 
-FAMILIES: list[Family] = [pymc_model, numpyro_model, stan_model, density]
+FAMILIES: list[Family] = [pymc_model, numpyro_model, stan_model, cmdstan_model, density]
+
+
+def has_enclosing_model() -> bool:
+    """Tell whether the call is inside a ``with model:`` block."""
+    return any(family.recognises(None) for family in FAMILIES)
 
 
 def family_of(model: Any) -> Family:

@@ -7,12 +7,12 @@ import numpy as np
 from arviz_nksd.adapters.models import identity
 from arviz_nksd.adapters.models.identity import (
     ModelData,
-    relative_rounding,
     require_same_data,
     stored_density,
 )
 from arviz_nksd.adapters.models.interface import Binding, Model
 from arviz_nksd.adapters.models.probe import Point, Prober
+from arviz_nksd.adapters.rounding import relative_rounding
 from arviz_nksd.adapters.scored import Defect
 from arviz_nksd.adapters.traces.trace import Trace
 from arviz_nksd.core.draws.sample import Evaluation, Status
@@ -126,7 +126,12 @@ class Inspection:
 
         known = zip(tested[usable], log_density[usable], gradient[usable], strict=True)
         points = [Point(draw, *values) for draw, values in enumerate(known)]
-        prober = Prober(density, columns, self._epsilon)
+
+        def lost(point: Point) -> Floats:
+            whole = np.append(point.position, fixed[point.draw])
+            return model.lost_to_rounding(whole[None])[0, : model.dim]
+
+        prober = Prober(density, columns, self._epsilon, lost)
         return missing | prober.defects(points, differences[usable])
 
 

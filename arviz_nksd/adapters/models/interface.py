@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple, Protocol
@@ -45,6 +45,8 @@ class Model(ABC):
     """In which the user wrote it, so that advice can be in that library's words."""
     epsilon: float = float(np.finfo(float).eps)
     """The relative precision of the model's arithmetic."""
+    rounds: float = np.inf
+    """Calls of `evaluate` that one kind of move may make, if each has a high fixed cost."""
 
     @abstractmethod
     def evaluate(self, points: Floats) -> Evaluation:
@@ -63,7 +65,10 @@ class Model(ABC):
 
     @abstractmethod
     def constrain(self, points: Floats) -> dict[str, Floats]:
-        """Give the free variables and all that is derived from them, each shaped (point, ...)."""
+        """Give the free variables and all that is derived from them, each shaped (point, ...).
+
+        A variable that the model cannot compute is left out.
+        """
 
     def explain_failure(self, point: Floats) -> None:  # noqa: B027
         """Raise `NKSDError` if faulty code is why a draw's density or gradient is not finite."""
@@ -83,6 +88,16 @@ class Model(ABC):
     def sampler_density(self, points: Floats, evaluation: Evaluation) -> Floats:
         """Give the log density that a sampler would have stored, up to its sign and a constant."""
         return evaluation.log_density
+
+    def lost_to_rounding(self, points: Floats) -> Floats:
+        """Give how far each coordinate is off once it has been constrained, if that is known."""
+        return np.zeros(points.shape)
+
+    def round_trip_error(self, points: Floats) -> Floats:
+        """Measure `lost_to_rounding`, for a model that unconstrains just its free variables."""
+        values = self.constrain(points)
+        arrays = [values[v.name].reshape(len(points), -1) for v in self.variables]
+        return np.nan_to_num(abs(self.unconstrain(arrays).points - points), nan=np.inf)
 
     def portable(self) -> "Model":
         """Give a model that pickles, and that later changes to this one leave alone.
@@ -120,6 +135,8 @@ class Binding:
     """What `Model.unconstrain` needs of the trace, each shaped (chain, draw, element)."""
     unused: tuple[str, ...] = ()
     """Variables of the trace that the user may take for the model's, though they are not."""
+    caveats: Mapping[str, list[str]] = field(default_factory=dict)
+    """What else the user should know of the model: a cause, and the variables that it concerns."""
 
 
 class Family(Protocol):

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from arviz_nksd.adapters.rounding import COARSEST_STEP
 from arviz_nksd.runtime.arrays import Floats, Lazy, as_floats
 from arviz_nksd.runtime.errors import NKSDError
 
@@ -20,10 +21,8 @@ MOST_ROWS = 256
 """In one call. More would save calls, but a batch of one point is padded to as many."""
 MOST_ELEMENTS = 2**16
 """In the input and output of one call, for the same reason. A call has at least one row."""
-COARSEST_ROUNDING = 0.1
-"""Of a variable's sd. Coarser rounding would show as a mismatch; finer refuses more draws."""
 SPREAD_DRAWS = 64
-"""From which that sd is taken. More would be surer, and load more of a lazy trace."""
+"""From which a variable's sd is taken. More would be surer, and load more of a lazy trace."""
 
 tracing_lock = threading.RLock()
 """Tracing runs the user's code, and NumPyro keeps its handlers in a global."""
@@ -42,7 +41,7 @@ def require_enough_precision(arrays: Mapping[str, Lazy]) -> None:
         some = as_floats(array[0, :: -(-array.shape[1] // SPREAD_DRAWS)])
         with np.errstate(all="ignore"):
             spread = (some - some[0]).std(axis=0)
-            coarse = user_epsilon() * abs(some).min(axis=0) > COARSEST_ROUNDING * spread
+            coarse = user_epsilon() * abs(some).min(axis=0) > COARSEST_STEP * spread
         if (coarse & (spread > 0)).any():
             raise NKSDError(
                 f"The draws of {name!r} vary too little for their size to be tested in JAX's "

@@ -29,11 +29,6 @@ def known_layouts(trace: Trace, shapes: Mapping[str, Shape]) -> dict[str, Layout
     return layouts
 
 
-def value_name(name: str, transform: str | None) -> str:
-    """Name a variable in unconstrained space, in the manner of PyMC."""
-    return name if transform is None else f"{name}_{transform}__"
-
-
 def lacks(trace: Trace, names: list[str], advice: str) -> NKSDError:
     """Explain that free variables are missing."""
     return NKSDError(

@@ -4,7 +4,7 @@ The identity needs a continuous density whose gradient is right. A hard bound or
 gradient to show it, so correct draws would look wrong.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +21,8 @@ HALVINGS = 30
 """Enough to shrink any smooth change to nothing, and few enough to stay above rounding."""
 SMALLEST_JUMP = 0.05
 """In log density. A smaller one hardly biases the test, and is hard to tell from rounding."""
+MOST_LOST = 0.05
+"""Of an unconstrained coordinate. Where rounding takes more, a bound is the number format's."""
 SLOPE_POINTS = 9
 SLOPE_STEP = 0.02
 SLOPE_ERROR = 0.25
@@ -43,8 +45,15 @@ class Point(NamedTuple):
 class Prober:
     """Probes a density whose arithmetic has the relative precision `epsilon`."""
 
-    def __init__(self, density: Density, columns: Mapping[str, slice], epsilon: float) -> None:
-        self._density, self._columns, self._epsilon = density, columns, epsilon
+    def __init__(
+        self,
+        density: Density,
+        columns: Mapping[str, slice],
+        epsilon: float,
+        lost: Callable[[Point], Floats],
+    ) -> None:
+        """Take `lost`, which gives what the transforms round off each coordinate of a point."""
+        self._density, self._columns, self._epsilon, self._lost = density, columns, epsilon, lost
 
     def defects(self, points: list[Point], differences: Floats) -> dict[str, Defect]:
         """Find the variables with a defect. `differences` holds one between draws per point."""
@@ -59,15 +68,15 @@ class Prober:
             spread = np.median(abs(differences), axis=0)
             sharpness = np.sqrt(np.mean([point.gradient**2 for point in points], axis=0))
             small = SLOPE_STEP * np.fmin(spread, 1 / sharpness) * np.sign(differences)
-            for name, columns in self._columns.items():
-                if name not in found and self._slope_is_wrong(points, small, columns):
-                    found[name] = "wrong gradient"
-        return found
+            rest = [name for name in self._columns if name not in found]
+            return found | dict.fromkeys(self._wrong_slopes(points, small, rest), "wrong gradient")
 
-    def _move(self, start: Point, step: Floats, columns: slice = slice(None)) -> Point:
-        position = start.position.copy()
-        position[columns] += step[columns]
-        return self._visit([start.draw], position[None])[0]
+    def _move(self, moves: Sequence[tuple[Point, Floats, str]]) -> list[Point]:
+        """Take the named variable's part of each step, all in one call."""
+        positions = np.array([start.position for start, _, _ in moves])
+        for position, (_, step, name) in zip(positions, moves, strict=True):
+            position[self._columns[name]] += step[self._columns[name]]
+        return self._visit([start.draw for start, _, _ in moves], positions) if moves else []
 
     def _visit(self, draws: list[int], positions: Floats) -> list[Point]:
         return list(map(Point, draws, positions, *self._density(draws, positions)))
@@ -88,39 +97,46 @@ class Prober:
         positions = np.array([point.position for point in starts]) + both_ways
         segments = list(zip(starts, self._visit([p.draw for p in starts], positions), strict=True))
         segments.sort(key=lambda segment: -self._unexplained(*segment))
-        for start, b in segments[:SUSPECTS]:
-            a = start
-            for _ in range(HALVINGS):
-                if self._unexplained(a, b) < SMALLEST_JUMP:
-                    break
-                middle = self._move(a, (b.position - a.position) / 2)
-                left = self._unexplained(a, middle)
-                a, b = (a, middle) if left >= self._unexplained(middle, b) else (middle, b)
-            else:
-                # A bound does no harm if the density has already fallen to zero before it.
-                level = abs(a.gradient @ (b.position - a.position)) < SMALLEST_JUMP
-                if level and max(a.logp, b.logp) > start.logp - 20 - len(a.position) / 2:
-                    return a, b
-        return None
+        suspects = [(start, start, end) for start, end in segments[:SUSPECTS]]
+        for _ in range(HALVINGS):
+            suspects = [s for s in suspects if self._unexplained(*s[1:]) >= SMALLEST_JUMP]
+            if not suspects:
+                return None
+            halfway = np.array([a.position + (b.position - a.position) / 2 for _, a, b in suspects])
+            middles = self._visit([start.draw for start, _, _ in suspects], halfway)
+            suspects = [
+                (start, a, middle)
+                if self._unexplained(a, middle) >= self._unexplained(middle, b)
+                else (start, middle, b)
+                for (start, a, b), middle in zip(suspects, middles, strict=True)
+            ]
+        return next(((a, b) for start, a, b in suspects if self._is_a_gap(start, a, b)), None)
+
+    def _is_a_gap(self, start: Point, a: Point, b: Point) -> bool:
+        level = abs(a.gradient @ (b.position - a.position)) < SMALLEST_JUMP
+        # A bound does no harm if the density has already fallen to zero before it.
+        if not (level and max(a.logp, b.logp) > start.logp - 20 - len(a.position) / 2):
+            return False
+        # Near its bound a constrained value has few digits left, and the density moves in stairs.
+        lost = self._lost(a) + (self._lost(b) if np.isfinite(b.logp) else 0)
+        if not np.isfinite(b.logp):
+            return bool(lost.max() < MOST_LOST)
+        return bool(self._unexplained(a, b) > 2 * np.maximum(abs(a.gradient), 1) @ lost)
 
     def _crossing(self, a: Point, b: Point) -> list[str]:
         """Name the variables that can cross the gap between `a` and `b` on their own."""
         step = 1000 * (b.position - a.position)
         moving = [name for name, columns in self._columns.items() if step[columns].any()]
-        ends = {
-            name: [self._move(a, sign * step, self._columns[name]) for sign in (1, -1)]
-            for name in moving
-        }
-        crossing = [
-            n for n in moving if any(self._unexplained(a, e) > SMALLEST_JUMP for e in ends[n])
-        ]
-        return crossing or moving
+        moves = [(a, sign * step, name) for name in moving for sign in (1, -1)]
+        ends = zip(moves, self._move(moves), strict=True)
+        crossing = [name for (_, _, name), end in ends if self._unexplained(a, end) > SMALLEST_JUMP]
+        return list(dict.fromkeys(crossing)) or moving
 
-    def _slope_is_wrong(self, points: list[Point], steps: Floats, columns: slice) -> bool:
-        wrong = []
-        for index in np.linspace(0, len(points) - 1, SLOPE_POINTS).astype(int):
-            start = points[index]
-            end = self._move(start, steps[index], columns)
+    def _wrong_slopes(self, points: list[Point], steps: Floats, names: list[str]) -> list[str]:
+        chosen = np.linspace(0, len(points) - 1, SLOPE_POINTS).astype(int)
+        moves = [(points[index], steps[index], name) for name in names for index in chosen]
+        wrong = dict.fromkeys(names, 0)
+        for (start, _, name), end in zip(moves, self._move(moves), strict=True):
             change = max(abs(end.logp - start.logp), SLOPE_STEP / 10)
-            wrong.append(self._unexplained(start, end) > SLOPE_ERROR * change)
-        return bool(np.mean(wrong) > 0.5)
+            wrong[name] += self._unexplained(start, end) > SLOPE_ERROR * change
+        return [name for name in names if 2 * wrong[name] > SLOPE_POINTS]

@@ -38,6 +38,7 @@ def score(binding: Binding, check_model: bool, progressbar: bool) -> ScoredTrace
         variables=tuple(v for v in model.variables if v.name not in model.fixed),
         left_out=model.fixed,
         unused=binding.unused,
+        caveats=binding.caveats,
         all_defects=defects,
         model=model,
         points=points,

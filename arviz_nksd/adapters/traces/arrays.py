@@ -15,7 +15,7 @@ from arviz_nksd.adapters.traces.layout import Layout, Variable
 from arviz_nksd.adapters.traces.legacy_tree import tree_type
 from arviz_nksd.adapters.traces.order import require_chains_first
 from arviz_nksd.adapters.traces.stored import write_scores
-from arviz_nksd.adapters.traces.trace import Trace
+from arviz_nksd.adapters.traces.trace import Trace, for_a_tree
 from arviz_nksd.core.draws.sample import Sample
 from arviz_nksd.runtime.arrays import Lazy, as_real, is_lazy
 from arviz_nksd.runtime.errors import NKSDError
@@ -93,7 +93,7 @@ def from_arrays(
     trace = Trace({"posterior": posterior}, "posterior", SAMPLE_DIMS, {})
     sample = Sample(flat[0], flat[1], np.zeros(sizes, dtype=np.int8))
     stored = write_scores(ScoredTrace(trace, sample, variables))
-    return tree_type().from_dict({"posterior": posterior, **stored})
+    return tree_type().from_dict(for_a_tree({"posterior": posterior, **stored}))
 
 
 def _by_name(what: str, values: Any, named: bool) -> dict[str, Lazy]:

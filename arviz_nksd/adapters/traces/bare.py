@@ -1,4 +1,4 @@
-"""Draws that come as an array or a dict of arrays, and not as a trace."""
+"""Draws that come as arrays or as one Dataset, and not as a trace."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,7 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from arviz_nksd.adapters.traces.layout import Layout
-from arviz_nksd.adapters.traces.trace import Trace
+from arviz_nksd.adapters.traces.order import stacked_dim
+from arviz_nksd.adapters.traces.trace import Trace, for_a_tree
 from arviz_nksd.runtime.arrays import Lazy, as_real
 from arviz_nksd.runtime.errors import NKSDError
 
@@ -22,9 +23,15 @@ def is_bare(trace: Trace) -> bool:
     return bool(trace.data.attrs.get(BARE))
 
 
-def as_trace(idata: Any) -> Any:
-    """Wrap an array or a dict of arrays in a trace, without copying. Leave anything else."""
-    labelled = isinstance(idata, xr.DataArray | xr.Dataset | xr.DataTree | pd.DataFrame | pd.Series)
+def as_trace(idata: Any, group: str) -> Any:
+    """Wrap arrays, or one `group` of a trace, in a trace, without copying. Leave anything else."""
+    if isinstance(idata, xr.DataTree) and idata.data_vars and not idata.children:
+        idata = idata.to_dataset()
+    if isinstance(idata, xr.DataArray):
+        idata = idata.to_dataset(name=idata.name or "x").assign_attrs(idata.attrs)
+    if isinstance(idata, xr.Dataset):
+        return xr.DataTree.from_dict(for_a_tree({str(group): _unstacked(idata)}))
+    labelled = isinstance(idata, xr.DataTree | pd.DataFrame | pd.Series)
     named = isinstance(idata, dict)
     if labelled or not (named or (hasattr(idata, "__array__") and hasattr(idata, "shape"))):
         return idata
@@ -32,7 +39,16 @@ def as_trace(idata: Any) -> Any:
     arrays = {n: as_real(f"idata[{n!r}]" if named else "idata", v) for n, v in given.items()}
     arrays = with_chains(arrays, named)
     posterior = plain_dataset(arrays).assign_attrs({} if named else {BARE: 1})
-    return xr.DataTree.from_dict({"posterior": posterior})
+    return xr.DataTree.from_dict(for_a_tree({"posterior": posterior}))
+
+
+def _unstacked(data: xr.Dataset) -> xr.Dataset:
+    """Undo the stacking of ``az.extract``, if it kept every draw of every chain."""
+    index = data.indexes.get(stacked_dim(data))
+    if not isinstance(index, pd.MultiIndex) or not index.is_unique:
+        return data
+    is_whole = len(index) == np.prod(index.remove_unused_levels().levshape)
+    return data.unstack(stacked_dim(data)) if is_whole else data
 
 
 def with_chains(arrays: dict[str, Lazy], named: bool) -> dict[str, Lazy]:
@@ -50,7 +66,7 @@ def with_chains(arrays: dict[str, Lazy], named: bool) -> dict[str, Lazy]:
             f"the shapes {shapes}. For one chain, add an axis with array[None]."
         )
     for name in arrays:
-        if not isinstance(name, str) or "/" in name or name in SAMPLE_DIMS:
+        if not isinstance(name, str) or name in SAMPLE_DIMS:
             raise NKSDError(f"{name!r} cannot name a variable of a trace. Rename it.")
     return arrays
 

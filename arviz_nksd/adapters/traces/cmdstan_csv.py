@@ -1,10 +1,12 @@
-"""Reading one of CmdStan's diagnostic files."""
+"""Reading one of CmdStan's CSV files: its ordinary output, or its diagnostic file."""
 
 import codecs
+import gzip
 import re
+import zlib
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,35 +20,77 @@ HOW_TO_WRITE = (
 COMMENT = re.compile(r'"?#(?![A-Z/0]+[!?]?,)')
 """But not a row that starts with a spreadsheet's error, such as ``#N/A``."""
 SETTING = re.compile(r"#\s*(\w+)\s*=\s*([^\s,;\"]*)")
+FILE = re.compile(r"#\s*file\s*=\s*(.*?)( \(Default\))?$")
+ELAPSED = re.compile(r"(\d+\.?\d*(e[-+]\d+)?) seconds \(Total\)")
+GZIP_SIGNATURE = b"\x1f\x8b"
+MOST_INDEX_COLUMNS = 2
+"""That pandas or R put in front when a file is saved again."""
 DIGIT_LINES = 20
 """In which significant digits are counted. With fewer, all values could happen to end in zero."""
 
 
-class Chain(NamedTuple):
+@dataclass(frozen=True)
+class Chain:
     """The rows of a file, with the warm-up first."""
 
     path: Path
-    names: list[str]
-    """Of the unconstrained coordinates, such as ``delta.1``."""
-    draws: Floats
-    scores: Floats
+    settings: Mapping[str, str]
+    """From its comments. "output" names the run's ordinary output, and "seconds" is its time."""
     stats: dict[str, Floats]
+    labels: list[str]
+    """Of the other columns, such as ``delta.1``."""
+    values: Floats
     warmup: int
     digits: int
     """The most significant digits that a value has."""
-    max_depth: int | None
+
+    @property
+    def length(self) -> int:
+        """Draws after the warm-up."""
+        return max(len(self.values) - self.warmup, 0)
+
+    @property
+    def planned(self) -> int | None:
+        """Draws that the sampler was asked for, if the comments say."""
+        return _saved(self.settings, "num_samples")
+
+    @property
+    def dim(self) -> int:
+        """Unconstrained coordinates, if this is a diagnostic file; else zero."""
+        return _dim(self.labels)
+
+
+def _dim(labels: list[str]) -> int:
+    """Tell the columns apart by position, since a parameter may itself be called ``g_x``."""
+    names = labels[: len(labels) // 3]
+    return len(names) * (labels == [prefix + name for prefix in ("", "p_", "g_") for name in names])
+
+
+def read_diagnostics(path: Path) -> Chain:
+    """Read a diagnostic file, or say what else it is."""
+    chain = read_chain(path)
+    if chain.dim or not chain.labels:
+        return chain
+    raise NKSDError(
+        f"{path} has no gradients, so it is CmdStan's ordinary output and not its diagnostic "
+        f"file. {HOW_TO_WRITE}"
+    )
 
 
 def read_chain(path: Path) -> Chain:
-    """Read a file, or say what is wrong with it."""
+    """Read a file of the sampler's, or say what is wrong with it. It may have no rows."""
     settings: dict[str, str] = {}
     header: list[str] = []
     rows: list[Floats] = []
-    digits = first = 0
+    digits = first = skipped = 0
     for number, line in _lines(path):
-        text = line.strip()
+        text, complete = line.strip(), line.endswith("\n")
         if COMMENT.match(text):
-            if setting := SETTING.search(text):
+            if file := FILE.match(text):  # The data file comes first.
+                settings["output"] = file[1]
+            elif elapsed := ELAPSED.search(text):
+                settings["seconds"] = elapsed[1]
+            elif setting := SETTING.search(text):
                 settings.setdefault(setting[1], setting[2])
             continue
         if not text.strip(",; \t"):
@@ -54,46 +98,49 @@ def read_chain(path: Path) -> Chain:
         fields = text.replace('"', "").rstrip(",").split(",")
         if not header:
             header = [field.strip() for field in fields]
-            first = _first_parameter(path, header, settings, line.endswith("\n"))
-            continue
-        rows.append(_row(path, number, fields, header, line.endswith("\n")))
-        if len(rows) <= DIGIT_LINES:
-            digits = max(digits, *map(_significant_digits, fields[first:]))
-    if not rows:
-        raise NKSDError(f"{path} holds no draws. The sampler may have stopped, or not yet started.")
-    table, dim = np.array(rows), (len(header) - first) // 3
+            skipped = header.index("lp__") if "lp__" in header[: MOST_INDEX_COLUMNS + 1] else 0
+            header = header[skipped:]
+            _require_header(path, header, settings, complete)
+            first = next((i for i, n in enumerate(header) if not n.endswith("__")), len(header))
+        elif complete:
+            rows.append(_row(path, number, fields[skipped:], header))
+            if len(rows) <= DIGIT_LINES:
+                digits = max([digits, *map(_significant_digits, fields[skipped + first :])])
+        elif "num_samples" not in settings:  # Otherwise it counts as a draw that was not made.
+            raise NKSDError(
+                f"{path} is cut off in line {number}, which has no line end. Its last number may "
+                "have lost digits, so delete that line."
+            )
+    table = np.reshape(rows, (len(rows), len(header)))
     stats = {name: table[:, column] for column, name in enumerate(header[:first])}
     warmup = _warmup_rows(path, settings, stats)
-    if warmup >= len(table):
-        raise NKSDError(f"{path} holds only warm-up draws. The sampler may have been stopped.")
-    draws, scores = table[:, first : first + dim], -table[:, -dim:]
-    max_depth = int(text) if (text := settings.get("max_depth", "")).isdecimal() else None
-    return Chain(path, header[first : first + dim], draws, scores, stats, warmup, digits, max_depth)
+    return Chain(path, settings, stats, header[first:], table[:, first:], warmup, digits)
 
 
 def _lines(path: Path) -> Iterator[tuple[int, str]]:
     """Give numbered lines. Only comments hold more than ASCII, so a code page does not matter."""
     try:
         with path.open("rb") as file:
-            wide = file.read(2) in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
-        with path.open(encoding="utf-16" if wide else "utf-8-sig", errors="replace") as text:
+            opener = gzip.open if file.read(2) == GZIP_SIGNATURE else open
+        with opener(path, "rb") as unpacked:
+            wide = unpacked.read(2) in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+        with opener(
+            path, "rt", encoding="utf-16" if wide else "utf-8-sig", errors="replace"
+        ) as text:
             yield from enumerate(text, 1)
-    except OSError as error:
-        raise NKSDError(f"{path} cannot be read: {error.strerror}.") from error
+    except (OSError, EOFError, zlib.error) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise NKSDError(f"{path} cannot be read: {cause}.") from error
 
 
-def _first_parameter(
+def _require_header(
     path: Path, header: list[str], settings: Mapping[str, str], complete: bool
-) -> int:
-    """Check the header, and count the sampler's columns.
-
-    The others are told apart by position, since a parameter may itself be called ``g_x``.
-    """
+) -> None:
     method = settings.get("method", "sample")
     if method != "sample" or settings.get("algorithm") == "fixed_param":
         raise NKSDError(
             f"{path} is from CmdStan's {'fixed_param sampler' if method == 'sample' else method}, "
-            "which saves no gradients. Test those draws with a PyStan model or a Density."
+            "which saves no gradients. Pass those draws as a dict, with a StanModel."
         )
     if not complete and header[0].startswith("lp__"):
         raise NKSDError(f"{path} is cut off in its header, and holds no draws.")
@@ -107,26 +154,14 @@ def _first_parameter(
             f"{path} is not a CSV file from CmdStan: its columns start with {header[0][:30]!r}, "
             "not 'lp__'."
         )
-    first = next((i for i, name in enumerate(header) if not name.endswith("__")), len(header))
-    names = header[first : first + (len(header) - first) // 3]
-    if names and header[first:] == [p + name for p in ("", "p_", "g_") for name in names]:
-        return first
-    if names and {f"p_{names[0]}", f"g_{names[0]}"} <= set(header):
+    labels = [label for label in header if not label.endswith("__")]
+    if labels and {f"p_{labels[0]}", f"g_{labels[0]}"} <= set(labels) and not _dim(labels):
         raise NKSDError(
             f"Columns of {path} were added, dropped or moved. Pass the file as CmdStan wrote it."
         )
-    raise NKSDError(
-        f"{path} has no gradients, so it is CmdStan's ordinary output and not its diagnostic "
-        f"file. {HOW_TO_WRITE}"
-    )
 
 
-def _row(path: Path, number: int, fields: list[str], header: list[str], complete: bool) -> Floats:
-    if not complete:  # Even with all its fields, the last number may have lost digits.
-        raise NKSDError(
-            f"{path} is cut off in line {number}, which has no line end. If the sampler is still "
-            "running, wait for it. Otherwise delete that line."
-        )
+def _row(path: Path, number: int, fields: list[str], header: list[str]) -> Floats:
     if len(fields) != len(header):
         raise NKSDError(
             f"{path}, line {number}, has {len(fields)} values for {len(header)} columns. It was "
@@ -144,10 +179,18 @@ def _significant_digits(field: str) -> int:
     return len(re.sub(r"\D", "", field.lower().partition("e")[0]).lstrip("0"))
 
 
+def _saved(settings: Mapping[str, str], iterations: str) -> int | None:
+    """Give the rows that the iterations of one phase leave after thinning."""
+    try:
+        return -(-int(settings[iterations]) // int(settings.get("thin", 1)))
+    except (KeyError, ValueError, ZeroDivisionError):
+        return None
+
+
 def _warmup_rows(path: Path, settings: Mapping[str, str], stats: Mapping[str, Floats]) -> int:
-    """Count the warm-up draws. Unlike the ordinary output, this file does not mark their end."""
+    """Count the warm-up draws. A diagnostic file does not mark their end."""
     if "save_warmup" not in settings:
-        if np.ptp(stats.get("stepsize__", 0)) > 0:
+        if len(np.unique(stats.get("stepsize__", 0))) > 1:
             raise NKSDError(
                 f"{path} seems to hold warm-up draws, since the step size changes, but lacks the "
                 "comment lines that say how many. Pass the file as CmdStan wrote it."
@@ -155,9 +198,8 @@ def _warmup_rows(path: Path, settings: Mapping[str, str], stats: Mapping[str, Fl
         return 0
     if settings["save_warmup"].lower() in ("0", "false"):
         return 0
-    try:
-        return -(-int(settings["num_warmup"]) // int(settings.get("thin", 1)))
-    except (KeyError, ValueError, ZeroDivisionError) as error:
+    if (rows := _saved(settings, "num_warmup")) is None:
         raise NKSDError(
             f"{path} holds warm-up draws, but its comments lack a valid num_warmup or thin."
-        ) from error
+        )
+    return rows

@@ -10,14 +10,16 @@ from typing import Any
 
 import xarray as xr
 
-from arviz_nksd.adapters.traces.cmdstan import from_cmdstan
+from arviz_nksd.adapters.traces.cmdstan import find_files, from_cmdstan
+from arviz_nksd.adapters.traces.cmdstan_csv import read_chain
+from arviz_nksd.adapters.traces.cmdstan_fit import read_output
 from arviz_nksd.runtime.errors import NKSDError
 
 HDF5_SIGNATURE = b"\x89HDF"
 
 
-def open_files(paths: Sequence[Path], lazily: bool) -> xr.DataTree:
-    """Open one trace, or CmdStan's diagnostic files."""
+def open_files(paths: Sequence[Path], lazily: bool, has_model: bool) -> xr.DataTree:
+    """Open one trace, or CmdStan's files: with a model those may be its ordinary output."""
     if not any(map(_is_csv, paths)):
         if len(paths) > 1:
             raise NKSDError(
@@ -26,7 +28,8 @@ def open_files(paths: Sequence[Path], lazily: bool) -> xr.DataTree:
         return open_file(paths[0], lazily)
     if lazily:
         raise NKSDError("--dask applies to netCDF and Zarr. CmdStan's files are read whole.")
-    return from_cmdstan(paths)
+    files = find_files(paths)
+    return read_output(files) if has_model and not read_chain(files[0]).dim else from_cmdstan(files)
 
 
 def _is_csv(path: Path) -> bool:
@@ -35,7 +38,7 @@ def _is_csv(path: Path) -> bool:
     if path.is_file():
         with path.open("rb") as file:
             start = file.read(32)
-    named = path.suffix.lower() == ".csv" and not path.is_dir()
+    named = path.name.lower().endswith((".csv", ".csv.gz")) and not path.is_dir()
     return not start.startswith(HDF5_SIGNATURE) and (named or b"stan_version" in start)
 
 

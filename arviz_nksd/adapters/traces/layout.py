@@ -13,6 +13,8 @@ import xarray as xr
 from arviz_nksd.runtime.errors import NKSDError
 
 DEFAULT_DIM = re.compile(r".*_dim_\d+")
+ORDER_UNKNOWN = "nksd_order_unknown"
+"""An attribute of a variable: see `Layout.order_is_known`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,12 +23,15 @@ class Layout:
 
     dims: tuple[str, ...]
     coords: tuple[pd.Index, ...]
+    order_is_known: bool = True
+    """If not, the elements may belong at other indices, as in CmdStan's diagnostic files."""
 
     @classmethod
     def of(cls, array: xr.DataArray, sample_dims: tuple[str, ...]) -> "Layout":
         """Read the layout that `array` has."""
         dims = tuple(str(dim) for dim in array.dims if dim not in sample_dims)
-        return cls(dims, tuple(array.get_index(dim) for dim in dims))
+        coords = tuple(array.get_index(dim) for dim in dims)
+        return cls(dims, coords, not array.attrs.get(ORDER_UNKNOWN))
 
     @classmethod
     def plain(cls, name: str, shape: tuple[int, ...]) -> "Layout":
@@ -62,6 +67,8 @@ class Layout:
         if not self.dims:
             return name
         position = np.unravel_index(element, self.shape)
+        if not self.order_is_known:
+            return f"{name}[column {np.ravel_multi_index(position, self.shape, order='F')}]"
         parts = (_text(index[i]) for index, i in zip(self.coords, position, strict=True))
         return f"{name}[{', '.join(parts)}]"
 
@@ -123,10 +130,15 @@ def _match_dims(array: xr.DataArray, layout: Layout, sample_dims: tuple[str, ...
     spare = [dim for dim in array.dims if dim not in sample_dims]
     if len(spare) != len(layout.dims):
         return spare
-    if all(DEFAULT_DIM.fullmatch(str(dim)) for dim in spare):
-        spare.sort(key=lambda dim: int(str(dim).rsplit("_", 1)[1]))
+    made_up = [dim for dim in spare if DEFAULT_DIM.fullmatch(str(dim))]
+    made_up.sort(key=_number)
+    in_order = iter(made_up)
+    spare = [next(in_order) if dim in made_up else dim for dim in spare]
+    # ArviZ 0.x numbers a dimension by its axis, but ArviZ 1 counts only those that have no name.
+    may_be_counted = list(map(_number, made_up)) == list(range(len(made_up)))
+    unsure = made_up if may_be_counted and set(spare) != set(layout.dims) else []
     rules = (
-        lambda axis, dim: dim == layout.dims[axis],
+        lambda axis, dim: dim == layout.dims[axis] and dim not in unsure,
         lambda axis, dim: (
             not _is_numbered(array, dim) and set(array.get_index(dim)) == set(layout.coords[axis])
         ),
@@ -140,6 +152,10 @@ def _match_dims(array: xr.DataArray, layout: Layout, sample_dims: tuple[str, ...
                 matched[axis] = next((dim for dim in spare if rule(axis, dim)), None)
                 spare = [dim for dim in spare if dim != matched[axis]]
     return matched
+
+
+def _number(dim: Any) -> int:
+    return int(str(dim).rsplit("_", 1)[1])
 
 
 def _match_labels(found: pd.Index, wanted: pd.Index, name: Any) -> Any:
@@ -166,6 +182,11 @@ def _match_labels(found: pd.Index, wanted: pd.Index, name: Any) -> Any:
             "sampled from."
         )
     return None
+
+
+def value_name(name: str, transform: str | None) -> str:
+    """Name a variable in unconstrained space, in the manner of PyMC."""
+    return name if transform is None else f"{name}_{transform}__"
 
 
 FUNCTIONS = {"log": "log", "logodds": "logit"}

@@ -1,7 +1,7 @@
 """Scores and moves stored as groups of a trace. docs/stored-scores.md describes the format."""
 
 import json
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,24 +11,20 @@ import xarray as xr
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.adapters.traces.chunks import join, map_draws
 from arviz_nksd.adapters.traces.layout import Layout, Variable
+from arviz_nksd.adapters.traces.stored_moves import (
+    STATUS,
+    is_of_other_draws,
+    move_variables,
+    read_moves,
+    write_moves,
+)
 from arviz_nksd.adapters.traces.trace import Trace
 from arviz_nksd.core.draws.sample import Sample, Status
-from arviz_nksd.core.record import (
-    NONE,
-    NOTHING_RAISED,
-    Interval,
-    LocalMoves,
-    Mode,
-    MoveRecord,
-    Raised,
-    Tail,
-)
 from arviz_nksd.runtime.arrays import Floats, Lazy, is_lazy
 from arviz_nksd.runtime.errors import NKSDError
 
 FORMAT_VERSION = 3
 """The newest. Scores that come with no moves are still written as version 1."""
-STATUS = "nksd_status"
 
 
 def group_names(group: str) -> tuple[str, str, str]:
@@ -63,13 +59,14 @@ def write_scores(scored: ScoredTrace) -> dict[str, xr.Dataset]:
         "left_out": dict(scored.left_out),
         "defects": dict(scored.all_defects),
         **({"unused": scored.unused} if scored.unused else {}),
+        **({"caveats": dict(scored.caveats)} if scored.caveats else {}),
         **({"library": scored.library} if scored.library else {}),
     }
     version = 1
     if scored.moves is not None:
         fixed = scored.all_variables[len(scored.variables) :]
         draws |= {variable.value_name: scored.part(scored.points, variable) for variable in fixed}
-        arrays, moves = write_moves(scored.moves, trace)
+        arrays, moves = write_moves(scored.moves, trace, scored.points)
         scores |= arrays
         description |= {"held": [[v.name, v.value_name] for v in fixed], "moves": moves}
         version = FORMAT_VERSION
@@ -104,6 +101,13 @@ def read_scores(trace: Trace, progressbar: bool) -> ScoredTrace:
         import dask.array as da
 
         points, gradients, status = map(da.asarray, (points, gradients, status))
+    record = read_moves(moves, scores, trace) if moves else None
+    if record and is_of_other_draws(moves, record, scores, trace, points):
+        raise NKSDError(
+            "These draws are from runs that were each given to add_scores and then joined, so the "
+            "stored modes and tails are those of the first run alone. Pass the model, or give the "
+            "joined trace to add_scores with the model."
+        )
     return ScoredTrace(
         trace=trace,
         whole=Sample(points[:, :, : gradients.shape[2]], gradients, status, progressbar),
@@ -114,7 +118,8 @@ def read_scores(trace: Trace, progressbar: bool) -> ScoredTrace:
         stored_fixed=fixed,
         unused=tuple(description["unused"]),
         stored_library=description["library"] or None,
-        moves=read_moves(moves, scores, trace) if moves else None,
+        caveats=description["caveats"] or {},
+        moves=record,
     )
 
 
@@ -136,8 +141,8 @@ def _description(scores: xr.Dataset | None) -> dict[str, Any]:
     try:
         description = json.loads(attrs["description"])
         keys = ("variables", "direct", "source", "left_out", "defects")
-        later = {key: description.get(key, []) for key in ("held", "moves", "unused", "library")}
-        return {key: description[key] for key in keys} | later
+        later = ("held", "moves", "unused", "caveats", "library")
+        return {k: description[k] for k in keys} | {k: description.get(k, []) for k in later}
     except (KeyError, TypeError, ValueError) as error:
         raise _stale("the scores group or its description is missing or damaged") from error
 
@@ -175,84 +180,3 @@ class _Verify:
             if not ((now == then).all() or np.array_equal(now, then, equal_nan=True)):
                 raise _stale(f"the values of {name!r} have changed")
         return np.nan_to_num(arrays[0], nan=Status.OK)  # Padding a trace pads the status with NaN.
-
-
-LABELS, LEFT_OUT = "nksd_mode", "nksd_left_out"
-LOCAL = ("nksd_site", "nksd_start", "nksd_step", "nksd_log_ratio_up", "nksd_log_ratio_down")
-OLD_FORMAT = "the steps were stored by an earlier release"
-PARTNERS = tuple(
-    f"nksd_{part}_{kind}"
-    for part in ("partner", "partner_value")
-    for kind in ("discrete", "continuous")
-)
-
-
-def write_moves(record: MoveRecord, trace: Trace) -> tuple[dict[str, xr.DataArray], dict[str, Any]]:
-    """Give the arrays that have a value for each draw, and a description of the rest for JSON."""
-    arrays: dict[str, Any] = {} if record.labels is None else {LABELS: record.labels}
-    if record.left_out is not None:
-        arrays[LEFT_OUT] = record.left_out.astype(np.int8)
-    if record.local is not None:
-        pairs = [own[..., which] for own in record.local[3:] for which in (0, 1)]
-        arrays |= dict(zip((*LOCAL, *PARTNERS), [*record.local[:3], *pairs], strict=True))
-    description = {
-        "modes": [mode._asdict() for mode in record.modes],
-        "tails": [
-            {key: np.asarray(value).tolist() for key, value in tail._asdict().items()}
-            for tail in record.tails
-        ],
-        "local": record.local is not None,
-        "searched": record.searched,
-        "skipped": dict(record.skipped),
-        "raised": record.raised._asdict(),
-    }
-    return {name: trace.labelled(x, Layout((), ())) for name, x in arrays.items()}, description
-
-
-def move_variables(description: dict[str, Any]) -> list[str]:
-    """Name the arrays that go with a description."""
-    return [*[LABELS] * bool(description["modes"]), *LOCAL * description["local"]]
-
-
-def read_moves(description: dict[str, Any], group: xr.Dataset, trace: Trace) -> MoveRecord:
-    """Undo `write_moves`, for the chains and draws that `group` has now."""
-
-    def load(name: str, blank: float = 0) -> Floats:
-        if name not in group:  # An earlier format.
-            return np.full((len(trace.chains), trace.length), float(blank))
-        values = np.asarray(trace.values(group[name])[:, :, 0], dtype=float)
-        return np.where(np.isnan(values), blank, values)  # Padding a trace pads these with NaN.
-
-    local, skipped = None, description.get("skipped", {})
-    if description["local"]:
-        starts, steps, up, down, *values = map(load, (*LOCAL[1:], *PARTNERS[2:]))
-        columns, *partners = (load(name, NONE).astype(int) for name in (LOCAL[0], *PARTNERS[:2]))
-        local = LocalMoves(columns, starts, steps, *map(np.dstack, ([up, down], partners, values)))
-        skipped = skipped | ({} if PARTNERS[0] in group else {"dependence": OLD_FORMAT})
-    series = ("cuts", "masses", "errors", "values")
-    return MoveRecord(
-        modes=tuple(_read_mode(**mode) for mode in description["modes"]),
-        labels=load(LABELS, NONE).astype(int) if description["modes"] else None,
-        tails=tuple(
-            Tail(**tail | {key: np.array(tail[key]) for key in series})
-            for tail in description["tails"]
-        ),
-        local=local,
-        searched=description["searched"],
-        left_out=load(LEFT_OUT) > 0 if LEFT_OUT in group else None,
-        skipped=skipped,
-        raised=Raised(**description.get("raised", NOTHING_RAISED._asdict())),
-    )
-
-
-def _read_mode(
-    log_mass: list[float],
-    columns: list[int],
-    marginals: list[Any],
-    centre: Sequence[float] = (),
-    **rest: Any,
-) -> Mode:
-    places = tuple(map(tuple, marginals))
-    return Mode(
-        Interval(*log_mass), columns=tuple(columns), marginals=places, centre=tuple(centre), **rest
-    )

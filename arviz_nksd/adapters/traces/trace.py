@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from arviz_nksd.adapters.traces.layout import Layout, arrange
+from arviz_nksd.adapters.traces.layout import ORDER_UNKNOWN, Layout, arrange
 from arviz_nksd.adapters.traces.order import require_chains_first, sampling_order, stacked_dim
 from arviz_nksd.adapters.traces.sampler_stats import standard_stats
 from arviz_nksd.runtime.arrays import Ints, Lazy, as_real
@@ -20,6 +20,10 @@ from arviz_nksd.runtime.errors import NKSDError
 STATS_GROUPS = {"posterior": "sample_stats", "warmup_posterior": "warmup_sample_stats"}
 UNCONSTRAINED = "nksd_unconstrained"
 """An attribute of a posterior whose variables hold unconstrained values under their own names."""
+CUT_SHORT = "nksd_cut_short"
+"""An attribute of a posterior whose sampler was interrupted. It says what is left of the run."""
+SLASH = "\N{DIVISION SLASH}"
+"""Stands for "/" in a DataTree, which would take that for a path."""
 LIBRARIES = {
     "pymc": "PyMC",
     "numpyro": "NumPyro",
@@ -31,10 +35,10 @@ LIBRARIES = {
 """By the attribute that ArviZ's converters write."""
 HINTS = {
     "Approximation": "Draw from the fit first, with fit.sample(4000).",
-    "Dataset": (
-        "Pass the whole trace, and choose from it with group, var_names and coords; or wrap the "
-        'draws: xarray.DataTree.from_dict({"posterior": draws}).'
+    **dict.fromkeys(
+        ("CmdStanLaplace", "CmdStanPathfinder"), "Pass its draws: fit.stan_variables()."
     ),
+    "CmdStanVB": "Pass its draws: fit.stan_variables(mean=False).",
     "DataFrame": "Pass the trace itself, not a table made from it.",
     "EnsembleSampler": "Convert it with az.from_emcee.",
     "MCMC": "Convert it with az.from_numpyro.",
@@ -55,21 +59,35 @@ def _is_inference_data(idata: Any) -> bool:
 def read_groups(idata: Any) -> dict[str, xr.Dataset]:
     """Give the groups of a trace by name."""
     if isinstance(idata, xr.DataTree):
-        return {node.relative_to(idata): node.to_dataset() for node in idata.descendants}
+        return {
+            node.relative_to(idata): _renamed(node.to_dataset(), SLASH, "/")
+            for node in idata.descendants
+        }
     if _is_inference_data(idata):
-        return {name: idata[name] for name in idata.groups()}
+        return {name: _renamed(idata[name], SLASH, "/") for name in idata.groups()}
     kinds = [base.__name__ for base in type(idata).__mro__]
     hint = next((HINTS[kind] for kind in kinds if kind in HINTS), "Wrap arrays with from_arrays.")
     raise NKSDError(f"Expected an InferenceData or a DataTree; got a {kinds[0]}. {hint}")
+
+
+def for_a_tree(groups: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+    """Rename what a DataTree cannot hold, in a way that `read_groups` undoes."""
+    return {name: _renamed(group, "/", SLASH) for name, group in groups.items()}
+
+
+def _renamed(data: xr.Dataset, old: str, new: str) -> xr.Dataset:
+    names = [name for name in (*data.variables, *data.dims) if old in str(name)]
+    return data.rename({name: str(name).replace(old, new) for name in names}) if names else data
 
 
 def like(idata: Any, groups: Mapping[str, xr.Dataset]) -> Any:
     """Build a trace of the same type as `idata` that holds copies of `groups`."""
     copies = {name: group.copy(deep=True) for name, group in groups.items()}
     if isinstance(idata, xr.DataTree):
-        return type(idata).from_dict({"/": idata.to_dataset().copy(), **copies}, name=idata.name)
-    if not _is_inference_data(idata):  # Arrays, or PyStan's fit.
-        return xr.DataTree.from_dict(copies)
+        root = {"/": idata.to_dataset().copy()} if idata.children else {}
+        return type(idata).from_dict(for_a_tree(root | copies), name=idata.name)
+    if not _is_inference_data(idata):  # Arrays, a Dataset, or a fit of Stan's.
+        return xr.DataTree.from_dict(for_a_tree(copies))
     return type(idata)(attrs=dict(idata.attrs), **copies)
 
 
@@ -204,7 +222,9 @@ class Trace:
         indexes = [self._kept(whole.get_index(dim), dim) for dim in self.sample_dims]
         indexes += layout.coords
         dims = (*self.sample_dims, *layout.dims)
-        return xr.DataArray(values.reshape(shape), list(zip(dims, indexes, strict=True)))
+        attrs = {} if layout.order_is_known else {ORDER_UNKNOWN: 1}
+        coords = list(zip(dims, indexes, strict=True))
+        return xr.DataArray(values.reshape(shape), coords, attrs=attrs)
 
 
 def _one_chain(group: xr.Dataset, label: xr.DataArray | None) -> xr.Dataset | None:

@@ -16,14 +16,16 @@ MOST_DIFFERENCED = 20
 
 @dataclass
 class Counted:
-    """A target that counts its evaluations."""
+    """A target that counts its evaluations, and the calls that they came in."""
 
     target: Target
     evaluations: int = 0
+    rounds: int = 0
 
     def __call__(self, points: Floats) -> Evaluation:
         """Evaluate the points."""
         self.evaluations += len(points)
+        self.rounds += 1
         return self.target(points)
 
 
@@ -39,6 +41,8 @@ class Posterior:
     natural: Callable[[Floats], Floats]
     """Maps points to values that a relabelling only reorders."""
     prior: Callable[[int, np.random.Generator], Floats | None]
+    rounds: float = np.inf
+    """Calls of `target` that one kind of move may make, however many points each has."""
 
     @property
     def can_climb(self) -> bool:
@@ -63,6 +67,7 @@ class Posterior:
             scoreless=back[self.scoreless][back[self.scoreless] < dim],
             natural=lambda points: self.natural(points[:, back]),
             prior=prior,
+            rounds=self.rounds,
         )
 
     def with_stand_in_scores(self, draws: Draws) -> tuple[Target, Draws]:

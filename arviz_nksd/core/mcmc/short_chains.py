@@ -95,7 +95,7 @@ class ShortChains:
         self, posterior: Posterior, draws: Draws, rng: np.random.Generator, progressbar: bool
     ) -> None:
         target, draws = posterior.with_stand_in_scores(draws)
-        self._target = Counted(target)
+        self._target, self._rounds = Counted(target), posterior.rounds
         self._rng, self._progressbar, order = rng, progressbar, rng.permutation(len(draws))
         self._now, guide = draws[np.resize(order, CHAINS)], draws[order[:GUIDE_DRAWS]]
         continuous = posterior.stepped.columns < draws.dim
@@ -114,7 +114,7 @@ class ShortChains:
     @property
     def spent(self) -> bool:
         """Whether the budget is at its end."""
-        return self.evaluations >= self._budget
+        return self.evaluations >= self._budget or self._target.rounds >= self._rounds
 
     @property
     def points(self) -> Floats:

@@ -27,8 +27,12 @@ class Optima(NamedTuple):
     heights: Floats
     converged: Bools
 
+    def take(self, rows: slice) -> "Optima":
+        """Keep some climbs."""
+        return Optima(self.points[rows], self.heights[rows], self.converged[rows])
 
-def climb(target: Target, starts: Floats, metric: Normal) -> Optima:
+
+def climb(target: Target, starts: Floats, metric: Normal, rounds: float = np.inf) -> Optima:
     """Climb from each row of `starts`, in the leading coordinates, which `metric` whitens."""
     with np.errstate(all="ignore"):
         points = starts.copy()
@@ -38,7 +42,7 @@ def climb(target: Target, starts: Floats, metric: Normal) -> Optima:
         history: deque[tuple[Floats, Floats]] = deque(maxlen=MEMORY)
         length = np.ones(len(points))
         gamma = 1 / np.maximum(np.linalg.norm(slopes, axis=1), 1)
-        for _ in range(MOST_STEPS):
+        for _ in range(int(min(MOST_STEPS, rounds))):
             active &= (np.linalg.norm(slopes, axis=1) > FLAT) & (length > 1e-8)
             if not (rows := np.flatnonzero(active)).size:
                 break

@@ -10,7 +10,7 @@ import numpy as np
 from arviz_nksd.core.draws.sample import LARGEST_VALUE, Draws, Target, is_new, log_densities
 from arviz_nksd.core.mcmc.normal import MOST_DIRECTIONS, Normal, best_normal, fit_normal
 from arviz_nksd.core.mcmc.posterior import Posterior
-from arviz_nksd.core.modes.climb import Optima, climb
+from arviz_nksd.core.modes.climb import MOST_STEPS, Optima, climb
 from arviz_nksd.core.modes.clusters import SMALLEST_CLUSTER
 from arviz_nksd.core.modes.discrete import Discrete
 from arviz_nksd.core.modes.importance import HalfSpace, NewMode
@@ -44,9 +44,21 @@ def why_no_hunt(posterior: Posterior, draws: Draws) -> str:
     return "" if posterior.can_climb else "too many parameters have no gradient"
 
 
-def climb_all(target: Target, starts: Floats, metric: Normal, discrete: Discrete) -> Optima:
+def why_hunt_is_cut(posterior: Posterior) -> str:
+    """Say how the hunt falls short where rounds are dear; empty if it does not."""
+    if posterior.rounds >= MOST_STEPS:
+        return ""
+    return (
+        f"each round of evaluations starts a process, so a climb had {posterior.rounds:.0f} steps "
+        f"and not {MOST_STEPS}"
+    )
+
+
+def climb_all(
+    target: Target, starts: Floats, metric: Normal, discrete: Discrete, rounds: float
+) -> Optima:
     """Climb in the continuous coordinates, and by turns in any discrete ones."""
-    points, heights, converged = optima = climb(target, starts, metric)
+    points, heights, converged = optima = climb(target, starts, metric, rounds)
     rows = np.flatnonzero(np.isfinite(heights))
     for _ in range(DISCRETE_ROUNDS if len(discrete.free.columns) else 0):
         # Many climbs end at one optimum, and a round is dear.
@@ -84,12 +96,11 @@ def hunt(
         list(map(best_normal, bulks)),
     )
     own = np.vstack([bulk.points[[0, -1]] for bulk in bulks])
-    known = climb_all(smooth, own, normals[0], discrete)
+    starts = [own, _places(chains, main), _dispersed(posterior, main, discrete, search, rng)]
+    starts.append(_changed(discrete, main, search, rng))
+    ends = climb_all(smooth, np.vstack(starts), normals[0], discrete, posterior.rounds)
+    known, optima = ends.take(slice(len(own))), ends.take(slice(len(own), None))
     others = [*known.points[known.converged], *(_centre(bulk) for bulk in bulks)]
-    starts = [_places(chains, main), _dispersed(posterior, main, discrete, search, rng)]
-    optima = climb_all(
-        smooth, np.vstack([*starts, _changed(discrete, main, search, rng)]), normals[0], discrete
-    )
 
     new, heights, copies = list[NewMode](), list(known.heights), 0
     for row in np.argsort(-np.nan_to_num(optima.heights, nan=-np.inf)):
@@ -173,7 +184,8 @@ def _dispersed(
 
     Half are taken at random, and half for their density, which finds narrow basins.
     """
-    shape = (count * CANDIDATES, draws.dim)
+    # Where rounds are dear, each candidate that the model rejects costs one.
+    shape = (int(np.clip(posterior.rounds, 3 * count, CANDIDATES * count)), draws.dim)
     prior, candidates = (
         posterior.prior(shape[0], rng),
         draws.points[rng.integers(len(draws), size=shape[0])],

@@ -195,7 +195,7 @@ def _peaks(
     smooth, peaks = posterior.with_true_gradient(means[0].sd), []
     for number, (mean, bulk) in enumerate(zip(means, bulks, strict=True)):
         [point], [height], [converged] = climb_all(
-            smooth, mean.point[None], best_normal(bulk), discrete
+            smooth, mean.point[None], best_normal(bulk), discrete, posterior.rounds
         )
         if not (converged and visited.label(point[None, :dim])[0] == number):
             return means

@@ -10,6 +10,7 @@ from arviz_nksd.adapters.models.density.model import (
     Form,
     Function,
     Ranges,
+    require_no_blobs,
     require_shape,
 )
 from arviz_nksd.adapters.models.guarded import failure
@@ -28,7 +29,8 @@ class JaxDensity(DensityModel):
         dim, leading = self.dim, (1,) if vectorized else ()
 
         def density(point: Any) -> Any:
-            value = jnp.asarray(log_density(form.draw(point.reshape(*leading, -1))))
+            require_no_blobs(result := log_density(form.draw(point.reshape(*leading, -1))))
+            value = jnp.asarray(result)
             require_shape("log_density", value.shape, leading)
             return value.reshape(()).astype(point.dtype)
 

@@ -65,8 +65,19 @@ class Form:
         return np.concatenate(parts, axis=-1)
 
 
+def require_no_blobs(result: Any) -> None:
+    """Refuse a log density that comes with other values."""
+    if isinstance(result, tuple) and len(result) > 1:
+        raise NKSDError(
+            f"log_density returned a tuple of {len(result)} values, as a function with emcee's "
+            "blobs does. Pass one that returns the first alone: lambda x: log_density(x)[0]."
+        )
+
+
 def real_numbers(function: str, result: Any) -> Floats:
     """Give a function's result as an array."""
+    if function == "log_density":
+        require_no_blobs(result)
     array = np.asarray(result)
     if array.dtype.kind not in "fiu":
         got = f"an array of {array.dtype}" if hasattr(result, "dtype") else type(result).__name__

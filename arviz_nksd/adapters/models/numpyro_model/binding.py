@@ -5,6 +5,8 @@ from contextlib import contextmanager
 from importlib.util import find_spec
 from typing import Any
 
+import numpy as np
+
 from arviz_nksd.adapters.models.guarded import failure
 from arviz_nksd.adapters.models.identity import ModelData, not_this_model, require_same_data
 from arviz_nksd.adapters.models.interface import Binding
@@ -46,7 +48,9 @@ def bind_numpyro(
         compiled = CompiledModel(Functions(program, free, tuple(derived), enumerate_from), layouts)
     arrays = [trace.values(trace.data[site.name], layouts[site.name]) for site in free]
     require_enough_precision(dict(zip(compiled.columns, arrays, strict=True)))
-    binding = Binding(compiled, trace, arrays)
+    binding = Binding(
+        compiled, trace, arrays, caveats={"scaled latent": sites.scaled} if sites.scaled else {}
+    )
     if check_model and sites.params:
         _require_same_params(binding, list(derived), sites.params)
     return binding
@@ -90,7 +94,13 @@ def _observations(sites: Sites, trace: Trace) -> Iterator[ModelData]:
     """Pair the observed sites with the trace's record of them, position by position."""
     recorded: Any = trace.groups.get("observed_data", {})
     for name, values in sites.observed.items():
-        if name in recorded and values.size:
+        if name in recorded and name in sites.subsampled:  # The record is one batch.
+            batch, whole = (np.asarray(own, np.float32) for own in (recorded[name], values))
+            if not np.isin(batch[np.isfinite(batch)], whole).all():
+                raise not_this_model(
+                    f"its data {name!r} lack the batch in the trace's observed_data"
+                )
+        elif name in recorded and values.size:
             layout = Layout.of(recorded[name], ())
             same = layout.size == values.size
             yield ModelData(

@@ -22,14 +22,11 @@ from arviz_nksd.adapters.models.numpyro_model.sites import (
     base_support,
     prior_trace,
 )
-from arviz_nksd.adapters.models.positional import Shape, value_name
-from arviz_nksd.adapters.traces.layout import Layout, Variable
+from arviz_nksd.adapters.models.positional import Shape
+from arviz_nksd.adapters.rounding import nudge, support_status
+from arviz_nksd.adapters.traces.layout import Layout, Variable, value_name
 from arviz_nksd.core.draws.sample import Evaluation, Status
 from arviz_nksd.runtime.arrays import Floats
-
-ROUND_TRIP_TOLERANCE = 1e-3
-"""A value that its transforms change by more is outside the support. Less would reject values
-that were computed in single precision."""
 
 
 @dataclass(frozen=True)
@@ -56,16 +53,19 @@ class Functions:
         values = constrain_fn(model, (), {}, continuous, return_deterministic=True) | discrete
         return {name: values[name] for name in (*(site.name for site in self.free), *self.derived)}
 
-    def unconstrain(self, row: Any) -> tuple[Any, Any]:
-        """Give the point and the `Status` of a draw."""
+    def unconstrain(self, row: Any) -> list[list[Any]]:
+        """Give for each site of a draw the three values that `support_status` takes."""
         values = self._split(row, {site.name: site.shape for site in self.free})
         trace = handlers.trace(handlers.substitute(self._seeded, data=values)).get_trace()
-        parts, status = [], jnp.asarray(Status.OK.value)
+        found = []
         for site in self.free:
-            part, own = _unconstrain(site, trace[site.name], values[site.name])
-            parts.append(jnp.ravel(part))
-            status = jnp.where(status == Status.OK.value, own, status)
-        return jnp.concatenate(parts), jnp.where(jnp.isfinite(row).all(), status, Status.OK.value)
+            own = values[site.name]
+            value, backs = _unconstrain(site, trace[site.name], own), [own, own]
+            if site.transform not in (None, ANGLE):
+                bijection = biject_to(base_support(trace[site.name]))
+                backs = [bijection(value), bijection(nudge(value, user_epsilon()))]
+            found.append([jnp.ravel(part) for part in (value, *backs)])
+        return found
 
     def prior_point(self, seed: Any) -> Any:
         """Draw a point from the prior, with NaN for the sites that have none."""
@@ -73,7 +73,7 @@ class Functions:
         trace = prior_trace(self.program, jax.random.key(seed[0].astype(int)), improper)
         parts = []
         for site in self.free:
-            part, _ = _unconstrain(site, trace[site.name], trace[site.name]["value"])
+            part = _unconstrain(site, trace[site.name], trace[site.name]["value"])
             parts.append(jnp.ravel(part) + (jnp.nan if site.name in improper else 0.0))
         return jnp.concatenate(parts)
 
@@ -119,26 +119,17 @@ class Functions:
         return enum(config_enumerate(given), self.enumerate_from)
 
 
-def _unconstrain(site: Site, message: dict[str, Any], value: Any) -> tuple[Any, Any]:
-    """Give a site's unconstrained value and its `Status`."""
+def _unconstrain(site: Site, message: dict[str, Any], value: Any) -> Any:
     if site.transform is None:
-        return value, Status.OK.value
+        return value
     if site.transform == ANGLE:
-        return 2 * jnp.arctanh(
-            jnp.remainder(value + jnp.pi, 2 * jnp.pi) / jnp.pi - 1
-        ), Status.OK.value
+        return 2 * jnp.arctanh(jnp.remainder(value + jnp.pi, 2 * jnp.pi) / jnp.pi - 1)
     bijection = biject_to(base_support(message))
-    if isinstance(bijection, transforms.StickBreakingTransform):
-        # NumPyro takes the rest of the stick as 1 minus a sum, which rounding swamps if small.
-        rest = jnp.cumsum(value[..., :0:-1], axis=-1)[..., ::-1]
-        part = jnp.log(value[..., :-1] / rest * jnp.arange(rest.shape[-1], 0, -1))
-    else:
-        part = bijection.inv(value)
-    on_bound = jnp.isinf(part).any()
-    reach = ROUND_TRIP_TOLERANCE * abs(value).max(initial=0) + 1e-6
-    outside = ~on_bound & ~(abs(bijection(part) - value) <= reach).all()
-    status = jnp.select([outside, on_bound], [Status.OUTSIDE_SUPPORT.value, Status.ON_BOUND.value])
-    return jnp.where(outside, jnp.nan, part), status
+    if not isinstance(bijection, transforms.StickBreakingTransform):
+        return bijection.inv(value)
+    # NumPyro takes the rest of the stick as 1 minus a sum, which rounding swamps if small.
+    rest = jnp.cumsum(value[..., :0:-1], axis=-1)[..., ::-1]
+    return jnp.log(value[..., :-1] / rest * jnp.arange(rest.shape[-1], 0, -1))
 
 
 SEEDS = 2**24
@@ -176,11 +167,20 @@ class CompiledModel(GuardedModel):
         rows = np.hstack(arrays, dtype=float)
         if all(site.transform is None for site in self._free):
             return Unconstrained(rows, np.zeros(len(rows), dtype=np.int8))
-        points, status = self._unconstrain(rows)
-        for site, array in zip(self._free, arrays, strict=True):
+        parts, status = [], np.zeros(len(rows), dtype=np.int8)
+        present = np.isfinite(rows).all(axis=1)
+        for site, array, found in zip(self._free, arrays, self._unconstrain(rows), strict=True):
             if site.transform is None:  # Not rounded to JAX's precision.
-                points[:, self.columns[site.name]] = array
-        return Unconstrained(points, status.astype(np.int8))
+                parts.append(array)
+                continue
+            own = support_status(array.astype(float), *found)
+            status = np.where(present & (status == Status.OK), own, status)
+            parts.append(np.where((own == Status.OUTSIDE_SUPPORT)[:, None], np.nan, found[0]))
+        return Unconstrained(np.hstack(parts, dtype=float), status.astype(np.int8))
+
+    def lost_to_rounding(self, points: Floats) -> Floats:
+        """Constrain the points, and unconstrain them again."""
+        return self.round_trip_error(points)
 
     def constrain(self, points: Floats) -> dict[str, Floats]:
         """Give the latent and the deterministic sites."""

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 from numpyro import handlers
-from numpyro.distributions import biject_to, constraints, transforms
+from numpyro.distributions import MaskedDistribution, biject_to, constraints, transforms
 
 from arviz_nksd.adapters.models.jax_rows import tracing_lock
 from arviz_nksd.adapters.models.positional import Shape
@@ -17,6 +18,8 @@ Program = Callable[[], Any]
 """A model with its arguments."""
 ANGLE = "circular"
 """The transform of a site that ``CircularReparam`` has unrolled into a periodic density."""
+SUBSAMPLED = "was_subsampled"
+"""Marks the message of a plate that was given all its indices."""
 
 
 class Site(NamedTuple):
@@ -40,6 +43,10 @@ class Sites:
     deterministic: dict[str, Shape] = field(default_factory=dict)
     observed: dict[str, Any] = field(default_factory=dict)
     """Those whose values are plain data."""
+    subsampled: set[str] = field(default_factory=set)
+    """Sites of which a sampler saw one batch at a time."""
+    scaled: list[str] = field(default_factory=list)
+    """Constrained latent sites under a ``scale`` or ``mask`` handler."""
     params: list[str] = field(default_factory=list)
     improper: set[str] = field(default_factory=set)
     """Latent sites whose prior cannot be drawn from."""
@@ -52,7 +59,7 @@ def on_full_data(model: Callable[..., Any], args: Any, kwargs: Any) -> Program:
     def all_indices(site: dict[str, Any]) -> Any:
         if site["type"] != "plate" or site["args"][1] in (None, site["args"][0]):
             return None
-        site["args"] = (site["args"][0], None)
+        site["args"], site[SUBSAMPLED] = (site["args"][0], None), True
         return jnp.arange(site["args"][0])
 
     return lambda: handlers.substitute(model, substitute_fn=all_indices)(*args, **kwargs)
@@ -109,10 +116,40 @@ def find_sites(program: Program) -> Sites:
                 sites.params.append(name)
             for frame in site.get("cond_indep_stack", ()):
                 sites.plate_nesting = max(sites.plate_nesting, -(frame.dim or 0))
+                if trace.get(frame.name, {}).get(SUBSAMPLED):
+                    sites.subsampled.add(name)
+        constrained = [s.name for s in sites.latent if s.transform not in (None, ANGLE)]
+        if suspects := [name for name in constrained if _is_scaled(trace[name])]:
+            sites.scaled = _with_scaled_jacobian(program, suspects)
 
     with tracing_lock:
         jax.eval_shape(record)
     return sites
+
+
+def _is_scaled(site: dict[str, Any]) -> bool:
+    prior, scale = site["fn"], site.get("scale")
+    while not isinstance(prior, MaskedDistribution) and hasattr(prior, "base_dist"):
+        prior = prior.base_dist
+    is_one = scale is None or (not isinstance(scale, jax.core.Tracer) and np.all(scale == 1))
+    return isinstance(prior, MaskedDistribution) or not is_one
+
+
+def _with_scaled_jacobian(program: Program, names: list[str]) -> list[str]:
+    """Put a factor where the samplers put each Jacobian, and see whether a handler weighs it.
+
+    A distribution's own ``mask`` method does not.
+    """
+
+    def add_factor(site: dict[str, Any]) -> None:
+        if site["name"] in names:
+            numpyro.factor(f"_{site['name']}_jacobian", 0.0)
+
+    marked = handlers.substitute(program, substitute_fn=add_factor)
+    trace = prior_trace(marked, jax.random.key(0), set())
+    factors = [site for name, site in trace.items() if name.endswith("_jacobian")]
+    scaled = [site["name"] for site in factors if _is_scaled(site)]
+    return [name for name in names if any(own.endswith(f"_{name}_jacobian") for own in scaled)]
 
 
 def _describe(site: dict[str, Any], trace: dict[str, Any], improper: bool) -> Site:

@@ -14,7 +14,8 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 
 from arviz_nksd.adapters.models.pymc_model.cache import pytensor_lock
 from arviz_nksd.adapters.models.pymc_model.rows import RowFunction
-from arviz_nksd.adapters.models.pymc_model.variables import FreeVariable
+from arviz_nksd.adapters.models.pymc_model.variables import FreeVariable, precision
+from arviz_nksd.adapters.rounding import nudge
 from arviz_nksd.runtime.arrays import Floats
 
 Shape = tuple[int, ...]
@@ -79,20 +80,24 @@ def shape_function(model: pm.Model, variables: Sequence[FreeVariable]) -> Any:
 def transform_function(
     model: pm.Model, variables: Sequence[FreeVariable], unconstrained: Sequence[bool]
 ) -> BatchFunction:
-    """Build a function from stored values to unconstrained ones and back, two outputs a variable.
+    """Build a function from stored values to the three outputs that `support_status` takes.
 
     `unconstrained` tells which variables are stored that way already.
     """
     # A bound may depend on any other variable. One left in the graph would be drawn afresh.
     pairs = list(zip(variables, unconstrained, strict=True))
     inputs = [(_forward(free, free.rv) if is_value else free.rv).type() for free, is_value in pairs]
-    replacements, outputs = _observed(model), []
+    replacements, outputs = _observed(model), list[Any]()
     for (free, is_value), stored in sorted(zip(pairs, inputs, strict=True), key=lambda p: p[0][1]):
         back = _substitute(_backward(free, stored), replacements) if is_value else stored
         replacements[free.rv] = free.rv.type.filter_variable(back)
     for (free, is_value), stored in zip(pairs, inputs, strict=True):
         value = stored if is_value else _forward(free, stored)
-        outputs += [_tensor(value), _tensor(stored if is_value else _backward(free, value))]
+        backs = [stored, stored]
+        if not is_value and free.transform is not None:
+            nudged = nudge(value, precision([free])).astype(value.dtype)
+            backs = [_backward(free, value), _backward(free, nudged)]
+        outputs += map(_tensor, (value, *backs))
     return _on_batches(inputs, replace_vars_in_graphs(outputs, replacements))
 
 

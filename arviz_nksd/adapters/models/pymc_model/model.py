@@ -16,15 +16,13 @@ from arviz_nksd.adapters.models.pymc_model.cache import cached, pytensor_lock
 from arviz_nksd.adapters.models.pymc_model.graphs import BatchFunction
 from arviz_nksd.adapters.models.pymc_model.rows import Note, RowFunction
 from arviz_nksd.adapters.models.pymc_model.variables import FreeVariable, model_layout, precision
+from arviz_nksd.adapters.rounding import support_status
 from arviz_nksd.adapters.traces.layout import Layout, Variable
 from arviz_nksd.core.draws.sample import Evaluation, Status
 from arviz_nksd.runtime.arrays import Floats, Ints
 
 PRECISION_LOST_AT = 15
 """An unconstrained value this large may have been rounded on its way from a bound."""
-ROUND_TRIP_TOLERANCE = 1e-3
-"""A value that its transforms change by more is outside the support. Less would reject values
-that were saved with few digits."""
 
 
 class StoredForm(NamedTuple):
@@ -57,31 +55,27 @@ class Unconstrainer:
         parts = []
         with np.errstate(all="ignore"):
             outputs = [output.reshape(count, -1) for output in self.transform(shaped)]
-            values, round_trips = outputs[::2], outputs[1::2]
-            for form, x, value, back in zip(self.forms, stored, values, round_trips, strict=True):
+            for number, (form, x) in enumerate(zip(self.forms, stored, strict=True)):
+                value, back, nudged = outputs[3 * number : 3 * number + 3]
                 if form.transformed:
                     spare = None if form.spare is None else arrays[form.spare]
-                    value, own = _mend(x, value, back, spare)
+                    value, own = _mend(value, support_status(x, value, back, nudged), spare)
                     status = np.where(present & (status == Status.OK), own, status)
                 parts.append(value if form.transformed else x)
         return Unconstrained(np.hstack(parts), status)
 
 
-def _mend(x: Floats, value: Floats, back: Floats, spare: Floats | None) -> tuple[Floats, Ints]:
-    """Take the sampler's own unconstrained values for draws at a bound, and judge the others.
+def _mend(value: Floats, status: Ints, spare: Floats | None) -> tuple[Floats, Ints]:
+    """Take the sampler's own unconstrained values for draws at a bound.
 
     Elsewhere the constrained values count, since those are what the user will work with.
     """
-    finite = np.isfinite(value).all(axis=1)
-    at_bound = ~finite & (np.isinf(value).any(axis=1) | (x.min(axis=1) == 0))
-    reach = ROUND_TRIP_TOLERANCE * abs(x).max(axis=1, keepdims=True) + 1e-6
-    outside = ~at_bound & ~(finite & ~(abs(back - x) > reach).any(axis=1))
     if spare is not None:
+        at_bound = status == Status.ON_BOUND
         rounded = (abs(value) > PRECISION_LOST_AT) & (abs(value - spare) < 1)
         value = np.where(at_bound[:, None] | rounded, spare, value)
-        at_bound[:] = False
-    value = np.where(outside[:, None], np.nan, value)
-    return value, np.select([outside, at_bound], [Status.OUTSIDE_SUPPORT, Status.ON_BOUND])
+        status = np.where(at_bound, Status.OK, status)
+    return np.where((status == Status.OUTSIDE_SUPPORT)[:, None], np.nan, value), status
 
 
 @dataclass(frozen=True)

@@ -1,18 +1,18 @@
 """Joins a PyStan model to a trace."""
 
 import re
-from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from arviz_nksd.adapters.models.identity import ModelData, require_same_data
+from arviz_nksd.adapters.models.identity import require_same_data
 from arviz_nksd.adapters.models.interface import Binding
 from arviz_nksd.adapters.models.positional import known_layouts, lacks, trace_layout
-from arviz_nksd.adapters.models.stan_model.model import Program, StanModel, with_module
+from arviz_nksd.adapters.models.stan_checks import recorded_data, require_same_random_data
+from arviz_nksd.adapters.models.stan_model.model import Program, PyStanModel, with_module
 from arviz_nksd.adapters.models.stan_model.parameters import find_parameters, split
-from arviz_nksd.adapters.traces.layout import Layout
+from arviz_nksd.adapters.rounding import restore_sums
 from arviz_nksd.adapters.traces.trace import Trace
 from arviz_nksd.runtime.arrays import Floats, compute
 from arviz_nksd.runtime.errors import NKSDError
@@ -28,18 +28,16 @@ def bind_stan(trace: Trace, model: Any, check_model: bool) -> Binding:
     shapes = {name: tuple(dims) for name, dims in zip(model.param_names, model.dims, strict=True)}
     program = Program(model.model_name, data, shapes)
     if check_model:
-        require_same_data(trace, _recorded_data(data, trace))
+        require_same_data(trace, recorded_data(data, trace))
     point, written = _valid_point(program, trace)
     parameters = with_module(program.name, lambda m: find_parameters(m, data, shapes, point))
     layouts = known_layouts(trace, {name: shapes[name] for name in split([written], shapes)})
     arrays = [trace.values(trace.data[p.name], layouts[p.name]) for p in parameters]
-    return Binding(StanModel(program, parameters, layouts), trace, arrays)
-
-
-def _recorded_data(data: Mapping[str, Floats], trace: Trace) -> Iterator[ModelData]:
-    for group in ("observed_data", "constant_data"):
-        for name in data.keys() & set(trace.groups.get(group, ())):
-            yield ModelData(group, name, data[name], Layout.of(trace.groups[group][name], ()))
+    binding = Binding(PyStanModel(program, parameters, layouts), trace, arrays)
+    if check_model:
+        remedy = "PyStan evaluates it with seed 1, so build with random_seed=1."
+        require_same_random_data(binding, model.program_code, remedy)
+    return binding
 
 
 def _valid_point(program: Program, trace: Trace) -> tuple[Floats, list[float]]:
@@ -51,12 +49,15 @@ def _valid_point(program: Program, trace: Trace) -> tuple[Floats, list[float]]:
             with suppress(NKSDError):  # Only a parameter needs to fit, and Stan asks for those.
                 layout = trace_layout(trace, name, shape)
                 arrays[name] = trace.values(trace.data[name], layout)[:, draws]
-    arrays = dict(zip(arrays, compute(*arrays.values()), strict=True))
+    arrays = {
+        name: restore_sums(values.astype(float).reshape(-1, *program.shapes[name]))
+        for name, values in zip(arrays, compute(*arrays.values()), strict=True)
+    }
 
     def search(module: Any) -> tuple[Floats, list[float]]:
         cause = "they are on a bound, or not finite"
-        for place in np.ndindex(len(trace.chains), len(draws)):
-            draw = {n: a[place].astype(float).reshape(program.shapes[n]) for n, a in arrays.items()}
+        for place in range(len(trace.chains) * len(draws)):
+            draw = {name: values[place] for name, values in arrays.items()}
             try:
                 point = program.unconstrain(module, draw)
                 if np.isfinite(point).all():

@@ -20,15 +20,13 @@ from httpstan.cache import model_directory
 
 from arviz_nksd.adapters.models.guarded import GuardedModel
 from arviz_nksd.adapters.models.interface import Unconstrained
-from arviz_nksd.adapters.models.positional import Shape, value_name
+from arviz_nksd.adapters.models.positional import Shape
 from arviz_nksd.adapters.models.stan_model.parameters import Parameter, split
-from arviz_nksd.adapters.traces.layout import Layout, Variable
+from arviz_nksd.adapters.rounding import restore_sums
+from arviz_nksd.adapters.traces.layout import Layout, Variable, value_name
 from arviz_nksd.core.draws.sample import Evaluation, Status
 from arviz_nksd.runtime.arrays import Floats
 from arviz_nksd.runtime.errors import NKSDError
-
-ROUNDED_SUM = 1e-4
-"""A simplex that misses 1 by less was saved with few digits. More would hide a wrong one."""
 
 
 @dataclass(frozen=True)
@@ -45,18 +43,10 @@ class Program:
         values: dict[str, Floats] = {
             name: np.empty(shape) for name, shape in self.shapes.items() if 0 in shape
         }
-        try:
-            return np.asarray(module.transform_inits(self.data, {**values, **draw}))
-        except ValueError as error:
-            if "simplex" not in str(error):
-                raise
-        for name, value in draw.items():
-            total = value.sum(axis=-1, keepdims=True) if value.ndim else np.zeros(())
-            values[name] = value / total if np.all(abs(total - 1) < ROUNDED_SUM) else value
-        return np.asarray(module.transform_inits(self.data, values))
+        return np.asarray(module.transform_inits(self.data, {**values, **draw}))
 
 
-class StanModel(GuardedModel):
+class PyStanModel(GuardedModel):
     """Points are in NumPy's order, and are rearranged for each call."""
 
     subject, library = "the Stan program", "PyStan"
@@ -92,14 +82,17 @@ class StanModel(GuardedModel):
 
     def unconstrain(self, arrays: list[Floats]) -> Unconstrained:
         """Apply Stan's transforms."""
-        stored = list(zip(self._parameters, arrays, strict=True))
+        stored = {
+            p.name: restore_sums(array.astype(float).reshape(len(array), *p.shape))
+            for p, array in zip(self._parameters, arrays, strict=True)
+        }
         present = np.all([np.isfinite(array).all(axis=1) for array in arrays], axis=0)
         points = np.full((len(present), self.width), np.nan)
         status = np.zeros(len(present), dtype=np.int8)
 
         def work(module: Any) -> None:
             for row in np.flatnonzero(present):
-                draw = {p.name: array[row].astype(float).reshape(p.shape) for p, array in stored}
+                draw = {name: values[row] for name, values in stored.items()}
                 try:
                     points[row] = self._program.unconstrain(module, draw)
                 except ValueError:
@@ -123,6 +116,10 @@ class StanModel(GuardedModel):
 
         with_module(self._program.name, work)
         return split(values, self._program.shapes)
+
+    def lost_to_rounding(self, points: Floats) -> Floats:
+        """Constrain the points, and unconstrain them again."""
+        return self.round_trip_error(points)
 
     def layout(self, name: str, shape: tuple[int, ...]) -> Layout:
         """Give the trace's dimensions and labels."""

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from arviz_nksd.adapters.models.positional import Shape
+from arviz_nksd.adapters.traces.stan_columns import transform_name
 from arviz_nksd.runtime.arrays import Floats, Ints
 from arviz_nksd.runtime.errors import NKSDError
 
@@ -82,15 +83,6 @@ def find_parameters(
         if len(value_shape) > 1 and min(shape[-2:]) > 1 and first_change(start + 1)[1] == shape[-1]:
             # Arrays are stored row by row, but the matrices in them column by column.
             positions = positions.reshape(-1, shape[-1], shape[-2]).transpose(0, 2, 1).ravel()
-        transform = _transform(nearby[positions], values[name].ravel())
+        transform = transform_name(nearby[positions], values[name].ravel())
         parameters.append(Parameter(name, shape, value_shape, transform, positions))
     return parameters
-
-
-def _transform(unconstrained: Floats, constrained: Floats) -> str | None:
-    if np.array_equal(unconstrained, constrained):
-        return None
-    with np.errstate(all="ignore"):
-        same_size = len(unconstrained) == len(constrained)
-        log = same_size and np.allclose(np.exp(unconstrained), constrained, rtol=1e-12, atol=0)
-    return "log" if log else "unconstrained"

@@ -1,0 +1,167 @@
+"""Joins a model of CmdStanPy's to a trace."""
+
+import os
+import tempfile
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from cmdstanpy import write_stan_json
+
+from arviz_nksd.adapters.models.cmdstan_model.executable import Executable, Starts
+from arviz_nksd.adapters.models.cmdstan_model.model import ExecutableModel
+from arviz_nksd.adapters.models.cmdstan_model.transforms import recognise
+from arviz_nksd.adapters.models.identity import require_same_data
+from arviz_nksd.adapters.models.interface import Binding
+from arviz_nksd.adapters.models.positional import lacks, trace_layout
+from arviz_nksd.adapters.models.stan_checks import recorded_data, require_same_random_data
+from arviz_nksd.adapters.rounding import restore_sums
+from arviz_nksd.adapters.traces.cmdstan_fit import SAMPLING_TIME, SEED, how_to_save
+from arviz_nksd.adapters.traces.layout import Layout
+from arviz_nksd.adapters.traces.stan_columns import StanVariable, gather_columns, pair_variables
+from arviz_nksd.adapters.traces.stored import has_scores, read_scores
+from arviz_nksd.adapters.traces.trace import Trace
+from arviz_nksd.runtime.arrays import Floats, Lazy, as_floats, compute
+from arviz_nksd.runtime.errors import NKSDError
+
+TRIAL_DRAWS = 32
+"""From which the parameters' order and transforms are learnt. Each costs a few files."""
+FEWEST_ROUNDS, ROUNDS_A_SECOND = 40, 10
+"""For each kind of move, by the time that the slowest chain took. A round takes 10 to 30 ms, and in
+fewer than the fewest hardly any climb would end."""
+
+
+def bind_cmdstan(trace: Trace, model: Any, data: Any, check_model: bool) -> Binding:
+    """Bind a ``CmdStanModel`` and its data."""
+    if check_model and isinstance(data, Mapping):
+        recorded = {*trace.groups.get("observed_data", ()), *trace.groups.get("constant_data", ())}
+        arrays = {name: np.asarray(data[name]) for name in recorded & set(data)}
+        require_same_data(trace, recorded_data(arrays, trace))
+    seed = str(trace.data.attrs.get(SEED, ""))
+    executable = Executable(
+        os.path.abspath(model.exe_file), *_data_file(data), int(seed) if seed.isdecimal() else 1
+    )
+    starts = _trial_draws(executable, trace)
+    points, named = starts.unconstrained.values, gather_columns(starts.unconstrained.labels, "Stan")
+    columns = gather_columns(starts.constrained.labels, "Stan")
+    layouts = _layouts(trace, {name: columns[name].shape for name in named})
+    constrained = {name: starts.constrained.values[:, columns[name]] for name in named}
+    variables = pair_variables(named, points, constrained, layouts)
+    executable = _with_packing(executable, points, starts.gradient)
+
+    spheres = [name for name in named if _is_unit_vector(constrained[name], named[name].shape)]
+    transforms = {
+        name: found
+        for (name, _, _), own in variables
+        if name not in spheres
+        and (found := recognise(points[:, own], constrained[name].reshape(len(points), -1)))
+    }
+    sampled = _sampler_s_own_points(trace, executable, variables)
+    if spheres and sampled is None:
+        raise NKSDError(
+            f"The draws of {spheres[0]!r} do not tell where the sampler was, since Stan drops the "
+            f"length of a unit_vector. {how_to_save()}"
+        )
+    stored = [trace.values(trace.data[name], layouts[name]) for name in named]
+    unknown = [name for name in named if name not in transforms]
+    seconds = float(trace.data.attrs.get(SAMPLING_TIME, 0))
+    rounds = max(FEWEST_ROUNDS, ROUNDS_A_SECOND * seconds)
+    binding = Binding(
+        ExecutableModel(executable, variables, layouts, transforms, sampled is not None, rounds),
+        trace,
+        stored if sampled is None else [sampled],
+        caveats={"not constrained": unknown} if unknown else {},
+    )
+    if check_model and model.stan_file and not seed:
+        require_same_random_data(binding, model.code() or "", "Pass the fit, which has the seed.")
+    return binding
+
+
+def _data_file(data: Any) -> tuple[bytes, str]:
+    """Give the contents of a data file as they are now, and the suffix that tells their format."""
+    try:
+        if isinstance(data, str | os.PathLike):
+            return Path(data).read_bytes(), ".json" if Path(data).suffix == ".json" else ".R"
+        with tempfile.TemporaryDirectory() as folder:
+            write_stan_json(str(path := Path(folder) / "data.json"), data or {})
+            return path.read_bytes(), ".json"
+    except (OSError, TypeError, ValueError) as error:
+        raise NKSDError(f"The data of the StanModel cannot be read: {error}") from error
+
+
+def _trial_draws(executable: Executable, trace: Trace) -> Starts:
+    """Hand Stan every variable of a few draws. It takes those that are its parameters."""
+    each = -(-TRIAL_DRAWS // len(trace.chains))
+    draws = np.unique(np.linspace(0, trace.length - 1, each).astype(int))
+    shapes = {n: Layout.of(trace.data[n], trace.sample_dims).shape for n in trace.numeric_names}
+    arrays = [
+        trace.values(trace.data[name], trace_layout(trace, name, shape))[:TRIAL_DRAWS, draws]
+        for name, shape in shapes.items()
+    ]
+    values = {
+        name: restore_sums(array.astype(float).reshape(len(array) * len(draws), *shape))
+        for (name, shape), array in zip(shapes.items(), compute(*arrays), strict=True)
+    }
+    count = min(len(trace.chains), TRIAL_DRAWS) * len(draws)
+    starts = executable.starts([{n: x[row] for n, x in values.items()} for row in range(count)])
+    if not starts.unconstrained.labels:
+        raise NKSDError(
+            "The Stan program refuses its data, or every draw that was tried, so this may not be "
+            f"the trace's model. It says: {starts.refusal}"
+        )
+    read = np.isfinite(starts.unconstrained.values).all(axis=1)
+    output, points = (table._replace(values=table.values[read]) for table in starts[:2])
+    return Starts(output, points, starts.gradient[read], starts.refusal)
+
+
+def _layouts(trace: Trace, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Layout]:
+    if nested := [name for name in shapes if not name.isidentifier()]:
+        raise NKSDError(
+            f"StanModel cannot take {nested[0]!r}, which is part of a tuple or a complex number. "
+            f"{how_to_save()} Leave the model out."
+        )
+    if missing := [name for name in shapes if name not in trace.data]:
+        raise lacks(trace, missing, "The score needs all of the parameters block.")
+    return {name: trace_layout(trace, name, shape) for name, shape in shapes.items()}
+
+
+def _is_unit_vector(x: Floats, value_shape: tuple[int, ...]) -> bool:
+    is_vector = x.ndim > 1 and x.shape[1:] == value_shape
+    return is_vector and np.allclose(np.linalg.norm(x, axis=-1), 1, rtol=1e-12, atol=0)
+
+
+def _with_packing(executable: Executable, points: Floats, gradient: Floats) -> Executable:
+    """Find out how this version of CmdStan reads a batch, from gradients that are known."""
+    for reads_by_column in (True, False):
+        own = replace(executable, reads_by_column=reads_by_column)
+        if _agree(own.log_prob(points).gradient, gradient):
+            return own
+    raise NKSDError(f"{executable.path} gives other gradients by log_prob than when it samples.")
+
+
+def _agree(found: Floats, expected: Floats) -> bool:
+    """Compare gradients, of which one may be at a rounded point."""
+    return bool((abs(found - expected) <= 0.1 * abs(expected).max(axis=0) + 1e-9).all())
+
+
+def _sampler_s_own_points(
+    trace: Trace, executable: Executable, variables: Sequence[StanVariable]
+) -> Lazy | None:
+    """Give the unconstrained draws that came with the trace, if their scores are this program's."""
+    if not has_scores(trace):
+        return None
+    try:
+        stored = read_scores(trace, progressbar=False).whole
+    except NKSDError:  # They are stale, and a model that is passed comes first.
+        return None
+    order = np.concatenate([columns for _, columns in variables])
+    if stored.shape[2] != len(order) or as_floats(stored.status).any():
+        return None
+    stride = -(-trace.length // TRIAL_DRAWS)
+    points, scores = (as_floats(own[0, ::stride]) for own in (stored.draws, stored.scores))
+    if not np.isfinite(points).all():
+        return None
+    found = executable.log_prob(points[:, np.argsort(order)]).gradient[:, order]
+    return stored.draws if _agree(found, scores) else None

@@ -1,0 +1,67 @@
+"""Stan's transforms of single numbers, recognised from a few draws in both forms.
+
+The executable cannot constrain a point. These cover bounds, offsets and multipliers that are data.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit, logit
+
+from arviz_nksd.runtime.arrays import Floats
+
+Link = Callable[[Floats], Floats]
+LINKS: tuple[tuple[Link, Link], ...] = (
+    (np.positive, np.positive),
+    (np.exp, np.log),
+    (expit, logit),
+)
+"""Each with its inverse."""
+EXACT = 1e-11
+"""Of a value's size: what the arithmetic of a fit can leave over."""
+FEWEST_VALUES = 4
+"""With fewer that differ, a wrong link could fit."""
+
+
+class Elementwise(NamedTuple):
+    """The map ``offset + factor * link(u)``, with an offset and a factor for each element."""
+
+    link: Link
+    inverse: Link
+    offset: Floats | float = 0.0
+    factor: Floats | float = 1.0
+
+    def constrain(self, values: Floats) -> Floats:
+        """Map draws shaped (draw, element)."""
+        with np.errstate(all="ignore"):
+            return self.offset + self.factor * self.link(values)
+
+    def unconstrain(self, x: Floats) -> Floats:
+        """Map them back. Outside the bounds that gives NaN, and on one an infinity."""
+        with np.errstate(all="ignore"):
+            return self.inverse((x - self.offset) / self.factor)
+
+
+def recognise(values: Floats, x: Floats) -> Elementwise | None:
+    """Find the map from unconstrained `values` to `x`, both shaped (draw, element), if any fits."""
+    if values.shape != x.shape:
+        return None
+    plain = [Elementwise(*pair) for pair in LINKS]
+    is_varied = len(np.unique(values, axis=0)) >= FEWEST_VALUES
+    for candidates in (plain, [_fitted(own, values, x) for own in plain if is_varied]):
+        errors = [(abs(own.constrain(values) - x) / abs(x).max(axis=0)).max() for own in candidates]
+        if np.nan_to_num(errors, nan=np.inf).min(initial=np.inf) < EXACT:
+            return candidates[int(np.nanargmin(errors))]
+    return None
+
+
+def _fitted(plain: Elementwise, values: Floats, x: Floats) -> Elementwise:
+    with np.errstate(all="ignore"):
+        linked = plain.link(values)
+        centred = linked - linked.mean(axis=0)
+        factor = (centred * (x - x.mean(axis=0))).sum(axis=0) / (centred**2).sum(axis=0)
+        offset = (x - factor * linked).mean(axis=0)
+        # A bound of zero must be exact, since draws can be as close to it as they like.
+        offset[abs(offset) < EXACT * abs(x).max(axis=0)] = 0
+    return plain._replace(offset=offset, factor=factor)
