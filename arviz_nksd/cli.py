@@ -13,7 +13,6 @@ import arviz_nksd as az_nksd
 from arviz_nksd.adapters.traces.files import load_model, open_files
 from arviz_nksd.plots.canvas import save
 from arviz_nksd.reporting.report import json_ready
-from arviz_nksd.verdict.findings import worst_verdict
 
 EXIT_CODES = {"pass": 0, "fail": 1, "inconclusive": 3}
 BAD_INPUT = 2
@@ -37,6 +36,10 @@ def _or_off(convert: Callable[[str], float]) -> Callable[[str], float | None]:
         return None if text == "off" else convert(text)
 
     return threshold
+
+
+def _weights(text: str) -> str | bool:
+    return False if text == "off" else text
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -75,6 +78,7 @@ def _parser() -> argparse.ArgumentParser:
         add("--filter-vars", choices=("like", "regex"), help="how to read --var-names")
         add("--group", help="the group that holds the draws (posterior)")
         add("--sample-dims", nargs="+", metavar="DIM", help="chain and draw dimensions")
+        add("--log-weights", type=_weights, metavar="NAME", help="the variable with them, or off")
         add("--random-seed", type=int, metavar="N", help="seed (0)")
         add(
             "--no-check-model",
@@ -99,6 +103,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--max-rhat", type=_or_off(float), metavar="X", help="largest R-hat (1.01), or off")
     add("--min-ess", type=_or_off(float), metavar="X", help="smallest ESS (400), or off")
     add_gates(add)
+    add("--superchains", type=int, metavar="N", help="groups of chains that share a start")
     add("--tolerance", type=float, nargs="+", metavar="X", help="acceptable mean and sd errors")
     add_gates(
         command("estimate", "Print means and sds, sharpened by the scores if the draws pass.")
@@ -116,9 +121,8 @@ def _parser() -> argparse.ArgumentParser:
 
 def _summary(trace: Any, model: Any, options: dict[str, Any]) -> tuple[int, object, object]:
     table = az_nksd.summary(trace, model, **options)
-    verdict = worst_verdict(table["verdict"])
-    data = {"verdict": verdict, "summary": table.to_dict("index"), **table.attrs}
-    return EXIT_CODES[verdict], table, data
+    data = {"summary": table.to_dict("index"), **table.attrs}
+    return EXIT_CODES[table.attrs["verdict"]], table, data
 
 
 def _check(trace: Any, model: Any, options: dict[str, Any]) -> tuple[int, object, object]:

@@ -153,6 +153,15 @@ def unadjusted_langevin(rng: Rng, shape: tuple[int, int, int], step: float) -> A
     return autoregressive(rng, shape, 1 - step / 2) / np.sqrt(1 - step / 4)
 
 
+def ideal_nested_sampling(rng: Rng, dim: int, live: int = 500) -> tuple[Array, Array]:
+    """Give dead points and log weights for a standard normal, from a flat prior on a ball."""
+    steps = np.arange(1, live * (3 * dim + 6))
+    log_volumes = -rng.exponential(1 / live, len(steps)).cumsum()
+    radii, directions = 6 * dim**0.5 * np.exp(log_volumes / dim), rng.normal(size=(len(steps), dim))
+    x = directions * (radii / np.linalg.norm(directions, axis=1))[:, None]
+    return x, -(radii**2) / 2 - steps / live
+
+
 def boltzmann_machine(rng: Rng, noise: float, size: int = 1000) -> tuple[Array, Array]:
     """Draw from a restricted Boltzmann machine with noisy weights; score under the clean one.
 

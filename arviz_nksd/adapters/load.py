@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
 
+from numpy.typing import ArrayLike
+
 from arviz_nksd.adapters.models.families import Density, family_of, has_enclosing_model
 from arviz_nksd.adapters.models.scoring import score
 from arviz_nksd.adapters.scored import ScoredTrace
@@ -13,6 +15,7 @@ from arviz_nksd.adapters.traces.cmdstan_fit import is_cmdstan_fit, no_gradients,
 from arviz_nksd.adapters.traces.stan_fit import is_stan_fit, read_stan_fit
 from arviz_nksd.adapters.traces.stored import has_scores, read_scores
 from arviz_nksd.adapters.traces.trace import Trace, open_trace
+from arviz_nksd.adapters.traces.weights import find_weights, unweighted
 from arviz_nksd.runtime.errors import NKSDError
 from arviz_nksd.runtime.seeds import Seed, Streams
 
@@ -26,6 +29,7 @@ class Request:
     coords: Mapping[str, Any] | None = None
     group: str = "posterior"
     sample_dims: str | Sequence[str] | None = None
+    log_weights: str | ArrayLike | Literal[False] | None = None
     check_model: bool = True
     random_seed: Seed = 0
     progressbar: bool = True
@@ -44,9 +48,16 @@ class Request:
         idata = read_stan_fit(idata) if is_stan_fit(idata) else as_trace(idata, self.group)
         return open_trace(idata, self.group, self.sample_dims, self.coords or {})
 
-    def load(self, idata: Any, model: Any) -> ScoredTrace:
+    def to_judge(self, idata: Any, join_short_chains: bool = True) -> Trace:
+        """Open a trace, and make its draws ones that the tests can take as they are."""
+        trace = self.open(idata)
+        if weighting := find_weights(trace, self.log_weights):
+            return unweighted(weighting, self.streams.of("weights"))
+        return trace.with_short_chains_joined() if join_short_chains else trace
+
+    def load(self, idata: Any, model: Any, join_short_chains: bool = True) -> ScoredTrace:
         """Score the draws, and select the coordinates that were asked for."""
-        scored = self.score(self.open(idata), model)
+        scored = self.score(self.to_judge(idata, join_short_chains), model)
         return scored.select(self.var_names, self.filter_vars, self.coords or {})
 
     def for_the_whole_model(self, idata: Any) -> "Request":

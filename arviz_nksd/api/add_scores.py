@@ -8,6 +8,7 @@ from typing import Any
 from arviz_nksd.adapters.load import Request
 from arviz_nksd.adapters.traces.stored import group_names, has_scores, write_scores
 from arviz_nksd.adapters.traces.trace import like
+from arviz_nksd.adapters.traces.weights import find_weights
 from arviz_nksd.evidence.moves import DEFAULT_SEARCH, make_moves, require_search
 from arviz_nksd.reporting.wording import word
 from arviz_nksd.runtime.seeds import Seed
@@ -63,6 +64,8 @@ def add_scores(
         progressbar=progressbar,
     )
     traces = [request.open(idata)]
+    if find_weights(traces[0], None):
+        warnings.warn(word(Finding("pass", "moves ignore weights")), stacklevel=2)
     groups = dict(traces[0].groups)
     warmup = groups.get(f"warmup_{group}")
     if warmup and warmup.sizes.get(traces[0].sample_dims[-1]):
@@ -70,7 +73,7 @@ def add_scores(
         if model is not None or has_scores(early) or not has_scores(traces[0]):
             traces.append(early)
     for trace in traces:
-        scored = request.score(trace, model)
+        scored = request.score(trace.with_short_chains_joined(), model)
         if trace is traces[0]:
             scored = replace(scored, moves=make_moves(scored, search, request.streams))
             searched = scored.moves.searched if scored.moves else 0

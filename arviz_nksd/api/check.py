@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from arviz_nksd.adapters.load import Request
 from arviz_nksd.adapters.scored import ScoredTrace
@@ -12,6 +13,7 @@ from arviz_nksd.api.options import DEFAULT_ALPHA, Options, needs_of, read_limits
 from arviz_nksd.evidence.gather import gather
 from arviz_nksd.evidence.geometry import find_geometry
 from arviz_nksd.evidence.moves import DEFAULT_SEARCH
+from arviz_nksd.evidence.nested import read_superchains
 from arviz_nksd.evidence.stein import Settings
 from arviz_nksd.evidence.values import Regions
 from arviz_nksd.reporting.report import Report, make_report, summary_table
@@ -32,6 +34,7 @@ def check(
     max_divergences: int | None = USUAL_LIMITS.max_divergences,
     tolerance: float | tuple[float, float] | None = None,
     search: int = DEFAULT_SEARCH,
+    superchains: int | ArrayLike | None = None,
     **options: Unpack[Options],
 ) -> Report:
     """Accept or reject a fit by the Stein test, R-hat, ESS and divergences together.
@@ -55,6 +58,10 @@ def check(
         posterior sd, and every sd ratio within this of 1. A pair sets the two apart.
     search : int, default 48
         Starts in the hunt for modes that no chain found. With 0 there is no hunt.
+    superchains : int or array_like, optional
+        For chains that share their starts: a label for each chain, or a count of equal groups of
+        consecutive ones. R-hat is then nested, as it always is for many short chains, and its limit
+        is raised to what stationary chains reach by chance.
     {options}
 
     Returns
@@ -74,10 +81,12 @@ def check(
     if alpha is None and tolerance is not None:
         raise NKSDError("tolerance applies to the Stein test, which alpha=None turns off.")
     needs = needs_of(limits, None if alpha is None else Settings(alpha), search)
-    source = request.open(idata) if alpha is None else request.load(idata, model)
+    source = request.to_judge(idata) if alpha is None else request.load(idata, model)
     trace = source.original if isinstance(source, ScoredTrace) else source
     if alpha is None:
         require_dims(request.coords or {}, known=map(str, trace.data.dims))
+    if superchains is not None:
+        needs = replace(needs, superchains=read_superchains(trace.sampled, superchains))
     evidence = gather(source, needs, request)
     if not (needs.test or needs.mixing or isinstance(evidence.divergences, int)):
         raise NKSDError("Every criterion is off or has no data, so nothing would be checked.")
@@ -86,7 +95,9 @@ def check(
     if verdict_of(findings) != "pass":
         if isinstance(source, ScoredTrace):
             evidence = replace(evidence, geometry=find_geometry(source, evidence.faults))
-        kept = chains_to_keep(findings, evidence.chains) if needs.test else []
+        kept = (
+            chains_to_keep(findings, evidence.chains) if needs.test and superchains is None else []
+        )
         accepted = np.isin(evidence.chains, kept)
         if kept and isinstance(source, ScoredTrace):
             # They are judged on the moves of all chains, so that they cannot hide a mode.
@@ -99,7 +110,8 @@ def check(
         if accepted.any():
             findings.append(Finding("pass", "chains dropped", criterion="accepted_chains"))
     table = summary_table(evidence, judge(evidence)) if needs.test else None
-    chains = trace.chains[accepted].tolist()
+    labels = trace.sampled.chains
+    chains = labels[np.resize(accepted, len(labels))].tolist()  # One may stand for all.
     return make_report(
         evidence, findings, limits, chains, table, explain(evidence, findings, limits)
     )

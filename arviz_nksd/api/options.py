@@ -6,6 +6,8 @@ from dataclasses import fields
 from functools import wraps
 from typing import Any, Literal, TypedDict, TypeVar, cast
 
+from numpy.typing import ArrayLike
+
 from arviz_nksd.adapters.load import Request
 from arviz_nksd.evidence.gather import Needs
 from arviz_nksd.evidence.moves import DEFAULT_SEARCH
@@ -35,6 +37,7 @@ class Options(TypedDict, total=False):
     coords: Mapping[str, Any] | None
     group: str
     sample_dims: str | Sequence[str] | None
+    log_weights: str | ArrayLike | Literal[False] | None
     check_model: bool
     random_seed: Seed
     progressbar: bool
@@ -58,6 +61,9 @@ group : str, default "posterior"
 sample_dims : str or sequence of str, optional
     The chain and draw dimensions, in that order, or one dimension for a single chain. The
     default is ``("chain", "draw")``.
+log_weights : str, array_like or False, optional
+    Log importance weights: the name of a variable of the trace, or one for each chain and draw.
+    The default is any weights that the trace holds, and False ignores those.
 check_model : bool, default True
     Refuse a model whose data or log density differ from those that the trace recorded.
 random_seed : int, Generator or None, default 0

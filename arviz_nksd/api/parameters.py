@@ -11,7 +11,7 @@ from arviz_nksd.evidence.errors import STANDS_OUT
 from arviz_nksd.evidence.gather import gather_errors
 from arviz_nksd.evidence.values import POOLED
 from arviz_nksd.reporting.table import ParameterTable
-from arviz_nksd.reporting.wording import no_usable_chain, reason
+from arviz_nksd.reporting.wording import no_usable_chain, reason, word
 from arviz_nksd.runtime.errors import NKSDError
 from arviz_nksd.verdict import regions as region_rules
 from arviz_nksd.verdict.findings import Finding, finding_of
@@ -88,4 +88,6 @@ def parameters(
         "note": [reason([*own, *notes]) for own in rough],
         "lower_bound": estimates.lower_bound,
     }
-    return ParameterTable(columns, index=labels).iloc[estimates.order(STANDS_OUT)]
+    table = ParameterTable(columns, index=labels).iloc[estimates.order(STANDS_OUT)]
+    table.attrs["caveats"] = [word(finding_of(caveat)) for caveat in evidence.caveats]
+    return table

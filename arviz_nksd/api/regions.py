@@ -45,7 +45,7 @@ def regions(
         - ``mass``, ``mass_se``: of the posterior, and its standard error. If the Stein test finds a
           mismatch or cannot judge the draws, and no tail accounts for that, the error is NaN. So is
           the mass of a lone mode whose draws mismatch, since nothing was measured.
-        - ``chains``: the labels of those that have draws there.
+        - ``chains``: the labels of those that have draws there; all, if they are judged together.
         - ``note``: names a symmetry, or any caveat.
 
     References
@@ -65,9 +65,11 @@ def regions(
     request, needs = Request(**options), Needs(search=search, errors="never")
     scored = request.load(idata, model)
     if scored.model is None and scored.moves is None:
+        stored = (
+            "" if scored.trace.weighting else ", or a trace that add_scores has stored with one"
+        )
         raise NKSDError(
-            "regions needs the density at points other than the draws. Pass the model, or a trace "
-            "that add_scores has stored with one."
+            f"regions needs the density at points other than the draws. Pass the model{stored}."
         )
     evidence = gather(scored, needs, request)
     if not isinstance(evidence.regions, Regions):
@@ -77,6 +79,12 @@ def regions(
         *(note for note in region_rules.row_notes(evidence, POOLED) if note.cause != "missed mode"),
         *region_rules.general_notes(evidence.regions),
     ]
-    labels = dict(zip(evidence.chains, scored.trace.chains.tolist(), strict=True))
+    trace = scored.trace
+    own = (
+        [trace.sampled.chains.tolist()]
+        if trace.end_to_end
+        else [[c] for c in trace.chains.tolist()]
+    )
+    labels = dict(zip(evidence.chains, own, strict=True))
     usable = [row for row in evidence.chains if row not in evidence.faults]
     return region_table(evidence.regions, labels, usable, region_rules.mass_doubts(evidence), notes)

@@ -52,8 +52,10 @@ def summary(
         - ``verdict``: "pass", "fail" or "inconclusive".
         - ``reason``: why; empty for a plain pass.
 
-        ``attrs["causes"]`` has what is behind the reasons, as in `Report`. ``attrs["notes"]``
-        says what could not be tested for any row, and is printed below the table.
+        ``attrs["verdict"]`` is the worst verdict, apart from those of many short chains, which
+        are judged only together. ``attrs["causes"]`` has what is behind the reasons, as in
+        `Report`. ``attrs["notes"]`` says what could not be tested for any row, and is printed below
+        the table.
 
     See Also
     --------

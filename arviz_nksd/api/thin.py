@@ -1,23 +1,25 @@
 """Choosing the few draws that best represent the posterior."""
 
+import warnings
+from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
-import xarray as xr
 
 from arviz_nksd.adapters.load import Request
-from arviz_nksd.adapters.traces.trace import Trace, like
+from arviz_nksd.adapters.traces.subset import SOURCE_CHAIN, SOURCE_DRAW, take_draws
+from arviz_nksd.adapters.traces.trace import like
+from arviz_nksd.adapters.traces.weights import find_weights
 from arviz_nksd.api.options import Options, shared_options
 from arviz_nksd.core.stein.exact import stein_thin
 from arviz_nksd.core.stein.kernels import IMQ, Kernel, require_kernel
 from arviz_nksd.core.stein.landmarks import place_landmarks
 from arviz_nksd.core.stein.precondition import Precondition
-from arviz_nksd.evidence.health import SOURCE_CHAIN, SOURCE_DRAW, chain_faults, model_defects
+from arviz_nksd.evidence.health import chain_faults, model_defects
 from arviz_nksd.reporting.wording import reason, word
-from arviz_nksd.runtime.arrays import Ints
 from arviz_nksd.runtime.errors import NKSDError, require_count
 from arviz_nksd.runtime.threads import serial_blas
-from arviz_nksd.verdict.findings import finding_of
+from arviz_nksd.verdict.findings import Finding, finding_of
 
 
 @shared_options
@@ -34,7 +36,7 @@ def thin(
 
     The choice skips a transient and corrects some bias. A draw may be chosen more than once,
     which gives it more weight. The result is not a Markov chain, so R-hat, ESS and `summary` do
-    not apply to it.
+    not apply to it. Importance weights are not used, and a warning says so.
 
     Parameters
     ----------
@@ -67,7 +69,11 @@ def thin(
     require_count("size", size)
     require_kernel(kernel)
     request = Request(**options)
-    scored = request.load(idata, model)
+    if request.log_weights is not None and request.log_weights is not False:
+        raise NKSDError("thin cannot use weights, since it chooses by the scores alone.")
+    if find_weights(request.open(idata), request.log_weights):
+        warnings.warn(word(Finding("pass", "thinning ignores weights")), stacklevel=3)
+    scored = replace(request, log_weights=False).load(idata, model, join_short_chains=False)
     sample = scored.sample
     if size > sample.size:
         raise NKSDError(f"size={size:,} is more than the {sample.size:,} draws to choose from.")
@@ -82,37 +88,7 @@ def thin(
         rows = stein_thin(sample, landmarked.frame(kernel), size)
 
     trace = scored.original
-    groups = {}
-    for name, group in trace.groups.items():
-        if _phase(name) == _phase(trace.name) and (beside := trace.beside(name)) is not None:
-            groups[name] = _take(beside, trace, rows)
-        elif _phase(name) != "warmup":
-            groups[name] = group
+    groups = take_draws(trace, rows[None], with_sources=True)
     if trace.from_bambi and trace.stats:  # Bambi cannot predict from extra coordinates.
         groups[trace.name] = groups[trace.name].drop_vars([SOURCE_CHAIN, SOURCE_DRAW])
     return like(idata, groups)
-
-
-def _phase(group: str) -> str:
-    """Tell which draws a group belongs to, from ArviZ's naming."""
-    if group.startswith("warmup_"):
-        return "warmup"
-    return "prior" if "prior" in group.split("_") and group != "log_prior" else "posterior"
-
-
-def _take(group: xr.Dataset, trace: Trace, rows: Ints) -> xr.Dataset:
-    """Gather `rows` of the pooled draws into one chain."""
-    dims = trace.sample_dims
-    chains, draws = np.divmod(rows, trace.length)
-    places = dict(zip(dims, (chains, draws)[-len(dims) :], strict=True))
-    shape = (1, len(rows))[-len(dims) :]
-    picks = {dim: xr.Variable(dims, place.reshape(shape)) for dim, place in places.items()}
-    old = [name for name, coord in group.coords.items() if set(coord.dims) & set(dims)]
-    taken = group.drop_vars(old).isel(picks).drop_encoding()
-    return taken.assign_coords(
-        {
-            **{dim: np.arange(size) for dim, size in zip(dims, shape, strict=True)},
-            SOURCE_CHAIN: (dims[-1], trace.chains.to_numpy()[chains]),
-            SOURCE_DRAW: (dims[-1], trace.data.get_index(dims[-1]).to_numpy()[draws]),
-        }
-    )

@@ -8,10 +8,13 @@ import xarray as xr
 from arviz_nksd.adapters.load import Request
 from arviz_nksd.api.options import DEFAULT_ALPHA, Options, shared_options
 from arviz_nksd.evidence.curves import Curves, gather_curves, load_warmup
-from arviz_nksd.evidence.health import require_gradients
+from arviz_nksd.evidence.health import input_caveats, require_gradients
 from arviz_nksd.reporting.wording import no_usable_chain, reason
 from arviz_nksd.runtime.errors import require_between
 from arviz_nksd.verdict.findings import finding_of
+
+SHORTEST_ALONE = 20
+"""Among many chains that are no longer than this, none has a curve worth drawing."""
 
 
 @shared_options
@@ -26,7 +29,8 @@ def trajectory(
 ) -> xr.Dataset:
     """Follow the KSD as draws accumulate, with the band that a correct sampler stays in.
 
-    The KSD of a correct chain falls like ``n ** -0.5``. That of a biased one levels off.
+    The KSD of a correct chain falls like ``n ** -0.5``. That of a biased one levels off. Many
+    chains of up to 20 draws are taken one after another, as the row ``all chains``.
 
     Parameters
     ----------
@@ -51,7 +55,8 @@ def trajectory(
         - ``settled``: whether the draws that remain are within the band.
         - ``reason``, ``cause``: why a row has no curve or no band, in full and as a key.
 
-        ``attrs["suggested_discard"]`` is the largest ``discard``.
+        ``attrs["suggested_discard"]`` is the largest ``discard``, and ``attrs["note"]`` has any
+        caveat, such as how many weighted draws were used.
 
     Examples
     --------
@@ -63,13 +68,15 @@ def trajectory(
     """
     require_between("alpha", alpha, 0, 1)
     request = Request(**options)
-    scored = request.load(idata, model)
+    join = not (reverse or warmup) and request.open(idata).length <= SHORTEST_ALONE
+    scored = request.load(idata, model, join_short_chains=join)
     require_gradients(scored)
     early = load_warmup(idata, model, request, scored) if warmup else None
     curves = gather_curves(scored, request.streams, alpha, reverse, early)
     if curves.running is None:
         raise no_usable_chain(curves.faults)
-    return curves_dataset(curves, alpha, reverse, 0 if early is None else early.shape[1])
+    result = curves_dataset(curves, alpha, reverse, 0 if early is None else early.shape[1])
+    return result.assign_attrs(note=reason(map(finding_of, input_caveats(scored))))
 
 
 def curves_dataset(curves: Curves, alpha: float, reverse: bool, warmup_draws: int) -> xr.Dataset:

@@ -1,6 +1,7 @@
 """R-hat, ESS and E-BFMI, which ArviZ computes, and counts of what the sampler recorded."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -13,8 +14,9 @@ from arviz_nksd.adapters.selection import match_names
 from arviz_nksd.adapters.traces.layout import Layout
 from arviz_nksd.adapters.traces.trace import Trace, positions
 from arviz_nksd.core.draws.slowest import slowness
+from arviz_nksd.evidence.nested import arbitrary_groups, worst_nested_r_hat
 from arviz_nksd.evidence.values import Extreme, Observation, SamplerSigns
-from arviz_nksd.runtime.arrays import Floats, as_floats
+from arviz_nksd.runtime.arrays import Floats, Ints, as_floats
 from arviz_nksd.runtime.threads import threaded_map
 
 SHORTEST_CHAIN = 8
@@ -34,8 +36,8 @@ USUAL_DEPTH = 10
 """The largest tree depth by default, in every library."""
 
 
-def sampler_signs(trace: Trace) -> SamplerSigns:
-    """Count the trajectories that were cut off, and measure each chain's E-BFMI."""
+def sampler_signs(trace: Trace, is_short: bool) -> SamplerSigns:
+    """Count the trajectories that were cut off, and measure the E-BFMI of chains that are long."""
     import arviz as az
 
     def load(name: str) -> Floats:
@@ -49,7 +51,7 @@ def sampler_signs(trace: Trace) -> SamplerSigns:
         steps, full = load("n_steps"), 2**USUAL_DEPTH - 1
         count = 0 if (steps > full).any() else int((steps == full).sum())
         signs = signs._replace(at_largest_depth=count)
-    if "energy" in trace.stats and trace.length >= SHORTEST_CHAIN:
+    if "energy" in trace.stats and trace.length >= SHORTEST_CHAIN and not is_short:
         with np.errstate(all="ignore"):
             bfmi = np.ravel(az.bfmi(load("energy"))).tolist()
         signs = signs._replace(bfmi=dict(zip(trace.chain_names, bfmi, strict=True)))
@@ -64,20 +66,33 @@ def count_divergences(trace: Trace) -> int | Observation:
 
 
 def mixing(
-    source: Trace | ScoredTrace, request: Request, statistics: Sequence[str]
+    source: Trace | ScoredTrace,
+    request: Request,
+    statistics: Sequence[str],
+    superchains: Ints | None,
 ) -> dict[str, Extreme]:
-    """Find the largest "r_hat" and the smallest bulk or tail "ess", if they are asked for."""
+    """Find the largest "r_hat" and the smallest bulk or tail "ess", if they are asked for.
+
+    R-hat is nested if there are `superchains`, or if the chains are many and short. The ESS of
+    those is that of all of them, end to end.
+    """
     trace = source.original if isinstance(source, ScoredTrace) else source
+    arrays, coords, found = _arrays(source, request), request.coords or {}, {}
+    if "r_hat" in statistics and (superchains is not None or trace.end_to_end):
+        groups = arbitrary_groups(len(trace.apart.chains)) if superchains is None else superchains
+        batches = _Batches(trace.apart, arrays, coords, shortest=1)
+        worst = worst_nested_r_hat(batches, groups, are_given=superchains is not None)
+        found["r_hat"] = worst._replace(unknown=batches.unknown)
+    if rest := [name for name in statistics if name not in found]:
+        found |= _extremes(_Batches(trace, arrays, coords, SHORTEST_CHAIN), rest)
+    return found
+
+
+def _extremes(batches: "_Batches", statistics: Sequence[str]) -> dict[str, Extreme]:
     labels = np.empty(0, dtype=object)
-    worst: Floats = np.empty((len(trace.chains), trace.length, 0))
-    unknown = None
-    for names, draws in _batches(trace, _arrays(source, request), request.coords or {}):
-        known = np.isfinite(draws).all(axis=(0, 1)) & (trace.length >= SHORTEST_CHAIN)
-        unknown = unknown or next(iter(names[~known]), None)
-        draws, names = draws[:, :, known], names[known]
-        # Constants, such as the diagonal of a correlation matrix, have nothing to mix.
-        varies = np.ptp(draws, axis=(0, 1)) > 1e-14 * abs(draws).max(axis=(0, 1))
-        worst, labels = np.dstack([worst, draws[:, :, varies]]), np.append(labels, names[varies])
+    worst: Floats = np.empty((len(batches.trace.chains), batches.trace.length, 0))
+    for names, draws in batches:
+        worst, labels = np.dstack([worst, draws]), np.append(labels, names)
         if len(labels) > MOST_HELD:
             worst, labels = _suspects(worst, labels)
     if len(labels) > 2 * SUSPECTS:
@@ -87,7 +102,7 @@ def mixing(
     for name, values in zip(statistics, measured, strict=True):
         pairs = [pair for pair in zip(values.tolist(), labels, strict=True) if pair[0] > 0]
         value, label = (max if name == "r_hat" else min)(pairs, default=(np.nan, "any variable"))
-        found[name] = Extreme(value, label, unknown)
+        found[name] = Extreme(value, label, batches.unknown)
     return found
 
 
@@ -158,15 +173,33 @@ def _wrapped(arrays: dict[str, xr.DataArray], angles: list[str]) -> dict[str, xr
     return arrays | {name: (arrays[name] + np.pi) % (2 * np.pi) - np.pi for name in angles}
 
 
-def _batches(
-    trace: Trace, arrays: Mapping[str, xr.DataArray], coords: Mapping[str, Any]
-) -> Iterator[tuple[np.ndarray, Floats]]:
-    """Load a few elements at a time, each with its label and all its draws."""
-    step = max(1, LOADED_ELEMENTS // (len(trace.chains) * trace.length))
-    for name, array in arrays.items():
-        own = [dim for dim in coords if dim in array.dims and dim not in trace.sample_dims]
-        array = array.isel({dim: positions(array.get_index(dim), dim, coords[dim]) for dim in own})
-        layout, values = Layout.of(array, trace.sample_dims), trace.values(array)
-        for start in range(0, layout.size, step):
-            labels = [layout.label(name, i) for i in range(layout.size)[start : start + step]]
-            yield np.array(labels, dtype=object), as_floats(values[:, :, start : start + step])
+@dataclass
+class _Batches:
+    """Gives a few elements at a time, each with its label and all its draws, if it can mix."""
+
+    trace: Trace
+    arrays: Mapping[str, xr.DataArray]
+    coords: Mapping[str, Any]
+    shortest: int
+    unknown: str | None = None
+    """The first element so far that is not finite, or whose chains are below the `shortest`."""
+
+    def __iter__(self) -> Iterator[tuple[np.ndarray, Floats]]:
+        for names, draws in self._load():
+            known = np.isfinite(draws).all(axis=(0, 1)) & (self.trace.length >= self.shortest)
+            self.unknown = self.unknown or next(iter(names[~known]), None)
+            draws, names = draws[:, :, known], names[known]
+            # Constants, such as the diagonal of a correlation matrix, have nothing to mix.
+            varies = np.ptp(draws, axis=(0, 1)) > 1e-14 * abs(draws).max(axis=(0, 1))
+            yield names[varies], draws[:, :, varies]
+
+    def _load(self) -> Iterator[tuple[np.ndarray, Floats]]:
+        trace, coords = self.trace, self.coords
+        step = max(1, LOADED_ELEMENTS // (len(trace.chains) * trace.length))
+        for name, array in self.arrays.items():
+            own = [dim for dim in coords if dim in array.dims and dim not in trace.sample_dims]
+            array = array.isel({d: positions(array.get_index(d), d, coords[d]) for d in own})
+            layout, values = Layout.of(array, trace.sample_dims), trace.values(array)
+            for start in range(0, layout.size, step):
+                labels = [layout.label(name, i) for i in range(layout.size)[start : start + step]]
+                yield np.array(labels, dtype=object), as_floats(values[:, :, start : start + step])

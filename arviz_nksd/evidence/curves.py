@@ -49,6 +49,8 @@ def gather_curves(
     late = usable.landmarked
     shown = late if early is None else _after(early.chains(usable.positions), late, rng)
     running = running_ksd(Nystroem(shown.sample, late.frame(), shown.landmarks), alpha, reverse)
+    if scored.trace.end_to_end or scored.trace.weighting:  # The first draws are no burn-in.
+        running = running._replace(discard=0 * running.discard)
 
     invalid = model_defects(scored) or why_untestable(scored.chains(usable.positions), late.moments)
     short = (Observation("too few effective draws for a band"),)
@@ -63,6 +65,8 @@ def gather_curves(
 def load_warmup(idata: Any, model: Any, request: Request, scored: ScoredTrace) -> Sample:
     """Score the warm-up draws of the chains in `scored`."""
     group = f"warmup_{request.group}"
+    if scored.trace.weighting:
+        raise NKSDError("warmup=True cannot use weights. Pass log_weights=False to ignore them.")
     if group not in scored.trace.groups:
         raise NKSDError(
             f"The trace has no {group!r} group. Sample with discard_tuned_samples=False to keep "
@@ -70,7 +74,7 @@ def load_warmup(idata: Any, model: Any, request: Request, scored: ScoredTrace) -
         )
     if scored.trace.sample_dims[-1] in scored.trace.kept:
         raise NKSDError("warmup=True shows whole chains, so coords cannot select draws.")
-    early = replace(request, group=group).load(idata, model)
+    early = replace(request, group=group).load(idata, model, join_short_chains=False)
     chains: Ints = early.trace.chains.get_indexer(scored.trace.chains)
     if (chains < 0).any():
         raise NKSDError(f"{group!r} lacks some chains of {request.group!r}.")

@@ -10,10 +10,13 @@ from arviz_nksd.core.draws.sample import load_every
 from arviz_nksd.core.estimates.control_sums import SteinFeatures
 from arviz_nksd.core.estimates.control_variates import Missed, posterior_estimates
 from arviz_nksd.evidence.values import Observation, Regions
+from arviz_nksd.evidence.weights import weighted_estimates
 from arviz_nksd.runtime.arrays import Floats
 
 ENOUGH_SWITCHES = 30
 """In or out of a mode. With fewer, the draws do not show the error in its share."""
+CLEAR_GAIN = 4
+"""Over the plain weighted estimate. Less could be the noise in the two errors."""
 
 
 def estimate_quantities(
@@ -45,7 +48,19 @@ def estimate_quantities(
         notes.append(Observation("errors take in missed mass", facts))
     if by_tails.any():
         notes.append(Observation("heavy residuals", {"quantities": labels[by_tails].tolist()}))
+    if scored.trace.weighting:
+        plain = weighted_estimates(scored.trace.weighting, quantities.elements)
+        return _the_better(estimates.T, plain), []
     return estimates.T, notes
+
+
+def _the_better(sharpened: Floats, plain: Floats) -> Floats:
+    """Take what all weighted draws give, unless the few that were sharpened clearly do better."""
+    with np.errstate(all="ignore"):
+        gains = (plain[:, 2:] / sharpened[:, 2:4]) ** 2
+    better = (gains > CLEAR_GAIN) & (sharpened[:, 4:] > 1)
+    figures = np.where(np.tile(better, 2) | np.isnan(plain), sharpened[:, :4], plain)
+    return np.column_stack([figures, np.where(better[:, 0], gains[:, 0], 1)])
 
 
 def _missed(scored: ScoredTrace, quantities: Quantities, regions: Regions) -> list[Missed]:

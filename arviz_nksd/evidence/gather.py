@@ -34,6 +34,8 @@ from arviz_nksd.evidence.values import (
     SteinTest,
     Tolerance,
 )
+from arviz_nksd.evidence.weights import measure_weights
+from arviz_nksd.runtime.arrays import Ints
 from arviz_nksd.runtime.seeds import Streams
 from arviz_nksd.runtime.threads import serial_blas
 
@@ -55,6 +57,8 @@ class Needs:
     """Bounds on the errors, as tight as it takes to decide this."""
     mixing: tuple[str, ...] = ()
     """Any of "r_hat" and "ess"."""
+    superchains: Ints | None = None
+    """(superchain, chain): positions, for nested R-hat."""
     divergences: bool = False
     signs: bool = False
     """Tree depths and E-BFMI."""
@@ -71,16 +75,20 @@ def gather(source: Trace | ScoredTrace, needs: Needs, request: Request) -> Evide
     if needs.test is not None:
         assert isinstance(source, ScoredTrace)
         evidence = _stein_evidence(source, needs.test, needs, request.streams)
-    extremes = mixing(source, request, needs.mixing) if needs.mixing else {}
+    extremes = {}
+    if needs.mixing and not trace.weighting:
+        extremes = mixing(source, request, needs.mixing, needs.superchains)
     return replace(
         evidence,
         caveats=input_caveats(source),
         r_hat=extremes.get("r_hat"),
         ess=extremes.get("ess"),
-        divergences=count_divergences(trace) if needs.divergences else None,
-        signs=sampler_signs(trace) if needs.signs else None,
+        divergences=count_divergences(trace.sampled) if needs.divergences else None,
+        signs=sampler_signs(trace.sampled, trace.end_to_end) if needs.signs else None,
         hamiltonian="diverging" in trace.stats,
-        length=trace.length,
+        short_chains=tuple(trace.sampled.chain_names) if trace.end_to_end else (),
+        weights=measure_weights(trace),
+        length=trace.sampled.length,
         library=source.library,
     )
 
@@ -113,7 +121,9 @@ def _stein_evidence(
         variables = tested_variables(scored, usable=None, stepped=None, steps=None)
         return replace(evidence, variables=variables, stein=SteinTest(settings.alpha))
     usable, statistics, steps = design.usable, list[Statistic](), None
-    regions: Regions | Observation = Observation("no moves")
+    regions: Regions | Observation = Observation(
+        "no moves", {"weighted": bool(scored.trace.weighting)}
+    )
     if (record := make_moves(scored, needs.search, streams)) is not None:
         regions, statistics = find_regions(scored, usable, record, needs.search)
         evidence, steps = (

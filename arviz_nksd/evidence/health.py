@@ -7,18 +7,17 @@ import numpy as np
 from arviz_nksd.adapters.constrained import as_in_the_trace
 from arviz_nksd.adapters.rounding import chance_of_repeats, grid_steps
 from arviz_nksd.adapters.scored import SCORELESS, ScoredTrace
+from arviz_nksd.adapters.traces.subset import SOURCE_DRAW
 from arviz_nksd.adapters.traces.trace import CUT_SHORT, Trace
-from arviz_nksd.adapters.traces.weights import find_weights
 from arviz_nksd.core.draws.moments import Moments, Product, Range
 from arviz_nksd.core.draws.sample import LARGEST_VALUE, Status
 from arviz_nksd.core.draws.stalls import find_stalls
 from arviz_nksd.core.stein.landmarks import LandmarkedSample, diagnostic_landmarks
 from arviz_nksd.evidence.values import POOLED, Observation, Stall
+from arviz_nksd.evidence.weights import draws_used, too_uneven
 from arviz_nksd.runtime.arrays import Bools, Ints, as_floats
 from arviz_nksd.runtime.errors import NKSDError, listing
 
-SOURCE_CHAIN, SOURCE_DRAW = "source_chain", "source_draw"
-"""Coordinates that `thin` adds."""
 FROZEN_DRAWS = 50
 """A correct sampler can stand still for fewer draws than this."""
 MOST_REPEATS, CHANCE_MARGIN = 0.01, 2
@@ -106,9 +105,19 @@ def _unusable(scored: ScoredTrace, moments: Moments, chain: int, label: str) -> 
     )
     for cause, count, mask in candidates:
         if count:
+            if scored.trace.end_to_end and not scored.trace.weighting:
+                label = listing(_with_unusable_draws(scored))
             facts = {"chain": label, "count": int(count), "length": moments.length}
             return Observation(cause, {**facts, "parameters": scored.names(np.flatnonzero(mask))})
     return None
+
+
+def _with_unusable_draws(scored: ScoredTrace) -> list[str]:
+    """Name those chains, among the ones that are laid end to end."""
+    sample, trace = scored.sample, scored.trace.apart
+    usable = (abs(sample.draws) < LARGEST_VALUE) & (abs(sample.scores) < LARGEST_VALUE)
+    usable = as_floats(usable.all(axis=2) & (sample.status == Status.OK)).reshape(-1, trace.length)
+    return [trace.chain_names[chain] for chain in np.flatnonzero(~usable.all(axis=1))]
 
 
 def _frozen(moments: Moments, scoreless: Bools) -> Bools:
@@ -138,6 +147,8 @@ def chain_stalls(scored: ScoredTrace, usable: UsableChains) -> dict[str, Stall]:
     """Find the chains that stand still for a stretch."""
     if scored.owned_by(scored.left_out).all():  # Discrete values may well rest.
         return {}
+    if scored.trace.end_to_end or scored.trace.weighting:  # These are no successive draws.
+        return {}
     labels, draws, stalls = list(usable.rows), scored.trace.draw_numbers, {}
     for chain, run in find_stalls(usable.landmarked.sample, usable.landmarked.moments).items():
         names, shown = scored.names(run.coordinates), run.coordinates[:MOST_PLACES]
@@ -166,6 +177,11 @@ def input_caveats(source: Trace | ScoredTrace) -> tuple[Observation, ...]:
     found = [Observation(cause, {"variables": names}) for cause, names in of_model.items()]
     if account := trace.data.attrs.get(CUT_SHORT):
         found.insert(0, Observation("cut short", {"account": str(account)}))
+    if trace.weighting:
+        found.insert(0, draws_used(trace))
+    elif trace.end_to_end:
+        facts = {"chains": len(trace.apart.chains), "length": trace.apart.length}
+        found.insert(0, Observation("short chains", facts))
     return tuple(found)
 
 
@@ -190,9 +206,8 @@ def why_untestable(scored: ScoredTrace, moments: Moments) -> tuple[Observation, 
     """Find what keeps any p-value for these draws from being trusted; empty if nothing does."""
     if SOURCE_DRAW in {*scored.trace.data.coords, *scored.trace.stats.coords}:
         return (Observation("Stein-thinned"),)
-    if (weights := find_weights(scored.trace)) and weights.name not in scored.free_names:
-        facts = {"name": weights.name, "effective_draws": weights.effective_size}
-        return (Observation("weighted draws", facts),)
+    if scored.trace.weighting and (uneven := too_uneven(scored.trace)):
+        return (uneven,)
     if scored.owned_by(scored.left_out).all():  # Discrete values repeat.
         return ()
     return _too_coarse(scored, moments) or _repeated(scored, moments)
@@ -213,7 +228,8 @@ def _repeated(scored: ScoredTrace, moments: Moments) -> tuple[Observation, ...]:
     starts[:, 1:] = prints[:, 1:] != prints[:, :-1]
     runs = np.sort(prints[starts])
     share = np.count_nonzero(runs[1:] == runs[:-1]) / len(runs)
-    allowed = max(MOST_REPEATS, len(prints) / len(runs))  # Chains may share their starting point.
+    chains = len(scored.trace.apart.chains) if scored.trace.apart.length > 1 else 0
+    allowed = max(MOST_REPEATS, chains / len(runs))  # Chains may share their starting point.
     if share <= allowed:
         return ()
     draws = scored.sample.draws

@@ -9,7 +9,7 @@ import pandas as pd
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.core.draws.sample import Sample
 from arviz_nksd.core.estimates.comparison import compare_samples, share_landmarks
-from arviz_nksd.evidence.health import chain_faults, model_defects, why_untestable
+from arviz_nksd.evidence.health import chain_faults, input_caveats, model_defects, why_untestable
 from arviz_nksd.evidence.values import Observation
 from arviz_nksd.runtime.errors import NKSDError, listing
 from arviz_nksd.runtime.seeds import Streams
@@ -34,7 +34,10 @@ def measure_fits(
 ) -> tuple[dict[str, MeasuredFit], int]:
     """Measure every fit as if it had as few draws as the smallest, and give that number."""
     samples, reference = _same_columns(loaded), next(iter(loaded.values()))
-    fits = {name: MeasuredFit(list(model_defects(scored))) for name, scored in loaded.items()}
+    fits = {
+        name: MeasuredFit([*model_defects(scored), *input_caveats(scored)])
+        for name, scored in loaded.items()
+    }
     landmarked = share_landmarks(list(samples.values()), streams.of_stein_test())
     any_fault = False
     for (name, scored), own in zip(loaded.items(), landmarked, strict=True):

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from arviz_nksd.adapters.scored import ScoredTrace
-from arviz_nksd.core.bootstrap.blocks import chain_times
+from arviz_nksd.core.bootstrap.blocks import blocks_needed, chain_times, whole_chains
 from arviz_nksd.core.bootstrap.dependence import SharedBlocks, allow_for_dependence
-from arviz_nksd.core.bootstrap.wild import Plan, plan_test, replicates_for
+from arviz_nksd.core.bootstrap.wild import Plan, block_signs, plan_test, replicates_for
 from arviz_nksd.core.draws.moments import Moments
 from arviz_nksd.core.draws.sample import LARGEST_VALUE
 from arviz_nksd.core.draws.tails import HEAVY, TOO_HEAVY
@@ -96,11 +96,12 @@ def design_test(
     invalid = why_untestable(scored.or_fixed.chains(usable.positions), usable.landmarked.moments)
     if scored.model is None and scored.moves is None:
         invalid = model_defects(scored) or invalid
-    plan = _plan(usable, landmarked, stepped, settings, rng)
+    plan = _plan(scored, usable, landmarked, stepped, settings, rng)
     return Design(scored, usable, settings, with_scores, landmarked, stepped, plan, invalid)
 
 
 def _plan(
+    scored: ScoredTrace,
     usable: UsableChains,
     landmarked: LandmarkedSample | None,
     stepped: SteppedSample | None,
@@ -113,6 +114,10 @@ def _plan(
         np.array([chain_times(own) for own in times]).max(axis=0),
         usable.landmarked.moments,
     )
+    if scored.trace.end_to_end and not scored.trace.weighting:
+        blocks = whole_chains(moments.length, len(scored.trace.apart.chains), slowest)
+        signs = block_signs(settings.replicates, len(blocks.sizes), rng)
+        return Plan(blocks, blocks_needed(settings.alpha), signs)
     plan = plan_test(moments.length, slowest, settings.alpha, settings.replicates, rng)
     return allow_for_dependence(plan, moments)
 
@@ -173,7 +178,8 @@ def _combined_test(
     straight = diagnostic_landmarks(sample, design.settings.landmarks, rng)
     if not (straight.moments.score_range.magnitude < LARGEST_VALUE).all():
         return first
-    second = run(straight, _plan(design.usable, straight, design.stepped, design.settings, rng))
+    plan = _plan(design.scored, design.usable, straight, design.stepped, design.settings, rng)
+    second = run(straight, plan)
     return first if _too_heavy(second[0]) else second
 
 

@@ -29,6 +29,9 @@ __all__ = ["MATERIAL", "MATTERS", "MODE_WEIGHTS", "TAIL", "TOO_HEAVY", "error_si
 
 POOLED = "pooled"
 """The label of the row for all chains together."""
+LARGEST_K = 0.7
+"""Beyond this Pareto k, the largest importance weights have not been seen yet: Vehtari, Simpson,
+Gelman, Yao and Gabry (2024), "Pareto smoothed importance sampling"."""
 Facts = Mapping[str, Any]
 """Names, numbers, and lists of those."""
 
@@ -210,6 +213,27 @@ class ErrorBounds(NamedTuple):
         return self.mean <= tolerance.mean and self.sd <= tolerance.sd
 
 
+class Nesting(NamedTuple):
+    """The superchains of a nested R-hat."""
+
+    superchains: int
+    chains_in_each: int
+    are_given: bool
+    """If not, they are arbitrary groups."""
+    by_chance: float
+    """The value that stationary chains can reach, since each superchain has only so many draws."""
+
+
+class Weights(NamedTuple):
+    """What importance weights leave of the draws."""
+
+    effective_size: float
+    pareto_k: float
+    """NaN if there are too few weights, or too many ties, to fit it."""
+    used: int
+    total: int
+
+
 class Extreme(NamedTuple):
     """The worst R-hat or ESS, and where it is. NaN if there is none."""
 
@@ -217,6 +241,11 @@ class Extreme(NamedTuple):
     parameter: str
     unknown: str | None = None
     """The first element for which the statistic cannot be computed."""
+    nesting: Nesting | None = None
+
+    def limit(self, asked: float) -> float:
+        """Raise a limit on R-hat to what chance explains."""
+        return max(asked, self.nesting.by_chance) if self.nesting else asked
 
 
 class SamplerSigns(NamedTuple):
@@ -273,6 +302,9 @@ class Evidence:
     """Of the chains that were set aside before any test."""
     caveats: tuple[Observation, ...] = ()
     """What the user should know of the trace or the model, whatever is found."""
+    short_chains: tuple[str, ...] = ()
+    """Those that are too short to be judged alone, and that the one of `chains` stands for."""
+    weights: Weights | None = None
     hamiltonian: bool = False
     """Whether the sampler is one that records divergences. This only orders the findings."""
     stalls: Mapping[str, Stall] = field(default_factory=dict)

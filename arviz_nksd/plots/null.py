@@ -7,7 +7,7 @@ import numpy as np
 
 from arviz_nksd.api.diagnosis import judged_test
 from arviz_nksd.api.options import DEFAULT_ALPHA, Options, shared_options
-from arviz_nksd.evidence.values import RowTest
+from arviz_nksd.evidence.values import POOLED, RowTest
 from arviz_nksd.plots import canvas
 from arviz_nksd.reporting.diagnosis import open_points
 from arviz_nksd.runtime.arrays import Floats
@@ -59,6 +59,7 @@ def plot_test(
     evidence, findings = judged_test(idata, model, alpha, **options)
     assert evidence.stein is not None
     rows = by_row(findings, evidence.rows)
+    rows = {POOLED: rows[POOLED]} if evidence.short_chains else rows
     tests = [evidence.stein.rows.get(row, RowTest()) for row in rows]
     lines = max(math.ceil(len(test.fired) / NAMES_A_LINE) for test in tests)
     ax = canvas.axes(ax, rows=len(rows) * max(1, math.ceil(lines / 2)))

@@ -90,6 +90,7 @@ def plot_parameters(
     remarks = [f"worst {len(shown)} of {len(table):,}"] if len(shown) < len(table) else []
     remarks += ["no error is significant"] if nothing_is_significant(table) else []
     remarks += [key for key, marked in marks.items() if marked.any()]
-    ax.set_xlabel("estimated error" + (f"\n({'; '.join(remarks)})" if remarks else ""))
+    label = "estimated error" + (f"\n({'; '.join(remarks)})" if remarks else "")
+    canvas.label_with_notes(ax, label, table.attrs.get("caveats", ()))
     canvas.legend(ax, 2)
     return ax

@@ -58,19 +58,23 @@ def plot_trajectory(
     >>> az_nksd.plot_trajectory(az_nksd.from_arrays(x, -x)).get_xlabel()
     'number of draws'
     """
-    if isinstance(idata, xr.Dataset):
+    if isinstance(idata, xr.Dataset) and "draw" not in {*idata.dims, *idata.coords}:
         changed = reverse or warmup or alpha != DEFAULT_ALPHA
         canvas.require_result(idata, "trajectory", "ksd", model, options or changed)
         result = idata
     else:
         result = trajectory(idata, model, reverse=reverse, warmup=warmup, alpha=alpha, **options)
     ax = canvas.axes(ax)
-    draw_trajectory(ax, result, legend_columns=3)
+    draw_trajectory(ax, result, legend_columns=3, note=result.attrs.get("note", ""))
     return ax
 
 
 def draw_trajectory(
-    ax: "Axes", result: xr.Dataset, legend_columns: int, named: list[str] | None = None
+    ax: "Axes",
+    result: xr.Dataset,
+    legend_columns: int,
+    named: list[str] | None = None,
+    note: str = "",
 ) -> None:
     """Draw a result of `trajectory`. The chains in `named` get the style's colours, in order."""
     forward = result.attrs["direction"] == "forward"
@@ -107,6 +111,8 @@ def draw_trajectory(
     if count := result.attrs["warmup_draws"]:
         ax.axvline(count, color=canvas.ink(), linewidth=1, linestyle=":", label="end of warm-up")
     _explain_gaps(ax, result)
+    if note:
+        canvas.label_with_notes(ax, ax.get_xlabel(), [note])
     canvas.legend(ax, legend_columns)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from arviz_nksd.evidence.values import Change
+from arviz_nksd.evidence.values import Change, Evidence
 from arviz_nksd.reporting.code_lines import how, option
 from arviz_nksd.reporting.phrases import listing
 from arviz_nksd.reporting.table import Table, notebook_html
@@ -16,6 +16,7 @@ from arviz_nksd.verdict.findings import BROKEN, Finding
 COLUMNS = ["change", "variable", "scale", "location", "gain", "how"]
 SEVERAL_MODES = "The posterior has several modes, and the chains do not move freely between them."
 NOT_MIXED = "The chains move too slowly, or too little, to have covered the posterior."
+OF_WEIGHTS = ("uneven weights", "low ESS of weights")
 CAUSES = {
     **dict.fromkeys(BROKEN, "A chain is broken, so its draws are not from the posterior."),
     "missed mode": "The chains missed a mode of the posterior.",
@@ -27,6 +28,7 @@ CAUSES = {
     "divergences": "Somewhere the posterior curves too sharply for the sampler's step.",
     "stalled": "A chain got stuck where its steps were too large for the posterior.",
     "mismatch": "The draws do not follow the model.",
+    **dict.fromkeys(OF_WEIGHTS, "The weights are too uneven for this many draws."),
     "not computable": "The draws are too few, constant or not finite.",
     **dict.fromkeys(("high R-hat", "low ESS", "too few effective draws", "low power"), NOT_MIXED),
 }
@@ -42,6 +44,7 @@ STEPS = {
     "too few mode switches": WEIGH_THE_MODES,
     **dict.fromkeys(("high R-hat", "low ESS", "too few effective draws", "low power"), LONGER),
     "not computable": "Sample again, for longer.",
+    **dict.fromkeys(OF_WEIGHTS, "Take more draws, or draw them closer to the posterior."),
     "tolerance not met": "Reduce the bias, or draw more.",
 }
 SMALLER_STEPS = ("unvisited tail", "divergences", "stalled")
@@ -91,12 +94,18 @@ def _rounded(gain: float) -> str:
     return f"{float(f'{gain:.2g}'):,g}"
 
 
-def step(finding: Finding, library: str | None, hamiltonian: bool) -> str:
+def step(finding: Finding, evidence: Evidence) -> str:
     """Say what to do about a finding that no change explains."""
+    if evidence.weights and finding.cause in ("mismatch", "unvisited tail"):
+        return "Check the weights, and that the unweighted draws reach all of the posterior."
+    if evidence.short_chains and finding.cause in ("mismatch", "high R-hat", "low ESS"):
+        return "Warm up for longer" + (
+            ", or run more chains." if finding.cause == "low ESS" else "."
+        )
     if finding.cause in STEPS:
         return STEPS[finding.cause]
     if finding.cause in SMALLER_STEPS:
-        spelled = hamiltonian and option(library, "acceptance", 0.99)
+        spelled = evidence.hamiltonian and option(evidence.library, "acceptance", 0.99)
         smaller = f"Take smaller steps{f', with {spelled} or higher' if spelled else ''}"
         return (
             f'{smaller}. If that is not enough, see "When nothing is advised" on the advice page.'

@@ -15,12 +15,22 @@ def _bounds(mean: Mapping[str, Any], sd: Mapping[str, Any], claim: str) -> str:
     )
 
 
-def _high_rhat(value: float, parameter: str, limit: float, chains: int) -> str:
+def _high_rhat(value: float, parameter: str, limit: float, chains: int, **facts: Any) -> str:
     """Say what a high R-hat means, which for one chain compares its halves."""
     who = "the chains" if chains > 1 else "the two halves of the chain"
+    name, who = ("Nested R-hat", "the superchains") if facts.get("nested") else ("R-hat", who)
     return (
-        f"R-hat is {beside_limit(value, limit, 3)} for {parameter}, above {limit:g}: {who} "
+        f"{name} is {beside_limit(value, limit, 3)} for {parameter}, above {limit:.5g}: {who} "
         "disagree."
+    )
+
+
+def _nested_rhat(superchains: int, chains_in_each: int, are_given: bool) -> str:
+    if are_given:
+        return f"R-hat is nested, over {superchains:,} superchains of {chains_in_each:,} chains."
+    return (
+        f"R-hat is nested, over {superchains} arbitrary groups of chains, so it can show little. "
+        "If groups of chains share a start, pass superchains to check."
     )
 
 
@@ -37,6 +47,10 @@ REMARKS: dict[str, Callable[..., str]] = {
     "high R-hat": _high_rhat,
     "low ESS": lambda value, parameter, limit: (
         f"ESS is {beside_limit(value, limit, 0)} for {parameter}, below {limit:g}."
+    ),
+    "nested R-hat": _nested_rhat,
+    "low ESS of weights": lambda value, limit: (
+        f"The weights are worth {beside_limit(value, limit, 0)} draws, below {limit:g}."
     ),
     "not computable": lambda statistic, parameter: (
         f"{statistic} cannot be computed for {parameter}: the draws are too few, constant or not "

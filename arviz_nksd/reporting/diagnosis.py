@@ -137,6 +137,8 @@ def beside_the_headline(
     if objections := [_objection(finding) for finding in classical if finding.stands]:
         return [*lines, f"The usual checks object: {'; '.join(objections)}."]
     recorded = isinstance(evidence.divergences, int)
+    if weights := evidence.weights:
+        return [*lines, f"The weights are worth {weights.effective_size:,.0f} draws."]
     return [*lines, f"R-hat{', divergences' * recorded} and ESS raise no objection."]
 
 
@@ -144,6 +146,8 @@ def _objection(finding: Finding) -> str:
     facts = finding.facts
     if finding.cause == "divergences":
         return counted(facts["count"], "divergence")
+    if finding.cause == "low ESS of weights":
+        return f"the weights' ESS is {facts['value']:.0f}, below {facts['limit']:g}"
     subject = f"{facts['statistic']} of {facts['parameter']}"
     if finding.cause == "not computable":
         return f"{subject} cannot be computed"
@@ -168,9 +172,12 @@ def what_was_tested(evidence: Evidence, length: int) -> list[str]:
     record = evidence.regions.record if isinstance(evidence.regions, Regions) else None
     searched, unselected = 0 if record is None else record.searched, variables.unselected
     moved = record and by_scores and "modes" not in record.skipped
+    if evidence.short_chains and not evidence.weights:
+        chains, length = len(evidence.short_chains), evidence.length
     lines = {
         f"{counted(chains, 'chain')} of {counted(length, 'draw')}"
-        f"{', apart and pooled' * (chains > 1)}, at level {test.alpha:g}": by_scores or by_steps,
+        f"{', apart and pooled' * (len(test.rows) > 2)}, at level {test.alpha:g}": by_scores
+        or by_steps,
         f"location, scale{', dependence' * (by_scores > 1)} and shape of "
         f"{counted(by_scores, 'parameter')}, by the scores": by_scores,
         f"{listing(by_steps)}, by steps": by_steps,

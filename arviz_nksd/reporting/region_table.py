@@ -18,12 +18,12 @@ COLUMNS = ["kind", "where", "share", "mass", "mass_se", "chains", "note"]
 
 def region_table(
     regions: Regions,
-    chains: Mapping[str, Any],
+    chains: Mapping[str, list[Any]],
     usable: Sequence[str],
     doubts: Sequence[Finding],
     notes: Sequence[Finding],
 ) -> Table:
-    """Give a row to each mode and tail. `chains` has the user's label for each chain."""
+    """Give a row to each mode and tail. `chains` has the user's labels for each row."""
     notes, rows = [*doubts, *notes], list[tuple[Any, ...]]()
     folded = [mode for mode in regions.modes if mode.mass.high < NEGLIGIBLE and not mode.found_by]
     folded = folded if len(folded) > 1 else []
@@ -35,14 +35,13 @@ def region_table(
     for mode in (mode for mode in regions.modes if not any(mode is other for other in folded)):
         count = len(mode.places)
         own = [Finding("pass", "mirror image", {"count": count})] if count > 1 else []
-        inside = [chains[row] for row in mode.found_by]
+        inside = [label for row in mode.found_by for label in chains[row]]
         figures = mode.share, mode.mass.estimate, mode.mass.standard_error
         rows.append(("mode", mode.places[0], *figures, inside, reason([*own, *notes])))
     if not rows:
         figures = 1.0, regions.visited_mass.estimate, regions.visited_mass.standard_error
-        rows.append(
-            ("mode", "around the draws", *figures, [chains[row] for row in usable], reason(notes))
-        )
+        inside = [label for row in usable for label in chains[row]]
+        rows.append(("mode", "around the draws", *figures, inside, reason(notes)))
     for tail in regions.tails:
         place = tail_place(tail.parameter, tail.side, tail.value, tail.elements)
         figures = 0.0, tail.mass.estimate, tail.mass.standard_error

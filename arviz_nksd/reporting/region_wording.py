@@ -92,6 +92,14 @@ def near_divergences(unvisited: Mapping[str, Any], tail_is_told: bool) -> str:
     return f"they {how} near that tail.{more}"
 
 
+def _no_moves(**facts: Any) -> str:
+    stored = "" if facts.get("weighted") else ", or a trace that add_scores has stored with it"
+    return (
+        "Modes and unvisited tails were not tested, since scores alone cannot show them. Pass the "
+        f"model{stored}."
+    )
+
+
 REASONS: dict[str, Callable[..., str]] = {
     "unvisited tail": _tail,
     "minor mode": lambda where, mass_at_most: (
@@ -126,10 +134,7 @@ REMARKS: dict[str, Callable[..., str]] = {
     "mass near divergences": lambda unvisited: (
         f"There were divergences. {_near_divergences(**unvisited)}"
     ),
-    "no moves": lambda: (
-        "Modes and unvisited tails were not tested, since scores alone cannot show them. Pass the "
-        "model, or a trace that add_scores has stored with it."
-    ),
+    "no moves": _no_moves,
     "mirror image": lambda count: (
         f"symmetry: this row stands for {count} or more modes that differ only in labels or signs"
     ),

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from arviz_nksd.evidence.values import POOLED, Evidence, RowTest
+from arviz_nksd.evidence.values import LARGEST_K, POOLED, Evidence, RowTest
 from arviz_nksd.reporting import advice
 from arviz_nksd.reporting.code_lines import how
 from arviz_nksd.reporting.diagnosis import told_once
 from arviz_nksd.reporting.phrases import beside_limit, counted, listing
 from arviz_nksd.reporting.region_wording import near_divergences
-from arviz_nksd.reporting.table import Table, notebook_html
+from arviz_nksd.reporting.table import MOST_LISTED, Table, notebook_html
 from arviz_nksd.reporting.wording import reason, word
 from arviz_nksd.runtime.errors import NKSDError
 from arviz_nksd.verdict.findings import (
@@ -30,6 +30,8 @@ from arviz_nksd.verdict.findings import (
     verdict_of,
 )
 
+SHORT_CHAIN = Finding("inconclusive", "short chain")
+"""What the table says of each of many short chains. It has no part in any verdict."""
 IN_THE_TABLE = ("high R-hat", "low ESS")
 """Causes of which a printed report's line for the criterion says all."""
 
@@ -56,6 +58,7 @@ class Report:
         Whether a mismatch was found and accepted as small enough.
     criteria : dict
         For "stein", "r_hat", "ess" and "divergences": ``verdict``, ``value`` and ``threshold``.
+        With weights, "r_hat" is skipped, "ess" is that of the weights, and "pareto_k" is added.
     summary : pandas.DataFrame or None
         The table of `summary`, unless the Stein test was off.
     causes : sequence of dict
@@ -114,7 +117,9 @@ class Report:
         return result
 
     def __repr__(self) -> str:
-        lines = [f"{self.verdict.upper()} (accepted chains: {self.accepted_chains or 'none'})"]
+        count = len(self.accepted_chains)
+        chains = f"{count:,} of them" if count > MOST_LISTED else self.accepted_chains or "none"
+        lines = [f"{self.verdict.upper()} (accepted chains: {chains})"]
         if self.likeliest_cause:
             step, *code = self.next_step.split("\n")
             lines += [_wrap(f"Likeliest cause: {self.likeliest_cause}"), _wrap(f"Next: {step}")]
@@ -169,6 +174,7 @@ def make_report(
         causes=[
             {"criterion": f.criterion, "row": f.row, **json_ready(f), "excused": f.excused}
             for f in findings
+            if not evidence.short_chains or f.row in (POOLED, None)
         ],
         likeliest_cause=cause,
         next_step=step,
@@ -181,7 +187,7 @@ def _opening(evidence: Evidence, explanation: Explanation) -> tuple[str, str]:
     """Word the likeliest cause and the next step."""
     if not explanation.changes:
         finding = explanation.finding
-        return advice.cause(finding), advice.step(finding, evidence.library, evidence.hamiltonian)
+        return advice.cause(finding), advice.step(finding, evidence)
     first, *others = explanation.changes
     more = f" Then advise() has {counted(len(others), 'more change')}." if others else ""
     is_said = evidence.library is None and first.change in ("more draws", "dense mass")
@@ -196,7 +202,7 @@ def _reasons(
     reasons, told = {}, told_once(findings)
 
     def add(finding: Finding, text: str, printed: str) -> None:
-        step = advice.step(finding, evidence.library, evidence.hamiltonian)
+        step = advice.step(finding, evidence)
         if finding.cause in explanation.cured:
             step = f"{advice.action(explanation.changes[0])}."
         reasons[f"{text} {step}"] = printed
@@ -231,22 +237,34 @@ def _criteria(
 ) -> dict[str, dict[str, Any]]:
     test, count = evidence.stein, evidence.divergences
     p_values = [row.p_adjusted for row in test.rows.values()] if test else []
+    r_hat, ess, weights = evidence.r_hat, evidence.ess, evidence.weights
+    max_rhat = r_hat.limit(limits.max_rhat) if r_hat and limits.max_rhat else limits.max_rhat
     figures = {
         STEIN: (np.fmin.reduce([np.nan, *p_values]), test and test.alpha),
-        "r_hat": (evidence.r_hat.value if evidence.r_hat else np.nan, limits.max_rhat),
-        "ess": (evidence.ess.value if evidence.ess else np.nan, limits.min_ess),
+        "r_hat": (r_hat.value if r_hat else np.nan, max_rhat),
+        "ess": (
+            ess.value if ess else weights.effective_size if weights else np.nan,
+            limits.min_ess,
+        ),
         "divergences": (count if isinstance(count, int) else np.nan, limits.max_divergences),
     }
     criteria = {}
     for name, (value, limit) in figures.items():
         verdict: str = verdict_of(finding for finding in findings if finding.criterion == name)
-        if limit is None or (name == "divergences" and not isinstance(count, int)):
+        if limit is None or {"divergences": not isinstance(count, int), "r_hat": weights}.get(name):
             verdict = "off" if limit is None else "skipped"
-        known = not np.isnan(value) and (name == STEIN or verdict != "inconclusive")
+        known = not np.isnan(value) and (name == STEIN or verdict != "inconclusive" or weights)
         criteria[name] = {
             "verdict": verdict,
             "value": np.array(value).item() if known else None,
             "threshold": limit,
+        }
+    if weights:
+        is_heavy = any(f.cause == "uneven weights" and f.facts["heavy"] for f in findings)
+        criteria["pareto_k"] = {
+            "verdict": "inconclusive" if is_heavy else "pass" if test else "off",
+            "value": None if np.isnan(weights.pareto_k) else weights.pareto_k,
+            "threshold": LARGEST_K,
         }
     return criteria
 
@@ -254,12 +272,18 @@ def _criteria(
 def summary_table(evidence: Evidence, findings: Sequence[Finding]) -> Table:
     """Tabulate the rows of the Stein test."""
     assert evidence.stein is not None
-    tests = [evidence.stein.rows.get(row, RowTest()) for row in evidence.rows]
-    rows = by_row(findings, evidence.rows)
+    tested = (POOLED,) if evidence.short_chains else evidence.rows
+    tests = [evidence.stein.rows.get(row, RowTest()) for row in tested]
+    findings = [finding for finding in findings if finding.row in (*tested, None)]
+    rows = by_row(findings, tested)
     numbers = ("ksd", "ksd_threshold", "p_value", "p_adjusted")
     table = Table({name: [getattr(test, name) for test in tests] for name in numbers}, list(rows))
     table["verdict"] = [verdict_of(own) for own in rows.values()]
     table["reason"] = [reason(own) for own in rows.values()]
+    if evidence.short_chains:
+        table = table.reindex([*evidence.short_chains, POOLED])
+        table = table.fillna({"verdict": SHORT_CHAIN.verdict, "reason": word(SHORT_CHAIN)})
+    table.attrs["verdict"] = verdict_of(finding for finding in findings if finding.row)
     table.attrs["causes"] = [{"row": f.row, **json_ready(f)} for f in findings if f.row]
     table.attrs["notes"] = [word(finding) for finding in findings if finding.row is None]
     return table

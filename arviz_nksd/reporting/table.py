@@ -13,12 +13,19 @@ from arviz_nksd.evidence.values import POOLED
 from arviz_nksd.reporting.phrases import listing
 
 PROSE_COLUMNS = ("reason", "note")
+MOST_LISTED = 16
+"""Labels of chains. More are only counted."""
 
 
 def notebook_html(body: str) -> str:
     """Wrap escaped HTML so that notebooks do not read a ``$`` in it as mathematics."""
     body = body.replace("$", "<span>$</span>")
     return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
+
+
+def _chain_labels(labels: Any) -> str:
+    is_long = isinstance(labels, list) and len(labels) > MOST_LISTED
+    return f"{len(labels):,} chains" if is_long else str(labels).replace("'", "")
 
 
 class Table(pd.DataFrame):
@@ -34,6 +41,8 @@ class Table(pd.DataFrame):
             return pd.DataFrame(self), []
         if self._repeats_one_chain(prose[0]):
             return Table(self.iloc[1:])._split()
+        if (together := self._short_chains_together(prose[0])) is not None:
+            return together._split()
         rows: dict[str, list[str]] = {}
         for label, text in self[prose[0]].items():
             if isinstance(text, str) and text:
@@ -43,6 +52,14 @@ class Table(pd.DataFrame):
             for text, labels in rows.items()
         ]
         return pd.DataFrame(self).drop(columns=prose), notes
+
+    def _short_chains_together(self, prose: str) -> "Table | None":
+        """Put one row in the place of those that only say that their chain is short."""
+        is_short = self[prose].astype(str).str.startswith("short chain:").to_numpy()
+        if is_short.sum() < 2:
+            return None
+        first = self[is_short].iloc[:1].set_axis([f"{is_short.sum():,} chains"])
+        return Table(pd.concat([first, self[~is_short]]))
 
     def _repeats_one_chain(self, prose: str) -> bool:
         """Tell whether the rows are one chain, and the pooled draws saying the same."""
@@ -60,6 +77,7 @@ class Table(pd.DataFrame):
     def _display(self) -> dict[str, Any]:
         return {
             "float_format": "{:.3g}".format,
+            "formatters": {"chains": _chain_labels},
             "max_rows": pd.get_option("display.max_rows"),
         }
 

@@ -3,6 +3,7 @@
 A cause's wording is a function whose arguments are its facts. It need not use them all.
 """
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from arviz_nksd.evidence.values import Observation
@@ -101,6 +102,23 @@ def _on_a_bound(
     )
 
 
+def _uneven_weights(
+    used: int, total: int, needed: int, pareto_k: float, heavy: bool, nested: bool
+) -> str:
+    fitted = "" if math.isnan(pareto_k) else f" (Pareto k {pareto_k:.2f})"
+    left = f"the weights leave {used:,} of {total:,} draws to test{fitted}"
+    if heavy or (used < needed / 10 and not nested):
+        return f"{left}, and larger ones are likely unseen; use a wider proposal, or MCMC"
+    more = "live points, or pass several runs as chains" if nested else "draws"
+    return f"{left}, and it needs {needed}; take {math.ceil(1.5 * needed / used)} times the {more}"
+
+
+def _weighted_draws(name: str | None, used: int, total: int, nested: bool) -> str:
+    by = "weight" if name is None else repr(name)
+    why = " More would show the noise in the volumes of nested sampling." * nested
+    return f"The test used {used:,} of {total:,} draws, chosen at random by {by}.{why}"
+
+
 HINTS: dict[str, Callable[..., str]] = {
     "stalled": lambda: "look for a funnel or a bound there, and see advise()",
     "low power": lambda chains_disagree: (
@@ -158,6 +176,7 @@ REASONS: dict[str, Callable[..., str]] = {
         f"{'makes' if length == 1 else 'make'} {counted(blocks, 'independent block')}, and the "
         f"test needs {needed}"
     ),
+    "short chain": lambda: "too short to be judged alone, so the pooled row speaks for it",
     "heavy tails": _heavy_tails,
     "not tested": _not_tested,
     "broken chains": _broken_chains,
@@ -170,10 +189,7 @@ REASONS: dict[str, Callable[..., str]] = {
         f"the chains move together (correlation about {correlation:.1g} in {parameter}), as when "
         "they share a seed; the p-values allow for that, but R-hat, ESS and standard errors do not"
     ),
-    "weighted draws": lambda name, effective_draws: (
-        f"the trace holds importance weights ({name!r}), which the test cannot use; resample far "
-        f"fewer than {effective_draws:.0f} draws by weight, drop the weights, and test those"
-    ),
+    "uneven weights": _uneven_weights,
 }
 """What a row's reason can hold. Each starts with its cause, a heading of the troubleshooting
 page."""
@@ -192,6 +208,18 @@ REMARKS: dict[str, Callable[..., str]] = {
     "chains left out": lambda chains: f"chains left out: {some_chains(chains)}",
     "too few effective draws for a band": lambda: "too few effective draws for a band",
     "slow mixing": lambda: "mixes too slowly to tell bias from noise; ksd_se is too small",
+    "weighted draws": _weighted_draws,
+    "moves ignore weights": lambda: (
+        "The stored tests of modes and tails cannot use the trace's weights. The scores can, but "
+        "pass the model to test all of the weighted sample."
+    ),
+    "thinning ignores weights": lambda: (
+        "thin cannot use the trace's weights: it chooses among all draws by their scores, and the "
+        "result needs no weights. Pass log_weights=False to silence this."
+    ),
+    "short chains": lambda chains, length: (
+        f"The {chains:,} chains of {counted(length, 'draw')} were tested together."
+    ),
     "cut short": lambda account: f"The run was cut short. {account}",
     "scaled latent": lambda variables: (
         f"A scale or mask handler is around the constrained site {listing(variables)}. NumPyro's "

@@ -58,7 +58,8 @@ def changes_to_make(evidence: Evidence, limits: Limits) -> tuple[Change, ...]:
     """Give the changes of geometry; or more draws, if nothing else is the matter."""
     if evidence.geometry is None or not evidence.geometry.examined:
         return ()
-    if evidence.geometry.changes or not only_too_short(evidence):
+    # Many short chains need a longer warm-up, or more chains, rather than more draws.
+    if evidence.geometry.changes or evidence.short_chains or not only_too_short(evidence):
         return evidence.geometry.changes
     factor = shortfall(evidence, limits)
     if factor <= 1:
@@ -74,7 +75,9 @@ def changes_to_make(evidence: Evidence, limits: Limits) -> tuple[Change, ...]:
 def only_too_short(evidence: Evidence) -> bool:
     """Tell whether the chains show no trouble that more draws would leave as it is."""
     diverged = isinstance(evidence.divergences, int) and evidence.divergences > 0
-    apart = evidence.r_hat is not None and not evidence.r_hat.value <= LARGEST_RHAT
+    apart = evidence.r_hat is not None and not evidence.r_hat.value <= evidence.r_hat.limit(
+        LARGEST_RHAT
+    )
     too_few = evidence.ess is not None and not evidence.ess.value >= FEWEST_EFFECTIVE
     return not (diverged or apart or too_few or evidence.stalls or evidence.faults)
 
@@ -85,7 +88,7 @@ def shortfall(evidence: Evidence, limits: Limits) -> float:
     if evidence.ess and limits.min_ess:
         factors.append(limits.min_ess / evidence.ess.value)
     if evidence.r_hat and limits.max_rhat:
-        factors.append((evidence.r_hat.value - 1) / (limits.max_rhat - 1))
+        factors.append((evidence.r_hat.value - 1) / (evidence.r_hat.limit(limits.max_rhat) - 1))
     return max(factors)
 
 

@@ -12,7 +12,7 @@ STEIN, INPUT = "stein", "input"
 BROKEN = ("non-finite draws", "non-finite scores", "outside the support", "overflow", "frozen")
 """Observations that fail a chain."""
 UNTESTABLE = (
-    *("on a bound", "copied chain", "Stein-thinned", "weighted draws", "repeated draws"),
+    *("on a bound", "copied chain", "Stein-thinned", "uneven weights", "repeated draws"),
     *("hard bound", "jump", "wrong gradient", "no gradient", "too few effective draws"),
     *("too few effective draws for a band", "rounded draws"),
 )

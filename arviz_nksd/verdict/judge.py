@@ -11,6 +11,7 @@ from arviz_nksd.evidence.values import (
     Extreme,
     Observation,
     Tolerance,
+    Weights,
 )
 from arviz_nksd.verdict import regions as region_rules
 from arviz_nksd.verdict.advice import sampler_notes
@@ -36,6 +37,8 @@ def judge(evidence: Evidence, limits: Limits = NO_LIMITS) -> list[Finding]:
         findings += _r_hat(evidence.r_hat, limits.max_rhat, len(evidence.chains))
     if evidence.ess and limits.min_ess is not None:
         findings += _ess(evidence.ess, limits.min_ess, len(evidence.chains))
+    if evidence.weights and limits.min_ess is not None:
+        findings += _weights(evidence.weights, limits.min_ess)
     if evidence.divergences is not None and limits.max_divergences is not None:
         findings += [
             replace(finding, criterion="divergences")
@@ -77,8 +80,19 @@ def _against_tolerance(bounds: ErrorBounds | Observation, tolerance: Tolerance) 
 
 
 def _r_hat(worst: Extreme, limit: float, chains: int) -> list[Finding]:
-    cause = "high R-hat" if worst.value > limit else None
-    return [replace(f, criterion="r_hat") for f in _mixing("R-hat", worst, limit, cause, chains)]
+    limit = worst.limit(limit)
+    found = _mixing("R-hat", worst, limit, "high R-hat" if worst.value > limit else None, chains)
+    if worst.nesting:
+        found = [replace(finding, facts={**finding.facts, "nested": True}) for finding in found]
+        found.append(Finding("pass", "nested R-hat", worst.nesting._asdict()))
+    return [replace(finding, criterion="r_hat") for finding in found]
+
+
+def _weights(weights: Weights, limit: float) -> list[Finding]:
+    """Weights that are worth few draws may well be right, so they fail nothing."""
+    facts = {"value": weights.effective_size, "limit": limit}
+    too_few = weights.effective_size < limit
+    return [Finding("inconclusive", "low ESS of weights", facts, criterion="ess")] * too_few
 
 
 def _ess(worst: Extreme, limit: float, chains: int) -> list[Finding]:

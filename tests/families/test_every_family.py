@@ -3,7 +3,6 @@
 import json
 import pickle
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 from typing import NamedTuple
 
 import cloudpickle
@@ -222,7 +221,7 @@ def test_stan_s_unit_vectors_are_refused(rng):
 def test_stan_s_random_transformed_data_are_named_as_the_cause():
     drawn = "transformed data { real shift = normal_rng(0, 1); }\nparameters {"
     model = cases.stan_model("conjugate")
-    model = replace(model, program_code=model.program_code.replace("\nparameters {", drawn))
+    vars(model)["program_code"] = model.program_code.replace("\nparameters {", drawn)
     idata = tree(**(draws := cases.conjugate_draws(np.random.default_rng(0), (2, 100))))
     with pytest.raises(az_nksd.NKSDError, match="calls normal_rng in transformed data"):
         az_nksd.summary(idata, model)

@@ -33,12 +33,13 @@ class DrawError(NKSDError):
 
 def draw_labels(trace: Trace) -> Labels:
     """Give the labels by which the user knows the chains and draws."""
-    return trace.chains, trace.data.get_index(trace.sample_dims[-1])
+    return trace.apart.chains, trace.data.get_index(trace.sample_dims[-1])
 
 
 def at_draw(labels: Labels, chain: int, draw: int, error: NKSDError) -> NKSDError:
     """Say where an error happened, given the positions of its chain and draw."""
-    return NKSDError(f"At chain {labels[0][chain]}, draw {labels[1][draw]}, {error}")
+    onward, draw = divmod(draw, len(labels[1]))  # If the chains are laid end to end.
+    return NKSDError(f"At chain {labels[0][chain + onward]}, draw {labels[1][draw]}, {error}")
 
 
 def map_draws(

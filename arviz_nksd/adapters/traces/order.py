@@ -1,6 +1,5 @@
 """The order of the draws: what their labels show, and chain and draw axes that are swapped."""
 
-import warnings
 from collections.abc import Iterable
 
 import numpy as np
@@ -45,15 +44,12 @@ LEAST_CHAINS = 50
 CLOSER = 0.5
 """The squared distance between neighbouring chains, as a share of that between other draws, below
 which they are successive draws. More would catch faster samplers, and sometimes honest chains."""
-ODD_CHAINS, ODD_RATIO, ODD_LENGTH = 1000, 10, 4
-"""At least this many chains, chains per draw and draws earn a warning by their shape alone. Less
-would trouble those who do run many short chains."""
 CORNER = (1024, 16, 8)
 """The chains, draws and elements that are read. More would be surer, and slower with Dask."""
 
 
 def require_chains_first(chains: int, length: int, arrays: Iterable[Lazy]) -> None:
-    """Refuse draws whose "chains" follow on from one another, and warn of a shape that suggests it.
+    """Refuse draws whose "chains" follow on from one another.
 
     `arrays` are shaped (chain, draw, element), and are read only if chains outnumber draws.
     """
@@ -67,8 +63,6 @@ def require_chains_first(chains: int, length: int, arrays: Iterable[Lazy]) -> No
     corners = [as_floats(array[tuple(map(slice, CORNER))]) for array in arrays]
     if corners and _runs_along_chains(np.concatenate(corners, axis=2)):
         raise NKSDError(f"{read_as}, but each chain follows on from the one before. {advice}")
-    if chains >= max(ODD_CHAINS, ODD_RATIO * length) and length >= ODD_LENGTH:
-        warnings.warn(f"{read_as}. {advice} If they are right, ignore this.", stacklevel=3)
 
 
 def _runs_along_chains(x: Floats) -> bool:

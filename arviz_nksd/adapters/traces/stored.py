@@ -79,6 +79,8 @@ def read_scores(trace: Trace, progressbar: bool) -> ScoredTrace:
     """Read the stored scores, and check them against the draws as they are now."""
     draws_name, scores_name, source_name = group_names(trace.name)
     description = _description(trace.groups.get(scores_name))
+    if trace.weighting:  # The moves took the draws as they are, without their weights.
+        description |= {"moves": [], "held": []}
     moves, everything = description["moves"], [*description["variables"], *description["held"]]
     names = [value_name for _, value_name in description["variables"]]
     draws = _group(trace, draws_name, [value_name for _, value_name in everything])

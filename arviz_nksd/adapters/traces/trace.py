@@ -1,5 +1,6 @@
 """One view of an InferenceData or a DataTree: its groups, lined up by chain and draw."""
 
+import math
 import sys
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -14,7 +15,7 @@ import xarray as xr
 from arviz_nksd.adapters.traces.layout import ORDER_UNKNOWN, Layout, arrange
 from arviz_nksd.adapters.traces.order import require_chains_first, sampling_order, stacked_dim
 from arviz_nksd.adapters.traces.sampler_stats import standard_stats
-from arviz_nksd.runtime.arrays import Ints, Lazy, as_real
+from arviz_nksd.runtime.arrays import Floats, Ints, Lazy, as_real
 from arviz_nksd.runtime.errors import NKSDError
 
 STATS_GROUPS = {"posterior": "sample_stats", "warmup_posterior": "warmup_sample_stats"}
@@ -22,6 +23,10 @@ UNCONSTRAINED = "nksd_unconstrained"
 """An attribute of a posterior whose variables hold unconstrained values under their own names."""
 CUT_SHORT = "nksd_cut_short"
 """An attribute of a posterior whose sampler was interrupted. It says what is left of the run."""
+MANY_CHAINS, LONGEST_SHORT = 16, (50, 200)
+"""So many chains are judged together if they have no more draws than there are chains, a limit that
+is held within this range. Few such chains could be cut into enough blocks on their own."""
+ALL_CHAINS = "all chains"
 SLASH = "\N{DIVISION SLASH}"
 """Stands for "/" in a DataTree, which would take that for a path."""
 LIBRARIES = {
@@ -92,6 +97,26 @@ def like(idata: Any, groups: Mapping[str, xr.Dataset]) -> Any:
 
 
 @dataclass(frozen=True, eq=False)
+class Weighting:
+    """Unequal weights, and the draws that they belong to."""
+
+    name: str | None
+    """None if they were given as an array."""
+    weights: Floats
+    """(chain, draw), adding up to one."""
+    trace: "Trace"
+    by_chain: bool
+    """Whether each chain's were normalised on their own."""
+    is_nested: bool
+    """Whether they are those of nested sampling."""
+
+    @property
+    def effective_size(self) -> float:
+        """The unweighted draws that they are worth, by Kish's formula."""
+        return float(1 / (self.weights**2).sum())
+
+
+@dataclass(frozen=True, eq=False)
 class Trace:
     """The group under test, with the chains and draws that were asked for."""
 
@@ -100,6 +125,26 @@ class Trace:
     sample_dims: tuple[str, ...]
     """The chain and draw dimensions, or the draw dimension alone."""
     kept: Mapping[str, Ints]
+    weighting: Weighting | None = None
+    """By which these draws were chosen, if they were."""
+    end_to_end: bool = False
+    """Whether the chains are read as a single one, since each is too short to be judged alone."""
+
+    @cached_property
+    def apart(self) -> "Trace":
+        """The same draws, in their own chains."""
+        return replace(self, end_to_end=False) if self.end_to_end else self
+
+    @property
+    def sampled(self) -> "Trace":
+        """All draws that were asked for, whatever their weights, in their own chains."""
+        return self.weighting.trace if self.weighting else self.apart
+
+    def with_short_chains_joined(self) -> "Trace":
+        """Lay the chains end to end, if they are many and short."""
+        chains = len(self.chains)
+        is_short = self.length <= np.clip(chains, *LONGEST_SHORT)
+        return replace(self, end_to_end=True) if chains >= MANY_CHAINS and is_short else self
 
     @cached_property
     def data(self) -> xr.Dataset:
@@ -151,7 +196,7 @@ class Trace:
     @property
     def chains(self) -> pd.Index:
         """The labels that select the chains: their positions, if the trace's own labels repeat."""
-        if len(self.sample_dims) == 1:
+        if len(self.sample_dims) == 1 or self.end_to_end:
             return pd.RangeIndex(1)
         dim = self.sample_dims[0]
         labels = self.groups[self.name].get_index(dim)
@@ -160,6 +205,8 @@ class Trace:
     @cached_property
     def chain_names(self) -> list[str]:
         """A label for each chain's row. Chains that share a label are numbered instead."""
+        if self.end_to_end:
+            return [ALL_CHAINS]
         chains = self.chains
         return [f"chain[{label}]" for label in (chains if chains.is_unique else range(len(chains)))]
 
@@ -169,18 +216,19 @@ class Trace:
     @property
     def length(self) -> int:
         """Draws in each chain."""
-        return self.data.sizes[self.sample_dims[-1]]
+        dims = self.sample_dims if self.end_to_end else self.sample_dims[-1:]
+        return math.prod(self.data.sizes[dim] for dim in dims)
 
     @property
     def draw_numbers(self) -> Ints:
         """The labels of the draws if they are distinct integers, and else their positions."""
         labels = self.data.get_index(self.sample_dims[-1])
-        is_number = labels.is_unique and labels.dtype.kind in "iu"
-        return labels.to_numpy() if is_number else np.arange(len(labels))
+        is_number = labels.is_unique and labels.dtype.kind in "iu" and not self.end_to_end
+        return labels.to_numpy() if is_number else np.arange(self.length)
 
     def only(self, chains: Ints) -> "Trace":
         """Keep the chains at some positions."""
-        if len(self.sample_dims) == 1:
+        if len(self.sample_dims) == 1 or self.end_to_end:
             return self
         dim = self.sample_dims[0]
         return replace(

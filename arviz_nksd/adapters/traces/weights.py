@@ -1,12 +1,23 @@
-"""Importance weights that a trace holds beside its draws."""
+"""Importance weights: finding them, and drawing an unweighted sample by them.
 
+Keeping each draw with a chance in proportion to its weight leaves exact draws of the weighted
+distribution, none of them twice. So nothing after this step needs to know of weights.
+"""
+
+import math
 import re
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import xarray as xr
+from scipy.stats import rankdata
 
-from arviz_nksd.adapters.traces.trace import Trace
-from arviz_nksd.runtime.arrays import Floats, as_floats
+from arviz_nksd.adapters.traces.layout import Layout
+from arviz_nksd.adapters.traces.subset import SOURCE_DRAW, take_draws
+from arviz_nksd.adapters.traces.trace import Trace, Weighting
+from arviz_nksd.runtime.arrays import Bools, Floats, as_floats, as_real
+from arviz_nksd.runtime.errors import NKSDError
 
 NAME = re.compile(
     r"(log|ln|l)?(importance|sample|particle|psis|is|normali[sz]ed)?(log)?(weights?|wts?|w)"
@@ -15,41 +26,143 @@ NAME = re.compile(
 EVEN_SHARE = 0.9999
 """Weights whose effective size is this share of the draws are equal but for rounding. Less would
 overlook weights that a long trace can detect."""
+SHORTEST_ALONE = 100
+"""Shorter chains share one set of weights, since each has too few to be normalised alone."""
+SMOOTH = 0.002
+"""The mean square step in the weights' ranks, over their variance, below which draws are in the
+order of nested sampling. A Markov chain that slow would have hardly any effective draws."""
 
 
-class Weights(NamedTuple):
-    """Where the weights are, and how many unweighted draws they are worth."""
+def find_weights(trace: Trace, given: Any) -> Weighting | None:
+    """Read the ``log_weights`` option. Give None if the draws all have the same weight."""
+    is_thinned = SOURCE_DRAW in {*trace.data.coords, *trace.stats.coords}
+    if given is False or (given is None and is_thinned):
+        return None
+    found: tuple[str | None, Floats] | None
+    if given is None:
+        found = _in_the_trace(trace)
+    else:
+        found = _named(trace, given) if isinstance(given, str) else (None, _as_given(trace, given))
+    if found is None:
+        return None
+    name, logs = found
+    subject = "log_weights" if name is None else f"The weights {name!r}"
+    if (bad := np.argwhere(~(logs < np.inf))).size:
+        raise NKSDError(
+            f"{subject} must not be NaN or infinite, but are at chain {trace.chains[bad[0, 0]]}, "
+            f"draw {trace.draw_numbers[bad[0, 1]]}. A weight of zero has a log of -inf."
+        )
+    by_chain = trace.length >= SHORTEST_ALONE and not (logs == logs[:, :1]).all()
+    largest = logs.max(axis=1 if by_chain else None, keepdims=True)
+    if np.isinf(largest).any():
+        raise NKSDError(f"{subject} are all zero, in {'a chain' if by_chain else 'every chain'}.")
+    weights = np.exp(logs - largest)
+    weights /= weights.sum(axis=1 if by_chain else None, keepdims=True) * largest.size
+    weighting = Weighting(name, weights, trace, by_chain, _is_nested(logs))
+    return weighting if weighting.effective_size < EVEN_SHARE * weights.size else None
 
-    name: str
-    effective_size: float
 
-
-def find_weights(trace: Trace) -> Weights | None:
-    """Find unequal weights among the sampler's statistics, or among the draws.
+def _in_the_trace(trace: Trace) -> tuple[str, Floats] | None:
+    """Look among the sampler's statistics, and then among the draws.
 
     A model may have a quantity called "weight" too. So a variable among the draws counts only if
     it is named for importance sampling, or adds up to one.
     """
     for group in (trace.stats, trace.data):
         for key, array in group.variables.items():
-            match = NAME.fullmatch(re.sub("[^a-z0-9]", "", str(key).lower()))
-            one_a_draw = set(array.dims) == set(trace.sample_dims)
-            if not (match and one_a_draw and array.dtype.kind in "fiu"):
-                continue
-            values = as_floats(trace.values(group[key]))[:, :, 0]
-            logs = bool(match[1] or match[3] or (values < 0).any())
-            modelled = group is trace.data and key in group.data_vars
-            with np.errstate(all="ignore"):
-                if modelled and not (match[2] == "importance" or _adds_to_one(values, logs)):
-                    continue
-                values = values[~np.isnan(values)]
-                weights = np.exp(values - values.max(initial=-np.inf)) if logs else values
-                size = weights.sum() ** 2 / (weights**2).sum()
-            if size < EVEN_SHARE * weights.size:
-                return Weights(str(key), float(size))
+            match = NAME.fullmatch(_plain(key))
+            if match and set(array.dims) == set(trace.sample_dims) and array.dtype.kind in "fiu":
+                logs = _as_logs(trace, group[key])
+                modelled = group is trace.data and key in group.data_vars
+                if not modelled or match[2] == "importance" or _adds_to_one(logs):
+                    return str(key), logs
     return None
 
 
-def _adds_to_one(values: Floats, logs: bool) -> bool:
-    totals = (np.exp(values) if logs else values).sum(axis=1)
+def _plain(name: Any) -> str:
+    return re.sub("[^a-z0-9]", "", str(name).lower())
+
+
+def _as_logs(trace: Trace, array: xr.DataArray) -> Floats:
+    """Take a variable for log weights, unless it is named for plain ones and could hold them."""
+    values, match = as_floats(trace.values(array))[:, :, 0], NAME.fullmatch(_plain(array.name))
+    are_plain = match and not (match[1] or match[3] or (values < 0).any())
+    with np.errstate(divide="ignore"):
+        return np.log(values) if are_plain else values
+
+
+def _adds_to_one(logs: Floats) -> bool:
+    with np.errstate(over="ignore"):
+        totals = np.exp(logs).sum(axis=1)
     return bool(np.allclose(totals, 1) or np.allclose(totals.sum(), 1))
+
+
+def _named(trace: Trace, name: str) -> tuple[str, Floats]:
+    for group in (trace.stats, trace.data, *map(trace.beside, trace.groups)):
+        if group is not None and name in group.variables:
+            if set(group[name].dims) != set(trace.sample_dims):
+                raise NKSDError(
+                    f"log_weights={name!r} has the dimensions {group[name].dims}, and must have "
+                    f"one value for each draw: {trace.sample_dims}."
+                )
+            return name, _as_logs(trace, group[name])
+    raise NKSDError(f"log_weights={name!r} names no variable that has the draws of {trace.name!r}.")
+
+
+def _as_given(trace: Trace, given: Any) -> Floats:
+    """Line an array up with all draws of the group, and keep those that were asked for."""
+    whole, dims = trace.groups[trace.name], trace.sample_dims
+    if isinstance(given, xr.DataArray) and set(given.dims) == set(dims):
+        group = replace(trace, groups={**trace.groups, "": given.to_dataset(name="")}).beside("")
+        if group is not None:
+            return _as_logs(trace, group[""])
+    shape, logs = tuple(whole.sizes[dim] for dim in dims), as_real("log_weights", given)
+    if logs.dtype == bool or [n for n in logs.shape if n > 1] != [n for n in shape if n > 1]:
+        got = repr(given) if not logs.shape else f"{logs.dtype} values of shape {logs.shape}"
+        raise NKSDError(
+            f"log_weights must be a name, False, or numbers of shape {shape}, one for each "
+            f"{' and '.join(dims)}; got {got}."
+        )
+    return _as_logs(trace, xr.DataArray(logs.reshape(shape), dims=dims).isel(trace.kept))
+
+
+def _is_nested(logs: Floats) -> bool:
+    """Tell whether the weights rise and fall along a smooth curve, as nested sampling's do."""
+    own = logs[0, np.isfinite(logs[0])]
+    if len(np.unique(own)) < max(SHORTEST_ALONE, len(own) / 2):
+        return False
+    return bool(np.mean(np.diff(rankdata(own)) ** 2) < SMOOTH * len(own) ** 2 / 12)
+
+
+def unweighted(weighting: Weighting, rng: np.random.Generator) -> Trace:
+    """Keep each draw with the chance that its weight has of the largest, and as many in each chain.
+
+    The order is kept, since it shows the dependence of a Markov chain, or of particles that share
+    an ancestor. That of nested sampling would only show a trend, so those draws are shuffled.
+    """
+    trace, weights = weighting.trace, weighting.weights
+    sets = weights if weighting.by_chain else weights.reshape(1, -1)
+    accepted: Bools = rng.random(sets.shape) < sets / sets.max(axis=1, keepdims=True)
+    count = int(accepted.sum(axis=1).min())
+    if weighting.is_nested:
+        # Its weights share the noise of its volumes. For the spread of a normal posterior, that is
+        # the noise of 2 / dimension times the effective size, and more draws would show it.
+        most = weighting.effective_size / len(sets) / (dimension(weighting) + 2)
+        count = min(count, math.ceil(most))
+    rows = np.array([rng.choice(np.flatnonzero(own), count, replace=False) for own in accepted])
+    rows = rows if weighting.is_nested else np.sort(rows, axis=1)
+    if len(trace.chains) == 1:  # Its draws then keep their labels.
+        dim = trace.sample_dims[-1]
+        kept = trace.kept[dim][rows[0]] if dim in trace.kept else rows[0]
+        return replace(trace, kept={**trace.kept, dim: kept}, weighting=weighting)
+    groups = take_draws(trace, rows + trace.length * np.arange(len(rows))[:, None])
+    return replace(
+        trace, groups=groups, kept={}, weighting=weighting, end_to_end=not weighting.by_chain
+    )
+
+
+def dimension(weighting: Weighting) -> int:
+    """Count the elements of the draws. Derived ones count too, which errs on the safe side."""
+    trace = weighting.trace
+    names = [name for name in trace.numeric_names if name != weighting.name]
+    return max(sum(Layout.of(trace.data[name], trace.sample_dims).size for name in names), 1)

@@ -79,6 +79,19 @@ class Blocks:
         return float(1 / (1 - lost))
 
 
+class WholeChains(Blocks):
+    """Blocks of one or more short chains each, which were laid end to end."""
+
+    def inflation(self, row: slice) -> float:
+        """Give 1, since a cut between independent chains loses nothing."""
+        return 1.0
+
+
+def whole_chains(length: int, chains: int, times: Floats) -> Blocks:
+    """Cut `length` draws between their `chains`, as far as those can be shared out evenly."""
+    return WholeChains(length, np.array([chains // -(-chains // BLOCKS_IN_ALL)]), times)
+
+
 def blocks_needed(alpha: float, rows: int = 1) -> int:
     """Give the fewest blocks with which a test shared among `rows` rows can reach `alpha`.
 

@@ -1,0 +1,124 @@
+"""Nested R-hat, which compares groups of chains, and so suits chains that are short.
+
+Margossian, Hoffman, Sountsov, Riou-Durand, Vehtari and Gelman (2024), "Nested R-hat: Assessing the
+convergence of Markov chain Monte Carlo when running many short chains".
+"""
+
+import math
+from collections.abc import Iterable
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special, stats
+
+from arviz_nksd.adapters.traces.trace import Trace
+from arviz_nksd.evidence.values import Extreme, Nesting
+from arviz_nksd.runtime.arrays import Floats, Ints
+from arviz_nksd.runtime.errors import NKSDError
+
+ARBITRARY_GROUPS = 8
+"""Into which short chains are dealt if no superchains are given."""
+CHANCE = 0.002
+"""With which stationary chains may exceed the limit, in the bulk or the tails of any element."""
+SHORTEST_SPLIT = 4
+"""Each half of a chain needs two draws."""
+
+
+def read_superchains(trace: Trace, superchains: Any) -> Ints:
+    """Give the positions of each superchain's chains among those asked for: (superchain, chain)."""
+    dim = trace.sample_dims[0]
+    total = trace.groups[trace.name].sizes[dim] if len(trace.sample_dims) == 2 else 1
+    if isinstance(superchains, Integral) and not isinstance(superchains, bool):
+        count = int(superchains)
+        if count < 2 or total % count:
+            raise NKSDError(
+                f"superchains={count} must be at least 2, and divide the {total:,} chains evenly."
+            )
+        superchains = np.arange(total) // (total // count)
+    if np.shape(superchains) != (total,):
+        got = f"{np.size(superchains):,} labels" if np.ndim(superchains) else repr(superchains)
+        raise NKSDError(
+            f"superchains must be a count, or a label for each of the {total:,} chains; got {got}."
+        )
+    labels = np.asarray(superchains)[trace.kept.get(dim, slice(None)) if total > 1 else slice(None)]
+    numbers = pd.factorize(labels, use_na_sentinel=False)[0]
+    sizes = np.bincount(numbers)
+    if len(sizes) < 2 or sizes.min() < 2 or np.ptp(sizes):
+        raise NKSDError(
+            "Nested R-hat needs two or more superchains, each with the same number of chains and "
+            f"at least two; got {len(sizes):,}, with {sizes.min():,} to {sizes.max():,} chains."
+        )
+    return np.argsort(numbers, kind="stable").reshape(len(sizes), -1)
+
+
+def arbitrary_groups(chains: int) -> Ints:
+    """Group consecutive chains, and leave out the few that are left over."""
+    return np.arange(chains - chains % ARBITRARY_GROUPS).reshape(ARBITRARY_GROUPS, -1)
+
+
+def worst_nested_r_hat(
+    batches: Iterable[tuple[np.ndarray, Floats]], groups: Ints, are_given: bool
+) -> Extreme:
+    """Find the largest value that chance cannot explain, or else the largest.
+
+    Each batch has labels, and draws shaped (chain, draw, element) that are finite and vary.
+    """
+    count, size = groups.shape
+    labels, values, noises = list[str](), list[float](), list[float]()
+    for names, draws in batches:
+        own, noise = _rank_normalised(draws[groups])
+        if len(own):
+            largest = int(own.argmax())
+            own[largest] = _ask_arviz(draws[groups, :, largest]) or own[largest]
+        labels, values, noises = [*labels, *names], [*values, *own], [*noises, *noise]
+    if not labels:
+        return Extreme(np.nan, "any variable")
+    # For stationary chains, the variance between superchains over `noise` has an F distribution.
+    factor = stats.f.isf(CHANCE / (2 * len(labels)), count - 1, count * (size - 1))
+    chances = np.sqrt(1 + factor * np.array(noises))
+    worst = max(range(len(labels)), key=lambda i: (values[i] > chances[i], values[i]))
+    nesting = Nesting(count, size, are_given, math.ceil(1000 * chances[worst]) / 1000)
+    return Extreme(float(values[worst]), labels[worst], nesting=nesting)
+
+
+def _ask_arviz(draws: Floats) -> float | None:
+    """Measure draws shaped (superchain, chain, draw). ArviZ 0.x cannot, nor 1 under four draws."""
+    import arviz as az
+
+    count, size, length = draws.shape
+    if not hasattr(az, "rhat_nested") or length < SHORTEST_SPLIT:
+        return None
+    data = xr.Dataset({"x": (("chain", "draw"), draws.reshape(-1, length))})
+    options = {
+        "superchain_ids": np.repeat(np.arange(count), size),
+        "sample_dims": ["chain", "draw"],
+    }
+    with np.errstate(all="ignore"):
+        return float(az.rhat_nested(data, **options)["x"])
+
+
+def _rank_normalised(draws: Floats) -> tuple[Floats, Floats]:
+    """Give the larger nested R-hat of the ranks and of the folded ranks, as ArviZ does.
+
+    `draws` are shaped (superchain, chain, draw, element). Also give the square less 1 that is to be
+    expected of stationary chains.
+    """
+    count, size, length, _ = draws.shape
+    if is_split := length >= SHORTEST_SPLIT:
+        draws = np.concatenate([draws[:, :, : length // 2], draws[:, :, -(length // 2) :]], axis=1)
+    flat, values, noises = draws.reshape(-1, draws.shape[3]), [], []
+    for rows in (flat, abs(flat - np.median(flat, axis=0))):
+        z = special.ndtri((stats.rankdata(rows, axis=0) - 3 / 8) / (len(rows) + 1 / 4))
+        z = z.reshape(draws.shape)
+        means = z.mean(axis=2)
+        within = means.var(axis=1, ddof=1) + (
+            z.var(axis=2, ddof=1).mean(axis=1) if length > 1 else 0
+        )
+        whole = means.reshape(count, 1 + is_split, size, -1).mean(axis=1)
+        with np.errstate(all="ignore"):
+            values.append(np.sqrt(1 + means.mean(axis=1).var(axis=0, ddof=1) / within.mean(axis=0)))
+            noises.append(whole.var(axis=1, ddof=1).mean(axis=0) / size / within.mean(axis=0))
+    return np.fmax(*values), np.nan_to_num(np.fmax(*noises))
