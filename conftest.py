@@ -1,6 +1,8 @@
-"""Leaves out of the search for doctests the modules that need an extra that is not installed."""
+"""Sets up the doctests, and leaves out those that need an extra that is not installed."""
 
 from importlib.util import find_spec
+
+import pytest
 
 MODULES_THAT_NEED = {
     "jax": ["jax_rows.py", "density/jax_density.py"],
@@ -14,3 +16,12 @@ collect_ignore = [
     if find_spec(library) is None
     for module in modules
 ]
+
+
+@pytest.fixture(autouse=True)
+def compiled_stan_program(request: pytest.FixtureRequest, doctest_namespace: dict) -> None:
+    """Give the example of `StanModel` its model and data."""
+    if request.node.name.endswith("cmdstan_model.StanModel"):
+        from tests.families.prophet_case import prophet_data, prophet_model
+
+        doctest_namespace.update(model=prophet_model(), data=prophet_data())

@@ -21,7 +21,9 @@ def measure(setting: tuple[str, int, int]) -> list[object]:
         x = chees(name, CHAINS, warmup, draws)(run, starts.repeat(CHAINS // SUPERCHAINS, axis=0))
         options = {"superchains": SUPERCHAINS, "search": 0, "progressbar": False}
         criteria.append(az_nksd.check(x, model.density, **options).criteria)
-    stein, r_hat = (np.array([own[key]["verdict"] for own in criteria]) for key in ("stein", "r_hat"))
+    stein, r_hat = (
+        np.array([own[key]["verdict"] for own in criteria]) for key in ("stein", "r_hat")
+    )
     unsure = f"{100 * np.mean(stein == 'inconclusive'):.0f}"
     return [*setting, len(stein), study.rate(stein == "fail"), unsure, study.rate(r_hat == "fail")]
 

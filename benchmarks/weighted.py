@@ -132,7 +132,9 @@ def measure(setting: tuple[str, str, np.ndarray]) -> list[str]:
         x, logs = SAMPLERS[sampler](name, rng)
         table = az_nksd.estimate(x, density, log_weights=logs, random_seed=run, progressbar=False)
         verdicts.append(table.attrs["verdict"])
-        used += [c["facts"]["used"] for c in table.attrs["causes"] if c["cause"] == "weighted draws"]
+        used += [
+            c["facts"]["used"] for c in table.attrs["causes"] if c["cause"] == "weighted draws"
+        ]
         if verdicts[-1] == "pass":
             covered += list(abs(table["mean"] - truth) < 2 * table["mcse_mean"])
         if run < RUNS_OF_POWER:

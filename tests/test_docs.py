@@ -40,15 +40,16 @@ def test_the_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatc
 @pytest.mark.parametrize(
     ("name", "trace", "model", "said"),
     [
-        ("advi", "advi", "model", "worst is log(spread)"),
-        ("eight-schools", "idata", "centred", "of the posterior lies below tau"),
-        ("wrong-mode", "guessed", "model", "lies in a mode (period near 11"),
+        ("tutorial-advi", "advi", "model", "worst is log(spread)"),
+        ("getting-started", "idata", "centred", "of the posterior lies below tau"),
+        ("tutorial-eight-schools", "idata", "centred", "of the posterior lies below tau"),
+        ("tutorial-wrong-mode", "guessed", "model", "lies in a mode (period near 11"),
     ],
 )
 def test_a_tutorial_goes_from_its_fault_to_a_cure(name, trace, model, said, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
-    run_page(ROOT / "docs" / f"tutorial-{name}.md", names=names)
+    run_page(ROOT / "docs" / f"{name}.md", names=names)
     assert said in " ".join(az_nksd.check(names[trace], names[model]).reasons)
     assert set(verdicts(names["cured"], names["model"])) == {"pass"}
 

@@ -12,7 +12,7 @@ from tests.helpers import DATA, ROOT, python
 
 SHARED = (
     "var_names=None, filter_vars=None, coords=None, group='posterior', sample_dims=None, "
-    "check_model=True, random_seed=0, progressbar=True"
+    "log_weights=None, check_model=True, random_seed=0, progressbar=True"
 )
 TRACE = "idata, model=None, *"
 KERNEL = "kernel=IMQ(c=None, beta=0.5)"
@@ -23,7 +23,7 @@ SIGNATURES = {
     "estimate": f"{TRACE}, search=48, max_divergences=0, {SHARED}",
     "trajectory": f"{TRACE}, reverse=False, warmup=False, alpha=0.01, {SHARED}",
     "check": f"{TRACE}, alpha=0.01, max_rhat=1.01, min_ess=400, max_divergences=0, "
-    f"tolerance=None, search=48, {SHARED}",
+    f"tolerance=None, search=48, superchains=None, {SHARED}",
     "advise": f"{TRACE}, {SHARED}",
     "compare": f"fits, model=None, *, {SHARED}",
     "thin": f"{TRACE}, size=100, {KERNEL}, precondition='auto', {SHARED}",
@@ -32,6 +32,7 @@ SIGNATURES = {
     "from_arrays": "draws, scores, *, coords=None, dims=None, progressbar=True",
     "from_cmdstan": "files",
     "Density": "log_density, gradient=None, *, vectorized=False",
+    "StanModel": "model, data=None",
     "NumPyroModel": "model, /, *args, **kwargs",
     "plot_trajectory": f"{TRACE}, reverse=False, warmup=False, alpha=0.01, ax=None, {SHARED}",
     "regions": f"{TRACE}, search=48, {SHARED}",
@@ -72,6 +73,7 @@ def documented_options(function):
 def test_every_name_and_option_is_documented():
     page = (ROOT / "docs" / "api.md").read_text()
     assert set(re.findall(r"\.\. auto\w+:: (\w+)", page)) == set(az_nksd.__all__)
+    assert all(">>>" in getattr(az_nksd, name).__doc__ for name in az_nksd.__all__)
     for name in SIGNATURES:
         function = getattr(az_nksd, name)
         assert documented_options(function) == set(inspect.signature(function).parameters), name

@@ -68,6 +68,13 @@ def check(
     -------
     Report
 
+    References
+    ----------
+    Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), "Rank-normalization, folding, and
+    localization: An improved R-hat for assessing convergence of MCMC". Margossian et al. (2024),
+    "Nested R-hat: Assessing the convergence of Markov chain Monte Carlo when running many short
+    chains".
+
     Examples
     --------
     >>> import numpy as np, arviz_nksd as az_nksd

@@ -46,6 +46,10 @@ def compare(fits: Mapping[str, Any], model: Any = None, **options: Unpack[Option
         - ``note``: any caveat, such as draws that were Stein-thinned, resampled or weighted.
           ``attrs["causes"]`` has the cause of each fit's first one.
 
+    References
+    ----------
+    Gorham and Mackey (2017), "Measuring sample quality with kernels". See `ksd_squared` too.
+
     Examples
     --------
     >>> import numpy as np, arviz_nksd as az_nksd

@@ -29,7 +29,7 @@ def estimate(
     max_divergences: int | None = USUAL_LIMITS.max_divergences,
     **options: Unpack[Options],
 ) -> pd.DataFrame:
-    """Estimate posterior means and sds, with the scores as control variates.
+    r"""Estimate posterior means and sds, with the scores as control variates.
 
     Functions of the score whose mean is known to be zero are fitted to each quantity and taken
     off it. That keeps its mean and cuts its Monte Carlo error, often by orders of magnitude. They
@@ -77,6 +77,12 @@ def estimate(
     --------
     check : The test that runs first.
     parameters : How far off the draws are, if they fail.
+
+    Notes
+    -----
+    The mean of :math:`f` is that of :math:`f - \beta^\top h`, where :math:`h` holds the features
+    :math:`s_i`, :math:`x_i s_i + 1` and :math:`x_i s_j` of the draw :math:`x` and its score
+    :math:`s`, and :math:`\beta` is fitted by least squares on other draws.
 
     References
     ----------

@@ -24,7 +24,7 @@ from arviz_nksd.verdict.judge import (
 def parameters(
     idata: Any, model: Any = None, *, constrained: bool = False, **options: Unpack[Options]
 ) -> pd.DataFrame:
-    """Measure how far each parameter's mean and spread are from the posterior's.
+    r"""Measure how far each parameter's mean and spread are from the posterior's.
 
     With a model, short exact chains run from the draws until they stop drifting, or until 200,000
     evaluations are spent. With stored scores alone, the scores are regressed on the draws, which
@@ -51,6 +51,11 @@ def parameters(
         - ``rough``: whether the estimates may be off by much more than that.
         - ``note``: why they are rough, and any other caveat.
         - ``lower_bound``: whether they are rough in that the errors are at least this large.
+
+    Notes
+    -----
+    For draws with mean :math:`m` and sd :math:`t`, and a posterior with :math:`\mu` and
+    :math:`\sigma`, the figures are :math:`(m - \mu) / \sigma` and :math:`t / \sigma`.
 
     References
     ----------

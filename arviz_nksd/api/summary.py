@@ -24,7 +24,7 @@ def summary(
     landmarks: int | None = None,
     **options: Unpack[Options],
 ) -> pd.DataFrame:
-    """Test whether each chain, and all chains together, agree with the model.
+    r"""Test whether each chain, and all chains together, agree with the model.
 
     A pass means that no mismatch was found, not that the chains converged: `check` also hunts for
     modes that every chain missed. If a stored hunt found one, the pooled `reason` says so.
@@ -61,6 +61,13 @@ def summary(
     --------
     check : One verdict from this test, R-hat, ESS and divergences.
     parameters : The error of every parameter.
+
+    Notes
+    -----
+    With :math:`s = \nabla \log p` the score, correct draws have
+    :math:`E[f(x) s(x) + \nabla f(x)] = 0` for any smooth :math:`f`. The KSD is the largest such
+    mean over the unit ball of a kernel. The p-value joins it with statistics of single coordinates,
+    correlations, modes and tails, whose formulas are on the manual's page about the method.
 
     References
     ----------

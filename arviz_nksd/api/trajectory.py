@@ -58,6 +58,10 @@ def trajectory(
         ``attrs["suggested_discard"]`` is the largest ``discard``, and ``attrs["note"]`` has any
         caveat, such as how many weighted draws were used.
 
+    References
+    ----------
+    Gorham and Mackey (2017), "Measuring sample quality with kernels". See `ksd_squared` too.
+
     Examples
     --------
     >>> import numpy as np, arviz_nksd as az_nksd

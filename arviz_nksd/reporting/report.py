@@ -37,7 +37,18 @@ IN_THE_TABLE = ("high R-hat", "low ESS")
 
 
 class CheckFailed(NKSDError, AssertionError):  # noqa: N818
-    """Raised by `Report.raise_if_failed`. Its message is the report."""
+    """Raised by `Report.raise_if_failed`. Its message is the report.
+
+    Examples
+    --------
+    >>> import numpy as np, arviz_nksd as az_nksd
+    >>> x = np.random.default_rng(1).normal(0.3, 1, size=(4, 500, 2))
+    >>> try:
+    ...     az_nksd.check(az_nksd.from_arrays(x, -x)).raise_if_failed()
+    ... except az_nksd.CheckFailed as error:
+    ...     print(str(error).splitlines()[0])
+    FAIL (accepted chains: none)
+    """
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -7,7 +7,17 @@ from typing import Any
 
 
 class NKSDError(ValueError):
-    """A request that cannot be met. The message names the cause and what to do."""
+    """A request that cannot be met. The message names the cause and what to do.
+
+    Examples
+    --------
+    >>> import arviz_nksd as az_nksd
+    >>> try:
+    ...     az_nksd.IMQ(beta=-1)
+    ... except az_nksd.NKSDError as error:
+    ...     print(error)
+    beta must be a finite number above 0; got -1.
+    """
 
 
 def require_choice(name: str, value: Any, choices: Sequence[str | None]) -> None:

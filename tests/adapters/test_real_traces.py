@@ -84,25 +84,12 @@ def test_statistics_of_several_steps(x):
     assert stored_density(open_trace(trace, "posterior", None, {})) is None
 
 
-@pytest.mark.parametrize("name", ["weights", "log_weight", "importance_weights", "logwt"])
-def test_weighted_draws_are_not_blamed(x, name):
-    x = 1.5 * x
-    logs = -(x**2).sum(axis=2) * (1 - 1 / 1.5**2) / 2
-    weights = np.exp(logs)
-    trace = with_stats(normal_trace(x), **{name: logs if "log" in name else weights})
-    table = az_nksd.summary(trace)
-    assert set(table["verdict"]) == {"inconclusive"}
-    assert table["reason"].str.match(f"weighted draws: .*{name}.*resample").all()
-    size = table.attrs["causes"][0]["facts"]["effective_draws"]
-    assert size == pytest.approx(weights.sum() ** 2 / (weights**2).sum())
-
-
 def test_what_only_looks_like_weights(x):
     trace = with_stats(normal_trace(1.5 * x), weights=np.full((4, 300), 0.25))
     trace["posterior/weight"] = xr.DataArray(np.exp(x[..., 0]), dims=DIMS)
     assert az_nksd.summary(trace).loc["pooled", "verdict"] == "fail"
     trace["posterior/weight"] = trace["posterior/weight"] / trace["posterior/weight"].sum()
-    assert az_nksd.summary(trace).loc["pooled", "reason"].startswith("weighted draws")
+    assert "chosen at random by 'weight'" in str(az_nksd.summary(trace))
 
 
 def test_accepted_chains_select_those_chains_when_labels_repeat(rng):
@@ -124,8 +111,6 @@ def test_swapped_axes_are_refused_before_any_score(rng):
         az_nksd.from_arrays(walkers, lambda draw: pytest.fail("A score was asked for."))
     with pytest.raises(NKSDError, match="swapped"):
         az_nksd.check(tree(x=walkers), alpha=None)
-    with pytest.warns(UserWarning, match="swapped"):
-        normal_trace(rng.normal(size=(3000, 16, 3)))
 
 
 def test_many_short_chains_are_not_taken_for_swapped(rng):

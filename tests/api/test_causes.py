@@ -1,10 +1,12 @@
 """Every cause that a result can hold is produced here, through the public functions."""
 
+import json
+
 import numpy as np
 import pytest
 
 import arviz_nksd as az_nksd
-from arviz_nksd.adapters.traces.trace import UNCONSTRAINED
+from arviz_nksd.adapters.traces.trace import CUT_SHORT, UNCONSTRAINED
 from arviz_nksd.core.draws.sample import Status
 from arviz_nksd.core.mcmc import short_chains
 from arviz_nksd.reporting import wording
@@ -132,6 +134,24 @@ def of_draws(make, function=az_nksd.check, **options):
 
 
 NORMAL = density_of_x(square, lambda x: -x)
+
+
+def weighted(rng):
+    return with_stats(normal_trace(normal(rng)), log_weight=3 * normal(rng, SHAPE))
+
+
+def with_every_caveat(rng):
+    """As the adapters of Stan and NumPyro store them. Their own tests need those libraries."""
+    stored = az_nksd.add_scores(tree(x=normal(rng)), NORMAL)
+    attrs = stored["posterior_nksd_scores"].attrs
+    description = json.loads(attrs["description"])
+    description["caveats"] = {"scaled latent": ["x"], "not constrained": ["x"]}
+    description["moves"]["skipped"] = {"hunt": "rounds are dear"}
+    attrs["description"] = json.dumps(description)
+    stored["posterior"].attrs[CUT_SHORT] = "Half is left."
+    return az_nksd.check(stored)
+
+
 PRODUCERS = {
     "mismatch, high R-hat, low ESS, chains dropped": checked(cases.shifted_chain),
     "no moves, divergences not recorded": checked(cases.good),
@@ -168,9 +188,11 @@ PRODUCERS = {
     "Stein-thinned, rank in doubt": lambda rng: az_nksd.compare(
         {"thin": az_nksd.thin(normal_trace(normal(rng)))}
     ),
-    "weighted draws": lambda rng: az_nksd.check(
-        with_stats(normal_trace(normal(rng)), log_weight=normal(rng, SHAPE))
-    ),
+    "weighted draws, uneven weights, low ESS of weights": lambda rng: az_nksd.check(weighted(rng)),
+    "moves ignore weights": lambda rng: az_nksd.add_scores(weighted(rng)),
+    "thinning ignores weights": lambda rng: az_nksd.thin(weighted(rng), size=1),
+    "short chains, short chain, nested R-hat": of_draws(lambda rng: normal(rng, (16, 9, 2))),
+    "cut short, scaled latent, not constrained, shorter hunt": with_every_caveat,
     "hard bound": defective(
         lambda x: np.where(x.min(axis=1) > 0, square(x), -np.inf),
         lambda x: -x,

@@ -10,10 +10,12 @@ from arviz_nksd.evidence.values import (
     Evidence,
     Extreme,
     LowPower,
+    Nesting,
     Observation,
     Regions,
     Tolerance,
     Variables,
+    Weights,
 )
 from arviz_nksd.verdict.findings import Finding, Limits, finding_of, verdict_of
 from arviz_nksd.verdict.judge import (
@@ -201,3 +203,24 @@ def test_chains_that_a_result_leaves_out():
     assert input_notes(evidence()) == []
     note = Finding("pass", "chains left out", {"chains": [finding_of(FROZEN)]})
     assert input_notes(evidence(faults={D: FROZEN})) == [note]
+
+
+@pytest.mark.parametrize(
+    ("value", "by_chance", "verdict"),
+    [(1.03, 1.03, "pass"), (1.031, 1.03, "fail"), (1.01, 1.001, "pass"), (1.011, 1.001, "fail")],
+)
+def test_nested_r_hat_must_exceed_both_the_limit_and_chance(value, by_chance, verdict):
+    worst = Extreme(value, "x", nesting=Nesting(8, 4, True, by_chance))
+    findings = judge(Evidence(("a",), r_hat=worst), Limits(max_rhat=1.01))
+    assert verdict_of(findings) == verdict
+    assert (findings[-1].cause, findings[-1].facts["superchains"]) == ("nested R-hat", 8)
+    assert {finding.criterion for finding in findings} == {"r_hat"}
+
+
+@pytest.mark.parametrize(
+    ("size", "limit", "verdict"),
+    [(400, 400, "pass"), (399, 400, "inconclusive"), (1, None, "pass")],
+)
+def test_weights_that_are_worth_few_draws_fail_nothing(size, limit, verdict):
+    weighted = Evidence(("a",), weights=Weights(size, 0.2, 100, 1000))
+    assert verdict_of(judge(weighted, Limits(min_ess=limit))) == verdict

@@ -54,7 +54,7 @@ def test_the_worst_verdict(verdicts, worst):
     ("verdict", "causes"),
     [
         ("fail", "non-finite draws, non-finite scores, outside the support, overflow, frozen"),
-        ("inconclusive", "on a bound, copied chain, Stein-thinned, weighted draws, repeated draws"),
+        ("inconclusive", "on a bound, copied chain, Stein-thinned, uneven weights, repeated draws"),
         ("inconclusive", "hard bound, jump, wrong gradient, no gradient, too few effective draws"),
         ("inconclusive", "too few effective draws for a band"),
         ("pass", "dependent chains, no moves, slow mixing"),

@@ -35,6 +35,17 @@ class IMQ:
         Width, in preconditioned coordinates. The default is the median distance between draws.
     beta : float, default 0.5
         Positive exponent.
+
+    References
+    ----------
+    Gorham and Mackey (2017), "Measuring sample quality with kernels".
+
+    Examples
+    --------
+    >>> import numpy as np, arviz_nksd as az_nksd
+    >>> x = np.random.default_rng(1).normal(0.3, 1, size=(1000, 2))
+    >>> az_nksd.ksd_test(x, -x, kernel=az_nksd.IMQ(c=1.0)).p_value < 0.01
+    True
     """
 
     c: float | None = None
@@ -55,6 +66,13 @@ class Gaussian:
     gamma : float, optional
         Inverse squared width, in preconditioned coordinates. The default is
         :math:`1 / (2 m^2)`, with :math:`m` the median distance between draws.
+
+    Examples
+    --------
+    >>> import numpy as np, arviz_nksd as az_nksd
+    >>> x = np.random.default_rng(1).normal(0.3, 1, size=(1000, 2))
+    >>> az_nksd.ksd_test(x, -x, kernel=az_nksd.Gaussian(gamma=0.5)).p_value < 0.01
+    True
     """
 
     gamma: float | None = None

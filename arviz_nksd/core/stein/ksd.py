@@ -48,6 +48,14 @@ class KSDTestResult:
         for block signs to reach 0.05.
     null_statistics : numpy.ndarray
         The bootstrap replicates.
+
+    Examples
+    --------
+    >>> import numpy as np, arviz_nksd as az_nksd
+    >>> x = np.random.default_rng(1).normal(0.3, 1, size=(1000, 2))
+    >>> result = az_nksd.ksd_test(x, -x, n_bootstrap=99)
+    >>> result.p_value, result.null_statistics.shape
+    (0.01, (99,))
     """
 
     statistic: float
@@ -102,6 +110,10 @@ def ksd_squared(
     Returns
     -------
     float
+
+    References
+    ----------
+    Kalinke, Szabó and Sriperumbudur (2025), "Nyström Kernel Stein Discrepancy".
 
     Examples
     --------

@@ -28,8 +28,12 @@ class StanModel:
 
     Examples
     --------
-    >>> fit = model.sample(data)  # doctest: +SKIP
-    >>> az_nksd.check(fit, az_nksd.StanModel(model, data))  # doctest: +SKIP
+    Given a ``CmdStanModel`` called `model`, and its `data`:
+
+    >>> import arviz_nksd as az_nksd
+    >>> fit = model.sample(data, chains=2, seed=1, show_progress=False)
+    >>> az_nksd.summary(fit, az_nksd.StanModel(model, data)).index.tolist()
+    ['chain[0]', 'chain[1]', 'pooled']
     """
 
     def __init__(

@@ -25,6 +25,15 @@ class NumPyroModel:
         SVI learned ``param`` sites of the model, set them with ``numpyro.handlers.substitute``.
     args, kwargs
         What ``mcmc.run`` or ``svi.run`` passed on to the model.
+
+    Examples
+    --------
+    >>> import numpy as np, numpyro, numpyro.distributions as dist, arviz_nksd as az_nksd
+    >>> def model(count):
+    ...     numpyro.sample("count", dist.Poisson(numpyro.sample("rate", dist.Gamma(2))), obs=count)
+    >>> prior = {"rate": np.random.default_rng(1).gamma(2, size=(2, 500))}
+    >>> az_nksd.summary(prior, az_nksd.NumPyroModel(model, 7)).loc["pooled", "verdict"]
+    'fail'
     """
 
     def __init__(self, model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> None:
