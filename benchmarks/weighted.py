@@ -13,7 +13,7 @@ from benchmarks import study
 from benchmarks.plain_models import MODELS, chees
 
 RUNS, RUNS_OF_POWER = 200, 30
-RUNS_OF_DYNESTY = {"dugongs": 40, "eight schools": 100, "surgical": 30}
+RUNS_OF_DYNESTY = {"dugongs": 30, "eight schools": 100, "surgical": 30}
 DRAWS = 8000
 Weighted = tuple[np.ndarray, np.ndarray]
 
@@ -125,7 +125,7 @@ def true_means(name: str) -> np.ndarray:
 def measure(setting: tuple[str, str, np.ndarray]) -> list[str]:
     """Give a row of the table."""
     sampler, name, truth = setting
-    density, verdicts, used, covered, caught = MODELS[name].density, [], [], [], []
+    density, verdicts, used, covered, caught = MODELS[name].density, [], [], ([], []), []
     warnings.simplefilter("ignore")
     runs = RUNS_OF_DYNESTY[name] if sampler == "dynesty" else RUNS
     for run, rng in enumerate(study.generators((sampler, name), runs)):
@@ -136,14 +136,16 @@ def measure(setting: tuple[str, str, np.ndarray]) -> list[str]:
             c["facts"]["used"] for c in table.attrs["causes"] if c["cause"] == "weighted draws"
         ]
         if verdicts[-1] == "pass":
-            covered += list(abs(table["mean"] - truth) < 2 * table["mcse_mean"])
+            is_noted = any(cause["cause"] == "rough errors" for cause in table.attrs["causes"])
+            covered[is_noted] += list(abs(table["mean"] - truth) < 2 * table["mcse_mean"])
         if run < RUNS_OF_POWER:
             wrong = az_nksd.summary(x, density, log_weights=0.7 * logs, progressbar=False)
             caught.append(wrong.attrs["verdict"] == "fail")
     verdicts = np.array(verdicts)
-    coverage = f"{100 * np.mean(covered):.0f}" if covered else ""
+    dim = len(truth)
+    coverage = [f"{100 * np.mean(own):.0f} ({len(own) // dim})" if own else "" for own in covered]
     unsure, power = (f"{100 * np.mean(own):.0f}" for own in (verdicts == "inconclusive", caught))
-    figures = f"{np.median(used):,.0f}", study.rate(verdicts == "fail"), unsure, power, coverage
+    figures = f"{np.median(used):,.0f}", study.rate(verdicts == "fail"), unsure, power, *coverage
     return [sampler, name, runs, *figures]
 
 
@@ -152,5 +154,5 @@ if __name__ == "__main__":
     truths = {name: true_means(name) for name in MODELS}
     settings = [(sampler, name, truths[name]) for sampler in args.only for name in MODELS]
     header = ["sampler", "model", "runs", "draws used", "fail, %", "inconclusive, %"]
-    header += ["wrong weights fail, %", "coverage, %"]
+    header += ["wrong weights fail, %", "coverage, % (runs)", "the same, with a warning"]
     study.publish("weighted", header, study.on_all_cores(measure, settings), args.write)

@@ -1,12 +1,16 @@
-"""The time of `summary` with a model, against that of `pm.sample`.
+"""The time of the first call on a model, against that of `pm.sample`.
 
-Each model runs in new processes that share an empty compile cache: first cold, then warm. This
-package's own loops are compiled beforehand, in a run of their own that is timed too.
+Each model is sampled in two new processes that share a compile cache, which is empty for the first.
+Every function's first call is timed in a copy of the process as sampling left it. This package's own
+loops are compiled beforehand, in a run of their own that is timed too.
 """
 
 import multiprocessing
 import os
+import shutil
 import tempfile
+from collections.abc import Callable
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -17,74 +21,97 @@ from benchmarks import study
 from benchmarks.timing import seconds, show
 
 NAMES = ("eight_schools", "kidiq", "earnings", "arK", "gp_regr", "radon", "logistic 5,000 x 25")
-WARM_RUNS = 2
+NAMES += ("hares, multimodal", "500 parameters")
+FUNCTIONS = ("check", "summary", "estimate", "advise")
+AFTER_A_FAILURE = ("plot_diagnosis", "regions", "advise")
 
 
 def build(folder: Path, name: str) -> Any:
-    """Build a model from posteriordb, or the logistic regression."""
+    """Build a model from posteriordb, from the other studies, or on simulated data."""
     import pymc as pm
 
     from benchmarks.hierarchical import radon
     from benchmarks.posteriors import POSTERIORS, build_model
+    from benchmarks.real_models import hares
 
     if name in POSTERIORS:
         return build_model(folder, name)
-    if name == "radon":
-        return radon()
+    if name in (others := {"radon": radon, "hares, multimodal": hares}):
+        return others[name]()
     rng = np.random.default_rng(0)
-    x = rng.standard_normal((5000, 25))
-    y = rng.logistic(x @ rng.normal(0, 0.3, 25)) > 0
     with pm.Model() as model:
-        pm.Bernoulli("y", logit_p=x @ pm.Normal("beta", shape=25), observed=y)
+        if name == "500 parameters":
+            group = rng.integers(497, size=3000)
+            effect = pm.HalfNormal("sd") * pm.Normal("z", shape=497)
+            y = rng.normal(rng.normal(0, 0.5, 497)[group])
+            pm.Normal("y", pm.Normal("mean") + effect[group], pm.HalfNormal("noise"), observed=y)
+        else:
+            x = rng.standard_normal((5000, 25))
+            y = rng.logistic(x @ rng.normal(0, 0.3, 25)) > 0
+            pm.Bernoulli("y", logit_p=x @ pm.Normal("beta", shape=25), observed=y)
     return model
 
 
-def one_process(folder: Path, name: str, results: Any) -> None:
-    """Sample with the defaults, then call `summary` twice."""
+def in_a_process(method: str, function: Callable[[], Any]) -> Any:
+    """Give what `function` returns in a process that is started by "fork" or "spawn"."""
+    context = multiprocessing.get_context(method)
+    receiver, sender = context.Pipe(duplex=False)
+    process = context.Process(target=_send, args=(function, sender))
+    process.start()
+    sender.close()
+    result = receiver.recv()
+    process.join()
+    return result
+
+
+def _send(function: Callable[[], Any], sender: Any) -> None:
+    sender.send(function())
+
+
+def one_process(
+    folder: Path, name: str, cache: str, functions: tuple[str, ...]
+) -> dict[str, float]:
+    """Sample with the defaults, and time each function's first call, and the calls after `check`."""
     import pymc as pm
 
     import arviz_nksd as az_nksd
 
     model, traces = build(folder, name), []
     options = {"chains": 4, "cores": 2, "progressbar": False, "random_seed": 0}
-    times = [seconds(lambda: traces.append(pm.sample(model=model, **options)))]
-    times += [seconds(lambda: az_nksd.summary(traces[0], model, progressbar=False)) for _ in "12"]
-    results.send(times)
+    times = {"sample": seconds(lambda: traces.append(pm.sample(model=model, **options)))}
+
+    def timed(function: str) -> float:
+        return seconds(lambda: getattr(az_nksd, function)(traces[0], model, progressbar=False))
+
+    with tempfile.TemporaryDirectory() as as_sampled:
+        shutil.copytree(cache, as_sampled, dirs_exist_ok=True)
+        for function in functions[1:]:
+            times[function] = in_a_process("fork", partial(timed, function))
+            shutil.rmtree(cache)
+            shutil.copytree(as_sampled, cache)
+    times["check"] = timed("check")
+    return times | {"sequence": times["check"] + sum(map(timed, AFTER_A_FAILURE))}
 
 
-def run(folder: Path, name: str, compile_cache: str) -> list[float]:
-    """Call `one_process` in a new process."""
-    os.environ["PYTENSOR_FLAGS"] = f"base_compiledir={compile_cache}"
-    context = multiprocessing.get_context("spawn")
-    receiver, sender = context.Pipe(duplex=False)
-    process = context.Process(target=one_process, args=(folder, name, sender))
-    process.start()
-    sender.close()
-    times = receiver.recv()
-    process.join()
+def run(folder: Path, name: str, cache: str, functions: tuple[str, ...] = FUNCTIONS) -> list[str]:
+    """Give the ratios of one new process."""
+    os.environ.update(PYTENSOR_FLAGS=f"base_compiledir={cache}", MPLBACKEND="agg")
+    times = in_a_process("spawn", partial(one_process, folder, name, cache, functions))
     print(name, times, flush=True)
-    return times
-
-
-def measure(folder: Path, name: str, warm_runs: int) -> list[str]:
-    """Give the median of the warm runs, and the cold run."""
-    with tempfile.TemporaryDirectory() as cache:
-        cold, *others = (run(folder, name, cache) for _ in range(1 + warm_runs))
-    shown = ["", "", ""]
-    if others:
-        warm = np.array(others)
-        shares = np.median(warm[:, 1:] / warm[:, :1], axis=0)
-        shown = [show(np.median(warm[:, 0])), *(f"{share:.2f}" for share in shares)]
-    return [*shown, show(cold[0]), f"{cold[1] / cold[0]:.2f}"]
+    shares = [f"{times[f] / times['sample']:.2f}" if f in times else "" for f in FUNCTIONS]
+    return [show(times["sample"]), *shares, f"{times['sequence'] / times['check']:.1f}"]
 
 
 if __name__ == "__main__":
     args = study.arguments(__doc__, posteriordb=True, parts=NAMES)
-    header = ["model", "`pm.sample`", "first call / that", "second call / that"]
-    header += ["`pm.sample`, cold", "first call / that"]
-    with tempfile.TemporaryDirectory() as own_loops:
+    header = ["model", "cache", "`pm.sample`", *(f"`{name}`" for name in FUNCTIONS)]
+    rows = []
+    with tempfile.TemporaryDirectory() as own_loops, tempfile.TemporaryDirectory() as caches:
         os.environ["NUMBA_CACHE_DIR"] = own_loops
-        install = [f"{NAMES[0]}, after an install", *measure(args.posteriordb, NAMES[0], 0)]
-        rows = [[name, *measure(args.posteriordb, name, WARM_RUNS)] for name in args.only]
+        install = run(args.posteriordb, NAMES[0], f"{caches}/install", FUNCTIONS[:1])
+        for number, name in enumerate(args.only):
+            for state in ("cold", "warm"):
+                rows.append([name, state, *run(args.posteriordb, name, f"{caches}/{number}")])
+    rows.append([NAMES[0], "after an install", *install])
     major = version("pymc").split(".")[0]
-    study.publish(f"with PyMC {major}", header, [*rows, install], args.write)
+    study.publish(f"with PyMC {major}", [*header, "sequence / `check`"], rows, args.write)

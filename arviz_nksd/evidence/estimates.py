@@ -10,7 +10,7 @@ from arviz_nksd.core.draws.sample import load_every
 from arviz_nksd.core.estimates.control_sums import SteinFeatures
 from arviz_nksd.core.estimates.control_variates import Missed, posterior_estimates
 from arviz_nksd.evidence.values import Observation, Regions
-from arviz_nksd.evidence.weights import weighted_estimates
+from arviz_nksd.evidence.weights import error_doubts, weighted_estimates
 from arviz_nksd.runtime.arrays import Floats
 
 ENOUGH_SWITCHES = 30
@@ -50,7 +50,7 @@ def estimate_quantities(
         notes.append(Observation("heavy residuals", {"quantities": labels[by_tails].tolist()}))
     if scored.trace.weighting:
         plain = weighted_estimates(scored.trace.weighting, quantities.elements)
-        return _the_better(estimates.T, plain), []
+        return _the_better(estimates.T, plain), error_doubts(scored.trace.weighting)
     return estimates.T, notes
 
 

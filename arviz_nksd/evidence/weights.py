@@ -15,20 +15,23 @@ from arviz_nksd.runtime.arrays import Floats, Ints, as_floats
 FEWEST_USED = 100
 """With fewer draws, only a gross error could be seen."""
 SAFE_SHARE = 0.1
-"""If this share of the draws is used, no weight is large, and a high Pareto k does no harm."""
+"""If the mean weight is this share of the largest, none is large, whatever Pareto k says."""
+FINITE_VARIANCE = 0.5
+"""The Pareto k up to which a weighted mean has a standard error."""
 
 
 def measure_weights(trace: Trace) -> Weights | None:
     """Describe the weights by which the draws of `trace` were chosen, if there are any."""
     if (weighting := trace.weighting) is None:
         return None
-    used, weights = len(trace.chains) * trace.length, weighting.weights
-    return Weights(weighting.effective_size, _pareto_k(weights[weights > 0]), used, weights.size)
+    used = len(trace.chains) * trace.length
+    return Weights(weighting.effective_size, _pareto_k(weighting), used, weighting.weights.size)
 
 
-def _pareto_k(weights: Floats) -> float:
+def _pareto_k(weighting: Weighting) -> float:
     import arviz as az
 
+    weights = weighting.weights[weighting.weights > 0]
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
@@ -46,11 +49,24 @@ def too_uneven(trace: Trace) -> Observation | None:
     weights = measure_weights(trace)
     assert weights is not None
     assert trace.weighting is not None
-    is_heavy = weights.pareto_k > LARGEST_K and weights.used < SAFE_SHARE * weights.total
+    is_heavy = weights.pareto_k > LARGEST_K and _has_large_weights(trace.weighting)
     if not (is_heavy or weights.used < FEWEST_USED):
         return None
     facts = {**weights._asdict(), "heavy": is_heavy, "nested": trace.weighting.is_nested}
     return Observation("uneven weights", {**facts, "needed": FEWEST_USED})
+
+
+def _has_large_weights(weighting: Weighting) -> bool:
+    return bool(weighting.weights.mean() < SAFE_SHARE * weighting.weights.max())
+
+
+def error_doubts(weighting: Weighting) -> list[Observation]:
+    """Find why the errors of weighted estimates may be too small."""
+    if weighting.is_nested and len(weighting.weights) == 1:
+        return [Observation("rough errors", {"pareto_k": None})]
+    if _has_large_weights(weighting) and (k := _pareto_k(weighting)) > FINITE_VARIANCE:
+        return [Observation("rough errors", {"pareto_k": k})]
+    return []
 
 
 def draws_used(trace: Trace) -> Observation:
@@ -90,12 +106,16 @@ def weighted_estimates(weighting: Weighting, elements: Mapping[str, Ints]) -> Fl
 def _variance_of_sum(terms: Floats, weighting: Weighting) -> Floats:
     """Estimate it for terms shaped (chain, draw, element) that add up to zero."""
     flat = terms.reshape(-1, terms.shape[2])
-    independent = (flat**2).sum(axis=0)
+    independent, chains = (flat**2).sum(axis=0), len(terms)
+    between = terms.sum(axis=1).var(axis=0, ddof=1) * chains if chains > 1 else 0.0
     if not weighting.is_nested:  # Neighbours may be of one Markov chain, or share an ancestor.
         sizes = np.ones(len(flat), dtype=int)
-        return np.maximum(len(flat) * long_run_variances(flat, sizes), independent)
+        return np.maximum(
+            len(flat) * long_run_variances(flat, sizes), np.maximum(independent, between)
+        )
     # Each step shrinks the volume by a random 1 / live on the log scale, which moves all later
     # weights together. For a normal posterior, the effective size is sqrt(2 pi d) live points.
     live = weighting.effective_size / len(terms) / np.sqrt(2 * np.pi * dimension(weighting))
     own = terms - weighting.weights[:, :, None] * terms.sum(axis=1, keepdims=True) * len(terms)
-    return np.asarray(independent + (own.cumsum(axis=1) ** 2).sum(axis=(0, 1)) / live**2)
+    of_volumes = (own.cumsum(axis=1) ** 2).sum(axis=(0, 1)) / live**2
+    return np.asarray(np.maximum(independent + of_volumes, between))

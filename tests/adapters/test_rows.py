@@ -20,14 +20,16 @@ class Twice(Op):
 
 
 def row_function(build):
-    first, second = pt.dvector(), pt.lvector()
-    return rows.RowFunction(pytensor.function([first, second], build(first, second)))
+    point = pt.dvector()
+    return rows.RowFunction(pytensor.function([point], [point.sum(), build(point)]))
 
 
-def apply(function, first):
-    out = np.full(first.shape, -1.0)
-    function(first, np.ones((len(first), 1)), out)
-    return out
+def apply(function, points):
+    out = np.full((len(points), 3), -1.0)
+    function(points, out)
+    done = out[:, 0] != -1
+    np.testing.assert_allclose(out[done, 0], points[done].sum(axis=1))
+    return out[:, 1:]
 
 
 @pytest.mark.parametrize("cached", [True, False] if ON_NUMBA else [True])
@@ -35,9 +37,7 @@ def test_rows_that_raise_are_skipped_and_new_data_are_read(cached, rng, monkeypa
     monkeypatch.setattr(rows, "LEAST_SECONDS", 1e-9)  # So that threads share even this little work.
     data, x = pytensor.shared(np.ones(3)), rng.normal(size=(501, 2))
     with pytensor.config.change_flags(**({"numba__cache": cached} if ON_NUMBA else {})):
-        function = row_function(
-            lambda a, b: CheckAndRaise(ValueError)(a, a[0] > 0) * data.sum() + b[0]
-        )
+        function = row_function(lambda a: CheckAndRaise(ValueError)(a, a[0] > 0) * data.sum() + 1)
     assert function.loops_in_compiled_code == ON_NUMBA
     np.testing.assert_allclose(apply(function, x), np.where(x[:, :1] > 0, 3 * x + 1, -1))
     data.set_value(np.ones(10)[::2], borrow=True)
@@ -48,6 +48,6 @@ def test_rows_that_raise_are_skipped_and_new_data_are_read(cached, rng, monkeypa
 
 
 def test_the_users_own_op_is_called_row_by_row(rng):
-    function, x = row_function(lambda a, b: Twice()(a) * b[0]), rng.normal(size=(5, 2))
+    function, x = row_function(Twice()), rng.normal(size=(5, 2))
     assert not function.loops_in_compiled_code
     np.testing.assert_allclose(apply(function, x), 2 * x)

@@ -11,7 +11,7 @@ from arviz_nksd.core.draws.sample import Status
 from arviz_nksd.core.mcmc import short_chains
 from arviz_nksd.reporting import wording
 from benchmarks.caveats import one_slow, shared_seed
-from benchmarks.targets import autoregressive, density_of_x
+from benchmarks.targets import autoregressive, density_of_x, ideal_nested_sampling
 from tests.helpers import STRICT, normal_trace, tree
 from tests.plots import cases
 
@@ -189,6 +189,9 @@ PRODUCERS = {
         {"thin": az_nksd.thin(normal_trace(normal(rng)))}
     ),
     "weighted draws, uneven weights, low ESS of weights": lambda rng: az_nksd.check(weighted(rng)),
+    "rough errors": lambda rng: az_nksd.estimate(
+        normal_trace((run := ideal_nested_sampling(rng, 2))[0]), log_weights=run[1]
+    ),
     "moves ignore weights": lambda rng: az_nksd.add_scores(weighted(rng)),
     "thinning ignores weights": lambda rng: az_nksd.thin(weighted(rng), size=1),
     "short chains, short chain, nested R-hat": of_draws(lambda rng: normal(rng, (16, 9, 2))),

@@ -1,15 +1,17 @@
 """The functions that are built from a model: shapes, transforms both ways, and the density."""
 
+import math
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.pytensorf import join_nonshared_inputs, replace_vars_in_graphs, rewrite_pregrad
+from pymc.pytensorf import replace_vars_in_graphs
 from pytensor.gradient import NullTypeGradError
-from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.replace import clone_replace, vectorize_graph
 from pytensor.graph.rewriting.utils import rewrite_graph
 
 from arviz_nksd.adapters.models.pymc_model.cache import pytensor_lock
@@ -19,8 +21,6 @@ from arviz_nksd.adapters.rounding import nudge
 from arviz_nksd.runtime.arrays import Floats
 
 Shape = tuple[int, ...]
-LOG_DENSITY, SAMPLER_DENSITY, GRADIENT = 0, 1, slice(2, None)
-"""The parts of the vector that `density_function` returns."""
 
 
 class BatchFunction(NamedTuple):
@@ -136,66 +136,49 @@ def _on_batches(inputs: list[Any], outputs: list[Any]) -> BatchFunction:
 def density_function(
     model: pm.Model, variables: Sequence[FreeVariable], shapes: Sequence[Shape]
 ) -> tuple[RowFunction, frozenset[str]]:
-    """Compile a function of the tested values and of the fixed ones, each flat and perhaps empty.
+    """Compile a function of a point, which gives the log density and a vector.
 
-    It returns the log density, the model's own (which lacks the Jacobians that we add), and the
-    gradient, as one vector. Also name the variables that have no gradient, for which it is zero.
+    That holds the gradient for the tested variables. If we added any transform, it ends with the
+    model's own log density, which lacks their Jacobians. Also name the variables that have no
+    gradient, for which it is zero.
+
+    For most models this is, node for node, the graph that nutpie compiles. PyTensor then finds it
+    in its cache, which saves most of a first call. So keep the order of these steps.
     """
     logp, jacobian, values = _log_density(model, variables)
-    try:
-        return _compile_density(logp, jacobian, values, variables, shapes, []), frozenset()
-    except (NotImplementedError, NullTypeGradError):
-        lacking = [
-            free.left_out is None and not _has_gradient(logp + jacobian, value)
-            for free, value in zip(variables, values, strict=True)
-        ]
-    names = frozenset(free.name for free, lacks in zip(variables, lacking, strict=True) if lacks)
-    constant = [value for value, lacks in zip(values, lacking, strict=True) if lacks]
-    return _compile_density(logp, jacobian, values, variables, shapes, constant), names
+    added = [free for free in variables if free.added]
+    total = logp + jacobian if added else logp
+    if not all(isinstance(free.rv, pt.TensorVariable) for free in added):
+        total = rewrite_graph(total, include=("lower_xtensor",))  # For the gradient.
+    unchecked = () if model.check_bounds else ("local_remove_check_parameter",)
+    total = rewrite_graph(total, include=("canonicalize", "stabilize", *unchecked))
+    tested = [value for free, value in zip(variables, values, strict=True) if not free.left_out]
+    gradients = _gradients(total, tested)
+    parts = [v.zeros_like() if g is None else g for v, g in zip(tested, gradients, strict=True)]
+    parts += [logp] if added else []
+    vector = pt.concatenate([_tensor(part).ravel() for part in parts] or [pt.zeros(0)])
 
-
-def _has_gradient(logp: Any, value: Any) -> bool:
-    try:
-        pt.grad(rewrite_pregrad(logp), value, disconnected_inputs="ignore")
-    except (NotImplementedError, NullTypeGradError):
-        return False
-    return True
-
-
-def _compile_density(
-    logp: Any,
-    jacobian: Any,
-    values: list[Any],
-    variables: Sequence[FreeVariable],
-    shapes: Sequence[Shape],
-    constant: list[Any],
-) -> RowFunction:
-    point = {value.name: np.empty(shape) for value, shape in zip(values, shapes, strict=True)}
-    tested = sum(free.left_out is None for free in variables)
-    terms, inputs = [logp, jacobian], list[Any]()
-    if constant:  # Taken one variable at a time, the gradient never meets the Op that has none.
-        total = rewrite_pregrad(logp + jacobian)
-        parts = [
-            value.zeros_like()
-            if value in constant
-            else pt.grad(total, value, disconnected_inputs="ignore")
-            for value in values[:tested]
-        ]
-        terms.append(pt.concatenate([_tensor(part).ravel() for part in parts]))
-    for group in (values[:tested], values[tested:]):
-        joined, flat = join_nonshared_inputs(point, terms, group) if group else (terms, pt.vector())
-        terms, inputs = list(joined), [*inputs, flat]
-    if any(free.added and not isinstance(free.rv, pt.TensorVariable) for free in variables):
-        terms = [rewrite_graph(term, include=("lower_xtensor",)) for term in terms]  # For grad.
-    logp, jacobian, gradient = rewrite_pregrad(terms[0]), terms[1], terms[2:]
-    if any(free.added for free in variables):
-        jacobian = rewrite_pregrad(jacobian)
-    if tested and not constant:
-        gradient = [pt.grad(logp + jacobian, inputs[0], disconnected_inputs="ignore")]
-    output = pt.concatenate([pt.stack([logp + jacobian, logp]), *gradient])
-    function = pm.compile(inputs, output, on_unused_input="ignore")
+    edges = np.cumsum([0, *map(math.prod, shapes)]).tolist()
+    point = pt.tensor(dtype="float64", shape=(edges[-1],))
+    pieces = {
+        value: value.type.filter_variable(point[start:stop].reshape(shape).astype(value.dtype))
+        for value, shape, (start, stop) in zip(values, shapes, pairwise(edges), strict=True)
+    }
+    with model:  # Its `check_bounds` then applies.
+        function = pm.compile(
+            [point], clone_replace([total, vector], pieces), on_unused_input="ignore"
+        )
     function.trust_input = True
-    return RowFunction(function)
+    lacking = (free.name for free, own in zip(variables, gradients, strict=False) if own is None)
+    return RowFunction(function), frozenset(lacking)
+
+
+def _gradients(logp: Any, values: list[Any]) -> list[Any]:
+    """Give None for a variable whose gradient meets an Op that has none."""
+    try:
+        return list(pt.grad(logp, values, disconnected_inputs="ignore")) if values else []
+    except (NotImplementedError, NullTypeGradError):
+        return [None] if len(values) == 1 else [_gradients(logp, [value])[0] for value in values]
 
 
 def _log_density(model: pm.Model, variables: Sequence[FreeVariable]) -> tuple[Any, Any, list[Any]]:

@@ -100,7 +100,7 @@ class PyMCModel(Model):
     ) -> None:
         self._model, self._free, self.variables = model, free, variables
         self.fixed = {variable.name: variable.left_out for variable in free if variable.left_out}
-        self.epsilon = precision(free)
+        self.epsilon, self._adds_transforms = precision(free), any(own.added for own in free)
         shapes = tuple(variable.layout.shape for variable in variables)
         build = partial(graphs.density_function, model, free, shapes)
         density, self.without_gradient = cached(model, ("density", shapes), build)
@@ -132,13 +132,13 @@ class PyMCModel(Model):
     def evaluate_noting(self, points: Floats, note: Note) -> Evaluation:
         """Do the same, and note what the user's own Ops raise."""
         rows = self._density_rows(points, note)
-        return Evaluation(rows[:, graphs.LOG_DENSITY], rows[:, graphs.GRADIENT])
+        return Evaluation(rows[:, 0], rows[:, 1 : 1 + self.dim])
 
     def sampler_density(self, points: Floats, evaluation: Evaluation) -> Floats:
         """Leave out the Jacobians of the transforms that the sampler did not use."""
-        if not any(variable.added for variable in self._free):
+        if not self._adds_transforms:
             return evaluation.log_density
-        return self._density_rows(points)[:, graphs.SAMPLER_DENSITY]
+        return self._density_rows(points)[:, -1]
 
     def constrain(self, points: Floats) -> dict[str, Floats]:
         """Give the free variables and the Deterministics."""
@@ -165,9 +165,9 @@ class PyMCModel(Model):
         return model_layout(self._model, name, shape)
 
     def _density_rows(self, points: Floats, note: Note = None) -> Floats:
-        rows = np.full((len(points), graphs.GRADIENT.start + self.dim), np.nan)
-        rows[:, : graphs.GRADIENT.start] = -np.inf
-        self._functions.density(points[:, : self.dim], points[:, self.dim :], out=rows, note=note)
+        rows = np.full((len(points), 1 + self.dim + self._adds_transforms), -np.inf)
+        rows[:, 1 : 1 + self.dim] = np.nan
+        self._functions.density(points, out=rows, note=note)
         return rows
 
 

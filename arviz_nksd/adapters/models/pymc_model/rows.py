@@ -1,4 +1,4 @@
-"""A compiled PyTensor function of two vectors, applied to many rows.
+"""A compiled PyTensor function of a vector, applied to many rows.
 
 Under PyTensor's Numba backend the loop over rows is compiled too, and runs on all cores. Other
 backends hold the GIL and keep their working memory in the function, so they are called row by row.
@@ -30,7 +30,7 @@ Note = Callable[[Exception], None] | None
 
 
 class RowFunction:
-    """Maps each pair of rows to one vector. It may be called from any thread."""
+    """Maps each row to a number and a vector, side by side. It may be called from any thread."""
 
     def __init__(self, function: Any) -> None:
         self.function = function
@@ -38,34 +38,33 @@ class RowFunction:
         self.loops_in_compiled_code = not self._runs_user_code and _can_loop(function)
         self._seconds_a_row: float | None = None
 
-    def __call__(self, first: Floats, second: Floats, out: Floats, note: Note = None) -> None:
+    def __call__(self, points: Floats, out: Floats, note: Note = None) -> None:
         """Fill the rows of `out`, except those at which the function is undefined.
 
         With `note`, any exception of an Op of the user's leaves its row alone too, and is noted.
         """
-        inputs = self.function.maker.fgraph.inputs
-        first, second = first.astype(inputs[0].dtype, "C"), second.astype(inputs[1].dtype, "C")
+        points = points.astype(float, "C")
         if not self.loops_in_compiled_code:
-            self._row_by_row(first, second, out, note if self._runs_user_code else None)
+            self._row_by_row(points, out, note if self._runs_user_code else None)
         elif len(out):
-            self._in_batches(first, second, out)
+            self._in_batches(points, out)
 
-    def _row_by_row(self, first: Floats, second: Floats, out: Floats, note: Note) -> None:
+    def _row_by_row(self, points: Floats, out: Floats, note: Note) -> None:
         with pytensor_lock, np.errstate(all="ignore"):
-            for row, pair in enumerate(zip(first, second, strict=True)):
+            for row, point in enumerate(points):
                 try:
-                    out[row] = self.function(*pair)
+                    out[row, 0], out[row, 1:] = self.function(point)
                 except Exception as error:
                     if note is not None:
                         note(error)
                     elif not isinstance(error, UNDEFINED):
                         raise
 
-    def _in_batches(self, first: Floats, second: Floats, out: Floats) -> None:
+    def _in_batches(self, points: Floats, out: Floats) -> None:
         """Share the rows among threads. Timing only decides who computes a row, never its value."""
         with pytensor_lock:
-            data = tuple(stored.storage[0] for stored in self.function.input_storage[2:])
-            loop = _loop_for(self.function.vm.jit_fn, first, second, data)
+            data = tuple(stored.storage[0] for stored in self.function.input_storage[1:])
+            loop = _loop_for(self.function.vm.jit_fn, points, data)
 
         def fill(rows: slice) -> None:
             began, place = time.perf_counter(), np.array([rows.start])
@@ -95,7 +94,7 @@ def _can_loop(function: Any) -> bool:
         return False
     if compiled.targetoptions.get("no_cfunc_wrapper"):  # An older PyTensor: it cannot be passed.
         return False
-    data = [stored.storage[0] for stored in function.input_storage[2:]]
+    data = [stored.storage[0] for stored in function.input_storage[1:]]
     return all(type(value) is np.ndarray for value in data)
 
 
@@ -112,45 +111,47 @@ def _is_the_users(op: Any) -> bool:
     return library not in ("pytensor", "pymc") or type(op).__name__ in ("FromFunctionOp", "JAXOp")
 
 
-def _loop_for(compiled: Any, first: Floats, second: Floats, data: tuple[Floats, ...]) -> Any:
+def _loop_for(compiled: Any, points: Floats, data: tuple[Floats, ...]) -> Any:
     """Compile the function for these arguments, and give a loop that calls it by its address."""
-    types = tuple(map(compiled.typeof_pyval, (first[0], second[0], *data)))
+    types = tuple(map(compiled.typeof_pyval, (points[0], *data)))
     # A function that PyTensor can cache takes *args, which Numba passes as one tuple.
     packed = bool(compiled.py_func.__code__.co_flags & inspect.CO_VARARGS)
     own = (numba.types.StarArgTuple(types),) if packed else types
     if own not in compiled.overloads:
         compiled.compile(own)
     loop = _typed_loop(compiled.overloads[own].signature, types, packed)
-    return partial(loop, compiled, first, second, data)
+    return partial(loop, compiled, points, data)
 
 
 @cache
 def _typed_loop(signature: Any, arguments: tuple[Any, ...], packed: bool) -> Any:
     """Compile a loop once for all models with the same types, so that it is cached on disk."""
-    types, (first, second, *data) = numba.types, arguments
+    types, (point, *data) = numba.types, arguments
     loop: Any = jit(_loop_packed if packed else _loop)
-    inputs = types.FunctionType(signature), first.copy(ndim=2), second.copy(ndim=2)
+    inputs = types.FunctionType(signature), point.copy(ndim=2)
     outputs = types.float64[:, ::1], types.int64[::1]
     loop.compile((*inputs, types.Tuple(data), *outputs, types.int64))
     loop.disable_compile()
     return loop
 
 
-def _loop(
-    function: Any, first: Floats, second: Floats, data: Any, out: Floats, place: Ints, stop: int
-) -> None:
+def _loop(function: Any, points: Floats, data: Any, out: Floats, place: Ints, stop: int) -> None:
     """Fill the rows from ``place[0]`` to `stop`. If one raises, `place` says which."""
     for row in range(place[0], stop):
-        for column, value in enumerate(function(first[row], second[row], *data)[0]):
-            out[row, column] = value
+        number, vector = function(points[row], *data)
+        out[row, 0] = number.item()
+        for column, value in enumerate(vector):
+            out[row, 1 + column] = value
         place[0] += 1
 
 
 def _loop_packed(
-    function: Any, first: Floats, second: Floats, data: Any, out: Floats, place: Ints, stop: int
+    function: Any, points: Floats, data: Any, out: Floats, place: Ints, stop: int
 ) -> None:
     for row in range(place[0], stop):
-        arguments = (first[row], second[row]) + data  # noqa: RUF005  (Numba cannot unpack here)
-        for column, value in enumerate(function(arguments)[0]):
-            out[row, column] = value
+        arguments = (points[row],) + data  # noqa: RUF005  (Numba cannot unpack here)
+        number, vector = function(arguments)
+        out[row, 0] = number.item()
+        for column, value in enumerate(vector):
+            out[row, 1 + column] = value
         place[0] += 1
