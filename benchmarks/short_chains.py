@@ -7,7 +7,7 @@ from benchmarks import study
 from benchmarks.plain_models import MODELS, chees
 
 SUPERCHAINS, CHAINS = 16, 512
-WARMUPS = {5: 30, 20: 30, 50: 30, 100: 30, 400: 150}
+WARMUPS = {5: 30, 20: 30, 50: 30, 100: 30, 400: 150, 2000: 150}
 """With the runs of each."""
 SETTINGS = [("eight schools", 1), ("eight schools", 10), ("surgical", 10)]
 
@@ -31,6 +31,7 @@ def measure(setting: tuple[str, int, int]) -> list[object]:
 if __name__ == "__main__":
     args = study.arguments(__doc__)
     settings = [(*setting, warmup) for setting in SETTINGS for warmup in WARMUPS]
+    settings = [own for own in settings if own[2] <= 400 or own[0] == "surgical"]  # It is slower.
     header = ["model", "draws", "warm-up", "runs", "Stein test fails, %", "inconclusive, %"]
     rows = study.on_all_cores(measure, settings)
     study.publish("short chains", [*header, "nested R-hat fails, %"], rows, args.write)

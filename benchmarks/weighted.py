@@ -6,7 +6,7 @@ from functools import cache, partial
 from typing import Any
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, stats
 
 import arviz_nksd as az_nksd
 from benchmarks import study
@@ -97,12 +97,12 @@ def _advi_fit(name: str) -> tuple[np.ndarray, np.ndarray]:
     return mean, np.diag(np.exp(log_sd))
 
 
-def _importance(fit: Callable[..., Any], width: float) -> Callable[..., Weighted]:
+def _importance(fit: Callable[..., Any], freedom: float) -> Callable[..., Weighted]:
     def sample(name: str, rng: np.random.Generator) -> Weighted:
         mean, root = fit(name)
-        z = rng.standard_normal((DRAWS, len(mean)))
-        x = mean + width * z @ root.T
-        return x, MODELS[name].log_density(x) + (z**2).sum(axis=1) / 2
+        proposal = stats.multivariate_t(mean, root @ root.T, df=freedom)
+        x = proposal.rvs(DRAWS, random_state=rng)
+        return x, np.nan_to_num(MODELS[name].log_density(x), nan=-np.inf) - proposal.logpdf(x)
 
     return sample
 
@@ -110,9 +110,9 @@ def _importance(fit: Callable[..., Any], width: float) -> Callable[..., Weighted
 SAMPLERS = {
     "dynesty": nested,
     "SMC": smc,
-    "Laplace": _importance(_laplace_fit, 1),
-    "ADVI": _importance(_advi_fit, 1),
-    "Laplace, widened": _importance(_laplace_fit, 1.3),
+    "Laplace": _importance(_laplace_fit, np.inf),
+    "ADVI": _importance(_advi_fit, np.inf),
+    "Laplace, as a Student-t": _importance(_laplace_fit, 4),
 }
 
 

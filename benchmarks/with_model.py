@@ -1,8 +1,8 @@
 """The time of the first call on a model, against that of `pm.sample`.
 
 Each model is sampled in two new processes that share a compile cache, which is empty for the first.
-Every function's first call is timed in a copy of the process as sampling left it. This package's own
-loops are compiled beforehand, in a run of their own that is timed too.
+Every function's first call is timed in a copy of the process as sampling left it. This package's
+own loops are compiled beforehand, in a run of their own that is timed too.
 """
 
 import multiprocessing
@@ -71,7 +71,7 @@ def _send(function: Callable[[], Any], sender: Any) -> None:
 def one_process(
     folder: Path, name: str, cache: str, functions: tuple[str, ...]
 ) -> dict[str, float]:
-    """Sample with the defaults, and time each function's first call, and the calls after `check`."""
+    """Sample with the defaults, and time each first call, and then the calls after `check`."""
     import pymc as pm
 
     import arviz_nksd as az_nksd

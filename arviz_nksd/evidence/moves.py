@@ -127,18 +127,24 @@ def make_moves(scored: ScoredTrace, search: int, streams: Streams) -> MoveRecord
     """Give the record that `scored` holds; else move its draws, if it has a model."""
     if scored.moves is not None or scored.model is None:
         return scored.moves
-    draws, stride, tally = scored.excerpt(), scored.excerpt_stride, Tally()
+    draws, stride, budget = scored.excerpt(), scored.excerpt_stride, _budget(scored)
     movable = _movable_chains(draws, scored.columns)
     divergent = np.zeros(draws.log_density.shape, dtype=bool)
     if scored.trace.divergent is not None:
         divergent = load_every(stride, scored.trace.divergent)[0] > 0
     chains, draws = Chains(draws, divergent, movable), draws[movable]
-    record, found = explore(posterior_of(scored, tally), chains, _budget(scored), search, streams)
+
+    def move() -> tuple[MoveRecord, list[FoundMode]]:
+        tally = Tally()
+        record, found = explore(posterior_of(scored, tally), chains, budget, search, streams)
+        return replace(record, raised=tally.raised), found
+
+    inputs = [chains.draws.points, divergent, movable, budget, search, streams.entropy]
+    record, found = scored.model.remembered("moves", [*inputs, repr(scored.all_defects)], move)
     record = replace(
         record,
         modes=_named_modes(scored, found),
         tails=tuple(_named_tail(scored, tail, draws) for tail in record.tails),
-        raised=tally.raised,
     )
     return _on_all_draws(record, movable, stride, scored.whole.shape[:2])
 

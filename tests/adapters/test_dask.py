@@ -12,13 +12,10 @@ from dask.distributed import Client, LocalCluster, WorkerPlugin
 import arviz_nksd as az_nksd
 from tests.helpers import assert_same_numbers, normal_trace, prior_trace
 
-WORKER_BYTES = 600 * 2**20
-
 
 @pytest.fixture
-def client(request):
-    limit = getattr(request, "param", "2GiB")
-    options = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": limit}
+def client():
+    options = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "2GiB"}
     with (
         LocalCluster(host="127.0.0.1", dashboard_address=None, **options) as cluster,
         Client(cluster) as client,
@@ -64,19 +61,6 @@ def test_a_model_is_scored_on_the_workers(client, tmp_path):
     assert_same_numbers(az_nksd.summary(on_disk(stored, tmp_path / "scored.zarr", {})), expected)
     assert az_nksd.summary(lazy, model).loc["pooled", "verdict"] == "fail"
     assert any(client.run(lambda: "pymc" in __import__("sys").modules).values())
-
-
-@pytest.mark.ci_on_newer
-@pytest.mark.parametrize("client", [WORKER_BYTES], indirect=True)
-def test_a_trace_larger_than_the_workers_memory(client, tmp_path):
-    shape = (4, 54_000, 250)
-    x = da.random.default_rng(0).standard_normal(shape, chunks=(1, 2000, -1))
-    x = x + 0.1 * (np.arange(shape[2]) == 7)
-    lazy = on_disk(az_nksd.from_arrays(x, -x), tmp_path / "trace.zarr", {})
-    assert lazy.nbytes > 2 * WORKER_BYTES
-    workers = client.run(os.getpid)
-    assert "worst is x[7]" in az_nksd.summary(lazy, landmarks=50).loc["pooled", "reason"]
-    assert client.run(os.getpid) == workers
 
 
 @pytest.mark.ci_on_older

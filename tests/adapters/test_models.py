@@ -248,11 +248,42 @@ def test_a_second_call_compiles_nothing_yet_sees_new_data(rng, monkeypatch):
 def test_the_cache_lets_a_model_go():
     with pm.Model() as model:
         pm.HalfNormal("x")
-    az_nksd.summary(prior_trace(model, draws=50), model)
-    reference = weakref.ref(model)
+    trace = tree(x=np.array(abs(np.random.default_rng(0).normal(size=SHAPE))))
+    az_nksd.check(trace, model)
+    draws = trace["posterior"]["x"].values
+    references = [weakref.ref(trace), weakref.ref(draws), weakref.ref(model)]
+    del trace, draws
+    gc.collect()
+    assert [reference() is None for reference in references] == [True, True, False]
     del model
     gc.collect()
-    assert reference() is None
+    assert references[-1]() is None
+
+
+def test_kept_results_are_those_of_a_new_model(rng, monkeypatch):
+    def build(weight):
+        with pm.Model() as model:
+            w = pm.Data("weight", weight)
+            pm.NormalMixture("x", pt.stack([w, 1 - w]), [0, 9], 1, initval=0.0)
+        return model
+
+    def assert_fresh(weight, **options):
+        kept, fresh = (az_nksd.check(trace, m, **options) for m in (model, build(weight)))
+        assert kept.to_dict() == fresh.to_dict()
+        return " ".join(kept.reasons)
+
+    model, trace = build(0.5), tree(x=rng.normal(size=SHAPE))
+    assert "missed mode" in assert_fresh(0.5)
+    with monkeypatch.context() as patch:
+        patch.setattr("arviz_nksd.evidence.moves.explore", None)
+        assert "missed mode" in az_nksd.check(trace, model).reasons[0]
+    assert_fresh(0.5, random_seed=5)
+    assert "missed mode" not in assert_fresh(0.5, random_seed=5, search=0)
+    assert_fresh(0.5)
+    pm.set_data({"weight": 1 - 1e-9}, model=model)
+    assert "missed mode" not in assert_fresh(1 - 1e-9)
+    trace["posterior"]["x"].values[1] += 1
+    assert assert_fresh(1 - 1e-9)
 
 
 def test_one_model_from_several_threads(rng):

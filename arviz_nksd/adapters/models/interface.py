@@ -1,11 +1,11 @@
 """What a family of models must offer. Everything else about models is written against this."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from arviz_nksd.adapters.traces.layout import Layout, Variable
 from arviz_nksd.adapters.traces.trace import Trace
 from arviz_nksd.core.draws.sample import Evaluation
 from arviz_nksd.runtime.arrays import Floats, Ints, Lazy
+
+Value = TypeVar("Value")
 
 DISCRETE, HARD_BOUNDS = "discrete", "its transform leaves hard bounds"
 MOVABLE = (DISCRETE, HARD_BOUNDS)
@@ -98,6 +100,14 @@ class Model(ABC):
         values = self.constrain(points)
         arrays = [values[v.name].reshape(len(points), -1) for v in self.variables]
         return np.nan_to_num(abs(self.unconstrain(arrays).points - points), nan=np.inf)
+
+    def remembered(self, use: str, inputs: Sequence[Any], compute: Callable[[], Value]) -> Value:
+        """Give what `compute` gives, perhaps from an earlier call with the same `inputs`.
+
+        The result may depend on nothing else but the model, and must not be changed or hold any of
+        the user's objects. Only a model that can tell whether it has changed may keep it.
+        """
+        return compute()
 
     def portable(self) -> "Model":
         """Give a model that pickles, and that later changes to this one leave alone.

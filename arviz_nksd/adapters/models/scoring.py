@@ -7,7 +7,7 @@ import numpy as np
 from arviz_nksd.adapters.models.identity import stored_density
 from arviz_nksd.adapters.models.inspection import Inspection
 from arviz_nksd.adapters.models.interface import DISCRETE, Binding, Model
-from arviz_nksd.adapters.scored import ScoredTrace
+from arviz_nksd.adapters.scored import Defect, ScoredTrace
 from arviz_nksd.adapters.traces.chunks import DrawError, draw_labels, map_draws
 from arviz_nksd.core.draws.sample import Evaluation, Sample, Status
 from arviz_nksd.runtime.arrays import Floats, Lazy, is_lazy
@@ -24,12 +24,15 @@ def score(binding: Binding, check_model: bool, progressbar: bool) -> ScoredTrace
     # A step for discrete variables moves them after the density has been stored.
     if check_model and DISCRETE not in model.fixed.values():
         inspection.require_same_density(stored_density(trace), trace.written_in(model.library))
-    defects = inspection.defects()
-
     recorded = _recorded_evaluations(binding)
     arrays = [*binding.arrays, *recorded]
-    scorer = _Scorer(model.portable() if any(map(is_lazy, arrays)) else model, bool(recorded))
-    rows = map_draws(scorer, arrays, model.width + model.dim + 2, progressbar, draw_labels(trace))
+
+    def evaluate() -> tuple[dict[str, Defect], Lazy]:
+        defects, width = inspection.defects(), model.width + model.dim + 2
+        scorer = _Scorer(model.portable() if any(map(is_lazy, arrays)) else model, bool(recorded))
+        return defects, map_draws(scorer, arrays, width, progressbar, draw_labels(trace))
+
+    defects, rows = model.remembered("scores", arrays, evaluate)
     status, log_density = rows[:, :, 0].astype(np.int8), rows[:, :, 1]
     scores, points = rows[:, :, 2 : 2 + model.dim], rows[:, :, 2 + model.dim :]
     return ScoredTrace(

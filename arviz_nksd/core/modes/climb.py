@@ -18,6 +18,9 @@ MEMORY = 8
 """Steps from which the curvature is learnt. More helps little."""
 FLAT = 1e-4
 """The whitened slope at an optimum. Smaller would not be reached in single precision."""
+SAME_WAY = 1.5
+"""The whitened distance from a trail within which a climb is on it. A mode counts only if it lies
+beyond the draws, which is over twice as far from their centre."""
 
 
 class Optima(NamedTuple):
@@ -32,18 +35,33 @@ class Optima(NamedTuple):
         return Optima(self.points[rows], self.heights[rows], self.converged[rows])
 
 
-def climb(target: Target, starts: Floats, metric: Normal, rounds: float = np.inf) -> Optima:
-    """Climb from each row of `starts`, in the leading coordinates, which `metric` whitens."""
+def climb(
+    target: Target, starts: Floats, metric: Normal, rounds: float = np.inf, guides: int = 0
+) -> Optima:
+    """Climb from each row of `starts`, in the leading coordinates, which `metric` whitens.
+
+    The first `guides` climbs lead to what is known already. Any other that meets their trail is
+    given up, and once all have been, so are the guides.
+    """
     with np.errstate(all="ignore"):
         points = starts.copy()
         heights, gradient = (np.array(values) for values in target(points))
         slopes = metric.whiten_scores(gradient)
         active = np.isfinite(heights) & np.isfinite(slopes).all(axis=1)
         history: deque[tuple[Floats, Floats]] = deque(maxlen=MEMORY)
-        length = np.ones(len(points))
+        length, met = np.ones(len(points)), np.zeros(len(points), dtype=bool)
+        whitened = metric.whiten(points[:, : slopes.shape[1]])
+        trail = whitened[:0]
         gamma = 1 / np.maximum(np.linalg.norm(slopes, axis=1), 1)
         for _ in range(int(min(MOST_STEPS, rounds))):
             active &= (np.linalg.norm(slopes, axis=1) > FLAT) & (length > 1e-8)
+            if guides:
+                trail = np.vstack(
+                    [trail, whitened[:guides][~_is_near(whitened[:guides], trail, 1)]]
+                )
+                others = guides + np.flatnonzero(active[guides:])
+                met[others] = _is_near(whitened[others], trail, SAME_WAY)
+                active &= ~met & ~(met | ~np.isfinite(heights))[guides:].all()
             if not (rows := np.flatnonzero(active)).size:
                 break
             recent = [(step[rows], bend[rows]) for step, bend in history]
@@ -64,6 +82,7 @@ def climb(target: Target, starts: Floats, metric: Normal, rounds: float = np.inf
             # Where the slope steepens there is no curvature to learn, so lengthen the step.
             length[rows] = np.where(curved, 1, length[rows] * np.where(rose, 3, 0.25))
             up = rows[rose]
+            whitened[up] += step[rose]
             points[up], heights[up], slopes[up] = (
                 trial[rose],
                 found.log_density[rose],
@@ -71,7 +90,12 @@ def climb(target: Target, starts: Floats, metric: Normal, rounds: float = np.inf
             )
         # A climb that can rise no more is at an optimum too: at a kink, a bound or rounding.
         stalled = (length <= 1e-8) | (np.linalg.norm(slopes, axis=1) <= 100 * FLAT)
-    return Optima(points, heights, stalled & np.isfinite(heights))
+    return Optima(points, heights, stalled & np.isfinite(heights) & ~met)
+
+
+def _is_near(rows: Floats, trail: Floats, reach: float) -> Bools:
+    squares = _dot(rows, rows)[:, None] - 2 * rows @ trail.T + _dot(trail, trail)
+    return np.asarray((squares < reach**2).any(axis=1))
 
 
 def _dot(a: Floats, b: Floats) -> Floats:

@@ -25,6 +25,8 @@ is known. More would find a low, wide mode among many."""
 NUDGES, NUDGE, LARGEST_ROUNDING = 12, 1e-7, 0.1
 """Relative steps this small change a density only by its rounding error. A longer one would take a
 very narrow mode for an error."""
+MOST_FITTED = 1000
+"""Draws to which a normal of many dimensions is fitted. It has too low a rank to gain from more."""
 MOST_PLACES = 32
 """Where chains stood, to be climbed from. More would serve more than a dozen chains."""
 DISCRETE_ROUNDS = 4
@@ -55,10 +57,15 @@ def why_hunt_is_cut(posterior: Posterior) -> str:
 
 
 def climb_all(
-    target: Target, starts: Floats, metric: Normal, discrete: Discrete, rounds: float
+    target: Target,
+    starts: Floats,
+    metric: Normal,
+    discrete: Discrete,
+    rounds: float,
+    guides: int = 0,
 ) -> Optima:
     """Climb in the continuous coordinates, and by turns in any discrete ones."""
-    points, heights, converged = optima = climb(target, starts, metric, rounds)
+    points, heights, converged = optima = climb(target, starts, metric, rounds, guides)
     rows = np.flatnonzero(np.isfinite(heights))
     for _ in range(DISCRETE_ROUNDS if len(discrete.free.columns) else 0):
         # Many climbs end at one optimum, and a round is dear.
@@ -91,14 +98,13 @@ def hunt(
     The climbs start wherever the `chains` stood, and at `search` dispersed points.
     """
     target, main = posterior.target, bulks[0]
-    smooth, normals = (
-        posterior.with_true_gradient(main.x.std(axis=0)),
-        list(map(best_normal, bulks)),
-    )
+    smooth, is_wide = posterior.with_true_gradient(main.x.std(axis=0)), main.dim > MOST_DIRECTIONS
+    normals = [best_normal(b[:: max(is_wide * len(b) // MOST_FITTED, 1)]) for b in bulks]
     own = np.vstack([bulk.points[[0, -1]] for bulk in bulks])
     starts = [own, _places(chains, main), _dispersed(posterior, main, discrete, search, rng)]
     starts.append(_changed(discrete, main, search, rng))
-    ends = climb_all(smooth, np.vstack(starts), normals[0], discrete, posterior.rounds)
+    guides = len(own) if own.shape[1] == main.dim else 0  # Other discrete values lead elsewhere.
+    ends = climb_all(smooth, np.vstack(starts), normals[0], discrete, posterior.rounds, guides)
     known, optima = ends.take(slice(len(own))), ends.take(slice(len(own), None))
     others = [*known.points[known.converged], *(_centre(bulk) for bulk in bulks)]
 

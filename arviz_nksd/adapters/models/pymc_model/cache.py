@@ -1,10 +1,12 @@
-"""Compiled functions, kept for as long as their model lives and does not change."""
+"""Compiled functions and their last results, kept while their model lives and does not change."""
 
+import hashlib
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
+import numpy as np
 import pymc as pm
 
 Value = TypeVar("Value")
@@ -31,3 +33,36 @@ def cached(model: pm.Model, key: Hashable, build: Callable[[], Value]) -> Value:
             values[key] = build()
         result: Value = values[key]
         return result
+
+
+MOST_KEPT_BYTES = 2**26
+"""Of the arrays behind a result. A larger one would hold on to too much memory."""
+
+
+def last_result(
+    model: pm.Model, use: str, inputs: Sequence[Any], compute: Callable[[], Value]
+) -> Value:
+    """Give the last result for this `use` if its `inputs` were the same, and else compute it."""
+    if (key := _digest(inputs)) is None:
+        return compute()
+    results: dict[str, tuple[bytes, Value]] = cached(model, "results", dict)
+    last = results.get(use)
+    if last is None or last[0] != key:
+        results[use] = last = key, compute()
+    return last[1]
+
+
+def _digest(inputs: Sequence[Any]) -> bytes | None:
+    """Hash arrays in memory, and plain values. Give None if there is anything else, or too much."""
+    digest, size = hashlib.sha256(), 0
+    for value in inputs:
+        if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "fiub":
+            if (size := size + value.nbytes) > MOST_KEPT_BYTES:
+                return None
+            digest.update(f"{value.dtype}{value.shape}".encode())
+            digest.update(np.ascontiguousarray(value).data)
+        elif isinstance(value, str | int):
+            digest.update(repr(value).encode() + b";")
+        else:
+            return None
+    return digest.digest()

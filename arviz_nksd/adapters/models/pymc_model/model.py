@@ -1,18 +1,19 @@
 """A PyMC model behind the interface that all models share."""
 
 import pickle
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import cloudpickle
 import numpy as np
 import pymc as pm
 
-from arviz_nksd.adapters.models.interface import Model, Unconstrained
+from arviz_nksd.adapters.models.interface import Model, Unconstrained, Value
 from arviz_nksd.adapters.models.pymc_model import graphs, priors
-from arviz_nksd.adapters.models.pymc_model.cache import cached, pytensor_lock
+from arviz_nksd.adapters.models.pymc_model.cache import cached, last_result, pytensor_lock
 from arviz_nksd.adapters.models.pymc_model.graphs import BatchFunction
 from arviz_nksd.adapters.models.pymc_model.rows import Note, RowFunction
 from arviz_nksd.adapters.models.pymc_model.variables import FreeVariable, model_layout, precision
@@ -112,6 +113,15 @@ class PyMCModel(Model):
             return self._source
         with pytensor_lock:
             return _revive(self._source)
+
+    def remembered(self, use: str, inputs: Sequence[Any], compute: Callable[[], Value]) -> Value:
+        """Keep the last result, with the data that it was for. Ops of the user's may hide state."""
+        density, forms = self._functions.density, self._functions.unconstrain.forms
+        if density.runs_user_code:
+            return compute()
+        with pytensor_lock:
+            data = [shared.get_value(borrow=True) for shared in density.function.get_shared()]
+        return last_result(self._model, use, [*inputs, repr(forms), *data], compute)
 
     def portable(self) -> Model:
         """Freeze the functions with the present data. Each Dask worker rebuilds them once."""

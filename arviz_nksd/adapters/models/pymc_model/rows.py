@@ -34,8 +34,8 @@ class RowFunction:
 
     def __init__(self, function: Any) -> None:
         self.function = function
-        self._runs_user_code = any(map(_is_the_users, _ops(function.maker.fgraph)))
-        self.loops_in_compiled_code = not self._runs_user_code and _can_loop(function)
+        self.runs_user_code = any(map(_is_the_users, _ops(function.maker.fgraph)))
+        self.loops_in_compiled_code = not self.runs_user_code and _can_loop(function)
         self._seconds_a_row: float | None = None
 
     def __call__(self, points: Floats, out: Floats, note: Note = None) -> None:
@@ -45,7 +45,7 @@ class RowFunction:
         """
         points = points.astype(float, "C")
         if not self.loops_in_compiled_code:
-            self._row_by_row(points, out, note if self._runs_user_code else None)
+            self._row_by_row(points, out, note if self.runs_user_code else None)
         elif len(out):
             self._in_batches(points, out)
 
