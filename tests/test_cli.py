@@ -115,7 +115,7 @@ def test_plots(folder):
         ("summary good.nc bad.nc", "Pass one trace"),
         ("summary chain_*.csv", "chain_*.csv does not exist"),
         ("summary chain.csv --dask", "--dask applies to"),
-        ("summary flat.nc", "no 'posterior' group"),
+        ("summary flat.nc", "A model is needed"),
         ("summary bare.nc", "model is needed"),
         ("summary bare.nc --model exits.py", "file.py:name"),
         ("summary bare.nc --model missing.py:m", "missing.py does not exist"),

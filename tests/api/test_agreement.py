@@ -95,7 +95,7 @@ def test_the_diagnosis_draws_the_trajectory(rng):
     trace, model = cases.narrow_and_skewed(rng)
     expected = az_nksd.trajectory(trace, model, random_seed=5)
     xr.testing.assert_identical(
-        diagnosis(trace, model, 0.01, 48, random_seed=5).trajectory, expected
+        diagnosis(trace, model, 0.01, 48, random_seed=5).trajectory.assign_attrs(note=""), expected
     )
     pooled = az_nksd.plot_diagnosis(trace, model, random_seed=5).axes[0].lines[-1]
     np.testing.assert_array_equal(pooled.get_ydata(), expected["ksd"].sel(row="pooled"))

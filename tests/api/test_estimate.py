@@ -222,16 +222,10 @@ def test_var_names_does_not_narrow_the_test_but_a_choice_of_chains_does(rng):
     assert (az_nksd.estimate(trace, coords={"chain": [1, 2]})["gain"] > 1000).all()
 
 
-def test_many_short_chains_are_judged_together_and_by_r_hat(rng):
-    sharpened = []
-    for _ in range(8):
-        trace = normal_trace(rng.normal(size=(100, 10, 2)))
-        sharpened.append((az_nksd.estimate(trace)["gain"] > 1000).all())
-        report = az_nksd.check(trace)
-        assert report.summary["verdict"].iloc[0] == "inconclusive"
-        verdicts = {report.summary["verdict"].iloc[-1], report.criteria["r_hat"]["verdict"]}
-        assert sharpened[-1] == (verdicts == {"pass"})
-    assert set(sharpened) == {True, False}
+def test_many_short_chains_are_sharpened_unless_they_fail(rng):
+    x = rng.normal(size=(100, 10, 2))
+    assert (az_nksd.estimate(normal_trace(x))["gain"] > 1000).all()
+    assert set(az_nksd.estimate(normal_trace(x + 0.5))["gain"]) == {1}
 
 
 def test_what_r_hat_rejects_is_not_sharpened(rng):

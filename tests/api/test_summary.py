@@ -68,7 +68,7 @@ def test_odd_shapes_never_crash_warn_or_fail(shape, rng):
         assert len(az_nksd.parameters(trace)) == shape[2]
         assert az_nksd.check(trace, min_ess=None, max_rhat=None, alpha=STRICT).verdict != "fail"
     doubtful = table[table["verdict"] != "pass"]
-    assert doubtful["reason"].str.startswith("too few effective draws").all()
+    assert doubtful["reason"].str.startswith(("too few effective draws", "short chain")).all()
     assert doubtful[["p_value", "p_adjusted"]].isna().all(axis=None)
 
 

@@ -82,7 +82,7 @@ def _free_sites(sites: Sites, trace: Trace) -> tuple[Site, ...]:
 
 def _layout(trace: Trace, site: Site) -> Layout:
     own = Layout.of(trace.data[site.name], trace.sample_dims)
-    if (trace.length, *own.shape) == site.shape:
+    if (trace.sampled.length, *own.shape) == site.shape:
         raise NKSDError(
             f"The draws of {site.name!r} have no chain axis. Get them with group_by_chain=True, or "
             "from a guide with sample_shape=(1, draws)."
