@@ -10,7 +10,7 @@ import pandas as pd
 from arviz_nksd.evidence.values import Change, Evidence
 from arviz_nksd.reporting.code_lines import how, option
 from arviz_nksd.reporting.phrases import listing
-from arviz_nksd.reporting.table import Table, notebook_html
+from arviz_nksd.reporting.table import Table, notebook_html, preformatted
 from arviz_nksd.verdict.findings import BROKEN, Finding
 
 COLUMNS = ["change", "variable", "scale", "location", "gain", "how"]
@@ -198,7 +198,7 @@ class AdviceTable(Table):
         rows, code, notes = self._parts()
         head = rows.to_html(border=0) if len(rows) else ""
         notes = notes if len(rows) else [self.attrs.get("nothing", "No rows."), *notes]
-        blocks = [f"<pre>{html.escape(text)}</pre>" for text in code]
+        blocks = [preformatted(text) for text in code]
         return notebook_html("".join([head, *blocks, *(f"<p>{html.escape(n)}</p>" for n in notes)]))
 
 

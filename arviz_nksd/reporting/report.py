@@ -1,6 +1,5 @@
 """The result of an acceptance check, and any result as values that strict JSON allows."""
 
-import html
 import math
 import textwrap
 from collections.abc import Sequence
@@ -17,7 +16,7 @@ from arviz_nksd.reporting.code_lines import how
 from arviz_nksd.reporting.diagnosis import told_once
 from arviz_nksd.reporting.phrases import beside_limit, counted, listing
 from arviz_nksd.reporting.region_wording import near_divergences
-from arviz_nksd.reporting.table import MOST_LISTED, Table, notebook_html
+from arviz_nksd.reporting.table import MOST_LISTED, Table, notebook_html, preformatted
 from arviz_nksd.reporting.wording import reason, word
 from arviz_nksd.runtime.errors import NKSDError
 from arviz_nksd.verdict.findings import (
@@ -156,7 +155,7 @@ class Report:
         return f"{shown} (limit {limit:g}){worst}"
 
     def _repr_html_(self) -> str:
-        return notebook_html(f"<pre>{html.escape(repr(self))}</pre>")
+        return notebook_html(preformatted(repr(self)))
 
 
 def _wrap(text: str) -> str:

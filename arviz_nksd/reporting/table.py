@@ -23,6 +23,11 @@ def notebook_html(body: str) -> str:
     return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
 
 
+def preformatted(text: str) -> str:
+    """Escape text whose columns must line up. JupyterLab would give it a proportional font."""
+    return f'<pre style="font-family: monospace">{html.escape(text)}</pre>'
+
+
 def _chain_labels(labels: Any) -> str:
     is_long = isinstance(labels, list) and len(labels) > MOST_LISTED
     return f"{len(labels):,} chains" if is_long else str(labels).replace("'", "")

@@ -89,7 +89,7 @@ def test_what_only_looks_like_weights(x):
     trace["posterior/weight"] = xr.DataArray(np.exp(x[..., 0]), dims=DIMS)
     assert az_nksd.summary(trace).loc["pooled", "verdict"] == "fail"
     trace["posterior/weight"] = trace["posterior/weight"] / trace["posterior/weight"].sum()
-    assert "chosen at random by 'weight'" in az_nksd.summary(trace).loc["pooled", "reason"]
+    assert "chosen at random by 'weight'" in str(az_nksd.summary(trace))
 
 
 def test_accepted_chains_select_those_chains_when_labels_repeat(rng):

@@ -73,6 +73,8 @@ def _in_the_trace(trace: Trace) -> tuple[str, Floats] | None:
             match = NAME.fullmatch(_plain(key))
             if match and set(array.dims) == set(trace.sample_dims) and array.dtype.kind in "fiu":
                 logs = _as_logs(trace, group[key])
+                if np.isfinite(logs[0, 0]) and (logs == logs[0, 0]).all():
+                    continue  # Equal weights must not hide others.
                 modelled = group is trace.data and key in group.data_vars
                 if not modelled or match[2] == "importance" or _adds_to_one(logs):
                     return str(key), logs
