@@ -114,4 +114,5 @@ if __name__ == "__main__":
                 rows.append([name, state, *run(args.posteriordb, name, f"{caches}/{number}")])
     rows.append([NAMES[0], "after an install", *install])
     major = version("pymc").split(".")[0]
-    study.publish(f"with PyMC {major}", [*header, "sequence / `check`"], rows, args.write)
+    write = args.write and major == "6"  # The manual has that table alone.
+    study.publish(f"with PyMC {major}", [*header, "sequence / `check`"], rows, write)
