@@ -46,7 +46,8 @@ package: $(VENV)-dev/installed
 
 INSTALL_demo = -e .
 INSTALL_test = -e ".[test,samplers]"
-INSTALL_floors = --resolution lowest-direct -e ".[test]"
+# The ADVI of PyMC 5.25 breaks with cachetools 7, which only later releases of PyMC rule out.
+INSTALL_floors = --resolution lowest-direct -e ".[test]" "cachetools>=5.5,<7"
 INSTALL_pymc5 = "pymc<6" -e ".[test]"
 INSTALL_mutation = -e ".[mutation]"
 INSTALL_dev = -e ".[lint,docs]"

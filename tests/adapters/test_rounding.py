@@ -55,15 +55,25 @@ def test_sums_are_restored_only_within_rounding(constraint, saved_as, rows, colu
     np.testing.assert_allclose(restored, exact, atol=1e-3, rtol=1e-5)
 
 
-def test_pymc_takes_rounded_draws_but_not_wrong_ones(rng, on_numpy):
+def test_pymc_takes_single_precision_draws_in_a_wide_interval(rng, on_numpy):
+    wide = rng.normal(0, 0.2, (1, 50))
+    wide[0, 7] = 1001
     with pytensor.config.change_flags(floatX="float32"), pm.Model() as model:
         pm.Normal("y", pm.Uniform("wide", -1000, 1000), 0.2, observed=0)
-        pm.ZeroSumNormal("zero", shape=3)
+        status = Request().load({"wide": wide}, model).whole.status
+    assert np.flatnonzero(status).tolist() == [7]
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_pymc_takes_rounded_draws_but_not_wrong_ones(dtype, rng, on_numpy):
+    if dtype == "float32" and pm.__version__.startswith("5"):
+        pytest.skip("PyMC 5's own density is zero at most such draws in single precision.")
     zero = centred(rng.normal(size=(1, 50, 3)), -1).round(3)
     zero[0, 7] += 0.1
-    draws = {"wide": rng.normal(0, 0.2, (1, 50)), "zero": zero}
-    with pytensor.config.change_flags(floatX="float32"):
-        assert np.flatnonzero(Request().load(draws, model).whole.status).tolist() == [7]
+    with pytensor.config.change_flags(floatX=dtype), pm.Model() as model:
+        pm.ZeroSumNormal("zero", shape=3)
+        status = Request().load({"zero": zero}, model).whole.status
+    assert np.flatnonzero(status).tolist() == [7]
 
 
 def causes(trace):
