@@ -114,7 +114,8 @@ def check(
                 needs, signs=False, errors="of mismatches" if limits.tolerance else "never"
             )
             accepted &= verdict_of(judge(gather(rest, again, request), limits)) == "pass"
-        if accepted.any():
+        weighed = {finding.row for finding in findings if finding.cause == "minor mode"}
+        if accepted.any() and not weighed >= {*evidence.chains} - {*kept}:
             findings.append(Finding("pass", "chains dropped", criterion="accepted_chains"))
     table = summary_table(evidence, judge(evidence)) if needs.test else None
     labels = trace.sampled.chains

@@ -55,7 +55,8 @@ def summary(
         ``attrs["verdict"]`` is the worst verdict, apart from those of many short chains, which
         are judged only together. ``attrs["causes"]`` has what is behind the reasons, as in
         `Report`. ``attrs["notes"]`` says what could not be tested for any row, and is printed below
-        the table.
+        the table. Where modes were tested, ``attrs["hunted"]`` says whether any that no chain found
+        were looked for. `summary` itself does not hunt for them, but a stored trace may have.
 
     See Also
     --------

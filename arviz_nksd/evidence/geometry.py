@@ -11,8 +11,15 @@ from arviz_nksd.adapters.constrained import on_an_axis
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.adapters.traces.layout import DEFAULT_DIM, Layout, Variable
 from arviz_nksd.core.draws.sample import Points, is_new, load_every
-from arviz_nksd.core.geometry.cures import Recentring, dense_mass, in_forms, recentrings
+from arviz_nksd.core.geometry.cures import (
+    Recentring,
+    dense_mass,
+    has_dense_mass,
+    in_forms,
+    recentrings,
+)
 from arviz_nksd.core.geometry.effects import NON_CENTRED, Effect, find_effects
+from arviz_nksd.evidence.classical import USUAL_DEPTH
 from arviz_nksd.evidence.values import Change, Facts, Geometry, Observation, Scatter
 from arviz_nksd.runtime.arrays import Floats, Ints, as_floats
 from arviz_nksd.runtime.threads import serial_blas
@@ -25,6 +32,8 @@ seen to lose."""
 AGREEMENT = 0.01
 """Within which a recognised sd or effect is taken to be a variable of the trace."""
 MOST_DRAWN = 2000
+STEPS_MEASURED = 250
+"""The last draws of each chain, which show how far a leapfrog step goes."""
 
 
 @serial_blas
@@ -50,7 +59,10 @@ def find_geometry(scored: ScoredTrace, faults: Collection[str]) -> Geometry:
     if scored.whole.shape[2] > LARGEST_DENSE:
         gaps.append(Observation("mass matrix not examined", {"limit": LARGEST_DENSE}))
     elif dense := excerpt.dense_mass(in_forms(excerpt.points, effects, forms)):
-        changes.append(dense)
+        if _ran_with_dense_mass(excerpt.scored):
+            gaps.append(Observation("dense mass in use"))
+        else:
+            changes.append(dense)
     if found and scored.trace.is_unconstrained:
         gaps.append(Observation("constraints unknown"))
     return Geometry(tuple(changes), tuple(gaps))
@@ -58,6 +70,18 @@ def find_geometry(scored: ScoredTrace, faults: Collection[str]) -> Geometry:
 
 def _not_examined(why: str, **facts: object) -> Geometry:
     return Geometry((), (Observation("geometry not examined", {"why": why, **facts}),), False)
+
+
+def _ran_with_dense_mass(scored: ScoredTrace) -> bool:
+    """Tell it from the counts of gradients, since few samplers record their mass matrix."""
+    trace, last = scored.trace, np.s_[:, -STEPS_MEASURED:]
+    if "n_steps" not in trace.stats or trace.end_to_end or trace.weighting or trace.length < 2:
+        return False
+    n_steps = as_floats(trace.values(trace.stats["n_steps"])[last][:, :, -1])
+    if np.median(n_steps) >= 2**USUAL_DEPTH - 1:  # Cut off, they would seem long once thinned.
+        return False
+    draws, scores = (as_floats(x[last]) for x in (scored.whole.draws, scored.whole.scores))
+    return has_dense_mass(draws, scores, n_steps)
 
 
 def _effects(scored: ScoredTrace, points: Points) -> dict[int, Effect]:

@@ -71,7 +71,7 @@ def plot_diagnosis(
     found = diagnosis(idata, model, alpha, search, **options)
     evidence, findings, culprit = found.evidence, found.findings, found.culprit
     unit = plt.rcParams["font.size"] / 72
-    title = wording.headline(culprit, advised=found.change is not None)
+    title = wording.headline(culprit, findings, advised=found.change is not None)
     title = _wrap(title, HEADLINE_COLUMNS, max_lines=4)
     discard = 0 if found.trajectory is None else found.trajectory.attrs["suggested_discard"]
     remarks = wording.beside_the_headline(evidence, findings, culprit, discard)

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 STYLES = ("--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
-BAND = "if correct"
+BAND, ABOVE = "if correct", "ends above its own band"
 MOST_NAMED = 4
 """One for each of `STYLES`. More would crowd the legend."""
 
@@ -99,6 +99,9 @@ def draw_trajectory(
         _curve(
             ax, position(pooled), pooled, judged, label=POOLED, color=canvas.ink(), linewidth=2.2
         )
+
+    if (drawn["ksd"] > drawn["upper"]).isel(t=judged).any():
+        ax.plot([], [], "X", color=canvas.ink(), label=ABOVE)
 
     ax.set_yscale("log")
     ax.tick_params(which="minor", labelsize="x-small")

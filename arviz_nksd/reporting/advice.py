@@ -14,13 +14,15 @@ from arviz_nksd.reporting.table import Table, notebook_html, preformatted
 from arviz_nksd.verdict.findings import BROKEN, Finding
 
 COLUMNS = ["change", "variable", "scale", "location", "gain", "how"]
+IN_ORDER = "Make the changes in this order. Each gain comes on top of those above it."
+NOTHING = "Nothing is worth changing for speed. Whether the draws are right is for check() to say."
 SEVERAL_MODES = "The posterior has several modes, and the chains do not move freely between them."
 NOT_MIXED = "The chains move too slowly, or too little, to have covered the posterior."
 OF_WEIGHTS = ("uneven weights", "low ESS of weights")
 CAUSES = {
     **dict.fromkeys(BROKEN, "A chain is broken, so its draws are not from the posterior."),
     "missed mode": "The chains missed a mode of the posterior.",
-    "minor mode": "A chain is caught in a mode that holds almost none of the posterior.",
+    "minor mode": "Some chains are caught in a mode that holds almost none of the posterior.",
     **dict.fromkeys(
         ("wrong mode weights", "modes not weighed", "too few mode switches"), SEVERAL_MODES
     ),
@@ -38,7 +40,7 @@ LONGER = "Sample for longer. If that does not help, see regions() for a second m
 STEPS = {
     **dict.fromkeys(BROKEN, "Find what broke the chain, and sample again."),
     "mismatch": "See parameters() for the errors, then improve or replace the sampler.",
-    "minor mode": "Drop the chain, or start it elsewhere.",
+    "minor mode": "Drop each chain in that mode, or start it elsewhere.",
     "missed mode": "See regions(), and start some chains there.",
     "wrong mode weights": WEIGH_THE_MODES,
     "too few mode switches": WEIGH_THE_MODES,
@@ -107,12 +109,11 @@ def step(finding: Finding, evidence: Evidence) -> str:
     if finding.cause in SMALLER_STEPS:
         spelled = evidence.hamiltonian and option(evidence.library, "acceptance", 0.99)
         smaller = f"Take smaller steps{f', with {spelled} or higher' if spelled else ''}"
-        return (
-            f'{smaller}. If that is not enough, see "When nothing is advised" on the advice page.'
-        )
+        section = '"When nothing is advised" in docs/advice.md'
+        return f"{smaller}. If that is not enough, see {section}."
     if finding.row is None:
-        return 'See "A tolerance" on the manual\'s page about acceptance checks.'
-    return f'See "{finding.cause}" on the manual\'s troubleshooting page.'
+        return 'See "A tolerance" in docs/acceptance-checks.md.'
+    return f'See "{finding.cause}" in docs/troubleshooting.md.'
 
 
 def _tree_depth(count: int, transitions: int, library: str | None) -> str:
@@ -143,8 +144,12 @@ REMARKS: dict[str, Callable[..., str]] = {
     ),
     "geometry not examined": _not_examined,
     "centring not examined": lambda variables: (
-        f"Centring was not examined for {listing(variables)}, where no independent normal prior "
-        "with a scale of its own was found."
+        f"Centring was not examined for {listing(variables)}: that needs an independent normal "
+        "prior whose scale is a parameter too, and none was found."
+    ),
+    "dense mass in use": lambda: (
+        "The parameters are strongly correlated, but the sampler's long steps show that its mass "
+        "matrix already allows for that."
     ),
     "mass matrix not examined": lambda limit: (
         f"A dense mass matrix was not examined, since a warm-up cannot estimate one for more than "
@@ -182,7 +187,8 @@ class AdviceTable(Table):
             f"{label}: " + text.replace("\n", "\n" + " " * len(f"{label}: "))
             for label, text in self["how"].items()
         ]
-        return rows, code, [f"Note: {note}" for note in self.attrs.get("notes", ())]
+        notes = [f"Note: {note}" for note in self.attrs.get("notes", ())]
+        return rows, code, [IN_ORDER] * (len(rows) > 1) + notes
 
     def __repr__(self) -> str:
         if not self._is_whole():
@@ -207,5 +213,5 @@ def advice_table(changes: Sequence[Change], library: str | None, examined: bool)
     rows = [[c.change, c.variable, c.scale, c.location, c.gain, how(c, library)] for c in changes]
     table = AdviceTable(pd.DataFrame(rows, columns=COLUMNS, dtype=object).astype({"gain": float}))
     if not rows:
-        table.attrs["nothing"] = "Nothing is worth changing." if examined else "No advice."
+        table.attrs["nothing"] = NOTHING if examined else "No advice."
     return table

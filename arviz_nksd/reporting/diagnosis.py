@@ -111,9 +111,12 @@ def _size(finding: Finding) -> float:
     return float(np.nan_to_num(error_size(*figures), nan=np.inf))
 
 
-def headline(culprit: Culprit, advised: bool) -> str:
+def headline(culprit: Culprit, findings: Sequence[Finding], advised: bool) -> str:
     """Give the verdict in a sentence, with a hint unless a change is `advised` below it."""
     if (finding := culprit.finding) is None:
+        if (overall := verdict_of(findings)) != "pass":
+            outcome = "fails these draws" if overall == "fail" else "is inconclusive"
+            return f"Pass on the Stein test alone: it found no mismatch, but check() {outcome}."
         return "Pass: the Stein test found no mismatch between the draws and the model."
     where = "" if culprit.row == POOLED else f" in {culprit.row}"
     others = f" Likewise {listing(culprit.chains[1:])}." if culprit.chains[1:] else ""
@@ -139,6 +142,8 @@ def beside_the_headline(
     recorded = isinstance(evidence.divergences, int)
     if weights := evidence.weights:
         return [*lines, f"The weights are worth {weights.effective_size:,.0f} draws."]
+    if evidence.short_chains:  # Their R-hat needs to know which of them share a start.
+        return [*lines, "ESS raises no objection. For nested R-hat, pass superchains to check()."]
     return [*lines, f"R-hat{', divergences' * recorded} and ESS raise no objection."]
 
 

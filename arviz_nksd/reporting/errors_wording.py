@@ -81,7 +81,7 @@ def mismatch(fault: str, rough: bool, **facts: object) -> str:
     if not (rough and has_figures):
         return text
     if facts["lower_bound"]:
-        return f"{text}; measured only as a lower bound"
+        return f"{text}; the error was measured only as a lower bound"
     return f"{text}; rough: without the model, the figures and the blame may be far off"
 
 
@@ -89,7 +89,7 @@ def _lower_bound(settled: bool, evaluations: int) -> str:
     state = "were still too noisy for this figure" if settled else "had not settled"
     return (
         f"a lower bound, since after {evaluations:,} evaluations of the model the exact chains "
-        f"{state}"
+        f"{state}; it was moved towards no error to allow for that"
     )
 
 

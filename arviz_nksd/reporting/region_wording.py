@@ -31,6 +31,14 @@ def _tail(mass: float, parameter: str, side: str, value: float, elements: int) -
     return f"{_mass(mass)} of the posterior {verb} {place}, where no chain went"
 
 
+def _tails(**facts: Any) -> str:
+    if (second := facts.get("next_tail")) is None:
+        return fill(_tail, facts)
+    place = fill(tail_place, second)
+    verb = "has" if second["elements"] > 1 else "lies"
+    return f"{fill(_tail, facts)}; another {percent(second['mass'])} {verb} {place}"
+
+
 def _missed(where: str, mass: float, tested: bool, found_by: Sequence[str]) -> str:
     who = (
         f"that only {listing(found_by)} found, which could not be used"
@@ -74,7 +82,7 @@ def _near_divergences(
     if not necks:
         return "They show no funnel, so unvisited mass near them could not be looked for."
     scope = " in the selected variables" * selected
-    return f"No unvisited mass was found near them{scope}, in {counted(necks, 'neck')}."
+    return f"No unvisited mass was found near them{scope}, in {counted(necks, 'suspect tail')}."
 
 
 def _divergences(count: int, limit: int, unvisited: Mapping[str, Any] | None) -> str:
@@ -101,7 +109,7 @@ def _no_moves(**facts: Any) -> str:
 
 
 REASONS: dict[str, Callable[..., str]] = {
-    "unvisited tail": _tail,
+    "unvisited tail": _tails,
     "minor mode": lambda where, mass_at_most: (
         f"its mode ({where}) holds {'at most ' * (mass_at_most >= SMALLEST_SHOWN)}"
         f"{percent(mass_at_most)} of the posterior"

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from arviz_nksd.evidence.values import LARGEST_K, POOLED, Evidence, RowTest
+from arviz_nksd.evidence.values import LARGEST_K, POOLED, Evidence, Regions, RowTest
 from arviz_nksd.reporting import advice
 from arviz_nksd.reporting.code_lines import how
 from arviz_nksd.reporting.diagnosis import told_once
@@ -219,7 +219,7 @@ def _reasons(
 
     for finding, rows in told:
         same = [row for row in rows[1:] if row != POOLED or finding.cause != "stalled"]
-        likewise = f" Likewise {listing(same)}." if same else ""
+        likewise = f" The same was found in {listing(same)}." if same else ""
         is_shared = finding.row == POOLED and {*rows} >= {*evidence.chains}
         text = f"{word(finding, with_hint=False)}.{'' if is_shared else likewise}"
         where = "all chains" if is_shared else finding.row
@@ -296,6 +296,8 @@ def summary_table(evidence: Evidence, findings: Sequence[Finding]) -> Table:
     table.attrs["verdict"] = verdict_of(finding for finding in findings if finding.row)
     table.attrs["causes"] = [{"row": f.row, **json_ready(f)} for f in findings if f.row]
     table.attrs["notes"] = [word(finding) for finding in findings if finding.row is None]
+    if isinstance(evidence.regions, Regions):
+        table.attrs["hunted"] = evidence.regions.record.searched > 0
     return table
 
 

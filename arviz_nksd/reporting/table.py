@@ -15,6 +15,7 @@ from arviz_nksd.reporting.phrases import listing
 PROSE_COLUMNS = ("reason", "note")
 MOST_LISTED = 16
 """Labels of chains. More are only counted."""
+NO_HUNT = "A pass here does not rule out a mode that no chain found. check() hunts for one."
 
 
 def notebook_html(body: str) -> str:
@@ -77,7 +78,10 @@ class Table(pd.DataFrame):
     def _shown(self) -> tuple[pd.DataFrame, list[str]]:
         """Give the numbers, and below them the rows' text and then the table's own notes."""
         numbers, notes = self._split()
-        return numbers, [*notes, *(f"Note: {note}" for note in self.attrs.get("notes", ()))]
+        notes += [f"Note: {note}" for note in self.attrs.get("notes", ())]
+        if self.attrs.get("verdict") == "pass" and self.attrs.get("hunted") is False:
+            notes.append(NO_HUNT)
+        return numbers, notes
 
     def _display(self) -> dict[str, Any]:
         return {
@@ -150,7 +154,9 @@ def _line(variable: str, rows: pd.DataFrame) -> str:
     count = (rows["p_adjusted"] <= SIGNIFICANT).sum()
     how_many = f"{count:,} of {len(rows):,} " if len(rows) > 1 else "" if count else "not "
     bound = "lower_bound" in rows and rows["lower_bound"].any()
-    mark = " (lower bounds)" if bound else " (rough)" if rows["rough"].any() else ""
+    marked = rows["lower_bound" if bound else "rough"]
+    share = "" if marked.all() else f"{marked.sum():,} of them "
+    mark = f" ({share}{'lower bounds' if bound else 'rough'})" if marked.any() else ""
     return (
         f"{variable}: {how_many}significant; mean off by "
         f"{span(rows['mean_error'], '+z.2f')} sd, sd ratio {span(rows['sd_ratio'], '.2f')}{mark}"

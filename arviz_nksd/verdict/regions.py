@@ -82,8 +82,13 @@ def _mode_facts(regions: Regions, mode: ModeMass, row: str) -> Facts:
 
 
 def unvisited_tail(regions: Regions) -> Finding:
-    """Name the worst tail."""
-    return Finding("fail", "unvisited tail", _tail_facts(regions.tails[0]))
+    """Name the worst tail, and the heaviest of the others if that matters too."""
+    worst, *others = regions.tails
+    facts = _tail_facts(worst)
+    second = max(others, key=lambda tail: tail.mass.estimate, default=None)
+    if second is not None and second.mass.estimate >= MATTERS:
+        facts = {**facts, "next_tail": _tail_facts(second)}
+    return Finding("fail", "unvisited tail", facts)
 
 
 def _tail_facts(tail: TailMass) -> Facts:

@@ -1,4 +1,5 @@
 import numpy as np
+import pymc as pm
 import pytest
 
 import arviz_nksd as az_nksd
@@ -60,3 +61,12 @@ def test_the_users_arrays_stay_theirs():
 def test_refusals(draws, scores, options, message):
     with pytest.raises(NKSDError, match=message):
         from_arrays(draws, scores, **options)
+
+
+def test_a_pymc_model_asks_for_a_dict_in_place_of_one_array():
+    with pm.Model() as model:
+        pm.Normal("a")
+        pm.Normal("b", shape=2)
+    with pytest.raises(NKSDError, match="Pass a dict"):
+        az_nksd.summary(X, model)
+    assert az_nksd.summary({"a": X[..., 0], "b": X[..., 1:]}, model)["ksd"].notna().all()

@@ -234,3 +234,13 @@ def test_a_dense_mass_matrix_gains_in_pymc(sampler, rng):
     assert (row.change, row.variable) == ("dense mass", "a, b")
     steps = [float(names[name].sample_stats["n_steps"].mean()) for name in ("first", "idata")]
     assert steps[1] < steps[0] / 3
+
+
+@pytest.mark.parametrize(("init", "is_advised"), [("adapt_diag", True), ("adapt_full", False)])
+def test_a_dense_mass_matrix_is_not_advised_to_a_run_that_had_one(init, is_advised):
+    model = build('pm.Normal("b", pm.Normal("a"), 0.15)')
+    options = {"nuts_sampler": "pymc", "progressbar": False, "compute_convergence_checks": False}
+    trace = pm.sample(300, tune=300, chains=1, init=init, random_seed=0, model=model, **options)
+    table = az_nksd.advise(trace, model)
+    assert ("dense mass" in table["change"].tolist()) == is_advised
+    assert ("already allows" in " ".join(table.attrs["notes"])) != is_advised

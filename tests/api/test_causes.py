@@ -242,6 +242,9 @@ PRODUCERS = {
     ),
     "geometry not examined": of_draws(lambda rng: normal(rng, (1, 20, 2)), az_nksd.advise),
     "centring not examined, trouble remains": lambda rng: az_nksd.advise(*cases.stalled(rng)),
+    "dense mass in use": lambda rng: az_nksd.advise(
+        with_stats(cases.slow_ridge(rng)[0], n_steps=np.ones(SHAPE))
+    ),
     "mass matrix not examined": lambda rng: az_nksd.advise(
         as_cmdstan(normal_trace(normal(rng, (2, 100, 101))))
     ),

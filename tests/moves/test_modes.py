@@ -68,6 +68,17 @@ def test_chains_in_a_mode_with_no_mass_are_dropped(modes, accepted, rng):
     assert report.accepted_chains == accepted
     assert causes(report, "chain[3]") == ["minor mode"]
     assert report.summary.loc["chain[3]", "reason"].endswith("holds under 0.01% of the posterior")
+    assert "can hide a mode" not in str(report)  # That mode was weighed.
+
+
+def test_a_pass_without_a_hunt_says_so(rng):
+    mixture = Mixture((0.5, 0.5), dim=3)
+    trace, model = stuck(mixture, rng, [0, 0, 0, 0]), mixture.model()
+    table = az_nksd.summary(trace, model, alpha=STRICT)
+    assert (table.attrs["verdict"], table.attrs["hunted"]) == ("pass", False)
+    assert "does not rule out a mode" in repr(table)
+    assert "does not rule out a mode" in table._repr_html_()
+    assert az_nksd.check(trace, model).summary.attrs["hunted"]
 
 
 @pytest.mark.parametrize("mass", [0.02, 0.3])

@@ -139,6 +139,11 @@ def test_the_necks_of_four_variance_components_add_up(rng):
     assert abs(tail.mass - (1 - 0.95**4)) < 3 * tail.mass_se < 0.1
 
 
+def test_a_second_tail_is_named_beside_the_worst(rng):
+    reason = az_nksd.summary(*cut_funnels(rng, 2, 7, 0.1)).loc["pooled", "reason"]
+    assert all(part in reason for part in ("below v[0]", "below v[1]", "; another "))
+
+
 def test_more_necks_than_can_be_measured_are_named(rng):
     row = az_nksd.summary(*cut_funnels(rng, 12, 4, 0)).loc["pooled"]
     assert "only 8 of 12 necks could be measured" in row["reason"]

@@ -144,7 +144,8 @@ def test_a_pass_says_what_was_tested_and_what_was_not(rng):
 
 def test_a_pass_does_not_hide_a_low_ess(rng):
     figure = az_nksd.plot_diagnosis(normal_trace(rng.normal(size=(2, 120, 1))), alpha=STRICT)
-    assert figure.get_suptitle().startswith("Pass")
+    assert figure.get_suptitle().startswith("Pass on the Stein test alone")
+    assert "check() fails these draws" in figure.get_suptitle()
     assert "below 400" in words(figure)
 
 

@@ -112,10 +112,13 @@ def test_a_symmetry_is_noted_if_it_has_draws_or_mass(mass, share, noted):
     assert findings == [Finding("pass", "symmetry", {"places": ["b", "c"]}, POOLED)] * noted
 
 
-def test_the_first_tail_is_named():
-    regions = Regions(tails=(tail(0.125), tail(0.5, "other")))
+@pytest.mark.parametrize(("mass", "matters"), [(0.5, True), (0.01, True), (0.009, False)])
+def test_the_first_tail_is_named_with_the_heaviest_other_that_matters(mass, matters):
+    regions = Regions(tails=(tail(0.125), tail(0.005, "small"), tail(mass, "other")))
     facts = {"parameter": "tau", "side": "below", "value": 0.5, "mass": 0.125, "mass_se": 0.25}
     facts["elements"] = 1
+    if matters:
+        facts["next_tail"] = {**facts, "parameter": "other", "mass": mass}
     findings = judge(evidence({POOLED: WRONG_TAIL}, regions=regions))
     assert findings == [Finding("fail", "unvisited tail", facts, POOLED)]
 

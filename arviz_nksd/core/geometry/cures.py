@@ -5,6 +5,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy import stats
 
 from arviz_nksd.core.draws.sample import Points
 from arviz_nksd.core.geometry.cost import cost
@@ -20,6 +21,9 @@ MOST_LEFT = 3.0
 that, the posterior is too far from normal for one matrix to fit, and the gain does not come."""
 LEAST_STRETCH = 2**0.5
 """Of a direction that the mass matrix adapts to, as in nutpie's low-rank adaptation."""
+LONGEST_DIAGONAL_STEP = 0.7
+"""In conditional sds. On a ridge, NUTS gave about 0.3 with a diagonal mass matrix, and 0.8 or more
+with a dense one."""
 
 Forms = frozenset[tuple[int, Form]]
 """The effects that change, by their numbers, and the form that each takes."""
@@ -112,3 +116,14 @@ def dense_mass(points: Points) -> DenseMass | None:
     if gain < LEAST_DENSE_GAIN or after > max(MOST_LEFT, gain / 2):
         return None
     return DenseMass(gain, before.ridge, whitened.draws)
+
+
+def has_dense_mass(draws: Floats, scores: Floats, n_steps: Floats) -> bool:
+    """Tell whether NUTS moved further for each gradient than a diagonal mass matrix would allow.
+
+    With one, a leapfrog step is stable only within each coordinate's sd given the others, which is
+    the inverse of the size of its score. Arrays start with (chain, draw).
+    """
+    steps = abs(np.diff(draws, axis=1)) / np.maximum(n_steps[:, 1:, None], 1)
+    lengths = np.median(steps, axis=(0, 1)) * np.median(abs(scores), axis=(0, 1))
+    return bool(lengths.max() > LONGEST_DIAGONAL_STEP * stats.halfnorm.median() ** 2)

@@ -27,6 +27,7 @@ from arviz_nksd.adapters.models.pymc_model.variables import (
 )
 from arviz_nksd.adapters.models.pymc_model.versions import ancestors, graph_inputs
 from arviz_nksd.adapters.scored import nothing_to_test
+from arviz_nksd.adapters.traces.bare import is_bare
 from arviz_nksd.adapters.traces.layout import Layout, Variable, arrange
 from arviz_nksd.adapters.traces.trace import Trace
 from arviz_nksd.runtime.arrays import Lazy
@@ -72,6 +73,11 @@ def locate(model: pm.Model, free: list[FreeVariable], trace: Trace) -> list[Stor
             found.append(StoredVariable(described, own, value_shape, True, None))
         else:
             missing.append(repr(name))
+    if missing and is_bare(trace):
+        raise NKSDError(
+            f"One array does not say which columns are the free variable {', '.join(missing)}. "
+            "Pass a dict with an array for each, shaped (chain, draw, ...)."
+        )
     if missing:
         raise NKSDError(
             f"The trace's {trace.name} lacks the model's free variable {', '.join(missing)}. "
