@@ -1,3 +1,4 @@
+import json
 import re
 
 import pytest
@@ -57,3 +58,11 @@ def test_blackjax_step_size(tmp_path):
     pytest.importorskip("blackjax")
     ranking = re.findall(r"^step (\S+) +\d ", run("blackjax_step_size.py", tmp_path), re.MULTILINE)
     assert set(ranking[-2:]) == {"0.05", "8.0"}
+
+
+def test_the_notebook_is_stored_with_all_its_results():
+    cells = json.loads((ROOT / "examples" / "workflow.ipynb").read_text())["cells"]
+    imports, *steps = [cell for cell in cells if cell["cell_type"] == "code"]
+    kinds = [{kind for output in cell["outputs"] for kind in output["data"]} for cell in steps]
+    assert not imports["outputs"]
+    assert all(own & {"text/html", "image/png"} for own in kinds)
