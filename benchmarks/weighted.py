@@ -137,7 +137,7 @@ def measure(setting: tuple[str, str, np.ndarray]) -> list[str]:
         ]
         if verdicts[-1] == "pass":
             is_noted = any(cause["cause"] == "rough errors" for cause in table.attrs["causes"])
-            covered[is_noted] += list(abs(table["mean"] - truth) < 2 * table["mcse_mean"])
+            covered[is_noted].extend(abs(table["mean"] - truth) < 2 * table["mcse_mean"])
         if run < RUNS_OF_POWER:
             wrong = az_nksd.summary(x, density, log_weights=0.7 * logs, progressbar=False)
             caught.append(wrong.attrs["verdict"] == "fail")
