@@ -101,7 +101,7 @@ def draw_trajectory(
         )
 
     if (drawn["ksd"] > drawn["upper"]).isel(t=judged).any():
-        ax.plot([], [], "X", color=canvas.ink(), label=ABOVE)
+        ax.scatter([], [], marker="X", color=canvas.ink(), label=ABOVE)
 
     ax.set_yscale("log")
     ax.tick_params(which="minor", labelsize="x-small")
