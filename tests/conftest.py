@@ -1,3 +1,6 @@
+import gc
+import os
+
 import matplotlib as mpl
 import numpy as np
 import pytest
@@ -7,6 +10,10 @@ from arviz_nksd.core.mcmc import short_chains
 from arviz_nksd.core.modes import climb, hunt
 
 mpl.use("agg")
+# Each of these saves a minute or so. PyTensor's graphs keep the collector busy, and PyMC 5 spends
+# longer on compiling C code than on running it.
+gc.set_threshold(100_000)
+os.environ.setdefault("PYTENSOR_FLAGS", "gcc__cxxflags=-O1 -g0")
 settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("seeded")
 

@@ -8,14 +8,19 @@ from arviz_nksd.cli import main
 from tests.helpers import DATA, normal_trace, python, tree
 
 
-@pytest.fixture
-def folder(tmp_path, monkeypatch, rng):
-    monkeypatch.chdir(tmp_path)
-    x = rng.normal(size=(4, 500, 2))
+@pytest.fixture(scope="module")
+def traces(tmp_path_factory):
+    folder, x = tmp_path_factory.mktemp("traces"), np.random.default_rng(0).normal(size=(4, 500, 2))
     for name, draws in {"good": x, "bad": x + 0.3, "short": x[:2, :6]}.items():
-        normal_trace(draws).to_netcdf(f"{name}.nc")
-    normal_trace(x).to_zarr("good.zarr")
-    tree(x=x).to_netcdf("bare.nc")
+        normal_trace(draws).to_netcdf(folder / f"{name}.nc")
+    normal_trace(x).to_zarr(folder / "good.zarr")
+    tree(x=x).to_netcdf(folder / "bare.nc")
+    return folder
+
+
+@pytest.fixture
+def folder(traces, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(traces, tmp_path, dirs_exist_ok=True))
     return tmp_path
 
 

@@ -10,6 +10,8 @@ from tests.docs_runner import BLOCK, PAGES, TUTORIALS, run_page
 from tests.helpers import ROOT, verdicts
 
 NUMBER = re.compile(r"-?\d+(?:\.\d+)?(?:e-?\d+)?")
+IS_NEWER_STACK = int(version("pymc").split(".")[0]) >= 6
+tutorial = pytest.mark.skipif(not IS_NEWER_STACK, reason="PyMC 5 takes five minutes to run these")
 
 
 def words(text):
@@ -32,11 +34,11 @@ def test_the_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatc
     shown, printed = page.read_text(), run_page(page)
     assert words(printed) == words(shown)
     # The pages show the newer stack. The older has other bundled traces, and other random streams.
-    if "import pymc" not in shown or int(version("pymc").split(".")[0]) >= 6:
+    if "import pymc" not in shown or IS_NEWER_STACK:
         np.testing.assert_allclose(numbers(printed), numbers(shown), rtol=0.02)
 
 
-@pytest.mark.ci_on_newer
+@tutorial
 @pytest.mark.parametrize(
     ("name", "trace", "model", "said"),
     [
@@ -54,7 +56,7 @@ def test_a_tutorial_goes_from_its_fault_to_a_cure(name, trace, model, said, tmp_
     assert set(verdicts(names["cured"], names["model"])) == {"pass"}
 
 
-@pytest.mark.ci_on_newer
+@tutorial
 def test_the_tutorial_on_centring_gains_about_what_it_predicts(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}

@@ -16,6 +16,7 @@ def pooled_p_values(output):
     return [float(p) for p in re.findall(r"^pooled +\S+ +\S+ +(\S+)", output, re.MULTILINE)]
 
 
+@pytest.mark.ci_on_newer
 def test_quick_start(tmp_path):
     [p_value] = pooled_p_values(run("quick_start.py", tmp_path))
     assert p_value > 0.001

@@ -20,9 +20,17 @@ def model(interpreted):
     return model
 
 
+@pytest.fixture(scope="module")
+def first_stored():
+    return []
+
+
 @pytest.fixture
-def stored(model):
-    return az_nksd.add_scores(prior_trace(model, draws=300), model)
+def stored(model, first_stored):
+    """Scoring takes seconds, so each test gets a copy of the first result."""
+    if not first_stored:
+        first_stored.append(az_nksd.add_scores(prior_trace(model, draws=300), model))
+    return first_stored[0].copy(deep=True)
 
 
 @pytest.mark.parametrize("name", ["trace.nc", "trace.zarr"])

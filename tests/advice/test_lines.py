@@ -220,7 +220,7 @@ def test_the_lines_for_stan_compile(rng):
     assert "z_centred" in translate("\n".join(blocks).replace("{", "{" + scalars, 1), "pinned")[0]
 
 
-@pytest.mark.parametrize("sampler", ["pymc", "nutpie"])
+@pytest.mark.parametrize("sampler", ["pymc", pytest.param("nutpie", marks=pytest.mark.ci_on_newer)])
 def test_a_dense_mass_matrix_gains_in_pymc(sampler, rng):
     pytest.importorskip(sampler)
     x = rng.normal(20, 1, 50)
