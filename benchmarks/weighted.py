@@ -122,6 +122,12 @@ def true_means(name: str) -> np.ndarray:
     return chees(name, 256, 1000, 4000)(0, starts).mean(axis=(0, 1))
 
 
+def fails(x: np.ndarray, density: az_nksd.Density, logs: np.ndarray) -> bool:
+    """Test the draws under these weights."""
+    table = az_nksd.summary(x, density, log_weights=logs, progressbar=False)
+    return table.attrs["verdict"] == "fail"
+
+
 def measure(setting: tuple[str, str, np.ndarray]) -> list[str]:
     """Give a row of the table."""
     sampler, name, truth = setting
@@ -139,13 +145,14 @@ def measure(setting: tuple[str, str, np.ndarray]) -> list[str]:
             is_noted = any(cause["cause"] == "rough errors" for cause in table.attrs["causes"])
             covered[is_noted].extend(abs(table["mean"] - truth) < 2 * table["mcse_mean"])
         if run < RUNS_OF_POWER:
-            wrong = az_nksd.summary(x, density, log_weights=0.7 * logs, progressbar=False)
-            caught.append(wrong.attrs["verdict"] == "fail")
+            tempered = np.nan_to_num(logs - 0.3 * MODELS[name].log_likelihood(x, np), nan=-np.inf)
+            caught.append([fails(x, density, wrong) for wrong in (0.7 * logs, tempered)])
     verdicts = np.array(verdicts)
     dim = len(truth)
     coverage = [f"{100 * np.mean(own):.0f} ({len(own) // dim})" if own else "" for own in covered]
-    unsure, power = (f"{100 * np.mean(own):.0f}" for own in (verdicts == "inconclusive", caught))
-    figures = f"{np.median(used):,.0f}", study.rate(verdicts == "fail"), unsure, power, *coverage
+    shares = [np.mean(verdicts == "inconclusive"), *np.mean(caught, axis=0)]
+    percents = [f"{100 * share:.0f}" for share in shares]
+    figures = f"{np.median(used):,.0f}", study.rate(verdicts == "fail"), *percents, *coverage
     return [sampler, name, runs, *figures]
 
 
@@ -154,5 +161,6 @@ if __name__ == "__main__":
     truths = {name: true_means(name) for name in MODELS}
     settings = [(sampler, name, truths[name]) for sampler in args.only for name in MODELS]
     header = ["sampler", "model", "runs", "draws used", "fail, %", "inconclusive, %"]
-    header += ["wrong weights fail, %", "coverage, % (runs)", "the same, with a warning"]
+    header += ["wrong weights fail, %", "wrong likelihood fails, %"]
+    header += ["coverage, % (runs)", "the same, with a warning"]
     study.publish("weighted", header, study.on_all_cores(measure, settings), args.write)

@@ -18,6 +18,8 @@ SAFE_SHARE = 0.1
 """If the mean weight is this share of the largest, none is large, whatever Pareto k says."""
 FINITE_VARIANCE = 0.5
 """The Pareto k up to which a weighted mean has a standard error."""
+LARGEST_WEIGHT = 1 / 400
+"""If one draw has more of the total, a low Pareto k may only mean that the tail was not drawn."""
 
 
 def measure_weights(trace: Trace) -> Weights | None:
@@ -62,10 +64,12 @@ def _has_large_weights(weighting: Weighting) -> bool:
 
 def error_doubts(weighting: Weighting) -> list[Observation]:
     """Find why the errors of weighted estimates may be too small."""
-    if weighting.is_nested and len(weighting.weights) == 1:
-        return [Observation("rough errors", {"pareto_k": None})]
-    if _has_large_weights(weighting) and (k := _pareto_k(weighting)) > FINITE_VARIANCE:
-        return [Observation("rough errors", {"pareto_k": k})]
+    k, largest = _pareto_k(weighting), float(weighting.weights.max())
+    one_run = weighting.is_nested and len(weighting.weights) == 1
+    heavy = k > FINITE_VARIANCE
+    if one_run or (_has_large_weights(weighting) and (heavy or largest > LARGEST_WEIGHT)):
+        facts = {"one_run": one_run, "heavy": heavy, "pareto_k": k, "largest": largest}
+        return [Observation("rough errors", facts)]
     return []
 
 

@@ -43,6 +43,19 @@ def _no_gain(verdict: str, row: str) -> str:
     )
 
 
+def _rough_errors(one_run: bool, heavy: bool, pareto_k: float, largest: float) -> str:
+    if one_run:
+        why = (
+            "one run of nested sampling does not show how much its points depend on each other; "
+            "pass several runs as chains"
+        )
+    elif heavy:
+        why = f"the weights have a Pareto k of {pareto_k:.2f}, above 0.5"
+    else:
+        why = f"one draw has {largest:.1%} of the weight, and larger ones may be unseen"
+    return f"The errors may be several times too small, since {why}"
+
+
 REMARKS: dict[str, Callable[..., str]] = {
     "high R-hat": _high_rhat,
     "low ESS": lambda value, parameter, limit: (
@@ -68,15 +81,7 @@ REMARKS: dict[str, Callable[..., str]] = {
         f"The errors of {listing(quantities)} are mostly due to modes or tails that the draws "
         f"visit seldom or never, and that hold {percent(mass)} of the posterior; see regions()"
     ),
-    "rough errors": lambda pareto_k: (
-        "The errors may be several times too small, since "
-        + (
-            "one run of nested sampling does not show how much its points depend on each other; "
-            "pass several runs as chains"
-            if pareto_k is None
-            else f"the weights have a Pareto k of {pareto_k:.2f}, above 0.5"
-        )
-    ),
+    "rough errors": _rough_errors,
     "heavy residuals": lambda quantities: (
         f"The mean or the sd of {listing(quantities)} was not sharpened, and its error may be "
         "widened, since a few far draws carry much of it"

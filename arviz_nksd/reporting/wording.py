@@ -115,7 +115,7 @@ def _uneven_weights(
 
 def _weighted_draws(name: str | None, used: int, total: int, nested: bool) -> str:
     by = "weight" if name is None else repr(name)
-    why = " More would show the noise in the volumes of nested sampling." * nested
+    why = " More would show the noise of nested sampling itself." * nested
     return f"The test used {used:,} of {total:,} draws, chosen at random by {by}.{why}"
 
 

@@ -144,6 +144,21 @@ def test_false_alarms_power_and_coverage(sampler):
     assert_rate_at_least(covered, 0.95)
 
 
+def test_errors_are_called_rough_if_one_draw_has_much_of_the_weight(rng):
+    for count, is_rough in ((5000, True), (50_000, False)):
+        x, logs = importance(rng, (1, count), width=3)
+        said = " ".join(str(az_nksd.estimate(normal_trace(x), log_weights=logs)).split())
+        assert ("of the weight, and larger ones may be unseen" in said) == is_rough
+
+
+@pytest.mark.parametrize(("dim", "worth"), [(3, 5), (12, 24)])
+def test_nested_sampling_is_worth_less_in_more_dimensions(rng, dim, worth):
+    x, logs = ideal_nested_sampling(rng, dim)
+    report = az_nksd.check(normal_trace(x), log_weights=logs)
+    [facts] = [cause["facts"] for cause in report.causes if cause["cause"] == "weighted draws"]
+    assert facts["used"] == np.ceil(facts["effective_draws"] / worth)
+
+
 def test_an_estimate_is_never_less_precise_than_the_weighted_mean(rng):
     x, logs = importance(rng, (1, 4000))
     trace, weights = normal_trace(x), np.exp(logs) / np.exp(logs).sum()

@@ -147,9 +147,7 @@ def unweighted(weighting: Weighting, rng: np.random.Generator) -> Trace:
     accepted: Bools = rng.random(sets.shape) < sets / sets.max(axis=1, keepdims=True)
     count = int(accepted.sum(axis=1).min())
     if weighting.is_nested:
-        # Its weights share the noise of its volumes. For the spread of a normal posterior, that is
-        # the noise of 2 / dimension times the effective size, and more draws would show it.
-        most = weighting.effective_size / len(sets) / (dimension(weighting) + 2)
+        most = weighting.effective_size / len(sets) / _nested_dependence(dimension(weighting))
         count = min(count, math.ceil(most))
     rows = np.array([rng.choice(np.flatnonzero(own), count, replace=False) for own in accepted])
     rows = rows if weighting.is_nested else np.sort(rows, axis=1)
@@ -161,6 +159,16 @@ def unweighted(weighting: Weighting, rng: np.random.Generator) -> Trace:
     return replace(
         trace, groups=groups, kept={}, weighting=weighting, end_to_end=not weighting.by_chain
     )
+
+
+def _nested_dependence(dim: int) -> float:
+    """Give the effective draws of nested sampling that count as one. More would raise alarms.
+
+    Its weights share the noise of its volumes. For the spread of a normal posterior, that is the
+    noise of 2 / dim times the effective size. In more dimensions new points come from short walks
+    that start at old ones. The second term was fitted to dynesty's default walks.
+    """
+    return max(dim + 2, dim**2 / 6)
 
 
 def dimension(weighting: Weighting) -> int:
