@@ -3,7 +3,7 @@
 # PyMC 6 and ArviZ 1.
 PYTHON ?= python3
 VENV ?= .venv
-PYTEST_ARGS ?= -n 2 --dist loadfile
+PYTEST_ARGS ?= -n 2 --dist loadfile -m 'not study'
 
 # The tests start many interpreters, and each would compile every module again.
 unexport PYTHONDONTWRITEBYTECODE

@@ -7,6 +7,8 @@ import pytest
 from arviz_nksd.cli import main
 from tests.helpers import DATA, normal_trace, python, tree
 
+pytestmark = pytest.mark.ci_on_newer
+
 
 @pytest.fixture(scope="module")
 def traces(tmp_path_factory):

@@ -47,7 +47,7 @@ def test_langevin_step_size(tmp_path):
     assert set(ranking[-2:]) == {"0.003", "2.0"}
 
 
-@pytest.mark.ci_on_older
+@pytest.mark.ci_on_newer
 def test_numpyro_model(tmp_path):
     pytest.importorskip("numpyro")
     [p_value] = pooled_p_values(run("numpyro_model.py", tmp_path))

@@ -9,7 +9,7 @@ from benchmarks.study import generators
 from benchmarks.targets import TARGETS, autoregressive, correct_draws
 from tests.helpers import assert_rate_at_least, assert_rate_at_most
 
-pytestmark = pytest.mark.ci_on_older
+pytestmark = [pytest.mark.study, pytest.mark.ci_on_older]
 
 
 @pytest.mark.parametrize(

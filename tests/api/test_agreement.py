@@ -14,6 +14,8 @@ from benchmarks.targets import density_of_x
 from tests.helpers import DATA, STRICT, normal_trace, tree
 from tests.plots import cases
 
+pytestmark = pytest.mark.ci_on_older
+
 SHAPE = (4, 1000)
 
 

@@ -13,7 +13,7 @@ from benchmarks.study import generators
 from benchmarks.targets import autoregressive
 from tests.helpers import assert_rate_at_least, assert_rate_at_most, normal_trace, tree
 
-pytestmark = pytest.mark.ci_on_newer
+pytestmark = [pytest.mark.study, pytest.mark.ci_on_newer]
 
 SHAPE, RUNS = (4, 500), 60
 

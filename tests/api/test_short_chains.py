@@ -39,6 +39,7 @@ def test_the_pooled_row_speaks_for_short_chains(rng, tmp_path):
         assert main([*command, str(tmp_path / "trace.nc"), f"--alpha={STRICT}"]) == 0
 
 
+@pytest.mark.study
 @pytest.mark.ci_on_older
 @pytest.mark.parametrize(("count", "length"), [(512, 1), (136, 8), (24, 50)])
 def test_false_alarms_and_power(count, length):

@@ -126,6 +126,7 @@ def test_every_function_says_what_it_did_with_them(rng, tmp_path, capsys):
     assert "Modes and unvisited tails were not tested" in capsys.readouterr().out
 
 
+@pytest.mark.study
 @pytest.mark.ci_on_older
 @pytest.mark.parametrize("sampler", ["importance", "nested"])
 def test_false_alarms_power_and_coverage(sampler):

@@ -26,6 +26,7 @@ def pooled(*inputs):
     return az_nksd.summary(*inputs).loc["pooled"]
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("name", ["rare_labels", "separated_classes", "fixed_sum", "linked_coins"])
 def test_exact_draws_fail_at_the_nominal_rate(name):
     model, draw = getattr(discrete, name)(), getattr(discrete, f"{name}_draws")
