@@ -64,10 +64,12 @@ def _has_large_weights(weighting: Weighting) -> bool:
 
 def error_doubts(weighting: Weighting) -> list[Observation]:
     """Find why the errors of weighted estimates may be too small."""
-    k, largest = _pareto_k(weighting), float(weighting.weights.max())
     one_run = weighting.is_nested and len(weighting.weights) == 1
+    if not (one_run or _has_large_weights(weighting)):
+        return []
+    k, largest = _pareto_k(weighting), float(weighting.weights.max())
     heavy = k > FINITE_VARIANCE
-    if one_run or (_has_large_weights(weighting) and (heavy or largest > LARGEST_WEIGHT)):
+    if one_run or heavy or largest > LARGEST_WEIGHT:
         facts = {"one_run": one_run, "heavy": heavy, "pareto_k": k, "largest": largest}
         return [Observation("rough errors", facts)]
     return []

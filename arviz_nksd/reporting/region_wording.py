@@ -25,18 +25,16 @@ def tail_place(parameter: str, side: str, value: float, elements: int) -> str:
     return f"{side} {parameter} = {value:z.3g}"
 
 
-def _tail(mass: float, parameter: str, side: str, value: float, elements: int) -> str:
-    place = tail_place(parameter, side, value, elements)
+def _lies_in_tail(parameter: str, side: str, value: float, elements: int) -> str:
     verb = "has" if elements > 1 else "lies"
-    return f"{_mass(mass)} of the posterior {verb} {place}, where no chain went"
+    return f"{verb} {tail_place(parameter, side, value, elements)}"
 
 
-def _tails(**facts: Any) -> str:
+def _tail(mass: float, **facts: Any) -> str:
+    worst = f"{_mass(mass)} of the posterior {fill(_lies_in_tail, facts)}, where no chain went"
     if (second := facts.get("next_tail")) is None:
-        return fill(_tail, facts)
-    place = fill(tail_place, second)
-    verb = "has" if second["elements"] > 1 else "lies"
-    return f"{fill(_tail, facts)}; another {percent(second['mass'])} {verb} {place}"
+        return worst
+    return f"{worst}; another {percent(second['mass'])} {fill(_lies_in_tail, second)}"
 
 
 def _missed(where: str, mass: float, tested: bool, found_by: Sequence[str]) -> str:
@@ -109,7 +107,7 @@ def _no_moves(**facts: Any) -> str:
 
 
 REASONS: dict[str, Callable[..., str]] = {
-    "unvisited tail": _tails,
+    "unvisited tail": _tail,
     "minor mode": lambda where, mass_at_most: (
         f"its mode ({where}) holds {'at most ' * (mass_at_most >= SMALLEST_SHOWN)}"
         f"{percent(mass_at_most)} of the posterior"
