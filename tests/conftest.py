@@ -10,8 +10,8 @@ from arviz_nksd.core.mcmc import short_chains
 from arviz_nksd.core.modes import climb, hunt
 
 mpl.use("agg")
-# Each of these saves a minute or so. PyTensor's graphs keep the collector busy, and PyMC 5 spends
-# longer on compiling C code than on running it.
+# These shorten the tests. PyTensor's graphs keep the collector busy, and PyMC 5 spends longer on
+# compiling C code than on running it.
 gc.set_threshold(100_000)
 os.environ.setdefault("PYTENSOR_FLAGS", "gcc__cxxflags=-O1 -g0")
 settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)

@@ -46,7 +46,7 @@ def test_only_independent_signs_reject_correct_chains():
 
 @pytest.mark.parametrize("name", faults.FAULTS)
 def test_power(name):
-    traces = map(faults.FAULTS[name], generators(name, 50))
+    traces = map(faults.FAULTS[name], generators(name, 60))
     assert_rate_at_least([az_nksd.summary(t)["p_value"].iloc[-1] <= 0.05 for t in traces], 0.95)
 
 

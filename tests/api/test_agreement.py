@@ -67,6 +67,7 @@ def words(artist):
     return " ".join(" ".join(text.get_text() for text in artist.figure.findobj(Text)).split())
 
 
+@pytest.mark.parametrize("seed", [0, 7])
 @pytest.mark.parametrize(
     ("case", "cause", "in_summary"),
     [
@@ -76,8 +77,8 @@ def words(artist):
         (tail_beside_a_missed_mode, "unvisited tail", False),
     ],
 )
-def test_a_region_has_one_name_and_one_mass(case, cause, in_summary, rng):
-    (trace, model), seed = case(rng), 7  # Not the default, so that each function must pass it on.
+def test_a_region_has_one_name_and_one_mass(case, cause, in_summary, seed, rng):
+    trace, model = case(rng)
     facts = facts_of(az_nksd.check(trace, model, random_seed=seed).causes, cause)
     stored = az_nksd.add_scores(trace, model, random_seed=seed)
     where = facts.get("where") or f"below v = {facts['value']:.3g}"
