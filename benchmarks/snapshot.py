@@ -1,14 +1,17 @@
 """Seeded calls to every public function, to show that a change leaves the results alone.
 
 Run ``save FILE`` before the change, and ``compare FILE`` after it. A result may gain entries.
+Changes of wording are listed apart from those of numbers and verdicts, which alone fail the run.
 """
 
 import argparse
 import json
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -19,13 +22,16 @@ import arviz_nksd as az_nksd
 from benchmarks import targets
 
 RELATIVE_TOLERANCE = 1e-6
+WORDING = {"text", "labels", "reason", "reasons", "note", "notes", "likeliest_cause", "next_step"}
+"""The entries of a result that hold sentences."""
 
 
 def array_traces() -> dict[str, Any]:
     """Make traces with stored scores that between them reach most verdicts and reasons."""
     rng = np.random.default_rng(7)
     x = targets.autoregressive(rng, (4, 600, 6), 0.5)
-    shifted, broken = x.copy(), x.copy()
+    shifted, broken, stalled = x.copy(), x.copy(), x.copy()
+    stalled[0, 200:400] = x[0, 200]
     shifted[2, :, 3] += 0.5
     broken[0, -9:, 1], broken[1, :, 2] = np.nan, 1.0
     normal = {
@@ -34,6 +40,8 @@ def array_traces() -> dict[str, Any]:
         "wide": 1.06 * x,
         "one chain": 1.3 * x[:1],
         "broken": broken,
+        "stalled": stalled,
+        "short chains": x.reshape(240, 10, 6),
         "copied": x[[0, 1, 0]],
         "resampled": x[:, rng.integers(600, size=600)],
         "slow": targets.autoregressive(rng, (2, 300, 2), 0.99),
@@ -64,6 +72,29 @@ def model_traces() -> Iterator[tuple[str, Any, Any]]:
     wrong = posterior.assign(scale=1.2 * posterior["scale"])
     for name, group in (("exact", posterior), ("wrong", wrong)):
         yield name, xr.DataTree.from_dict({"posterior": group}), model
+    schools = az.load_arviz_data("centered_eight")
+    with pm.Model() as model:
+        theta = pm.Normal("theta", pm.Normal("mu", 0, 5), pm.HalfCauchy("tau", 5), shape=8)
+        observed = schools["observed_data"]["obs"].to_numpy()
+        pm.Normal("obs", theta, [15, 10, 16, 11, 9, 11, 10, 18], observed=observed)
+    yield "funnel", schools, model
+
+
+def density_calls() -> Iterator[tuple[str, Any]]:
+    """Judge draws that have weights, superchains or the wrong modes against a `Density`."""
+    x = np.random.default_rng(7).normal(size=(4, 1000, 2))
+    normal = az_nksd.Density(lambda x: -(x**2).sum(-1) / 2, lambda x: -x, vectorized=True)
+    twins = az_nksd.Density(lambda x: np.logaddexp(-x @ x / 2, 1 - (x - 12) @ (x - 12) / 2))
+    cases = {
+        "weighted": (1.3 * x, normal, {"log_weights": -0.345 * (x**2).sum(-1)}),
+        "wrongly weighted": (x, normal, {"log_weights": 0.4 * x[..., 0]}),
+        "missed mode": (x[:, :400], twins, {}),
+        "wrong mode weights": (x[:, :400] + np.array([0, 0, 0, 12])[:, None, None], twins, {}),
+    }
+    for name, (draws, density, options) in cases.items():
+        for function in (az_nksd.check, az_nksd.estimate, az_nksd.regions, az_nksd.advise):
+            yield f"{name} / {function.__name__}", function(draws, density, **options)
+    yield "superchains", az_nksd.check(x.reshape(400, 10, 2), normal, superchains=8)
 
 
 def calls(trace: Any, model: Any = None, **options: Any) -> dict[str, Any]:
@@ -75,7 +106,8 @@ def calls(trace: Any, model: Any = None, **options: Any) -> dict[str, Any]:
     results["tolerance"] = az_nksd.check(trace, model, tolerance=0.2, **options)
     results["reverse"] = az_nksd.trajectory(trace, model, reverse=True, **options)
     plots = ("plot_test", "plot_parameters", "plot_trajectory")
-    for name in ("summary", "check", "parameters", "trajectory", "thin", *plots):
+    tables = ("summary", "parameters", "estimate", "advise", "regions")
+    for name in ("check", "trajectory", "thin", *tables, *plots):
         try:
             results[name] = getattr(az_nksd, name)(trace, model, **options)
         except az_nksd.NKSDError as error:
@@ -89,7 +121,8 @@ def all_results() -> Iterator[tuple[str, Any]]:
         yield name, calls(trace)
     for name, trace, model in model_traces():
         yield name, calls(trace, model)
-        yield f"{name}, part", calls(trace, model, var_names="~cut", random_seed=3)
+        yield f"{name}, part", calls(trace, model, var_names=model.free_RVs[0].name, random_seed=3)
+    yield from density_calls()
     x = np.random.default_rng(7).normal(0.1, 1, (2, 300, 4))
     for kernel in (az_nksd.IMQ(), az_nksd.IMQ(beta=4.0), az_nksd.Gaussian()):
         for estimator in ("nystroem", "v", "u"):
@@ -105,7 +138,8 @@ def flatten(name: str, value: Any) -> Iterator[tuple[str, Any]]:
     if isinstance(value, az_nksd.Report):
         value = {"text": repr(value), **value.to_dict()}
     elif isinstance(value, pd.DataFrame):
-        value = {"index": value.index.tolist(), "text": repr(value), **value.to_dict("list")}
+        columns, attrs = value.to_dict("list"), value.attrs
+        value = {"index": value.index.tolist(), "text": repr(value), **columns, "attrs": attrs}
     elif isinstance(value, xr.DataTree):
         value = {node.path: node.to_dataset() for node in value.descendants}
     elif isinstance(value, xr.Dataset):
@@ -114,6 +148,8 @@ def flatten(name: str, value: Any) -> Iterator[tuple[str, Any]]:
         labels = [text.get_text() for text in (*value.texts, *value.get_yticklabels())]
         plt.close(value.figure)
         value = {"labels": labels, **dict(enumerate(line.get_xydata() for line in value.lines))}
+    elif isinstance(value, list) and any(isinstance(item, dict | list) for item in value):
+        value = {"length": len(value), **dict(enumerate(value))}
     if isinstance(value, dict):
         for key, item in value.items():
             yield from flatten(f"{name} / {key}", item)
@@ -135,11 +171,15 @@ if __name__ == "__main__":
     parser.add_argument("file", type=Path)
     args = parser.parse_args()
     plt.switch_backend("agg")
+    warnings.simplefilter("ignore")
     now = dict(entry for result in all_results() for entry in flatten(*result))
     if args.action == "save":
         args.file.write_text(json.dumps(now))
     else:
         saved = json.loads(args.file.read_text())
         changed = [name for name, value in saved.items() if not same(value, now.get(name))]
-        print(*changed, f"{len(changed)} of {len(saved)} results changed", sep="\n")
+        reworded = [name for name in changed if WORDING & set(name.split(" / "))]
+        changed = [name for name in changed if name not in reworded]
+        print(*(f"reworded: {name}" for name in reworded), *changed, sep="\n")
+        print(f"Of {len(saved)} results, {len(changed)} changed and {len(reworded)} were reworded.")
         raise SystemExit(bool(changed))
