@@ -22,6 +22,8 @@ collect_ignore = [
 def compiled_stan_program(request: pytest.FixtureRequest, doctest_namespace: dict) -> None:
     """Give the example of `StanModel` its model and data."""
     if request.node.name.endswith("cmdstan_model.StanModel"):
-        from tests.families.prophet_case import prophet_data, prophet_model
+        from benchmarks.models.prophet_case import prophet_data, prophet_model
 
+        if find_spec("prophet") is None:
+            pytest.skip("prophet is not installed")
         doctest_namespace.update(model=prophet_model(), data=prophet_data())

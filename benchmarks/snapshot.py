@@ -19,7 +19,7 @@ import pymc as pm
 import xarray as xr
 
 import arviz_nksd as az_nksd
-from benchmarks import targets
+from benchmarks.models import targets
 
 RELATIVE_TOLERANCE = 1e-6
 WORDING = {"text", "labels", "reason", "reasons", "note", "notes", "likeliest_cause", "next_step"}

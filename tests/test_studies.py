@@ -1,12 +1,12 @@
-"""Small versions of the studies in benchmarks/."""
+"""Small versions of the studies in benchmarks/calibration."""
 
 import numpy as np
 import pytest
 
 import arviz_nksd as az_nksd
-from benchmarks import faults, paper
+from benchmarks.models import faults, paper
+from benchmarks.models.targets import TARGETS, autoregressive, correct_draws
 from benchmarks.study import generators
-from benchmarks.targets import TARGETS, autoregressive, correct_draws
 from tests.helpers import assert_rate_at_least, assert_rate_at_most
 
 pytestmark = [pytest.mark.study, pytest.mark.ci_on_older]

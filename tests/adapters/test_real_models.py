@@ -13,7 +13,7 @@ from scipy import stats
 import arviz_nksd as az_nksd
 from arviz_nksd import NKSDError
 from arviz_nksd.adapters.models.identity import rounding
-from benchmarks.targets import autoregressive
+from benchmarks.models.targets import autoregressive
 from tests.helpers import STRICT, assert_same_numbers, prior_trace, tree, verdicts
 
 pytestmark = pytest.mark.usefixtures("interpreted")

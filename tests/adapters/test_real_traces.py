@@ -13,7 +13,7 @@ from arviz_nksd import NKSDError
 from arviz_nksd.adapters.models.identity import stored_density
 from arviz_nksd.adapters.traces.layout import Layout
 from arviz_nksd.adapters.traces.trace import open_trace
-from benchmarks.targets import autoregressive
+from benchmarks.models.targets import autoregressive
 from tests.helpers import STRICT, assert_same_numbers, normal_trace, tree
 
 DIMS = ("chain", "draw")

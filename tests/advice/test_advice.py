@@ -22,7 +22,7 @@ from arviz_nksd.core.geometry.effects import (
     Effect,
     find_effects,
 )
-from benchmarks.targets import autoregressive
+from benchmarks.models.targets import autoregressive
 from tests.helpers import DATA, normal_trace, tree
 from tests.plots import cases
 

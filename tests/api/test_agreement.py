@@ -10,7 +10,7 @@ from scipy import special
 import arviz_nksd as az_nksd
 from arviz_nksd.api.diagnosis import diagnosis
 from arviz_nksd.cli import main
-from benchmarks.targets import density_of_x
+from benchmarks.models.targets import density_of_x
 from tests.helpers import DATA, STRICT, normal_trace, tree
 from tests.plots import cases
 

@@ -10,8 +10,8 @@ from arviz_nksd.adapters.traces.trace import CUT_SHORT, UNCONSTRAINED
 from arviz_nksd.core.draws.sample import Status
 from arviz_nksd.core.mcmc import short_chains
 from arviz_nksd.reporting import wording
-from benchmarks.caveats import one_slow, shared_seed
-from benchmarks.targets import autoregressive, density_of_x, ideal_nested_sampling
+from benchmarks.models.odd_chains import one_slow, shared_seed
+from benchmarks.models.targets import autoregressive, density_of_x, ideal_nested_sampling
 from tests.helpers import STRICT, normal_trace, tree
 from tests.plots import cases
 

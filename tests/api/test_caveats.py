@@ -10,8 +10,8 @@ from arviz_nksd.core.draws.first_pass import measure_moments
 from arviz_nksd.core.draws.sample import Sample
 from arviz_nksd.core.draws.stalls import find_stalls
 from arviz_nksd.core.statistics.covariance import SketchedCovariance
-from benchmarks.caveats import ensemble, one_slow, paired, shared_seed, stalled
-from benchmarks.targets import TARGETS, autoregressive, correct_draws
+from benchmarks.models.odd_chains import ensemble, one_slow, paired, shared_seed, stalled
+from benchmarks.models.targets import TARGETS, autoregressive, correct_draws
 from tests.helpers import (
     STRICT,
     assert_rate_at_least,

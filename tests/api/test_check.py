@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import arviz_nksd as az_nksd
-from benchmarks.targets import autoregressive
+from benchmarks.models.targets import autoregressive
 from tests.helpers import STRICT, normal_trace, tree
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import arviz_nksd as az_nksd
-from benchmarks.targets import unadjusted_langevin
+from benchmarks.models.targets import unadjusted_langevin
 from tests.helpers import assert_rate_at_most, normal_trace
 
 

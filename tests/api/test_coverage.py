@@ -8,9 +8,9 @@ import pytest
 from scipy import special
 
 import arviz_nksd as az_nksd
-from benchmarks.hard_targets import Mixture, neals_funnel, skewed, switching
+from benchmarks.models.hard_targets import Mixture, neals_funnel, skewed, switching
+from benchmarks.models.targets import autoregressive
 from benchmarks.study import generators
-from benchmarks.targets import autoregressive
 from tests.helpers import assert_rate_at_least, assert_rate_at_most, normal_trace, tree
 
 pytestmark = [pytest.mark.study, pytest.mark.ci_on_newer]

@@ -14,7 +14,7 @@ import arviz_nksd as az_nksd
 from arviz_nksd.adapters import quantities
 from arviz_nksd.cli import main
 from arviz_nksd.core.estimates import control_sums
-from benchmarks.quadrature import exact_moments
+from benchmarks.models.quadrature import exact_moments
 from tests.helpers import normal_trace, prior_trace, tree
 
 COLUMNS = ["mean", "sd", "mcse_mean", "mcse_sd", "gain"]

@@ -6,7 +6,7 @@ from scipy import stats
 
 import arviz_nksd as az_nksd
 from arviz_nksd.adapters.traces.layout import Layout, Variable
-from benchmarks import targets
+from benchmarks.models import targets
 from benchmarks.study import generators
 from tests.helpers import assert_rate_at_least, normal_trace
 

@@ -8,7 +8,7 @@ import pytest
 
 import arviz_nksd as az_nksd
 from arviz_nksd.core.draws.sample import Status
-from benchmarks.targets import autoregressive
+from benchmarks.models.targets import autoregressive
 from tests.helpers import normal_trace, tree
 
 

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import arviz_nksd as az_nksd
-from benchmarks.targets import autoregressive
+from benchmarks.models.targets import autoregressive
 from tests.helpers import STRICT, normal_trace, verdicts
 
 

@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 import arviz_nksd as az_nksd
-from benchmarks.targets import autoregressive
+from benchmarks.models.targets import autoregressive
 from tests.core import oracle
 from tests.helpers import normal_trace
 

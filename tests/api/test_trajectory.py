@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import arviz_nksd as az_nksd
-from benchmarks.targets import autoregressive
+from benchmarks.models.targets import autoregressive
 from tests.helpers import assert_rate_at_least, assert_rate_at_most, normal_trace
 
 pytestmark = pytest.mark.ci_on_older

@@ -5,8 +5,8 @@ import xarray as xr
 import arviz_nksd as az_nksd
 from arviz_nksd import NKSDError
 from arviz_nksd.cli import main
+from benchmarks.models.targets import ideal_nested_sampling
 from benchmarks.study import generators
-from benchmarks.targets import ideal_nested_sampling
 from tests.helpers import STRICT, assert_rate_at_least, assert_rate_at_most, normal_trace
 
 DIMS = ("chain", "draw")

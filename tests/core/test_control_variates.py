@@ -4,8 +4,8 @@ import pytest
 from arviz_nksd.core.draws.sample import Sample
 from arviz_nksd.core.estimates.control_sums import SteinFeatures
 from arviz_nksd.core.estimates.control_variates import WIDEST, posterior_estimates
+from benchmarks.models.targets import TARGETS, autoregressive, correct_draws, ill_conditioned
 from benchmarks.study import generators
-from benchmarks.targets import TARGETS, autoregressive, correct_draws, ill_conditioned
 from tests.helpers import assert_rate_at_least
 
 pytestmark = pytest.mark.ci_on_newer

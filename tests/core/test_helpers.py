@@ -9,7 +9,7 @@ from arviz_nksd.core.draws.autocorrelation import autocorrelation_times, long_ru
 from arviz_nksd.core.draws.first_pass import measure_moments
 from arviz_nksd.core.draws.sample import Sample
 from arviz_nksd.core.draws.tails import pareto_k_alone
-from benchmarks.targets import autoregressive
+from benchmarks.models.targets import autoregressive
 
 
 @pytest.mark.parametrize("cell", [1, 8])

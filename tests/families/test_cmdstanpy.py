@@ -10,7 +10,7 @@ import arviz_nksd as az_nksd
 from arviz_nksd import NKSDError, StanModel
 from arviz_nksd.adapters.load import Request
 from arviz_nksd.cli import main
-from tests.families.prophet_case import prophet_data, prophet_model
+from benchmarks.models.prophet_case import prophet_data, prophet_model
 from tests.helpers import STRICT
 
 cmdstanpy = pytest.importorskip("cmdstanpy")
@@ -22,6 +22,7 @@ SAVE = "save_latent_dynamics" if cmdstanpy.__version__.startswith("1.") else "sa
 
 @pytest.fixture(scope="module")
 def model():
+    pytest.importorskip("prophet")
     return StanModel(prophet_model(), DATA)
 
 
@@ -103,7 +104,7 @@ def test_a_bias_is_found_in_few_rounds(plain_fit, model, monkeypatch):
 
 def test_the_command_takes_the_ordinary_output_with_a_model(plain_fit, tmp_path, capsys):
     (tmp_path / "m.py").write_text(
-        "from arviz_nksd import StanModel\nfrom tests.families.prophet_case import *\n"
+        "from arviz_nksd import StanModel\nfrom benchmarks.models.prophet_case import *\n"
         "model = StanModel(prophet_model(), prophet_data())"
     )
     files = getattr(plain_fit, "runset", plain_fit).csv_files

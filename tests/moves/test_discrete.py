@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 import arviz_nksd as az_nksd
-from benchmarks import discrete
+from benchmarks.models import discrete
 from benchmarks.study import generators
 from tests.helpers import (
     STRICT,

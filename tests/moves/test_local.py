@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 import arviz_nksd as az_nksd
-from benchmarks import multimodal
-from benchmarks.hard_targets import half_normal
+from benchmarks.models import multimodal
+from benchmarks.models.hard_targets import half_normal
+from benchmarks.models.targets import correct_draws
 from benchmarks.study import generators
-from benchmarks.targets import correct_draws
 from tests.helpers import (
     assert_rate_at_least,
     assert_rate_at_most,

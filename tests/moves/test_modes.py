@@ -6,10 +6,10 @@ import xarray as xr
 from scipy import special
 
 import arviz_nksd as az_nksd
-from benchmarks import multimodal
-from benchmarks.hard_targets import Mixture, switching
+from benchmarks.models import multimodal
+from benchmarks.models.hard_targets import Mixture, switching
+from benchmarks.models.targets import density_of_x
 from benchmarks.study import generators
-from benchmarks.targets import density_of_x
 from tests.helpers import (
     STRICT,
     assert_rate_at_least,

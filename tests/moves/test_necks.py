@@ -5,10 +5,10 @@ from scipy import special
 
 import arviz_nksd as az_nksd
 from arviz_nksd.core.funnels import straightening
-from benchmarks import hierarchical
-from benchmarks.hard_targets import Groups, half_normal, hundred_groups, neals_funnel
+from benchmarks.models import hierarchical
+from benchmarks.models.hard_targets import Groups, half_normal, hundred_groups, neals_funnel
+from benchmarks.models.targets import density_of_x
 from benchmarks.study import generators
-from benchmarks.targets import density_of_x
 from tests.helpers import STRICT, assert_rate_at_least, assert_same_numbers, tree
 
 pytestmark = pytest.mark.ci_on_newer

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import arviz_nksd as az_nksd
-from benchmarks.hard_targets import Mixture, half_normal, neals_funnel, skewed
+from benchmarks.models.hard_targets import Mixture, half_normal, neals_funnel, skewed
 from tests.helpers import STRICT, tree
 
 TARGETS = {"skewed": skewed, "bounded": half_normal, "funnel": neals_funnel}

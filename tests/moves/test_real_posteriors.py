@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import arviz_nksd as az_nksd
-from benchmarks import real_models
+from benchmarks.models import real_models
 from tests.helpers import DATA, STRICT, tree
 
 pytestmark = pytest.mark.ci_on_newer

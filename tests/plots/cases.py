@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special, stats
 
 import arviz_nksd as az_nksd
-from benchmarks.targets import autoregressive
+from benchmarks.models.targets import autoregressive
 from tests.helpers import normal_trace, tree
 
 SHAPE = (4, 1000)

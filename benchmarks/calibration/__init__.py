@@ -1,0 +1,4 @@
+"""Studies of false alarms, power and coverage, which give the tables in docs/calibration.md.
+
+Run each as ``python -m benchmarks.calibration.<name>``, with ``--write`` to update its tables.
+"""

@@ -1,0 +1,44 @@
+"""How often `summary` raises an alarm on real NUTS runs, and its verdict on Stan's draws."""
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import arviz_nksd as az_nksd
+from benchmarks import study
+from benchmarks.calibration.false_alarms import HEADER, QUIET, alarm_rates
+from benchmarks.models import real_models
+from benchmarks.models.hierarchical import MODELS
+from benchmarks.models.posteriors import POSTERIORS, build_model, reference_draws
+
+RUNS = 100
+HIERARCHICAL = ["radon", "batting", "two groups"]
+CLASSICS = {
+    "hares": real_models.hares,
+    "coal": real_models.coal,
+    "dugongs": real_models.dugongs,
+    "seeds": partial(real_models.seeds, centred=False),
+    "pilots": partial(real_models.pilots, centred=False),
+}
+
+
+def measure(folder: Path, name: str) -> list[Any]:
+    """Run one posterior, with nutpie's defaults and 4x1000 draws."""
+    model = build_model(folder, name) if name in POSTERIORS else (MODELS | CLASSICS)[name]()
+    # With the default, batting diverges, and does miss part of its funnel.
+    options = {"target_accept": 0.95} if name == "batting" else {}
+    traces = study.nuts_runs(model, name, RUNS, cache=None, **options)
+    rates = alarm_rates(az_nksd.add_scores(trace, model, **QUIET) for trace in traces)
+    if name not in POSTERIORS:
+        return [name, *rates, ""]
+    stan = az_nksd.summary(reference_draws(folder, name), model)
+    verdict = f"{(stan['verdict'] == 'pass').sum()} of {len(stan)}"
+    return [name, *rates, verdict]
+
+
+if __name__ == "__main__":
+    args = study.arguments(__doc__, posteriordb=True)
+    rows = study.on_all_cores(
+        partial(measure, args.posteriordb), [*HIERARCHICAL, *POSTERIORS, *CLASSICS]
+    )
+    study.publish("nuts", ["posterior", *HEADER, "Stan's draws: tests that pass"], rows, args.write)

@@ -1,0 +1,57 @@
+"""False alarms, power and coverage on the weighted draws of real samplers."""
+
+import warnings
+
+import numpy as np
+
+import arviz_nksd as az_nksd
+from benchmarks import study
+from benchmarks.models.plain_models import MODELS
+from benchmarks.models.weighted_samplers import SAMPLERS, true_means
+
+RUNS, RUNS_OF_POWER = 200, 30
+RUNS_OF_DYNESTY = {"dugongs": 30, "eight schools": 100, "surgical": 30}
+
+
+def fails(x: np.ndarray, density: az_nksd.Density, logs: np.ndarray) -> bool:
+    """Test the draws under these weights."""
+    table = az_nksd.summary(x, density, log_weights=logs, progressbar=False)
+    return table.attrs["verdict"] == "fail"
+
+
+def measure(setting: tuple[str, str, np.ndarray]) -> list[str]:
+    """Give a row of the table."""
+    sampler, name, truth = setting
+    density, verdicts, used, covered, caught = MODELS[name].density, [], [], ([], []), []
+    warnings.simplefilter("ignore")
+    runs = RUNS_OF_DYNESTY[name] if sampler == "dynesty" else RUNS
+    for run, rng in enumerate(study.generators((sampler, name), runs)):
+        x, logs = SAMPLERS[sampler](name, rng)
+        table = az_nksd.estimate(x, density, log_weights=logs, random_seed=run, progressbar=False)
+        verdicts.append(table.attrs["verdict"])
+        used += [
+            c["facts"]["used"] for c in table.attrs["causes"] if c["cause"] == "weighted draws"
+        ]
+        if verdicts[-1] == "pass":
+            is_noted = any(cause["cause"] == "rough errors" for cause in table.attrs["causes"])
+            covered[is_noted].extend(abs(table["mean"] - truth) < 2 * table["mcse_mean"])
+        if run < RUNS_OF_POWER:
+            tempered = np.nan_to_num(logs - 0.3 * MODELS[name].log_likelihood(x, np), nan=-np.inf)
+            caught.append([fails(x, density, wrong) for wrong in (0.7 * logs, tempered)])
+    verdicts = np.array(verdicts)
+    dim = len(truth)
+    coverage = [f"{100 * np.mean(own):.0f} ({len(own) // dim})" if own else "" for own in covered]
+    shares = [np.mean(verdicts == "inconclusive"), *np.mean(caught, axis=0)]
+    percents = [f"{100 * share:.0f}" for share in shares]
+    figures = f"{np.median(used):,.0f}", study.rate(verdicts == "fail"), *percents, *coverage
+    return [sampler, name, runs, *figures]
+
+
+if __name__ == "__main__":
+    args = study.arguments(__doc__, parts=SAMPLERS)
+    truths = {name: true_means(name) for name in MODELS}
+    settings = [(sampler, name, truths[name]) for sampler in args.only for name in MODELS]
+    header = ["sampler", "model", "runs", "draws used", "fail, %", "inconclusive, %"]
+    header += ["wrong weights fail, %", "wrong likelihood fails, %"]
+    header += ["coverage, % (runs)", "the same, with a warning"]
+    study.publish("weighted", header, study.on_all_cores(measure, settings), args.write)
