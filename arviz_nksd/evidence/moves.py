@@ -12,7 +12,7 @@ from arviz_nksd.core.draws.sample import LARGEST_VALUE, Draws, is_moving, load_e
 from arviz_nksd.core.explore import Chains, explore
 from arviz_nksd.core.mcmc.posterior import Posterior
 from arviz_nksd.core.mcmc.steps import Stepped
-from arviz_nksd.core.modes.survey import APART, FoundMode, distances_apart
+from arviz_nksd.core.modes.survey import MODE_SEPARATION, FoundMode, distances_apart
 from arviz_nksd.core.record import (
     MATTERS,
     NONE,
@@ -198,7 +198,7 @@ def _named_modes(scored: ScoredTrace, found: list[FoundMode]) -> tuple[Mode, ...
         columns = list(mode.columns[:2])
         for earlier in found[:number]:
             gaps = distances_apart(centre - earlier.centre, np.hypot(sd, earlier.sd))
-            if gaps[columns].max() < min(APART / 2**0.5, float(gaps.max())):
+            if gaps[columns].max() < min(MODE_SEPARATION / 2**0.5, float(gaps.max())):
                 columns.append(int(gaps.argmax()))
         where = ", ".join(_place(scored, centre, sd, column) for column in columns)
         modes.append(mode._replace(where=where))

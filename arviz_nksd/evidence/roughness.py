@@ -6,7 +6,7 @@ from typing import TypeAlias
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.core.draws.tails import pareto_k_alone
 from arviz_nksd.core.estimates.errors import Estimates
-from arviz_nksd.core.estimates.regression import STRAIGHT, RegressionErrors
+from arviz_nksd.core.estimates.regression import LINEAR_R_SQUARED, RegressionErrors
 from arviz_nksd.evidence.health import model_defects
 from arviz_nksd.evidence.stein import Design, heavy_tails
 from arviz_nksd.evidence.values import Observation
@@ -70,7 +70,7 @@ def _doubt_everywhere(
             return (Observation(heavy.cause, {**heavy.facts, "outcome": "estimates"}),)
     if not regression.joint:
         return (Observation("regressed alone"),)
-    straight = regression.fit.explained.min() >= STRAIGHT
+    straight = regression.fit.explained.min() >= LINEAR_R_SQUARED
     return () if regressed.is_whole or straight else (Observation("regressed in part"),)
 
 

@@ -3,7 +3,7 @@ import pytest
 
 from arviz_nksd.core.draws.sample import Sample
 from arviz_nksd.core.estimates.control_sums import SteinFeatures
-from arviz_nksd.core.estimates.control_variates import WIDEST, posterior_estimates
+from arviz_nksd.core.estimates.control_variates import MAX_MCSE_INFLATION, posterior_estimates
 from benchmarks.models.targets import TARGETS, autoregressive, correct_draws, ill_conditioned
 from benchmarks.study import generators
 from tests.helpers import assert_rate_at_least
@@ -75,7 +75,7 @@ def test_stated_errors_and_gain_match_the_spread_over_runs():
     errors = np.array([mean + np.euler_gamma, sd - np.pi / 6**0.5])
     ratios = (errors**2).mean(axis=(1, 2)) / np.square([mcse_mean, mcse_sd]).mean(axis=(1, 2))
     # The squares of this target are skewed, so the sd's error is widened in full.
-    np.testing.assert_allclose(np.sqrt(ratios) * [1, WIDEST], 1, atol=0.2)
+    np.testing.assert_allclose(np.sqrt(ratios) * [1, MAX_MCSE_INFLATION], 1, atol=0.2)
     assert np.median(gain) == pytest.approx(np.var(means) / np.var(mean), rel=0.4)
 
 

@@ -36,7 +36,7 @@ would claim digits that the scores may not have."""
 SAFE_SKEW, SAFE_SKEW_OF_FITS = 2.0, 1.0
 """Of the cells' sums. More shows a long tail, of which most runs see too little, and the error is
 widened by the excess. A fit's limit is lower, since it is at its worst where no draw has been."""
-WIDEST = 1.6
+MAX_MCSE_INFLATION = 1.6
 """Less covers the sd of a Student-t too seldom, and more overstates the errors of milder tails."""
 POOR_GAIN = 8.0
 """A fit with very skewed residuals must gain this much, or half of it for a mean. Beyond this it
@@ -214,8 +214,8 @@ def _choose(
     is_fit = np.arange(len(noise))[:, None] > 0
     excess = _skew(candidates.sums, cells) - np.where(is_fit, SAFE_SKEW_OF_FITS, SAFE_SKEW)
     poor = np.fmin(POOR_GAIN * noise / noise[0], 1)
-    variances = noise * (1 + poor * np.clip(excess, 0, WIDEST - 1)) ** 2 + bias**2
-    heavy = (least_gain * noise > noise[0]) & (excess > WIDEST - 1)
+    variances = noise * (1 + poor * np.clip(excess, 0, MAX_MCSE_INFLATION - 1)) ** 2 + bias**2
+    heavy = (least_gain * noise > noise[0]) & (excess > MAX_MCSE_INFLATION - 1)
     costs = variances * MARGIN ** np.arange(len(variances))[:, None]
     index = np.where(possible & np.isfinite(costs) & ~(heavy & is_fit), costs, np.inf).argmin(
         axis=0

@@ -24,7 +24,7 @@ from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 
 EFFECTIVE_DRAWS_PER_DIMENSION = 3
 """Needed for a joint regression. With fewer, its noise outweighs the correlations that it sees."""
-STRAIGHT = 1 - 1e-6
+LINEAR_R_SQUARED = 1 - 1e-6
 """The share of a score's variance that a line explains if the rest is only rounding."""
 PROBES = 32
 """Points at which a line is checked. More would find a bend that only a little mass lies beyond."""
@@ -96,7 +96,7 @@ def fit_regression(moments: Moments) -> Regression:
                 to_marginal=to_marginal,
                 explained=1 / np.maximum(spread, 1),
                 correlation=correlation,
-                bends=linear < STRAIGHT * moments.score_variance(),
+                bends=linear < LINEAR_R_SQUARED * moments.score_variance(),
             )
     slopes = -moments.cross_variance()
     falls = slopes > 1e-12
@@ -109,7 +109,7 @@ def holds_beyond_the_draws(
     fit: Regression, moments: Moments, target: Target, rng: np.random.Generator
 ) -> bool:
     """Tell whether the posterior is the normal that was fitted, also where the draws are not."""
-    if fit.explained.min() < STRAIGHT:
+    if fit.explained.min() < LINEAR_R_SQUARED:
         return False
     centre = fit.mean + fit.marginal_scores(moments.mean_score) * fit.posterior_sd**2
     z = 2 * rng.standard_normal((PROBES, len(centre)))

@@ -64,7 +64,7 @@ NEGLIGIBLE = -25.0
 """A hunted mode whose log mass is lower, relative to the main one, is not worth a row."""
 MASS_SLACK = 0.2
 """In log mass, for two modes that look alike to count as mirror images."""
-APART = 3.0
+MODE_SEPARATION = 3.0
 """In sd, for a coordinate to tell two modes apart."""
 
 
@@ -208,9 +208,9 @@ def _telling(peaks: list[Peak], number: int) -> tuple[int, ...]:
     own, other = peaks[number], peaks[0 if number else 1]
     distances = distances_apart(own.point - other.point, np.hypot(own.sd, other.sd))
     ranked = np.argsort(-distances, kind="stable")
-    return tuple(ranked[: max((distances > APART / 2**0.5).sum(), 1)].tolist())
+    return tuple(ranked[: max((distances > MODE_SEPARATION / 2**0.5).sum(), 1)].tolist())
 
 
 def distances_apart(differences: Floats, sd: Floats) -> Floats:
     """Put differences between modes in units of `sd`. A discrete one counts as just apart."""
-    return np.divide(abs(differences), sd, out=APART * (differences != 0), where=sd > 0)
+    return np.divide(abs(differences), sd, out=MODE_SEPARATION * (differences != 0), where=sd > 0)
