@@ -3,7 +3,7 @@
 # PyMC 6 and ArviZ 1.
 PYTHON ?= python3
 VENV ?= .venv
-PYTEST_ARGS ?= -n 2 --dist loadfile -m 'not study'
+PYTEST_ARGS ?= -n 2 --dist loadfile -m 'not study and not slow'
 
 # The tests start many interpreters, and each would compile every module again.
 unexport PYTHONDONTWRITEBYTECODE
