@@ -38,10 +38,10 @@ class Quantities:
             return result[1:]
         first, start = _finite(as_floats(scored.points[0, 0])), 0
         known = scored.model.constrain(np.vstack([first, points]))
-        for name, own in self.elements.items():
-            if name in known and known[name][0].size > own.max():
-                result[:, start : start + len(own)] = known[name].reshape(len(result), -1)[:, own]
-            start += len(own)
+        for name, kept in self.elements.items():
+            if name in known and known[name][0].size > kept.max():
+                result[:, start : start + len(kept)] = known[name].reshape(len(result), -1)[:, kept]
+            start += len(kept)
         # The first draw shows whether the trace has the elements in the model's order.
         same = np.isclose(result[0], as_floats(self.values[0, 0]), rtol=1e-4, atol=0)
         return np.where(same, result[1:], np.nan)

@@ -103,19 +103,19 @@ def restore_sums(x: Floats) -> Floats:
     if x.ndim < 2 or not x.size:
         return x
     with np.errstate(all="ignore"):
-        slack, own_axes = _slack(x), tuple(range(1, x.ndim))
+        slack, axes = _slack(x), tuple(range(1, x.ndim))
 
         def is_met(miss: Floats, axis: int) -> Bools:
             within = abs(miss) <= slack.sum(axis=axis, keepdims=True)
-            return np.asarray(within.all(axis=own_axes, keepdims=True))
+            return np.asarray(within.all(axis=axes, keepdims=True))
 
-        for axis in (axis for axis in own_axes[-2:] if x.shape[axis] > 1):
+        for axis in (axis for axis in axes[-2:] if x.shape[axis] > 1):
             total = x.sum(axis=axis, keepdims=True)
             x = np.where(is_met(total - 1, axis), x / total, x)
             x = np.where(is_met(total, axis), x - total / x.shape[axis], x)
         length = np.linalg.norm(x, axis=-1, keepdims=True)
         # A row such as (0.9999999, 1e-7) of a simplex has unit length too, but for rounding.
-        is_simplex = (abs(x.sum(axis=-1, keepdims=True) - 1) < 1e-12).all(own_axes, keepdims=True)
+        is_simplex = (abs(x.sum(axis=-1, keepdims=True) - 1) < 1e-12).all(axes, keepdims=True)
         return np.where(is_met(length - 1, -1) & ~is_simplex, x / length, x)
 
 
@@ -154,7 +154,7 @@ def grid_steps(draws: Floats) -> Floats:
     gaps = np.diff(np.sort(draws, axis=0), axis=0)
     steps = np.zeros(draws.shape[1])
     for column in np.flatnonzero(np.count_nonzero(gaps, axis=0) < len(draws) / 4):
-        own = gaps[gaps[:, column] > 0, column]
-        if len(own) > 2 and np.median(own) < 1.1 * own.min():
-            steps[column] = np.median(own)
+        between = gaps[gaps[:, column] > 0, column]
+        if len(between) > 2 and np.median(between) < 1.1 * between.min():
+            steps[column] = np.median(between)
     return steps

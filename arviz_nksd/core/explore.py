@@ -53,14 +53,14 @@ def explore(
     free = np.zeros(draws.points.shape[2], dtype=bool)
     free[: draws.dim] = is_moving(draws.x).all(axis=0)
     if free.any():
-        order, dim, own = np.argsort(~free, kind="stable"), int(free.sum()), posterior
+        order, dim, ordered = np.argsort(~free, kind="stable"), int(free.sum()), posterior
         if dim < draws.dim:
-            own, whole = posterior.reordered(order, dim), chains.draws
+            ordered, whole = posterior.reordered(order, dim), chains.draws
             reordered = Draws(
                 whole.points[..., order], whole.log_density, whole.scores[..., order[:dim]]
             )
             chains = chains._replace(draws=reordered)
-        record, found, budget = _regions(own, chains, budget, search, streams)
+        record, found, budget = _regions(ordered, chains, budget, search, streams)
         found = [mode.in_columns(order) for mode in found]
         tails = tuple(tail._replace(column=int(order[tail.column])) for tail in record.tails)
         record = replace(record, tails=tails)
@@ -120,7 +120,7 @@ def _tails(
     """Measure the necks of every mode that has draws, and say what kept any from being measured."""
     by_mode = [_necks(draws, divergent[labels == mode]) for mode, draws in enumerate(visited.draws)]
     ranked = sorted(
-        (rank, mode, neck) for mode, own in enumerate(by_mode) for rank, neck in enumerate(own)
+        (rank, mode, neck) for mode, necks in enumerate(by_mode) for rank, neck in enumerate(necks)
     )
     most, least = MOST_NECKS, MATTERS / 3
     if divergent.any():  # Many small tails may then add up.
@@ -146,12 +146,12 @@ def _tails(
 def _within(target: Target, visited: Visited, mode: int) -> Target:
     """Give the density of one mode alone."""
 
-    def own(points: Floats) -> Evaluation:
+    def restricted(points: Floats) -> Evaluation:
         log_density, gradient = target(points)
         inside = visited.label(points[:, : gradient.shape[1]]) == mode
         return Evaluation(np.where(inside, log_density, -np.inf), gradient)
 
-    return own
+    return restricted
 
 
 def _necks(draws: Draws, divergent: Bools) -> list[Neck]:

@@ -66,7 +66,7 @@ class Mode(NamedTuple):
 
     def along(self, column: int) -> tuple[float, float]:
         """Give the centre and sd along one of the coordinates in `marginals`."""
-        return next((centre, sd) for own, centre, sd in self.marginals if own == column)
+        return next((centre, sd) for known, centre, sd in self.marginals if known == column)
 
 
 class Tail(NamedTuple):
@@ -156,7 +156,9 @@ def joint_mass(
     if inside.all():
         return EVERYTHING
 
-    def share(own: Floats, others: Floats) -> float:
-        return float(expit(np.logaddexp.reduce(own[inside]) - np.logaddexp.reduce(others[~inside])))
+    def share(of_members: Floats, others: Floats) -> float:
+        return float(
+            expit(np.logaddexp.reduce(of_members[inside]) - np.logaddexp.reduce(others[~inside]))
+        )
 
     return Interval(share(estimate, estimate), share(low, high), share(high, low))

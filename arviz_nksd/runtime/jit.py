@@ -53,7 +53,7 @@ def add_vectors(_context: Any, target: Any, to: Any, start: Any, source: Any, te
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         vector = cgutils.ir.VectorType(cgutils.ir.DoubleType(), WIDTH)
-        own_values, own_to, own_start, other_values, indexes = arguments
+        target_array, to_index, start_index, source_array, indexes = arguments
 
         def address(kind: Any, array: Any, index_kind: Any, index: Any) -> Any:
             data = context.make_array(kind)(context, builder, array).data
@@ -61,10 +61,10 @@ def add_vectors(_context: Any, target: Any, to: Any, start: Any, source: Any, te
             first = builder.gep(data, [builder.mul(index, index.type(WIDTH))])
             return builder.bitcast(first, vector.as_pointer())
 
-        total = builder.load(address(target, own_values, start, own_start), align=8)
+        total = builder.load(address(target, target_array, start, start_index), align=8)
         for kind, index in zip(terms, cgutils.unpack_tuple(builder, indexes), strict=True):
-            term = builder.load(address(source, other_values, kind, index), align=8)
+            term = builder.load(address(source, source_array, kind, index), align=8)
             total = builder.fadd(total, term)
-        builder.store(total, address(target, own_values, to, own_to), align=8)
+        builder.store(total, address(target, target_array, to, to_index), align=8)
 
     return types.void(target, to, start, source, terms), generate

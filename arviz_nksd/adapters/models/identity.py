@@ -67,20 +67,20 @@ def stored_density(trace: Trace) -> Lazy | None:
     return trace.values(density)[:, :, -1]  # Of several gradient steps, the last sees the draw.
 
 
-def densities_agree(stored: Floats, own: Floats, slack: Floats) -> bool:
-    """Tell whether, in some chain, most of `stored` is plus or minus `own` and a constant.
+def densities_agree(stored: Floats, computed: Floats, slack: Floats) -> bool:
+    """Tell whether, in some chain, most of `stored` is plus or minus `computed`, and a constant.
 
     One such chain is enough: the model is then the trace's, and the other chains were altered.
     Arrays are shaped (chain, draw). Densities that cannot be compared count as agreeing.
     """
-    verdicts = density_verdicts(stored, own, slack)
+    verdicts = density_verdicts(stored, computed, slack)
     return any(verdicts) or not verdicts
 
 
-def density_verdicts(stored: Floats, own: Floats, slack: Floats) -> list[bool]:
+def density_verdicts(stored: Floats, computed: Floats, slack: Floats) -> list[bool]:
     """Compare each chain, under each sign, whose density varies by more than can be rounding."""
     verdicts = []
-    for theirs, ours, allowed in zip(stored, own, slack + rounding(stored), strict=True):
+    for theirs, ours, allowed in zip(stored, computed, slack + rounding(stored), strict=True):
         known = np.isfinite(theirs) & np.isfinite(ours)
         if known.sum() >= 4 and np.ptp(ours[known]) > allowed[known].max():
             for sign in (1, -1):

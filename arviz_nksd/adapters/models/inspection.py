@@ -66,12 +66,12 @@ class Inspection:
 
     def _densities(self, stored: Lazy) -> tuple[Floats, Floats, Floats]:
         """Give the stored densities, the model's, and how far rounding can set them apart."""
-        own, gradient = self._as_stored(self._points, self._values), abs(self._values.gradient)
+        computed, gradient = self._as_stored(self._points, self._values), abs(self._values.gradient)
         sensitivity = (gradient * abs(self._points[:, :, : self._model.dim])).sum(axis=2)
-        slack = 1e-3 + 30 * self._epsilon * (abs(own) + sensitivity)
+        slack = 1e-3 + 30 * self._epsilon * (abs(computed) + sensitivity)
         saved = compute(*(array[0, self._draws] for array in self._arrays))
         slack += relative_rounding(np.hstack(saved)) * (sensitivity + gradient.sum(axis=2))
-        return as_floats(stored[self._chains][:, self._draws]), own, slack
+        return as_floats(stored[self._chains][:, self._draws]), computed, slack
 
     def confirms_density(self, stored: Lazy) -> bool:
         """Tell whether the stored densities could be compared with the model's, and agree."""
@@ -81,11 +81,11 @@ class Inspection:
         """Refuse a model whose density is not the one that the sampler stored."""
         if stored is None:
             return
-        stored, own, slack = self._densities(stored)
-        if identity.densities_agree(stored, own, slack):
+        stored, computed, slack = self._densities(stored)
+        if identity.densities_agree(stored, computed, slack):
             return
-        chain = int((np.isfinite(own) & np.isfinite(stored)).sum(axis=1).argmax())
-        few = np.flatnonzero(np.isfinite(own[chain] + stored[chain]))[:LAG_DRAWS]
+        chain = int((np.isfinite(computed) & np.isfinite(stored)).sum(axis=1).argmax())
+        few = np.flatnonzero(np.isfinite(computed[chain] + stored[chain]))[:LAG_DRAWS]
 
         def agrees(points: Floats) -> bool:
             lagged = self._as_stored(points, self._evaluate(points))[None]

@@ -90,8 +90,8 @@ class _Scorer:
         if not (len(points) and all(np.isfinite(values).all() for values in record)):
             return None
         checked = slice(None, None, SPOT_CHECK_EVERY)
-        own = self.model.evaluate(points[checked])
+        ours = self.model.evaluate(points[checked])
         slack = 1e-6 * abs(record.gradient).mean(axis=0)
-        same_gradient = (abs(own.gradient - record.gradient[checked]) <= slack).all()
-        same_density = np.allclose(own.log_density, record.log_density[checked], rtol=1e-9)
+        same_gradient = (abs(ours.gradient - record.gradient[checked]) <= slack).all()
+        same_density = np.allclose(ours.log_density, record.log_density[checked], rtol=1e-9)
         return record if same_gradient and same_density else None

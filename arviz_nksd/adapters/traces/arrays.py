@@ -122,11 +122,11 @@ def _variables(
     variables, indexes = [], {dim: pd.Index(labels) for dim, labels in coords.items()}
     for name, array in arrays.items():
         shape = array.shape[2:]
-        own = dims.get(name, Layout.plain(name, shape).dims)
-        own = (own,) if isinstance(own, str) else tuple(own)
-        sized = zip(own, shape, strict=False)
-        layout = Layout(own, tuple(indexes.setdefault(dim, pd.RangeIndex(n)) for dim, n in sized))
-        if layout.shape != shape or len(set(own) - {*SAMPLE_DIMS, *arrays}) != len(shape):
+        axes = dims.get(name, Layout.plain(name, shape).dims)
+        axes = (axes,) if isinstance(axes, str) else tuple(axes)
+        sized = zip(axes, shape, strict=False)
+        layout = Layout(axes, tuple(indexes.setdefault(dim, pd.RangeIndex(n)) for dim, n in sized))
+        if layout.shape != shape or len(set(axes) - {*SAMPLE_DIMS, *arrays}) != len(shape):
             raise NKSDError(
                 f"One draw of {name!r} has shape {shape}, which does not fit the dims {own} "
                 "and their coords."

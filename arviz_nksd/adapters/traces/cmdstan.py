@@ -106,10 +106,10 @@ def _variables(chain: Chain) -> list[StanVariable]:
     """Gather the columns into variables, each in NumPy's order as far as that can be known."""
     named, variables = gather_columns(chain.labels[: chain.dim], chain.path), []
     constrained = {} if all(map(has_one_order, named.values())) else _ordinary_output(chain)
-    for name, own in named.items():
-        columns = stored_at(own, chain.values, constrained.get(name))
-        layout = replace(Layout.plain(name, own.shape), order_is_known=columns is not None)
-        columns = own if columns is None else columns
+    for name, labelled in named.items():
+        columns = stored_at(labelled, chain.values, constrained.get(name))
+        layout = replace(Layout.plain(name, labelled.shape), order_is_known=columns is not None)
+        columns = labelled if columns is None else columns
         variables.append(StanVariable(Variable(name, name, layout), columns.ravel()))
     return variables
 
@@ -126,5 +126,5 @@ def _ordinary_output(chain: Chain) -> dict[str, Floats]:
                     other.stats.get("lp__", ()), chain.stats["lp__"]
                 ):
                     columns = gather_columns(other.labels, path)
-                    return {name: other.values[:, own] for name, own in columns.items()}
+                    return {name: other.values[:, where] for name, where in columns.items()}
     return {}

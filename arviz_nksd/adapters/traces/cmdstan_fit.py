@@ -67,7 +67,7 @@ def read_output(paths: Sequence[Path], diagnostic_paths: Sequence[Path] = ()) ->
     for phase in phases(chains, attrs):
         first, table = min(phase.rows), phase.stack([chain.values for chain in chains])
         columns = gather_columns(chains[first].labels, paths[first])
-        data = plain_dataset({name: table[:, :, own] for name, own in columns.items()})
+        data = plain_dataset({name: table[:, :, where] for name, where in columns.items()})
         groups[phase.group] = data = data.assign_coords(phase.empty.coords).assign_attrs(
             phase.attrs
         )

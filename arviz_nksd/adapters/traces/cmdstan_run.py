@@ -71,7 +71,7 @@ def phases(chains: Sequence[Chain], attrs: Mapping[str, Any]) -> Iterator[Phase]
     """
     _require_one_run(chains)
     lengths = np.array([chain.length for chain in chains])
-    length = int(max(lengths, key=lambda own: own * np.count_nonzero(lengths >= own)))
+    length = int(max(lengths, key=lambda n: n * np.count_nonzero(lengths >= n)))
     used = {number: chain for number, chain in enumerate(chains) if chain.length >= length}
     account = {CUT_SHORT: _account(chains, length)} if any(map(_is_short, chains)) else {}
     rows = {number: slice(chain.warmup, chain.warmup + length) for number, chain in used.items()}

@@ -33,11 +33,11 @@ def gather_columns(labels: Sequence[str], source: object) -> dict[str, Ints]:
     if sum(map(len, columns.values())) < len(labels):
         raise NKSDError(f"{source} has two columns with one name.")
     gathered = {}
-    for name, own in columns.items():
-        shape = tuple(max(axis) + 1 for axis in zip(*own, strict=False))
-        if sorted(own) != list(np.ndindex(shape)):
+    for name, by_index in columns.items():
+        shape = tuple(max(axis) + 1 for axis in zip(*by_index, strict=False))
+        if sorted(by_index) != list(np.ndindex(shape)):
             raise NKSDError(f"{source} lacks some columns of {name!r}.")
-        gathered[name] = np.reshape([own[index] for index in sorted(own)], shape)
+        gathered[name] = np.reshape([by_index[index] for index in sorted(by_index)], shape)
     return gathered
 
 
@@ -61,9 +61,9 @@ def stored_at(named: Ints, unconstrained: Floats, constrained: Floats | None) ->
     if not (differs := orders[0] != orders[1]).any():
         return orders[0]
     stride = -(-len(constrained) // MOST_COMPARED)
-    own = _ranks(constrained[::stride, differs])
+    ranks = _ranks(constrained[::stride, differs])
     array, matrix = (
-        abs((own * _ranks(unconstrained[::stride, order[differs]])).sum(axis=0)).mean()
+        abs((ranks * _ranks(unconstrained[::stride, order[differs]])).sum(axis=0)).mean()
         for order in orders
     )
     return orders[int(matrix > array)] if abs(matrix - array) > CLEARLY_BETTER else None
@@ -106,9 +106,9 @@ def pair_variables(
     Where no value stands for one element, as in a simplex, the values are numbered as stored.
     """
     found = []
-    for name, own in named.items():
-        columns = stored_at(own, unconstrained, constrained[name])
-        columns = np.sort(own, axis=None) if columns is None else columns
+    for name, labelled in named.items():
+        columns = stored_at(labelled, unconstrained, constrained[name])
+        columns = np.sort(labelled, axis=None) if columns is None else columns
         value = value_name(name, transform_name(unconstrained[:, columns], constrained[name]))
         variable = Variable(name, value, layouts[name].reshaped(value, columns.shape))
         found.append(StanVariable(variable, columns.ravel()))

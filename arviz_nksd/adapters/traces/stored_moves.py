@@ -45,7 +45,7 @@ def write_moves(
     if record.left_out is not None:
         arrays[LEFT_OUT] = record.left_out.astype(np.int8)
     if record.local is not None:
-        pairs = [own[..., which] for own in record.local[3:] for which in (0, 1)]
+        pairs = [both[..., which] for both in record.local[3:] for which in (0, 1)]
         arrays |= dict(zip((*LOCAL, *PARTNERS), [*record.local[:3], *pairs], strict=True))
     description: dict[str, Any] = {
         "modes": [mode._asdict() for mode in record.modes],

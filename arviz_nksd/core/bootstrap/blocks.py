@@ -111,9 +111,9 @@ def chain_times(feature_times: Floats) -> Floats:
         ninetieth = ordered[..., round(0.9 * (times.shape[-1] - 1))]
         return np.maximum(np.maximum(ninetieth, ordered[..., -1] / SLOWEST_DISCOUNT), 1.0)
 
-    own = slow_side(feature_times)
-    typical = own <= 2 * np.sort(own)[(len(own) - 1) // 2]
-    return np.where(typical, slow_side(feature_times[typical].mean(axis=0)), own)
+    alone = slow_side(feature_times)
+    typical = alone <= 2 * np.sort(alone)[(len(alone) - 1) // 2]
+    return np.where(typical, slow_side(feature_times[typical].mean(axis=0)), alone)
 
 
 def choose_blocks(moments: Moments, needed: int) -> Blocks:

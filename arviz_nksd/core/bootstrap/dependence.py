@@ -35,8 +35,8 @@ def chain_correlation(moments: Moments) -> Floats | None:
         return None
     found = []
     for steps in (True, False):
-        cross, own = _products(moments, steps)
-        ratios = 1 + cross.sum(axis=0) / np.maximum(own.sum(axis=0), np.finfo(float).tiny)
+        cross, squares = _products(moments, steps)
+        ratios = 1 + cross.sum(axis=0) / np.maximum(squares.sum(axis=0), np.finfo(float).tiny)
         freedom = len(cross) / STEP_REDUNDANCY * chains / (chains - 1)
         one_stands_out = steps and ratios.max() > chdtri(freedom, CHANCE / len(ratios)) / freedom
         if one_stands_out or _mean_is_positive(cross.sum(axis=1)):
@@ -99,10 +99,10 @@ def allow_for_dependence(plan: Plan, moments: Moments) -> Plan:
     correlation = chain_correlation(moments)
     if correlation is None:
         return plan
-    own = plan.blocks
+    apart = plan.blocks
     # All chains are cut at the same draws, but one far slower than the rest does not set the pace.
-    common = own.counts[2 * own.counts >= np.median(own.counts)].min()
-    blocks = SharedBlocks(own.length, np.minimum(own.counts, common), own.times, correlation)
+    common = apart.counts[2 * apart.counts >= np.median(apart.counts)].min()
+    blocks = SharedBlocks(apart.length, np.minimum(apart.counts, common), apart.times, correlation)
     return replace(plan, blocks=blocks, signs=signs_for(blocks, plan.signs))
 
 

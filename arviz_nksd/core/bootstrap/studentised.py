@@ -35,14 +35,14 @@ class Studentised:
         adjacent = np.diff(blocks.chain) == 0
         lag_one = np.einsum("i,ij,ij->j", adjacent, residuals[1:], residuals[:-1])
         centring = (len(blocks.counts) if by_chain else 1) / len(sums)
-        self._own_inflation = 1 + 2 * (lag_one + centring * adjacent.any())
+        self._shown_inflation = 1 + 2 * (lag_one + centring * adjacent.any())
         self._skewness = (
             np.einsum("ij,ij,ij->j", residuals, residuals, residuals) * len(sums) ** 0.5
         )
 
     def inflation(self, row: slice) -> Floats:
         """Give how much the dependence between blocks adds to the variance of each sum."""
-        return np.maximum(self._own_inflation, self.blocks.inflation(row))
+        return np.maximum(self._shown_inflation, self.blocks.inflation(row))
 
     def observed(self, row: slice) -> Floats:
         """Give each feature's |sum| / sqrt(sum of squares) over the blocks in `row`, shrunk."""
@@ -63,11 +63,11 @@ class Studentised:
         step = max(64, _TILE_ELEMENTS // len(signs))
         noise = np.random.default_rng([row.start, row.stop])
         for start in range(0, len(units), step):
-            own = units[start : start + step]
-            tile = own @ flips
+            features = units[start : start + step]
+            tile = features @ flips
             if self._least is not None:
-                unshown = 1 - np.einsum("ij,ij->i", own, own)
-                hidden = np.flatnonzero((unshown > 1e-3) & own.any(axis=1))
+                unshown = 1 - np.einsum("ij,ij->i", features, features)
+                hidden = np.flatnonzero((unshown > 1e-3) & features.any(axis=1))
                 normals = noise.standard_normal((len(hidden), len(signs)), dtype=tile.dtype)
                 tile[hidden] += np.sqrt(unshown[hidden, None]) * normals
             np.maximum(largest, np.abs(tile, out=tile).max(axis=0), out=largest)

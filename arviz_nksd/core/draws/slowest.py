@@ -25,7 +25,7 @@ def slowness(draws: Floats, tail: float) -> Floats:
     with np.errstate(all="ignore"):
         ratios = [_variance_ratio(z.reshape(x.shape)) for z in (bulk, folded)]
         series = bulk, flat <= low, flat <= high
-        times = [_autocorrelation_time(own.reshape(x.shape).astype(np.float32)) for own in series]
+        times = [_autocorrelation_time(s.reshape(x.shape).astype(np.float32)) for s in series]
     return np.array([np.fmax.reduce(ratios), np.fmax.reduce(times)])
 
 

@@ -161,9 +161,9 @@ def _candidates(
     inflation = np.ones_like(held_out[:, 0])
     if sizes[-1]:
         products = sums.products.sum(axis=0)
-        for fold, own in zip(cells.folds, sums.products, strict=True):
+        for fold, in_fold in zip(cells.folds, sums.products, strict=True):
             others = np.delete(np.arange(len(cells.sizes)), fold)
-            held_out[:, fold] -= _fit(sums, products - own, cells, others, fold, sizes)
+            held_out[:, fold] -= _fit(sums, products - in_fold, cells, others, fold, sizes)
         everywhere = slice(None)
         in_sample = sums.responses - _fit(sums, products, cells, everywhere, everywhere, sizes)
         # Folds are corrected by fits to each other, so their errors are correlated. With p

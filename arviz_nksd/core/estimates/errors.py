@@ -151,13 +151,13 @@ def wrong_correlation(x: Floats, posterior: Floats, effective: float) -> WrongCo
     if x.shape[1] < 2:
         return None
     with np.errstate(all="ignore"):
-        own = np.asarray(np.corrcoef(x.T))
-    gaps = np.triu(np.nan_to_num(abs(_fisher(own) - _fisher(posterior))), k=1)
+        in_draws = np.asarray(np.corrcoef(x.T))
+    gaps = np.triu(np.nan_to_num(abs(_fisher(in_draws) - _fisher(posterior))), k=1)
     first, second = map(int, np.unravel_index(gaps.argmax(), gaps.shape))
     if gaps[first, second] * effective**0.5 < -ndtri(LEVEL / gaps.size):
         return None
     return WrongCorrelation(
-        first, second, float(own[first, second]), float(posterior[first, second])
+        first, second, float(in_draws[first, second]), float(posterior[first, second])
     )
 
 

@@ -115,9 +115,12 @@ def _powers(scores: Floats, shared: Neck, side: int) -> Floats:
     Its score then holds the other's, times 1/2, 1 or 2 for an sd or a variance.
     """
     scores, sign = scores - scores.mean(axis=0), side * shared.side
-    own, norms = sign * scores[:, shared.column], np.maximum(np.linalg.norm(scores, axis=0), 1e-150)
-    correlations = _unit(own) @ scores / norms
-    slopes, powers = own @ scores / norms**2, np.zeros(len(norms))
+    of_shared, norms = (
+        sign * scores[:, shared.column],
+        np.maximum(np.linalg.norm(scores, axis=0), 1e-150),
+    )
+    correlations = _unit(of_shared) @ scores / norms
+    slopes, powers = of_shared @ scores / norms**2, np.zeros(len(norms))
     for power in (2, 0.5, 1):
         powers[abs(slopes / power - 1) < POWER_TOLERANCE] = sign * power
     # A local scale's score is a square less a constant, so it is skewed away from the neck.
@@ -143,14 +146,14 @@ def straightened(sample: Sample) -> Sample | None:
     if not necks:
         return None
     middle, parts = x.shape[1] // 2, []
-    for own, other in (
+    for half, other in (
         (slice(middle * stride), slice(middle, None)),
         (slice(middle * stride, length), slice(middle)),
     ):
         rows = (values[:, other].reshape(-1, dim) for values in (x, scores))
         if (fit := fit_straightening(next(rows), next(rows), necks[0])) is None:
             return None
-        parts.append(_apply(fit, sample.span(own)))
+        parts.append(_apply(fit, sample.span(half)))
     both = np.concatenate(parts, axis=1)
     return replace(sample, draws=both[:, :, :dim], scores=both[:, :, dim:])
 

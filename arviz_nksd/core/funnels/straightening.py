@@ -91,8 +91,8 @@ class Straightening:
         t, origin = draws[:, self.column], np.full(len(draws), self.origin[self.column])
         here, there = self._conditional(draws, t), self._conditional(draws, origin)
         factor = np.sqrt(there.precision / here.precision)
-        own = scores[:, self.members] * self.scale[self.members]
-        own = own if self.basis is None else own @ self.basis.out_of.T
+        s = scores[:, self.members] * self.scale[self.members]
+        s = s if self.basis is None else s @ self.basis.out_of.T
         narrowing = self.rate * self.growing * here.growth / here.precision
         pull = self.rate * here.growth * (self._anchors(draws) @ self.growing_pull) + self.drift
         velocity = pull / here.precision - narrowing * (self._read(draws) + here.mean) / 2
@@ -105,11 +105,11 @@ class Straightening:
 
         straight, result = self.carry(draws, origin)[0], scores.copy()
         straight[:, self.column] = t
-        result[:, self.column] += (own * velocity - narrowing / 2).sum(axis=1)
-        extra = through_anchors(own, here) - through_anchors(own * factor, there)
+        result[:, self.column] += (s * velocity - narrowing / 2).sum(axis=1)
+        extra = through_anchors(s, here) - through_anchors(s * factor, there)
         result[:, self.anchors] += extra / self.scale[self.anchors]
-        own = own * factor if self.basis is None else (own * factor) @ self.basis.into.T
-        result[:, self.members] = own / self.scale[self.members]
+        s = s * factor if self.basis is None else (s * factor) @ self.basis.into.T
+        result[:, self.members] = s / self.scale[self.members]
         return Points(straight, result)
 
     def _anchors(self, points: Floats) -> Floats:

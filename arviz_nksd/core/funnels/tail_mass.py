@@ -68,8 +68,8 @@ class _Funnel:
 
     def orbits(self, map_: Straightening, draws: Draws) -> _Orbits:
         """Carry each draw, given in the product's coordinates, to evenly spaced depths."""
-        spacing, own = (self.bottom - self.top) / DEPTHS, self.side * draws.x[:, map_.column]
-        depths = (self.top + (own - self.top) % spacing)[:, None] + spacing * np.arange(DEPTHS)
+        spacing, start = (self.bottom - self.top) / DEPTHS, self.side * draws.x[:, map_.column]
+        depths = (self.top + (start - self.top) % spacing)[:, None] + spacing * np.arange(DEPTHS)
         with np.errstate(all="ignore"):
             starts = draws.points.repeat(DEPTHS, axis=0)
             moved, log_jacobian = map_.carry(starts, self.side * depths.ravel())

@@ -94,15 +94,15 @@ class Effect:
         x, scores = points.draws.copy(), points.scores.copy()
         power, mean = form.scaled - self.form.scaled, self.mean(x)
         stretch = np.exp(power * self.log_sd(x))
-        deviation, own = x[:, self.columns] - self.form.shifted * mean, scores[:, self.columns]
-        by_log_sd = -power * (own * deviation + 1) * self.link.slope(x[:, self.scales])
+        deviation, s = x[:, self.columns] - self.form.shifted * mean, scores[:, self.columns]
+        by_log_sd = -power * (s * deviation + 1) * self.link.slope(x[:, self.scales])
         for scale in np.unique(self.scales):
             scores[:, scale] += by_log_sd[:, self.scales == scale].sum(axis=1)
         if self.location is not None:
-            by_mean = own * (self.form.shifted - form.shifted / stretch)
+            by_mean = s * (self.form.shifted - form.shifted / stretch)
             scores[:, self.parents] += by_mean @ self.location[self.parents].T
         x[:, self.columns] = form.shifted * mean + stretch * deviation
-        scores[:, self.columns] = own / stretch
+        scores[:, self.columns] = s / stretch
         return Points(x, scores)
 
 
@@ -112,11 +112,13 @@ def find_effects(points: Points, variables: Sequence[Ints], bounded: Bools) -> d
     `bounded` marks the coordinates that are thought to have two bounds. That only breaks ties, as
     for the variance of a centred effect, whose scores are alike with an upper bound and without.
     """
-    small = [own.ravel() for own in variables if own.size <= MOST_SLICES]
+    small = [columns.ravel() for columns in variables if columns.size <= MOST_SLICES]
     hyperparameters = np.concatenate([np.empty(0, int), *sorted(small, key=len)])
     search = _Search(points, hyperparameters[: 4 * MOST_SLICES], bounded)
     with np.errstate(all="ignore"):
-        found = {n: search.variable(own) for n, own in enumerate(variables) if own.size > 1}
+        found = {
+            n: search.variable(columns) for n, columns in enumerate(variables) if columns.size > 1
+        }
     return {number: effect for number, effect in found.items() if effect is not None}
 
 
@@ -143,7 +145,7 @@ class _Search:
         for axis in reversed(range(columns.ndim)):
             if 1 < columns.shape[axis] <= min(MOST_SLICES, columns.size // 2):
                 slices = np.moveaxis(columns, axis, 0).reshape(columns.shape[axis], -1)
-                if joined := _join(self._part(own, others) for own in slices):
+                if joined := _join(self._part(part, others) for part in slices):
                     return joined
         return self._with_fitted_location(columns.ravel(), others)
 
@@ -154,7 +156,7 @@ class _Search:
         likeliest = others[np.argsort(-agreement)[:LIKELIEST_LOCATIONS]]
         locations = [None, *(self._broadcast(column, len(columns)) for column in likeliest)]
         guesses = [*self._non_centred(columns, others)]
-        guesses += [guess for own in locations for guess in self._centred(columns, others, own)]
+        guesses += [guess for mean in locations for guess in self._centred(columns, others, mean)]
         effect = _best(guesses)
         if effect is None or effect.form.shifted:
             return effect
@@ -183,9 +185,9 @@ class _Search:
 
     def _with_intercept(self, effect: Effect, others: Ints) -> Effect:
         """Look for a coordinate that acts on the data only through its sum with the effect."""
-        values, own = self._x[:, effect.columns], self._scores[:, effect.columns]
+        values, s = self._x[:, effect.columns], self._scores[:, effect.columns]
         sd, scaled = np.exp(effect.log_sd(self._x)), effect.form.scaled
-        of_data = own + values / sd**2 if scaled else (own + values) / sd
+        of_data = s + values / sd**2 if scaled else (s + values) / sd
         terms = np.repeat(of_data.sum(axis=1, keepdims=True), len(others), axis=1)
         misfit, factor = self._misfit(others, terms, factor=1 if scaled else None)
         if misfit[best := misfit.argmin()] > EXACT:

@@ -69,17 +69,17 @@ def with_fixed_sums(
     """
     groups = np.full(len(stepped.columns), NONE)
     for variable in np.unique(stepped.variables[stepped.groups != NONE]):
-        own = np.flatnonzero(stepped.variables == variable)
-        values, given = draws.points[:, stepped.columns[own]], stepped.groups[own]
+        members = np.flatnonzero(stepped.variables == variable)
+        values, given = draws.points[:, stepped.columns[members]], stepped.groups[members]
         sums = np.add.reduceat(values, np.flatnonzero(np.diff(given, prepend=NONE)), axis=1)
         if np.ptp(sums.sum(axis=1)):
             continue
-        rows, chosen = np.arange(PROBES), rng.choice(own, PROBES)
+        rows, chosen = np.arange(PROBES), rng.choice(members, PROBES)
         points = draws.points[rng.integers(len(draws), size=PROBES)]
         points[rows, stepped.columns[chosen]] += np.resize([1, -1], PROBES)
         points = points[stepped.allows(chosen, points[rows, stepped.columns[chosen]])]
         if not np.isfinite(log_densities(target, points)).any():
-            groups[own] = given[0] if np.ptp(sums, axis=0).any() else given
+            groups[members] = given[0] if np.ptp(sums, axis=0).any() else given
     return stepped._replace(groups=groups)
 
 
@@ -125,8 +125,10 @@ def local_moves(
         for way, sign in enumerate((1, -1)):
             points, ratios = used.points + sign * shifts, np.full(len(used), -np.inf)
             possible = np.ones(len(used), dtype=bool)
-            for own in (chosen, donors):
-                possible &= stepped.allows(own, points[np.arange(len(used)), stepped.columns[own]])
+            for changed in (chosen, donors):
+                possible &= stepped.allows(
+                    changed, points[np.arange(len(used)), stepped.columns[changed]]
+                )
             ratios[possible] = log_densities(target, points[possible]) - used.log_density[possible]
             record.log_ratios[rows, way] = ratios
     return record
@@ -164,9 +166,9 @@ def _donors(stepped: Stepped, chosen: Ints, rng: np.random.Generator) -> Ints:
     """Choose the other count that gives what each step takes; the same one if no sum is fixed."""
     donors = chosen.copy()
     for group in np.unique(stepped.groups[chosen][stepped.groups[chosen] != NONE]):
-        members, own = np.flatnonzero(stepped.groups == group), stepped.groups[chosen] == group
-        further = np.searchsorted(members, chosen[own]) + rng.integers(1, len(members), own.sum())
-        donors[own] = members[further % len(members)]
+        members, rows = np.flatnonzero(stepped.groups == group), stepped.groups[chosen] == group
+        further = np.searchsorted(members, chosen[rows]) + rng.integers(1, len(members), rows.sum())
+        donors[rows] = members[further % len(members)]
     return donors
 
 
@@ -182,13 +184,13 @@ def _partners(
     steps = np.flatnonzero(stepped.discrete[chosen])
     if not len(steps):
         return partners, values
-    own, place = np.unique(chosen[steps], return_inverse=True)
+    movers, place = np.unique(chosen[steps], return_inverse=True)
     mean, sd = other.mean(axis=0), other.std(axis=0)
     z_other, z_used = (bounded((x - mean) / np.where(sd > 0, sd, 1)) for x in (other, used))
-    leaders, groups = stepped.columns[own], np.full(other.shape[1], NONE)
+    leaders, groups = stepped.columns[movers], np.full(other.shape[1], NONE)
     groups[stepped.columns] = stepped.groups
     for kind, columns in enumerate((stepped.columns[stepped.discrete], np.arange(dim))):
-        if not len(columns := columns[:: 1 + len(columns) * len(own) // MOST_PAIRS]):
+        if not len(columns := columns[:: 1 + len(columns) * len(movers) // MOST_PAIRS]):
             continue
         features = np.hstack([z_other[:, columns], z_other[:, columns] ** 2])
         centres, columns = features.mean(axis=0), np.tile(columns, 2)

@@ -100,12 +100,14 @@ def hunt(
     target, main = posterior.target, bulks[0]
     smooth, is_wide = posterior.with_true_gradient(main.x.std(axis=0)), main.dim > MOST_DIRECTIONS
     normals = [best_normal(b[:: max(is_wide * len(b) // MOST_FITTED, 1)]) for b in bulks]
-    own = np.vstack([bulk.points[[0, -1]] for bulk in bulks])
-    starts = [own, _places(chains, main), _dispersed(posterior, main, discrete, search, rng)]
+    in_bulks = np.vstack([bulk.points[[0, -1]] for bulk in bulks])
+    starts = [in_bulks, _places(chains, main), _dispersed(posterior, main, discrete, search, rng)]
     starts.append(_changed(discrete, main, search, rng))
-    guides = len(own) if own.shape[1] == main.dim else 0  # Other discrete values lead elsewhere.
+    guides = (
+        len(in_bulks) if in_bulks.shape[1] == main.dim else 0
+    )  # Other discrete values lead elsewhere.
     ends = climb_all(smooth, np.vstack(starts), normals[0], discrete, posterior.rounds, guides)
-    known, optima = ends.take(slice(len(own))), ends.take(slice(len(own), None))
+    known, optima = ends.take(slice(len(in_bulks))), ends.take(slice(len(in_bulks), None))
     others = [*known.points[known.converged], *(_centre(bulk) for bulk in bulks)]
 
     new, heights, copies = list[NewMode](), list(known.heights), 0
@@ -170,13 +172,13 @@ def _places(chains: Draws, main: Draws) -> Floats:
     """Give each chain's highest draw, its longest stay and its last, the furthest ones first."""
     places = [main.points[:0]]
     for chain in (chains[number] for number in range(len(chains))):
-        own = chain[
+        valid = chain[
             np.isfinite(chain.log_density) & (abs(chain.points) < LARGEST_VALUE).all(axis=1)
         ]
-        if len(own):
-            edges = np.flatnonzero(np.append(is_new(own.x), True))
-            highest, longest = own.log_density.argmax(), edges[np.diff(edges).argmax()]
-            places.append(own.points[np.array([highest, longest, -1])])
+        if len(valid):
+            edges = np.flatnonzero(np.append(is_new(valid.x), True))
+            highest, longest = valid.log_density.argmax(), edges[np.diff(edges).argmax()]
+            places.append(valid.points[np.array([highest, longest, -1])])
     points = np.unique(np.vstack(places), axis=0)
     sd = np.maximum(main.x.std(axis=0), 1e-300)
     distances = (abs(points[:, : main.dim] - main.x.mean(axis=0)) / sd).max(axis=1)

@@ -100,10 +100,10 @@ class NewMode:
         )
         logs = log_densities(target, self.discrete.with_values(points, values))
         points[:, self.discrete.free.columns] = values
-        own, distance = self.is_beyond(points), self.squared_distance(points)
+        claimed, distance = self.is_beyond(points), self.squared_distance(points)
         for rival in rivals:
-            own &= rival.squared_distance(points) > distance
-        logs = np.sort(np.where(own, logs - proposal + self.normal.log_determinant, -np.inf))
+            claimed &= rival.squared_distance(points) > distance
+        logs = np.sort(np.where(claimed, logs - proposal + self.normal.log_determinant, -np.inf))
         if not np.isfinite(logs[-4]):
             return Interval(-np.inf, -np.inf, -np.inf)
         estimate = float(logsumexp(logs) - np.log(len(logs)))

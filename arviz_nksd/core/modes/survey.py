@@ -104,7 +104,9 @@ def survey_modes(
         return [], lambda points: visited.label(points[:, :dim])
     masses = log_masses(posterior.target, visited, budget)
     typical = [bulk_of(draws) for draws in visited.draws]
-    bulks = [draws[own(draws.x)] for draws, own in zip(visited.draws, typical, strict=True)]
+    bulks = [
+        draws[is_typical(draws.x)] for draws, is_typical in zip(visited.draws, typical, strict=True)
+    ]
 
     def label(points: Floats) -> Ints:
         """Give a hunted mode the draws in it, and the strays to which it is the nearest."""
@@ -115,8 +117,8 @@ def survey_modes(
             nearest[strays] = (best_normal(bulk).whiten(x[strays]) ** 2).sum(axis=1)
         for number, mode in enumerate(new, start=len(bulks)):
             distances = np.where(mode.unseen.any(), np.inf, mode.squared_distance(points))
-            own = (mode.holds(points) | (distances < nearest)) & mode.is_beyond(points)
-            labels[own], nearest[own] = number, distances[own]
+            claimed = (mode.holds(points) | (distances < nearest)) & mode.is_beyond(points)
+            labels[claimed], nearest[claimed] = number, distances[claimed]
         return labels
 
     discrete = Discrete.of(posterior.stepped, visited.all)
@@ -126,10 +128,10 @@ def survey_modes(
             return (visited.label(x) == 0) & typical[0](x)
 
         # The first mode's mass is that of its bulk, over the bulk's share of its draws.
-        own = bulks[0][~np.any([mode.holds(bulks[0].points) for mode in hunted], axis=0)]
-        whole = log_normaliser(posterior.target, own, discrete, inside, rng)
+        kept = bulks[0][~np.any([mode.holds(bulks[0].points) for mode in hunted], axis=0)]
+        whole = log_normaliser(posterior.target, kept, discrete, inside, rng)
         rest = ~np.any([mode.holds(visited.draws[0].points) for mode in hunted], axis=0)
-        whole = Interval(*(value + np.log(rest.sum() / len(own)) for value in whole))
+        whole = Interval(*(value + np.log(rest.sum() / len(kept)) for value in whole))
         for mode in hunted:
             found = mode.log_mass(posterior.target, [m for m in hunted if m is not mode], rng)
             mass = Interval(
@@ -166,11 +168,11 @@ def _described(
     clearest = sorted({columns[0] for columns in telling})
     for number, first in enumerate(firsts):
         # A relabelling has exactly the mass of its original.
-        own, first_mass, hunted = masses[number], masses[first], number >= visited
-        copy = hunted or own.low - MASS_SLACK < first_mass.estimate < own.high + MASS_SLACK
+        mass, first_mass, hunted = masses[number], masses[first], number >= visited
+        copy = hunted or mass.low - MASS_SLACK < first_mass.estimate < mass.high + MASS_SLACK
         centre, sd = centres[number].tolist(), peaks[number].sd.tolist()
         mode = Mode(
-            log_mass=first_mass if copy and peaks[number].exact else own,
+            log_mass=first_mass if copy and peaks[number].exact else mass,
             original=first if copy else number,
             hunted=hunted,
             columns=telling[number],
@@ -205,8 +207,8 @@ def _peaks(
 
 def _telling(peaks: list[Peak], number: int) -> tuple[int, ...]:
     """Rank the coordinates that set a mode apart from the first, or the first from the next."""
-    own, other = peaks[number], peaks[0 if number else 1]
-    distances = distances_apart(own.point - other.point, np.hypot(own.sd, other.sd))
+    peak, other = peaks[number], peaks[0 if number else 1]
+    distances = distances_apart(peak.point - other.point, np.hypot(peak.sd, other.sd))
     ranked = np.argsort(-distances, kind="stable")
     return tuple(ranked[: max((distances > MODE_SEPARATION / 2**0.5).sum(), 1)].tolist())
 

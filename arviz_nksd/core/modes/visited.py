@@ -65,11 +65,11 @@ def visited_modes(target: Target, draws: Draws, chains: Ints) -> Visited:
     cells = partition(draws.x)
     joined: list[list[int]] = []
     for cell in np.argsort(-np.bincount(cells), kind="stable").tolist():
-        own = draws[cells == cell]
+        cluster = draws[cells == cell]
         same = (
             cells_of_mode
             for cells_of_mode in joined
-            if not _apart(target, draws[cells == cells_of_mode[0]], own)
+            if not _apart(target, draws[cells == cells_of_mode[0]], cluster)
         )
         if cells_of_mode := next(same, None):
             cells_of_mode.append(cell)

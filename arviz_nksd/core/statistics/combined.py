@@ -30,7 +30,7 @@ class CombinedTest:
 
     plan: Plan
     bootstraps: list[Bootstrap]
-    own_evidence: Floats
+    by_statistic: Floats
     """(row, statistic): each statistic's observed value, on the scale of -log p."""
     evidence: Floats
     """(row, 1 + replicate): the combined statistic, on the same scale."""
@@ -63,9 +63,9 @@ class CombinedTest:
 
         Those are the strongest, and any other that would reject with its share of `alpha`.
         """
-        own = self.own_evidence[row]
-        level = min(-math.log(alpha / self.own_evidence.size), own.max())
-        fired = [self.bootstraps[i] for i in np.argsort(-own, kind="stable") if own[i] >= level]
+        each = self.by_statistic[row]
+        level = min(-math.log(alpha / self.by_statistic.size), each.max())
+        fired = [self.bootstraps[i] for i in np.argsort(-each, kind="stable") if each[i] >= level]
         return {test.name: test.alarm(self.plan.blocks.rows[row]) for test in fired}
 
     def alarms_without_blocks(self, row: int, alpha: float) -> dict[str, Alarm]:
@@ -73,7 +73,7 @@ class CombinedTest:
 
         Each gets the share of `alpha` that Bonferroni's rule would give it.
         """
-        level = -math.log(alpha / self.own_evidence.size)
+        level = -math.log(alpha / self.by_statistic.size)
         tests = [test for test in self.bootstraps if isinstance(test, KnownNull)]
         blocks = self.plan.blocks.rows[row]
         return {t.name: t.alarm(blocks) for t in tests if (t.neg_log_p(blocks) or 0) >= level}
@@ -96,18 +96,18 @@ def combined_test(
         for bootstrap in statistic.bootstraps(part.totals if part else np.empty(0), resampling)
     ]
 
-    own_evidence, evidence = list[Floats](), list[Floats]()
+    by_statistic, evidence = list[Floats](), list[Floats]()
     for row in plan.blocks.rows:
         if evidence and row == plan.blocks.rows[0]:  # The pooled draws of one chain are that chain.
-            own_evidence.append(own_evidence[0])
+            by_statistic.append(by_statistic[0])
             evidence.append(evidence[0])
             continue
         each = np.array([neg_log_p(b.replicates(row)) + math.log(b.share) for b in bootstraps])
         each = each if bootstraps else np.zeros((1, len(plan.signs)))
-        own_evidence.append(each[:, 0].copy())
+        by_statistic.append(each[:, 0].copy())
         evidence.append(neg_log_p(each.max(axis=0)))
     return CombinedTest(
-        plan, bootstraps, np.array(own_evidence), np.array(evidence), resampling.pareto_k
+        plan, bootstraps, np.array(by_statistic), np.array(evidence), resampling.pareto_k
     )
 
 

@@ -85,7 +85,7 @@ def covariance_gram(sums: Floats, sizes: Ints) -> Floats:
     # The pair's centre is -(x_a + x_b) / rest, since all the x add up to zero.
     rest = np.maximum(sizes.sum() - np.add.outer(sizes, sizes), 1)
     linear = np.array(
-        [np.einsum("ij,ij->i", s @ m, x + own) for m, own in zip(matrices, x, strict=True)]
+        [np.einsum("ij,ij->i", s @ m, x + x_a) for m, x_a in zip(matrices, x, strict=True)]
     )
     inner = s @ x.T
     inner = (inner + np.diag(inner)[:, None]) / rest

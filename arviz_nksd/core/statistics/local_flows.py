@@ -58,12 +58,12 @@ class _Largest:
         changes = np.concatenate([changes, np.tanh(log_ratios / 2)[None], with_partners])
 
         def by_block(terms: Floats) -> Floats:
-            own = np.zeros((len(blocks.sizes), len(stepped.columns), len(FEATURES)))
-            np.add.at(own, (block, place), terms.sum(axis=2).T)
+            single = np.zeros((len(blocks.sizes), len(stepped.columns), len(FEATURES)))
+            np.add.at(single, (block, place), terms.sum(axis=2).T)
             joint = np.add.reduceat(
-                own, np.flatnonzero(np.diff(stepped.variables, prepend=-1)), axis=1
+                single, np.flatnonzero(np.diff(stepped.variables, prepend=-1)), axis=1
             )
-            return np.hstack([own, joint]).reshape(len(own), -1)
+            return np.hstack([single, joint]).reshape(len(single), -1)
 
         # A value that is too rare to have been drawn sends no flow back, so the flows into it look
         # steady. Reversibility gives their true variance, as half the mean of a h^2.
@@ -82,8 +82,8 @@ class _Largest:
         clear = observed[place, :2] > 0.6 * observed.max()
         feature = int(clear.argmax()) if clear.any() else feature
         flow = self._features.sums[row, place * len(FEATURES) + feature].sum()
-        own = stepped.variables == place - len(stepped.columns)
-        columns = stepped.columns[own] if own.any() else stepped.columns[[place]]
+        in_variable = stepped.variables == place - len(stepped.columns)
+        columns = stepped.columns[in_variable] if in_variable.any() else stepped.columns[[place]]
         facts: dict[str, Any] = {"too_high": bool(flow < 0)}
         if FEATURES[feature] == "dependence":
             # The partners may differ between elements, so the clearest element speaks.

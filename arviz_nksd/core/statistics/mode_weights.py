@@ -49,7 +49,7 @@ class Family(NamedTuple):
 
 def weigh_families(modes: tuple[Mode, ...], labels: Ints) -> list[Family]:
     """Set the modes against each draw's among them, shaped (chain, draw)."""
-    paths = [own[own != NONE] for own in labels]
+    paths = [chain[chain != NONE] for chain in labels]
     groups, seen, families = _mirror_groups(modes, paths), np.unique(labels), []
     visited = [mode for group in groups if np.isin(group, seen).any() for mode in group]
     for group in groups:
@@ -82,8 +82,8 @@ def _indicator_time(inside: Floats, switches: int) -> float:
     # That of a two-state Markov chain is too short if switches come in bursts.
     markov = 4 * len(inside) * inside.var() / switches - 1
     sizes = np.ones(len(inside), dtype=int)
-    [own] = autocorrelation_times(inside[:, None], sizes, inside.var(keepdims=True))
-    return float(TIME_MARGIN * max(markov, own, 1.0))
+    [measured] = autocorrelation_times(inside[:, None], sizes, inside.var(keepdims=True))
+    return float(TIME_MARGIN * max(markov, measured, 1.0))
 
 
 @dataclass(frozen=True)

@@ -73,11 +73,11 @@ def stein_sums(
     """
     panels, products, size = landmarks
     out = np.zeros((labels[-1] + 1, len(rates), products.shape[1]))
-    own = np.einsum("ij,ij->i", draws, draws), np.einsum("ij,ij->i", draws, scores)
+    dots = np.einsum("ij,ij->i", draws, draws), np.einsum("ij,ij->i", draws, scores)
     factors = draws, scores, draws + scores
     tile = np.empty((3, min(tile_rows(draws.shape[1]), len(draws)), panels.shape[3]))
     exponent = None if beta == 0.5 else beta  # So that the default compiles its own loop alone.
-    _add_tiles(factors, own, labels, panels, products, exponent, np.array(rates), tile, out)
+    _add_tiles(factors, dots, labels, panels, products, exponent, np.array(rates), tile, out)
     return out[:, :, :size]
 
 
@@ -100,7 +100,7 @@ def stein_diagonal(scores: Floats, beta: float) -> Floats:
 @jit
 def _add_tiles(
     factors: tuple[Floats, Floats, Floats],
-    own: tuple[Floats, Floats],
+    dots: tuple[Floats, Floats],
     labels: Ints,
     panels: Floats,
     products: Floats,
@@ -109,8 +109,8 @@ def _add_tiles(
     tile: Floats,
     out: Floats,
 ) -> None:
-    """`factors` are x, s and x + s, and `own` are x.x and x.s."""
-    (draws, scores, both), (xx, xs) = factors, own
+    """`factors` are x, s and x + s, and `dots` are x.x and x.s."""
+    (draws, scores, both), (xx, xs) = factors, dots
     (size, dim), (_, height, columns) = draws.shape, tile.shape
     for panel in range(len(panels)):
         left, right = panel * columns, (panel + 1) * columns

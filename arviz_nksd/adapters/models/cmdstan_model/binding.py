@@ -54,9 +54,9 @@ def bind_cmdstan(trace: Trace, model: Any, data: Any, check_model: bool) -> Bind
     spheres = [name for name in named if _is_unit_vector(constrained[name], named[name].shape)]
     transforms = {
         name: found
-        for (name, _, _), own in variables
+        for (name, _, _), where in variables
         if name not in spheres
-        and (found := recognise(points[:, own], constrained[name].reshape(len(points), -1)))
+        and (found := recognise(points[:, where], constrained[name].reshape(len(points), -1)))
     }
     sampled = _sampler_s_own_points(trace, executable, variables)
     if spheres and sampled is None:
@@ -135,9 +135,9 @@ def _is_unit_vector(x: Floats, value_shape: tuple[int, ...]) -> bool:
 def _with_packing(executable: Executable, points: Floats, gradient: Floats) -> Executable:
     """Find out how this version of CmdStan reads a batch, from gradients that are known."""
     for reads_by_column in (True, False):
-        own = replace(executable, reads_by_column=reads_by_column)
-        if _agree(own.log_prob(points).gradient, gradient):
-            return own
+        candidate = replace(executable, reads_by_column=reads_by_column)
+        if _agree(candidate.log_prob(points).gradient, gradient):
+            return candidate
     raise NKSDError(f"{executable.path} gives other gradients by log_prob than when it samples.")
 
 
@@ -160,7 +160,7 @@ def _sampler_s_own_points(
     if stored.shape[2] != len(order) or as_floats(stored.status).any():
         return None
     stride = -(-trace.length // TRIAL_DRAWS)
-    points, scores = (as_floats(own[0, ::stride]) for own in (stored.draws, stored.scores))
+    points, scores = (as_floats(array[0, ::stride]) for array in (stored.draws, stored.scores))
     if not np.isfinite(points).all():
         return None
     found = executable.log_prob(points[:, np.argsort(order)]).gradient[:, order]

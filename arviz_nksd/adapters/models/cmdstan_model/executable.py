@@ -91,7 +91,7 @@ class Executable:
             if not tables and len(batch) > 1:  # One bad start ends the process.
                 pending += [batch[: len(batch) // 2], batch[len(batch) // 2 :]]
         labels = [table.labels for table in next(iter(found.values()))] if found else [[], []]
-        constrained, diagnostic = (np.full((len(draws), len(own)), np.nan) for own in labels)
+        constrained, diagnostic = (np.full((len(draws), len(names)), np.nan) for names in labels)
         for number, (output, diagnostics) in found.items():
             constrained[number], diagnostic[number] = output.values, diagnostics.values
         points, _, minus_gradient = np.hsplit(diagnostic, 3)

@@ -49,8 +49,10 @@ def recognise(values: Floats, x: Floats) -> Elementwise | None:
         return None
     plain = [Elementwise(*pair) for pair in LINKS]
     is_varied = len(np.unique(values, axis=0)) >= FEWEST_VALUES
-    for candidates in (plain, [_fitted(own, values, x) for own in plain if is_varied]):
-        errors = [(abs(own.constrain(values) - x) / abs(x).max(axis=0)).max() for own in candidates]
+    for candidates in (plain, [_fitted(map_, values, x) for map_ in plain if is_varied]):
+        errors = [
+            (abs(map_.constrain(values) - x) / abs(x).max(axis=0)).max() for map_ in candidates
+        ]
         if np.nan_to_num(errors, nan=np.inf).min(initial=np.inf) < EXACT:
             return candidates[int(np.nanargmin(errors))]
     return None

@@ -153,9 +153,9 @@ def _unused(model: DensityModel, points: Floats, values: Floats) -> list[str]:
         return []
     unused = []
     for name, columns in model.columns.items():
-        own = points[:, columns]
-        far = FAR * (1 + abs(own))
-        others = [np.roll(own, 1, axis=0), far, -far, 0 * own if name in model.fixed else np.nan]
+        x = points[:, columns]
+        far = FAR * (1 + abs(x))
+        others = [np.roll(x, 1, axis=0), far, -far, 0 * x if name in model.fixed else np.nan]
         for other in others:
             moved = points.copy()
             moved[:, columns] = other

@@ -81,8 +81,8 @@ def _free_sites(sites: Sites, trace: Trace) -> tuple[Site, ...]:
 
 
 def _layout(trace: Trace, site: Site) -> Layout:
-    own = Layout.of(trace.data[site.name], trace.sample_dims)
-    if (trace.sampled.length, *own.shape) == site.shape:
+    stored = Layout.of(trace.data[site.name], trace.sample_dims)
+    if (trace.sampled.length, *stored.shape) == site.shape:
         raise NKSDError(
             f"The draws of {site.name!r} have no chain axis. Get them with group_by_chain=True, or "
             "from a guide with sample_shape=(1, draws)."
@@ -95,7 +95,7 @@ def _observations(sites: Sites, trace: Trace) -> Iterator[ModelData]:
     recorded: Any = trace.groups.get("observed_data", {})
     for name, values in sites.observed.items():
         if name in recorded and name in sites.subsampled:  # The record is one batch.
-            batch, whole = (np.asarray(own, np.float32) for own in (recorded[name], values))
+            batch, whole = (np.asarray(data, np.float32) for data in (recorded[name], values))
             if not np.isin(batch[np.isfinite(batch)], whole).all():
                 raise not_this_model(
                     f"its data {name!r} lack the batch in the trace's observed_data"
@@ -116,9 +116,9 @@ def _require_same_params(binding: Binding, derived: list[str], params: list[str]
     points = model.unconstrain([as_floats(array[0, :1]) for array in binding.arrays]).points
     values = model.constrain(points)
     for name in stored:
-        own = values[name].ravel()
+        ours = values[name].ravel()
         theirs = as_floats(trace.values(trace.data[name], model.layout(name, ()))[0, 0])
-        if (abs(own - theirs) > DERIVED_TOLERANCE * abs(theirs).max(initial=0)).any():
+        if (abs(ours - theirs) > DERIVED_TOLERANCE * abs(theirs).max(initial=0)).any():
             raise not_this_model(
                 f"it gives other values of {name!r}. If SVI learned its param "
                 f"{', '.join(map(repr, params))}, use numpyro.handlers.substitute(model, params)"

@@ -59,8 +59,8 @@ class Functions:
         trace = handlers.trace(handlers.substitute(self._seeded, data=values)).get_trace()
         found = []
         for site in self.free:
-            own = values[site.name]
-            value, backs = _unconstrain(site, trace[site.name], own), [own, own]
+            x = values[site.name]
+            value, backs = _unconstrain(site, trace[site.name], x), [x, x]
             if site.transform not in (None, ANGLE):
                 bijection = biject_to(base_support(trace[site.name]))
                 backs = [bijection(value), bijection(nudge(value, user_epsilon()))]
@@ -108,8 +108,8 @@ class Functions:
         if discrete and model is not inner:  # For the supports, without the summed dimensions.
             constrain_fn(inner, (), {}, continuous)
         value = (log_jacobian - energy).astype(point.dtype)
-        for name, own in discrete.items():  # With validation off, NumPyro does not look.
-            value = jnp.where(jnp.all(inner.trace[name]["fn"].support(own)), value, -jnp.inf)
+        for name, k in discrete.items():  # With validation off, NumPyro does not look.
+            value = jnp.where(jnp.all(inner.trace[name]["fn"].support(k)), value, -jnp.inf)
         return value
 
     def _enumerated(self, discrete: dict[str, Any]) -> Program:
@@ -173,9 +173,9 @@ class CompiledModel(GuardedModel):
             if site.transform is None:  # Not rounded to JAX's precision.
                 parts.append(array)
                 continue
-            own = support_status(array.astype(float), *found)
-            status = np.where(present & (status == Status.OK), own, status)
-            parts.append(np.where((own == Status.OUTSIDE_SUPPORT)[:, None], np.nan, found[0]))
+            of_site = support_status(array.astype(float), *found)
+            status = np.where(present & (status == Status.OK), of_site, status)
+            parts.append(np.where((of_site == Status.OUTSIDE_SUPPORT)[:, None], np.nan, found[0]))
         return Unconstrained(np.hstack(parts, dtype=float), status.astype(np.int8))
 
     def lost_to_rounding(self, points: Floats) -> Floats:
@@ -205,6 +205,6 @@ class CompiledModel(GuardedModel):
         density = evaluation.log_density
         for site in self._free:
             if site.transform == ANGLE:
-                own = points[:, self.columns[site.name]]
-                density = density + (np.logaddexp(0, own) + np.logaddexp(0, -own)).sum(axis=1)
+                angles = points[:, self.columns[site.name]]
+                density = density + (np.logaddexp(0, angles) + np.logaddexp(0, -angles)).sum(axis=1)
         return density

@@ -63,10 +63,10 @@ def _centre_intercept(data: Any, component: Any, sample_dims: tuple[str, ...]) -
     means, intercept = component.design_matrix_without_intercept.mean(axis=0), data[name]
     for term in terms.common_terms.values():
         slopes = data[term.alias or term.name]
-        own = [dim for dim in slopes.dims if dim not in (*sample_dims, *data[name].dims)]
-        shape = [slopes.sizes[dim] for dim in own]
+        dims = [dim for dim in slopes.dims if dim not in (*sample_dims, *data[name].dims)]
+        shape = [slopes.sizes[dim] for dim in dims]
         weights, means = np.split(means, [int(np.prod(shape))])
-        intercept = intercept + (slopes * xr.DataArray(weights.reshape(shape), dims=own)).sum(own)
+        intercept = intercept + (slopes * xr.DataArray(weights.reshape(shape), dims=dims)).sum(dims)
     if len(means):
         raise ValueError("The design matrix has columns that no term accounts for.")
     data[name] = intercept

@@ -62,15 +62,15 @@ def locate(model: pm.Model, free: list[FreeVariable], trace: Trace) -> list[Stor
             layout = Layout.of(arranged, trace.sample_dims)
         described = Variable(name, value_name, layout.reshaped(value_name, value_shape))
         holders = [data for data in (trace.data, beside) if data and value_name in data]
-        own = None
+        values = None
         if holders and variable.transform is not None and not variable.added:
-            own = trace.values(holders[0][value_name], described.layout)
+            values = trace.values(holders[0][value_name], described.layout)
         if name in trace.data:
             found.append(
-                StoredVariable(described, trace.values(arranged, layout), shape, False, own)
+                StoredVariable(described, trace.values(arranged, layout), shape, False, values)
             )
-        elif own is not None:
-            found.append(StoredVariable(described, own, value_shape, True, None))
+        elif values is not None:
+            found.append(StoredVariable(described, values, value_shape, True, None))
         else:
             missing.append(repr(name))
     if missing and is_bare(trace):

@@ -169,7 +169,7 @@ def density_function(
             [point], clone_replace([total, vector], pieces), on_unused_input="ignore"
         )
     function.trust_input = True
-    lacking = (free.name for free, own in zip(variables, gradients, strict=False) if own is None)
+    lacking = (free.name for free, g in zip(variables, gradients, strict=False) if g is None)
     return RowFunction(function), frozenset(lacking)
 
 
@@ -187,13 +187,13 @@ def _log_density(model: pm.Model, variables: Sequence[FreeVariable]) -> tuple[An
     logp = model.logp([*dict.fromkeys(model.basic_RVs), *model.potentials], jacobian=True)
     jacobian, values, replacements = pt.zeros((), logp.dtype), [], dict[Any, Any]()
     for free in variables:
-        own = value = model.rvs_to_values[free.rv]
+        original = value = model.rvs_to_values[free.rv]
         if free.added:
             value = _forward(free, free.rv).type(name=free.value_name)
             term = free.transform.log_jac_det(value, *free.rv.owner.inputs).sum()
             back, term = model.replace_rvs_by_values([_backward(free, value), term])
             back = _substitute(back, replacements)
-            replacements[own] = own.type.filter_variable(back.astype(own.dtype))
+            replacements[original] = original.type.filter_variable(back.astype(original.dtype))
             jacobian += _tensor(term)
         values.append(value)
     if replacements:

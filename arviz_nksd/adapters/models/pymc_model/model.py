@@ -60,8 +60,8 @@ class Unconstrainer:
                 value, back, nudged = outputs[3 * number : 3 * number + 3]
                 if form.transformed:
                     spare = None if form.spare is None else arrays[form.spare]
-                    value, own = _mend(value, support_status(x, value, back, nudged), spare)
-                    status = np.where(present & (status == Status.OK), own, status)
+                    value, of_variable = _mend(value, support_status(x, value, back, nudged), spare)
+                    status = np.where(present & (status == Status.OK), of_variable, status)
                 parts.append(value if form.transformed else x)
         return Unconstrained(np.hstack(parts), status)
 
@@ -101,7 +101,7 @@ class PyMCModel(Model):
     ) -> None:
         self._model, self._free, self.variables = model, free, variables
         self.fixed = {variable.name: variable.left_out for variable in free if variable.left_out}
-        self.epsilon, self._adds_transforms = precision(free), any(own.added for own in free)
+        self.epsilon, self._adds_transforms = precision(free), any(v.added for v in free)
         shapes = tuple(variable.layout.shape for variable in variables)
         build = partial(graphs.density_function, model, free, shapes)
         density, self.without_gradient = cached(model, ("density", shapes), build)

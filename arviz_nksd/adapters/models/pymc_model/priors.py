@@ -66,10 +66,10 @@ def prior_points(
     parts = []
     for name, _, layout in variables:
         rows = np.append(np.arange(len(draws)), rng.integers(len(draws), size=count - len(draws)))
-        own = np.reshape(
+        drawn = np.reshape(
             values.get(name, np.full((len(draws), layout.size), np.nan)), (len(draws), -1)
         )
-        parts.append(own[rows])
+        parts.append(drawn[rows])
     return np.hstack(parts)
 
 

@@ -116,10 +116,10 @@ def _loop_for(compiled: Any, points: Floats, data: tuple[Floats, ...]) -> Any:
     types = tuple(map(compiled.typeof_pyval, (points[0], *data)))
     # A function that PyTensor can cache takes *args, which Numba passes as one tuple.
     packed = bool(compiled.py_func.__code__.co_flags & inspect.CO_VARARGS)
-    own = (numba.types.StarArgTuple(types),) if packed else types
-    if own not in compiled.overloads:
-        compiled.compile(own)
-    loop = _typed_loop(compiled.overloads[own].signature, types, packed)
+    arguments = (numba.types.StarArgTuple(types),) if packed else types
+    if arguments not in compiled.overloads:
+        compiled.compile(arguments)
+    loop = _typed_loop(compiled.overloads[arguments].signature, types, packed)
     return partial(loop, compiled, points, data)
 
 

@@ -43,11 +43,11 @@ def free_variables(model: pm.Model) -> list[FreeVariable]:
 
 
 def _describe(model: pm.Model, rv: Any) -> FreeVariable:
-    own = transform = model.rvs_to_transforms[rv]
+    declared = transform = model.rvs_to_transforms[rv]
     if np.dtype(rv.dtype).kind != "f":
-        return FreeVariable(rv, own, False, DISCRETE)
+        return FreeVariable(rv, declared, False, DISCRETE)
     if any(base.__name__ == "BARTRV" for base in type(rv.owner.op).__mro__):
-        return FreeVariable(rv, own, False, "a BART variable, whose prior has no density")
+        return FreeVariable(rv, declared, False, "a BART variable, whose prior has no density")
     if transform is None:
         transform = _default_transform(rv)
     if getattr(transform, "name", None) == "circular":
@@ -55,8 +55,8 @@ def _describe(model: pm.Model, rv: Any) -> FreeVariable:
         interval = transforms.Interval if isinstance(rv, TensorVariable) else _named_dims().interval
         transform = interval(-np.pi, np.pi)
     if type(rv.owner.op).__name__ == "LKJCorrRV" and isinstance(transform, IntervalTransform):
-        return FreeVariable(rv, own, False, HARD_BOUNDS)
-    return FreeVariable(rv, transform, transform is not own, None)
+        return FreeVariable(rv, declared, False, HARD_BOUNDS)
+    return FreeVariable(rv, transform, transform is not declared, None)
 
 
 def _default_transform(rv: Any) -> Any:
