@@ -18,7 +18,7 @@ from arviz_nksd.runtime.arrays import Floats, Ints, Lazy, as_floats
 from arviz_nksd.runtime.errors import NKSDError
 
 QUANTITIES_PER_SWEEP = 1000
-"""More would save sweeps, but each takes memory for every feature."""
+"""The most quantities in one sweep. More would save sweeps, but each takes memory per feature."""
 
 
 @dataclass(frozen=True)
@@ -27,12 +27,12 @@ class Quantities:
 
     labels: list[str]
     values: Lazy
-    """(chain, draw, quantity)"""
+    """The draws of the quantities, shaped (chain, draw, quantity)."""
     elements: Mapping[str, Ints]
-    """Those of each variable that are among the quantities."""
+    """The flat elements of each variable that are among the quantities."""
 
     def at(self, scored: ScoredTrace, points: Floats) -> Floats:
-        """(point, quantity): the values at points of the model; NaN where it cannot give them."""
+        """Give the values at points of the model, or NaN if it cannot: (point, quantity)."""
         result = np.full((1 + len(points), len(self.labels)), np.nan)
         if scored.model is None or scored.points is None:
             return result[1:]

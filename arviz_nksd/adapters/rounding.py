@@ -16,12 +16,13 @@ DIGITS = range(3, 10)
 with fewer are more likely exact than rounded."""
 DECIMALS = range(10)
 """Decimal places that are tried, for a format with a fixed number of them."""
-SINGLE = float(np.finfo(np.float32).eps)
+SINGLE_EPSILON = float(np.finfo(np.float32).eps)
 ROUNDINGS = 4
-"""That a value may have been through on its way into the trace."""
+"""How often a value may have been rounded on its way into the trace."""
 COARSEST_STEP = 0.1
-"""In sd of a parameter. If the draws and their scores are rounded apart, as in a file or by JAX, a
-coarser step would show as a mismatch. A lower limit would refuse draws that can be tested."""
+"""The coarsest rounding that is allowed, in sd of a parameter. If the draws and their scores are
+rounded apart, as in a file or by JAX, a coarser step would show as a mismatch. A lower limit would
+refuse draws that can be tested."""
 
 
 def relative_rounding(values: Floats) -> float:
@@ -31,7 +32,7 @@ def relative_rounding(values: Floats) -> float:
         leading = 10 ** np.floor(np.log10(abs(values)))
         steps = (10.0 ** (1 - digits) for digits in DIGITS)
         found = next((step for step in steps if _on_grid(values, step * leading)), 0.0)
-    return max(found, SINGLE * _is_single(values))
+    return max(found, SINGLE_EPSILON * _is_single(values))
 
 
 def rounding(values: Floats) -> Floats:
@@ -41,7 +42,9 @@ def rounding(values: Floats) -> Floats:
         steps = (10.0**-decimals for decimals in DECIMALS)
         fixed = next((step for step in steps if _on_grid(finite, step)), 0.0)
         significant = relative_rounding(finite) * 10 ** np.floor(np.log10(abs(values)))
-        return np.maximum(np.maximum(significant, fixed), SINGLE * _is_single(finite) * abs(values))
+        return np.maximum(
+            np.maximum(significant, fixed), SINGLE_EPSILON * _is_single(finite) * abs(values)
+        )
 
 
 def _is_single(values: Floats) -> bool:
@@ -50,14 +53,15 @@ def _is_single(values: Floats) -> bool:
 
 
 def _on_grid(values: Floats, step: Floats | float) -> bool:
-    precision = SINGLE if _is_single(values) else 1e-14
+    precision = SINGLE_EPSILON if _is_single(values) else 1e-14
     errors = abs(values - step * np.round(values / step))
     return bool(len(values) and (errors <= precision * abs(values)).all())
 
 
 LARGEST_SLACK = 0.02
-"""Of a draw's largest element. Values that look more coarsely rounded than this, such as whole
-numbers, are more likely exact, and wrong."""
+"""Rounding is taken to move a value by at most this share of its draw's largest element. Values
+that look more coarsely rounded than this, such as whole numbers, are more likely exact, and
+wrong."""
 
 
 def _slack(x: Floats) -> Floats:
@@ -68,7 +72,7 @@ def _slack(x: Floats) -> Floats:
 
 
 ROUND_TRIP_TOLERANCE = 1e-3
-"""Of a draw's largest element: what the transforms of an ill-conditioned matrix can lose."""
+"""The transforms of an ill-conditioned matrix can lose this share of a draw's largest element."""
 
 
 def nudge(value: Floats, epsilon: float) -> Floats:
@@ -119,8 +123,8 @@ def restore_sums(x: Floats) -> Floats:
         return np.where(is_met(length - 1, -1) & ~is_simplex, x / length, x)
 
 
-GAPS = 64
-"""Between neighbouring values, of which the smallest is taken for the step of their grid. With
+GAPS_PER_WINDOW = 64
+"""The smallest of this many gaps between neighbouring values is taken for their grid's step. With
 fewer, values that were never rounded would seem to lie on one."""
 
 
@@ -136,11 +140,11 @@ def chance_of_repeats(columns: Iterable[Floats], enough: float) -> float:
         if len(values) < 2:
             continue
         gaps = np.append(np.diff(values), values[-1] - values[-2])
-        starts = np.arange(max(len(values) // GAPS, 1)) * GAPS
+        starts = np.arange(max(len(values) // GAPS_PER_WINDOW, 1)) * GAPS_PER_WINDOW
         cells = np.add.reduceat(gaps, starts) / np.minimum.reduceat(gaps, starts)
         # Where every cell of the grid is filled, each one's own count is the better guess.
         each = np.add.reduceat(counts, starts) / cells
-        window = np.minimum(places // GAPS, len(starts) - 1)
+        window = np.minimum(places // GAPS_PER_WINDOW, len(starts) - 1)
         filled = (cells < 2 * np.diff(starts, append=len(values)))[window]
         chance = chance * np.where(filled, counts[places], each[window]) / len(column)
         expected = np.maximum(len(column) * chance, 1e-12)

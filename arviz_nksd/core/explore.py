@@ -20,11 +20,12 @@ from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 from arviz_nksd.runtime.seeds import Streams
 
 DRAWS_TO_MOVE = 16
-"""From fewer, no move can be fitted."""
+"""The fewest draws to which any move can be fitted."""
 MOST_NECKS, MOST_NECKS_IF_DIVERGENT = 8, 24
-"""Each takes a fit and some hundreds of evaluations. Divergences are worth more of both."""
+"""The most necks that are measured, without divergences and with them. Each takes a fit and some
+hundreds of evaluations."""
 MANY_DIVERGENCES = 10
-"""From this many on, a neck is measured in full even if a first look finds nothing in it."""
+"""From this many divergences on, a neck is measured in full even if a first look finds nothing."""
 
 
 class Chains(NamedTuple):
@@ -33,7 +34,7 @@ class Chains(NamedTuple):
     draws: Draws
     divergent: Bools
     movable: Bools
-    """(chain,): those that moves are fitted to, and start from. The others only guide the hunt."""
+    """Whether moves are fitted to each chain, and start from it. The others only guide the hunt."""
 
 
 def explore(

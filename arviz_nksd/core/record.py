@@ -10,7 +10,7 @@ from scipy.special import expit
 from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 
 NONE = -1
-"""In place of a mode or a column, for a draw that was not moved."""
+"""This stands in place of a mode or a column, for a draw that was not moved."""
 MATTERS = 0.01
 """The least mass that a mode or a tail must hold to fail a run. Less would fail runs for regions
 that change no decision."""
@@ -25,7 +25,7 @@ class Interval(NamedTuple):
 
     @property
     def standard_error(self) -> float:
-        """That of a normal estimate with these limits."""
+        """The standard error of a normal estimate with these limits."""
         return (self.high - self.low) / 6
 
     def distance(self, value: float) -> float:
@@ -45,13 +45,14 @@ class Interval(NamedTuple):
 
 
 EVERYTHING = Interval(1.0, 1.0, 1.0)
+"""A share that is known to be the whole."""
 
 
 class Mode(NamedTuple):
     """A hill of the posterior, with or without draws."""
 
     log_mass: Interval
-    """Relative to that of the first mode."""
+    """The log of the mode's mass over that of the first mode."""
     original: int
     """The first mode of which this is a relabelling or a mirror image; else its own number."""
     hunted: bool
@@ -60,9 +61,9 @@ class Mode(NamedTuple):
     """The coordinates that tell it from the other modes, the clearest first."""
     where: str = ""
     marginals: tuple[tuple[int, float, float], ...] = ()
-    """Its (column, centre, sd), for each coordinate that is the clearest of some mode."""
+    """The mode's (column, centre, sd), for each coordinate that is the clearest of some mode."""
     centre: tuple[float, ...] = ()
-    """In all coordinates; empty if that was not stored."""
+    """The mode's centre in all coordinates; empty if that was not stored."""
 
     def along(self, column: int) -> tuple[float, float]:
         """Give the centre and sd along one of the coordinates in `marginals`."""
@@ -74,16 +75,16 @@ class Tail(NamedTuple):
 
     column: int
     side: int
-    """-1 for the lower tail, and 1 for the upper."""
+    """This is -1 for the lower tail, and 1 for the upper."""
     cuts: Floats
-    """In order towards the tail."""
+    """Values of the coordinate, in order towards the tail."""
     masses: Floats
     errors: Floats
     name: str = ""
     values: Floats | None = None
-    """Of the variable called `name`, at each cut."""
+    """The value of the variable called `name` at each cut."""
     mode: int = 0
-    """The one whose mass `masses` are shares of."""
+    """The number of the mode whose mass `masses` are shares of."""
 
     def at(self, edge: float, series: Floats) -> float:
         """Read one of the series at a value of the coordinate."""
@@ -101,11 +102,11 @@ class LocalMoves(NamedTuple):
     starts: Floats
     steps: Floats
     log_ratios: Floats
-    """(chain, draw, 2): the change in log density for the step added, and taken away."""
+    """The change in log density when the step is added, and taken away: (chain, draw, 2)."""
     partners: Ints
     partner_values: Floats
-    """Both (chain, draw, 2): for a discrete step, a discrete and a continuous coordinate that it
-    leaves alone, and a bounded function of each. They show a wrong dependence."""
+    """For a discrete step, a discrete and a continuous coordinate that it leaves alone, and a
+    bounded function of each. Both are shaped (chain, draw, 2), and show a wrong dependence."""
 
 
 class Raised(NamedTuple):
@@ -123,15 +124,15 @@ class MoveRecord:
     """All that was learnt from points other than the draws."""
 
     modes: tuple[Mode, ...] = ()
-    """Empty if only one was found."""
+    """The modes of the posterior; empty if only one was found."""
     labels: Ints | None = None
-    """(chain, draw): each draw's mode, if there are `modes`."""
+    """The mode of each draw, shaped (chain, draw), if there are `modes`."""
     tails: tuple[Tail, ...] = ()
     local: LocalMoves | None = None
     searched: int = 0
-    """Starts in the hunt for modes that have no draws."""
+    """The number of starts in the hunt for modes that have no draws."""
     left_out: Bools | None = None
-    """(chain, draw): whether the draw's chain could not be moved. None if that is not known."""
+    """Whether each draw's chain could not be moved: (chain, draw). None if that is not known."""
     skipped: Mapping[str, str] = field(default_factory=dict)
     """Why "modes", "tails", "dependence" or the "hunt" could not be tested, or not in full."""
     raised: Raised = NOTHING_RAISED

@@ -31,8 +31,8 @@ def jit(function: Function) -> Function:
         return cast(Function, numba.njit(**options)(function))
 
 
-WIDTH = 16
-"""Doubles in a vector: two cache lines."""
+VECTOR_WIDTH = 16
+"""The number of doubles in a vector, which fill two cache lines."""
 _CACHE_LINE = 64
 
 
@@ -52,13 +52,13 @@ def add_vectors(_context: Any, target: Any, to: Any, start: Any, source: Any, te
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        vector = cgutils.ir.VectorType(cgutils.ir.DoubleType(), WIDTH)
+        vector = cgutils.ir.VectorType(cgutils.ir.DoubleType(), VECTOR_WIDTH)
         target_array, to_index, start_index, source_array, indexes = arguments
 
         def address(kind: Any, array: Any, index_kind: Any, index: Any) -> Any:
             data = context.make_array(kind)(context, builder, array).data
             index = context.cast(builder, index, index_kind, types.intp)
-            first = builder.gep(data, [builder.mul(index, index.type(WIDTH))])
+            first = builder.gep(data, [builder.mul(index, index.type(VECTOR_WIDTH))])
             return builder.bitcast(first, vector.as_pointer())
 
         total = builder.load(address(target, target_array, start, start_index), align=8)

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 QUIET_SECONDS = 2.0
-"""Sooner would flash a bar for ordinary calls; later would look like a hang."""
+"""The wait before a bar appears. Less would flash one in ordinary calls; more looks like a hang."""
 REDRAW_SECONDS = 0.1
-"""More often would slow work that has many small steps."""
+"""The least time between redraws. Less would slow work that has many small steps."""
 
 
 @contextmanager

@@ -13,17 +13,17 @@ from arviz_nksd.runtime.arrays import Floats, Lazy
 from arviz_nksd.runtime.errors import NKSDError
 
 OTHER_STEP_STATS = {"scaling", "nstep_in", "p_jump", "variable_inclusion"}
-"""Written by Metropolis, slice and BART steps, which move variables after NUTS has stored its
-density."""
+"""These statistics are written by Metropolis, slice and BART steps, which move variables after NUTS
+has stored its density."""
 MOST_LAG_PATTERNS = 300
-"""Guesses at which variables a later step moved. More would slow the refusal of a wrong model."""
+"""The most guesses at which variables a later step moved. More would slow a refusal."""
 
 
 class ModelData(NamedTuple):
     """An array that a model's density depends on."""
 
     group: str
-    """Where a trace would record it."""
+    """The group in which a trace would record the array."""
     name: str
     values: Floats
     layout: Layout

@@ -19,12 +19,12 @@ from arviz_nksd.core.draws.sample import Evaluation, Status
 from arviz_nksd.runtime.arrays import Floats, Ints, Lazy, as_floats, compute
 from arviz_nksd.runtime.errors import NKSDError
 
-DRAWS = 256
-"""More would find a bound that the draws seldom come near, at three evaluations each."""
+INSPECTED_DRAWS = 256
+"""The draws that are inspected, at three evaluations each. More would find a remoter bound."""
 MOST_CHAINS = 16
-"""With more, each would have too few of the `DRAWS` for its densities to be compared."""
+"""The most long chains that are inspected. Each needs enough draws to compare its densities."""
 LAG_DRAWS = 8
-"""For each guess at a compound step. More would be surer, and every guess costs as many."""
+"""The draws at which each guess at a compound step is tried. More would be surer, and slower."""
 
 
 class Inspection:
@@ -33,8 +33,8 @@ class Inspection:
     def __init__(self, model: Model, arrays: list[Lazy]) -> None:
         self._model, self._arrays = model, arrays
         chains, length = arrays[0].shape[:2]
-        self._chains = slice(None, None, -(-chains // max(MOST_CHAINS, DRAWS // length)))
-        each = DRAWS // len(range(chains)[self._chains])
+        self._chains = slice(None, None, -(-chains // max(MOST_CHAINS, INSPECTED_DRAWS // length)))
+        each = INSPECTED_DRAWS // len(range(chains)[self._chains])
         self._draws = np.unique(np.linspace(min(1, length - 1), length - 1, each).astype(int))
         self._points = self._load(self._draws)
         self._values = self._evaluate(self._points)

@@ -25,9 +25,9 @@ class Unconstrained(NamedTuple):
     """Draws as points of a model."""
 
     points: Floats
-    """(draw, coordinate); NaN for a draw outside the support."""
+    """The points, shaped (draw, coordinate); NaN for a draw outside the support."""
     status: Ints
-    """(draw,): a `Status` for each."""
+    """The `Status` of each draw."""
 
 
 class Model(ABC):
@@ -44,11 +44,11 @@ class Model(ABC):
     without_gradient: frozenset[str] = frozenset()
     """Continuous variables whose gradient is not known. `evaluate` gives zeros for them."""
     library: str | None = None
-    """In which the user wrote it, so that advice can be in that library's words."""
+    """The library in which the user wrote the model, so that advice can be in its words."""
     epsilon: float = float(np.finfo(float).eps)
     """The relative precision of the model's arithmetic."""
     rounds: float = np.inf
-    """Calls of `evaluate` that one kind of move may make, if each has a high fixed cost."""
+    """How often one kind of move may call `evaluate`, if each call has a high fixed cost."""
 
     @abstractmethod
     def evaluate(self, points: Floats) -> Evaluation:
@@ -125,12 +125,12 @@ class Model(ABC):
 
     @cached_property
     def width(self) -> int:
-        """Coordinates in a point."""
+        """The number of coordinates in a point."""
         return sum(variable.layout.size for variable in self.variables)
 
     @cached_property
     def dim(self) -> int:
-        """Coordinates that have a score."""
+        """The number of coordinates that have a score."""
         return sum(v.layout.size for v in self.variables if v.name not in self.fixed)
 
 

@@ -18,14 +18,14 @@ from arviz_nksd.runtime.arrays import Floats, Lazy, as_floats
 from arviz_nksd.runtime.errors import NKSDError
 
 MOST_ROWS = 256
-"""In one call. More would save calls, but a batch of one point is padded to as many."""
+"""The most points in one call. More would save calls, but a single point is padded to as many."""
 MOST_ELEMENTS = 2**16
-"""In the input and output of one call, for the same reason. A call has at least one row."""
+"""The most numbers in the input and output of one call, which always has at least one point."""
 SPREAD_DRAWS = 64
-"""From which a variable's sd is taken. More would be surer, and load more of a lazy trace."""
+"""The draws from which a variable's sd is taken. More would load more of a lazy trace."""
 
 tracing_lock = threading.RLock()
-"""Tracing runs the user's code, and NumPyro keeps its handlers in a global."""
+"""This is held while tracing, which runs the user's code and NumPyro's global stack of handlers."""
 
 
 def user_epsilon() -> float:

@@ -13,16 +13,16 @@ from arviz_nksd.adapters.scored import Defect
 from arviz_nksd.core.draws.sample import Evaluation
 from arviz_nksd.runtime.arrays import Floats
 
-STEP = 0.3
-"""Of the difference between two draws: segments reach a little past the extreme draws."""
+SEGMENT_LENGTH = 0.3
+"""A segment is this share of the difference between two draws, so it passes the extreme ones."""
 SUSPECTS = 24
-"""Segments that are halved. More would find a small jump among large curvature, and cost more."""
+"""The number of segments that are halved. More would find a small jump among large curvature."""
 HALVINGS = 30
-"""Enough to shrink any smooth change to nothing, and few enough to stay above rounding."""
+"""This many halvings shrink any smooth change to nothing, and stay above rounding."""
 SMALLEST_JUMP = 0.05
-"""In log density. A smaller one hardly biases the test, and is hard to tell from rounding."""
+"""The least jump in log density. A smaller one hardly biases the test, and looks like rounding."""
 MOST_LOST = 0.05
-"""Of an unconstrained coordinate. Where rounding takes more, a bound is the number format's."""
+"""Where rounding moves an unconstrained coordinate by more, a bound is the number format's."""
 SLOPE_POINTS = 9
 SLOPE_STEP = 0.02
 SLOPE_ERROR = 0.25
@@ -58,7 +58,7 @@ class Prober:
     def defects(self, points: list[Point], differences: Floats) -> dict[str, Defect]:
         """Find the variables with a defect. `differences` holds one between draws per point."""
         found: dict[str, Defect] = {}
-        steps = STEP * differences
+        steps = SEGMENT_LENGTH * differences
         with np.errstate(all="ignore"):
             while steps.any() and (gap := self._find_gap(points, steps)):
                 defect: Defect = "jump" if np.isfinite(gap[1].logp) else "hard bound"

@@ -14,7 +14,7 @@ from arviz_nksd.runtime.arrays import Floats, Lazy, is_lazy
 from arviz_nksd.runtime.errors import NKSDError
 
 SPOT_CHECK_EVERY = 32
-"""Of the draws whose gradient the sampler stored. Checking more would save less time."""
+"""Where the sampler stored its gradients, one draw in this many is checked against the model."""
 
 
 def score(binding: Binding, check_model: bool, progressbar: bool) -> ScoredTrace:

@@ -128,7 +128,7 @@ def _variables(
         layout = Layout(axes, tuple(indexes.setdefault(dim, pd.RangeIndex(n)) for dim, n in sized))
         if layout.shape != shape or len(set(axes) - {*SAMPLE_DIMS, *arrays}) != len(shape):
             raise NKSDError(
-                f"One draw of {name!r} has shape {shape}, which does not fit the dims {own} "
+                f"One draw of {name!r} has shape {shape}, which does not fit the dims {axes} "
                 "and their coords."
             )
         variables.append(Variable(name, name, layout))

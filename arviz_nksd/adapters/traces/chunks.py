@@ -14,13 +14,13 @@ from arviz_nksd.runtime.errors import NKSDError
 from arviz_nksd.runtime.progress import progress
 
 DRAWS_PER_CALL = 1000
-"""More would save calls, but make progress and Ctrl-C less prompt."""
+"""The most draws in one call. More would save calls, but make progress and Ctrl-C less prompt."""
 CHUNK_ELEMENTS = 2**22
 """A Dask chunk of the trace is split if it is larger than this: 32 MiB."""
 
 
 Labels = tuple[Sequence[Any], Sequence[Any]]
-"""Of the chains and of the draws."""
+"""The labels of the chains, and those of the draws."""
 
 
 class DrawError(NKSDError):

@@ -18,15 +18,15 @@ HOW_TO_WRITE = (
     "(from version 2, save_diagnostics=True), and pass only the files that this writes."
 )
 COMMENT = re.compile(r'"?#(?![A-Z/0]+[!?]?,)')
-"""But not a row that starts with a spreadsheet's error, such as ``#N/A``."""
+"""This matches a comment, but not a row that starts with a spreadsheet's error, like ``#N/A``."""
 SETTING = re.compile(r"#\s*(\w+)\s*=\s*([^\s,;\"]*)")
 FILE = re.compile(r"#\s*file\s*=\s*(.*?)( \(Default\))?$")
 ELAPSED = re.compile(r"(\d+\.?\d*(e[-+]\d+)?) seconds \(Total\)")
 GZIP_SIGNATURE = b"\x1f\x8b"
 MOST_INDEX_COLUMNS = 2
-"""That pandas or R put in front when a file is saved again."""
+"""The most columns that pandas or R put in front when a file is saved again."""
 DIGIT_LINES = 20
-"""In which significant digits are counted. With fewer, all values could happen to end in zero."""
+"""The lines in which significant digits are counted. In fewer, all values could end in zero."""
 
 
 @dataclass(frozen=True)
@@ -35,10 +35,10 @@ class Chain:
 
     path: Path
     settings: Mapping[str, str]
-    """From its comments. "output" names the run's ordinary output, and "seconds" is its time."""
+    """What the comments say. "output" names the run's ordinary output, and "seconds" its time."""
     stats: dict[str, Floats]
     labels: list[str]
-    """Of the other columns, such as ``delta.1``."""
+    """The names of the columns that are not the sampler's statistics, such as ``delta.1``."""
     values: Floats
     warmup: int
     digits: int
@@ -46,17 +46,17 @@ class Chain:
 
     @property
     def length(self) -> int:
-        """Draws after the warm-up."""
+        """The number of draws after the warm-up."""
         return max(len(self.values) - self.warmup, 0)
 
     @property
     def planned(self) -> int | None:
-        """Draws that the sampler was asked for, if the comments say."""
+        """The number of draws that the sampler was asked for, if the comments say."""
         return _saved(self.settings, "num_samples")
 
     @property
     def dim(self) -> int:
-        """Unconstrained coordinates, if this is a diagnostic file; else zero."""
+        """The number of unconstrained coordinates, if this is a diagnostic file; else zero."""
         return _dim(self.labels)
 
 

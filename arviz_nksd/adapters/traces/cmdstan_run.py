@@ -25,7 +25,7 @@ class Phase:
 
     group: str
     rows: Mapping[int, slice]
-    """Of each such chain, by its number."""
+    """The rows of each such chain's file, by the number of the chain."""
     attrs: Mapping[str, Any]
 
     def stack(self, tables: Sequence[Floats]) -> Floats:

@@ -40,11 +40,11 @@ def sampling_order(data: xr.Dataset, dim: str, kept: Ints | None) -> Ints | None
 
 
 LEAST_CHAINS = 50
-"""With fewer, neighbouring chains could look alike by chance."""
-CLOSER = 0.5
+"""Swapped axes are sought from this many chains on. Fewer could look alike by chance."""
+NEIGHBOUR_RATIO = 0.5
 """The squared distance between neighbouring chains, as a share of that between other draws, below
 which they are successive draws. More would catch faster samplers, and sometimes honest chains."""
-CORNER = (1024, 16, 8)
+CORNER_SHAPE = (1024, 16, 8)
 """The chains, draws and elements that are read. More would be surer, and slower with Dask."""
 
 
@@ -60,7 +60,7 @@ def require_chains_first(chains: int, length: int, arrays: Iterable[Lazy]) -> No
         "Exchange them with array.swapaxes(0, 1)."
     )
     read_as = f"These draws are read as {chains:,} chains of {length:,} draws"
-    corners = [as_floats(array[tuple(map(slice, CORNER))]) for array in arrays]
+    corners = [as_floats(array[tuple(map(slice, CORNER_SHAPE))]) for array in arrays]
     if corners and _runs_along_chains(np.concatenate(corners, axis=2)):
         raise NKSDError(f"{read_as}, but each chain follows on from the one before. {advice}")
 
@@ -74,4 +74,4 @@ def _runs_along_chains(x: Floats) -> bool:
             for steps in (np.diff(x, axis=0), x[:half] - x[-half:], np.diff(x, axis=1))
         )
         moving = far > 0
-        return bool(2 * (near < CLOSER * np.minimum(far, onward)).sum() > moving.sum())
+        return bool(2 * (near < NEIGHBOUR_RATIO * np.minimum(far, onward)).sum() > moving.sum())

@@ -17,8 +17,9 @@ from arviz_nksd.runtime.arrays import Floats, Ints
 from arviz_nksd.runtime.errors import NKSDError
 
 MOST_COMPARED = 200
+"""The most draws on which the two orders are compared."""
 CLEARLY_BETTER = 0.15
-"""In mean rank correlation, for one order to be chosen over the other. Less could be chance."""
+"""An order is chosen if its mean rank correlation is higher by this. Less could be chance."""
 
 
 def gather_columns(labels: Sequence[str], source: object) -> dict[str, Ints]:

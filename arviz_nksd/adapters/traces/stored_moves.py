@@ -24,9 +24,9 @@ from arviz_nksd.runtime.arrays import Floats, Lazy, as_floats
 
 STATUS, RUN = "nksd_status", "nksd_run"
 RUNS = 2**24
-"""As many whole numbers as single precision holds exactly."""
+"""A run is marked by a number below this, since single precision holds those exactly."""
 LEAST_LABELLED = 20
-"""Draws of a chain in one mode, for their median to show which mode that is."""
+"""The median of this many draws of a chain in one mode shows which mode that is."""
 LABELS, LEFT_OUT = "nksd_mode", "nksd_left_out"
 LOCAL = ("nksd_site", "nksd_start", "nksd_step", "nksd_log_ratio_up", "nksd_log_ratio_down")
 OLD_FORMAT = "the steps were stored by an earlier release"

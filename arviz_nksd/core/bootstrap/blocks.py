@@ -12,15 +12,16 @@ from arviz_nksd.core.draws.sweep import chain_edges
 from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 
 BLOCKS_PER_CHAIN = 32
-"""More blocks add little power, and leave less room for an autocorrelation time that is too low."""
+"""The most blocks in one chain. More add little power, and leave less room for an autocorrelation
+time that was estimated too low."""
 BLOCKS_IN_ALL = 128
 """Fewer than four chains may have more blocks each, up to this total."""
 MOST_BLOCKS = 2048
-"""Very many chains get fewer each, since the bootstrap's cost grows with the square of this."""
+"""The most blocks in all chains together, since the bootstrap's cost grows with their square."""
 PREFERRED_TIMES = 5
 LEAST_TIMES = 3
-"""Block lengths in autocorrelation times. Shorter blocks are more dependent, so they shrink only
-to reach the number needed."""
+"""The preferred and the least length of a block, in autocorrelation times. Shorter blocks are more
+dependent, so they shrink only to reach the number that the test needs."""
 SLOWEST_DISCOUNT = 3
 """The slowest of many noisy estimates counts for this much less than the 90th percentile.
 Less would lengthen the blocks of every large model; more would overlook one slow parameter."""
@@ -58,7 +59,7 @@ class Blocks:
 
     @cached_property
     def row_counts(self) -> Ints:
-        """Blocks in each of `rows`."""
+        """The number of blocks in each of `rows`."""
         return np.append(self.counts, self.counts.sum())
 
     @cached_property

@@ -13,12 +13,12 @@ from arviz_nksd.core.draws.moments import Moments
 from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 
 LEAST_CELLS = 24
-"""In a chain. With fewer, chains could seem to move together by chance."""
+"""The fewest cells that a chain needs. With fewer, chains could seem to move together by chance."""
 LEAST_T = 3.0
-"""For all features together. Less would find weaker dependence, and more often cost independent
-chains some power."""
-CHANCE = 1e-3
-"""The same trade for any single feature, as the rate at which independent chains are taken in."""
+"""The t statistic, over all features together, from which chains count as dependent. Less would
+find weaker dependence, and more often cost independent chains some power."""
+FALSE_ALARM_RATE = 1e-3
+"""The probability that some single feature makes independent chains seem dependent."""
 STEP_REDUNDANCY = 2
 """Successive steps are correlated, so this many count as one: 1.5 for independent draws, and more
 for antithetic ones."""
@@ -38,7 +38,9 @@ def chain_correlation(moments: Moments) -> Floats | None:
         cross, squares = _products(moments, steps)
         ratios = 1 + cross.sum(axis=0) / np.maximum(squares.sum(axis=0), np.finfo(float).tiny)
         freedom = len(cross) / STEP_REDUNDANCY * chains / (chains - 1)
-        one_stands_out = steps and ratios.max() > chdtri(freedom, CHANCE / len(ratios)) / freedom
+        one_stands_out = (
+            steps and ratios.max() > chdtri(freedom, FALSE_ALARM_RATE / len(ratios)) / freedom
+        )
         if one_stands_out or _mean_is_positive(cross.sum(axis=1)):
             found.append((ratios.reshape(2, dim).max(axis=0) - 1) / (chains - 1))
     return np.max(found, axis=0) if found else None
@@ -74,7 +76,7 @@ class SharedBlocks(Blocks):
     """Blocks of chains that move together. Only those far apart in time are independent."""
 
     correlation: Floats
-    """Between chains, for each coordinate."""
+    """The correlation between chains, for each coordinate."""
 
     @cached_property
     def period(self) -> Ints:

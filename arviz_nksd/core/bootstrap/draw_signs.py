@@ -14,10 +14,10 @@ import numpy as np
 
 from arviz_nksd.runtime.arrays import Floats
 from arviz_nksd.runtime.errors import require_memory
-from arviz_nksd.runtime.jit import WIDTH, add_vectors, aligned_zeros, jit
+from arviz_nksd.runtime.jit import VECTOR_WIDTH, add_vectors, aligned_zeros, jit
 
 _SIGNS_PER_BATCH = 2**17
-"""Drawn at once. More would save calls, and leave the cache."""
+"""The number of signs that are drawn at once. More would save calls, and leave the cache."""
 _DRAWS_IN_TABLE, _TABLES = 5, 6
 """The tables that are read together. More or larger ones would leave the first-level cache."""
 _GROUP = _DRAWS_IN_TABLE * _TABLES
@@ -38,20 +38,20 @@ class DrawSigns:
 
     def times(self, start: int, batches: Iterable[Floats], columns: int) -> Floats:
         """Multiply the signs of the draws from `start` on by a matrix, given in batches of rows."""
-        strips = -(-columns // WIDTH)
-        of_plus = aligned_zeros(strips * self.patterns * WIDTH)
-        tables = aligned_zeros((_TABLES << _DRAWS_IN_TABLE) * WIDTH)
+        strips = -(-columns // VECTOR_WIDTH)
+        of_plus = aligned_zeros(strips * self.patterns * VECTOR_WIDTH)
+        tables = aligned_zeros((_TABLES << _DRAWS_IN_TABLE) * VECTOR_WIDTH)
         for batch in batches:
-            padded = np.zeros((_GROUP * -(-len(batch) // _GROUP), strips * WIDTH))
+            padded = np.zeros((_GROUP * -(-len(batch) // _GROUP), strips * VECTOR_WIDTH))
             padded[: len(batch), :columns] = batch
             _add_subsets(self._entries(start, len(batch)), padded, tables, of_plus)
             start += len(batch)
-        sums = of_plus.reshape(strips, self.patterns, WIDTH).swapaxes(0, 1)
+        sums = of_plus.reshape(strips, self.patterns, VECTOR_WIDTH).swapaxes(0, 1)
         sums -= sums[0] / 2
         return 2 * sums.reshape(self.patterns, -1)[:, :columns]
 
     def _entries(self, start: int, count: int) -> Any:
-        """(group, table, pattern): the entry that sums the draws whose sign is plus."""
+        """Give the table entry that sums the draws whose sign is plus: (group, table, pattern)."""
         plus = np.zeros((-(-count // _GROUP), _TABLES, _DRAWS_IN_TABLE, self.patterns), np.uint8)
         bits = np.unpackbits(~self.bits[start : start + count], axis=1, count=self.patterns)
         plus.reshape(-1, self.patterns)[:count] = bits
@@ -79,8 +79,8 @@ def markov_signs(
 
 @jit
 def _add_subsets(entries: Any, values: Floats, tables: Floats, sums: Floats) -> None:
-    """Add each pattern's subset of the rows of `values` to `sums`: (strip, pattern, `WIDTH`)."""
-    strips, (groups, _, patterns) = values.shape[1] // WIDTH, entries.shape
+    """Add each pattern's subset of the rows of `values` to `sums`: (strip, pattern, lane)."""
+    strips, (groups, _, patterns) = values.shape[1] // VECTOR_WIDTH, entries.shape
     for strip in range(strips):
         for group in range(groups):
             for table in range(_TABLES):

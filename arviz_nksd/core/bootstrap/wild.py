@@ -17,7 +17,8 @@ from arviz_nksd.runtime.errors import require_memory
 
 LEAST_REPLICATES = 1999
 REPLICATES_BEYOND_CRITICAL = 20
-"""More of either would make a verdict depend less on the seed, and take longer."""
+"""The default is at least so many replicates, and so many beyond the critical value. More of either
+would make a verdict depend less on the seed, and take longer."""
 
 
 @dataclass(frozen=True)
@@ -26,9 +27,9 @@ class Plan:
 
     blocks: Blocks
     needed: int
-    """Blocks that a row needs to be tested."""
+    """The number of blocks that a row needs to be tested."""
     signs: Floats
-    """(1 + replicate, block)"""
+    """The patterns of signs, shaped (1 + replicate, block)."""
 
     @property
     def testable(self) -> Bools:
@@ -76,15 +77,15 @@ def flipped_totals(gram: Floats, blocks: Blocks, row: slice, signs: Floats) -> F
 
 
 TAIL_SHARE = 0.02
-"""The ranks that `neg_log_p` spreads out. More would steady the fit of the tail, and bend it."""
-TIE = 1e-6
+"""The share of top ranks that `neg_log_p` spreads out. More would steady the tail, but bend it."""
+TIE_TOLERANCE = 1e-6
 """Replicates are summed in single precision, so values this close count as equal."""
 
 
 def exceedance(observed: Floats | float, values: Floats) -> Floats:
     """Give (1 + replicates that reach `observed`) / (1 + replicates). Near ties count."""
     replicates = np.sort(values[1:])
-    slack = TIE * (replicates[-1] - replicates[0])
+    slack = TIE_TOLERANCE * (replicates[-1] - replicates[0])
     return (len(values) - np.searchsorted(replicates, observed - slack)) / len(values)
 
 
@@ -99,7 +100,7 @@ def neg_log_p(values: Floats) -> Floats:
     size = len(values)
     order = np.argsort(values)
     ordered = values[order]
-    distinct = np.append(True, np.diff(ordered) > TIE * (ordered[-2] - ordered[0]))
+    distinct = np.append(True, np.diff(ordered) > TIE_TOLERANCE * (ordered[-2] - ordered[0]))
     first = np.maximum.accumulate(np.where(distinct, np.arange(size), 0))
     ordered, scores = ordered[first], -np.log1p(-first / size)
     knee = size - 1 - int(TAIL_SHARE * size)

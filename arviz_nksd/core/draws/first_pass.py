@@ -13,7 +13,7 @@ from arviz_nksd.runtime.errors import MAX_CHAINS, NKSDError
 from arviz_nksd.runtime.jit import jit
 
 CELLS = 128
-"""Most cells in a chain. More would steady the autocorrelation times, and take more memory."""
+"""The most cells in a chain. More would steady the autocorrelation times, and take more memory."""
 NO_ROWS: Ints = np.empty(0, dtype=int)
 
 # The compiled loop fills plain arrays, whose rows are the fields of these records.

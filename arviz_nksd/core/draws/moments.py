@@ -53,9 +53,10 @@ class NonFinite(NamedTuple):
     """Where draws, or scores, are NaN or infinite."""
 
     counts: Ints
-    """(chain,): draws that the model did not already reject. A bad draw's score is not counted."""
+    """The number of such draws in each chain, without those that the model already rejected. The
+    score of a bad draw is not counted."""
     by_coordinate: Floats
-    """(chain, dim): all such values."""
+    """The number of all such values, shaped (chain, dim)."""
 
 
 class Halves(NamedTuple):
@@ -65,7 +66,7 @@ class Halves(NamedTuple):
     """The first row of the second half."""
     means: Floats
     scales: Floats
-    """Each shaped (half, dim)."""
+    """The means and the sds of the halves, each shaped (half, dim)."""
 
 
 @dataclass
@@ -74,22 +75,22 @@ class Moments:
 
     length: int
     origin: Floats
-    """(chain, dim): each chain's middle draw, taken off before summing to keep precision."""
+    """Each chain's middle draw, shaped (chain, dim), which is taken off to keep precision."""
     cells: LowOrder
-    """Sums shaped (chain, cell, dim)."""
+    """The sums over each cell, shaped (chain, cell, dim)."""
     high_order: HighOrder
     draw_range: Range
     score_range: Range
     bad_draws: NonFinite
     bad_scores: NonFinite
     status_counts: Ints
-    """(chain, status)"""
+    """The number of draws with each `Status`, shaped (chain, status)."""
     fingerprints: Ints
-    """(chain, draw): equal for equal draws."""
+    """A hash of each draw, shaped (chain, draw). Equal draws have equal hashes."""
     products: dict[Product, Floats]
-    """Those that were asked for."""
+    """The matrices of sums that were asked for."""
     picked: Points
-    """The rows that were asked for."""
+    """The draws and scores at the rows that were asked for."""
 
     @property
     def size(self) -> int:
@@ -103,7 +104,7 @@ class Moments:
 
     @cached_property
     def by_chain(self) -> LowOrder:
-        """Means shaped (chain, dim)."""
+        """The means of each chain, shaped (chain, dim)."""
         return LowOrder(*(sums.sum(axis=1) / self.length for sums in self.cells))
 
     @cached_property
@@ -175,7 +176,7 @@ class Moments:
 
     @cached_property
     def draw_times(self) -> Floats:
-        """(chain, dim): autocorrelation times of the draws themselves."""
+        """The autocorrelation times of the draws themselves, shaped (chain, dim)."""
         return self._times(self.cells.x, self.chain_variances)
 
     @cached_property
@@ -185,7 +186,7 @@ class Moments:
 
     @cached_property
     def feature_times(self) -> Floats:
-        """(chain, 2 dim): autocorrelation times of the location and scale Stein features."""
+        """The autocorrelation times of the location and scale Stein features: (chain, 2 dim)."""
         (ss, xss, xxss), means = self.high_order, self.by_chain
         location = self._times(self.cells.s, ss / self.length - means.s**2)
         square = (xxss - 2 * means.x * xss + means.x**2 * ss) / self.length

@@ -10,7 +10,7 @@ import numpy as np
 from arviz_nksd.runtime.arrays import Bools, Floats, Ints, Lazy, compute
 
 LARGEST_VALUE = 1e60
-"""The fourth powers that the test needs of anything larger come close to overflowing."""
+"""The largest usable draw or score. The test takes fourth powers, which must not overflow."""
 
 
 class Status(IntEnum):
@@ -95,9 +95,10 @@ class Sample:
 
 LONGEST_EXCERPT = 8192
 EXCERPT_ELEMENTS = 2**23
-"""More of either would sharpen the tests by moves on a long trace, at a cost that grows with it."""
+"""The most draws, and the most numbers, in the excerpt of a trace that the moves work on. More of
+either would sharpen the tests by moves on a long trace, and cost more in proportion."""
 SHORTEST_EXCERPT = 512
-"""Even of a very wide trace. Nothing can be fitted to fewer."""
+"""Even a very wide trace gets an excerpt of about this many draws, since fits need as many."""
 
 
 def excerpt_stride(size: int, width: int) -> int:
@@ -116,7 +117,7 @@ def is_new(rows: Floats) -> Bools:
 
 
 def is_moving(x: Floats) -> Bools:
-    """(chain, coordinate): whether draws shaped (chain, draw, coordinate) vary, or are only one."""
+    """Tell which coordinates vary in each chain of `x`. All do in a chain of one draw."""
     with np.errstate(invalid="ignore"):
         return np.asarray((np.ptp(x, axis=1) > 0) | (x.shape[1] == 1))
 
@@ -128,7 +129,7 @@ class Draws:
     points: Floats
     log_density: Floats
     scores: Floats
-    """Of the leading coordinates of `points`."""
+    """The gradient of the log density, for the leading coordinates of `points`."""
 
     @property
     def dim(self) -> int:
@@ -172,13 +173,13 @@ class Evaluation(NamedTuple):
     """A density at a batch of points. Outside its support the log density is minus infinity."""
 
     log_density: Floats
-    """(point,), up to a constant, with the Jacobians of all transforms."""
+    """The log density of each point, up to a constant, with the Jacobians of all transforms."""
     gradient: Floats
-    """(point, dim), for the leading coordinates. Those after them are held fixed."""
+    """The gradient of the leading coordinates, shaped (point, dim). The others are held fixed."""
 
 
 Target: TypeAlias = Callable[[Floats], Evaluation]
-"""Takes unconstrained points shaped (point, coordinate)."""
+"""A density, as a function of unconstrained points shaped (point, coordinate)."""
 
 
 def log_densities(target: Target, points: Floats) -> Floats:

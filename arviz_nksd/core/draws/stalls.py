@@ -15,7 +15,7 @@ would find shorter stalls, and blame NUTS for a brief visit to a tight corner.""
 LEAST_EXCESS = 5
 """A stall is this many times the longest run that the chain's rate of rejection predicts. Less
 would find stalls in slow Metropolis chains sooner, and blame more of those that are correct."""
-STILL = 1e-5
+STILL_STEP = 1e-5
 """A step this small, in posterior sd, is no move. More would take a slow drift for a stall."""
 
 
@@ -25,11 +25,11 @@ class StillRun(NamedTuple):
     start: int
     stop: int
     excess: float
-    """Its length over that of the longest run to be expected."""
+    """The stretch's length over that of the longest one that ordinary rejections would give."""
     coordinates: Ints
-    """Those that stood still, the one furthest from its mean first."""
+    """The coordinates that stood still, the one furthest from its mean first."""
     values: Floats
-    """Where they stood."""
+    """The values at which those coordinates stood."""
 
 
 def find_stalls(sample: Sample, moments: Moments) -> dict[int, StillRun]:
@@ -38,7 +38,7 @@ def find_stalls(sample: Sample, moments: Moments) -> dict[int, StillRun]:
         return {}
     # The scores give the posterior's scale even if a far start has blown up that of the draws.
     spread = moments.score_variance()
-    reach = STILL * moments.scale / np.sqrt(np.maximum(spread, 1))
+    reach = STILL_STEP * moments.scale / np.sqrt(np.maximum(spread, 1))
     stalls = {}
     for chain, prints in enumerate(moments.fingerprints):
         found = [_long_run(prints[1:] == prints[:-1])]

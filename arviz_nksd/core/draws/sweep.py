@@ -17,13 +17,13 @@ from arviz_nksd.runtime.progress import progress
 from arviz_nksd.runtime.threads import serial_blas, threaded_map
 
 PIECE_ELEMENTS = 2**22
-"""Most numbers in a piece. More would save calls, at the cost of memory in every thread."""
+"""The most numbers in a piece. More would save calls, at the cost of memory in every thread."""
 PIECE_WORK = 2**26
-"""Multiply-adds in a piece: enough to hide the cost of handing it out, yet milliseconds long."""
+"""The multiply-adds in a piece. They hide the cost of handing it out, yet take milliseconds."""
 THREADED_WORK = 2**24
-"""Multiply-adds in a sweep that repay the starting of threads."""
+"""A sweep of more multiply-adds than this repays the starting of threads."""
 PIECE_ROWS = 256
-"""Fewest draws in a piece. Matrix products on fewer are slow."""
+"""The fewest draws in a piece. Matrix products on fewer are slow."""
 BATCH_BYTES = 2**26
 FIRST_BATCH, LARGEST_BATCH = 4, 512
 """Dask chunks are sent off in batches, whose results together take about `BATCH_BYTES`. Larger
@@ -34,7 +34,7 @@ class Collector(NamedTuple):
     """Something to be learnt in a sweep."""
 
     visit: Callable[[Piece], Any]
-    """Runs on any thread or Dask worker, so it must pickle and change nothing."""
+    """Measures one piece. It runs on any thread or Dask worker, so it must pickle and be pure."""
     fold: Callable[[Any], None]
     """Gets each result of `visit`, in the order of the draws, in the calling thread."""
     work: int
@@ -59,7 +59,7 @@ class SegmentSums:
     def __init__(self, summer: Summer, edges: Ints) -> None:
         self._summer, self._edges = summer, edges
         self.totals: Floats = np.empty(0)
-        """(segment, ...), once the sweep is over."""
+        """The sums, shaped (segment, ...), once the sweep is over."""
 
     @property
     def collector(self) -> Collector:

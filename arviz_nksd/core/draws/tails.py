@@ -13,13 +13,13 @@ from arviz_nksd.core.draws.sweep import Collector, sweep
 from arviz_nksd.runtime.arrays import Floats, Ints
 
 HEAVY, TOO_HEAVY = 0.5, 0.6
-"""Pareto k above which the variance is infinite, and above which false alarms set in."""
+"""Above the first Pareto k a score's variance is infinite. Above the second, false alarms begin."""
 SUSPECT_SHARE = 0.02
 """With a Pareto k of 0.5 or more, one draw holds at least this share of the sum of squares."""
 MOST_SUSPECTS = 16
-"""Coordinates whose tails are sorted. More would name more of them, and take longer."""
+"""The most coordinates whose tails are sorted. More would name more of them, and take longer."""
 SHORTEST_TAIL = 5
-"""From fewer extreme draws the estimate is all noise."""
+"""The fewest extreme draws from which Pareto k is estimated. With fewer it is all noise."""
 
 
 class ScoreTails:

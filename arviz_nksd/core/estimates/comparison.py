@@ -14,7 +14,7 @@ from arviz_nksd.core.stein.nystroem import Nystroem
 from arviz_nksd.core.stein.precondition import whitening
 
 LEAST_BLOCKS = 8
-"""For the jackknife. Fewer would allow slower chains, but make its standard error noisy."""
+"""The fewest blocks for the jackknife. Fewer would admit slower chains, but with a noisy error."""
 
 
 class KSDEstimate(NamedTuple):

@@ -19,11 +19,12 @@ from arviz_nksd.core.draws.sweep import Collector, chain_edges, even_edges, segm
 from arviz_nksd.runtime.arrays import Floats, Ints
 
 DRAWS_PER_FEATURE, MOST_FEATURES = 2, 2000
-"""For the sets that grow with the dimension. With fewer draws the fit adds more noise than it
-removes, and more features would take seconds and hundreds of megabytes."""
+"""The limits on the sets of features that grow with the dimension. With fewer draws the fit adds
+more noise than it removes, and more features would take seconds and hundreds of megabytes."""
 DRAWS_PER_PAIR, MOST_PAIRS = 8, 300
-"""For the sets that grow with its square. More features would sharpen the estimates of models
-with a few dozen parameters, but take longer than ``az.summary``."""
+"""The limits on the sets of features that grow with the square of the dimension. More features
+would sharpen the estimates of models with a few dozen parameters, but take longer than
+``az.summary``."""
 
 
 @dataclass(frozen=True)
@@ -63,11 +64,11 @@ class SteinFeatures:
 
 
 CELLS = 256
-"""Runs of draws in all chains together, from whose sums the errors are measured. More would
-measure them a little better, and take longer."""
+"""The number of runs of draws, in all chains together, from whose sums the errors are measured.
+More would measure them a little better, and take longer."""
 FOLDS = 8
-"""Each is corrected by a fit to the others. More would fit on more draws, at a Cholesky
-factorisation and a matrix in memory each."""
+"""The draws are cut into this many folds, and each is corrected by a fit to the others. More would
+fit on more draws, at a Cholesky factorisation and a matrix in memory each."""
 
 
 class Extent(NamedTuple):
@@ -134,11 +135,11 @@ class ControlSums(NamedTuple):
     """Sums of the features and responses, in units of `Extent.scale`."""
 
     features: Floats
-    """(cell, feature)"""
+    """The sums of the features, shaped (cell, feature)."""
     responses: Floats
-    """(cell, response): the quantities, and then their squares."""
+    """The sums of the quantities and then of their squares, shaped (cell, response)."""
     products: Floats
-    """(fold, feature, feature and then response)"""
+    """The sums of products, shaped (fold, feature, feature and then response)."""
 
 
 def control_sums(

@@ -24,25 +24,28 @@ from arviz_nksd.core.estimates.control_sums import (
 from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 from arviz_nksd.runtime.threads import serial_blas
 
-MARGIN = 1.15
+GAIN_PER_SET = 1.15
 """A set of features must divide the variance by this for each step up from the empty one. Less
 would choose sets for their luck, and understate the error; more would forgo small gains."""
 RIDGE = 1e-11
-"""Added to the features' correlation matrix, which is singular on a normal posterior. Less would
-not outweigh rounding; more would blunt the fit of strongly correlated parameters."""
+"""This is added to the features' correlation matrix, which is singular on a normal posterior. Less
+would not outweigh rounding; more would blunt the fit of strongly correlated parameters."""
 MOST_GAIN = 1e12
-"""An exact fit leaves only rounding, which does not average out as noise does. A higher limit
-would claim digits that the scores may not have."""
+"""The largest gain that is claimed. An exact fit leaves only rounding, which does not average out
+as noise does. A higher limit would claim digits that the scores may not have."""
 SAFE_SKEW, SAFE_SKEW_OF_FITS = 2.0, 1.0
-"""Of the cells' sums. More shows a long tail, of which most runs see too little, and the error is
-widened by the excess. A fit's limit is lower, since it is at its worst where no draw has been."""
+"""The skewness of the cells' sums that is harmless, for the plain mean and for a fit. More shows a
+long tail, of which most runs see too little, and the error is widened by the excess. A fit's limit
+is lower, since it is at its worst where no draw has been."""
 MAX_MCSE_INFLATION = 1.6
-"""Less covers the sd of a Student-t too seldom, and more overstates the errors of milder tails."""
+"""The largest factor by which skewness widens an error. Less covers the sd of a Student-t too
+seldom, and more overstates the errors of milder tails (`benchmarks.calibration.estimate`)."""
 POOR_GAIN = 8.0
 """A fit with very skewed residuals must gain this much, or half of it for a mean. Beyond this it
 follows the tails better, and its error is widened that much less."""
-UNSEEN_MASS = 3.0
-"""Times the mass that was found and not visited. The hunt finds peaks, and misses plateaus."""
+MISSED_MASS_FACTOR = 3.0
+"""The mass that was found but not visited counts this many times, since the hunt finds peaks and
+misses plateaus. It was chosen on the hares and dugongs of `benchmarks.calibration.estimate`."""
 
 
 @dataclass(frozen=True)
@@ -51,9 +54,10 @@ class Missed:
 
     mass: float
     values: Floats
-    """(place, quantity): at each of its mirror images. NaN where the model cannot give one."""
+    """The quantities at each mirror image of the region, shaped (place, quantity). They are NaN
+    where the model cannot give them."""
     distance: float
-    """In sd of the furthest coordinate, which is taken for any quantity without a value."""
+    """The region's distance in sd of the furthest coordinate. It stands in for NaN `values`."""
 
 
 class PosteriorEstimates(NamedTuple):
@@ -78,9 +82,9 @@ class _Candidates(NamedTuple):
     """Responses, corrected by each set of features."""
 
     sums: Floats
-    """(set, cell, quantity)"""
+    """The sums of the corrected responses, shaped (set, cell, quantity)."""
     inflation: Floats
-    """(set, quantity): the true variance over the one that `sums` show."""
+    """The true variance over the one that `sums` show, shaped (set, quantity)."""
 
 
 class _Choice(NamedTuple):
@@ -88,7 +92,7 @@ class _Choice(NamedTuple):
 
     chosen: Ints
     variance: Floats
-    """Of its mean."""
+    """The squared Monte Carlo error of the chosen candidate's mean."""
     gain: Floats
     held_back: HeldBack
 
@@ -148,8 +152,8 @@ def _biases(missed: Sequence[Missed], mean: Floats, sd: Floats) -> tuple[Floats,
     for region in missed:
         distances = abs(region.values - mean).min(axis=0) / sd
         squares = 1 + np.where(np.isfinite(distances), distances, region.distance) ** 2
-        of_mean += UNSEEN_MASS * region.mass * np.sqrt(squares)
-        of_variance += UNSEEN_MASS * region.mass * squares
+        of_mean += MISSED_MASS_FACTOR * region.mass * np.sqrt(squares)
+        of_variance += MISSED_MASS_FACTOR * region.mass * squares
     return of_mean, of_variance
 
 
@@ -216,13 +220,13 @@ def _choose(
     poor = np.fmin(POOR_GAIN * noise / noise[0], 1)
     variances = noise * (1 + poor * np.clip(excess, 0, MAX_MCSE_INFLATION - 1)) ** 2 + bias**2
     heavy = (least_gain * noise > noise[0]) & (excess > MAX_MCSE_INFLATION - 1)
-    costs = variances * MARGIN ** np.arange(len(variances))[:, None]
+    costs = variances * GAIN_PER_SET ** np.arange(len(variances))[:, None]
     index = np.where(possible & np.isfinite(costs) & ~(heavy & is_fit), costs, np.inf).argmin(
         axis=0
     )
     variance = variances[index, np.arange(len(index))]
     gain = np.where(index > 0, np.maximum((noise[0] + bias**2) / variance, 1), 1.0)
-    by_tails = (index == 0) & (heavy & (~is_fit | (MARGIN * noise < noise[0]))).any(axis=0)
+    by_tails = (index == 0) & (heavy & (~is_fit | (GAIN_PER_SET * noise < noise[0]))).any(axis=0)
     by_mass = bias**2 > variance / 2
     return _Choice(index, variance, gain, HeldBack(by_mass, by_tails & ~by_mass))
 

@@ -19,7 +19,7 @@ LARGEST_ERROR_OF_A_FIGURE = 0.05
 """A figure whose standard error from the exact chains is larger is given as a lower bound. The
 others are then within 0.15 at three standard errors."""
 BOUND_ERRORS = 3
-"""Standard errors between an estimate and its lower bound. More would be surer, and say less."""
+"""A lower bound lies this many standard errors from its estimate. More would say less."""
 
 
 def error_size(mean_error: Floats, sd_ratio: Floats) -> Floats:
@@ -29,7 +29,7 @@ def error_size(mean_error: Floats, sd_ratio: Floats) -> Floats:
 
 
 class Estimates(NamedTuple):
-    """One entry for each coordinate."""
+    """The errors of the draws' means and sds, with one entry for each coordinate."""
 
     mean_error: Floats
     mean_error_se: Floats
@@ -43,7 +43,7 @@ class Estimates(NamedTuple):
 
     @property
     def size(self) -> Floats:
-        """Of each error; infinite if it could not be estimated."""
+        """The `error_size` of each coordinate; infinite if it could not be estimated."""
         return np.nan_to_num(error_size(self.mean_error, self.sd_ratio), nan=np.inf)
 
     def order(self, level: float) -> Ints:
@@ -114,9 +114,10 @@ def _towards(goal: float, values: Floats, distance: Floats) -> Floats:
     return values + np.clip(goal - values, -distance, distance)
 
 
-LEVEL = 0.01
+NAMING_LEVEL = 0.01
+"""The level at which a wrong correlation or shape is named."""
 BATCHES = 32
-"""For standard errors. More would steady them, and leave the batches more dependent."""
+"""The batches behind a standard error. More would steady it, but be less independent."""
 
 
 class WrongCorrelation(NamedTuple):
@@ -129,7 +130,7 @@ class WrongCorrelation(NamedTuple):
 
     @property
     def size(self) -> float:
-        """On the scale of `error_size`."""
+        """How wrong the correlation is, on the scale of `error_size`."""
         return float(abs(_fisher(np.array(self.in_draws)) - _fisher(np.array(self.in_posterior))))
 
 
@@ -138,9 +139,9 @@ class WrongShape(NamedTuple):
 
     kind: str
     coordinate: int | None
-    """None if no one coordinate shows it, but all together do."""
+    """The coordinate that shows it; None if no single one does, but all together do."""
     strength: float
-    """In standard errors."""
+    """The size of the difference, in standard errors."""
 
 
 def wrong_correlation(x: Floats, posterior: Floats, effective: float) -> WrongCorrelation | None:
@@ -154,7 +155,7 @@ def wrong_correlation(x: Floats, posterior: Floats, effective: float) -> WrongCo
         in_draws = np.asarray(np.corrcoef(x.T))
     gaps = np.triu(np.nan_to_num(abs(_fisher(in_draws) - _fisher(posterior))), k=1)
     first, second = map(int, np.unravel_index(gaps.argmax(), gaps.shape))
-    if gaps[first, second] * effective**0.5 < -ndtri(LEVEL / gaps.size):
+    if gaps[first, second] * effective**0.5 < -ndtri(NAMING_LEVEL / gaps.size):
         return None
     return WrongCorrelation(
         first, second, float(in_draws[first, second]), float(posterior[first, second])
@@ -186,6 +187,6 @@ def wrong_shape(x: Floats, marginal_scores: Floats) -> WrongShape | None:
         joint.append(WrongShape(kinds[-1], None, abs(t[-1])))
     for found, tests in ((single, 4 * x.shape[1]), (joint, 4)):
         best = max(found, key=lambda shape: shape.strength)
-        if best.strength > -stdtrit(BATCHES - 1, LEVEL / tests):
+        if best.strength > -stdtrit(BATCHES - 1, NAMING_LEVEL / tests):
             return best
     return None

@@ -8,11 +8,11 @@ from arviz_nksd.core.record import Mode, Tail
 from arviz_nksd.runtime.arrays import Floats, Ints
 
 LEAST_IN_MODE = 100
-"""Draws that show a mode's shape better than a normal does."""
+"""From this many draws on, they show a mode's shape better than a normal does."""
 MOST_KERNELS = 20_000
-"""More would hardly change the curve, and take more memory."""
+"""The most values that are smoothed. More would hardly change the curve, and take more memory."""
 SCORE_KNOTS = 24
-"""Between which the mean score is interpolated. More would follow finer shapes, and more noise."""
+"""The mean score is interpolated between this many knots. More would also follow the noise."""
 
 
 def of_draws(values: Floats, edges: Floats) -> Floats:

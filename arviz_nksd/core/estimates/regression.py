@@ -23,11 +23,12 @@ from arviz_nksd.core.stein.precondition import AUTO_FULL_DIMENSIONS, whitening
 from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 
 EFFECTIVE_DRAWS_PER_DIMENSION = 3
-"""Needed for a joint regression. With fewer, its noise outweighs the correlations that it sees."""
+"""A joint regression needs this many. With fewer, its noise outweighs the correlations it sees."""
 LINEAR_R_SQUARED = 1 - 1e-6
 """The share of a score's variance that a line explains if the rest is only rounding."""
 PROBES = 32
-"""Points at which a line is checked. More would find a bend that only a little mass lies beyond."""
+"""The number of points away from the draws at which a linear score is checked. More would find a
+bend that only a little mass lies beyond."""
 
 
 @dataclass(frozen=True)
@@ -37,13 +38,13 @@ class Regression:
     mean: Floats
     posterior_sd: Floats
     to_marginal: Floats | None
-    """Maps scores to marginal scores. None if each coordinate was regressed on itself alone."""
+    """The map from scores to marginal scores; None if each coordinate was regressed on itself."""
     explained: Floats
     """The share of each marginal score's variance that a straight line explains; 0 if it rises."""
     correlation: Floats | None = None
-    """The posterior's, from a joint regression."""
+    """The posterior's correlation matrix. Only a joint regression gives it."""
     bends: Bools | None = None
-    """Whether each coordinate's own score is anything but linear, from the same."""
+    """Whether each coordinate's score is anything but linear. Only a joint regression tells."""
 
     def marginal_scores(self, scores: Floats) -> Floats:
         """Map rows of scores to those of each coordinate's marginal density."""
@@ -131,7 +132,7 @@ class RegressionErrors:
         sums = segment_sums(sample, blocks.edges, fit)
         shift = sums[:, LOCATION].sum(axis=0) / sample.size
         self.largest_error = float(error_size(shift, moments.scale / fit.posterior_sd).max())
-        """Of the pooled draws, in any coordinate: how far the regression has to extrapolate."""
+        """The pooled draws' worst `error_size`, which is how far the regression extrapolates."""
         self._sums = sums[:, :, columns]
         self._features = Studentised(self._sums.reshape(len(self._sums), -1), blocks)
 

@@ -18,31 +18,32 @@ from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 
 MOST_CELLS = 256
 CELLS_IN_ALL = 4096
-"""For one chain, and for all. More cells resolve a shorter transient, and take more memory."""
-POINTS = 40
-"""On each curve. More would only smooth the plot."""
+"""The most cells in one chain, and in all. More resolve a shorter transient, and take memory."""
+CURVE_POINTS = 40
+"""The number of points on each curve. More would only smooth the plot."""
 FIRST_COUNT = 8
-"""Draws behind the first point. For fewer, the band's approximation is poor."""
+"""The number of draws behind the first point. For fewer, the band's approximation is poor."""
 TRANSIENT_LEVEL = 1e-5
-"""Low, so that correct chains are seldom told to discard; a mild transient then goes unseen."""
+"""The level of the test for a transient. It is low, so that correct chains are seldom told to
+discard draws, and a mild transient then goes unseen."""
 SETTLED_LEVEL = 1e-2
-"""Once a transient is seen, it lasts until the chain is this ordinary. Higher discards more."""
+"""A transient lasts until the chain passes at this level. A higher one discards more draws."""
 DISCARD_MARGIN = 2.5
 """The end of a transient is lost in noise, so discard this many times what was seen."""
 
 
 LEAST_WINDOWS = 3
-"""With fewer, a chain shows too little of its own noise for a band."""
+"""The fewest windows in a chain. With fewer, it shows too little of its own noise for a band."""
 
 
 class NormMoments(NamedTuple):
-    """Of the squared norm of a sum of features. Independent chains add."""
+    """The moments of the squared norm of a sum of features. Those of independent chains add."""
 
     mean: Floats
     excess: Floats
-    """Variance beyond that of a normal sum."""
+    """The variance beyond that of a normal sum."""
     windows: float
-    """Independent windows behind the estimate, less one."""
+    """The number of independent windows behind the estimate, less one."""
 
     def quantile(self, level: float, freedom: float) -> Floats:
         """Give a quantile, allowing for the noise in `mean`."""
@@ -58,7 +59,7 @@ class Noise:
     cell: int
     means: Floats
     variances: Floats
-    """Of the squared norm over windows of 1, 2, ... cells, up to one block."""
+    """The mean and variance of the squared norm over windows of 1, 2, ... cells, up to a block."""
     blocks: Floats
     """Centred feature sums over separate blocks."""
     inflation: float
@@ -118,7 +119,7 @@ class Running(NamedTuple):
 
     t: Ints
     counts: Ints
-    """Draws of one chain behind each point."""
+    """The number of draws of one chain behind each point."""
     ksd: Floats
     lower: Floats
     upper: Floats
@@ -164,12 +165,14 @@ def running_ksd(nystroem: Nystroem, alpha: float, reverse: bool) -> Running:
     rest, _, limit = (np.diag(values) for values in measure(discard, from_there=True))
     last = len(starts) - 1
     if reverse:
-        early = np.geomspace(1, max(0.9 * last, 1), POINTS // 2)
-        points = np.unique(np.r_[early, np.linspace(0, 0.9 * last, POINTS), discard].astype(int))
+        early = np.geomspace(1, max(0.9 * last, 1), CURVE_POINTS // 2)
+        points = np.unique(
+            np.r_[early, np.linspace(0, 0.9 * last, CURVE_POINTS), discard].astype(int)
+        )
         points = points[points < last]
     else:
         first = min(math.ceil(FIRST_COUNT / cell), last)
-        points = np.unique(np.geomspace(first, last, POINTS).round().astype(int))
+        points = np.unique(np.geomspace(first, last, CURVE_POINTS).round().astype(int))
     t = starts[points]
     ksd, lower, upper = measure(points, reverse)
     return Running(

@@ -11,7 +11,7 @@ from arviz_nksd.core.draws.sweep import even_edges
 from arviz_nksd.core.funnels.straightening import (
     DRAWS_TO_FIT,
     LEAST_CORRELATION,
-    SIGNIFICANT,
+    SIGNIFICANT_ERRORS,
     Neck,
     Straightening,
     fit_straightening,
@@ -22,10 +22,10 @@ from arviz_nksd.runtime.arrays import Floats, Lazy, is_lazy
 SCREENED_DRAWS, SCREENED_GROUPS = 1024, 256
 """The draws, and the groups of scores, in which funnels are looked for. More of either would find
 a fainter one, and cost every trace more time."""
-GROUP = 5
-"""Scores that grow with one coordinate, for that to be the scale of a group."""
+SMALLEST_GROUP = 5
+"""A coordinate is the scale of a group if at least this many scores grow with it."""
 MOST_LISTED = 32
-"""More than are ever measured."""
+"""The most necks that are listed, which is more than are ever measured."""
 POWER_TOLERANCE = 0.4
 """The priors of two scales blur the power in their product by about this share."""
 
@@ -48,7 +48,7 @@ def find_necks(x: Floats, scores: Floats) -> list[Neck]:
         if not excess[column := int(excess.sum(axis=1).argmax())].any():
             break
         necks.append(Neck(column, 1 if excess[column] @ np.sign(correlations[column]) > 0 else -1))
-        if np.count_nonzero(excess[column]) < GROUP:
+        if np.count_nonzero(excess[column]) < SMALLEST_GROUP:
             products[column] = 0
             continue
         # A group's members go along with its scale, and that makes no necks of them.
@@ -126,7 +126,7 @@ def _powers(scores: Floats, shared: Neck, side: int) -> Floats:
     # A local scale's score is a square less a constant, so it is skewed away from the neck.
     skew = -side * (scores / norms) ** 2 * scores / norms * len(scores) ** 0.5
     powers[(skew.sum(axis=0) < 0.5) | (np.arange(len(norms)) == shared.column)] = 0
-    return np.where(correlations > SIGNIFICANT / len(scores) ** 0.5, powers, 0)
+    return np.where(correlations > SIGNIFICANT_ERRORS / len(scores) ** 0.5, powers, 0)
 
 
 def _unit(columns: Floats) -> Floats:

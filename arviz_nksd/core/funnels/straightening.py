@@ -17,18 +17,18 @@ from arviz_nksd.core.draws.sample import Points
 from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 
 DRAWS_TO_FIT = 100
-"""Nothing can be fitted to fewer."""
+"""The fewest draws to which a straightening can be fitted."""
 MOST_ROTATED = 160
-"""Coordinates among which any dependence is fitted. The cost grows with their cube."""
+"""The most coordinates among which all dependence is fitted. The cost grows with their cube."""
 ANCHORS = 12
-"""In a larger model, the coordinates on which the others may depend. More would add noise."""
+"""A larger model has at most this many coordinates that the others depend on. More add noise."""
 LEAST_CORRELATION = 0.17
-"""Of a coordinate with the log size of other scores. Noise among a thousand draws stays below it,
-and a funnel that is milder does not trouble a sampler."""
-WILD = 2.5
-"""A score's sd over its median size. That of a normal one is 1.5."""
-SIGNIFICANT = 5.0
-"""In standard errors. A narrowing that is only noise would be magnified far down the neck."""
+"""A neck's coordinate has at least this correlation with the log size of other scores. Noise among
+a thousand draws stays below it, and a funnel that is milder does not trouble a sampler."""
+WILD_SCORE_RATIO = 2.5
+"""A score is wild if its sd is this many times its median size. A normal one's ratio is 1.5."""
+SIGNIFICANT_ERRORS = 5.0
+"""A narrowing counts from this many standard errors on. Noise would be magnified down the neck."""
 
 
 class Neck(NamedTuple):
@@ -51,7 +51,7 @@ class Conditional(NamedTuple):
     mean: Floats
     precision: Floats
     growth: Floats
-    """(point, 1): the factor by which the funnel's part of the precision has grown."""
+    """The factor by which the funnel's part of the precision has grown, shaped (point, 1)."""
 
 
 @dataclass(frozen=True)
@@ -60,21 +60,21 @@ class Straightening:
 
     column: int
     rate: float
-    """Its sign is the side of the neck."""
+    """How fast the log of the growth rises with `column`. Its sign is the side of the neck."""
     members: Ints
     anchors: Ints
     origin: Floats
     scale: Floats
-    """Of all coordinates. The growth is 1 where `column` is at its origin."""
+    """The centre and sd of every coordinate. The growth is 1 where `column` is at its origin."""
     basis: Basis | None
     growing: Floats
     steady: Floats
-    """Each shaped (member,): the precision is ``growing * growth + steady``."""
+    """Each member's precision is ``growing * growth + steady``."""
     growing_pull: Floats
     steady_pull: Floats
-    """Each shaped (1 + anchor, member): the same for the precision times the mean."""
+    """The same two parts of the precision times the mean, each shaped (1 + anchor, member)."""
     drift: Floats
-    """(member,): what `column` itself adds to that, for each unit."""
+    """What each unit of `column` adds to each member's precision times its mean."""
 
     def carry(self, points: Floats, destinations: Floats) -> tuple[Floats, Floats]:
         """Move points to other values of `column`, and give the log of each map's Jacobian."""
@@ -176,7 +176,7 @@ def _in_other_necks(scores: Floats, depths: Floats) -> Bools:
     scores, depths = scores[::stride], depths[::stride] - depths[::stride].mean()
     sizes = log_sizes(scores, np.arange(scores.shape[1] + 1))
     growth = depths @ sizes / (len(depths) * depths.std())
-    wild = scores.std(axis=0) > WILD * np.median(abs(scores), axis=0)
+    wild = scores.std(axis=0) > WILD_SCORE_RATIO * np.median(abs(scores), axis=0)
     return np.asarray(wild & (growth < LEAST_CORRELATION * sizes.std(axis=0)))
 
 
@@ -279,7 +279,7 @@ def _fit_each(data: _Data, anchors: Floats, rate: float) -> dict[str, Floats]:
     growing = slope(s_rest, growing_alone)
     steady = slope(s_rest - growing * growing_rest, steady_rest)
     noise = (s_rest - growing * growing_rest - steady * steady_rest).std(axis=0)
-    clear = growing * np.linalg.norm(growing_alone, axis=0) > SIGNIFICANT * noise
+    clear = growing * np.linalg.norm(growing_alone, axis=0) > SIGNIFICANT_ERRORS * noise
     narrows = clear & (growing > 1e-6 * abs(steady))
     growing = np.where(steady < 0, slope(s_rest, growing_rest), growing)
     narrows &= growing > 0

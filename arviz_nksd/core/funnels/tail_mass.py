@@ -19,37 +19,39 @@ from arviz_nksd.core.record import Tail
 from arviz_nksd.runtime.arrays import Floats, Ints
 
 DEPTHS = 16
-"""Points on an orbit. More would smooth the estimate, and leave fewer orbits in the budget."""
+"""The number of points on an orbit. More would smooth the estimate, and leave fewer orbits."""
 REACH = 6.0
 """How far past the last draw the orbits go, in sd. Further would space their points too widely."""
 FIRST_ORBITS, MOST_ORBITS = 20, 160
-"""The first few show whether there is any mass to measure."""
+"""The orbits of a first look, which shows whether there is any mass, and of a full measurement."""
 REFITS = 3
-"""Of the map, each after `FIRST_ORBITS` more. Further ones change little."""
+"""How often the straightening is fitted again, each time after `FIRST_ORBITS` more orbits. Further
+fits change little."""
 MOST_EVALUATIONS = (REFITS * FIRST_ORBITS + MOST_ORBITS) * DEPTHS
 DEEPEST_PROBE = 10.0
-"""In log precision. Deeper scores would leave a refit to rounding error."""
-FADED = 15.0
+"""A refit uses points at which the log precision grew less than this. Deeper ones are rounding."""
+FADED_LOG_WEIGHT = 15.0
 """Once an orbit's log weight has fallen this far, whatever rises again deeper down is more likely
 rounding error than mass. Less would cut off orbits that only dip."""
-MOUTH = 0.8
+MOUTH_SHARE = 0.8
 """The share of the draws from which orbits start. More would give steadier weights, but reach into
 the part that the sampler visits too little."""
 BATCHES = 16
-"""Stretches of the chains that are held out, and whose scatter gives the error."""
+"""The number of stretches of the chains that are held out, and whose scatter gives the error."""
 SLOWEST_DECAY = 0.9
-"""From one depth to the next, past the last. Nearer to 1 would magnify the noise in the weights."""
+"""Past the last depth, each weight is at most this share of the one before. Nearer to 1 would
+magnify the noise in the weights."""
 CUTS = 48
-"""At which the mass is recorded. It is interpolated between them."""
+"""The number of places at which the mass is recorded. It is interpolated between them."""
 
 
 class _Orbits(NamedTuple):
     """What some orbits show."""
 
     masses: Floats
-    """(orbit, 1 + cut): all of its mass and that beyond each cut, over that in the mouth."""
+    """Each orbit's whole mass and that beyond each cut, over the mouth's: (orbit, 1 + cut)."""
     probes: Points
-    """Those of their points that lie in the neck and have any weight."""
+    """The orbits' points that lie in the neck and have any weight."""
 
 
 @dataclass(frozen=True)
@@ -62,9 +64,9 @@ class _Funnel:
     top: float
     mouth: float
     bottom: float
-    """Depths: orbits reach from the top to the bottom, and start above the mouth."""
+    """Orbits reach from the depth `top` to the depth `bottom`, and start above the `mouth`."""
     cuts: Floats
-    """On the side times the neck's own coordinate."""
+    """Where the mass is recorded, as values of the neck's coordinate times its side."""
 
     def orbits(self, map_: Straightening, draws: Draws) -> _Orbits:
         """Carry each draw, given in the product's coordinates, to evenly spaced depths."""
@@ -110,7 +112,9 @@ def tail_mass(
     cuts = np.union1d(np.linspace(np.median(t), t.max() + REACH * t.std(), CUTS), t.max())
     draws = Draws(product.of(draws.points), draws.log_density, product.of_scores(draws.scores))
     depths = neck.side * draws.x[:, neck.column]
-    mouth = float(np.quantile(np.unique(depths), MOUTH))  # A stalled chain must not deepen it.
+    mouth = float(
+        np.quantile(np.unique(depths), MOUTH_SHARE)
+    )  # A stalled chain must not deepen it.
     top, bottom = float(depths.min()), float(depths.max() + REACH * depths.std())
     funnel = _Funnel(target, neck.side, product, top, mouth, bottom, cuts)
 
@@ -143,7 +147,9 @@ def _weights(logs: Floats) -> Floats:
     logs = np.where(np.isfinite(logs), logs, -1e300)
     # The weights fall geometrically down a neck, so the last point stands for all deeper ones.
     logs[:, -1] -= np.log1p(-np.exp(np.minimum(logs[:, -1] - logs[:, -2], np.log(SLOWEST_DECAY))))
-    faded = np.logical_or.accumulate(logs < np.maximum.accumulate(logs, axis=1) - FADED, axis=1)
+    faded = np.logical_or.accumulate(
+        logs < np.maximum.accumulate(logs, axis=1) - FADED_LOG_WEIGHT, axis=1
+    )
     return np.asarray(softmax(np.where(faded, -np.inf, logs), axis=1))
 
 

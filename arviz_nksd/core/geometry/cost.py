@@ -9,9 +9,9 @@ from arviz_nksd.core.draws.sample import Points
 from arviz_nksd.core.mcmc.normal import widest_directions
 from arviz_nksd.runtime.arrays import Floats
 
-# These two were fitted, on the models that the study of the advice marks as tuned on.
+# These two were fitted to the tuning models of `benchmarks.calibration.advice`.
 ENERGY_WEIGHT = 3.0
-"""Of a change in log density, against that of one fresh momentum."""
+"""The weight of a change in log density, against that of one fresh momentum."""
 STIFFNESS_POWER = 1.5
 """The step shrinks faster than the scores grow, because it must suit the stiffest places."""
 
@@ -20,7 +20,7 @@ class Cost(NamedTuple):
     """Three factors, each of which is about 1 for independent normal coordinates."""
 
     width: float
-    """Of the longest direction, which a trajectory must cross."""
+    """The sd along the longest direction, which a trajectory must cross."""
     stiffness: float
     """The size of the scores where they are large, which limits the step."""
     energy: float

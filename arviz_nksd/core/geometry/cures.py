@@ -14,16 +14,18 @@ from arviz_nksd.core.mcmc.normal import fit_normal
 from arviz_nksd.runtime.arrays import Floats
 
 LEAST_GAIN = 1.75
-"""Of a change of form. Below it, too many predictions are wrong about the sign."""
+"""The least predicted gain for which a change of form is advised. Below it, too many predictions
+have the wrong sign. The study of these limits is `benchmarks.calibration.advice`."""
 LEAST_DENSE_GAIN = 2.5
-MOST_LEFT = 3.0
+"""The least predicted gain for which a dense mass matrix is advised."""
+MOST_COST_LEFT = 3.0
 """The cost that a dense mass matrix may leave; or half of its gain, if that is more. Beyond
 that, the posterior is too far from normal for one matrix to fit, and the gain does not come."""
 LEAST_STRETCH = 2**0.5
-"""Of a direction that the mass matrix adapts to, as in nutpie's low-rank adaptation."""
+"""The mass matrix adapts to directions stretched this much, as nutpie's low-rank one does."""
 LONGEST_DIAGONAL_STEP = 0.7
-"""In conditional sds. On a ridge, NUTS gave about 0.3 with a diagonal mass matrix, and 0.8 or more
-with a dense one."""
+"""The longest step, in conditional sds, that a diagonal mass matrix explains. On a ridge, NUTS gave
+about 0.3 with a diagonal mass matrix, and 0.8 or more with a dense one."""
 
 Forms = frozenset[tuple[int, Form]]
 """The effects that change, by their numbers, and the form that each takes."""
@@ -35,7 +37,7 @@ class Recentring(NamedTuple):
     number: int
     form: Form
     gain: float
-    """After the changes that come before it."""
+    """The factor by which the cost falls, once the changes before this one are made."""
 
 
 def in_forms(points: Points, effects: Mapping[int, Effect], forms: Forms) -> Points:
@@ -99,7 +101,7 @@ class DenseMass(NamedTuple):
 
     gain: float
     ridge: Floats
-    """As in `Cost`."""
+    """The longest direction before the change, with each coordinate in units of its own sd."""
     whitened: Floats
     """The draws, as the sampler would then see them."""
 
@@ -113,7 +115,7 @@ def dense_mass(points: Points) -> DenseMass | None:
     whitened = Points(normal.whiten(points.draws), normal.whiten_scores(points.scores))
     after = cost(whitened.take(slice(1, None, 2))).total
     gain = before.total / after
-    if gain < LEAST_DENSE_GAIN or after > max(MOST_LEFT, gain / 2):
+    if gain < LEAST_DENSE_GAIN or after > max(MOST_COST_LEFT, gain / 2):
         return None
     return DenseMass(gain, before.ridge, whitened.draws)
 

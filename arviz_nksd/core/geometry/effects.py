@@ -19,16 +19,17 @@ from arviz_nksd.core.draws.sample import Points
 from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 
 POWERS = (1.0, 0.5, -0.5)
-"""That turn an sd, a variance and a precision into an sd."""
-EXACT = 0.01
+"""The exponents that turn an sd, a variance and a precision into an sd."""
+MOST_MISFIT = 0.01
 """The share of a score's roughness that a right guess may leave. Less would refuse CmdStan's six
 digits, and a wrong guess leaves several times as much."""
 COMPARED_DRAWS = 256
 LIKELIEST_LOCATIONS = 3
 MOST_SLICES = 16
-"""Of a matrix, each with its own scale. Variables up to this size may be scales and locations."""
+"""The most rows or columns of a matrix that may each have their own scale. Variables up to this
+size may be scales and locations."""
 MOST_FITTED_SCALES = 8
-"""For which a location is sought among combinations of coordinates. Each takes a regression."""
+"""The most scales for which a regression seeks a location among combinations of coordinates."""
 
 
 class Form(NamedTuple):
@@ -71,8 +72,8 @@ class Effect:
     log_factor: Floats
     """For each element, the constant that `link` leaves out; zero if nothing shows it."""
     location: Any = None
-    """(coordinate, element), sparse: the weights of its mean. Unless the form is shifted, this is
-    an intercept that the effect could be centred on."""
+    """The weights of the effect's mean, as a sparse matrix shaped (coordinate, element). Unless the
+    form is shifted, this is an intercept that the effect could be centred on."""
 
     @property
     def parents(self) -> Ints:
@@ -80,11 +81,11 @@ class Effect:
         return np.unique([] if self.location is None else self.location.nonzero()[0]).astype(int)
 
     def log_sd(self, x: Floats) -> Floats:
-        """(draw, element)."""
+        """Give the effect's log sd at rows of draws: (draw, element)."""
         return self.link.log_sd(x[:, self.scales]) + self.log_factor
 
     def mean(self, x: Floats) -> Floats:
-        """(draw, element)."""
+        """Give the effect's mean at rows of draws: (draw, element)."""
         if self.location is None:
             return np.zeros((len(x), len(self.columns)))
         return np.asarray(x[:, self.parents] @ self.location[self.parents])
@@ -190,7 +191,7 @@ class _Search:
         of_data = s + values / sd**2 if scaled else (s + values) / sd
         terms = np.repeat(of_data.sum(axis=1, keepdims=True), len(others), axis=1)
         misfit, factor = self._misfit(others, terms, factor=1 if scaled else None)
-        if misfit[best := misfit.argmin()] > EXACT:
+        if misfit[best := misfit.argmin()] > MOST_MISFIT:
             return effect
         location = self._broadcast(others[best], len(effect.columns))
         return replace(
@@ -219,7 +220,9 @@ class _Search:
             whole = weights.round()
             is_level = (abs(weights - whole).max(axis=1) < 0.3) & np.isin(whole, (0, 1)).all(axis=1)
             location = np.zeros((x.shape[1], len(columns)))
-            location[rest] = np.where(left[:, None] < EXACT, weights, whole * is_level[:, None])
+            location[rest] = np.where(
+                left[:, None] < MOST_MISFIT, weights, whole * is_level[:, None]
+            )
             location[scale] = 0
             location[abs(location) * x.std(axis=0)[:, None] < 1e-6 * x[:, columns].std(axis=0)] = 0
             if location.any():
@@ -275,7 +278,7 @@ def _centred(values: Floats) -> Floats:
 
 
 def _best(guesses: Sequence[_Guess]) -> Effect | None:
-    right = [guess for guess in guesses if guess.misfit < EXACT]
+    right = [guess for guess in guesses if guess.misfit < MOST_MISFIT]
     return min(right, key=lambda guess: guess.misfit).effect if right else None
 
 

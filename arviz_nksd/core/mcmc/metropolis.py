@@ -16,14 +16,14 @@ from arviz_nksd.core.mcmc.steps import Stepped, random_steps
 from arviz_nksd.runtime.arrays import Floats
 
 ACCEPTANCE = 0.8
-"""Higher takes shorter steps, which reach narrow regions but cost more."""
+"""The acceptance rate aimed at. A higher one reaches narrower regions, in more steps."""
 STEP_RANGE = 3.0
 """Each chain's step is drawn afresh from a range this wide, so that one that is stuck gets free."""
 MOST_LEAPS = 48
-"""In a move. More would suit a badly scaled model, and leave too few moves in the budget."""
+"""The most leapfrog steps in a move. More would suit a badly scaled model, but allow few moves."""
 MOST_LEAPS_IF_ROUGH, ACCEPTANCE_IF_ROUGH = 3, 0.6
-"""A bound, a jump or a stand-in gradient rejects a move however finely it is integrated, so there
-more leaps would be wasted."""
+"""These replace the settings above for a density with a bound, a jump or a stand-in gradient. Those
+reject a move however finely it is integrated, so more leaps would be wasted."""
 LEAST_STRETCH = 1.25
 """Correlations that change a direction's length by less are not worth their noise."""
 

@@ -14,9 +14,9 @@ from arviz_nksd.core.draws.sample import Draws
 from arviz_nksd.runtime.arrays import Floats
 
 MOST_DIRECTIONS = 256
-"""That may differ from the diagonal. More would suit a larger model, and slow every step."""
+"""The most directions in which a covariance differs from a diagonal one. Each slows every step."""
 RIDGE = 1e-9
-"""Keeps the matrices invertible. More would blunt the strongest correlations."""
+"""This is added to keep the matrices invertible. More would blunt the strongest correlations."""
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Normal:
     mean: Floats
     scale: Floats
     directions: Floats
-    """U: (dim, direction), orthonormal."""
+    """The orthonormal columns of U, shaped (dim, direction)."""
     stretch: Floats
 
     def whiten(self, x: Floats) -> Floats:
@@ -55,12 +55,12 @@ class Normal:
 
     @cached_property
     def log_determinant(self) -> float:
-        """Of the root."""
+        """The log determinant of the root R."""
         return float(np.log(self.scale).sum() + np.log(self.stretch).sum())
 
     @cached_property
     def sd(self) -> Floats:
-        """Of each coordinate."""
+        """The standard deviation of each coordinate."""
         return self.scale * np.sqrt(1 + self.directions**2 @ (self.stretch**2 - 1))
 
     def _stretched(self, rows: Floats, factors: Floats) -> Floats:

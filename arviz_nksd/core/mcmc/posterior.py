@@ -11,7 +11,7 @@ from arviz_nksd.core.mcmc.steps import Stepped
 from arviz_nksd.runtime.arrays import Floats, Ints
 
 MOST_DIFFERENCED = 20
-"""Coordinates whose gradient is taken by differences, at two evaluations each."""
+"""The most coordinates whose gradient is taken by differences, at two evaluations each."""
 
 
 @dataclass
@@ -42,7 +42,7 @@ class Posterior:
     """Maps points to values that a relabelling only reorders."""
     prior: Callable[[int, np.random.Generator], Floats | None]
     rounds: float = np.inf
-    """Calls of `target` that one kind of move may make, however many points each has."""
+    """How often one kind of move may call `target`, however many points each call has."""
 
     @property
     def can_climb(self) -> bool:

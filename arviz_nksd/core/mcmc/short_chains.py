@@ -18,32 +18,33 @@ from arviz_nksd.runtime.arrays import Floats
 from arviz_nksd.runtime.progress import progress
 
 CHAINS = 48
-"""More would steady the standard errors, and leave each chain less of the budget to settle in."""
+"""The number of exact chains. More would steady the errors, and leave each less time to settle."""
 BUDGET = 200_000
 BUDGET_ELEMENTS = 400_000_000
-"""Evaluations, and evaluations times coordinates, after which the chains stop. `BUDGET` is about
+"""The chains stop after this many evaluations, or evaluations times coordinates. `BUDGET` is about
 what NUTS spends on 4x1000 draws of a model of middling difficulty."""
 PRECISION = 0.035
 """The standard error aimed at, in posterior sd. Halving it takes four times as long."""
 PATIENCE = 80_000
-"""Evaluations after which settled chains stop short of `PRECISION`, unless asked for another. A
-heavy tail can keep them from it for longer than sampling would take."""
+"""After this many evaluations, settled chains stop short of the default `PRECISION`. A heavy tail
+can keep them from it for longer than sampling would take."""
 LEAST_EFFECTIVE_MOVES = 4
-"""Of each chain, among those that are kept. As many were discarded, so its start is forgotten."""
+"""A chain has forgotten its start once its later half is worth this many independent moves."""
 DRIFT_ERRORS, LEAST_DRIFT = 4.5, 0.05
 """A drift counts if it is this many standard errors, and this many sd."""
 FIRST_ROUND, LEAST_MOVES, GROWTH = 4, 24, 0.25
 """The chains are retuned and judged after each round, which adds this share to their moves."""
 MOST_STORED = 2**24
-"""Numbers in the stored states. Beyond it they are thinned, which costs some precision."""
+"""The most numbers in the stored states. Beyond it they are thinned, which costs some precision."""
 MOST_FIXED_STEPS = 32
-"""After each move. More would mix many discrete values sooner, and leave fewer moves."""
+"""The most discrete steps after each move. More would mix many discrete values sooner, and leave
+fewer moves."""
 DISCRETE_MOVES = 800
-"""For a model with no continuous variable. More would let a larger one settle."""
+"""The moves of each chain if no variable is continuous. More would let a larger model settle."""
 MOST_NECKS = 2
-"""That the chains step along. More would help a horseshoe, at a fit in every round."""
+"""The most necks that the chains step along. More would help a horseshoe, at a fit each round."""
 GUIDE_DRAWS = 1024
-"""To which the metric is fitted. More would improve it a little, and take longer."""
+"""The most draws to which the metric is fitted. More would improve it a little, and take longer."""
 
 
 @dataclass(frozen=True)
@@ -54,24 +55,24 @@ class Reference:
 
     @cached_property
     def mean(self) -> Floats:
-        """Of each column."""
+        """The mean of each column."""
         return self.values.mean(axis=(0, 1))
 
     @cached_property
     def sd(self) -> Floats:
-        """Of each column."""
+        """The standard deviation of each column."""
         return self.values.std(axis=(0, 1))
 
     @cached_property
     def _thirds(self) -> Floats:
-        """(moment, third, chain, column): means of z and z^2 / 2 over each third of the moves."""
+        """The means of z and z^2 / 2 in each third of the moves: (moment, third, chain, column)."""
         z = (self.values - self.mean) / np.where(self.sd > 0, self.sd, 1)
         parts = np.array_split(z, min(3, len(z)))
         return np.array([[(p**k).mean(axis=0) / k for p in parts] for k in (1, 2)])
 
     @cached_property
     def errors(self) -> Floats:
-        """(2, column): standard errors of the mean, in sd, and of the log of the sd."""
+        """The standard errors of the mean, in sd, and of the log of the sd: (2, column)."""
         return _standard_error(self._thirds.mean(axis=1))
 
     @cached_property
@@ -108,7 +109,7 @@ class ShortChains:
 
     @property
     def evaluations(self) -> int:
-        """Of the density, so far."""
+        """The number of points at which the density has been evaluated so far."""
         return self._target.evaluations
 
     @property
@@ -118,7 +119,7 @@ class ShortChains:
 
     @property
     def points(self) -> Floats:
-        """(move, chain, coordinate): the later half of the states."""
+        """The later half of the states, shaped (move, chain, coordinate)."""
         return np.array([state.points for state in self._states.values()])
 
     def run(self, precision: float | None = None) -> Reference:

@@ -15,17 +15,17 @@ from arviz_nksd.core.record import NONE, LocalMoves
 from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 
 SHORTEST_STEP, LONGEST_STEP = 0.8, 2.2
-"""In sd. Shorter steps see less, and longer ones are seldom accepted."""
+"""The range of a step's length, in sd. Shorter ones see less, and longer ones mostly fail."""
 JUMP_SHARE = 0.15
-"""Of a discrete variable's steps, to reach across its whole range. They find a second mode."""
+"""This share of a discrete variable's steps reach across its whole range, to find a second mode."""
 MOST_FOLLOWERS = 200
-"""Continuous coordinates that can follow a step by regression. The cost grows with their square."""
+"""The most continuous coordinates that follow a step by regression. The cost is their square."""
 PROBES = 16
-"""Single steps that must all have zero density for a sum to count as fixed."""
+"""A sum counts as fixed if this many single steps all lead to zero density."""
 MOST_PAIRS = 2**21
-"""Among which each coordinate's partners are sought. More would take seconds."""
+"""The most pairs of coordinates among which partners are sought. More would take seconds."""
 DRAWS_PER_FOLLOWER = 20
-"""With fewer, the regression's noise costs more acceptance than it gains."""
+"""Each follower needs this many draws, or the regression's noise costs more than it gains."""
 
 
 class Stepped(NamedTuple):
@@ -33,13 +33,13 @@ class Stepped(NamedTuple):
 
     columns: Ints
     variables: Ints
-    """Numbered from zero."""
+    """The variable of each coordinate, numbered from zero."""
     discrete: Bools
     lows: Floats
     highs: Floats
-    """Limits outside which the density is known to be zero."""
+    """The limits outside which the density is known to be zero."""
     groups: Ints
-    """Numbers the runs of counts whose sum may be fixed; `NONE` for any other coordinate."""
+    """A number for each run of counts whose sum may be fixed; `NONE` for any other coordinate."""
 
     def take(self, kept: Bools) -> "Stepped":
         """Keep some coordinates."""

@@ -13,12 +13,12 @@ from arviz_nksd.core.mcmc.normal import Normal
 from arviz_nksd.runtime.arrays import Bools, Floats
 
 MOST_STEPS = 200
-"""More would finish the climbs in a badly scaled model, and slow those that never end."""
+"""The most steps in a climb. More would suit a badly scaled model, but prolong endless climbs."""
 MEMORY = 8
-"""Steps from which the curvature is learnt. More helps little."""
-FLAT = 1e-4
-"""The whitened slope at an optimum. Smaller would not be reached in single precision."""
-SAME_WAY = 1.5
+"""The number of recent steps from which the curvature is learnt. More helps little."""
+FLAT_SLOPE = 1e-4
+"""A whitened slope below this marks an optimum. Less would not be reached in single precision."""
+TRAIL_WIDTH = 1.5
 """The whitened distance from a trail within which a climb is on it. A mode counts only if it lies
 beyond the draws, which is over twice as far from their centre."""
 
@@ -54,13 +54,13 @@ def climb(
         trail = whitened[:0]
         gamma = 1 / np.maximum(np.linalg.norm(slopes, axis=1), 1)
         for _ in range(int(min(MOST_STEPS, rounds))):
-            active &= (np.linalg.norm(slopes, axis=1) > FLAT) & (length > 1e-8)
+            active &= (np.linalg.norm(slopes, axis=1) > FLAT_SLOPE) & (length > 1e-8)
             if guides:
                 trail = np.vstack(
                     [trail, whitened[:guides][~_is_near(whitened[:guides], trail, 1)]]
                 )
                 others = guides + np.flatnonzero(active[guides:])
-                met[others] = _is_near(whitened[others], trail, SAME_WAY)
+                met[others] = _is_near(whitened[others], trail, TRAIL_WIDTH)
                 active &= ~met & ~(met | ~np.isfinite(heights))[guides:].all()
             if not (rows := np.flatnonzero(active)).size:
                 break
@@ -89,7 +89,7 @@ def climb(
                 new_slopes[rose],
             )
         # A climb that can rise no more is at an optimum too: at a kink, a bound or rounding.
-        stalled = (length <= 1e-8) | (np.linalg.norm(slopes, axis=1) <= 100 * FLAT)
+        stalled = (length <= 1e-8) | (np.linalg.norm(slopes, axis=1) <= 100 * FLAT_SLOPE)
     return Optima(points, heights, stalled & np.isfinite(heights) & ~met)
 
 

@@ -14,16 +14,17 @@ from arviz_nksd.core.mcmc.normal import widest_directions
 from arviz_nksd.runtime.arrays import Floats, Ints
 
 MOST_CLUSTERS = 8
-"""More would leave too few evaluations to weigh each."""
+"""The most clusters that are cut. More would leave too few evaluations to weigh each."""
 SMALLEST_CLUSTER = 24
-"""Distinct ones in a cluster. Nothing can be fitted to fewer."""
+"""The fewest distinct draws in a cluster. Nothing can be fitted to fewer."""
 LEAST_EIGENVALUE = 1.5
-"""Two normals that are 3 sd apart give 1.8. Lower would look along more directions in vain."""
+"""A direction is searched for a gap if its eigenvalue is above this. Two normals that are 3 sd
+apart give 1.8. Lower would look along more directions in vain."""
 DIRECTIONS = 3
-"""Of each kind. More would find a gap among many skewed coordinates, and take longer."""
+"""The directions of each kind that are searched. More would find a gap among skewed coordinates."""
 MOST_ROTATED = 200
-"""In more dimensions, eigenvectors cost too much for every trace to pay."""
-DEPTH, DEPTH_ERRORS = 2.0, 5.0
+"""Eigenvectors are taken in up to this many dimensions. Beyond, they would slow every trace."""
+GAP_DEPTH, GAP_ERRORS = 2.0, 5.0
 """The draws in a gap must be this many times thinner than on both sides, and more so by this many
 standard errors. Lower would cut noise, at a few evaluations each time."""
 
@@ -122,10 +123,10 @@ def _gap(x: Floats, direction: Floats) -> Cut | None:
         left = np.minimum.accumulate(widths)[: -2 * run]
         right = np.minimum.accumulate(widths[::-1])[::-1][2 * run :]
         sides = np.maximum(np.maximum(left, right), 1e-12 * np.ptp(t) + 1e-300)
-        depths = np.log(widths[run:-run] / sides + 1e-300) - DEPTH_ERRORS / run**0.5
+        depths = np.log(widths[run:-run] / sides + 1e-300) - GAP_ERRORS / run**0.5
         start = run + int(depths.argmax())
         widest = start + int(np.diff(t[start : start + run + 1]).argmax())
         enough = SMALLEST_CLUSTER <= widest + 1 <= len(t) - SMALLEST_CLUSTER
-        if enough and depths.max() > (best.depth if best else np.log(DEPTH)):
+        if enough and depths.max() > (best.depth if best else np.log(GAP_DEPTH)):
             best = Cut(direction, float(t[widest] + t[widest + 1]) / 2, float(depths.max()))
     return best

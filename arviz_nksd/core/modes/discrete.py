@@ -13,7 +13,7 @@ from arviz_nksd.core.record import NONE
 from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 
 WIDEST_WINDOW = 64
-"""Values on each side of the present one that are tried. More would suit wider counts."""
+"""The most values that are tried on each side of the present one. More would suit wider counts."""
 FLATTENING = 0.8
 """The power of the conditionals that importance sampling draws from, since marginals are wider."""
 
@@ -22,9 +22,9 @@ class Categorical(NamedTuple):
     """Independent distributions of whole numbers, one for each coordinate."""
 
     first: Floats
-    """(coordinate,): the lowest value."""
+    """The lowest value of each coordinate."""
     log_chances: Floats
-    """(coordinate, value)"""
+    """The log probability of each value from the lowest on, shaped (coordinate, value)."""
 
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
         """Give `count` rows."""
@@ -34,7 +34,7 @@ class Categorical(NamedTuple):
         return self.first + np.reshape(steps, (-1, count)).T
 
     def log_density(self, values: Floats) -> Floats:
-        """Give that of each row."""
+        """Give the log probability of each row of `values`."""
         steps = (values - self.first).astype(int)
         known = (steps >= 0) & (steps < self.log_chances.shape[1])
         logs = self.log_chances[np.arange(len(self.first)), np.where(known, steps, 0)]
@@ -91,7 +91,7 @@ class Discrete:
         return np.where(allowed.all(axis=1)[:, None], changed, np.nan)
 
     def is_unseen(self, points: Floats) -> Bools:
-        """(point, coordinate): whether the value lies outside those of the draws."""
+        """Tell which values lie outside the range of the draws: (point, coordinate)."""
         values, (low, high) = points[:, self.free.columns], self.seen
         return (values < low) | (values > high)
 
@@ -124,7 +124,7 @@ class Discrete:
         return trials[log_densities(target, trials).argmax()]
 
     def _heights(self, target: Target, point: Floats) -> Floats:
-        """(coordinate, offset): the log density with one coordinate changed by -w, ..., w."""
+        """Give the log density with each coordinate changed by -w, ..., w: (coordinate, offset)."""
         widest, values = self.windows.max(initial=0), point[self.free.columns]
         offsets, everyone = np.arange(-widest, widest + 1), np.arange(len(values))[:, None]
         tried = (abs(offsets) <= self.windows[:, None]) & (offsets != 0)

@@ -18,21 +18,21 @@ from arviz_nksd.core.modes.visited import has_valley
 from arviz_nksd.runtime.arrays import Floats
 
 CANDIDATES = 24
-"""For each start. More would hit a narrower basin, at one evaluation each."""
+"""The points that are tried for each start. More would hit a narrower basin, and cost more."""
 MOST_HUNTED, MOST_COPIES = 8, 8
-"""New optima that are weighed, the highest first, and others that are exactly as high as one that
-is known. More would find a low, wide mode among many."""
+"""The most new optima that are weighed, the highest first, and the most others that are exactly as
+high as a known one. More would find a low, wide mode among many."""
 NUDGES, NUDGE, LARGEST_ROUNDING = 12, 1e-7, 0.1
 """Relative steps this small change a density only by its rounding error. A longer one would take a
 very narrow mode for an error."""
 MOST_FITTED = 1000
-"""Draws to which a normal of many dimensions is fitted. It has too low a rank to gain from more."""
+"""The most draws to which a normal of many dimensions is fitted. Its low rank needs no more."""
 MOST_PLACES = 32
-"""Where chains stood, to be climbed from. More would serve more than a dozen chains."""
+"""The most places where chains stood that are climbed from. This serves about a dozen chains."""
 DISCRETE_ROUNDS = 4
-"""Of climbing in the continuous and then in the discrete coordinates. More seldom change them."""
+"""How often the continuous and the discrete coordinates are climbed in turn. More change little."""
 MOST_ALTERNATIVES = 10_000
-"""Other values of all discrete coordinates. Each costs an evaluation for each start and round."""
+"""The most other values of all discrete coordinates. Each is evaluated in every start and round."""
 
 
 def why_no_hunt(posterior: Posterior, draws: Draws) -> str:

@@ -10,16 +10,16 @@ from scipy.special import chdtri, logsumexp
 from arviz_nksd.core.draws.sample import Draws, Target, log_densities
 from arviz_nksd.core.mcmc.normal import Normal, best_normal
 from arviz_nksd.core.modes.discrete import Categorical, Discrete
-from arviz_nksd.core.modes.visited import FAR, log_mass_ratio
+from arviz_nksd.core.modes.visited import LARGEST_LOG_RATIO, log_mass_ratio
 from arviz_nksd.core.record import Interval
 from arviz_nksd.runtime.arrays import Bools, Floats
 
 WEIGHED_POINTS = 400
-"""For each mode. More would sharpen its mass, which seldom decides a verdict."""
+"""The importance samples for each mode. More would sharpen a mass that seldom decides a verdict."""
 WIDE_SHARE = 0.25
-"""Of those points, to be drawn from a wider normal, in case the mode's tails are heavy."""
-OUTSIDE = 1e-6
-"""The mass of a new mode's normal that lies beyond the draws which it may claim."""
+"""This share of the samples comes from a wider normal, in case the mode's tails are heavy."""
+UNCLAIMED_MASS = 1e-6
+"""A new mode may claim the draws in the ellipsoid that holds all but this mass of its normal."""
 
 
 class HalfSpace(NamedTuple):
@@ -52,10 +52,10 @@ class NewMode:
     unseen: Bools
     """The discrete coordinates whose value here no draw has."""
     sides: Sequence[HalfSpace] = ()
-    """One for each mode that has draws."""
+    """For each mode that has draws, the half-space that lies beyond them."""
 
     def squared_distance(self, points: Floats) -> Floats:
-        """Give that of the continuous coordinates, plus its like for the discrete ones."""
+        """Give the squared whitened distance from the optimum, plus a term for discrete values."""
         of_values = self.categorical.log_density(points[:, self.discrete.free.columns])
         of_values -= self.categorical.log_chances.max(axis=1).sum()
         return (self.normal.whiten(points[:, : len(self.normal.mean)]) ** 2).sum(
@@ -69,7 +69,7 @@ class NewMode:
 
     def holds(self, points: Floats) -> Bools:
         """Tell which draws are in the mode. None is, if it has a value that no draw has."""
-        reach = chdtri(len(self.normal.mean) + len(self.unseen), OUTSIDE)
+        reach = chdtri(len(self.normal.mean) + len(self.unseen), UNCLAIMED_MASS)
         return (self.squared_distance(points) < reach) & (not self.unseen.any())
 
     def is_beyond(self, points: Floats) -> Bools:
@@ -109,7 +109,7 @@ class NewMode:
         estimate = float(logsumexp(logs) - np.log(len(logs)))
         spread = 3 * float(np.exp(logs - estimate).std()) / len(logs) ** 0.5
         trimmed = float(logsumexp(logs[:-3]) - np.log(len(logs)))
-        low = max(min(trimmed, estimate - spread), estimate - FAR)
+        low = max(min(trimmed, estimate - spread), estimate - LARGEST_LOG_RATIO)
         return Interval(estimate, low, estimate + spread)
 
 

@@ -16,7 +16,8 @@ from arviz_nksd.core.record import Interval, Mode
 from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 
 EXACT_TOLERANCE, ROUGH_TOLERANCE = 0.03, 0.4
-"""In sd, for optima and for the means of draws. Wider would excuse modes that only look alike."""
+"""Mirror images agree to within this many sd: the first for optima, the second for means of draws.
+Wider would excuse modes that only look alike."""
 
 
 class Peak(NamedTuple):
@@ -60,12 +61,12 @@ def _alike(a: Peak, b: Peak, natural: Callable[[Floats], Floats]) -> bool:
     return bool((abs(sizes[0] - sizes[1]) <= tolerance * np.maximum(*spreads)).all())
 
 
-NEGLIGIBLE = -25.0
+NEGLIGIBLE_LOG_MASS = -25.0
 """A hunted mode whose log mass is lower, relative to the main one, is not worth a row."""
 MASS_SLACK = 0.2
-"""In log mass, for two modes that look alike to count as mirror images."""
+"""Two modes that look alike are mirror images only if their log masses agree to within this."""
 MODE_SEPARATION = 3.0
-"""In sd, for a coordinate to tell two modes apart."""
+"""A coordinate tells two modes apart if they lie this many sd from each other along it."""
 
 
 class FoundMode(NamedTuple):
@@ -74,7 +75,7 @@ class FoundMode(NamedTuple):
     mode: Mode
     centre: Floats
     sd: Floats
-    """Of every coordinate; zero for those that are held fixed."""
+    """The centre and sd in every coordinate. The sd is zero for those that are held fixed."""
 
     def in_columns(self, order: Ints) -> "FoundMode":
         """Undo a change of the coordinates' `order`."""
@@ -137,7 +138,7 @@ def survey_modes(
             mass = Interval(
                 found.estimate - whole.estimate, found.low - whole.high, found.high - whole.low
             )
-            if mass.estimate > NEGLIGIBLE:
+            if mass.estimate > NEGLIGIBLE_LOG_MASS:
                 new.append(mode)
                 masses.append(mass)
     if len(masses) == 1:

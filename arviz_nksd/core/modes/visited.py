@@ -20,14 +20,14 @@ from arviz_nksd.core.record import Interval
 from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 
 PATH_POINTS = 13
-"""Between two clusters. More would find a narrower valley."""
+"""The number of points on the line between two clusters. More would find a narrower valley."""
 LEAST_DIP = 0.5
-"""In log density. Two equal normals have this valley at about 3.2 sd apart; nearer ones are left
-to the scores."""
-STRAY = 3.0
-"""Times the central 80% range, or about 8 sd, from which a draw is no longer typical."""
+"""A valley is at least this deep in log density. Two equal normals have this valley at about 3.2 sd
+apart; nearer ones are left to the scores."""
+STRAY_DISTANCE = 3.0
+"""A draw is a stray if it lies this many central 80% ranges, or about 8 sd, from the median."""
 CLEAR_SKEW = 1.5
-"""In standard errors. A sign that is only noise would mirror a coordinate for nothing."""
+"""A skew counts from this many standard errors on. Noise would mirror a coordinate for nothing."""
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Visited:
     partition: Partition
     mode_of_cell: Ints
     draws: list[Draws]
-    """Each mode's, in their order."""
+    """The draws of each mode, in the order in which they were sampled."""
     all: Draws
 
     def label(self, x: Floats) -> Ints:
@@ -49,7 +49,7 @@ def bulk_of(draws: Draws) -> Callable[[Floats], Bools]:
     """Give a test for being among a mode's typical draws, and not a stray that its cell holds."""
     x = draws.distinct().x
     middle, (low, high) = np.median(x, axis=0), np.quantile(x, [0.1, 0.9], axis=0)
-    reach = np.where(high > low, STRAY * (high - low), np.inf)
+    reach = np.where(high > low, STRAY_DISTANCE * (high - low), np.inf)
 
     def is_typical(rows: Floats) -> Bools:
         return np.asarray((abs(rows - middle) <= reach).all(axis=1))
@@ -151,12 +151,12 @@ def _log_ratios(
     return np.where(visited.label(moved[:, : draws.dim]) == mode, ratios, -np.inf)
 
 
-FAR = 1e4
+LARGEST_LOG_RATIO = 1e4
 """A log ratio beyond this is as good as infinite."""
 BATCHES = 16
-"""For the standard error. More would steady it, and leave the batches more dependent."""
+"""The batches behind a standard error. More would steady it, but be less independent."""
 LEAST_OVERLAP = 5.0
-"""Accepted moves, below which the standard error cannot be believed."""
+"""The fewest accepted moves between two modes from which the standard error can be believed."""
 
 
 def log_mass_ratio(forward: Floats, backward: Floats) -> Interval:
@@ -166,7 +166,8 @@ def log_mass_ratio(forward: Floats, backward: Floats) -> Interval:
     of the inverse moves from draws of B, each in the order of the draws.
     """
     forward, backward = (
-        np.clip(np.nan_to_num(r, nan=-FAR), -FAR, FAR) for r in (forward, backward)
+        np.clip(np.nan_to_num(r, nan=-LARGEST_LOG_RATIO), -LARGEST_LOG_RATIO, LARGEST_LOG_RATIO)
+        for r in (forward, backward)
     )
     sizes = np.log(len(backward) / len(forward))
 
@@ -174,7 +175,7 @@ def log_mass_ratio(forward: Floats, backward: Floats) -> Interval:
         there, back = log_expit(forward - ratio + sizes), log_expit(backward + ratio - sizes)
         return float(np.logaddexp.reduce(there) - np.logaddexp.reduce(back))
 
-    ratio = optimize.brentq(imbalance, -2 * FAR, 2 * FAR)
+    ratio = optimize.brentq(imbalance, -2 * LARGEST_LOG_RATIO, 2 * LARGEST_LOG_RATIO)
     flows = expit(forward - ratio + sizes), expit(backward + ratio - sizes)
     if flows[0].sum() < LEAST_OVERLAP:
         # Jensen's inequality still gives limits.
@@ -185,7 +186,7 @@ def log_mass_ratio(forward: Floats, backward: Floats) -> Interval:
 
 
 def _relative_variance(flow: Floats) -> float:
-    """Of the mean: by batches, and never less than for independent terms."""
+    """Give the mean's relative variance: by batches, but at least that of independent terms."""
     edges = even_edges(len(flow), min(BATCHES, len(flow)))
     batches = np.add.reduceat(flow, edges[:-1]) / np.diff(edges)
     return float(max(batches.var(ddof=1) / len(batches), flow.var() / len(flow)) / flow.mean() ** 2)

@@ -31,11 +31,11 @@ class CombinedTest:
     plan: Plan
     bootstraps: list[Bootstrap]
     by_statistic: Floats
-    """(row, statistic): each statistic's observed value, on the scale of -log p."""
+    """Each statistic's observed value on the scale of -log p, shaped (row, statistic)."""
     evidence: Floats
-    """(row, 1 + replicate): the combined statistic, on the same scale."""
+    """The combined statistic on the same scale, shaped (row, 1 + replicate)."""
     pareto_k: Floats
-    """Of each coordinate's scores."""
+    """The Pareto k of each coordinate's scores."""
 
     @cached_property
     def _strongest(self) -> Floats:
@@ -44,13 +44,13 @@ class CombinedTest:
 
     @cached_property
     def p_value(self) -> Floats:
-        """Of each row; NaN if it has too few blocks."""
+        """The p-value of each row; NaN if it has too few blocks."""
         values = [exceedance(values[0], values) for values in self.evidence]
         return np.where(self.plan.testable, values, np.nan)
 
     @cached_property
     def p_adjusted(self) -> Floats:
-        """The same, adjusted for testing all rows."""
+        """The p-value of each row, adjusted for testing all rows."""
         values = exceedance(self.evidence[:, 0], self._strongest)
         return np.where(self.plan.testable, values, np.nan)
 
@@ -116,7 +116,7 @@ class ScoreStatistics(NamedTuple):
 
     all: list[Statistic]
     kernel: KernelStatistic
-    """The one among them whose value is reported."""
+    """The statistic among them whose value is reported as the KSD."""
 
 
 def score_statistics(landmarked: LandmarkedSample, blocks: Blocks) -> ScoreStatistics:

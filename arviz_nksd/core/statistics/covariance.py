@@ -24,10 +24,10 @@ from arviz_nksd.core.stein.precondition import Preconditioner
 from arviz_nksd.runtime.arrays import Floats, Ints
 
 LEAST_DIMENSIONS = 5
-"""In fewer, the kernels see the same faults, and another statistic would only cost power."""
+"""In fewer dimensions the kernels see the same faults, and this statistic would only cost power."""
 MOST_ELEMENTS = 2**24
-"""Of all blocks' matrices together: 128 MiB, or 362 dimensions with 128 blocks. Beyond it the
-coordinates are sketched, which takes less memory and has less power."""
+"""The most numbers in all blocks' matrices: 128 MiB, or 362 dimensions with 128 blocks. Beyond it
+the coordinates are sketched, which takes less memory and has less power."""
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ def covariance_gram(sums: Floats, sizes: Ints) -> Floats:
 
 
 BUCKETS = 128
-"""The signal over the noise grows in proportion to this, and time and memory with its square."""
+"""The buckets of a sketch. Signal over noise grows with them, and the cost with their square."""
 
 
 @dataclass(frozen=True)
@@ -106,7 +106,7 @@ class SketchSums:
     mean: Floats
     draw_map: sparse.csr_array
     score_map: sparse.csr_array
-    """Each shaped (dim, bucket), with ``draw_map.T @ score_map`` the identity."""
+    """Both maps are shaped (dim, bucket), and ``draw_map.T @ score_map`` is the identity."""
 
     @property
     def work(self) -> int:
@@ -121,7 +121,7 @@ class SketchSums:
 
 
 class SketchedCovariance(CovarianceStatistic):
-    """`CovarianceStatistic` of the buckets."""
+    """The `CovarianceStatistic` of a count sketch of the coordinates."""
 
     def __init__(self, moments: Moments, blocks: Blocks) -> None:
         dim = len(moments.mean)

@@ -20,9 +20,9 @@ class Resampling:
 
     blocks: Blocks
     signs: Floats
-    """(1 + replicate, block). The first pattern is all plus."""
+    """The patterns of signs, shaped (1 + replicate, block). The first pattern is all plus."""
     pareto_k: Floats
-    """Of each coordinate's scores."""
+    """The Pareto k of each coordinate's scores."""
 
     @property
     def trust(self) -> float:
@@ -36,9 +36,9 @@ class Alarm:
     """What a statistic has to say of a row that it rejects."""
 
     fault: str
-    """The kind of fault that it points to."""
+    """The kind of fault that the statistic points to."""
     coordinates: tuple[int, ...] = ()
-    """Those at fault, if it can tell."""
+    """The coordinates at fault, if the statistic can tell."""
     facts: Mapping[str, Any] = field(default_factory=dict)
 
 
@@ -51,7 +51,7 @@ class Bootstrap(Protocol):
 
     @property
     def share(self) -> float:
-        """Its part of the test's level, where that of an ordinary statistic is 1."""
+        """The statistic's part of the test's level, where that of an ordinary one is 1."""
 
     def replicates(self, row: slice) -> Floats:
         """Give the observed value, and then one for each other pattern of signs. Large is bad."""
@@ -104,7 +104,7 @@ class Quadratic:
 
 @dataclass(frozen=True)
 class KnownNull:
-    """Its replicates are those of any -log p, taken as independent of the other statistics'."""
+    """A statistic with a p-value of its own, which is taken as independent of the others."""
 
     name: str
     share: float

@@ -91,7 +91,7 @@ class RepairedSums:
     means: Floats
     mean_scores: Floats
     widths: Floats
-    """Each shaped (chain, dim). A width is the chain's sd over the one that its scores imply."""
+    """All are shaped (chain, dim). A width is the chain's sd over the one that its scores imply."""
 
     @property
     def work(self) -> int:

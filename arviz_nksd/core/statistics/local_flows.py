@@ -15,18 +15,18 @@ from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 
 LOCAL_MOVES = "local moves"
 FEATURES = ("location", "scale", "shape", "density", "dependence", "dependence")
-"""Three bounded functions of the coordinate; the change in log density; and the first of those
-times a function of each of two other coordinates."""
+"""The fault that each feature shows. They are three bounded functions of the coordinate, the change
+in log density, and the first function times one of each of two other coordinates."""
 
 
 class SteppedSample(NamedTuple):
     """The coordinates that steps test, with an entry for each."""
 
     columns: Ints
-    """In rising order."""
+    """The numbers of the coordinates, in rising order."""
     discrete: Bools
     variables: Ints
-    """Numbered from zero. A variable's features are also tested summed over its elements."""
+    """The variable of each, numbered from zero. Features are also summed over a variable."""
     moments: Moments
 
 
@@ -97,7 +97,7 @@ class _Largest:
 
 
 def _changes(moves: LocalMoves, moments: Moments, rows: Ints, place: Ints) -> Floats:
-    """(feature, move, way): f(y) - f(x), standardised by the other half of the draws."""
+    """Give f(y) - f(x), standardised by the other half of the draws: (feature, move, way)."""
     split, means, scales = moments.halves()
     other = (rows < split).astype(int)
     starts = (moves.starts.ravel()[rows] - means[other, place]) / scales[other, place]

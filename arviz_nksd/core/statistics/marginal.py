@@ -17,7 +17,7 @@ from arviz_nksd.runtime.jit import jit
 
 FEATURES = ("location", "scale", "shape")
 LOCATION, SCALE, SHAPE = range(len(FEATURES))
-"""f(z) is 1, z and z exp(-z^2)."""
+"""These are the features for which f(z) is 1, z and z exp(-z^2)."""
 SUMMED = (SCALE, SHAPE)
 """Many small errors of these kinds tend to have one sign, so their sums are tested too."""
 

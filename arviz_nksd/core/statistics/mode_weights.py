@@ -20,15 +20,15 @@ from arviz_nksd.runtime.arrays import Floats, Ints
 
 MODE_WEIGHTS = "mode weights"
 LEAST_SWITCHES = 12
-"""In and out of a mode, over all chains, for its autocorrelation time to be believed."""
+"""A mode's autocorrelation time is believed if the chains enter or leave it this often in all."""
 FREE_SWITCHES = 40
 """Chains that move between mirror images this often are expected to weigh them right."""
 MATERIAL = 0.05
 """The error of a share that fails chains which never change mode."""
 TIME_MARGIN = 1.15
-"""Allows for the noise in the autocorrelation time. More costs power."""
-CERTAIN = 1000.0
-"""The evidence of what is known rather than inferred."""
+"""The autocorrelation time is multiplied by this, to allow for its noise. More costs power."""
+CERTAIN_EVIDENCE = 1000.0
+"""This stands for -log p where a fault is known rather than inferred."""
 
 
 class Family(NamedTuple):
@@ -36,15 +36,15 @@ class Family(NamedTuple):
 
     members: tuple[int, ...]
     mass: Interval
-    """As a share of all modes."""
+    """The family's share of the mass of all modes."""
     expected: Interval | None
-    """The same among the modes that have draws; None if this one has none."""
+    """Its share among the modes that have draws; None if it has no draws itself."""
     counts: Ints
-    """Its draws in each chain."""
+    """The number of its draws in each chain."""
     switches: int
-    """In and out of it, in all chains."""
+    """How often the chains enter or leave it, in all."""
     time: float
-    """The autocorrelation time of being in it."""
+    """The autocorrelation time of the indicator of being in it."""
 
 
 def weigh_families(modes: tuple[Mode, ...], labels: Ints) -> list[Family]:
@@ -126,9 +126,9 @@ def _share_evidence(family: Family, share: float, effective: float) -> float:
     mass = family.expected
     assert mass is not None
     if not family.switches:
-        return CERTAIN if mass.distance(share) > MATERIAL else 0.0
+        return CERTAIN_EVIDENCE if mass.distance(share) > MATERIAL else 0.0
     if family.switches < LEAST_SWITCHES and mass.high < MATTERS and share > 0.5:
-        return CERTAIN  # That a chain once left a mode with no mass does not excuse staying in it.
+        return CERTAIN_EVIDENCE  # Having once left a mode with no mass does not excuse staying.
     # Markov's inequality holds however slowly the chains mix.
     evidence = math.log(max(share, 1e-300) / max(mass.high, 1e-300))
     if family.switches >= LEAST_SWITCHES:

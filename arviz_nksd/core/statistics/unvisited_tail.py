@@ -18,27 +18,28 @@ from arviz_nksd.core.statistics.interface import Bootstrap, KnownNull, Resamplin
 from arviz_nksd.runtime.arrays import Floats, Ints
 
 TAIL = "tail"
-SHARE = 0.5
-"""Of a score statistic's part of the level. Its evidence is seldom marginal, so more would only
-take power from the others."""
+LEVEL_SHARE = 0.5
+"""This statistic's part of the test's level, where that of a score statistic is 1. Its evidence is
+seldom marginal, so more would only take power from the others."""
 LEAST_CHANCES = 300
 """Chains are credited with this many chances however slow they are. They then fail once about 3% of
 the posterior is unvisited, which slowness may explain but does not excuse."""
-WIDENING = 1.5
-"""Of the error in a log mass. Less covers the truth too seldom on real funnels."""
+ERROR_WIDENING = 1.5
+"""The error of a log mass is multiplied by this. Less covers the truth too seldom on real funnels,
+such as those of `benchmarks.calibration.masses`."""
 
 
 class Unvisited(NamedTuple):
     """What lies beyond the last draw in one tail, or in like tails of several elements."""
 
     tails: tuple[Tail, ...]
-    """The heaviest first."""
+    """The tails, with the heaviest first."""
     edge: float
-    """The last draw in the first of them."""
+    """The value of the last draw in the heaviest tail."""
     mass: Interval
-    """As a share of all modes."""
+    """The unvisited mass, as a share of that of all modes."""
     chances: float
-    """The independent tries that the chains had."""
+    """The number of independent tries that the chains had to get there."""
 
     @property
     def quoted(self) -> Interval:
@@ -48,12 +49,12 @@ class Unvisited(NamedTuple):
         scatter. Two of these errors reach the upper limit of an interval for the log mass.
         """
         mass, error = self.mass.estimate, self.mass.standard_error
-        factor = math.exp(2 * WIDENING * min(error / mass, 1)) if mass else 1.0
+        factor = math.exp(2 * ERROR_WIDENING * min(error / mass, 1)) if mass else 1.0
         return Interval.around(mass, max(min(mass * factor, 1) - mass, 2 * error) / 2)
 
     @property
     def neg_log_p(self) -> float:
-        """Under the null each tail's mass times the chances is exponential, and their sum gamma."""
+        """The evidence. For correct draws, the tails' total mass times the chances is gamma."""
         least = self.mass.estimate - 2 * self.mass.standard_error
         if least < MATTERS:
             return 0.0
@@ -92,7 +93,7 @@ class TailStatistic:
 
     def bootstraps(self, sums: Floats, resampling: Resampling) -> list[Bootstrap]:
         """Give the one test."""
-        return [KnownNull(TAIL, SHARE, self._neg_log_p, resampling)]
+        return [KnownNull(TAIL, LEVEL_SHARE, self._neg_log_p, resampling)]
 
     def _neg_log_p(self, chains: Ints) -> float | None:
         if len(chains) < self.chains:

@@ -28,7 +28,7 @@ from arviz_nksd.runtime.threads import threaded_map
 Result = TypeVar("Result")
 
 CHUNK = 1024
-"""Draws on a side. Larger chunks repack the columns less often, and take more memory."""
+"""The draws on each side of a chunk. More repack the columns less often, and take more memory."""
 
 
 def require_exact_size(size: int) -> None:

@@ -10,7 +10,7 @@ from arviz_nksd.runtime.errors import NKSDError, require_between
 from arviz_nksd.runtime.jit import jit
 
 MEDIAN_DRAWS = 300
-"""More would steady the kernel's width, at a cost that grows with their square."""
+"""The draws behind the median heuristic. More would steady the width, at a quadratic cost."""
 
 
 class Profile(NamedTuple):

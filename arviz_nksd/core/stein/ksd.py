@@ -1,7 +1,7 @@
 """The paper's estimator and test, on arrays.
 
 Kalinke, Szabó and Sriperumbudur, "Nyström Kernel Stein Discrepancy". To read it in order: `kernels`
-and `tiles` give the Stein kernel, `frame` its coordinates, and `nystroem` or `exact` its sums.
+and `tiles` give the Stein kernel, `landmarks` its coordinates, and `nystroem` or `exact` its sums.
 """
 
 from dataclasses import dataclass

@@ -69,14 +69,14 @@ def place_landmarks(
 
 
 CHEAP_EVALUATIONS = 750_000
-"""Kernel evaluations that cost a few milliseconds, up to `CHEAP_DIMENSIONS` dimensions.
+"""This many kernel evaluations cost a few milliseconds, in up to `CHEAP_DIMENSIONS` dimensions.
 More would add power where draws are few, and time."""
 CHEAP_DIMENSIONS = 64
 MOST_EARLY_DRAWS = 256
-"""Looked at for a transient. With very many chains, more would outnumber the landmarks."""
-OUTLYING = 1.25
-"""Times the 99th percentile of the other draws' distance from the centre. Less would make
-landmarks of ordinary draws, and more would miss a mild transient."""
+"""The most early draws that are searched for a transient. More could outnumber the landmarks."""
+OUTLIER_FACTOR = 1.25
+"""An early draw becomes a landmark if it is this many times as far out as the 99th percentile. Less
+would make landmarks of ordinary draws, and more would miss a mild transient."""
 
 
 def paper_count(size: int) -> int:
@@ -133,6 +133,6 @@ def diagnostic_landmarks(
     usual = np.sort(reach(landmarked.typical))
     kept = (
         reach(landmarked.landmarks.take(slice(count, None)))
-        > OUTLYING * usual[int(0.99 * len(usual))]
+        > OUTLIER_FACTOR * usual[int(0.99 * len(usual))]
     )
     return replace(landmarked, landmarks=landmarked.landmarks.take(np.append([True] * count, kept)))

@@ -21,8 +21,8 @@ from arviz_nksd.runtime.errors import require_memory
 PIVOT_TOLERANCE = 1e-13
 """Landmarks that add less than this are dropped. Keeping them would only magnify rounding."""
 SIGNED_ROWS = 4000
-"""Draws in a piece, whose result has a row for every pattern. More would save handling those, and
-share the work among threads less evenly."""
+"""The draws in a piece whose result has a row for every pattern of signs. More would save handling
+those results, and share the work among threads less evenly."""
 
 
 @dataclass(frozen=True)

@@ -13,11 +13,11 @@ from arviz_nksd.runtime.errors import MAX_FULL_DIMENSIONS, NKSDError, require_ch
 Precondition = Literal["auto", "none", "diagonal", "full", "adaptive"]
 
 EFFECTIVE_DRAWS_PER_DIMENSION = 20
-"""Needed to whiten. With fewer, the noise in the correlations costs more than whitening gains."""
+"""Whitening needs this many. With fewer, the noise in the correlations costs more than it gains."""
 AUTO_FULL_DIMENSIONS = 1_000
-"""Beyond this, the correlation matrix and its eigenvectors take longer than the test."""
+"""In more dimensions, the correlation matrix and its eigenvectors take longer than the test."""
 SMALLEST_EIGENVALUE = 1e-13
-"""Smaller ones are rounding, which whitening would magnify."""
+"""Smaller eigenvalues of a correlation matrix are rounding, which whitening would magnify."""
 BEYOND_NOISE = 1.5
 """How far past the noise an eigenvalue must be. Less would whiten uncorrelated scores too."""
 SMALLEST_INFORMATION = 1e-3
@@ -28,9 +28,9 @@ class Whitening(NamedTuple):
     """A matrix W that makes draws uncorrelated, in the forms that rows are multiplied by."""
 
     forward: Floats
-    """W', for draws."""
+    """The transpose of W, which maps draws."""
     backward: Floats
-    """The inverse of W, for scores."""
+    """The inverse of W, which maps scores."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Preconditioner:
     mean: Floats
     scale: Floats
     rotation: Whitening | None = None
-    """None for the identity."""
+    """The matrix W; None for the identity."""
 
     def __call__(self, draws: Floats, scores: Floats) -> Points:
         """Map draws and scores shaped (draw, dim)."""

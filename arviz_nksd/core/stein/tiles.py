@@ -24,16 +24,16 @@ from arviz_nksd.runtime.errors import NKSDError
 from arviz_nksd.runtime.jit import jit
 
 TILE_COLUMNS = 256
-"""Landmarks in a tile. Wider ones suit BLAS better, until the tile leaves the cache."""
+"""The landmarks in a tile. Wider ones suit BLAS better, until the tile leaves the cache."""
 
 
 class Landmarks(NamedTuple):
     """Points laid out for the tile pass, in panels padded with zeros."""
 
     panels: Floats
-    """(panel, 3, dim, column): y, t and y + t."""
+    """The draws y, their scores t and y + t, shaped (panel, 3, dim, column)."""
     products: Floats
-    """(2, panel * column): y.y and y.t."""
+    """The inner products y.y and y.t, shaped (2, panel * column)."""
     size: int
 
 
@@ -109,7 +109,7 @@ def _add_tiles(
     tile: Floats,
     out: Floats,
 ) -> None:
-    """`factors` are x, s and x + s, and `dots` are x.x and x.s."""
+    """Add every tile to `out`. `factors` are x, s and x + s, and `dots` are x.x and x.s."""
     (draws, scores, both), (xx, xs) = factors, dots
     (size, dim), (_, height, columns) = draws.shape, tile.shape
     for panel in range(len(panels)):
@@ -176,7 +176,7 @@ _MANTISSA_BITS, _EXPONENT_BIAS = 52, 1023
 _LOG_2 = math.log(2)
 _LOG_2_HIGH = math.ldexp(round(math.ldexp(_LOG_2, 32)), -32)
 _LOG_2_LOW = -4.2009150726810846e-11
-"""log 2 in two parts. The first has so few bits that its product with an exponent is exact."""
+"""These add up to log 2. The first has so few bits that its product with an exponent is exact."""
 _ROUNDER = 1.5 * 2.0**_MANTISSA_BITS
 """Adding this rounds to an integer, which is then found in the lowest bits of the sum."""
 _ROUNDER_BITS = int(np.float64(_ROUNDER).view(np.int64))

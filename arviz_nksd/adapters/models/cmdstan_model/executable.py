@@ -16,7 +16,7 @@ from arviz_nksd.runtime.arrays import Floats
 from arviz_nksd.runtime.errors import NKSDError
 
 MOST_CHAINS = 100
-"""In one process. Each keeps two files open, and macOS allows 256."""
+"""The most chains in one process. Each keeps two files open, and macOS allows 256."""
 SMALLEST_BATCH = 32
 """After a rejection, the points that follow are sent a few at a time, since more are likely."""
 STAND_STILL = "num_warmup=0 num_samples=1 adapt engaged=0 algorithm=hmc engine=nuts max_depth=1"
@@ -33,7 +33,7 @@ class Starts(NamedTuple):
     """Draws as Stan reads them. Those that it refused are NaN. If all are, there are no labels."""
 
     constrained: Table
-    """With the transformed parameters and the generated quantities."""
+    """The parameters, with the transformed parameters and the generated quantities."""
     unconstrained: Table
     gradient: Floats
     refusal: str

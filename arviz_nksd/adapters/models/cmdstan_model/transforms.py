@@ -17,11 +17,11 @@ LINKS: tuple[tuple[Link, Link], ...] = (
     (np.exp, np.log),
     (expit, logit),
 )
-"""Each with its inverse."""
-EXACT = 1e-11
-"""Of a value's size: what the arithmetic of a fit can leave over."""
+"""The links that are tried, each with its inverse."""
+FIT_TOLERANCE = 1e-11
+"""The relative error that rounding can leave in the fit of the right link."""
 FEWEST_VALUES = 4
-"""With fewer that differ, a wrong link could fit."""
+"""An offset and a factor are fitted to at least this many values. A wrong link could fit fewer."""
 
 
 class Elementwise(NamedTuple):
@@ -53,7 +53,7 @@ def recognise(values: Floats, x: Floats) -> Elementwise | None:
         errors = [
             (abs(map_.constrain(values) - x) / abs(x).max(axis=0)).max() for map_ in candidates
         ]
-        if np.nan_to_num(errors, nan=np.inf).min(initial=np.inf) < EXACT:
+        if np.nan_to_num(errors, nan=np.inf).min(initial=np.inf) < FIT_TOLERANCE:
             return candidates[int(np.nanargmin(errors))]
     return None
 
@@ -65,5 +65,5 @@ def _fitted(plain: Elementwise, values: Floats, x: Floats) -> Elementwise:
         factor = (centred * (x - x.mean(axis=0))).sum(axis=0) / (centred**2).sum(axis=0)
         offset = (x - factor * linked).mean(axis=0)
         # A bound of zero must be exact, since draws can be as close to it as they like.
-        offset[abs(offset) < EXACT * abs(x).max(axis=0)] = 0
+        offset[abs(offset) < FIT_TOLERANCE * abs(x).max(axis=0)] = 0
     return plain._replace(offset=offset, factor=factor)

@@ -80,10 +80,10 @@ def bind(trace: Trace, model: Any, check_model: bool) -> Binding:
 
 
 TRIAL_DRAWS = 4
-"""At which the density's precision and variables are found. More would be surer, and each costs
-four evaluations for every variable."""
-FAR = 1e3
-"""Times a value's size. So far out a flat prior has ended; further, more functions overflow."""
+"""The number of draws at which the density's precision and variables are found. More would be
+surer, and each costs four evaluations for every variable."""
+FAR_FACTOR = 1e3
+"""At this many times a variable's size a flat prior has ended. Further, more functions overflow."""
 
 
 def bind_density(trace: Trace, log_density: Function, gradient: Any, vectorized: bool) -> Binding:
@@ -154,7 +154,7 @@ def _unused(model: DensityModel, points: Floats, values: Floats) -> list[str]:
     unused = []
     for name, columns in model.columns.items():
         x = points[:, columns]
-        far = FAR * (1 + abs(x))
+        far = FAR_FACTOR * (1 + abs(x))
         others = [np.roll(x, 1, axis=0), far, -far, 0 * x if name in model.fixed else np.nan]
         for other in others:
             moved = points.copy()

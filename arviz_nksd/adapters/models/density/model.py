@@ -20,7 +20,7 @@ class Form:
     """Turns points into draws, and results into rows. Points may have a leading axis or none."""
 
     variables: tuple[Variable, ...]
-    """The continuous ones first."""
+    """The variables of a point, with the continuous ones first."""
     discrete: Mapping[str, type]
     """The type of each discrete variable."""
     bare: bool
@@ -100,7 +100,7 @@ Function = Callable[[Any], Any]
 Ranges = Mapping[str, tuple[float, float]]
 
 _calling = threading.RLock()
-"""Nothing says that the user's functions are safe to call from two threads."""
+"""This is held around the user's functions, which may not be safe to call from two threads."""
 
 
 class DensityModel(GuardedModel):

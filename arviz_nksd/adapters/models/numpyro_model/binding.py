@@ -21,7 +21,8 @@ from arviz_nksd.runtime.arrays import as_floats
 from arviz_nksd.runtime.errors import NKSDError
 
 DERIVED_TOLERANCE = 1e-3
-"""Of a deterministic site's size. Less would blame single precision, more would miss a param."""
+"""The relative error allowed in a deterministic site. Less would blame single precision, and more
+would miss a param site that was left out."""
 
 
 def bind_numpyro(

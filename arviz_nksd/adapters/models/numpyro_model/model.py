@@ -31,7 +31,7 @@ from arviz_nksd.runtime.arrays import Floats
 
 @dataclass(frozen=True)
 class Functions:
-    """Each public method takes a vector, and is compiled on its own."""
+    """The model's functions of one vector. Each public method is compiled on its own."""
 
     program: Program
     free: tuple[Site, ...]
@@ -133,11 +133,11 @@ def _unconstrain(site: Site, message: dict[str, Any], value: Any) -> Any:
 
 
 SEEDS = 2**24
-"""As many whole numbers as single precision holds exactly."""
+"""The number of seeds, which is as many whole numbers as single precision holds exactly."""
 
 
 class CompiledModel(GuardedModel):
-    """The density is compiled at once, and each other function when it is first needed."""
+    """A NumPyro model whose density is compiled at once, and each other function when needed."""
 
     subject, library = "the NumPyro model", "NumPyro"
 

@@ -19,7 +19,7 @@ Program = Callable[[], Any]
 ANGLE = "circular"
 """The transform of a site that ``CircularReparam`` has unrolled into a periodic density."""
 SUBSAMPLED = "was_subsampled"
-"""Marks the message of a plate that was given all its indices."""
+"""This key marks the message of a plate that was given all its indices."""
 
 
 class Site(NamedTuple):
@@ -28,10 +28,10 @@ class Site(NamedTuple):
     name: str
     shape: Shape
     value_shape: Shape
-    """In unconstrained space."""
+    """The site's shape in unconstrained space."""
     transform: str | None
     bounds: tuple[float, float] | None
-    """None unless the site is discrete."""
+    """The limits of a discrete site's support; None for a continuous site."""
     enumerable: bool
 
 
@@ -42,7 +42,7 @@ class Sites:
     latent: list[Site] = field(default_factory=list)
     deterministic: dict[str, Shape] = field(default_factory=dict)
     observed: dict[str, Any] = field(default_factory=dict)
-    """Those whose values are plain data."""
+    """The values of the observed sites, where those are plain data."""
     subsampled: set[str] = field(default_factory=set)
     """Sites of which a sampler saw one batch at a time."""
     scaled: list[str] = field(default_factory=list)

@@ -40,7 +40,7 @@ class StoredVariable(NamedTuple):
     variable: Variable
     values: Lazy
     shape: Shape
-    """Of one draw of `values`."""
+    """The shape of one draw of `values`."""
     unconstrained: bool
     """Whether the trace has only the unconstrained values."""
     spare: Lazy | None

@@ -12,7 +12,7 @@ import pymc as pm
 Value = TypeVar("Value")
 
 pytensor_lock = threading.RLock()
-"""Held to build or call a PyTensor function: neither is thread-safe."""
+"""This is held to build or call a PyTensor function, since neither is thread-safe."""
 _entries: WeakKeyDictionary[pm.Model, tuple[list[Any], dict[Hashable, Any]]] = WeakKeyDictionary()
 
 
@@ -36,7 +36,7 @@ def cached(model: pm.Model, key: Hashable, build: Callable[[], Value]) -> Value:
 
 
 MOST_KEPT_BYTES = 2**26
-"""Of the arrays behind a result. A larger one would hold on to too much memory."""
+"""A result is kept only if its inputs are no larger than this, so that it holds little memory."""
 
 
 def last_result(

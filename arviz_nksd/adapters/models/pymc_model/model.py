@@ -30,7 +30,7 @@ class StoredForm(NamedTuple):
     """How a free variable is stored."""
 
     shape: tuple[int, ...]
-    """Of one draw."""
+    """The shape of one stored draw."""
     transformed: bool
     """Whether the stored values still need their transform."""
     spare: int | None

@@ -18,9 +18,9 @@ from arviz_nksd.runtime.arrays import Floats
 
 IMPROPER = ("FlatRV", "HalfFlatRV")
 MOST_FAILURES = 40
-"""Draws that raise, with none that succeeds, after which the prior is given up."""
+"""The prior is given up after this many draws that raise, if none has succeeded."""
 MOST_DRAWS = 400
-"""From the prior, one call each. More would cover it more finely, and take longer."""
+"""The most draws from the prior, at one call each. More would cover it more finely."""
 
 
 def prior_points(

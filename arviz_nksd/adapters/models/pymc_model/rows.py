@@ -21,11 +21,11 @@ from arviz_nksd.runtime.jit import jit
 from arviz_nksd.runtime.threads import thread_count, threaded_map
 
 UNDEFINED = (ArithmeticError, IndexError, ValueError)
-"""Raised where a density cannot be computed. PyMC's samplers take it to be zero there."""
+"""These are raised where a density cannot be computed. PyMC's samplers take it to be zero there."""
 LEAST_SECONDS = 0.001
-"""Work that is worth handing to a thread."""
+"""The least work that is worth handing to a thread."""
 MOST_SECONDS = 0.1
-"""Work in one compiled call, which Ctrl-C cannot interrupt."""
+"""The most work in one compiled call, which Ctrl-C cannot interrupt."""
 Note = Callable[[Exception], None] | None
 
 

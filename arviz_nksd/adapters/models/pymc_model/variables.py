@@ -19,7 +19,7 @@ class FreeVariable(NamedTuple):
 
     rv: Any
     transform: Any
-    """To the space in which the variable is tested, or held fixed. May be None."""
+    """The map to the space in which the variable is tested or held fixed; None if there is none."""
     added: bool
     """Whether `transform` is ours. The model's own value is then the variable itself."""
     left_out: str | None
@@ -27,12 +27,12 @@ class FreeVariable(NamedTuple):
 
     @property
     def name(self) -> str:
-        """Name in the trace."""
+        """The variable's name in the trace."""
         return str(self.rv.name)
 
     @property
     def value_name(self) -> str:
-        """Name in unconstrained space."""
+        """The variable's name in unconstrained space."""
         return self.name if self.transform is None else f"{self.name}_{self.transform.name}__"
 
 

@@ -18,7 +18,7 @@ from arviz_nksd.runtime.arrays import Floats, compute
 from arviz_nksd.runtime.errors import NKSDError
 
 TRIAL_DRAWS = 16
-"""Tried in each chain for one that is valid. More would load more of a lazy trace."""
+"""The draws of each chain among which a valid one is sought. More would slow a lazy trace."""
 
 
 def bind_stan(trace: Trace, model: Any, check_model: bool) -> Binding:

@@ -36,7 +36,7 @@ class Program:
     name: str
     data: Mapping[str, Any]
     shapes: Mapping[str, Shape]
-    """Of all variables, from the parameters to the generated quantities."""
+    """The shapes of all variables, from the parameters to the generated quantities."""
 
     def unconstrain(self, module: Any, draw: Mapping[str, Floats]) -> Floats:
         """Give Stan's unconstrained vector, or raise its error."""

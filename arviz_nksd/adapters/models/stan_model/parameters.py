@@ -19,7 +19,7 @@ from arviz_nksd.runtime.arrays import Floats, Ints
 from arviz_nksd.runtime.errors import NKSDError
 
 NUDGE = 1e-2
-"""A larger move could cross bounds that depend on it, and a smaller be lost in rounding."""
+"""The relative size of a move. More could cross a dependent bound, and less be lost in rounding."""
 
 
 class Parameter(NamedTuple):
@@ -28,7 +28,7 @@ class Parameter(NamedTuple):
     name: str
     shape: Shape
     value_shape: Shape
-    """In unconstrained space."""
+    """The parameter's shape in unconstrained space."""
     transform: str | None
     positions: Ints
     """Where its elements, in NumPy's order, are in Stan's unconstrained vector."""
