@@ -3,18 +3,25 @@
 # PyMC 6 and ArviZ 1.
 PYTHON ?= python3
 VENV ?= .venv
-PYTEST_ARGS ?= -n 2 --dist loadfile -m 'not study and not slow'
+WORKERS = -n 2 --dist loadfile
+PYTEST_ARGS ?= $(WORKERS) -m 'not study and not slow'
 
 # The tests start many interpreters, and each would compile every module again.
 unexport PYTHONDONTWRITEBYTECODE
+# The workers already take a core each.
+test test-floors test-pymc5: export OPENBLAS_NUM_THREADS ?= 1
 
-.PHONY: demo test test-floors test-pymc5 lint mutants docs package
+.PHONY: demo test test-all test-floors test-pymc5 lint mutants docs package
 
 demo: $(VENV)-demo/installed
 	$(VENV)-demo/bin/python examples/wrong_mode.py
 
 test: $(VENV)-test/installed
 	$(VENV)-test/bin/python -m pytest $(PYTEST_ARGS)
+
+# Also the small studies, the tutorials, the examples, the notebook and the other slow tests.
+test-all: PYTEST_ARGS = $(WORKERS)
+test-all: test
 
 # The tests again, with the oldest version of each dependency that pyproject.toml allows,
 # PyMC 5.25 among them. Use Python 3.11 or 3.12, for which those versions have wheels.
@@ -45,7 +52,7 @@ package: $(VENV)-dev/installed
 	bash .ci/try-package $(VENV)-dev $(SOURCES)
 
 INSTALL_demo = -e .
-INSTALL_test = -e ".[test,samplers]"
+INSTALL_test = -e ".[test,samplers,notebook]"
 # The ADVI of PyMC 5.25 breaks with cachetools 7, which only later releases of PyMC rule out.
 INSTALL_floors = --resolution lowest-direct -e ".[test]" "cachetools>=5.5,<7"
 INSTALL_pymc5 = "pymc<6" -e ".[test]"

@@ -18,6 +18,12 @@ collect_ignore = [
 ]
 
 
+def pytest_itemcollected(item: pytest.Item) -> None:
+    """Mark the examples as slow here, since users copy those files to where no marker is known."""
+    if item.path.parent == item.config.rootpath / "examples":
+        item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(autouse=True)
 def compiled_stan_program(request: pytest.FixtureRequest, doctest_namespace: dict) -> None:
     """Give the example of `StanModel` its model and data."""

@@ -3,6 +3,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 import xarray as xr
 from scipy import stats
 
@@ -65,6 +66,12 @@ def assert_rate_at_least(events, rate):
     allowed = stats.binom.ppf(0.999, len(events), 1 - rate)
     assert stats.binom.sf(allowed, len(events), 1 - rate + CLEARLY_LOWER) > 0.9, "too few runs"
     assert_rate_at_most([not event for event in events], 1 - rate)
+
+
+def slow_except(cases, *quick):
+    """Parameters for a test, of which `make test` runs only those that are named."""
+    assert set(quick) <= set(cases)
+    return [pytest.param(case, marks=() if case in quick else pytest.mark.slow) for case in cases]
 
 
 def python(*arguments, **options):

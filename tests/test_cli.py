@@ -146,6 +146,7 @@ def test_bad_input_gets_one_line(folder, capsys, arguments, message):
     assert message in err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [8, 2000, 20_000])
 def test_a_truncated_file_in_a_real_process(folder, size):
     (folder / "cut.nc").write_bytes((folder / "good.nc").read_bytes()[:size])

@@ -22,6 +22,7 @@ def numbers(text):
     return [float(number) for number in NUMBER.findall(text)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
     [p for p in PAGES if BLOCK.search(p.read_text()) and p not in TUTORIALS],
@@ -38,6 +39,7 @@ def test_the_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatc
         np.testing.assert_allclose(numbers(printed), numbers(shown), rtol=0.02)
 
 
+@pytest.mark.slow
 @tutorial
 @pytest.mark.parametrize(
     ("name", "trace", "model", "said"),
@@ -56,6 +58,7 @@ def test_a_tutorial_goes_from_its_fault_to_a_cure(name, trace, model, said, tmp_
     assert set(verdicts(names["cured"], names["model"])) == {"pass"}
 
 
+@pytest.mark.slow
 @tutorial
 def test_the_tutorial_on_centring_gains_about_what_it_predicts(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -1,9 +1,12 @@
 import json
 import re
+import shutil
 
 import pytest
 
-from tests.helpers import ROOT, python
+from tests.helpers import ROOT, STRICT, python
+
+NOTEBOOK = ROOT / "examples" / "workflow.ipynb"
 
 
 def run(name, folder):
@@ -16,12 +19,14 @@ def pooled_p_values(output):
     return [float(p) for p in re.findall(r"^pooled +\S+ +\S+ +(\S+)", output, re.MULTILINE)]
 
 
+@pytest.mark.slow
 @pytest.mark.ci_on_newer
 def test_quick_start(tmp_path):
     [p_value] = pooled_p_values(run("quick_start.py", tmp_path))
     assert p_value > 0.001
 
 
+@pytest.mark.slow
 @pytest.mark.ci_on_newer
 def test_advi_against_nuts(tmp_path):
     output = run("advi_against_nuts.py", tmp_path)
@@ -31,6 +36,7 @@ def test_advi_against_nuts(tmp_path):
     assert (tmp_path / "trajectory.png").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.ci_on_older
 def test_the_demo(tmp_path):
     guessed, cured = run("wrong_mode.py", tmp_path).split("Started again")
@@ -40,6 +46,7 @@ def test_the_demo(tmp_path):
     assert (tmp_path / "diagnosis.png").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.ci_on_older
 def test_langevin_step_size(tmp_path):
     ranking = re.findall(r"^step (\S+) +\d ", run("langevin_step_size.py", tmp_path), re.MULTILINE)
@@ -47,6 +54,7 @@ def test_langevin_step_size(tmp_path):
     assert set(ranking[-2:]) == {"0.003", "2.0"}
 
 
+@pytest.mark.slow
 @pytest.mark.ci_on_newer
 def test_numpyro_model(tmp_path):
     pytest.importorskip("numpyro")
@@ -54,6 +62,7 @@ def test_numpyro_model(tmp_path):
     assert p_value > 0.001
 
 
+@pytest.mark.slow
 @pytest.mark.ci_on_older
 def test_blackjax_step_size(tmp_path):
     pytest.importorskip("blackjax")
@@ -61,8 +70,24 @@ def test_blackjax_step_size(tmp_path):
     assert set(ranking[-2:]) == {"0.05", "8.0"}
 
 
+@pytest.mark.slow
+@pytest.mark.ci_on_newer
+def test_the_notebook_runs_from_its_fault_to_a_cure(tmp_path):
+    nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
+    notebook = nbformat.read(NOTEBOOK, as_version=4)
+    last = "assert not az_nksd.check(idata, centred)\n"
+    last += f"assert az_nksd.summary(cured, model, alpha={STRICT}).attrs['verdict'] == 'pass'"
+    notebook.cells.append(nbformat.v4.new_code_cell(last))
+    shutil.copytree(ROOT / "examples" / "data", tmp_path / "data")
+    nbclient.execute(notebook, cwd=tmp_path, timeout=600)
+    assert_every_step_shows_a_result(notebook.cells[:-1])
+
+
 def test_the_notebook_is_stored_with_all_its_results():
-    cells = json.loads((ROOT / "examples" / "workflow.ipynb").read_text())["cells"]
+    assert_every_step_shows_a_result(json.loads(NOTEBOOK.read_text())["cells"])
+
+
+def assert_every_step_shows_a_result(cells):
     imports, *steps = [cell for cell in cells if cell["cell_type"] == "code"]
     kinds = [{kind for output in cell["outputs"] for kind in output["data"]} for cell in steps]
     assert not imports["outputs"]

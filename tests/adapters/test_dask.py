@@ -48,6 +48,7 @@ def test_every_function_gives_the_same_as_in_memory(chunks, rng, tmp_path):
         az_nksd.summary(lazy)
 
 
+@pytest.mark.slow
 def test_a_model_is_scored_on_the_workers(client, tmp_path):
     with pm.Model() as model:
         pm.Normal("x", pm.Data("centre", 0.0), 1 + pm.HalfNormal("sd"), shape=2)
@@ -63,6 +64,7 @@ def test_a_model_is_scored_on_the_workers(client, tmp_path):
     assert any(client.run(lambda: "pymc" in __import__("sys").modules).values())
 
 
+@pytest.mark.slow
 @pytest.mark.ci_on_older
 def test_a_worker_that_ends_mid_run(client, rng, tmp_path):
     class EndOnce(WorkerPlugin):

@@ -218,6 +218,7 @@ def mixture():
     pm.NormalMixture("x", pm.Dirichlet("w", [4.0, 4.0]), mu=[-1.5, 1.5], sigma=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("define", [gaussian_process, scan, mixture])
 def test_structured_models(define):
     with pm.Model() as model:
@@ -260,6 +261,7 @@ def test_the_cache_lets_a_model_go():
     assert references[-1]() is None
 
 
+@pytest.mark.slow
 def test_kept_results_are_those_of_a_new_model(rng, monkeypatch):
     def build(weight):
         with pm.Model() as model:

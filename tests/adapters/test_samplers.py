@@ -11,7 +11,7 @@ from pymc.step_methods.arraystep import BlockedStep
 import arviz_nksd as az_nksd
 from arviz_nksd import NKSDError
 from arviz_nksd.adapters.models.pymc_model.model import PyMCModel
-from tests.helpers import STRICT, as_tree, assert_same_numbers, verdicts
+from tests.helpers import STRICT, as_tree, assert_same_numbers, slow_except, verdicts
 
 RUN = {"chains": 2, "cores": 1, "progressbar": False, "random_seed": 0}
 PASS = ["pass"] * 3
@@ -76,6 +76,7 @@ def test_nuts_passes_with_warmup_and_without_a_warning(model, nuts):
     assert as_tree(nuts).identical(before)
 
 
+@pytest.mark.slow
 @pytest.mark.ci_on_older
 def test_mean_field_advi_fails_where_r_hat_passes(model):
     fit = pm.fit(30_000, model=model, progressbar=False, random_seed=0).sample(4000, random_seed=0)
@@ -85,7 +86,7 @@ def test_mean_field_advi_fails_where_r_hat_passes(model):
     assert "worst is beta" in report.summary.loc["pooled", "reason"]
 
 
-@pytest.mark.parametrize("sampler", ["nutpie", "numpyro"])
+@pytest.mark.parametrize("sampler", slow_except(["nutpie", "numpyro"], "nutpie"))
 def test_other_nuts_samplers(model, sampler):
     pytest.importorskip(sampler)
     idata = pm.sample(model=model, nuts_sampler=sampler, **RUN)
@@ -94,11 +95,13 @@ def test_other_nuts_samplers(model, sampler):
         az_nksd.summary(idata, regression(prior_sd=1.0))
 
 
+@pytest.mark.slow
 def test_smc(model):
     idata = pm.sample_smc(1000, model=model, **RUN)
     assert verdicts(idata, model) == PASS
 
 
+@pytest.mark.slow
 def test_gradients_stored_by_nutpie_are_reused_only_if_right(model, monkeypatch):
     nutpie = pytest.importorskip("nutpie")
     compiled = nutpie.compile_pymc_model(model)
@@ -140,6 +143,7 @@ STEPS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", STEPS)
 def test_other_and_compound_steps_pass(model, name):
     with model:
@@ -179,6 +183,7 @@ def test_one_altered_chain_is_blamed_rather_than_the_model(model, nuts):
     assert verdicts(trace, model) == ["pass", "fail", "fail"]
 
 
+@pytest.mark.slow
 def test_bambi():
     bambi = pytest.importorskip("bambi")
     import pandas as pd

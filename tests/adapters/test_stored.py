@@ -51,6 +51,7 @@ def test_round_trip_through_arviz(stored, tmp_path):
     assert_same_numbers(az_nksd.summary(again), az_nksd.summary(stored.sel(draw=slice(50, None))))
 
 
+@pytest.mark.slow
 def test_every_function_works_without_pymc():
     script = f"""
 import sys, xarray as xr, arviz_nksd as nk

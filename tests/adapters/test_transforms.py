@@ -120,6 +120,7 @@ def test_scores_match_finite_differences_of_logp(define, rng):
             np.testing.assert_allclose(scores, slopes, rtol=1e-5, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "define",
     [scalars, dependent_interval, shape_changing, nested, named_dims, untransformed, circular],
@@ -142,6 +143,7 @@ def test_our_own_transforms_have_the_right_scores_and_power(rng):
     assert "worst is angle" in az_nksd.summary(stored).loc["pooled", "reason"]
 
 
+@pytest.mark.slow
 def test_lkj_corr_is_tested():
     with pm.Model() as model:
         pm.LKJCorr("corr", n=4, eta=2)

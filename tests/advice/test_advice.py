@@ -67,6 +67,7 @@ def test_independent_normals_get_no_advice(shape, rng):
         assert "Nothing is worth changing" in table._repr_html_()
 
 
+@pytest.mark.study
 def test_the_draws_that_are_advised_are_enough(rng):
     def run(length):
         return normal_trace(autoregressive(rng, (4, length, 3), 0.9))

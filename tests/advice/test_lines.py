@@ -7,7 +7,7 @@ import pymc as pm
 import pytest
 
 import arviz_nksd as az_nksd
-from tests.helpers import prior_trace, tree, verdicts
+from tests.helpers import prior_trace, slow_except, tree, verdicts
 
 GROUPS = 12
 COORDS = {"group": range(GROUPS), "term": ["a", "b"]}
@@ -57,7 +57,7 @@ FUNNELS = {
 
 @pytest.mark.ci_on_older
 @pytest.mark.usefixtures("interpreted")
-@pytest.mark.parametrize("case", FUNNELS)
+@pytest.mark.parametrize("case", slow_except(FUNNELS, "sd", "columns"))
 def test_non_centring_in_pymc(case, rng):
     before, line, scale, location = FUNNELS[case]
     model = build(*before, line)
@@ -135,6 +135,7 @@ NOT_NORMAL = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.ci_on_newer
 @pytest.mark.usefixtures("interpreted")
 @pytest.mark.parametrize("case", NOT_NORMAL)
@@ -185,6 +186,7 @@ def test_centring_in_numpyro(rng):
     assert az_nksd.advise(tree(**shared, z_centred=draws["theta"]), cured).empty
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noncentered", [True, False])
 def test_bambi(noncentered, rng):
     bmb = pytest.importorskip("bambi")
@@ -206,6 +208,7 @@ def stan_advice(draws, model):
     return az_nksd.advise(stored)["how"][0]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("interpreted")
 def test_the_lines_for_stan_compile(rng):
     translate = pytest.importorskip("httpstan.compile").compile
@@ -220,6 +223,7 @@ def test_the_lines_for_stan_compile(rng):
     assert "z_centred" in translate("\n".join(blocks).replace("{", "{" + scalars, 1), "pinned")[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["pymc", pytest.param("nutpie", marks=pytest.mark.ci_on_newer)])
 def test_a_dense_mass_matrix_gains_in_pymc(sampler, rng):
     pytest.importorskip(sampler)

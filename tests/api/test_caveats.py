@@ -65,6 +65,7 @@ def test_a_stall_in_a_lazy_trace_beside_a_broken_chain(rng):
     assert table.loc["chain[3]", "reason"].startswith("stalled: chain[3] stood still from draw 900")
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(("name", "dim"), [("Gaussian", 10), ("Laplace", 1), ("banana", 10)])
 def test_rejections_are_no_stall(rng, name, dim):
     target = TARGETS[name](dim)
@@ -99,6 +100,7 @@ def test_a_hundred_effective_draws_pass_plainly(rng):
     assert (set(table["verdict"]), set(table["reason"])) == ({"pass"}, {""})
 
 
+@pytest.mark.study
 def test_chains_that_share_a_seed_keep_the_level_and_have_power(rng):
     alarms, found = [], []
     for run in range(40):
@@ -112,6 +114,7 @@ def test_chains_that_share_a_seed_keep_the_level_and_have_power(rng):
     assert az_nksd.parameters(normal_trace(x))["rough"].all()
 
 
+@pytest.mark.study
 def test_dependence_is_found_where_it_is_and_only_there(rng):
     def measured(x):
         return chain_correlation(measure_moments(sample(x)))
@@ -140,6 +143,7 @@ def test_the_sketch_keeps_steins_identity(rng):
     np.testing.assert_allclose((summer.draw_map.T @ summer.score_map).toarray(), np.eye(128))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(4, 500, 1000), (32, 100, 200)])
 def test_a_wide_mean_field_fit_fails_by_its_covariance(rng, shape):
     options = {"landmarks": 30, "alpha": STRICT if shape[0] == 4 else 0.01}

@@ -16,6 +16,7 @@ def test_langevin_steps_too_small_are_slow_and_too_large_are_biased(rng):
     assert table["ksd"].is_monotonic_increasing
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("dim", [2, 50])
 def test_length_alone_gives_no_advantage(dim, rng):
     ratios, apart = [], []

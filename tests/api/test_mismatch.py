@@ -52,6 +52,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("name", FAULTS)
 def test_each_fault_is_named(name):
     make, expected = FAULTS[name]

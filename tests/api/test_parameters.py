@@ -31,6 +31,7 @@ def test_a_selection_keeps_the_blame_where_it_belongs(rng):
     np.testing.assert_allclose(part["mean_error"], x.mean(axis=(0, 1))[1:3], rtol=1e-6)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("correlation", [0, 0.8])
 def test_the_wrong_one_of_100_ranks_first(correlation, rng):
     target = targets.correlated_gaussian((1 - correlation) * np.eye(100) + correlation)
@@ -41,6 +42,7 @@ def test_the_wrong_one_of_100_ranks_first(correlation, rng):
     assert_rate_at_least(first, 0.95)
 
 
+@pytest.mark.study
 def test_standard_errors_and_p_values_are_calibrated(rng):
     target, alarms, scores = targets.log_gamma(5), [], []
     for _ in range(100):

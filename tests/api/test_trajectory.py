@@ -33,6 +33,7 @@ def test_the_ends_agree_with_summary(rng):
     assert forward["n_draws"].sel(t=777).to_numpy().tolist() == [777, 777, 777, 3 * 777]
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(("dim", "rho"), [(1, 0.0), (10, 0.8), (60, 0.5)])
 def test_correct_chains_stay_in_the_band_and_need_no_discard(dim, rho, rng):
     above, discards = [], []
@@ -46,6 +47,7 @@ def test_correct_chains_stay_in_the_band_and_need_no_discard(dim, rho, rng):
     assert_rate_at_most(discards, 0.01)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(("dim", "rho"), [(1, 0.9), (10, 0.5), (10, 0.9)])
 def test_the_suggestion_removes_a_start_20_sd_away(dim, rho, rng):
     removed = []

@@ -42,6 +42,7 @@ def test_a_normal_posterior_is_fitted_exactly(rng):
     np.testing.assert_allclose(estimates(x, -x, x @ root).sd, sd, rtol=1e-8)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("name", "sampler", "shape", "mean", "least_gain"),
     [
@@ -65,6 +66,7 @@ def test_errors_cover_and_are_no_larger_than_the_plain_ones(name, sampler, shape
     assert_rate_at_least(covered, 0.93)
 
 
+@pytest.mark.study
 def test_stated_errors_and_gain_match_the_spread_over_runs():
     target, found, means = TARGETS["log-gamma"](2), [], []
     for rng in generators("spread", 200):
@@ -79,6 +81,7 @@ def test_stated_errors_and_gain_match_the_spread_over_runs():
     assert np.median(gain) == pytest.approx(np.var(means) / np.var(mean), rel=0.4)
 
 
+@pytest.mark.study
 def test_the_sd_of_heavy_tails_is_covered():
     """Metropolis seldom reaches the tails of a Student-t, and the plain error covers about 70%."""
     target, covered = TARGETS["Student-t"](3), []
@@ -127,6 +130,7 @@ def test_a_rare_event_never_gets_a_negative_probability():
         assert np.isfinite(found).all()
 
 
+@pytest.mark.study
 def test_the_sd_of_an_even_chance_is_covered():
     draws = (rng.normal(size=(1, 200, 1)) for rng in generators("even", 100))
     found = [estimates(x, -x, x > 0) for x in draws]

@@ -207,6 +207,7 @@ def blackjax_sampler(name, start):
     return state, lambda key, x, size: blackjax.mclmc(normal, 3.0, size).step(key, x)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "expected"),
     [("nuts", {0.7: "pass"}), ("mclmc", {0.8: "pass", 9.0: "fail"}), ("sgld", {0.4: "fail"})],

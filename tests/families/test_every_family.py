@@ -43,7 +43,12 @@ FAMILIES = {**WITH_GRADIENT, "no gradient": Family(cases.density_without_gradien
 
 
 def each(families):
-    return pytest.mark.parametrize("family", families.values(), ids=families)
+    """Stan is slow, since its program has to be built."""
+    marked = [
+        pytest.param(family, id=name, marks=pytest.mark.slow if name == "stan" else ())
+        for name, family in families.items()
+    ]
+    return pytest.mark.parametrize("family", marked)
 
 
 def biased(rng, size=cases.SIZE):
@@ -179,6 +184,7 @@ def test_the_command(family, rng, tmp_path, capsys):
     assert "mu[1]" in json.loads(capsys.readouterr().out)["summary"]["pooled"]["reason"]
 
 
+@pytest.mark.slow
 def test_stan_s_own_draws_of_matrices_arrays_and_dependent_bounds():
     model = cases.stan_model("shapes")
     fit = model.sample(num_chains=2, num_samples=600, num_warmup=200, save_warmup=True)
@@ -200,6 +206,7 @@ def test_stan_s_own_draws_of_matrices_arrays_and_dependent_bounds():
     assert not Request().load(rounded, model).whole.status.any()
 
 
+@pytest.mark.slow
 def test_stan_s_rejections_and_errors(rng):
     draws = {"rate": rng.gamma(6, 0.5, (2, 300)), "positive": abs(rng.normal(size=(2, 300, 1)))}
     model = cases.stan_model("rejecting", count=4)
@@ -211,6 +218,7 @@ def test_stan_s_rejections_and_errors(rng):
         az_nksd.summary(draws, model)
 
 
+@pytest.mark.slow
 def test_stan_s_unit_vectors_are_refused(rng):
     x = rng.normal(size=(1, 50, 1, 3))
     draws = {"rate": rng.gamma(5, 0.5, (1, 50)), "direction": x / np.sqrt((x**2).sum(3))[..., None]}
@@ -218,6 +226,7 @@ def test_stan_s_unit_vectors_are_refused(rng):
         az_nksd.summary(draws, cases.stan_model("sphere"))
 
 
+@pytest.mark.slow
 def test_stan_s_random_transformed_data_are_named_as_the_cause():
     drawn = "transformed data { real shift = normal_rng(0, 1); }\nparameters {"
     model = cases.stan_model("conjugate")

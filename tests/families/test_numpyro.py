@@ -202,6 +202,7 @@ def converted(model, *args, kernel=None, draws=500):
 LENGTHS = st.lists(st.integers(1, 3), max_size=2)
 
 
+@pytest.mark.slow
 @settings(max_examples=4)
 @example(plates=[3], event=[3], steps=0)
 @example(plates=[2], event=[2, 2], steps=2)
@@ -226,6 +227,7 @@ def test_the_converter_s_dimensions_keep_their_axes(plates, event, steps):
     np.testing.assert_allclose(scored.whole.scores[0], expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_rounding_in_a_wide_interval_and_near_the_edge_of_a_simplex():
     def model():
         numpyro.sample(
@@ -262,6 +264,7 @@ def test_names_with_a_slash(rng, tmp_path):
         assert "worst is log(a/x[1])" in az_nksd.check(stored).reasons[0]
 
 
+@pytest.mark.slow
 def test_the_converter_records_one_batch_of_a_subsampled_plate(rng):
     def model(y):
         mu = numpyro.sample("mu", dist.Normal())

@@ -108,6 +108,7 @@ def test_the_hunt_changes_an_indicator_that_no_step_can(chance, verdict, rng):
     assert abs(other.mass - chance) < 4 * other.mass_se < chance / 2
 
 
+@pytest.mark.study
 def test_a_discrete_variable_leaves_the_hunt_on():
     def log_density(p):
         modes = special.logsumexp(stats.norm.logpdf(p["m"][:, None], [-6, 6]), axis=1)

@@ -19,6 +19,7 @@ pytestmark = pytest.mark.ci_on_newer
 SHAPE = (4, 1000)
 
 
+@pytest.mark.study
 def test_hard_bounds_are_calibrated():
     target = half_normal(3)
     draws = (
@@ -31,6 +32,7 @@ def test_hard_bounds_are_calibrated():
     assert_rate_at_most([(table["verdict"] == "fail").any() for table in tables], 0.01)
 
 
+@pytest.mark.study
 def test_a_wrong_sd_behind_a_hard_bound_is_found():
     model, found = half_normal(3).model(), []
     for rng in generators("wide", 50):
@@ -41,6 +43,7 @@ def test_a_wrong_sd_behind_a_hard_bound_is_found():
     assert_rate_at_least(found, 0.95)
 
 
+@pytest.mark.study
 def test_values_too_rare_to_be_drawn_raise_no_alarm():
     model = multimodal.counts_and_coins()
     traces = (multimodal.counts_and_coins_draws(rng, (2, 500)) for rng in generators("rare", 50))
@@ -49,6 +52,7 @@ def test_values_too_rare_to_be_drawn_raise_no_alarm():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "draw", "fault", "name"),
     [

@@ -32,6 +32,7 @@ def causes(report, row):
     return [cause["cause"] for cause in report.causes if cause["row"] == row]
 
 
+@pytest.mark.study
 def test_wrong_weights_fail():
     mixture, named = Mixture((0.5, 0.5), dim=10, skew=True), []
     for rng in generators("wrong weights", 50):
@@ -41,6 +42,7 @@ def test_wrong_weights_fail():
     assert_rate_at_least(named, 0.95)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(("masses", "stay"), [((0.7, 0.3), 60), ((0.985, 0.015), 3)])
 def test_right_weights_pass_with_slow_switching_or_a_rare_mode(masses, stay):
     mixture, tables = Mixture(masses, dim=2), []

@@ -28,6 +28,7 @@ def short_of_the_neck(groups, rng, missing):
     return tree(**{name: x[0, kept].reshape(*SHAPE, *x.shape[2:]) for name, x in draws.items()})
 
 
+@pytest.mark.slow
 def test_the_missing_mass_against_quadrature(case, rng):
     groups, model = case
     trace = short_of_the_neck(groups, rng, missing=0.1)
@@ -46,6 +47,7 @@ def test_the_missing_mass_against_quadrature(case, rng):
     assert_same_numbers(az_nksd.summary(az_nksd.add_scores(trace, model, search=0)), summary)
 
 
+@pytest.mark.slow
 def test_exact_draws_pass_and_shifted_ones_fail(case, rng):
     groups, model = case
     draws = groups.exact_draws(rng, SHAPE)
@@ -55,6 +57,7 @@ def test_exact_draws_pass_and_shifted_ones_fail(case, rng):
     assert az_nksd.summary(tree(**draws), model).loc["pooled", "verdict"] == "fail"
 
 
+@pytest.mark.study
 def test_exact_draws_of_neals_funnel_pass():
     funnel, passed = neals_funnel(6), []
     for rng in generators("funnel", 50):

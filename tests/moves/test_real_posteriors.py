@@ -18,6 +18,7 @@ def stored_run(name):
         return trace.load()
 
 
+@pytest.mark.slow
 def test_the_necks_of_a_horseshoe_add_up():
     """In about 4% of the posterior some local scale is below its lowest draw."""
     stored = az_nksd.add_scores(stored_run("horseshoe"), real_models.horseshoe(True), search=0)
@@ -27,6 +28,7 @@ def test_the_necks_of_a_horseshoe_add_up():
     assert 0.015 < tails["mass"].sum() < 0.06
 
 
+@pytest.mark.slow
 def test_a_chain_that_stalls_in_the_true_mode_shows_the_way():
     """By quadrature, 99.9% lies near f = 0.0833."""
     trace, model = stored_run("drivers"), real_models.drivers()

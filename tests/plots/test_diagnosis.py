@@ -45,6 +45,7 @@ def words(figure):
     return " ".join(" ".join(text.get_text() for text in figure.findobj(Text)).split())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", HEADLINES)
 def test_the_verdict_is_given_and_all_text_fits(case, rng):
     figure = az_nksd.plot_diagnosis(*case(rng), alpha=STRICT)
