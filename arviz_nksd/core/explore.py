@@ -57,10 +57,8 @@ def explore(
         order, dim, ordered = np.argsort(~free, kind="stable"), int(free.sum()), posterior
         if dim < draws.dim:
             ordered, whole = posterior.reordered(order, dim), chains.draws
-            reordered = Draws(
-                whole.points[..., order], whole.log_density, whole.scores[..., order[:dim]]
-            )
-            chains = chains._replace(draws=reordered)
+            points, scores = whole.points[..., order], whole.scores[..., order[:dim]]
+            chains = chains._replace(draws=Draws(points, whole.log_density, scores))
         record, found, budget = _regions(ordered, chains, budget, search, streams)
         found = [mode.in_columns(order) for mode in found]
         tails = tuple(tail._replace(column=int(order[tail.column])) for tail in record.tails)
@@ -91,9 +89,8 @@ def _regions(
         skipped["hunt"], search = why, 0
     elif search and (why := why_hunt_is_cut(posterior)):
         skipped["hunt"] = why
-    found, label = survey_modes(
-        posterior, visited, chains.draws, for_modes, search, streams.of("hunt")
-    )
+    rng = streams.of("hunt")
+    found, label = survey_modes(posterior, visited, chains.draws, for_modes, search, rng)
     labels = None
     if found:
         known = np.isfinite(chains.draws.log_density) & np.isfinite(chains.draws.points).all(axis=2)
@@ -102,9 +99,8 @@ def _regions(
 
     counted, divergent = Counted(posterior.target), chains.divergent[chains.movable].ravel()
     for_tails = budget // 4 if has_steps else budget
-    tails, why = _tails(
-        counted, visited, divergent, visited.label(flat.x), for_tails, streams.of("tails")
-    )
+    in_mode = visited.label(flat.x)
+    tails, why = _tails(counted, visited, divergent, in_mode, for_tails, streams.of("tails"))
     skipped |= {"tails": why} if why else {}
     record = MoveRecord(labels=labels, tails=tails, searched=search, skipped=skipped)
     return record, found, max(budget - min(counted.evaluations, for_tails), 0)

@@ -158,8 +158,7 @@ def joint_mass(
         return EVERYTHING
 
     def share(of_members: Floats, others: Floats) -> float:
-        return float(
-            expit(np.logaddexp.reduce(of_members[inside]) - np.logaddexp.reduce(others[~inside]))
-        )
+        log_odds = np.logaddexp.reduce(of_members[inside]) - np.logaddexp.reduce(others[~inside])
+        return float(expit(log_odds))
 
     return Interval(share(estimate, estimate), share(low, high), share(high, low))

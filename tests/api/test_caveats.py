@@ -140,7 +140,8 @@ def test_the_sketch_keeps_steins_identity(rng):
     x, s = paired(rng, (2, 50, 400), mean_field=False)
     moments = measure_moments(sample(x * 10.0 ** rng.uniform(-3, 3, 400), s))
     summer = SketchedCovariance(moments, Blocks(50, np.array([2, 2]), np.ones(2))).summer
-    np.testing.assert_allclose((summer.draw_map.T @ summer.score_map).toarray(), np.eye(128))
+    sketch = summer.to_coordinates
+    np.testing.assert_allclose((sketch.draw_map.T @ sketch.score_map).toarray(), np.eye(128))
 
 
 @pytest.mark.slow

@@ -68,6 +68,11 @@ class Blocks:
         index = np.arange(len(self.chain))
         return (abs(index[:, None] - index) <= 1) & (self.chain[:, None] == self.chain)
 
+    def centred(self, sums: Floats, row: slice) -> Floats:
+        """Take off each block's sums in `row` its share of their total."""
+        sizes = self.sizes[row, None]
+        return sums[row] - sizes * sums[row].sum(axis=0) / sizes.sum()
+
     def inflation(self, row: slice) -> float:
         """Give the long-run variance over the variance that the blocks in `row` show.
 

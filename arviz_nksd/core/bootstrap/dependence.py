@@ -38,10 +38,8 @@ def chain_correlation(moments: Moments) -> Floats | None:
         cross, squares = _products(moments, steps)
         ratios = 1 + cross.sum(axis=0) / np.maximum(squares.sum(axis=0), np.finfo(float).tiny)
         freedom = len(cross) / STEP_REDUNDANCY * chains / (chains - 1)
-        one_stands_out = (
-            steps and ratios.max() > chdtri(freedom, FALSE_ALARM_RATE / len(ratios)) / freedom
-        )
-        if one_stands_out or _mean_is_positive(cross.sum(axis=1)):
+        limit = chdtri(freedom, FALSE_ALARM_RATE / len(ratios)) / freedom
+        if (steps and ratios.max() > limit) or _mean_is_positive(cross.sum(axis=1)):
             found.append((ratios.reshape(2, dim).max(axis=0) - 1) / (chains - 1))
     return np.max(found, axis=0) if found else None
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from arviz_nksd.core.bootstrap.blocks import Blocks
+from arviz_nksd.core.draws.columns import unit_columns
 from arviz_nksd.runtime.arrays import Bools, Floats
 
 _TILE_ELEMENTS = 2**18
@@ -26,19 +27,15 @@ class Studentised:
         self, sums: Floats, blocks: Blocks, heavy: Bools | bool = False, least: Floats | None = None
     ) -> None:
         self.sums, self.blocks, self._heavy, self._least = sums, blocks, heavy, least
-        residuals = np.empty_like(sums)
         by_chain = blocks.counts.min() >= LEAST_BLOCKS_TO_CENTRE
-        for row in blocks.rows[:-1] if by_chain else blocks.rows[-1:]:
-            sizes = blocks.sizes[row, None]
-            residuals[row] = sums[row] - sizes * sums[row].sum(axis=0) / sizes.sum()
-        residuals = _unit_columns(residuals)
+        rows = blocks.rows[:-1] if by_chain else blocks.rows[-1:]
+        residuals = unit_columns(np.vstack([blocks.centred(sums, row) for row in rows]))
         adjacent = np.diff(blocks.chain) == 0
         lag_one = np.einsum("i,ij,ij->j", adjacent, residuals[1:], residuals[:-1])
         centring = (len(blocks.counts) if by_chain else 1) / len(sums)
         self._shown_inflation = 1 + 2 * (lag_one + centring * adjacent.any())
-        self._skewness = (
-            np.einsum("ij,ij,ij->j", residuals, residuals, residuals) * len(sums) ** 0.5
-        )
+        cubes = np.einsum("ij,ij,ij->j", residuals, residuals, residuals)
+        self._skewness = cubes * len(sums) ** 0.5
 
     def inflation(self, row: slice) -> Floats:
         """Give how much the dependence between blocks adds to the variance of each sum."""
@@ -76,9 +73,4 @@ class Studentised:
 
     def _units(self, row: slice) -> Floats:
         least = 0.0 if self._least is None else self._least[row].sum(axis=0)
-        return _unit_columns(self.sums[row], least)
-
-
-def _unit_columns(values: Floats, least: Floats | float = 0.0) -> Floats:
-    norms = np.sqrt(np.maximum(np.einsum("ij,ij->j", values, values), least))
-    return values / np.where(norms > 0, norms, 1.0)
+        return unit_columns(self.sums[row], least)

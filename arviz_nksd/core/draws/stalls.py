@@ -72,6 +72,7 @@ def _long_run(stays: Bools) -> tuple[int, int, float] | None:
     edges = np.flatnonzero(np.concatenate([[True], ~stays, [True]]))
     runs = np.diff(edges)
     longest = int(runs.argmax())
+    start, stop = edges[longest : longest + 2].tolist()
     # A run of sqrt(length) draws adds as much to the variance of a mean as all the other draws.
     least = max(min(STALL_DRAWS, STALL_SHARE * length), SHORTEST_STALL, math.sqrt(length))
     if runs[longest] < least or len(runs) == 1:
@@ -80,6 +81,4 @@ def _long_run(stays: Bools) -> tuple[int, int, float] | None:
     rejected = 1 - (len(runs) - 1) / (length - runs[longest])
     expected = 1 + (math.log(len(runs)) / -math.log(rejected) if rejected > 0 else 0)
     excess = float(runs[longest] / expected)
-    return (
-        (int(edges[longest]), int(edges[longest + 1]), excess) if excess >= LEAST_EXCESS else None
-    )
+    return (start, stop, excess) if excess >= LEAST_EXCESS else None

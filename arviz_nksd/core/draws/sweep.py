@@ -102,10 +102,9 @@ def sweep(sample: Sample, *collectors: Collector) -> None:
         else:
             spans = _spans(sample, rows)
             total, run = len(spans), partial(_in_memory, sample, task)
-            worth_threads = sample.size * work > THREADED_WORK
-            chunks = (
-                stack.enter_context(threaded_map(run, spans)) if worth_threads else map(run, spans)
-            )
+            chunks = map(run, spans)
+            if sample.size * work > THREADED_WORK:
+                chunks = stack.enter_context(threaded_map(run, spans))
         advance = stack.enter_context(progress("Stein sums", total, sample.progressbar))
         for pieces in chunks:
             for results in pieces:
@@ -141,26 +140,20 @@ class _ChunkTask:
         return results
 
 
-class _Span(NamedTuple):
-    chain: int
-    start: int
-    stop: int
-
-
-def _spans(sample: Sample, rows: int) -> list[_Span]:
-    """Cut each chain into runs of at most `rows` draws."""
+def _spans(sample: Sample, rows: int) -> list[tuple[int, int, int]]:
+    """Cut each chain into runs of at most `rows` draws: (chain, start, stop)."""
     chains, length, _ = sample.shape
     parts = -(-length // rows)
     if 1 < parts < length and parts * chains % 2:
         parts += 1  # With an odd number of runs, one of two threads would idle through the last.
     edges = even_edges(length, parts)
-    return [_Span(chain, *span) for chain in range(chains) for span in pairwise(edges)]
+    return [(chain, *span) for chain in range(chains) for span in pairwise(edges)]
 
 
-def _in_memory(sample: Sample, task: _ChunkTask, span: _Span) -> list[list[Any]]:
-    where = (slice(span.chain, span.chain + 1), slice(span.start, span.stop))
-    arrays = sample.draws[where], sample.scores[where], sample.status[where]
-    return task(span.chain, span.start, *arrays)
+def _in_memory(sample: Sample, task: _ChunkTask, span: tuple[int, int, int]) -> list[list[Any]]:
+    chain, start, stop = span
+    where = (slice(chain, chain + 1), slice(start, stop))
+    return task(chain, start, sample.draws[where], sample.scores[where], sample.status[where])
 
 
 def _on_dask(sample: Sample, task: _ChunkTask) -> Iterator[list[list[Any]]]:
@@ -168,11 +161,8 @@ def _on_dask(sample: Sample, task: _ChunkTask) -> Iterator[list[list[Any]]]:
     from dask.sizeof import sizeof
 
     chunks = sample.draws.chunks[:2]
-    arrays = (
-        sample.draws.rechunk((*chunks, -1)),
-        sample.scores.rechunk((*chunks, -1)),
-        sample.status.rechunk(chunks),
-    )
+    draws, scores = (array.rechunk((*chunks, -1)) for array in (sample.draws, sample.scores))
+    arrays = draws, scores, sample.status.rechunk(chunks)
     blocks = [array.to_delayed(optimize_graph=False).ravel() for array in arrays]
     first_chains, first_draws = (np.cumsum([0, *sizes[:-1]]).tolist() for sizes in chunks)
     corners = [(chain, start) for chain in first_chains for start in first_draws]
@@ -195,6 +185,11 @@ def chain_edges(length: int, parts: Iterable[int]) -> Ints:
     """Cut each chain evenly into its number of `parts`, with the chains laid end to end."""
     cuts = [chain * length + even_edges(length, count)[1:] for chain, count in enumerate(parts)]
     return np.concatenate([[0], *cuts])
+
+
+def first_rows(labels: Ints) -> Ints:
+    """Give the first row of each run of equal labels, which must not be negative."""
+    return np.flatnonzero(np.diff(labels, prepend=-1))
 
 
 def segment_labels(edges: Ints, rows: slice) -> tuple[slice, Ints]:

@@ -46,10 +46,7 @@ def compare_samples(samples: list[LandmarkedSample]) -> list[KSDEstimate]:
     A frame from all draws together would let one wild sample blur the others.
     """
     frame = min(samples, key=lambda sample: _moment_mismatch(sample.moments)).frame()
-    landmarks = Points(
-        draws=np.vstack([sample.landmarks.draws for sample in samples]),
-        scores=np.vstack([sample.landmarks.scores for sample in samples]),
-    )
+    landmarks = Points(*np.concatenate([sample.landmarks for sample in samples], axis=1))
     common = min(sample.moments.size for sample in samples)
     return [_estimate(Nystroem(s.sample, frame, landmarks), s.moments, common) for s in samples]
 

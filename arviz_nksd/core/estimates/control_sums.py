@@ -8,14 +8,21 @@ score, and then the quantities to be estimated. A response is a centred quantity
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from arviz_nksd.core.draws.sample import Piece, Sample
-from arviz_nksd.core.draws.sweep import Collector, chain_edges, even_edges, segment_labels, sweep
+from arviz_nksd.core.draws.sweep import (
+    Collector,
+    chain_edges,
+    even_edges,
+    first_rows,
+    segment_labels,
+    sweep,
+)
 from arviz_nksd.runtime.arrays import Floats, Ints
 
 DRAWS_PER_FEATURE, MOST_FEATURES = 2, 2000
@@ -148,16 +155,14 @@ def control_sums(
     """Sweep the sample for all that the regressions need."""
     size = features.sizes[-1]
     width = size + 2 * (sample.shape[2] - features.dim)
-    totals, products = (
-        np.zeros((len(cells.sizes), width)),
-        np.zeros((len(cells.folds), size, width)),
-    )
+    totals = np.zeros((len(cells.sizes), width))
+    products = np.zeros((len(cells.folds), size, width))
 
     def fold(part: _PieceSums) -> None:
         totals[part.cells] += part.totals
         products[part.folds] += part.products
 
-    visit = _Visit(extent, features, cells.edges, cells.edges[cells.fold_edges])
+    visit = partial(_sum_piece, extent, features, cells)
     sweep(sample, Collector(visit, fold, work=(size + 4) * width))
     return ControlSums(totals[:, :size], totals[:, size:], products)
 
@@ -169,26 +174,13 @@ class _PieceSums(NamedTuple):
     products: Floats
 
 
-@dataclass(frozen=True)
-class _Visit:
-    extent: Extent
-    features: SteinFeatures
-    cell_edges: Ints
-    fold_edges: Ints
-
-    def __call__(self, piece: Piece) -> _PieceSums:
-        dim, scale = self.features.dim, self.extent.scale
-        centred = (piece.draws - self.extent.mean) / scale
-        features = self.features(centred[:, :dim], piece.scores * scale[:dim])
-        columns = np.hstack([features, centred[:, dim:], centred[:, dim:] ** 2])
-        cells, cell_starts = _starts(self.cell_edges, piece)
-        folds, fold_starts = _starts(self.fold_edges, piece)
-        parts = np.split(columns, fold_starts[1:])
-        products = np.array([part[:, : features.shape[1]].T @ part for part in parts])
-        return _PieceSums(cells, np.add.reduceat(columns, cell_starts), folds, products)
-
-
-def _starts(edges: Ints, piece: Piece) -> tuple[slice, Ints]:
-    """Give the segments that a piece meets, and its first row in each."""
-    segments, labels = segment_labels(edges, piece.rows)
-    return segments, np.flatnonzero(np.diff(labels, prepend=-1))
+def _sum_piece(extent: Extent, features: SteinFeatures, cells: Cells, piece: Piece) -> _PieceSums:
+    dim, scale = features.dim, extent.scale
+    centred = (piece.draws - extent.mean) / scale
+    values = features(centred[:, :dim], piece.scores * scale[:dim])
+    columns = np.hstack([values, centred[:, dim:], centred[:, dim:] ** 2])
+    met, in_cell = segment_labels(cells.edges, piece.rows)
+    folds, in_fold = segment_labels(cells.edges[cells.fold_edges], piece.rows)
+    parts = np.split(columns, first_rows(in_fold)[1:])
+    products = np.array([part[:, : values.shape[1]].T @ part for part in parts])
+    return _PieceSums(met, np.add.reduceat(columns, first_rows(in_cell)), folds, products)

@@ -118,17 +118,14 @@ def posterior_estimates(
     means = centre + scale * shifts
     plain_sd = np.sqrt(squares.sums[0].sum(axis=0) / size)
     mean_bias, variance_bias = _biases(missed, centre, scale * plain_sd)
-    mean = _choose(
-        values, (low <= means) & (means <= high), mean_bias * plain_sd, POOR_GAIN / 2, cells
-    )
+    in_range = (low <= means) & (means <= high)
+    mean = _choose(values, in_range, mean_bias * plain_sd, POOR_GAIN / 2, cells)
     shift = shifts[mean.chosen, each]
 
     variances = squares.sums.sum(axis=1) / size - shift**2
     # To first order, this is how the errors of the two moments add up in the variance.
-    joint = squares.sums - 2 * shift * values.sums[mean.chosen, :, each].T
-    spread = _choose(
-        squares._replace(sums=joint), variances > 0, variance_bias * plain_sd**2, POOR_GAIN, cells
-    )
+    joint = squares._replace(sums=squares.sums - 2 * shift * values.sums[mean.chosen, :, each].T)
+    spread = _choose(joint, variances > 0, variance_bias * plain_sd**2, POOR_GAIN, cells)
     # Bessel's correction is for the error of the mean, so it shrinks with that.
     sd = np.sqrt(variances[spread.chosen, each] * (1 + 1 / ((size - 1) * mean.gain)))
     # The second-order term is all that there is for an event with a probability near one half.
@@ -221,9 +218,8 @@ def _choose(
     variances = noise * (1 + poor * np.clip(excess, 0, MAX_MCSE_INFLATION - 1)) ** 2 + bias**2
     heavy = (least_gain * noise > noise[0]) & (excess > MAX_MCSE_INFLATION - 1)
     costs = variances * GAIN_PER_SET ** np.arange(len(variances))[:, None]
-    index = np.where(possible & np.isfinite(costs) & ~(heavy & is_fit), costs, np.inf).argmin(
-        axis=0
-    )
+    allowed = possible & np.isfinite(costs) & ~(heavy & is_fit)
+    index = np.where(allowed, costs, np.inf).argmin(axis=0)
     variance = variances[index, np.arange(len(index))]
     gain = np.where(index > 0, np.maximum((noise[0] + bias**2) / variance, 1), 1.0)
     by_tails = (index == 0) & (heavy & (~is_fit | (GAIN_PER_SET * noise < noise[0]))).any(axis=0)

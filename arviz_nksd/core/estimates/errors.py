@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import ndtri, stdtr, stdtrit
 
 from arviz_nksd.core.draws.autocorrelation import long_run_variances
+from arviz_nksd.core.draws.columns import or_one, standardised
 from arviz_nksd.core.draws.moments import Moments
 from arviz_nksd.core.draws.sweep import even_edges
 from arviz_nksd.core.mcmc.short_chains import CHAINS, Reference
@@ -72,7 +73,7 @@ def draw_moments(moments: Moments, index: int) -> DrawMoments:
         squares = xx - 2 * (mean - moments.origin[chain]) * x
         of_variance = of_variance + long_run_variances(squares, moments.cell_sizes)
     sd, divisor = variance**0.5, len(chains) * moments.length**0.5
-    sd_se = of_variance**0.5 / divisor / (2 * np.where(sd > 0, sd, 1))
+    sd_se = of_variance**0.5 / divisor / (2 * or_one(sd))
     return DrawMoments(mean, sd, of_mean**0.5 / divisor, sd_se)
 
 
@@ -93,9 +94,8 @@ def measured_errors(draws: DrawMoments, reference: Reference, settled: bool) -> 
         )
         error_se = np.hypot(error_noise, draws.mean_se / sd)
         ratio_se = np.hypot(ratio_noise, draws.sd_se / sd)
-    bound = ~constant & (
-        (np.fmax(error_noise, ratio_noise) > LARGEST_ERROR_OF_A_FIGURE) | (not settled)
-    )
+    is_noisy = np.fmax(error_noise, ratio_noise) > LARGEST_ERROR_OF_A_FIGURE
+    bound = ~constant & (is_noisy | (not settled))
     error = np.where(bound, _towards(0, error, BOUND_ERRORS * error_noise), error)
     ratio = np.where(bound, _towards(1, ratio, BOUND_ERRORS * ratio_noise), ratio)
     two_sided_tests = 4 * len(z)
@@ -154,12 +154,10 @@ def wrong_correlation(x: Floats, posterior: Floats, effective: float) -> WrongCo
     with np.errstate(all="ignore"):
         in_draws = np.asarray(np.corrcoef(x.T))
     gaps = np.triu(np.nan_to_num(abs(_fisher(in_draws) - _fisher(posterior))), k=1)
-    first, second = map(int, np.unravel_index(gaps.argmax(), gaps.shape))
-    if gaps[first, second] * effective**0.5 < -ndtri(NAMING_LEVEL / gaps.size):
+    pair = divmod(int(gaps.argmax()), len(gaps))
+    if gaps[pair] * effective**0.5 < -ndtri(NAMING_LEVEL / gaps.size):
         return None
-    return WrongCorrelation(
-        first, second, float(in_draws[first, second]), float(posterior[first, second])
-    )
+    return WrongCorrelation(*pair, float(in_draws[pair]), float(posterior[pair]))
 
 
 def _fisher(correlation: Floats) -> Floats:
@@ -170,8 +168,7 @@ def wrong_shape(x: Floats, marginal_scores: Floats) -> WrongShape | None:
     """Find the clearest difference in skew or tails, by Stein features of the rows `x`."""
     if len(x) < 2 * BATCHES:
         return None
-    sd = x.std(axis=0)
-    z, s = (x - x.mean(axis=0)) / np.where(sd > 0, sd, 1), marginal_scores * sd
+    z, s = standardised(x), marginal_scores * x.std(axis=0)
     features = {
         ("heavier tails", "lighter tails"): (z * s + 1 - 2 * z * z) * np.exp(-z * z),
         ("right skew", "left skew"): (s - z) * np.exp(-z * z / 2),

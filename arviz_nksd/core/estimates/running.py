@@ -166,18 +166,16 @@ def running_ksd(nystroem: Nystroem, alpha: float, reverse: bool) -> Running:
     last = len(starts) - 1
     if reverse:
         early = np.geomspace(1, max(0.9 * last, 1), CURVE_POINTS // 2)
-        points = np.unique(
-            np.r_[early, np.linspace(0, 0.9 * last, CURVE_POINTS), discard].astype(int)
-        )
+        even = np.linspace(0, 0.9 * last, CURVE_POINTS)
+        points = np.unique(np.r_[early, even, discard].astype(int))
         points = points[points < last]
     else:
         first = min(math.ceil(FIRST_COUNT / cell), last)
         points = np.unique(np.geomspace(first, last, CURVE_POINTS).round().astype(int))
     t = starts[points]
     ksd, lower, upper = measure(points, reverse)
-    return Running(
-        t, length - t if reverse else t, ksd, lower, upper, starts[discard], rest <= limit
-    )
+    counts = length - t if reverse else t
+    return Running(t, counts, ksd, lower, upper, starts[discard], rest <= limit)
 
 
 def _transient_end(cells: Floats, late: slice, noise: Noise, freedom: float) -> int:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from arviz_nksd.core.draws.columns import centred, unit_columns
 from arviz_nksd.core.draws.sample import Draws, Sample, excerpt_stride, load_every
 from arviz_nksd.core.draws.sweep import even_edges
 from arviz_nksd.core.funnels.straightening import (
@@ -37,8 +38,8 @@ def find_necks(x: Floats, scores: Floats) -> list[Neck]:
     stride = max(len(x) // SCREENED_DRAWS, 1)
     x, scores = x[::stride], scores[::stride]
     edges = even_edges(x.shape[1], min(x.shape[1], SCREENED_GROUPS))
-    x, necks = _unit(x), list[Neck]()
-    products = x.T @ _unit(log_sizes(scores, edges))
+    x, necks = unit_columns(centred(x)), list[Neck]()
+    products = x.T @ unit_columns(centred(log_sizes(scores, edges)))
     least = LEAST_CORRELATION * max(SCREENED_DRAWS / len(x), 1) ** 0.25
     while len(necks) < MOST_LISTED:
         correlations = products / np.maximum(np.linalg.norm(x, axis=0), 1e-3)[:, None]
@@ -114,12 +115,10 @@ def _powers(scores: Floats, shared: Neck, side: int) -> Floats:
 
     Its score then holds the other's, times 1/2, 1 or 2 for an sd or a variance.
     """
-    scores, sign = scores - scores.mean(axis=0), side * shared.side
-    of_shared, norms = (
-        sign * scores[:, shared.column],
-        np.maximum(np.linalg.norm(scores, axis=0), 1e-150),
-    )
-    correlations = _unit(of_shared) @ scores / norms
+    scores, sign = centred(scores), side * shared.side
+    of_shared = sign * scores[:, shared.column]
+    norms = np.maximum(np.linalg.norm(scores, axis=0), 1e-150)
+    correlations = unit_columns(of_shared) @ scores / norms
     slopes, powers = of_shared @ scores / norms**2, np.zeros(len(norms))
     for power in (2, 0.5, 1):
         powers[abs(slopes / power - 1) < POWER_TOLERANCE] = sign * power
@@ -127,11 +126,6 @@ def _powers(scores: Floats, shared: Neck, side: int) -> Floats:
     skew = -side * (scores / norms) ** 2 * scores / norms * len(scores) ** 0.5
     powers[(skew.sum(axis=0) < 0.5) | (np.arange(len(norms)) == shared.column)] = 0
     return np.where(correlations > SIGNIFICANT_ERRORS / len(scores) ** 0.5, powers, 0)
-
-
-def _unit(columns: Floats) -> Floats:
-    centred = columns - columns.mean(axis=0)
-    return centred / np.maximum(np.linalg.norm(centred, axis=0), 1e-300)
 
 
 def straightened(sample: Sample) -> Sample | None:
@@ -162,9 +156,8 @@ def _apply(fit: Straightening, sample: Sample) -> Lazy:
     """Give the new draws and scores side by side."""
     both: Lazy = np.concatenate([sample.draws, sample.scores], axis=2)
     if is_lazy(both):
-        return both.rechunk({2: -1}).map_blocks(
-            partial(_side_by_side, fit), meta=np.empty((0, 0, 0))
-        )
+        straighten = partial(_side_by_side, fit)
+        return both.rechunk({2: -1}).map_blocks(straighten, meta=np.empty((0, 0, 0)))
     return _side_by_side(fit, both)
 
 

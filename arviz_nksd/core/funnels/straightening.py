@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from arviz_nksd.core.draws.columns import or_one, ridge_slopes
 from arviz_nksd.core.draws.sample import Points
 from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 
@@ -99,9 +100,8 @@ class Straightening:
 
         def through_anchors(weights: Floats, at: Conditional) -> Floats:
             weights = weights / at.precision
-            return (
-                at.growth * (weights @ self.growing_pull[1:].T) + weights @ self.steady_pull[1:].T
-            )
+            growing = weights @ self.growing_pull[1:].T
+            return at.growth * growing + weights @ self.steady_pull[1:].T
 
         straight, result = self.carry(draws, origin)[0], scores.copy()
         straight[:, self.column] = t
@@ -145,8 +145,7 @@ def fit_straightening(
     if len(x) > 12 * min(x.shape[1], MOST_ROTATED) + DRAWS_TO_FIT:
         near = t >= np.quantile(t, 0.3)  # The mouth says little of the neck, and is less normal.
         x, scores, t = x[near], scores[near], t[near]
-    origin, scale = np.median(x, axis=0), x.std(axis=0)
-    scale[scale == 0] = 1
+    origin, scale = np.median(x, axis=0), or_one(x.std(axis=0))
     origin[neck.column] = neck.side * np.quantile(t, 0.75)
     others = np.setdiff1d(np.flatnonzero(~_in_other_necks(scores, t)), neck.column)
     if not len(others):
@@ -195,13 +194,6 @@ class _Data(NamedTuple):
         return np.column_stack([growth * ones, ones, self.offset]) * weights, weights
 
 
-def _solve(design: Floats, outputs: Floats) -> Floats:
-    norms = np.maximum(np.linalg.norm(design, axis=0), 1e-300)
-    unit = design / norms
-    gram = unit.T @ unit + 1e-13 * np.eye(len(norms))
-    return np.linalg.solve(gram, unit.T @ outputs) / norms[:, None]
-
-
 def _best_rate(data: _Data, others: Ints, stiffest: Ints, side: int) -> float:
     """Choose the rate that best explains the scores that grow the most.
 
@@ -220,7 +212,7 @@ def _best_rate(data: _Data, others: Ints, stiffest: Ints, side: int) -> float:
     def residual(rate: float) -> float:
         design, weights = data.design(data.z[:, np.union1d(growing, stiffest)], side * rate)
         design, outputs = design / weights * shared_weights, data.s[:, growing] * shared_weights
-        squares = ((outputs - design @ _solve(design, outputs)) ** 2).sum(axis=0)
+        squares = ((outputs - design @ ridge_slopes(design, outputs)) ** 2).sum(axis=0)
         return float(np.log(squares + 1e-12 * (outputs**2).sum(axis=0) + 1e-300).sum())
 
     return side * float(min(rates, key=residual, default=1 / reach))
@@ -230,7 +222,7 @@ def _basis(data: _Data, members: Ints, rate: float) -> Basis | None:
     """Find the directions that make both parts of the precision diagonal."""
     design, weights = data.design(data.z[:, members], rate)
     outputs = data.s[:, members] * weights
-    slopes = -_solve(design, outputs)
+    slopes = -ridge_slopes(design, outputs)
     # Each entry is fitted twice, from two scores. The one with less noise counts for more.
     noise = (outputs + design @ slopes).var(axis=0) + 1e-300
     shares = noise[:, None] / (noise[:, None] + noise)
@@ -269,7 +261,7 @@ def _fit_each(data: _Data, anchors: Floats, rate: float) -> dict[str, Floats]:
     growing_y = steady_y * np.exp(rate * data.offset)[:, None]
 
     def rest(columns: Floats, design: Floats) -> Floats:
-        return columns - design @ _solve(design, columns)
+        return columns - design @ ridge_slopes(design, columns)
 
     def slope(outputs: Floats, inputs: Floats) -> Floats:
         return (outputs * inputs).sum(axis=0) / np.maximum((inputs**2).sum(axis=0), 1e-300)
@@ -289,9 +281,9 @@ def _fit_each(data: _Data, anchors: Floats, rate: float) -> dict[str, Floats]:
     growing = np.where(narrows, growing, 0)
     steady = np.where(narrows, np.maximum(steady, 0), np.maximum(plain, 0))
     unexplained = s - growing * growing_y - steady * steady_y
-    pulls = _solve(shared, unexplained)
+    pulls = ridge_slopes(shared, unexplained)
     pulls[:, ~narrows] = 0
-    pulls[count:, ~narrows] = _solve(level, unexplained[:, ~narrows])
+    pulls[count:, ~narrows] = ridge_slopes(level, unexplained[:, ~narrows])
     # Far down the neck, a drift that is only noise would carry a member away.
     scatter = (unexplained - shared @ pulls).std(axis=0)
     lever = np.linalg.norm(rest(shared[:, -1:], shared[:, :-1]))

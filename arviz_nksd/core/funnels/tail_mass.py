@@ -87,9 +87,9 @@ class _Funnel:
         beyond = np.einsum("ij,ijk->ik", weights, reached > np.append(-np.inf, self.cuts))
         log_growth = map_.rate * (self.side * depths - map_.origin[map_.column])
         deep = (weights > 0) & (log_growth > 0) & (log_growth < DEEPEST_PROBE)
-        probes = Points(moved[:, : draws.dim], scores)
+        usable = deep.ravel() & np.isfinite(scores).all(axis=1)
         return _Orbits(
-            beyond / in_mouth[:, None], probes.take(deep.ravel() & np.isfinite(scores).all(axis=1))
+            beyond / in_mouth[:, None], Points(moved[usable, : draws.dim], scores[usable])
         )
 
 
@@ -112,9 +112,8 @@ def tail_mass(
     cuts = np.union1d(np.linspace(np.median(t), t.max() + REACH * t.std(), CUTS), t.max())
     draws = Draws(product.of(draws.points), draws.log_density, product.of_scores(draws.scores))
     depths = neck.side * draws.x[:, neck.column]
-    mouth = float(
-        np.quantile(np.unique(depths), MOUTH_SHARE)
-    )  # A stalled chain must not deepen it.
+    # Each depth counts once, so that a stalled chain does not deepen the mouth.
+    mouth = float(np.quantile(np.unique(depths), MOUTH_SHARE))
     top, bottom = float(depths.min()), float(depths.max() + REACH * depths.std())
     funnel = _Funnel(target, neck.side, product, top, mouth, bottom, cuts)
 
@@ -133,9 +132,8 @@ def tail_mass(
             map_ = fit_straightening(fit.x, fit.scores, neck, met) or map_
             rest = min(MOST_ORBITS, count - refits * FIRST_ORBITS)
             rows = np.roll(rows, -FIRST_ORBITS)
-            masses, probes = funnel.orbits(
-                map_, draws[rows[: rest if refit == refits else FIRST_ORBITS]]
-            )
+            starts = rows[: rest if refit == refits else FIRST_ORBITS]
+            masses, probes = funnel.orbits(map_, draws[starts])
     groupings = np.arange(len(masses)), stretches[rows[: len(masses)]]
     errors = np.maximum(*(_jackknife(masses, groups) for groups in groupings))
     shares = masses[:, 1:].sum(axis=0) / masses[:, 0].sum()
@@ -147,9 +145,8 @@ def _weights(logs: Floats) -> Floats:
     logs = np.where(np.isfinite(logs), logs, -1e300)
     # The weights fall geometrically down a neck, so the last point stands for all deeper ones.
     logs[:, -1] -= np.log1p(-np.exp(np.minimum(logs[:, -1] - logs[:, -2], np.log(SLOWEST_DECAY))))
-    faded = np.logical_or.accumulate(
-        logs < np.maximum.accumulate(logs, axis=1) - FADED_LOG_WEIGHT, axis=1
-    )
+    has_fallen = logs < np.maximum.accumulate(logs, axis=1) - FADED_LOG_WEIGHT
+    faded = np.logical_or.accumulate(has_fallen, axis=1)
     return np.asarray(softmax(np.where(faded, -np.inf, logs), axis=1))
 
 

@@ -13,8 +13,9 @@ from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse, special
+from scipy import sparse, special
 
+from arviz_nksd.core.draws.columns import centred, ridge_slopes, standardised
 from arviz_nksd.core.draws.sample import Points
 from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 
@@ -117,9 +118,7 @@ def find_effects(points: Points, variables: Sequence[Ints], bounded: Bools) -> d
     hyperparameters = np.concatenate([np.empty(0, int), *sorted(small, key=len)])
     search = _Search(points, hyperparameters[: 4 * MOST_SLICES], bounded)
     with np.errstate(all="ignore"):
-        found = {
-            n: search.variable(columns) for n, columns in enumerate(variables) if columns.size > 1
-        }
+        found = {n: search.variable(v) for n, v in enumerate(variables) if v.size > 1}
     return {number: effect for number, effect in found.items() if effect is not None}
 
 
@@ -194,9 +193,8 @@ class _Search:
         if misfit[best := misfit.argmin()] > MOST_MISFIT:
             return effect
         location = self._broadcast(others[best], len(effect.columns))
-        return replace(
-            effect, location=location, log_factor=effect.log_factor - np.log(factor[best])
-        )
+        log_factor = effect.log_factor - np.log(factor[best])
+        return replace(effect, location=location, log_factor=log_factor)
 
     def _with_fitted_location(self, columns: Ints, others: Ints) -> Effect | None:
         """Try a mean that is a regression on other coordinates, or one of a higher level's.
@@ -208,8 +206,8 @@ class _Search:
         if len(columns) + 2 * len(rest) > len(x) / 4:
             return None
         # The score of a scale is a sum of squares, so it is skewed to the right.
-        skew = (_standardised(scores[:, others]) ** 3).mean(axis=0)
-        standard, guesses = _standardised(x), list[_Guess]()
+        skew = (standardised(scores[:, others]) ** 3).mean(axis=0)
+        standard, guesses = standardised(x), list[_Guess]()
         for scale in others[np.argsort(-skew)[:MOST_FITTED_SCALES]]:
             variance = np.exp(2 * x[:, [scale]])
             priors = variance * np.column_stack([standard[:, rest], np.ones(len(x))])
@@ -220,9 +218,8 @@ class _Search:
             whole = weights.round()
             is_level = (abs(weights - whole).max(axis=1) < 0.3) & np.isin(whole, (0, 1)).all(axis=1)
             location = np.zeros((x.shape[1], len(columns)))
-            location[rest] = np.where(
-                left[:, None] < MOST_MISFIT, weights, whole * is_level[:, None]
-            )
+            is_exact = left[:, None] < MOST_MISFIT
+            location[rest] = np.where(is_exact, weights, whole * is_level[:, None])
             location[scale] = 0
             location[abs(location) * x.std(axis=0)[:, None] < 1e-6 * x[:, columns].std(axis=0)] = 0
             if location.any():
@@ -257,24 +254,13 @@ def _roughness(values: Floats, t: Floats) -> Floats:
     return values[1:-1] - (1 - share) * values[:-2] - share * values[2:]
 
 
-def _standardised(values: Floats) -> Floats:
-    return np.nan_to_num((values - values.mean(axis=0)) / values.std(axis=0))
-
-
 def _regress(design: Floats, targets: Floats) -> tuple[Floats, Floats]:
     """Give the slopes, and the sd of what is left over that of each target."""
-    design, targets = _centred(design), _centred(targets)
-    norms = np.maximum(np.linalg.norm(design, axis=0), 1e-300)
-    design = design / norms
-    gram, products = design.T @ design + 1e-12 * np.eye(len(norms)), design.T @ targets
-    if not (np.isfinite(gram).all() and np.isfinite(products).all()):
-        return np.zeros(products.shape), np.ones(targets.shape[1])
-    slopes = linalg.lu_solve(linalg.lu_factor(gram), products)
-    return slopes / norms[:, None], (targets - design @ slopes).std(axis=0) / targets.std(axis=0)
-
-
-def _centred(values: Floats) -> Floats:
-    return values - values.mean(axis=0)
+    design, targets = centred(design), centred(targets)
+    slopes = ridge_slopes(design, targets, ridge=1e-12)
+    if not np.isfinite(slopes).all():
+        return np.zeros(slopes.shape), np.ones(targets.shape[1])
+    return slopes, (targets - design @ slopes).std(axis=0) / targets.std(axis=0)
 
 
 def _best(guesses: Sequence[_Guess]) -> Effect | None:

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
+from arviz_nksd.core.draws.columns import or_one
 from arviz_nksd.core.draws.sample import Draws
 from arviz_nksd.runtime.arrays import Floats
 
@@ -76,8 +77,7 @@ def fit_normal(x: Floats, scores: Floats, least_stretch: float = 1.0) -> Normal:
     coordinate whose score does not vary is scaled by its draws alone.
     """
     mean, mean_score = x.mean(axis=0), scores.mean(axis=0)
-    sd, score_sd = x.std(axis=0), scores.std(axis=0)
-    sd = np.where(sd > 0, sd, 1.0)
+    sd, score_sd = or_one(x.std(axis=0)), scores.std(axis=0)
     varies = score_sd * sd > 1e-8
     scale = np.sqrt(sd / np.where(varies, score_sd, 1 / sd))
     directions: Floats = np.empty((len(scale), 0))

@@ -9,9 +9,10 @@ from functools import cached_property
 
 import numpy as np
 
+from arviz_nksd.core.draws.columns import or_one
 from arviz_nksd.core.draws.sample import Draws
-from arviz_nksd.core.funnels.necks import find_necks, fit_straightening
-from arviz_nksd.core.funnels.straightening import Straightening
+from arviz_nksd.core.funnels.necks import find_necks
+from arviz_nksd.core.funnels.straightening import Straightening, fit_straightening
 from arviz_nksd.core.mcmc.metropolis import Hamiltonian, along_coordinate, along_neck, metropolis
 from arviz_nksd.core.mcmc.posterior import Counted, Posterior
 from arviz_nksd.runtime.arrays import Floats
@@ -66,7 +67,7 @@ class Reference:
     @cached_property
     def _thirds(self) -> Floats:
         """The means of z and z^2 / 2 in each third of the moves: (moment, third, chain, column)."""
-        z = (self.values - self.mean) / np.where(self.sd > 0, self.sd, 1)
+        z = (self.values - self.mean) / or_one(self.sd)
         parts = np.array_split(z, min(3, len(z)))
         return np.array([[(p**k).mean(axis=0) / k for p in parts] for k in (1, 2)])
 
@@ -143,10 +144,8 @@ class ShortChains:
             recent = self._recent()
             self._hamiltonian.retune(recent)
             x, scores = recent.flat().x, recent.flat().scores
-            fits = (
-                fit_straightening(x, scores, neck) for neck in find_necks(x, scores)[:MOST_NECKS]
-            )
-            self._necks = list(filter(None, fits))
+            necks = find_necks(x, scores)[:MOST_NECKS]
+            self._necks = [fit for neck in necks if (fit := fit_straightening(x, scores, neck))]
         for _ in range(max(FIRST_ROUND, int(GROWTH * self._moves))):
             if self._moves >= LEAST_MOVES and self.spent:
                 break

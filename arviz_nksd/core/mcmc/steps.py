@@ -10,7 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from arviz_nksd.core.draws.columns import standardised
 from arviz_nksd.core.draws.sample import Draws, Target, log_densities
+from arviz_nksd.core.draws.sweep import first_rows
 from arviz_nksd.core.record import NONE, LocalMoves
 from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 
@@ -71,7 +73,7 @@ def with_fixed_sums(
     for variable in np.unique(stepped.variables[stepped.groups != NONE]):
         members = np.flatnonzero(stepped.variables == variable)
         values, given = draws.points[:, stepped.columns[members]], stepped.groups[members]
-        sums = np.add.reduceat(values, np.flatnonzero(np.diff(given, prepend=NONE)), axis=1)
+        sums = np.add.reduceat(values, first_rows(given), axis=1)
         if np.ptp(sums.sum(axis=1)):
             continue
         rows, chosen = np.arange(PROBES), rng.choice(members, PROBES)
@@ -119,16 +121,14 @@ def local_moves(
         if half is late:  # Halves that chose each other's partners would echo each other's noise.
             found = _partners(other, used.points, stepped, chosen, draws.dim)
             record.partners[rows], record.partner_values[rows] = found
-        starts = used.points[np.arange(len(used)), columns]
-        record.columns[rows], record.starts[rows] = columns, starts
-        record.steps[rows] = shifts[np.arange(len(used)), columns]
+        each = np.arange(len(used))
+        record.columns[rows], record.starts[rows] = columns, used.points[each, columns]
+        record.steps[rows] = shifts[each, columns]
         for way, sign in enumerate((1, -1)):
             points, ratios = used.points + sign * shifts, np.full(len(used), -np.inf)
             possible = np.ones(len(used), dtype=bool)
             for changed in (chosen, donors):
-                possible &= stepped.allows(
-                    changed, points[np.arange(len(used)), stepped.columns[changed]]
-                )
+                possible &= stepped.allows(changed, points[each, stepped.columns[changed]])
             ratios[possible] = log_densities(target, points[possible]) - used.log_density[possible]
             record.log_ratios[rows, way] = ratios
     return record
@@ -185,8 +185,7 @@ def _partners(
     if not len(steps):
         return partners, values
     movers, place = np.unique(chosen[steps], return_inverse=True)
-    mean, sd = other.mean(axis=0), other.std(axis=0)
-    z_other, z_used = (bounded((x - mean) / np.where(sd > 0, sd, 1)) for x in (other, used))
+    z_other, z_used = (bounded(standardised(x, like=other)) for x in (other, used))
     leaders, groups = stepped.columns[movers], np.full(other.shape[1], NONE)
     groups[stepped.columns] = stepped.groups
     for kind, columns in enumerate((stepped.columns[stepped.discrete], np.arange(dim))):

@@ -56,9 +56,8 @@ def climb(
         for _ in range(int(min(MOST_STEPS, rounds))):
             active &= (np.linalg.norm(slopes, axis=1) > FLAT_SLOPE) & (length > 1e-8)
             if guides:
-                trail = np.vstack(
-                    [trail, whitened[:guides][~_is_near(whitened[:guides], trail, 1)]]
-                )
+                leading = whitened[:guides]
+                trail = np.vstack([trail, leading[~_is_near(leading, trail, 1)]])
                 others = guides + np.flatnonzero(active[guides:])
                 met[others] = _is_near(whitened[others], trail, TRAIL_WIDTH)
                 active &= ~met & ~(met | ~np.isfinite(heights))[guides:].all()
@@ -83,11 +82,8 @@ def climb(
             length[rows] = np.where(curved, 1, length[rows] * np.where(rose, 3, 0.25))
             up = rows[rose]
             whitened[up] += step[rose]
-            points[up], heights[up], slopes[up] = (
-                trial[rose],
-                found.log_density[rose],
-                new_slopes[rose],
-            )
+            points[up], heights[up] = trial[rose], found.log_density[rose]
+            slopes[up] = new_slopes[rose]
         # A climb that can rise no more is at an optimum too: at a kink, a bound or rounding.
         stalled = (length <= 1e-8) | (np.linalg.norm(slopes, axis=1) <= 100 * FLAT_SLOPE)
     return Optima(points, heights, stalled & np.isfinite(heights) & ~met)

@@ -9,7 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from arviz_nksd.core.draws.columns import centred, or_one
 from arviz_nksd.core.draws.sample import is_new
+from arviz_nksd.core.draws.sweep import first_rows
 from arviz_nksd.core.mcmc.normal import widest_directions
 from arviz_nksd.runtime.arrays import Floats, Ints
 
@@ -72,12 +74,8 @@ def find_clusters(x: Floats, scores: Floats, chains: Ints) -> Partition:
 def _deepest_gap(x: Floats, scores: Floats, chains: Ints) -> Cut | None:
     if len(x) < 2 * SMALLEST_CLUSTER:
         return None
-    sd = x.std(axis=0)
-    sd[sd == 0] = 1
-    z, s = x - x.mean(axis=0), scores - scores.mean(axis=0)
-    z /= sd
-    s *= sd
-    directions = _directions(z, s, chains)
+    sd = or_one(x.std(axis=0))
+    directions = _directions(centred(x) / sd, centred(scores) * sd, chains)
     cuts = [cut for direction in directions if (cut := _gap(x, direction / sd))]
     return max(cuts, key=lambda cut: cut.depth, default=None)
 
@@ -104,7 +102,7 @@ def _directions(z: Floats, s: Floats, chains: Ints) -> list[Floats]:
         found += list((root @ vectors[:, values > LEAST_EIGENVALUE]).T[-DIRECTIONS:])
     else:
         found += list(widest_directions(z, count=1, rounds=6).T)
-    starts = np.flatnonzero(np.diff(chains, prepend=-1))
+    starts = first_rows(chains)
     means = np.add.reduceat(z, starts) / np.diff(starts, append=count)[:, None]
     if abs(means).max() > 0.5:
         found.append(means[np.linalg.norm(means, axis=1).argmax()])
@@ -114,9 +112,7 @@ def _directions(z: Floats, s: Floats, chains: Ints) -> list[Floats]:
 def _gap(x: Floats, direction: Floats) -> Cut | None:
     """Find where a run of neighbours is widest, compared with the narrowest on each side."""
     t, best = np.sort(x @ direction), None
-    for run in np.unique(
-        np.maximum([SMALLEST_CLUSTER // 2, len(t) // 64, len(t) // 16], SMALLEST_CLUSTER // 2)
-    ):
+    for run in np.unique(np.maximum([0, len(t) // 64, len(t) // 16], SMALLEST_CLUSTER // 2)):
         widths = t[run:] - t[:-run]
         if len(widths) <= 2 * run:
             continue

@@ -76,9 +76,8 @@ class Discrete:
     def windows(self) -> Ints:
         """How far from its present value each of `free` is tried."""
         (low, high), span = self.seen, self.free.highs - self.free.lows
-        return np.minimum(np.where(np.isfinite(span), span, high - low + 4), WIDEST_WINDOW).astype(
-            int
-        )
+        reach = np.where(np.isfinite(span), span, high - low + 4)
+        return np.minimum(reach, WIDEST_WINDOW).astype(int)
 
     def with_values(self, points: Floats, values: Floats) -> Floats:
         """Set `free` in a copy of `points`. A point outside the limits becomes NaN."""

@@ -70,14 +70,12 @@ def climb_all(
     for _ in range(DISCRETE_ROUNDS if len(discrete.free.columns) else 0):
         # Many climbs end at one optimum, and a round is dear.
         x, values = np.hsplit(points[rows], [len(metric.mean)])
-        _, first = np.unique(
-            np.hstack([metric.whiten(x).round(1), values]), return_index=True, axis=0
-        )
+        places = np.hstack([metric.whiten(x).round(1), values])
+        _, first = np.unique(places, return_index=True, axis=0)
         converged[np.setdiff1d(rows, rows[first])] = False
         rows = rows[first]
-        raised = np.reshape(
-            [discrete.ascend(target, points[row]) for row in rows], (-1, points.shape[1])
-        )
+        ascended = [discrete.ascend(target, points[row]) for row in rows]
+        raised = np.reshape(ascended, (-1, points.shape[1]))
         moved = (raised != points[rows]).any(axis=1)
         if not (rows := rows[moved]).size:
             break
@@ -103,9 +101,8 @@ def hunt(
     in_bulks = np.vstack([bulk.points[[0, -1]] for bulk in bulks])
     starts = [in_bulks, _places(chains, main), _dispersed(posterior, main, discrete, search, rng)]
     starts.append(_changed(discrete, main, search, rng))
-    guides = (
-        len(in_bulks) if in_bulks.shape[1] == main.dim else 0
-    )  # Other discrete values lead elsewhere.
+    # Climbs from other discrete values lead elsewhere, so they can follow no guide.
+    guides = len(in_bulks) if in_bulks.shape[1] == main.dim else 0
     ends = climb_all(smooth, np.vstack(starts), normals[0], discrete, posterior.rounds, guides)
     known, optima = ends.take(slice(len(in_bulks))), ends.take(slice(len(in_bulks), None))
     others = [*known.points[known.converged], *(_centre(bulk) for bulk in bulks)]
@@ -122,9 +119,8 @@ def hunt(
             continue
         others.append(point)
         normal = _laplace_normal(smooth, point, normals[0], rng)
-        mode = NewMode(
-            point, height, normal, discrete, discrete.conditionals(target, point), unseen
-        )
+        conditionals = discrete.conditionals(target, point)
+        mode = NewMode(point, height, normal, discrete, conditionals, unseen)
         # A few draws may be in it, as when a chain stalls there, though too few for a cluster.
         held = [(bulk, mode.holds(bulk.points)) for bulk in bulks]
         rests = [bulk[~rows] for bulk, rows in held]
@@ -132,9 +128,8 @@ def hunt(
         if inside > 4 * SMALLEST_CLUSTER or not all(map(len, rests)):
             continue
         x = point[: main.dim]
-        mode = replace(
-            mode, sides=[HalfSpace.facing(x, *pair) for pair in zip(rests, normals, strict=True)]
-        )
+        sides = [HalfSpace.facing(x, *pair) for pair in zip(rests, normals, strict=True)]
+        mode = replace(mode, sides=sides)
         if mode.is_beyond(point[None])[0]:
             new.append(mode)
             heights.append(height)
@@ -152,15 +147,13 @@ def _is_apart(
     """Tell whether an optimum is real, and a valley or a discrete value parts it from `others`."""
     dim = len(main.mean)
     alike = [other for other in others if (other[dim:] == point[dim:]).all()]
-    if any(
-        abs(main.whiten(other[:dim]) - main.whiten(point[:dim])).max() < 0.01 for other in alike
-    ):
+    z = main.whiten(point[:dim])
+    if any(abs(main.whiten(other[:dim]) - z).max() < 0.01 for other in alike):
         return False
     # Where huge log-gamma terms cancel, rounding error makes spikes.
     nearby = np.tile(point, (1 + NUDGES, 1))
-    nearby[1:, :dim] += (
-        NUDGE * np.maximum(main.sd, abs(point[:dim])) * rng.standard_normal((NUDGES, dim))
-    )
+    reach = NUDGE * np.maximum(main.sd, abs(point[:dim]))
+    nearby[1:, :dim] += reach * rng.standard_normal((NUDGES, dim))
     heights = log_densities(target, nearby)
     changes = abs(heights[1:][np.isfinite(heights[1:])] - heights[0])
     if not (len(changes) and changes.max() < LARGEST_ROUNDING):
@@ -172,9 +165,8 @@ def _places(chains: Draws, main: Draws) -> Floats:
     """Give each chain's highest draw, its longest stay and its last, the furthest ones first."""
     places = [main.points[:0]]
     for chain in (chains[number] for number in range(len(chains))):
-        valid = chain[
-            np.isfinite(chain.log_density) & (abs(chain.points) < LARGEST_VALUE).all(axis=1)
-        ]
+        in_range = (abs(chain.points) < LARGEST_VALUE).all(axis=1)
+        valid = chain[np.isfinite(chain.log_density) & in_range]
         if len(valid):
             edges = np.flatnonzero(np.append(is_new(valid.x), True))
             highest, longest = valid.log_density.argmax(), edges[np.diff(edges).argmax()]
@@ -194,10 +186,8 @@ def _dispersed(
     """
     # Where rounds are dear, each candidate that the model rejects costs one.
     shape = (int(np.clip(posterior.rounds, 3 * count, CANDIDATES * count)), draws.dim)
-    prior, candidates = (
-        posterior.prior(shape[0], rng),
-        draws.points[rng.integers(len(draws), size=shape[0])],
-    )
+    prior = posterior.prior(shape[0], rng)
+    candidates = draws.points[rng.integers(len(draws), size=shape[0])]
     base, sd = candidates[:, : draws.dim].copy(), draws.x.std(axis=0)
     reach = np.where(rng.random((shape[0], 1)) < 0.5, 3 * sd, np.maximum(abs(base) / 2, 1))
     far = base + reach * 10 ** rng.uniform(0, 1.2, (shape[0], 1)) * rng.standard_normal(shape)
@@ -234,10 +224,8 @@ def _changed(discrete: Discrete, draws: Draws, count: int, rng: np.random.Genera
         if free.allows(np.array(which), value) and not low[which] <= value <= high[which]
     ]
     # Values next to the draws' come first, and those of coordinates that never change.
-    order = rng.permutation(len(changes)).tolist()
-    order.sort(
-        key=lambda i: max(changes[i][1] - low[changes[i][0]], high[changes[i][0]] - changes[i][1])
-    )
+    reaches = [max(value - low[which], high[which] - value) for which, value in changes]
+    order = sorted(rng.permutation(len(changes)).tolist(), key=lambda i: reaches[i])
     points = draws.points[rng.integers(len(draws), size=min(count, len(changes)))]
     values = points[:, free.columns]
     for row, (which, value) in enumerate(changes[i] for i in order[:count]):
@@ -253,9 +241,8 @@ def _laplace_normal(
     normal, dim = guide, len(guide.mean)
     points = np.tile(optimum, (3 * min(dim, MOST_DIRECTIONS) + 30, 1))
     for spread in (0.01, 0.7):
-        points[:, :dim] = optimum[:dim] + spread * normal.colour_steps(
-            rng.standard_normal((len(points), dim))
-        )
+        steps = normal.colour_steps(rng.standard_normal((len(points), dim)))
+        points[:, :dim] = optimum[:dim] + spread * steps
         found = target(points)
         usable = np.isfinite(found.log_density) & np.isfinite(found.gradient).all(axis=1)
         largest = max(abs(values[usable]).max(initial=0) for values in (points, found.gradient))

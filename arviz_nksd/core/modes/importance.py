@@ -58,9 +58,8 @@ class NewMode:
         """Give the squared whitened distance from the optimum, plus a term for discrete values."""
         of_values = self.categorical.log_density(points[:, self.discrete.free.columns])
         of_values -= self.categorical.log_chances.max(axis=1).sum()
-        return (self.normal.whiten(points[:, : len(self.normal.mean)]) ** 2).sum(
-            axis=1
-        ) - 2 * of_values
+        z = self.normal.whiten(points[:, : len(self.normal.mean)])
+        return (z**2).sum(axis=1) - 2 * of_values
 
     def is_at(self, point: Floats) -> bool:
         """Tell whether another optimum is this one."""
@@ -123,15 +122,12 @@ def log_normaliser(
     """Estimate the log mass `inside` a mode from its draws, in units of `Normal.log_density`."""
     fitted, used = draws[: len(draws) // 2], draws[len(draws) // 2 :]
     normal, categorical = best_normal(fitted), discrete.marginals(fitted)
-    x, values = (
-        normal.colour(rng.standard_normal((WEIGHED_POINTS, draws.dim))),
-        categorical.draw(WEIGHED_POINTS, rng),
-    )
+    x = normal.colour(rng.standard_normal((WEIGHED_POINTS, draws.dim)))
+    values = categorical.draw(WEIGHED_POINTS, rng)
     points = np.hstack([x, np.tile(draws.points[0, draws.dim :], (len(x), 1))])
     points = discrete.with_values(points, values)
-    forward = (
-        log_densities(target, points) - normal.log_density(x) - categorical.log_density(values)
-    )
+    forward = log_densities(target, points) - normal.log_density(x)
+    forward -= categorical.log_density(values)
     backward = normal.log_density(used.x) - used.log_density
     offset = -float(np.median(backward))
     backward += categorical.log_density(used.points[:, discrete.free.columns])

@@ -51,9 +51,8 @@ def _alike(a: Peak, b: Peak, natural: Callable[[Floats], Floats]) -> bool:
     sizes, spreads = [], []
     for peak in (a, b):
         signs = np.where(np.arange(len(peak.sd)) % 2, 1, -1)
-        centre, *nearby = natural(
-            peak.point + np.outer([0, 1, 1], peak.sd) * [signs, signs, abs(signs)]
-        )
+        offsets = np.outer([0, 1, 1], peak.sd) * [signs, signs, abs(signs)]
+        centre, *nearby = natural(peak.point + offsets)
         order = np.argsort(abs(centre))
         sizes.append(abs(centre)[order])
         spreads.append(abs(nearby - centre).max(axis=0)[order])
@@ -105,9 +104,7 @@ def survey_modes(
         return [], lambda points: visited.label(points[:, :dim])
     masses = log_masses(posterior.target, visited, budget)
     typical = [bulk_of(draws) for draws in visited.draws]
-    bulks = [
-        draws[is_typical(draws.x)] for draws, is_typical in zip(visited.draws, typical, strict=True)
-    ]
+    bulks = [draws[test(draws.x)] for draws, test in zip(visited.draws, typical, strict=True)]
 
     def label(points: Floats) -> Ints:
         """Give a hunted mode the draws in it, and the strays to which it is the nearest."""
@@ -148,12 +145,11 @@ def survey_modes(
         np.append(bulk.x.mean(axis=0), peak.point[dim:])
         for bulk, peak in zip(bulks, peaks, strict=True)
     ]
-    peaks += [
-        Peak(m.point, np.pad(m.normal.sd, (0, len(m.point) - dim)), m.height, True) for m in new
-    ]
-    return _described(
-        posterior, peaks, [*centres, *(m.point for m in new)], masses, len(bulks)
-    ), label
+    for mode in new:
+        sd = np.pad(mode.normal.sd, (0, len(mode.point) - dim))
+        peaks.append(Peak(mode.point, sd, mode.height, exact=True))
+        centres.append(mode.point)
+    return _described(posterior, peaks, centres, masses, len(bulks)), label
 
 
 def _described(

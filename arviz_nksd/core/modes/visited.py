@@ -12,6 +12,7 @@ import numpy as np
 from scipy import optimize
 from scipy.special import expit, log_expit
 
+from arviz_nksd.core.draws.columns import centred
 from arviz_nksd.core.draws.sample import Draws, Target, log_densities
 from arviz_nksd.core.draws.sweep import even_edges
 from arviz_nksd.core.mcmc.normal import Normal, best_normal
@@ -63,25 +64,16 @@ def visited_modes(target: Target, draws: Draws, chains: Ints) -> Visited:
     if len(partition) == 1:
         return Visited(partition, np.zeros(1, dtype=int), [draws], draws)
     cells = partition(draws.x)
-    joined: list[list[int]] = []
-    for cell in np.argsort(-np.bincount(cells), kind="stable").tolist():
+    mode_of_cell, firsts = np.zeros(len(partition), dtype=int), list[Draws]()
+    for cell in np.argsort(-np.bincount(cells), kind="stable"):
         cluster = draws[cells == cell]
-        same = (
-            cells_of_mode
-            for cells_of_mode in joined
-            if not _apart(target, draws[cells == cells_of_mode[0]], cluster)
-        )
-        if cells_of_mode := next(same, None):
-            cells_of_mode.append(cell)
-        else:
-            joined.append([cell])
-    mode_of_cell = np.zeros(len(partition), dtype=int)
-    for mode, cells_of_mode in enumerate(joined):
-        mode_of_cell[cells_of_mode] = mode
+        same = (mode for mode, first in enumerate(firsts) if not _apart(target, first, cluster))
+        mode_of_cell[cell] = next(same, len(firsts))
+        if mode_of_cell[cell] == len(firsts):
+            firsts.append(cluster)
     labels = mode_of_cell[cells]
-    return Visited(
-        partition, mode_of_cell, [draws[labels == mode] for mode in range(len(joined))], draws
-    )
+    by_mode = [draws[labels == mode] for mode in range(len(firsts))]
+    return Visited(partition, mode_of_cell, by_mode, draws)
 
 
 def _apart(target: Target, first: Draws, second: Draws) -> bool:
@@ -109,10 +101,7 @@ class _Half(NamedTuple):
 
 def _half(used: Draws, fitted: Draws) -> _Half:
     normal = best_normal(fitted)
-    z, s = (
-        rows - rows.mean(axis=0)
-        for rows in (normal.whiten(fitted.x), normal.whiten_scores(fitted.scores))
-    )
+    z, s = centred(normal.whiten(fitted.x)), centred(normal.whiten_scores(fitted.scores))
     # A skew bends the score into a parabola, which shows in far fewer draws than a third moment.
     bend = (s + z) * (z**2 - 1) if s.any() else z**3
     clear = abs(bend.mean(axis=0)) > CLEAR_SKEW * bend.std(axis=0) / len(z) ** 0.5
@@ -165,17 +154,15 @@ def log_mass_ratio(forward: Floats, backward: Floats) -> Interval:
     `forward` holds the log Metropolis ratios of moves from draws of A to B, and `backward` those
     of the inverse moves from draws of B, each in the order of the draws.
     """
-    forward, backward = (
-        np.clip(np.nan_to_num(r, nan=-LARGEST_LOG_RATIO), -LARGEST_LOG_RATIO, LARGEST_LOG_RATIO)
-        for r in (forward, backward)
-    )
+    far = LARGEST_LOG_RATIO
+    forward, backward = (np.nan_to_num(r, nan=-far).clip(-far, far) for r in (forward, backward))
     sizes = np.log(len(backward) / len(forward))
 
     def imbalance(ratio: float) -> float:
         there, back = log_expit(forward - ratio + sizes), log_expit(backward + ratio - sizes)
         return float(np.logaddexp.reduce(there) - np.logaddexp.reduce(back))
 
-    ratio = optimize.brentq(imbalance, -2 * LARGEST_LOG_RATIO, 2 * LARGEST_LOG_RATIO)
+    ratio = optimize.brentq(imbalance, -2 * far, 2 * far)
     flows = expit(forward - ratio + sizes), expit(backward + ratio - sizes)
     if flows[0].sum() < LEAST_OVERLAP:
         # Jensen's inequality still gives limits.

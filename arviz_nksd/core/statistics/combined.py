@@ -106,9 +106,7 @@ def combined_test(
         each = each if bootstraps else np.zeros((1, len(plan.signs)))
         by_statistic.append(each[:, 0].copy())
         evidence.append(neg_log_p(each.max(axis=0)))
-    return CombinedTest(
-        plan, bootstraps, np.array(by_statistic), np.array(evidence), resampling.pareto_k
-    )
+    return CombinedTest(plan, bootstraps, np.array(by_statistic), np.array(evidence), pareto_k)
 
 
 class ScoreStatistics(NamedTuple):

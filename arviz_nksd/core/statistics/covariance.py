@@ -10,6 +10,7 @@ obey E[I + x s'] = 0 as coordinates do.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,8 +18,7 @@ from scipy import sparse
 
 from arviz_nksd.core.bootstrap.blocks import Blocks
 from arviz_nksd.core.draws.moments import Moments
-from arviz_nksd.core.draws.sample import Piece
-from arviz_nksd.core.draws.sweep import Summer
+from arviz_nksd.core.draws.sample import Piece, Points
 from arviz_nksd.core.statistics.interface import Bootstrap, Quadratic, Resampling
 from arviz_nksd.core.stein.precondition import Preconditioner
 from arviz_nksd.runtime.arrays import Floats, Ints
@@ -34,35 +34,30 @@ the coordinates are sketched, which takes less memory and has less power."""
 class ProductSums:
     """Sums I + (x, 1)(s, 1)'. The last column and row are the sums of x and of s."""
 
-    standardise: Preconditioner
-
-    @property
-    def work(self) -> int:
-        """Rough cost of one draw."""
-        return len(self.standardise.mean) ** 2
+    to_coordinates: Callable[[Floats, Floats], Points]
+    """Maps rows of draws and scores to centred draws x, and their scores s."""
+    work: int
+    """Rough cost of one draw."""
 
     def __call__(self, piece: Piece, labels: Ints) -> Floats:
         """Sum over the piece's draws with each label: (label, dim + 1, dim + 1)."""
-        return product_sums(*self.standardise(piece.draws, piece.scores), labels)
-
-
-def product_sums(draws: Floats, scores: Floats, labels: Ints) -> Floats:
-    """Sum I + (x, 1)(s, 1)' over the rows with each label, for centred draws x."""
-    draws, scores = (np.column_stack([part, np.ones(len(part))]) for part in (draws, scores))
-    width = draws.shape[1]
-    out = np.empty((labels[-1] + 1, width, width))
-    edges = np.searchsorted(labels, np.arange(len(out) + 1))
-    for matrix, start, stop in zip(out, edges, edges[1:], strict=False):
-        np.dot(draws[start:stop].T, scores[start:stop], out=matrix)
-        matrix.flat[:: width + 1] += stop - start
-    return out
+        points = self.to_coordinates(piece.draws, piece.scores)
+        draws, scores = (np.column_stack([part, np.ones(len(part))]) for part in points)
+        width = draws.shape[1]
+        out = np.empty((labels[-1] + 1, width, width))
+        edges = np.searchsorted(labels, np.arange(len(out) + 1))
+        for matrix, start, stop in zip(out, edges, edges[1:], strict=False):
+            np.dot(draws[start:stop].T, scores[start:stop], out=matrix)
+            matrix.flat[:: width + 1] += stop - start
+        return out
 
 
 class CovarianceStatistic:
     """The sum of tr(M_a M_b) over pairs of blocks, for the block sums M of I + x s'."""
 
     def __init__(self, moments: Moments) -> None:
-        self.summer: Summer = ProductSums(Preconditioner(moments.mean, moments.scale))
+        standardise = Preconditioner(moments.mean, moments.scale)
+        self.summer = ProductSums(standardise, work=len(moments.mean) ** 2)
 
     @staticmethod
     def suits(dim: int, blocks: Blocks) -> bool:
@@ -100,24 +95,17 @@ BUCKETS = 128
 
 
 @dataclass(frozen=True)
-class SketchSums:
-    """Sums I + (x, 1)(s, 1)' over the buckets of x and s."""
+class Sketch:
+    """The sums of the coordinates in each bucket."""
 
     mean: Floats
     draw_map: sparse.csr_array
     score_map: sparse.csr_array
     """Both maps are shaped (dim, bucket), and ``draw_map.T @ score_map`` is the identity."""
 
-    @property
-    def work(self) -> int:
-        """Rough cost of one draw."""
-        dim, buckets = self.draw_map.shape
-        return int(20 * dim + buckets**2)
-
-    def __call__(self, piece: Piece, labels: Ints) -> Floats:
-        """Sum over the piece's draws with each label: (label, bucket + 1, bucket + 1)."""
-        draws = (piece.draws - self.mean) @ self.draw_map
-        return product_sums(draws, piece.scores @ self.score_map, labels)
+    def __call__(self, draws: Floats, scores: Floats) -> Points:
+        """Map rows of draws and scores to those of the buckets."""
+        return Points((draws - self.mean) @ self.draw_map, scores @ self.score_map)
 
 
 class SketchedCovariance(CovarianceStatistic):
@@ -135,7 +123,7 @@ class SketchedCovariance(CovarianceStatistic):
             sparse.csr_array((signs * factors, (np.arange(dim), bucket)), shape=(dim, count))
             for factors in (1 / moments.scale, weights * moments.scale)
         )
-        self.summer = SketchSums(moments.mean, draw_map, score_map)
+        self.summer = ProductSums(Sketch(moments.mean, draw_map, score_map), 20 * dim + count**2)
 
     @staticmethod
     def suits(dim: int, blocks: Blocks) -> bool:

@@ -120,9 +120,7 @@ def repair(summer: KernelSums, moments: Moments) -> RepairedSums | None:
 
 def centred_gram(features: Floats, blocks: Blocks) -> Floats:
     """Give the inner products of the blocks' features, each less its share of its chain's mean."""
-    centred = features.copy()
-    for row in blocks.rows[:-1] if blocks.counts.min() > 1 else blocks.rows[-1:]:
-        sizes = blocks.sizes[row, None]
-        centred[row] -= sizes * features[row].sum(axis=0) / sizes.sum()
-        centred[row] *= (len(sizes) / max(len(sizes) - 1, 1)) ** 0.5
+    rows = blocks.rows[:-1] if blocks.counts.min() > 1 else blocks.rows[-1:]
+    parts = (blocks.centred(features, row) for row in rows)
+    centred = np.vstack([part * (len(part) / max(len(part) - 1, 1)) ** 0.5 for part in parts])
     return centred @ centred.T

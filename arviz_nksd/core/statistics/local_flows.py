@@ -8,6 +8,7 @@ from scipy.special import expit
 
 from arviz_nksd.core.bootstrap.studentised import Studentised
 from arviz_nksd.core.draws.moments import Moments
+from arviz_nksd.core.draws.sweep import first_rows
 from arviz_nksd.core.mcmc.steps import bounded
 from arviz_nksd.core.record import NONE, LocalMoves
 from arviz_nksd.core.statistics.interface import Alarm, Bootstrap, Resampling
@@ -60,9 +61,7 @@ class _Largest:
         def by_block(terms: Floats) -> Floats:
             single = np.zeros((len(blocks.sizes), len(stepped.columns), len(FEATURES)))
             np.add.at(single, (block, place), terms.sum(axis=2).T)
-            joint = np.add.reduceat(
-                single, np.flatnonzero(np.diff(stepped.variables, prepend=-1)), axis=1
-            )
+            joint = np.add.reduceat(single, first_rows(stepped.variables), axis=1)
             return np.hstack([single, joint]).reshape(len(single), -1)
 
         # A value that is too rare to have been drawn sends no flow back, so the flows into it look
@@ -89,9 +88,8 @@ class _Largest:
             # The partners may differ between elements, so the clearest element speaks.
             places = np.flatnonzero(np.isin(stepped.columns, columns))
             columns = stepped.columns[places[[observed[places, feature].argmax()]]]
-            partners = self._moves.partners[
-                self._moves.columns == columns[0], feature - len(FEATURES)
-            ]
+            moved = self._moves.columns == columns[0]
+            partners = self._moves.partners[moved, feature - len(FEATURES)]
             facts["partner"] = int(np.bincount(partners[partners != NONE]).argmax())
         return Alarm(FEATURES[feature], tuple(columns.tolist()), facts)
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from arviz_nksd.core.bootstrap.draw_signs import DrawSigns
 from arviz_nksd.core.draws.sample import Sample
-from arviz_nksd.core.draws.sweep import segment_labels
+from arviz_nksd.core.draws.sweep import first_rows, segment_labels
 from arviz_nksd.core.stein.landmarks import KernelFrame
 from arviz_nksd.core.stein.tiles import (
     pack_landmarks,
@@ -56,9 +56,9 @@ class Exact:
 
         def part(rows: slice, columns: slice) -> tuple[slice, slice, Floats]:
             top, labels = segment_labels(edges, rows)
-            left, column_labels = segment_labels(edges, columns)
-            starts = np.flatnonzero(np.diff(column_labels, prepend=-1))
-            return top, left, np.add.reduceat(self._sums(rows, columns, labels), starts, axis=1)
+            left, of_columns = segment_labels(edges, columns)
+            sums = self._sums(rows, columns, labels)
+            return top, left, np.add.reduceat(sums, first_rows(of_columns), axis=1)
 
         half = np.zeros((len(edges) - 1,) * 2)
         for weight, (top, left, sums) in self._triangle(part):
@@ -71,9 +71,8 @@ class Exact:
 
         def part(rows: slice, columns: slice) -> Floats:
             tile = self._sums(rows, columns, np.arange(rows.stop - rows.start))
-            return np.einsum(
-                "ij,ij->i", signs.times(rows.start, [tile], tile.shape[1]), signs[columns]
-            )
+            signed = signs.times(rows.start, [tile], tile.shape[1])
+            return np.einsum("ij,ij->i", signed, signs[columns])
 
         totals = np.zeros(signs.patterns)
         for weight, values in self._triangle(part):

@@ -122,10 +122,8 @@ def ksd_squared(
     >>> az_nksd.ksd_squared(x, -x) < az_nksd.ksd_squared(x + 0.3, -x - 0.3)
     True
     """
-    sample = _as_sample(draws, scores, progressbar)
-    landmarked = _checked_first_pass(
-        sample, kernel, estimator, landmarks, precondition, make_rng(random_seed)
-    )
+    sample, rng = _as_sample(draws, scores, progressbar), make_rng(random_seed)
+    landmarked = _checked_first_pass(sample, kernel, estimator, landmarks, precondition, rng)
     method = _method(landmarked, kernel, estimator)
     return float(_normalise(method.gram(np.array([0, sample.size]))[0], method, estimator)[0])
 

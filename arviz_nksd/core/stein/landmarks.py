@@ -59,13 +59,8 @@ def place_landmarks(
     """Make the first pass, with landmarks at `rows`, and any `products` that others will need."""
     products = tuple(dict.fromkeys((*products_needed(sample, precondition), *products)))
     moments = measure_moments(sample, np.concatenate([rows, median_rows(sample.size)]), products)
-    return LandmarkedSample(
-        sample,
-        moments,
-        precondition,
-        landmarks=moments.picked.take(slice(len(rows))),
-        typical=moments.picked.take(slice(len(rows), None)),
-    )
+    landmarks, typical = map(moments.picked.take, (slice(len(rows)), slice(len(rows), None)))
+    return LandmarkedSample(sample, moments, precondition, landmarks, typical)
 
 
 CHEAP_EVALUATIONS = 750_000
@@ -114,9 +109,8 @@ def diagnostic_landmarks(
     """
     chains, length, dim = sample.shape
     if count is not None:
-        return place_landmarks(
-            sample, choose_landmarks(sample.size, count, rng), "adaptive", products
-        )
+        rows = choose_landmarks(sample.size, count, rng)
+        return place_landmarks(sample, rows, "adaptive", products)
     cheap = int(CHEAP_EVALUATIONS * min(1, CHEAP_DIMENSIONS / dim) / sample.size)
     count = min(sample.size, max(paper_count(sample.size), cheap))
     rows = np.sort(rng.choice(sample.size, count, replace=False))
@@ -126,13 +120,10 @@ def diagnostic_landmarks(
 
     def reach(points: Points) -> Floats:
         with np.errstate(all="ignore"):
-            return abs((points.draws - landmarked.moments.mean) / landmarked.moments.scale).max(
-                axis=1
-            )
+            z = (points.draws - landmarked.moments.mean) / landmarked.moments.scale
+            return abs(z).max(axis=1)
 
     usual = np.sort(reach(landmarked.typical))
-    kept = (
-        reach(landmarked.landmarks.take(slice(count, None)))
-        > OUTLIER_FACTOR * usual[int(0.99 * len(usual))]
-    )
+    limit = OUTLIER_FACTOR * usual[int(0.99 * len(usual))]
+    kept = reach(landmarked.landmarks.take(slice(count, None))) > limit
     return replace(landmarked, landmarks=landmarked.landmarks.take(np.append([True] * count, kept)))

@@ -62,10 +62,8 @@ class Nystroem:
     def whiten(self, sums: Floats) -> list[Floats]:
         """Map kernel sums B, (row, rate, landmark), to an F for each rate: F F' = B K_mm^- B'."""
         landmarks, beta = self.summer.landmarks, self.frame.profile.beta
-        labels = np.arange(landmarks.size)
-        grams = stein_sums(
-            *self._points, labels, landmarks, beta, self.summer.rates[: sums.shape[1]]
-        )
+        labels, rates = np.arange(landmarks.size), self.summer.rates[: sums.shape[1]]
+        grams = stein_sums(*self._points, labels, landmarks, beta, rates)
         require_no_overflow(sums, grams)
         return [_solve_root(grams[:, rate], sums[:, rate]) for rate in range(sums.shape[1])]
 

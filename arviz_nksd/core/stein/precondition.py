@@ -108,6 +108,5 @@ def _scores_are_correlated(moments: Moments) -> bool:
     sd = _score_sd(moments)
     values = np.linalg.eigvalsh(moments.score_covariance() / np.outer(sd, sd))
     reach = (len(sd) / moments.effective_size) ** 0.5
-    return bool(
-        values[-1] > BEYOND_NOISE * (1 + reach) ** 2 or values[0] < (1 - reach) ** 2 / BEYOND_NOISE
-    )
+    low, high = (1 - reach) ** 2 / BEYOND_NOISE, BEYOND_NOISE * (1 + reach) ** 2
+    return bool(values[0] < low or values[-1] > high)

@@ -92,9 +92,8 @@ def require_no_overflow(*sums: Floats) -> None:
 
 def stein_diagonal(scores: Floats, beta: float) -> Floats:
     """Give h(x, x) for each draw."""
-    return np.einsum("ij,ij->i", scores, scores) + 2 * scores.shape[1] * (
-        beta if beta < np.inf else 1.0
-    )
+    slope = beta if beta < np.inf else 1.0
+    return np.einsum("ij,ij->i", scores, scores) + 2 * scores.shape[1] * slope
 
 
 @jit

@@ -1,0 +1,38 @@
+"""Standardising the columns of a matrix, and regressing on them."""
+
+import numpy as np
+
+from arviz_nksd.runtime.arrays import Floats
+
+
+def centred(values: Floats) -> Floats:
+    """Take its mean off each column."""
+    return values - values.mean(axis=0)
+
+
+def standardised(values: Floats, like: Floats | None = None) -> Floats:
+    """Centre and scale each column by its own mean and sd, or by those of the rows `like`."""
+    like = values if like is None else like
+    return (values - like.mean(axis=0)) / or_one(like.std(axis=0))
+
+
+def unit_columns(values: Floats, least_square: Floats | float = 0.0) -> Floats:
+    """Divide each column by its length, or by the root of `least_square` if that is larger."""
+    squares = np.einsum("i...,i...->...", values, values)
+    return values / or_one(np.sqrt(np.maximum(squares, least_square)))
+
+
+def or_one(scales: Floats) -> Floats:
+    """Put 1 in the place of each scale that is not positive, so that all can be divided by."""
+    return np.where(scales > 0, scales, 1.0)
+
+
+def ridge_slopes(design: Floats, outputs: Floats, ridge: float = 1e-13) -> Floats:
+    """Regress each of the `outputs` on the `design`, whose columns may be collinear.
+
+    The `ridge` is relative to each column's sum of squares. The result is (regressor, output).
+    """
+    norms = np.maximum(np.linalg.norm(design, axis=0), 1e-300)
+    unit = design / norms
+    gram = unit.T @ unit + ridge * np.eye(len(norms))
+    return np.linalg.solve(gram, unit.T @ outputs) / norms[:, None]
