@@ -42,9 +42,8 @@ def rounding(values: Floats) -> Floats:
         steps = (10.0**-decimals for decimals in DECIMALS)
         fixed = next((step for step in steps if _on_grid(finite, step)), 0.0)
         significant = relative_rounding(finite) * 10 ** np.floor(np.log10(abs(values)))
-        return np.maximum(
-            np.maximum(significant, fixed), SINGLE_EPSILON * _is_single(finite) * abs(values)
-        )
+        of_single = SINGLE_EPSILON * _is_single(finite) * abs(values)
+        return np.maximum(np.maximum(significant, fixed), of_single)
 
 
 def _is_single(values: Floats) -> bool:

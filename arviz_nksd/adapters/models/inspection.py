@@ -112,9 +112,8 @@ class Inspection:
         missing: dict[str, Defect] = {
             name: "no gradient" for name in model.columns if name in model.without_gradient
         }
-        columns = {
-            n: part for n, part in model.columns.items() if n not in {*model.fixed, *missing}
-        }
+        untested = {*model.fixed, *missing}
+        columns = {name: part for name, part in model.columns.items() if name not in untested}
         if not (usable.any() and columns):
             return missing
         for name in missing:

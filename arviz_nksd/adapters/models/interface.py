@@ -29,6 +29,11 @@ class Unconstrained(NamedTuple):
     status: Ints
     """The `Status` of each draw."""
 
+    @classmethod
+    def as_stored(cls, arrays: Sequence[Floats]) -> "Unconstrained":
+        """Lay variables that need no transform side by side."""
+        return cls(np.hstack(arrays, dtype=float), np.zeros(len(arrays[0]), dtype=np.int8))
+
 
 class Model(ABC):
     """A posterior on unconstrained space.
@@ -49,6 +54,10 @@ class Model(ABC):
     """The relative precision of the model's arithmetic."""
     rounds: float = np.inf
     """How often one kind of move may call `evaluate`, if each call has a high fixed cost."""
+    layouts: Mapping[str, Layout] = {}
+    """The trace's dimensions and labels for what `constrain` returns, if the model has none."""
+    can_round_trip: bool = False
+    """Whether `unconstrain` takes just the free variables, as `constrain` gives them."""
 
     @abstractmethod
     def evaluate(self, points: Floats) -> Evaluation:
@@ -77,7 +86,7 @@ class Model(ABC):
 
     def layout(self, name: str, shape: tuple[int, ...]) -> Layout:
         """Give the dimensions and labels of a variable that `constrain` returns."""
-        return Layout.plain(name, shape)
+        return self.layouts.get(name) or Layout.plain(name, shape)
 
     def prior_points(self, count: int, rng: np.random.Generator) -> Floats | None:
         """Draw points from the prior, with NaN for variables that have none; or give None."""
@@ -93,10 +102,8 @@ class Model(ABC):
 
     def lost_to_rounding(self, points: Floats) -> Floats:
         """Give how far each coordinate is off once it has been constrained, if that is known."""
-        return np.zeros(points.shape)
-
-    def round_trip_error(self, points: Floats) -> Floats:
-        """Measure `lost_to_rounding`, for a model that unconstrains just its free variables."""
+        if not self.can_round_trip:
+            return np.zeros(points.shape)
         values = self.constrain(points)
         arrays = [values[v.name].reshape(len(points), -1) for v in self.variables]
         return np.nan_to_num(abs(self.unconstrain(arrays).points - points), nan=np.inf)
@@ -115,6 +122,13 @@ class Model(ABC):
         Dask workers call only its `unconstrain`, `evaluate` and `explain_failure`.
         """
         return self
+
+    def split(self, points: Floats) -> dict[str, Floats]:
+        """Cut points into their unconstrained variables, each shaped (point, ...)."""
+        return {
+            name: points[:, self.columns[name]].reshape(len(points), *layout.shape)
+            for name, _, layout in self.variables
+        }
 
     @cached_property
     def columns(self) -> dict[str, slice]:

@@ -73,9 +73,7 @@ class RowFunction:
                 padded = np.zeros((rows, self._width), self._dtype)
                 padded[: len(some)] = some
                 parts.append(jax.device_get(run(padded, len(some))))
-        return jax.tree.map(
-            lambda *leaves: np.concatenate(leaves, dtype=float)[: len(points)], *parts
-        )
+        return jax.tree.map(lambda *xs: np.concatenate(xs, dtype=float)[: len(points)], *parts)
 
     def compile(self) -> tuple[Callable[[Floats, int], Any], int]:
         """Give the loop and the rows that it takes. Errors in the function are raised here."""

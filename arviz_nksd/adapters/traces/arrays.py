@@ -81,9 +81,8 @@ def from_arrays(
 
     empty = xr.Dataset(coords=dict(zip(SAMPLE_DIMS, map(np.arange, sizes), strict=True)))
     frame = Trace({"posterior": empty}, "posterior", SAMPLE_DIMS, {})
-    posterior = empty.assign(
-        {v.name: frame.labelled(arrays[v.name].copy(), v.layout) for v in variables}
-    )
+    labelled = {v.name: frame.labelled(arrays[v.name].copy(), v.layout) for v in variables}
+    posterior = empty.assign(labelled)
     flat = [
         join([group[name].reshape(*sizes, -1) for name in arrays], axis=2)
         for group in (arrays, gradients)

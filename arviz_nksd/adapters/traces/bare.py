@@ -73,10 +73,6 @@ def with_chains(arrays: dict[str, Lazy], named: bool) -> dict[str, Lazy]:
 
 def plain_dataset(arrays: Mapping[str, Lazy]) -> xr.Dataset:
     """Give arrays shaped (chain, draw, ...) ArviZ's default dimensions and labels."""
-    data = xr.Dataset(
-        {
-            name: ((*SAMPLE_DIMS, *Layout.plain(name, array.shape[2:]).dims), array)
-            for name, array in arrays.items()
-        }
-    )
+    dims = {name: Layout.plain(name, array.shape[2:]).dims for name, array in arrays.items()}
+    data = xr.Dataset({name: ((*SAMPLE_DIMS, *dims[name]), arrays[name]) for name in arrays})
     return data.assign_coords({dim: np.arange(size) for dim, size in data.sizes.items()})

@@ -47,31 +47,26 @@ def read_cmdstan_fit(fit: Any) -> xr.DataTree:
     """Read a fit's files. Its diagnostic files, if it saved any, give the scores."""
     files = getattr(fit, "runset", fit)  # Before CmdStanPy 2.
     outputs = [Path(file) for file in files.csv_files]
-    return read_output(
-        outputs, [Path(f) for f in files.diagnostic_files or () if Path(f).is_file()]
-    )
+    diagnostics = [Path(file) for file in files.diagnostic_files or () if Path(file).is_file()]
+    return read_output(outputs, diagnostics)
 
 
 def read_output(paths: Sequence[Path], diagnostic_paths: Sequence[Path] = ()) -> xr.DataTree:
     """Read a file of ordinary output for each chain, and its diagnostic file if there are any."""
-    chains, diagnostics = (
-        list(map(read_chain, paths)),
-        list(map(read_diagnostics, diagnostic_paths)),
-    )
+    chains = [read_chain(path) for path in paths]
+    diagnostics = [read_diagnostics(path) for path in diagnostic_paths]
     _require_same_draws(chains, diagnostics)
     seeds = {chain.settings.get("seed", "") for chain in chains}
     seconds = max(float(chain.settings.get("seconds", 0)) for chain in chains)
     attrs = {"inference_library": "cmdstanpy", SAMPLING_TIME: seconds}
     attrs |= {SEED: seeds.pop()} if len(seeds) == 1 else {}
-    groups, variables = {}, list[StanVariable]()
+    groups, variables = dict[str, xr.Dataset](), list[StanVariable]()
     for phase in phases(chains, attrs):
         first, table = min(phase.rows), phase.stack([chain.values for chain in chains])
         columns = gather_columns(chains[first].labels, paths[first])
         data = plain_dataset({name: table[:, :, where] for name, where in columns.items()})
-        groups[phase.group] = data = data.assign_coords(phase.empty.coords).assign_attrs(
-            phase.attrs
-        )
-        groups[STATS_GROUPS[phase.group]] = phase.stats(chains)
+        data = data.assign_coords(phase.empty.coords).assign_attrs(phase.attrs)
+        groups |= {phase.group: data, STATS_GROUPS[phase.group]: phase.stats(chains)}
         if diagnostics:
             variables = variables or _variables(chains[first], diagnostics[first])
             groups |= write_scores(phase.scored(data, diagnostics, variables))

@@ -11,7 +11,7 @@ from arviz_nksd.adapters.rounding import COARSEST_STEP
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.adapters.traces.bare import SAMPLE_DIMS
 from arviz_nksd.adapters.traces.cmdstan_csv import Chain
-from arviz_nksd.adapters.traces.stan_columns import StanVariable
+from arviz_nksd.adapters.traces.stan_columns import StanVariable, numpy_order
 from arviz_nksd.adapters.traces.stan_fit import STATS
 from arviz_nksd.adapters.traces.trace import CUT_SHORT, Trace
 from arviz_nksd.core.draws.sample import Sample
@@ -56,10 +56,9 @@ class Phase:
         self, data: xr.Dataset, diagnostics: Sequence[Chain], variables: Sequence[StanVariable]
     ) -> ScoredTrace:
         """Put the draws and gradients of the diagnostic files beside a group of draws."""
-        table, dim = self.stack([c.values for c in diagnostics]), sum(len(c) for _, c in variables)
-        order = np.concatenate([columns for _, columns in variables])
+        table, order = self.stack([c.values for c in diagnostics]), numpy_order(variables)
         status = np.zeros(table.shape[:2], dtype=np.int8)
-        sample = Sample(table[:, :, order], -table[:, :, 2 * dim + order], status)
+        sample = Sample(table[:, :, order], -table[:, :, 2 * len(order) + order], status)
         trace = Trace({self.group: data}, self.group, SAMPLE_DIMS, {})
         return ScoredTrace(trace, sample, tuple(variable for variable, _ in variables))
 

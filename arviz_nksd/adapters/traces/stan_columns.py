@@ -13,6 +13,7 @@ from scipy.stats import rankdata
 from arviz_nksd.adapters.rounding import ROUNDINGS, relative_rounding
 from arviz_nksd.adapters.traces.bare import SAMPLE_DIMS
 from arviz_nksd.adapters.traces.layout import Layout, Variable, value_name
+from arviz_nksd.core.draws.columns import unit_columns
 from arviz_nksd.runtime.arrays import Floats, Ints
 from arviz_nksd.runtime.errors import NKSDError
 
@@ -72,8 +73,7 @@ def stored_at(named: Ints, unconstrained: Floats, constrained: Floats | None) ->
 
 def _ranks(draws: Floats) -> Floats:
     """Centre and scale each column's ranks, so that their inner products are correlations."""
-    ranks = rankdata(draws, axis=0) - (len(draws) + 1) / 2
-    return np.asarray(ranks / np.maximum(np.linalg.norm(ranks, axis=0), 1e-9))
+    return unit_columns(rankdata(draws, axis=0) - (len(draws) + 1) / 2)
 
 
 def transform_name(unconstrained: Floats, constrained: Floats) -> str | None:
@@ -96,6 +96,20 @@ class StanVariable(NamedTuple):
     """Where its elements, in NumPy's order, are in Stan's unconstrained vector."""
 
 
+def numpy_order(variables: Sequence[StanVariable]) -> Ints:
+    """Give the columns that put Stan's unconstrained vector in the order of a model's points."""
+    return np.concatenate([columns for _, columns in variables])
+
+
+def describe_parameter(
+    name: str, layout: Layout, columns: Ints, unconstrained: Floats, constrained: Floats
+) -> StanVariable:
+    """Name a parameter's transform from values in both forms. `columns` have its free shape."""
+    value = value_name(name, transform_name(unconstrained, constrained))
+    variable = Variable(name, value, layout.reshaped(value, columns.shape))
+    return StanVariable(variable, columns.ravel())
+
+
 def pair_variables(
     named: Mapping[str, Ints],
     unconstrained: Floats,
@@ -110,7 +124,6 @@ def pair_variables(
     for name, labelled in named.items():
         columns = stored_at(labelled, unconstrained, constrained[name])
         columns = np.sort(labelled, axis=None) if columns is None else columns
-        value = value_name(name, transform_name(unconstrained[:, columns], constrained[name]))
-        variable = Variable(name, value, layouts[name].reshaped(value, columns.shape))
-        found.append(StanVariable(variable, columns.ravel()))
+        both = unconstrained[:, columns], constrained[name]
+        found.append(describe_parameter(name, layouts[name], columns, *both))
     return found

@@ -13,17 +13,24 @@ from cmdstanpy import write_stan_json
 from arviz_nksd.adapters.models.cmdstan_model.executable import Executable, Starts
 from arviz_nksd.adapters.models.cmdstan_model.model import ExecutableModel
 from arviz_nksd.adapters.models.cmdstan_model.transforms import recognise
-from arviz_nksd.adapters.models.identity import require_same_data
 from arviz_nksd.adapters.models.interface import Binding
 from arviz_nksd.adapters.models.positional import lacks, trace_layout
-from arviz_nksd.adapters.models.stan_checks import recorded_data, require_same_random_data
-from arviz_nksd.adapters.rounding import restore_sums
+from arviz_nksd.adapters.models.stan_shared import (
+    require_recorded_data,
+    require_same_random_data,
+    spread_draws,
+)
 from arviz_nksd.adapters.traces.cmdstan_fit import SAMPLING_TIME, SEED, how_to_save
 from arviz_nksd.adapters.traces.layout import Layout
-from arviz_nksd.adapters.traces.stan_columns import StanVariable, gather_columns, pair_variables
+from arviz_nksd.adapters.traces.stan_columns import (
+    StanVariable,
+    gather_columns,
+    numpy_order,
+    pair_variables,
+)
 from arviz_nksd.adapters.traces.stored import has_scores, read_scores
 from arviz_nksd.adapters.traces.trace import Trace
-from arviz_nksd.runtime.arrays import Floats, Lazy, as_floats, compute
+from arviz_nksd.runtime.arrays import Floats, Lazy, as_floats
 from arviz_nksd.runtime.errors import NKSDError
 
 TRIAL_DRAWS = 32
@@ -36,13 +43,10 @@ FEWEST_ROUNDS, ROUNDS_A_SECOND = 40, 10
 def bind_cmdstan(trace: Trace, model: Any, data: Any, check_model: bool) -> Binding:
     """Bind a ``CmdStanModel`` and its data."""
     if check_model and isinstance(data, Mapping):
-        recorded = {*trace.groups.get("observed_data", ()), *trace.groups.get("constant_data", ())}
-        arrays = {name: np.asarray(data[name]) for name in recorded & set(data)}
-        require_same_data(trace, recorded_data(arrays, trace))
+        require_recorded_data(trace, data)
     seed = str(trace.data.attrs.get(SEED, ""))
-    executable = Executable(
-        os.path.abspath(model.exe_file), *_data_file(data), int(seed) if seed.isdecimal() else 1
-    )
+    path = os.path.abspath(model.exe_file)
+    executable = Executable(path, *_data_file(data), int(seed) if seed.isdecimal() else 1)
     starts = _trial_draws(executable, trace)
     points, named = starts.unconstrained.values, gather_columns(starts.unconstrained.labels, "Stan")
     columns = gather_columns(starts.constrained.labels, "Stan")
@@ -93,19 +97,12 @@ def _data_file(data: Any) -> tuple[bytes, str]:
 
 def _trial_draws(executable: Executable, trace: Trace) -> Starts:
     """Hand Stan every variable of a few draws. It takes those that are its parameters."""
-    each = -(-TRIAL_DRAWS // len(trace.chains))
-    draws = np.unique(np.linspace(0, trace.length - 1, each).astype(int))
-    shapes = {n: Layout.of(trace.data[n], trace.sample_dims).shape for n in trace.numeric_names}
-    arrays = [
-        trace.values(trace.data[name], trace_layout(trace, name, shape))[:TRIAL_DRAWS, draws]
-        for name, shape in shapes.items()
-    ]
-    values = {
-        name: restore_sums(array.astype(float).reshape(len(array) * len(draws), *shape))
-        for (name, shape), array in zip(shapes.items(), compute(*arrays), strict=True)
+    layouts = {
+        name: trace_layout(trace, name, Layout.of(trace.data[name], trace.sample_dims).shape)
+        for name in trace.numeric_names
     }
-    count = min(len(trace.chains), TRIAL_DRAWS) * len(draws)
-    starts = executable.starts([{n: x[row] for n, x in values.items()} for row in range(count)])
+    each = -(-TRIAL_DRAWS // len(trace.chains))
+    starts = executable.starts(spread_draws(trace, layouts, each, chains=slice(TRIAL_DRAWS)))
     if not starts.unconstrained.labels:
         raise NKSDError(
             "The Stan program refuses its data, or every draw that was tried, so this may not be "
@@ -156,7 +153,7 @@ def _sampler_s_own_points(
         stored = read_scores(trace, progressbar=False).whole
     except NKSDError:  # They are stale, and a model that is passed comes first.
         return None
-    order = np.concatenate([columns for _, columns in variables])
+    order = numpy_order(variables)
     if stored.shape[2] != len(order) or as_floats(stored.status).any():
         return None
     stride = -(-trace.length // TRIAL_DRAWS)

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -55,12 +55,11 @@ class Executable:
         """Evaluate finite points, in Stan's order. One that is rejected has zero density."""
         found = Evaluation(np.full(len(points), -np.inf), np.zeros(points.shape))
         start, size = 0, len(points)
+        order: Literal["F", "C"] = "F" if self.reads_by_column else "C"
         with self._folder() as folder:
             while start < len(points):
                 batch = points[start : start + size]
-                packed = batch.ravel().reshape(
-                    batch.shape, order="F" if self.reads_by_column else "C"
-                )
+                packed = batch.ravel().reshape(batch.shape, order=order)
                 (folder / "points.json").write_text(json.dumps({"params_r": packed.tolist()}))
                 message = self._run(folder, ["log_prob", "unconstrained_params=points.json"])
                 labels, rows = _read(folder / "output.csv")
@@ -79,9 +78,8 @@ class Executable:
         A chain starts at each, takes no step to speak of, and writes its diagnostic file.
         """
         found: dict[int, tuple[Table, Table]] = {}
-        pending = [
-            range(len(draws))[at : at + MOST_CHAINS] for at in range(0, len(draws), MOST_CHAINS)
-        ]
+        numbers = range(len(draws))
+        pending = [numbers[at : at + MOST_CHAINS] for at in numbers[::MOST_CHAINS]]
         refusal = ""
         while pending:
             batch = pending.pop()
@@ -123,14 +121,8 @@ class Executable:
     def _run(self, folder: Path, method: list[str], *output: str) -> str:
         """Run the program. Give its complaint if it fails, and else nothing."""
         command = [self.path, *method, "data", f"file=data{self.data_suffix}"]
-        command += [
-            "random",
-            f"seed={self.seed}",
-            "output",
-            "file=output.csv",
-            "sig_figs=17",
-            *output,
-        ]
+        command += ["random", f"seed={self.seed}"]
+        command += ["output", "file=output.csv", "sig_figs=17", *output]
         (folder / "output.csv").write_text("")
         try:
             done = subprocess.run(

@@ -50,9 +50,7 @@ def recognise(values: Floats, x: Floats) -> Elementwise | None:
     plain = [Elementwise(*pair) for pair in LINKS]
     is_varied = len(np.unique(values, axis=0)) >= FEWEST_VALUES
     for candidates in (plain, [_fitted(map_, values, x) for map_ in plain if is_varied]):
-        errors = [
-            (abs(map_.constrain(values) - x) / abs(x).max(axis=0)).max() for map_ in candidates
-        ]
+        errors = [(abs(c.constrain(values) - x) / abs(x).max(axis=0)).max() for c in candidates]
         if np.nan_to_num(errors, nan=np.inf).min(initial=np.inf) < FIT_TOLERANCE:
             return candidates[int(np.nanargmin(errors))]
     return None

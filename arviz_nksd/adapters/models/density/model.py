@@ -9,7 +9,7 @@ import numpy as np
 
 from arviz_nksd.adapters.models.guarded import GuardedModel, failure
 from arviz_nksd.adapters.models.interface import DISCRETE, Unconstrained
-from arviz_nksd.adapters.traces.layout import Layout, Variable
+from arviz_nksd.adapters.traces.layout import Variable
 from arviz_nksd.core.draws.sample import Evaluation
 from arviz_nksd.runtime.arrays import Floats
 from arviz_nksd.runtime.errors import NKSDError
@@ -32,9 +32,8 @@ class Form:
         """Cut NumPy or JAX points into variables. Nothing shares memory with `points`."""
         values, start = {}, 0
         for name, _, layout in self.variables:
-            part = points[..., start : start + layout.size].reshape(
-                points.shape[:-1] + layout.shape
-            )
+            shape = points.shape[:-1] + layout.shape
+            part = points[..., start : start + layout.size].reshape(shape)
             values[name] = part.astype(self.discrete.get(name, points.dtype))[()]
             start += layout.size
         return values
@@ -111,22 +110,15 @@ class DensityModel(GuardedModel):
     def __init__(self, form: Form, ranges: Ranges) -> None:
         self._form, self._ranges, self.variables = form, ranges, form.variables
         self.fixed = dict.fromkeys(form.discrete, DISCRETE)
+        self.layouts = {name: layout for name, _, layout in form.variables}
 
     def unconstrain(self, arrays: list[Floats]) -> Unconstrained:
         """Lay the variables side by side."""
-        points = np.hstack(arrays, dtype=float)
-        return Unconstrained(points, np.zeros(len(points), dtype=np.int8))
+        return Unconstrained.as_stored(arrays)
 
     def constrain(self, points: Floats) -> dict[str, Floats]:
         """Cut the points into variables."""
-        return {
-            name: points[:, self.columns[name]].reshape(len(points), *layout.shape)
-            for name, _, layout in self.variables
-        }
-
-    def layout(self, name: str, shape: tuple[int, ...]) -> Layout:
-        """Give the trace's dimensions and labels."""
-        return next(variable.layout for variable in self.variables if variable.name == name)
+        return self.split(points)
 
     def integer_range(self, name: str) -> tuple[float, float]:
         """Give the range of the draws. Past it, an index may wrap around with no error.

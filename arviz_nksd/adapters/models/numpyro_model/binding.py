@@ -49,9 +49,8 @@ def bind_numpyro(
         compiled = CompiledModel(Functions(program, free, tuple(derived), enumerate_from), layouts)
     arrays = [trace.values(trace.data[site.name], layouts[site.name]) for site in free]
     require_enough_precision(dict(zip(compiled.columns, arrays, strict=True)))
-    binding = Binding(
-        compiled, trace, arrays, caveats={"scaled latent": sites.scaled} if sites.scaled else {}
-    )
+    caveats = {"scaled latent": sites.scaled} if sites.scaled else {}
+    binding = Binding(compiled, trace, arrays, caveats=caveats)
     if check_model and sites.params:
         _require_same_params(binding, list(derived), sites.params)
     return binding
@@ -103,10 +102,8 @@ def _observations(sites: Sites, trace: Trace) -> Iterator[ModelData]:
                 )
         elif name in recorded and values.size:
             layout = Layout.of(recorded[name], ())
-            same = layout.size == values.size
-            yield ModelData(
-                "observed_data", name, values.reshape(layout.shape) if same else values, layout
-            )
+            shaped = values.reshape(layout.shape) if layout.size == values.size else values
+            yield ModelData("observed_data", name, shaped, layout)
 
 
 def _require_same_params(binding: Binding, derived: list[str], params: list[str]) -> None:

@@ -140,9 +140,10 @@ class CompiledModel(GuardedModel):
     """A NumPyro model whose density is compiled at once, and each other function when needed."""
 
     subject, library = "the NumPyro model", "NumPyro"
+    can_round_trip = True
 
     def __init__(self, functions: Functions, layouts: Mapping[str, Layout]) -> None:
-        self._free, self._layouts = functions.free, layouts
+        self._free, self.layouts = functions.free, layouts
         names = [value_name(site.name, site.transform) for site in self._free]
         self.variables = tuple(
             Variable(site.name, name, layouts[site.name].reshaped(name, site.value_shape))
@@ -164,11 +165,10 @@ class CompiledModel(GuardedModel):
 
     def unconstrain(self, arrays: list[Floats]) -> Unconstrained:
         """Apply the inverse of each site's bijection."""
-        rows = np.hstack(arrays, dtype=float)
+        rows, status = stored = Unconstrained.as_stored(arrays)
         if all(site.transform is None for site in self._free):
-            return Unconstrained(rows, np.zeros(len(rows), dtype=np.int8))
-        parts, status = [], np.zeros(len(rows), dtype=np.int8)
-        present = np.isfinite(rows).all(axis=1)
+            return stored
+        parts, present = [], np.isfinite(rows).all(axis=1)
         for site, array, found in zip(self._free, arrays, self._unconstrain(rows), strict=True):
             if site.transform is None:  # Not rounded to JAX's precision.
                 parts.append(array)
@@ -178,18 +178,10 @@ class CompiledModel(GuardedModel):
             parts.append(np.where((of_site == Status.OUTSIDE_SUPPORT)[:, None], np.nan, found[0]))
         return Unconstrained(np.hstack(parts, dtype=float), status.astype(np.int8))
 
-    def lost_to_rounding(self, points: Floats) -> Floats:
-        """Constrain the points, and unconstrain them again."""
-        return self.round_trip_error(points)
-
     def constrain(self, points: Floats) -> dict[str, Floats]:
         """Give the latent and the deterministic sites."""
         values = self._constrain(points)
-        return {name: values[name] for name in self._layouts}
-
-    def layout(self, name: str, shape: tuple[int, ...]) -> Layout:
-        """Give the trace's dimensions and labels."""
-        return self._layouts[name]
+        return {name: values[name] for name in self.layouts}
 
     def prior_points(self, count: int, rng: np.random.Generator) -> Floats:
         """Run the model forwards."""

@@ -149,9 +149,7 @@ def _with_scaled_jacobian(program: Program, names: list[str]) -> list[str]:
     trace = prior_trace(marked, jax.random.key(0), set())
     factors = [site for name, site in trace.items() if name.endswith("_jacobian")]
     scaled = [site["name"] for site in factors if _is_scaled(site)]
-    return [
-        name for name in names if any(factor.endswith(f"_{name}_jacobian") for factor in scaled)
-    ]
+    return [n for n in names if any(factor.endswith(f"_{n}_jacobian") for factor in scaled)]
 
 
 def _describe(site: dict[str, Any], trace: dict[str, Any], improper: bool) -> Site:

@@ -66,9 +66,8 @@ def locate(model: pm.Model, free: list[FreeVariable], trace: Trace) -> list[Stor
         if holders and variable.transform is not None and not variable.added:
             values = trace.values(holders[0][value_name], described.layout)
         if name in trace.data:
-            found.append(
-                StoredVariable(described, trace.values(arranged, layout), shape, False, values)
-            )
+            constrained = trace.values(arranged, layout)
+            found.append(StoredVariable(described, constrained, shape, False, values))
         elif values is not None:
             found.append(StoredVariable(described, values, value_shape, True, None))
         else:

@@ -61,9 +61,8 @@ def _forward(free: FreeVariable, value: Any) -> Any:
 
 
 def _backward(free: FreeVariable, value: Any) -> Any:
-    return (
-        value if free.transform is None else free.transform.backward(value, *free.rv.owner.inputs)
-    )
+    transform = free.transform
+    return value if transform is None else transform.backward(value, *free.rv.owner.inputs)
 
 
 def _substitute(graph: Any, replacements: dict[Any, Any]) -> Any:
@@ -165,9 +164,8 @@ def density_function(
         for value, shape, (start, stop) in zip(values, shapes, pairwise(edges), strict=True)
     }
     with model:  # Its `check_bounds` then applies.
-        function = pm.compile(
-            [point], clone_replace([total, vector], pieces), on_unused_input="ignore"
-        )
+        outputs = clone_replace([total, vector], pieces)
+        function = pm.compile([point], outputs, on_unused_input="ignore")
     function.trust_input = True
     lacking = (free.name for free, g in zip(variables, gradients, strict=False) if g is None)
     return RowFunction(function), frozenset(lacking)

@@ -47,10 +47,10 @@ class Unconstrainer:
     def __call__(self, arrays: list[Floats]) -> Unconstrained:
         """Give all free variables, unconstrained and side by side, and each draw's status."""
         stored = [np.asarray(array, dtype=float) for array in arrays[: len(self.forms)]]
+        if self.transform is None:
+            return Unconstrained.as_stored(stored)
         count = len(stored[0])
         status = np.zeros(count, dtype=np.int8)
-        if self.transform is None:
-            return Unconstrained(np.hstack(stored), status)
         present = np.all([np.isfinite(array).all(axis=1) for array in stored], axis=0)
         shaped = [x.reshape(count, *form.shape) for x, form in zip(stored, self.forms, strict=True)]
         parts = []
@@ -155,10 +155,7 @@ class PyMCModel(Model):
         model = self._model
         names = tuple(rv.name for rv in (*model.free_RVs, *model.deterministics))
         build = partial(graphs.constrain_function, model, self._free, names)
-        values = [
-            points[:, self.columns[variable.name]].reshape(len(points), *variable.layout.shape)
-            for variable in self.variables
-        ]
+        values = list(self.split(points).values())
         with np.errstate(all="ignore"):
             return dict(zip(names, cached(model, ("constrain", names), build)(values), strict=True))
 

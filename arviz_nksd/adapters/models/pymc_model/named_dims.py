@@ -31,9 +31,8 @@ def default_transform(rv: Any) -> Any:
         case "interval" if hasattr(transforms, "IntervalTransform"):
             # PyMC picks the bounds from among (rng, size, *parameters), as plain tensors.
             named = {x.values: x for x in node.inputs[1 + len(node.op.extra_dims) :]}
-            return interval(
-                *(named.get(bound, bound) for bound in usual.args_fn(None, None, *named))
-            )
+            bounds = usual.args_fn(None, None, *named)
+            return interval(*(named.get(bound, bound) for bound in bounds))
     return None
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pymc.pytensorf import constant_fold
+from pytensor.tensor.random.type import RandomGeneratorType
 
 from arviz_nksd.adapters.models.pymc_model.cache import cached, pytensor_lock
 from arviz_nksd.adapters.models.pymc_model.graphs import prior_function
@@ -34,22 +35,12 @@ def prior_points(
 
     Beyond `MOST_DRAWS`, points take each variable from a different draw.
     """
-    proper = [
-        variable
-        for variable in free
-        if not any(
-            v.owner and type(v.owner.op).__name__ in IMPROPER for v in ancestors([variable.rv])
-        )
-    ]
+    proper = [variable for variable in free if not _rests_on_a_flat_prior(variable.rv)]
     if not proper:
         return None
     with pytensor_lock, np.errstate(all="ignore"):
         draw, draws = cached(model, "prior", partial(prior_function, model, proper)), list[Any]()
-        generators = [
-            s
-            for s in draw.get_shared()
-            if isinstance(s.get_value(borrow=True), np.random.Generator)
-        ]
+        generators = [s for s in draw.get_shared() if isinstance(s.type, RandomGeneratorType)]
         for number in range(min(count, MOST_DRAWS)):
             # A call that raises leaves its generators where they were, so they are seeded again.
             for shared in generators if len(draws) < number or not number else ():
@@ -60,17 +51,17 @@ def prior_points(
                 break
     if not draws:  # As for a CustomDist with no `random`.
         return None
-    values = dict(
-        zip((variable.name for variable in proper), zip(*draws, strict=True), strict=True)
-    )
+    values = {variable.name: [row[i] for row in draws] for i, variable in enumerate(proper)}
     parts = []
     for name, _, layout in variables:
         rows = np.append(np.arange(len(draws)), rng.integers(len(draws), size=count - len(draws)))
-        drawn = np.reshape(
-            values.get(name, np.full((len(draws), layout.size), np.nan)), (len(draws), -1)
-        )
-        parts.append(drawn[rows])
+        drawn = values.get(name, np.full((len(draws), layout.size), np.nan))
+        parts.append(np.reshape(drawn, (len(draws), -1))[rows])
     return np.hstack(parts)
+
+
+def _rests_on_a_flat_prior(rv: Any) -> bool:
+    return any(v.owner and type(v.owner.op).__name__ in IMPROPER for v in ancestors([rv]))
 
 
 def integer_range(rv: Any) -> tuple[float, float]:

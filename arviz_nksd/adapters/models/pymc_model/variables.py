@@ -76,10 +76,8 @@ def _named_dims() -> Any:
 
 def precision(variables: list[FreeVariable]) -> float:
     """Give the relative precision of the least precise continuous variable."""
-    dtypes = [np.dtype(free.rv.dtype) for free in variables]
-    return float(
-        max(np.finfo(dtype).eps for dtype in (*dtypes, np.dtype(float)) if dtype.kind == "f")
-    )
+    dtypes = [np.dtype(float), *(np.dtype(free.rv.dtype) for free in variables)]
+    return float(max(np.finfo(dtype).eps for dtype in dtypes if dtype.kind == "f"))
 
 
 def model_layout(model: pm.Model, name: str, shape: tuple[int, ...]) -> Layout:

@@ -6,15 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from arviz_nksd.adapters.models.identity import require_same_data
 from arviz_nksd.adapters.models.interface import Binding
 from arviz_nksd.adapters.models.positional import known_layouts, lacks, trace_layout
-from arviz_nksd.adapters.models.stan_checks import recorded_data, require_same_random_data
 from arviz_nksd.adapters.models.stan_model.model import Program, PyStanModel, with_module
 from arviz_nksd.adapters.models.stan_model.parameters import find_parameters, split
-from arviz_nksd.adapters.rounding import restore_sums
+from arviz_nksd.adapters.models.stan_shared import (
+    require_recorded_data,
+    require_same_random_data,
+    spread_draws,
+)
 from arviz_nksd.adapters.traces.trace import Trace
-from arviz_nksd.runtime.arrays import Floats, compute
+from arviz_nksd.runtime.arrays import Floats
 from arviz_nksd.runtime.errors import NKSDError
 
 TRIAL_DRAWS = 16
@@ -28,11 +30,12 @@ def bind_stan(trace: Trace, model: Any, check_model: bool) -> Binding:
     shapes = {name: tuple(dims) for name, dims in zip(model.param_names, model.dims, strict=True)}
     program = Program(model.model_name, data, shapes)
     if check_model:
-        require_same_data(trace, recorded_data(data, trace))
+        require_recorded_data(trace, data)
     point, written = _valid_point(program, trace)
-    parameters = with_module(program.name, lambda m: find_parameters(m, data, shapes, point))
-    layouts = known_layouts(trace, {name: shapes[name] for name in split([written], shapes)})
-    arrays = [trace.values(trace.data[p.name], layouts[p.name]) for p in parameters]
+    known = known_layouts(trace, shapes)
+    parameters = with_module(program.name, lambda m: find_parameters(m, data, known, point))
+    layouts = {name: known[name] for name in split([written], shapes)}
+    arrays = [trace.values(trace.data[v.name], layouts[v.name]) for v, _ in parameters]
     binding = Binding(PyStanModel(program, parameters, layouts), trace, arrays)
     if check_model:
         remedy = "PyStan evaluates it with seed 1, so build with random_seed=1."
@@ -42,22 +45,17 @@ def bind_stan(trace: Trace, model: Any, check_model: bool) -> Binding:
 
 def _valid_point(program: Program, trace: Trace) -> tuple[Floats, list[float]]:
     """Unconstrain some draw, and give its parameters and transformed parameters too."""
-    draws = np.unique(np.linspace(0, trace.length - 1, TRIAL_DRAWS).astype(int))
-    arrays = {}
+    layouts = {}
     for name, shape in program.shapes.items():
         if name in trace.data and 0 not in shape:
             with suppress(NKSDError):  # Only a parameter needs to fit, and Stan asks for those.
-                layout = trace_layout(trace, name, shape)
-                arrays[name] = trace.values(trace.data[name], layout)[:, draws]
-    arrays = {
-        name: restore_sums(values.astype(float).reshape(-1, *program.shapes[name]))
-        for name, values in zip(arrays, compute(*arrays.values()), strict=True)
-    }
+                layouts[name] = trace_layout(trace, name, shape)
+    # Given no variable at all, Stan still says which one it lacks.
+    draws = spread_draws(trace, layouts, TRIAL_DRAWS) or [{}]
 
     def search(module: Any) -> tuple[Floats, list[float]]:
         cause = "they are on a bound, or not finite"
-        for place in range(len(trace.chains) * len(draws)):
-            draw = {name: values[place] for name, values in arrays.items()}
+        for draw in draws:
             try:
                 point = program.unconstrain(module, draw)
                 if np.isfinite(point).all():

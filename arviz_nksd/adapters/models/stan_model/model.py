@@ -21,9 +21,10 @@ from httpstan.cache import model_directory
 from arviz_nksd.adapters.models.guarded import GuardedModel
 from arviz_nksd.adapters.models.interface import Unconstrained
 from arviz_nksd.adapters.models.positional import Shape
-from arviz_nksd.adapters.models.stan_model.parameters import Parameter, split
-from arviz_nksd.adapters.rounding import restore_sums
-from arviz_nksd.adapters.traces.layout import Layout, Variable, value_name
+from arviz_nksd.adapters.models.stan_model.parameters import split
+from arviz_nksd.adapters.models.stan_shared import StanOrderModel, as_draws
+from arviz_nksd.adapters.traces.layout import Layout
+from arviz_nksd.adapters.traces.stan_columns import StanVariable
 from arviz_nksd.core.draws.sample import Evaluation, Status
 from arviz_nksd.runtime.arrays import Floats
 from arviz_nksd.runtime.errors import NKSDError
@@ -46,23 +47,17 @@ class Program:
         return np.asarray(module.transform_inits(self.data, {**values, **draw}))
 
 
-class PyStanModel(GuardedModel):
-    """Points are in NumPy's order, and are rearranged for each call."""
+class PyStanModel(StanOrderModel, GuardedModel):
+    """A Stan program that is called through its compiled module, one point at a time."""
 
     subject, library = "the Stan program", "PyStan"
+    can_round_trip = True
 
     def __init__(
-        self, program: Program, parameters: list[Parameter], layouts: Mapping[str, Layout]
+        self, program: Program, parameters: list[StanVariable], layouts: Mapping[str, Layout]
     ) -> None:
-        self._program, self._parameters, self._layouts = program, parameters, layouts
-        free = [(p, value_name(p.name, p.transform)) for p in parameters if len(p.positions)]
-        self.variables = tuple(
-            Variable(p.name, name, layouts[p.name].reshaped(name, p.value_shape))
-            for p, name in free
-        )
-        self.fixed = {}
-        self._from_stan = np.concatenate([parameter.positions for parameter in parameters])
-        self._to_stan = np.argsort(self._from_stan)
+        super().__init__(parameters, layouts)
+        self._program = program
 
     def compute(self, points: Floats) -> Evaluation:
         """Call the program on each point. A rejection is zero density, as for Stan's samplers."""
@@ -82,19 +77,15 @@ class PyStanModel(GuardedModel):
 
     def unconstrain(self, arrays: list[Floats]) -> Unconstrained:
         """Apply Stan's transforms."""
-        stored = {
-            p.name: restore_sums(array.astype(float).reshape(len(array), *p.shape))
-            for p, array in zip(self._parameters, arrays, strict=True)
-        }
+        draws = as_draws(arrays, self._parameter_layouts)
         present = np.all([np.isfinite(array).all(axis=1) for array in arrays], axis=0)
         points = np.full((len(present), self.width), np.nan)
         status = np.zeros(len(present), dtype=np.int8)
 
         def work(module: Any) -> None:
             for row in np.flatnonzero(present):
-                draw = {name: values[row] for name, values in stored.items()}
                 try:
-                    points[row] = self._program.unconstrain(module, draw)
+                    points[row] = self._program.unconstrain(module, draws[row])
                 except ValueError:
                     status[row] = Status.OUTSIDE_SUPPORT
 
@@ -104,7 +95,7 @@ class PyStanModel(GuardedModel):
 
     def constrain(self, points: Floats) -> dict[str, Floats]:
         """Give the parameters and the transformed parameters; NaN where Stan rejects them."""
-        width = sum(layout.size for layout in self._layouts.values())
+        width = sum(layout.size for layout in self.layouts.values())
         values = np.full((len(points), width), np.nan)
 
         def work(module: Any) -> None:
@@ -116,14 +107,6 @@ class PyStanModel(GuardedModel):
 
         with_module(self._program.name, work)
         return split(values, self._program.shapes)
-
-    def lost_to_rounding(self, points: Floats) -> Floats:
-        """Constrain the points, and unconstrain them again."""
-        return self.round_trip_error(points)
-
-    def layout(self, name: str, shape: tuple[int, ...]) -> Layout:
-        """Give the trace's dimensions and labels."""
-        return self._layouts[name]
 
 
 Result = TypeVar("Result")

@@ -9,29 +9,18 @@ from bisect import bisect_left
 from collections.abc import Mapping
 from functools import cache
 from itertools import accumulate
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from arviz_nksd.adapters.models.positional import Shape
-from arviz_nksd.adapters.traces.stan_columns import transform_name
-from arviz_nksd.runtime.arrays import Floats, Ints
+from arviz_nksd.adapters.traces.layout import Layout
+from arviz_nksd.adapters.traces.stan_columns import StanVariable, describe_parameter
+from arviz_nksd.runtime.arrays import Floats
 from arviz_nksd.runtime.errors import NKSDError
 
 NUDGE = 1e-2
 """The relative size of a move. More could cross a dependent bound, and less be lost in rounding."""
-
-
-class Parameter(NamedTuple):
-    """A variable of the parameters block."""
-
-    name: str
-    shape: Shape
-    value_shape: Shape
-    """The parameter's shape in unconstrained space."""
-    transform: str | None
-    positions: Ints
-    """Where its elements, in NumPy's order, are in Stan's unconstrained vector."""
 
 
 def split(values: Any, shapes: Mapping[str, Shape]) -> dict[str, Floats]:
@@ -45,9 +34,10 @@ def split(values: Any, shapes: Mapping[str, Shape]) -> dict[str, Floats]:
 
 
 def find_parameters(
-    module: Any, data: Mapping[str, Any], shapes: Mapping[str, Shape], point: Floats
-) -> list[Parameter]:
-    """Describe the parameters, given a valid `point` and the `shapes` of all variables."""
+    module: Any, data: Mapping[str, Any], layouts: Mapping[str, Layout], point: Floats
+) -> list[StanVariable]:
+    """Describe the parameters, given a valid `point` and the `layouts` of all variables."""
+    shapes = {name: layout.shape for name, layout in layouts.items()}
 
     def constrain(position: Floats) -> dict[str, Floats]:
         values = split([module.write_array(data, position, False, False)], shapes)
@@ -83,6 +73,7 @@ def find_parameters(
         if len(value_shape) > 1 and min(shape[-2:]) > 1 and first_change(start + 1)[1] == shape[-1]:
             # Arrays are stored row by row, but the matrices in them column by column.
             positions = positions.reshape(-1, shape[-1], shape[-2]).transpose(0, 2, 1).ravel()
-        transform = transform_name(nearby[positions], values[name].ravel())
-        parameters.append(Parameter(name, shape, value_shape, transform, positions))
+        both = nearby[positions], values[name].ravel()
+        positions = positions.reshape(value_shape)
+        parameters.append(describe_parameter(name, layouts[name], positions, *both))
     return parameters
