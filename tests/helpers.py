@@ -13,7 +13,9 @@ ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
 STRICT = 1e-3
 """The alpha for a single run on correct draws, so that the suite as a whole rarely trips."""
-CLEARLY_LOWER = 0.25
+BY_CHANCE, POWER = 1e-3, 0.9
+"""A study of a rate fails this often if the claim is true, and if it is clearly false."""
+CLEARLY_HIGHER, CLEARLY_LOWER = 0.1, 0.25
 NUMBERS = ["ksd", "ksd_threshold", "p_value", "p_adjusted"]
 
 
@@ -56,16 +58,58 @@ def assert_same_numbers(left, right):
     assert left["verdict"].tolist() == right["verdict"].tolist()
 
 
-def assert_rate_at_most(events, rate):
-    """Fail if so many events would happen less than once in 1,000 studies at this rate."""
-    assert sum(events) <= stats.binom.ppf(0.999, len(events), rate), np.mean(events)
+def allowed_events(runs, rate):
+    """The count that a true `rate` exceeds in less than one study of 1,000."""
+    return stats.binom.ppf(1 - BY_CHANCE, runs, rate)
+
+
+def power(runs, rate, true_rate):
+    """The chance that a study refutes the claimed `rate`."""
+    return stats.binom.sf(allowed_events(runs, rate), runs, true_rate)
+
+
+def runs_needed(rate, catches):
+    """The number of runs from which on every study of `rate` has the power to catch `catches`."""
+    runs = np.arange(1, 100 / (catches - rate) ** 2 * catches, dtype=int)
+    return runs[power(runs, rate, catches) < POWER].max(initial=0) + 1
+
+
+def assert_rate_at_most(events, rate, *, catches=None):
+    """Fail if so many independent events would happen in less than one study of 1,000 at `rate`.
+
+    The study is refused, whatever its events, unless it would fail nine times in ten at the true
+    rate `catches`. That is three times `rate`, or ten points above it if that is less. Where runs
+    are too dear for this, name the higher rate that the study does catch.
+    """
+    events = np.ravel(events)
+    assert events.dtype == bool or not events.size, "each event must be true or false"
+    runs, count = events.size, events.sum()
+    catches = min(3 * rate, rate + CLEARLY_HIGHER) if catches is None else catches
+    assert 0 <= rate < catches <= 1, "the rate to catch must lie beyond the claimed one"
+    assert power(runs, rate, catches) >= POWER, (
+        f"too few runs: {runs} cannot tell {catches:.3g} from {rate:.3g}, "
+        f"which takes {runs_needed(rate, catches)}"
+    )
+    assert count <= allowed_events(runs, rate), f"{count} of {runs} is above a rate of {rate:.3g}"
+
+
+def assert_rates_at_most(cases, rate, *, catches=None, catches_alone):
+    """The same for the events of independent cases, by name, as one study and then one by one.
+
+    The pool has the runs to catch a small excess in all the cases. One case catches a large one.
+    """
+    assert_rate_at_most(np.concatenate([*map(np.ravel, cases.values())]), rate, catches=catches)
+    for name, events in cases.items():
+        try:
+            assert_rate_at_most(events, rate, catches=catches_alone)
+        except AssertionError as error:
+            error.add_note(f"in the case {name}")
+            raise
 
 
 def assert_rate_at_least(events, rate):
-    """The same for misses. There must be enough runs to catch a rate that is clearly lower."""
-    allowed = stats.binom.ppf(0.999, len(events), 1 - rate)
-    assert stats.binom.sf(allowed, len(events), 1 - rate + CLEARLY_LOWER) > 0.9, "too few runs"
-    assert_rate_at_most([not event for event in events], 1 - rate)
+    """The same for misses. The study must catch a rate that is 25 points lower."""
+    assert_rate_at_most(np.logical_not(events), 1 - rate, catches=1 - rate + CLEARLY_LOWER)
 
 
 def slow_except(cases, *quick):

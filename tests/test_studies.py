@@ -7,35 +7,38 @@ import arviz_nksd as az_nksd
 from benchmarks.models import faults, paper
 from benchmarks.models.targets import TARGETS, autoregressive, correct_draws
 from benchmarks.study import generators
-from tests.helpers import assert_rate_at_least, assert_rate_at_most
+from tests.helpers import assert_rate_at_least, assert_rate_at_most, assert_rates_at_most
 
 pytestmark = [pytest.mark.study, pytest.mark.ci_on_older]
 
+CORRECT = [
+    ("Gaussian", "AR(0.8)", (4, 1000, 10)),
+    ("Student-t", "Metropolis", (4, 1000, 1)),
+    ("ill-conditioned", "AR(-0.5)", (4, 500, 10)),
+    ("Gaussian", "AR(0.8)", (1, 1000, 300)),
+    ("log-gamma", "AR(0.8)", (1, 1000, 100)),
+]
 
-@pytest.mark.parametrize(
-    ("name", "sampler", "shape"),
-    [
-        ("Gaussian", "AR(0.8)", (4, 1000, 10)),
-        ("Student-t", "Metropolis", (4, 1000, 1)),
-        ("ill-conditioned", "AR(-0.5)", (4, 500, 10)),
-        ("Gaussian", "AR(0.8)", (1, 1000, 300)),
-        ("log-gamma", "AR(0.8)", (1, 1000, 100)),
-    ],
-)
-def test_false_alarms(name, sampler, shape):
-    target = TARGETS[name](shape[2])
-    draws = (correct_draws(rng, shape, target, sampler) for rng in generators(name, 100))
-    tables = [az_nksd.summary(az_nksd.from_arrays(x, target.score(x))) for x in draws]
-    p_values = np.array([table["p_value"] for table in tables])
-    assert_rate_at_most(p_values[:, -1] <= 0.05, 0.05)
-    assert_rate_at_most(p_values[:, :-1].ravel() <= 0.05, 0.05)
-    assert_rate_at_most([(table["verdict"] == "fail").any() for table in tables], 0.01)
-    assert np.isnan(p_values).mean() < 0.05
+
+def test_false_alarms():
+    pooled, chains, fails = {}, {}, {}
+    for case in CORRECT:
+        name, sampler, shape = case
+        target = TARGETS[name](shape[2])
+        draws = (correct_draws(rng, shape, target, sampler) for rng in generators(case, 175))
+        tables = [az_nksd.summary(az_nksd.from_arrays(x, target.score(x))) for x in draws]
+        p_values = np.array([table["p_value"] for table in tables])
+        assert np.isnan(p_values).mean() < 0.05, case
+        pooled[case], chains[case] = p_values[:, -1] <= 0.05, p_values[:, :-1] <= 0.05
+        fails[case] = [(table["verdict"] == "fail").any() for table in tables]
+    assert_rates_at_most(pooled, 0.05, catches_alone=0.15)
+    assert_rates_at_most(chains, 0.05, catches_alone=0.15)
+    assert_rates_at_most(fails, 0.01, catches_alone=0.07)
 
 
 def test_only_independent_signs_reject_correct_chains():
     alarms = {null: [] for null in ("independent", "markov", "blocks")}
-    for rng in generators("signs", 80):
+    for rng in generators("signs", 210):
         x = autoregressive(rng, (2, 1000, 10), 0.5)
         for null, events in alarms.items():
             events.append(az_nksd.ksd_test(x, -x, null=null, n_bootstrap=99).p_value <= 0.05)
@@ -51,10 +54,10 @@ def test_power(name):
 
 
 def test_only_the_shifted_chain_fails():
-    traces = map(faults.one_chain_shifted, generators("chain", 80))
+    traces = map(faults.one_chain_shifted, generators("chain", 310))
     fails = np.array([az_nksd.summary(trace)["verdict"] == "fail" for trace in traces])
     assert_rate_at_least(fails[:, 0], 0.9)
-    assert_rate_at_most(fails[:, 1:4].any(axis=1), 0.01)
+    assert_rate_at_most(fails[:, 1:4].any(axis=1), 0.01, catches=0.05)
 
 
 @pytest.mark.parametrize("experiment", [paper.EXPERIMENTS[i] for i in (2, 4)], ids=str)

@@ -23,7 +23,7 @@ from arviz_nksd.core.geometry.effects import (
     find_effects,
 )
 from benchmarks.models.targets import autoregressive
-from tests.helpers import DATA, normal_trace, tree
+from tests.helpers import DATA, assert_rate_at_least, normal_trace, tree
 from tests.plots import cases
 
 FORMS = st.sampled_from([CENTRED, CENTRED_ON_ZERO, NON_CENTRED])
@@ -72,9 +72,9 @@ def test_the_draws_that_are_advised_are_enough(rng):
     def run(length):
         return normal_trace(autoregressive(rng, (4, length, 3), 0.9))
 
-    asked = [int(az_nksd.advise(run(1000))["how"][0].split()[1]) for _ in range(20)]
+    asked = [int(az_nksd.advise(run(1000))["how"][0].split()[1]) for _ in range(60)]
     passed = [az_nksd.check(run(draws), alpha=None).passed for draws in asked]
-    assert sum(passed) >= 14
+    assert_rate_at_least(passed, 0.9)
     assert np.median(asked) < 4 * 1900  # At which the ESS is 400.
 
 

@@ -16,6 +16,7 @@ from tests.helpers import (
     STRICT,
     assert_rate_at_least,
     assert_rate_at_most,
+    assert_rates_at_most,
     assert_same_numbers,
     normal_trace,
 )
@@ -66,13 +67,16 @@ def test_a_stall_in_a_lazy_trace_beside_a_broken_chain(rng):
 
 
 @pytest.mark.study
-@pytest.mark.parametrize(("name", "dim"), [("Gaussian", 10), ("Laplace", 1), ("banana", 10)])
-def test_rejections_are_no_stall(rng, name, dim):
-    target = TARGETS[name](dim)
-    x = correct_draws(rng, (200, 1000, dim), target, "Metropolis")
-    chains = sample(x, target.score(x))
-    stalls = find_stalls(chains, measure_moments(chains))
-    assert_rate_at_most([chain in stalls for chain in range(200)], 0.002)
+def test_rejections_are_no_stall(rng):
+    stalled_chains = {}
+    for name, dim in [("Gaussian", 10), ("Laplace", 1), ("banana", 10)]:
+        target, stalled_chains[name] = TARGETS[name](dim), []
+        for _ in range(8):
+            x = correct_draws(rng, (200, 1000, dim), target, "Metropolis")
+            chains = sample(x, target.score(x))
+            stalls = find_stalls(chains, measure_moments(chains))
+            stalled_chains[name] += [chain in stalls for chain in range(200)]
+    assert_rates_at_most(stalled_chains, 0.002, catches_alone=0.01)
 
 
 def test_a_slow_parameter_is_named_in_every_pass(rng):
@@ -103,7 +107,7 @@ def test_a_hundred_effective_draws_pass_plainly(rng):
 @pytest.mark.study
 def test_chains_that_share_a_seed_keep_the_level_and_have_power(rng):
     alarms, found = [], []
-    for run in range(40):
+    for run in range(165):
         x = shared_seed(rng, (4, 300, 3), 0.99)
         table = az_nksd.summary(normal_trace(x), random_seed=run, **QUICK)
         assert facts(table, "pooled", "dependent chains")["correlation"] > 0.9
@@ -124,9 +128,11 @@ def test_dependence_is_found_where_it_is_and_only_there(rng):
     assert measured(x).argmax() == 7
     assert measured(shared_seed(rng, (4, 1000, 3), 0.99, rho=0.95)) is not None
     burn_in = 20 * 0.95 ** np.arange(1000)[:, None]
+    alarms = {}
     for rho in (-0.5, 0.9):
-        runs = [measured(burn_in + autoregressive(rng, (4, 1000, 3), rho)) for _ in range(100)]
-        assert_rate_at_most([run is not None for run in runs], 0.005)
+        runs = (measured(burn_in + autoregressive(rng, (4, 1000, 3), rho)) for _ in range(950))
+        alarms[rho] = [run is not None for run in runs]
+    assert_rates_at_most(alarms, 0.005, catches_alone=0.02)
 
 
 def test_an_ensemble_sampler_passes(rng):

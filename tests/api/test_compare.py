@@ -20,12 +20,12 @@ def test_langevin_steps_too_small_are_slow_and_too_large_are_biased(rng):
 @pytest.mark.parametrize("dim", [2, 50])
 def test_length_alone_gives_no_advantage(dim, rng):
     ratios, apart = [], []
-    for _ in range(30):
+    for _ in range(165):
         fits = {n: normal_trace(rng.normal(size=(2, n, dim))) for n in (250, 2500)}
         table = az_nksd.compare(fits)
         ratios.append((table.loc[250, "ksd"] / table.loc[2500, "ksd"]) ** 2)
         apart.append(np.ptp(table["ksd"]) > 2 * np.hypot(*table["ksd_se"]))
-    assert abs(np.mean(ratios) - 1) < 0.05 + 3 * np.std(ratios) / 30**0.5
+    assert abs(np.mean(ratios) - 1) < 0.05 + 3 * np.std(ratios) / len(ratios) ** 0.5
     assert_rate_at_most(apart, 0.05)
 
 

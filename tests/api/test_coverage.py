@@ -85,15 +85,13 @@ def test_the_errors_of_parameters(by_chains):
 
 
 def test_the_bounds_of_a_tolerance():
-    passed = []
-    for rng in generators("tolerance", RUNS):
-        trace = normal_trace(autoregressive(rng, (1, 4000, 2), 0.5) + 0.3)
-        passed.append(
-            [az_nksd.check(trace, tolerance=t, max_rhat=None).passed for t in (0.3, 0.45)]
-        )
-    at_the_truth, with_room = np.transpose(passed)
-    assert_rate_at_most(at_the_truth, 0.01)
-    assert_rate_at_least(with_room, 0.95)
+    def passes(tolerance, runs):
+        draws = (autoregressive(rng, (1, 4000, 2), 0.5) for rng in generators("tolerance", runs))
+        traces = (normal_trace(x + 0.3) for x in draws)
+        return [az_nksd.check(trace, tolerance=tolerance, max_rhat=None).passed for trace in traces]
+
+    assert_rate_at_most(passes(0.3, 480), 0.01, catches=0.04)
+    assert_rate_at_least(passes(0.45, RUNS), 0.95)
 
 
 def test_the_errors_of_estimates():
@@ -117,7 +115,7 @@ def test_the_error_of_a_compared_ksd():
 
 def test_the_threshold_and_the_band_of_the_ksd():
     above, outside = [], []
-    for rng in generators("band", RUNS):
+    for rng in generators("band", 100):
         trace = normal_trace(autoregressive(rng, (4, 1000, 3), 0.5))
         table = az_nksd.summary(trace, alpha=0.2, n_bootstrap=199, landmarks=50)
         last = az_nksd.trajectory(trace, alpha=0.2).isel(t=-1)

@@ -45,7 +45,7 @@ def test_the_wrong_one_of_100_ranks_first(correlation, rng):
 @pytest.mark.study
 def test_standard_errors_and_p_values_are_calibrated(rng):
     target, alarms, scores = targets.log_gamma(5), [], []
-    for _ in range(100):
+    for _ in range(165):
         x = targets.correct_draws(rng, (4, 1000, 5), target, "AR(0.5)")
         table = az_nksd.parameters(scored(x, target))
         alarms.append(table["p_adjusted"].min() <= 0.05)

@@ -8,9 +8,15 @@ from arviz_nksd import NKSDError
 from arviz_nksd.cli import main
 from arviz_nksd.evidence import nested
 from benchmarks.study import generators
-from tests.helpers import STRICT, assert_rate_at_least, assert_rate_at_most, normal_trace
+from tests.helpers import (
+    STRICT,
+    assert_rate_at_least,
+    assert_rates_at_most,
+    normal_trace,
+)
 
 NORMAL = az_nksd.Density(lambda x: -(x**2).sum(-1) / 2, lambda x: -x, vectorized=True)
+SHAPES = [(512, 1), (136, 8), (24, 50)]
 
 
 def chains(rng, count, length, memory=0.0, rho=0.8):
@@ -41,20 +47,24 @@ def test_the_pooled_row_speaks_for_short_chains(rng, tmp_path):
 
 @pytest.mark.study
 @pytest.mark.ci_on_older
-@pytest.mark.parametrize(("count", "length"), [(512, 1), (136, 8), (24, 50)])
-def test_false_alarms_and_power(count, length):
-    alarms, high, caught = [], [], []
-    for rng in generators((count, length), 60):
-        report = az_nksd.check(
-            normal_trace(chains(rng, count, length)), superchains=8, min_ess=None
-        )
-        alarms.append(report.summary.loc["pooled", "p_value"] <= 0.05)
-        high.append(report.criteria["r_hat"]["verdict"] != "pass")
-        remembering = normal_trace(chains(rng, count, length, memory=0.8, rho=0.95))
-        caught.append(az_nksd.check(remembering, superchains=8, min_ess=None).verdict == "fail")
-    assert_rate_at_most(alarms, 0.05)
-    assert_rate_at_most(high, 0.005)
-    assert_rate_at_least(caught, 0.9)
+def test_false_alarms():
+    alarms, high = {}, {}
+    for shape in SHAPES:
+        traces = (normal_trace(chains(rng, *shape)) for rng in generators(shape, 145))
+        reports = [az_nksd.check(trace, superchains=8, min_ess=None) for trace in traces]
+        alarms[shape] = [report.summary.loc["pooled", "p_value"] <= 0.05 for report in reports]
+        high[shape] = [report.criteria["r_hat"]["verdict"] != "pass" for report in reports]
+    assert_rates_at_most(alarms, 0.05, catches_alone=0.16)
+    assert_rates_at_most(high, 0.005, catches=0.03, catches_alone=0.06)
+
+
+@pytest.mark.study
+@pytest.mark.ci_on_older
+@pytest.mark.parametrize("shape", SHAPES, ids=str)
+def test_chains_that_remember_their_start_fail(shape):
+    draws = (chains(rng, *shape, memory=0.8, rho=0.95) for rng in generators(shape, 60))
+    reports = (az_nksd.check(normal_trace(x), superchains=8, min_ess=None) for x in draws)
+    assert_rate_at_least([report.verdict == "fail" for report in reports], 0.9)
 
 
 @pytest.mark.parametrize("length", [4, 9, 300])

@@ -1,9 +1,15 @@
+from collections import defaultdict
+
 import numpy as np
 import pytest
 
 import arviz_nksd as az_nksd
 from benchmarks.models.targets import autoregressive
-from tests.helpers import assert_rate_at_least, assert_rate_at_most, normal_trace
+from tests.helpers import (
+    assert_rate_at_least,
+    assert_rates_at_most,
+    normal_trace,
+)
 
 pytestmark = pytest.mark.ci_on_older
 
@@ -34,17 +40,17 @@ def test_the_ends_agree_with_summary(rng):
 
 
 @pytest.mark.study
-@pytest.mark.parametrize(("dim", "rho"), [(1, 0.0), (10, 0.8), (60, 0.5)])
-def test_correct_chains_stay_in_the_band_and_need_no_discard(dim, rho, rng):
-    above, discards = [], []
-    for _ in range(25):
-        result = az_nksd.trajectory(normal_trace(autoregressive(rng, (4, 1000, dim), rho)))
-        chains = result.drop_sel(row="pooled")
-        above += (chains["ksd"] > chains["upper"]).isel(t=-1).to_numpy().tolist()
-        discards += (chains["discard"] > 0).to_numpy().tolist()
-        assert (result["upper"] < 30 * result["ksd"].median("row")).mean() > 0.9
-    assert_rate_at_most(above, 0.01)
-    assert_rate_at_most(discards, 0.01)
+def test_correct_chains_stay_in_the_band_and_need_no_discard(rng):
+    above, discards = defaultdict(list), defaultdict(list)
+    for dim, rho in [(1, 0.0), (10, 0.8), (60, 0.5)]:
+        for _ in range(72):
+            result = az_nksd.trajectory(normal_trace(autoregressive(rng, (4, 1000, dim), rho)))
+            chains = result.drop_sel(row="pooled")
+            above[dim, rho].append((chains["ksd"] > chains["upper"]).isel(t=-1))
+            discards[dim, rho].append(chains["discard"] > 0)
+            assert (result["upper"] < 30 * result["ksd"].median("row")).mean() > 0.9
+    assert_rates_at_most(above, 0.01, catches_alone=0.06)
+    assert_rates_at_most(discards, 0.01, catches_alone=0.06)
 
 
 @pytest.mark.study

@@ -131,12 +131,14 @@ def test_every_function_says_what_it_did_with_them(rng, tmp_path, capsys):
 @pytest.mark.parametrize("sampler", ["importance", "nested"])
 def test_false_alarms_power_and_coverage(sampler):
     alarms, caught, covered = [], [], []
-    for run, rng in enumerate(generators(sampler, 60)):
+    for run, rng in enumerate(generators(sampler, 165)):
         x, logs = importance(rng) if sampler == "importance" else ideal_nested_sampling(rng, 3)
         trace = normal_trace(x)
         trace["posterior/bump"] = np.exp(-(trace["posterior"]["x"] ** 2).sum("x_dim_0"))
         pooled = az_nksd.summary(trace, log_weights=logs, random_seed=run).loc["pooled"]
         alarms.append(pooled["p_value"] <= 0.05)
+        if run >= 60:  # Power and coverage need fewer runs than the level does.
+            continue
         caught.append(verdict(trace, log_weights=0.7 * logs, alpha=0.01) == "fail")
         bump = az_nksd.estimate(trace, log_weights=logs, var_names="bump").iloc[0]
         covered.append(abs(bump["mean"] - 3**-1.5) < 2 * bump["mcse_mean"])

@@ -11,7 +11,7 @@ from benchmarks.study import generators
 from tests.helpers import (
     STRICT,
     assert_rate_at_least,
-    assert_rate_at_most,
+    assert_rates_at_most,
     assert_same_numbers,
     tree,
     verdicts,
@@ -27,12 +27,15 @@ def pooled(*inputs):
 
 
 @pytest.mark.study
-@pytest.mark.parametrize("name", ["rare_labels", "separated_classes", "fixed_sum", "linked_coins"])
-def test_exact_draws_fail_at_the_nominal_rate(name):
-    model, draw = getattr(discrete, name)(), getattr(discrete, f"{name}_draws")
-    tables = [az_nksd.summary(draw(rng, SHAPE), model) for rng in generators(name, 25)]
-    assert_rate_at_most([(table["verdict"] != "pass").any() for table in tables], 0.01)
-    assert_rate_at_most(np.ravel([table["p_value"][:-1] <= 0.05 for table in tables]), 0.05)
+def test_exact_draws_fail_at_the_nominal_rate():
+    doubts, alarms = {}, {}
+    for name in ("rare_labels", "separated_classes", "fixed_sum", "linked_coins"):
+        model, draw = getattr(discrete, name)(), getattr(discrete, f"{name}_draws")
+        tables = [az_nksd.summary(draw(rng, SHAPE), model) for rng in generators(name, 42)]
+        doubts[name] = [(table["verdict"] != "pass").any() for table in tables]
+        alarms[name] = [table["p_value"][:-1] <= 0.05 for table in tables]
+    assert_rates_at_most(doubts, 0.01, catches=0.07, catches_alone=0.16)
+    assert_rates_at_most(alarms, 0.05, catches_alone=0.15)
 
 
 @pytest.mark.parametrize(

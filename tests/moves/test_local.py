@@ -23,13 +23,16 @@ SHAPE = (4, 1000)
 def test_hard_bounds_are_calibrated():
     target = half_normal(3)
     draws = (
-        correct_draws(rng, (*SHAPE, 3), target, "AR(0.8)") for rng in generators("bounds", 100)
+        correct_draws(rng, (*SHAPE, 3), target, "AR(0.8)") for rng in generators("bounds", 480)
     )
     tables = [az_nksd.summary(tree(x=x), target.model()) for x in draws]
     p_values = np.array([table["p_value"] for table in tables])
     assert np.isnan(p_values).mean() < 0.05
-    assert_rate_at_most(p_values.ravel() <= 0.05, 0.05)
-    assert_rate_at_most([(table["verdict"] == "fail").any() for table in tables], 0.01)
+    assert_rate_at_most(p_values[:, -1] <= 0.05, 0.05)
+    assert_rate_at_most(p_values[:, :-1] <= 0.05, 0.05)
+    assert_rate_at_most(
+        [(table["verdict"] == "fail").any() for table in tables], 0.01, catches=0.04
+    )
 
 
 @pytest.mark.study

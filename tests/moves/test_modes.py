@@ -13,7 +13,7 @@ from benchmarks.study import generators
 from tests.helpers import (
     STRICT,
     assert_rate_at_least,
-    assert_rate_at_most,
+    assert_rates_at_most,
     tree,
     verdicts,
 )
@@ -43,14 +43,16 @@ def test_wrong_weights_fail():
 
 
 @pytest.mark.study
-@pytest.mark.parametrize(("masses", "stay"), [((0.7, 0.3), 60), ((0.985, 0.015), 3)])
-def test_right_weights_pass_with_slow_switching_or_a_rare_mode(masses, stay):
-    mixture, tables = Mixture(masses, dim=2), []
-    for rng in generators((masses, stay), 60):
-        trace = tree(x=mixture.in_modes(rng, switching(rng, SHAPE, masses, stay)))
-        tables.append(az_nksd.summary(trace, mixture.model(), **QUICK))
-    assert_rate_at_most([(table["verdict"] == "fail").any() for table in tables], 0.01)
-    assert_rate_at_least([table["verdict"].iloc[-1] == "pass" for table in tables], 0.95)
+def test_right_weights_pass_with_slow_switching_or_a_rare_mode():
+    fails = {}
+    for masses, stay in [((0.7, 0.3), 60), ((0.985, 0.015), 3)]:
+        mixture, tables = Mixture(masses, dim=2), []
+        for rng in generators((masses, stay), 155):
+            trace = tree(x=mixture.in_modes(rng, switching(rng, SHAPE, masses, stay)))
+            tables.append(az_nksd.summary(trace, mixture.model(), **QUICK))
+        fails[masses] = [(table["verdict"] == "fail").any() for table in tables]
+        assert_rate_at_least([table["verdict"].iloc[-1] == "pass" for table in tables], 0.95)
+    assert_rates_at_most(fails, 0.01, catches=0.05, catches_alone=0.08)
 
 
 @pytest.mark.parametrize("dim", [1, 50])
