@@ -6,6 +6,7 @@ import sys
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import redirect_stdout
+from inspect import signature
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -89,31 +90,29 @@ def _parser() -> argparse.ArgumentParser:
         add("--dask", action="store_true", help="read the trace chunk by chunk")
         return add
 
-    def add_search(add: Callable[..., Any]) -> None:
-        add("--search", type=int, metavar="N", help="starts in the hunt for missed modes (48)")
-
     def add_gates(add: Callable[..., Any]) -> None:
         add("--max-divergences", type=_or_off(int), metavar="N", help="most allowed (0), or off")
-        add_search(add)
+        add("--search", type=int, metavar="N", help="starts in the hunt for missed modes (48)")
+
+    def add_limits(add: Callable[..., Any]) -> None:
+        add("--alpha", type=_or_off(float), help="level of the Stein test (0.01), or off")
+        add("--max-rhat", type=_or_off(float), metavar="X", help="largest R-hat (1.01), or off")
+        add("--min-ess", type=_or_off(float), metavar="X", help="smallest ESS (400), or off")
+        add_gates(add)
+        add("--superchains", type=int, metavar="N", help="groups of chains that share a start")
+        add("--tolerance", type=float, nargs="+", metavar="X", help="acceptable mean and sd errors")
 
     add = command("summary", "Print a verdict for each chain and for the pooled draws.")
     add("--alpha", type=float, help="level of the test (0.01)")
-    add = command("check", "Accept or reject by the Stein test, R-hat, ESS and divergences.")
-    add("--alpha", type=_or_off(float), help="level of the Stein test (0.01), or off")
-    add("--max-rhat", type=_or_off(float), metavar="X", help="largest R-hat (1.01), or off")
-    add("--min-ess", type=_or_off(float), metavar="X", help="smallest ESS (400), or off")
-    add_gates(add)
-    add("--superchains", type=int, metavar="N", help="groups of chains that share a start")
-    add("--tolerance", type=float, nargs="+", metavar="X", help="acceptable mean and sd errors")
+    add_limits(command("check", "Accept or reject by the Stein test, R-hat, ESS and divergences."))
     add_gates(
         command("estimate", "Print means and sds, sharpened by the scores if the draws pass.")
     )
     command("advise", "List the changes that would help NUTS. The exit code is 0 with or without.")
     add = command("plot", "Save a plot. The exit code is 0 if it was saved.")
     add("--kind", choices=PLOTS, help="which plot (trajectory)")
-    add("--alpha", type=float, help="level of the test, or of the trajectory's band (0.01)")
     add("-o", "--output", type=Path, metavar="FILE", help="where to save it (TRACE-KIND.png, here)")
-    add_search(add)
+    add_limits(add)
     add("--reverse", action="store_true", help="trajectory of the draws from t on")
     add("--warmup", action="store_true", help="trajectory with the warm-up draws")
     return parser
@@ -126,8 +125,6 @@ def _summary(trace: Any, model: Any, options: dict[str, Any]) -> tuple[int, obje
 
 
 def _check(trace: Any, model: Any, options: dict[str, Any]) -> tuple[int, object, object]:
-    if len(options.get("tolerance", ())) == 1:
-        options["tolerance"] = options["tolerance"][0]
     report = az_nksd.check(trace, model, **options)
     return EXIT_CODES[report.verdict], report, report.to_dict()
 
@@ -161,12 +158,11 @@ COMMANDS = {
 
 def _plot_defaults(paths: list[Path], options: dict[str, Any]) -> None:
     kind = options.setdefault("kind", "trajectory")
-    if kind != "trajectory" and {"reverse", "warmup"} & set(options):
-        raise az_nksd.NKSDError("--reverse and --warmup apply to --kind trajectory.")
-    if kind not in ("regions", "diagnosis") and "search" in options:
-        raise az_nksd.NKSDError("--search applies to --kind regions and --kind diagnosis.")
-    if kind in ("parameters", "regions") and "alpha" in options:
-        raise az_nksd.NKSDError(f"--alpha does not apply to --kind {kind}.")
+    for name in [name for name in options if name not in ("kind", "output", "model", "dask")]:
+        kinds = [other for other, plot in PLOTS.items() if name in signature(plot).parameters]
+        if kind not in kinds:
+            flag, applies = f"--{name.replace('_', '-')}", ", ".join(kinds)
+            raise az_nksd.NKSDError(f"{flag} does not apply to --kind {kind}, only to {applies}.")
     output = options.setdefault("output", Path(f"{paths[0].stem.replace('*', '')}-{kind}.png"))
     if any(output.resolve().is_relative_to(path.resolve()) for path in paths):
         raise az_nksd.NKSDError(f"Saving to {output} would overwrite the trace.")
@@ -179,6 +175,8 @@ def _run(argv: Sequence[str] | None) -> int:
         options.pop("trace"),
         options.pop("json", False),
     )
+    if len(options.get("tolerance", ())) == 1:
+        options["tolerance"] = options["tolerance"][0]
     if command == "plot":
         _plot_defaults(paths, options)
     with (

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import arviz_nksd as az_nksd
-from arviz_nksd.reporting.wording import REASONS
+from arviz_nksd.causes.cause import CAUSES
 from tests.docs_runner import BLOCK, PAGES, TUTORIALS, run_page
 from tests.helpers import ROOT, verdicts
 
@@ -72,7 +72,9 @@ def test_the_tutorial_on_centring_gains_about_what_it_predicts(tmp_path, monkeyp
 
 def test_every_reason_has_an_entry():
     page = (ROOT / "docs" / "troubleshooting.md").read_text()
-    assert set(re.findall(r"^### (.*)", page, re.MULTILINE)) == set(REASONS)
+    assert set(re.findall(r"^### (.*)", page, re.MULTILINE)) == {
+        name for name, cause in CAUSES.items() if cause.is_reason
+    }
 
 
 def test_the_readme_links_every_page_and_nothing_missing():

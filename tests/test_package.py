@@ -15,6 +15,10 @@ SHARED = (
     "log_weights=None, check_model=True, random_seed=0, progressbar=True"
 )
 TRACE = "idata, model=None, *"
+LIMITS = (
+    "alpha=0.01, max_rhat=1.01, min_ess=400, max_divergences=0, tolerance=None, search=48, "
+    "superchains=None"
+)
 KERNEL = "kernel=IMQ(c=None, beta=0.5)"
 ARRAYS = f"draws, scores, *, {KERNEL}, estimator='nystroem', landmarks=None, precondition='auto'"
 SIGNATURES = {
@@ -22,8 +26,7 @@ SIGNATURES = {
     "parameters": f"{TRACE}, constrained=False, {SHARED}",
     "estimate": f"{TRACE}, search=48, max_divergences=0, {SHARED}",
     "trajectory": f"{TRACE}, reverse=False, warmup=False, alpha=0.01, {SHARED}",
-    "check": f"{TRACE}, alpha=0.01, max_rhat=1.01, min_ess=400, max_divergences=0, "
-    f"tolerance=None, search=48, superchains=None, {SHARED}",
+    "check": f"{TRACE}, {LIMITS}, {SHARED}",
     "advise": f"{TRACE}, {SHARED}",
     "compare": f"fits, model=None, *, {SHARED}",
     "thin": f"{TRACE}, size=100, {KERNEL}, precondition='auto', {SHARED}",
@@ -37,7 +40,7 @@ SIGNATURES = {
     "plot_trajectory": f"{TRACE}, reverse=False, warmup=False, alpha=0.01, ax=None, {SHARED}",
     "regions": f"{TRACE}, search=48, {SHARED}",
     "plot_regions": f"{TRACE}, search=48, ax=None, {SHARED}",
-    "plot_diagnosis": f"{TRACE}, alpha=0.01, search=48, {SHARED}",
+    "plot_diagnosis": f"{TRACE}, {LIMITS}, {SHARED}",
     "plot_test": f"{TRACE}, alpha=0.01, ax=None, {SHARED}",
     "plot_parameters": f"{TRACE}, max_rows=20, constrained=False, ax=None, {SHARED}",
     "plot_compare": f"fits, model=None, *, ax=None, {SHARED}",
@@ -48,7 +51,7 @@ SIGNATURES = {
     "Gaussian": "gamma=None",
     "KSDTestResult": "statistic, p_value, null_statistics",
     "Report": "verdict, reasons, notes, accepted_chains, tolerance_used, criteria, summary, "
-    "causes=(), likeliest_cause='', next_step=''",
+    "causes=(), likeliest_cause='', next_step='', diagnosis=None",
 }
 
 

@@ -59,7 +59,7 @@ def in_own_terms(scored: ScoredTrace, points: Floats, column: int) -> tuple[str,
     if layout.shape != variable.layout.shape:
         rise = values[points[:, column].argmax()] - values[points[:, column].argmin()]
         element = int(np.nan_to_num(rise).argmax())
-    return layout.label(variable.name, element), values[:, element]
+    return variable.own_label(layout, element), values[:, element]
 
 
 def as_in_the_trace(scored: ScoredTrace, position: int, chain: int, draw: int) -> dict[str, float]:
@@ -72,7 +72,7 @@ def as_in_the_trace(scored: ScoredTrace, position: int, chain: int, draw: int) -
     layout = variable.layout if set(layout.dims) == set(variable.layout.dims) else layout
     element = min(element, layout.size - 1)
     value = as_floats(trace.values(array, layout)[chain, draw, element : element + 1]).item()
-    return {layout.label(variable.name, element): value}
+    return {variable.own_label(layout, element): value}
 
 
 def on_an_axis(scored: ScoredTrace, column: int, values: Floats) -> tuple[str, Floats]:

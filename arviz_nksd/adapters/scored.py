@@ -41,10 +41,10 @@ class ScoredTrace:
     model: Model | None = None
     """None for stored scores."""
     points: Lazy | None = None
-    """(chain, draw, coordinate): the columns of `whole`, and then those of the fixed variables.
+    """The columns of `whole` and then those of the fixed variables, as (chain, draw, coordinate).
     None for scores that were stored without those."""
     log_density: Lazy | None = None
-    """(chain, draw); None for stored scores."""
+    """It is shaped (chain, draw), or None for stored scores."""
     stored_fixed: tuple[Variable, ...] = ()
     moves: MoveRecord | None = None
     """What the tests by moves found, once they have been made or read."""
@@ -58,7 +58,7 @@ class ScoredTrace:
 
     @property
     def library(self) -> str | None:
-        """That the user wrote the model in, if it is known."""
+        """The library that the user wrote the model in, if it is known."""
         known = self.model.library if self.model else self.stored_library or self.trace.library
         return self.original.written_in(known)
 
@@ -69,7 +69,7 @@ class ScoredTrace:
 
     @cached_property
     def all_variables(self) -> tuple[Variable, ...]:
-        """Those whose columns are in `points`."""
+        """The variables whose columns are in `points`."""
         return self.model.variables if self.model else (*self.variables, *self.stored_fixed)
 
     @cached_property
@@ -155,6 +155,10 @@ class ScoredTrace:
         """Name several coordinates."""
         return [self.name(position) for position in positions.tolist()]
 
+    def owners(self, positions: Ints) -> list[str]:
+        """Name the variables that some coordinates belong to."""
+        return [self.locate(position)[0].name for position in positions.tolist()]
+
     @property
     def excerpt_stride(self) -> int:
         """The step between the draws of `excerpt`."""
@@ -170,8 +174,11 @@ class ScoredTrace:
         return self.trace.labelled(values[:, :, self.spans[variable.name]], variable.layout)
 
     @cached_property
-    def or_fixed(self) -> "ScoredTrace":
-        """This trace; or if nothing selected has a score, the fixed variables with zero scores."""
+    def screened(self) -> "ScoredTrace":
+        """The coordinates that are screened for broken chains.
+
+        They are those under test, or if there are none, the fixed variables with zero scores.
+        """
         if len(self.columns):
             return self
         if self.points is None or not set(MOVABLE) & set(self.left_out.values()):

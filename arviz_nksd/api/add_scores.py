@@ -5,14 +5,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from arviz_nksd import causes
 from arviz_nksd.adapters.load import Request
 from arviz_nksd.adapters.traces.stored import group_names, has_scores, write_scores
 from arviz_nksd.adapters.traces.trace import like
 from arviz_nksd.adapters.traces.weights import find_weights
+from arviz_nksd.causes.cause import word
 from arviz_nksd.evidence.moves import DEFAULT_SEARCH, make_moves, require_search
-from arviz_nksd.reporting.wording import word
 from arviz_nksd.runtime.seeds import Seed
-from arviz_nksd.verdict.findings import Finding
 
 
 def add_scores(
@@ -65,7 +65,7 @@ def add_scores(
     )
     traces = [request.open(idata)]
     if find_weights(traces[0], None):
-        warnings.warn(word(Finding("pass", "moves ignore weights")), stacklevel=2)
+        warnings.warn(word(causes.weights.ignored_by_moves()), stacklevel=2)
     groups = dict(traces[0].groups)
     warmup = groups.get(f"warmup_{group}")
     if warmup and warmup.sizes.get(traces[0].sample_dims[-1]):
@@ -78,7 +78,7 @@ def add_scores(
             scored = replace(scored, moves=make_moves(scored, search, request.streams))
             searched = scored.moves.searched if scored.moves else 0
             if scored.model is None and search > max(searched, DEFAULT_SEARCH):
-                gap = Finding("pass", "smaller hunt", {"searched": searched, "asked": search})
+                gap = causes.regions.smaller_hunt(searched, search)
                 warnings.warn(word(gap), stacklevel=2)
         stored = write_scores(scored)
         groups = {k: v for k, v in groups.items() if k not in group_names(trace.name)} | stored

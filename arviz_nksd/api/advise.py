@@ -1,19 +1,19 @@
 """What to change so that NUTS does better, and by how much."""
 
-from dataclasses import replace
 from typing import Any, Unpack
 
 import pandas as pd
 
 from arviz_nksd.adapters.load import Request
+from arviz_nksd.api.assessment import assess
 from arviz_nksd.api.options import Options, shared_options
-from arviz_nksd.evidence.gather import Needs, gather, gather_health
-from arviz_nksd.evidence.geometry import find_geometry
+from arviz_nksd.causes.cause import word
+from arviz_nksd.evidence.gather import Needs
 from arviz_nksd.reporting.advice import advice_table
 from arviz_nksd.reporting.report import json_ready
-from arviz_nksd.reporting.wording import word
 from arviz_nksd.verdict.advice import advice_notes, changes_to_make
-from arviz_nksd.verdict.judge import USUAL_LIMITS, input_notes
+from arviz_nksd.verdict.findings import USUAL_LIMITS
+from arviz_nksd.verdict.judge import input_notes
 
 
 @shared_options
@@ -63,16 +63,11 @@ def advise(idata: Any, model: Any = None, **options: Unpack[Options]) -> pd.Data
     >>> table["change"].tolist()
     ['dense mass']
     """
-    request = Request(**options)
-    scored = request.load(idata, model)
-    health = gather_health(scored, request.streams)
-    geometry = find_geometry(scored, health.faults)
-    mixing = ("r_hat", "ess") if geometry.examined and not geometry.changes else ()
-    evidence = gather(scored, Needs(None, mixing=mixing, divergences=True, signs=True), request)
-    evidence = replace(evidence, faults=health.faults, stalls=health.stalls, geometry=geometry)
-
+    needs = Needs(None, mixing=("r_hat", "ess"), divergences=True, signs=True, geometry="always")
+    evidence = assess(idata, model, Request(**options), needs, USUAL_LIMITS).evidence
+    assert evidence.geometry is not None
     changes = changes_to_make(evidence, USUAL_LIMITS)
     notes = [*input_notes(evidence), *advice_notes(evidence)]
-    table = advice_table(changes, evidence.library, geometry.examined)
+    table = advice_table(changes, evidence.run, evidence.geometry.examined)
     table.attrs.update(notes=list(map(word, notes)), causes=json_ready(notes))
     return table

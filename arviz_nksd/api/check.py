@@ -2,25 +2,24 @@
 
 from dataclasses import replace
 from typing import Any, Unpack
+from weakref import WeakKeyDictionary
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from arviz_nksd.adapters.load import Request
-from arviz_nksd.adapters.scored import ScoredTrace
-from arviz_nksd.adapters.selection import require_dims
+from arviz_nksd.api.assessment import Assessment, assess
 from arviz_nksd.api.options import DEFAULT_ALPHA, Options, needs_of, read_limits, shared_options
-from arviz_nksd.evidence.gather import gather
-from arviz_nksd.evidence.geometry import find_geometry
 from arviz_nksd.evidence.moves import DEFAULT_SEARCH
-from arviz_nksd.evidence.nested import read_superchains
 from arviz_nksd.evidence.stein import Settings
-from arviz_nksd.evidence.values import Regions
 from arviz_nksd.reporting.report import Report, make_report, summary_table
 from arviz_nksd.runtime.errors import NKSDError
-from arviz_nksd.verdict.advice import explain
-from arviz_nksd.verdict.findings import Finding, verdict_of
-from arviz_nksd.verdict.judge import USUAL_LIMITS, chains_to_keep, judge
+from arviz_nksd.verdict.findings import USUAL_LIMITS
+from arviz_nksd.verdict.judge import criteria, judge
+
+ASSESSMENTS = WeakKeyDictionary[Report, Assessment]()
+"""What lies behind the latest reports, the draws included, so that those can be plotted."""
+MOST_KEPT = 8
+"""A pipeline may keep thousands of reports, and must not keep all their draws with them."""
 
 
 @shared_options
@@ -88,38 +87,19 @@ def check(
     if alpha is None and tolerance is not None:
         raise NKSDError("tolerance applies to the Stein test, which alpha=None turns off.")
     needs = needs_of(limits, None if alpha is None else Settings(alpha), search)
-    source = request.to_judge(idata) if alpha is None else request.load(idata, model)
-    trace = source.original if isinstance(source, ScoredTrace) else source
-    if alpha is None:
-        require_dims(request.coords or {}, known=map(str, trace.data.dims))
-    if superchains is not None:
-        needs = replace(needs, superchains=read_superchains(trace.sampled, superchains))
-    evidence = gather(source, needs, request)
-    if not (needs.test or needs.mixing or isinstance(evidence.divergences, int)):
+    needs = replace(needs, superchains=superchains, signs=True, geometry="of a failure")
+    found = assess(idata, model, request, needs, limits)
+    if not (needs.test or needs.mixing or isinstance(found.evidence.divergences, int)):
         raise NKSDError("Every criterion is off or has no data, so nothing would be checked.")
+    return _report(found)
 
-    findings, accepted = judge(evidence, limits), np.ones(len(trace.chains), dtype=bool)
-    if verdict_of(findings) != "pass":
-        if isinstance(source, ScoredTrace):
-            evidence = replace(evidence, geometry=find_geometry(source, evidence.faults))
-        kept = (
-            chains_to_keep(findings, evidence.chains) if needs.test and superchains is None else []
-        )
-        accepted = np.isin(evidence.chains, kept)
-        if kept and isinstance(source, ScoredTrace):
-            # They are judged on the moves of all chains, so that they cannot hide a mode.
-            record = evidence.regions.record if isinstance(evidence.regions, Regions) else None
-            rest = replace(source, moves=record).chains(np.flatnonzero(accepted))
-            again = replace(
-                needs, signs=False, errors="of mismatches" if limits.tolerance else "never"
-            )
-            accepted &= verdict_of(judge(gather(rest, again, request), limits)) == "pass"
-        weighed = {finding.row for finding in findings if finding.cause == "minor mode"}
-        if accepted.any() and not weighed >= {*evidence.chains} - {*kept}:
-            findings.append(Finding("pass", "chains dropped", criterion="accepted_chains"))
-    table = summary_table(evidence, judge(evidence)) if needs.test else None
-    labels = trace.sampled.chains
-    chains = labels[np.resize(accepted, len(labels))].tolist()  # One may stand for all.
-    return make_report(
-        evidence, findings, limits, chains, table, explain(evidence, findings, limits)
-    )
+
+def _report(found: Assessment) -> Report:
+    evidence, (accepted, notes) = found.evidence, found.accepted()
+    table = summary_table(evidence, judge(evidence)) if evidence.stein else None
+    judged = criteria(evidence, found.findings, found.limits)
+    report = make_report(evidence, found.findings + notes, judged, accepted, table, found.diagnosis)
+    ASSESSMENTS[report] = found
+    for older in list(ASSESSMENTS)[:-MOST_KEPT]:
+        ASSESSMENTS.pop(older, None)
+    return report

@@ -9,12 +9,11 @@ import pandas as pd
 from arviz_nksd.adapters.load import Request
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.api.options import Options, shared_options
+from arviz_nksd.causes.cause import reason
 from arviz_nksd.evidence.health import require_gradients
 from arviz_nksd.evidence.ranking import DRAWS_TO_RANK, measure_fits
 from arviz_nksd.reporting.table import Table
-from arviz_nksd.reporting.wording import reason
 from arviz_nksd.runtime.errors import NKSDError
-from arviz_nksd.verdict.findings import finding_of
 
 
 @shared_options
@@ -63,15 +62,15 @@ def compare(fits: Mapping[str, Any], model: Any = None, **options: Unpack[Option
         raise NKSDError('compare takes a dict of traces by name, such as {"NUTS": idata, ...}.')
     loaded = {name: _load(name, idata, model, request) for name, idata in fits.items()}
     measured, common = measure_fits(loaded, request.streams)
-    notes = {name: list(map(finding_of, fit.caveats)) for name, fit in measured.items()}
+    notes = {name: fit.caveats for name, fit in measured.items()}
     figures = [(fit.ksd, fit.ksd_se, fit.ksd_bias) for fit in measured.values()]
     table = Table(figures, index=list(fits), columns=["ksd", "ksd_se", "ksd_bias"])
     table["n_draws"] = [scored.whole.size for scored in loaded.values()]
-    table["note"] = [reason(own) for own in notes.values()]
+    table["note"] = [reason(found) for found in notes.values()]
     table = table.sort_values("ksd", kind="stable")
     table.insert(0, "rank", np.arange(len(table)))
     table.attrs["n_draws"] = common
-    table.attrs["causes"] = {name: own[0].cause for name, own in notes.items() if own}
+    table.attrs["causes"] = {name: found[0].cause.name for name, found in notes.items() if found}
     return table
 
 

@@ -7,17 +7,18 @@ import pandas as pd
 
 from arviz_nksd.adapters.load import Request
 from arviz_nksd.adapters.quantities import select_quantities
+from arviz_nksd.api.assessment import assess
 from arviz_nksd.api.options import Options, needs_of, read_limits, shared_options
+from arviz_nksd.causes.cause import reason
 from arviz_nksd.core.estimates.control_variates import PosteriorEstimates
 from arviz_nksd.evidence.estimates import estimate_quantities
-from arviz_nksd.evidence.gather import gather
 from arviz_nksd.evidence.moves import DEFAULT_SEARCH
 from arviz_nksd.evidence.stein import Settings
 from arviz_nksd.reporting.report import json_ready
 from arviz_nksd.reporting.table import EstimateTable
-from arviz_nksd.reporting.wording import reason
-from arviz_nksd.verdict.findings import finding_of, verdict_of
-from arviz_nksd.verdict.judge import USUAL_LIMITS, for_estimates, judge
+from arviz_nksd.verdict.findings import USUAL_LIMITS, verdict_of
+from arviz_nksd.verdict.judge import for_estimates
+from arviz_nksd.verdict.weights import error_doubts
 
 
 @shared_options
@@ -100,16 +101,13 @@ def estimate(
     """
     request = Request(**options)
     limits = read_limits(USUAL_LIMITS.max_rhat, None, max_divergences)
-    needs = needs_of(limits, Settings(), search, signs=False)
-    whole_model = request.for_the_whole_model(idata)
-    scored = whole_model.load(idata, model)
-    quantities = select_quantities(scored, request)
-
-    evidence = gather(scored, needs, whole_model)
-    findings = for_estimates(judge(evidence, limits))
-    verdict = verdict_of(findings)
-    rows, notes = estimate_quantities(scored, quantities, evidence.regions, verdict == "pass")
-    findings = [*map(finding_of, notes), *findings] if verdict == "pass" else findings
+    needs = needs_of(limits, Settings(), search)
+    found = assess(idata, model, request.for_the_whole_model(idata), needs, limits)
+    evidence, findings = found.evidence, for_estimates(found.findings)
+    quantities, verdict = select_quantities(found.scored, request), verdict_of(findings)
+    rows, notes = estimate_quantities(found.scored, quantities, evidence.regions, verdict == "pass")
+    if verdict == "pass":
+        findings = [*(error_doubts(evidence.weights) if evidence.weights else notes), *findings]
     table = EstimateTable(rows, quantities.labels, list(PosteriorEstimates._fields))
     table.attrs.update(verdict=verdict, note=reason(findings), causes=json_ready(findings))
     if verdict != "pass":

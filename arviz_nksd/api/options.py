@@ -12,9 +12,9 @@ from arviz_nksd.adapters.load import Request
 from arviz_nksd.evidence.gather import Needs
 from arviz_nksd.evidence.moves import DEFAULT_SEARCH
 from arviz_nksd.evidence.stein import DEFAULT_ALPHA, Settings
-from arviz_nksd.evidence.values import Tolerance
 from arviz_nksd.runtime.errors import NKSDError, require_between, require_count
 from arviz_nksd.runtime.seeds import Seed
+from arviz_nksd.values import Tolerance
 from arviz_nksd.verdict.findings import Limits
 
 __all__ = [
@@ -77,14 +77,14 @@ progressbar : bool, default True
 def shared_options(function: Function) -> Function:
     """Spell out ``**options`` in the signature and docstring, and refuse any other keyword."""
     signature = inspect.signature(function)
-    own = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
+    named = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
     shared = [
         inspect.Parameter(
             f.name, inspect.Parameter.KEYWORD_ONLY, default=f.default, annotation=f.type
         )
         for f in fields(Request)
     ]
-    signature = signature.replace(parameters=own + shared)
+    signature = signature.replace(parameters=named + shared)
 
     @wraps(function)
     def checked(*args: Any, **kwargs: Any) -> Any:
@@ -119,7 +119,7 @@ def read_limits(max_rhat: Any, min_ess: Any, max_divergences: Any, tolerance: An
     return Limits(max_rhat, min_ess, max_divergences, Tolerance(*bounds))
 
 
-def needs_of(limits: Limits, test: Settings | None, search: int, signs: bool = True) -> Needs:
+def needs_of(limits: Limits, test: Settings | None, search: int) -> Needs:
     """Ask for the evidence that `limits` can be applied to."""
     mixing = {"r_hat": limits.max_rhat, "ess": limits.min_ess}
     return Needs(
@@ -128,5 +128,4 @@ def needs_of(limits: Limits, test: Settings | None, search: int, signs: bool = T
         tolerance=limits.tolerance,
         mixing=tuple(name for name, limit in mixing.items() if limit is not None),
         divergences=limits.max_divergences is not None,
-        signs=signs,
     )

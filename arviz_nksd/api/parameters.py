@@ -5,19 +5,19 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
+from arviz_nksd import causes
 from arviz_nksd.adapters.load import Request
+from arviz_nksd.api.assessment import assess
 from arviz_nksd.api.options import Options, shared_options
+from arviz_nksd.causes.cause import reason, word
+from arviz_nksd.causes.chains import no_usable_chain
 from arviz_nksd.evidence.errors import STANDS_OUT
-from arviz_nksd.evidence.gather import gather_errors
-from arviz_nksd.evidence.values import POOLED
+from arviz_nksd.evidence.gather import Needs
 from arviz_nksd.reporting.table import ParameterTable
-from arviz_nksd.reporting.wording import no_usable_chain, reason, word
 from arviz_nksd.runtime.errors import NKSDError
+from arviz_nksd.values import POOLED
 from arviz_nksd.verdict import regions as region_rules
-from arviz_nksd.verdict.findings import Finding, finding_of
-from arviz_nksd.verdict.judge import (
-    input_notes,
-)
+from arviz_nksd.verdict.judge import input_notes
 
 
 @shared_options
@@ -42,7 +42,8 @@ def parameters(
     Returns
     -------
     pandas.DataFrame
-        A row for each unconstrained coordinate (``sigma_log__``, ``theta[Choate]``), worst first:
+        A row for each unconstrained coordinate, worst first. The index has PyMC's labels, such as
+        ``sigma_log__``, which are printed as every message spells them: ``log(sigma)``.
 
         - ``mean_error``: the draws' mean less the posterior's, in posterior sd.
         - ``sd_ratio``: the draws' sd over the posterior's.
@@ -73,16 +74,13 @@ def parameters(
         raise NKSDError(f"constrained must be True or False; got {constrained!r}.")
     request = Request(**options)
     tested = request.for_the_whole_model(idata) if constrained else request
-    scored = tested.load(idata, model)
-    evidence, labels = gather_errors(scored, request if constrained else None, request.streams)
-    if not labels:
+    needs = Needs(None, errors="all", constrained=request if constrained else None)
+    evidence = assess(idata, model, tested, needs).evidence
+    if not (labels := evidence.errors.labels):
         raise no_usable_chain(evidence.faults)
     estimates, doubts = evidence.errors.rows[POOLED]
     notes = [*input_notes(evidence), *region_rules.unseen_mass(evidence)]
-    rough = [
-        [Finding("pass", "rough", {"doubt": list(map(finding_of, doubt))})] if doubt else []
-        for doubt in doubts
-    ]
+    rough = [[causes.estimates.rough(doubt)] if doubt else [] for doubt in doubts]
     columns = {
         "mean_error": estimates.mean_error,
         "mean_error_se": estimates.mean_error_se,
@@ -90,9 +88,10 @@ def parameters(
         "sd_ratio_se": estimates.sd_ratio_se,
         "p_adjusted": estimates.p_adjusted,
         "rough": [bool(doubt) for doubt in doubts],
-        "note": [reason([*own, *notes]) for own in rough],
+        "note": [reason([*why, *notes]) for why in rough],
         "lower_bound": estimates.lower_bound,
     }
     table = ParameterTable(columns, index=labels).iloc[estimates.order(STANDS_OUT)]
-    table.attrs["caveats"] = [word(finding_of(caveat)) for caveat in evidence.caveats]
+    table.attrs["caveats"] = list(map(word, evidence.caveats))
+    table.attrs["names"] = dict(evidence.errors.names)
     return table

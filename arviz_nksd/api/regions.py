@@ -4,14 +4,16 @@ from typing import Any, Unpack
 
 import pandas as pd
 
+from arviz_nksd import causes
 from arviz_nksd.adapters.load import Request
+from arviz_nksd.api.assessment import assess
 from arviz_nksd.api.options import Options, shared_options
-from arviz_nksd.evidence.gather import Needs, gather
+from arviz_nksd.causes.chains import no_usable_chain
+from arviz_nksd.evidence.gather import Needs
 from arviz_nksd.evidence.moves import DEFAULT_SEARCH
-from arviz_nksd.evidence.values import POOLED, Regions
 from arviz_nksd.reporting.region_table import region_table
-from arviz_nksd.reporting.wording import no_usable_chain
 from arviz_nksd.runtime.errors import NKSDError
+from arviz_nksd.values import POOLED, Regions
 from arviz_nksd.verdict import regions as region_rules
 from arviz_nksd.verdict.judge import input_notes
 
@@ -62,29 +64,23 @@ def regions(
     >>> table["share"].tolist(), table["mass"].round(1).tolist()
     ([1.0, 0.0], [0.7, 0.3])
     """
-    request, needs = Request(**options), Needs(search=search, errors="never")
-    scored = request.load(idata, model)
-    if scored.model is None and scored.moves is None:
-        stored = (
-            "" if scored.trace.weighting else ", or a trace that add_scores has stored with one"
+    found = assess(idata, model, Request(**options), Needs(search=search, errors="never"))
+    evidence = found.evidence
+    if found.scored.model is None and found.scored.moves is None:
+        stored = ", or a trace that add_scores has stored with one" * (
+            not evidence.kind.is_weighted
         )
         raise NKSDError(
             f"regions needs the density at points other than the draws. Pass the model{stored}."
         )
-    evidence = gather(scored, needs, request)
     if not isinstance(evidence.regions, Regions):
         raise no_usable_chain(evidence.faults)
+    of_pool = region_rules.row_notes(evidence, POOLED)
     notes = [
         *input_notes(evidence),
-        *(note for note in region_rules.row_notes(evidence, POOLED) if note.cause != "missed mode"),
+        *(note for note in of_pool if note.cause is not causes.regions.missed_mode),
         *region_rules.general_notes(evidence.regions),
     ]
-    trace = scored.trace
-    own = (
-        [trace.sampled.chains.tolist()]
-        if trace.end_to_end
-        else [[c] for c in trace.chains.tolist()]
-    )
-    labels = dict(zip(evidence.chains, own, strict=True))
     usable = [row for row in evidence.chains if row not in evidence.faults]
-    return region_table(evidence.regions, labels, usable, region_rules.mass_doubts(evidence), notes)
+    doubts = region_rules.mass_doubts(evidence)
+    return region_table(evidence.regions, found.chain_labels, usable, doubts, notes)

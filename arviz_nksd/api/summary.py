@@ -5,13 +5,11 @@ from typing import Any, Unpack
 import pandas as pd
 
 from arviz_nksd.adapters.load import Request
+from arviz_nksd.api.assessment import assess
 from arviz_nksd.api.options import DEFAULT_ALPHA, Options, shared_options
-from arviz_nksd.evidence.gather import Needs, gather
+from arviz_nksd.evidence.gather import Needs
 from arviz_nksd.evidence.stein import Settings
 from arviz_nksd.reporting.report import summary_table
-from arviz_nksd.verdict.judge import (
-    judge,
-)
 
 
 @shared_options
@@ -83,6 +81,5 @@ def summary(
     >>> az_nksd.summary(az_nksd.from_arrays(x, -x)).verdict.tolist()
     ['pass', 'fail', 'fail']
     """
-    request, needs = Request(**options), Needs(Settings(alpha, n_bootstrap, landmarks))
-    evidence = gather(request.load(idata, model), needs, request)
-    return summary_table(evidence, judge(evidence))
+    found = assess(idata, model, Request(**options), Needs(Settings(alpha, n_bootstrap, landmarks)))
+    return summary_table(found.evidence, found.findings)

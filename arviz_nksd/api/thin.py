@@ -6,20 +6,20 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from arviz_nksd import causes
 from arviz_nksd.adapters.load import Request
 from arviz_nksd.adapters.traces.subset import SOURCE_CHAIN, SOURCE_DRAW, take_draws
 from arviz_nksd.adapters.traces.trace import like
 from arviz_nksd.adapters.traces.weights import find_weights
 from arviz_nksd.api.options import Options, shared_options
+from arviz_nksd.causes.cause import reason, word
 from arviz_nksd.core.stein.exact import stein_thin
 from arviz_nksd.core.stein.kernels import IMQ, Kernel, require_kernel
 from arviz_nksd.core.stein.landmarks import place_landmarks
 from arviz_nksd.core.stein.precondition import Precondition
 from arviz_nksd.evidence.health import chain_faults, model_defects
-from arviz_nksd.reporting.wording import reason, word
 from arviz_nksd.runtime.errors import NKSDError, require_count
 from arviz_nksd.runtime.threads import serial_blas
-from arviz_nksd.verdict.findings import Finding, finding_of
 
 
 @shared_options
@@ -72,18 +72,17 @@ def thin(
     if request.log_weights is not None and request.log_weights is not False:
         raise NKSDError("thin cannot use weights, since it chooses by the scores alone.")
     if find_weights(request.open(idata), request.log_weights):
-        warnings.warn(word(Finding("pass", "thinning ignores weights")), stacklevel=3)
+        warnings.warn(word(causes.weights.ignored_by_thinning()), stacklevel=3)
     scored = replace(request, log_weights=False).load(idata, model, join_short_chains=False)
     sample = scored.sample
     if size > sample.size:
         raise NKSDError(f"size={size:,} is more than the {sample.size:,} draws to choose from.")
     if scored.defects:
-        defects = map(finding_of, model_defects(scored))
-        raise NKSDError(f"Thinning would distort these draws. {reason(defects)}.")
+        raise NKSDError(f"Thinning would distort these draws. {reason(model_defects(scored))}.")
     with serial_blas:
         landmarked = place_landmarks(sample, np.empty(0, dtype=int), precondition)
-        for finding in map(finding_of, chain_faults(scored, landmarked.moments).values()):
-            if finding.cause != "copied chain":
+        for finding in chain_faults(scored, landmarked.moments).values():
+            if finding.cause is not causes.chains.copied_chain:
                 raise NKSDError(f"{word(finding)}. Leave that chain out with coords.")
         rows = stein_thin(sample, landmarked.frame(kernel), size)
 

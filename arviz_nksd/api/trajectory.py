@@ -7,11 +7,11 @@ import xarray as xr
 
 from arviz_nksd.adapters.load import Request
 from arviz_nksd.api.options import DEFAULT_ALPHA, Options, shared_options
+from arviz_nksd.causes.cause import reason
+from arviz_nksd.causes.chains import no_usable_chain
 from arviz_nksd.evidence.curves import Curves, gather_curves, load_warmup
 from arviz_nksd.evidence.health import input_caveats, require_gradients
-from arviz_nksd.reporting.wording import no_usable_chain, reason
 from arviz_nksd.runtime.errors import require_between
-from arviz_nksd.verdict.findings import finding_of
 
 SHORTEST_ALONE = 20
 """Among many chains that are no longer than this, none has a curve worth drawing."""
@@ -80,7 +80,7 @@ def trajectory(
     if curves.running is None:
         raise no_usable_chain(curves.faults)
     result = curves_dataset(curves, alpha, reverse, 0 if early is None else early.shape[1])
-    return result.assign_attrs(note=reason(map(finding_of, input_caveats(scored))))
+    return result.assign_attrs(note=reason(input_caveats(scored)))
 
 
 def curves_dataset(curves: Curves, alpha: float, reverse: bool, warmup_draws: int) -> xr.Dataset:
@@ -109,7 +109,10 @@ def curves_dataset(curves: Curves, alpha: float, reverse: bool, warmup_draws: in
             "suggested_discard": int(running.discard[-1]),
         },
     ).reindex(row=labels, fill_value={"n_draws": 0, "discard": 0, "settled": False})
-    found = [list(map(finding_of, gaps)) for gaps in curves.gaps.values()]
-    result["reason"] = "row", np.array([reason(own) for own in found], dtype=object)
-    result["cause"] = "row", np.array([own[0].cause if own else "" for own in found], dtype=object)
+    found = curves.gaps.values()
+    result["reason"] = "row", np.array([reason(gaps) for gaps in found], dtype=object)
+    result["cause"] = (
+        "row",
+        np.array([gaps[0].cause.name if gaps else "" for gaps in found], dtype=object),
+    )
     return result

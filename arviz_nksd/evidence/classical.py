@@ -1,42 +1,43 @@
 """R-hat, ESS and E-BFMI, which ArviZ computes, and counts of what the sampler recorded."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from arviz_nksd import causes
 from arviz_nksd.adapters.load import Request
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.adapters.selection import match_names
-from arviz_nksd.adapters.traces.layout import Layout
+from arviz_nksd.adapters.traces.layout import Layout, Variable
+from arviz_nksd.adapters.traces.run import USUAL_DEPTH, Run
 from arviz_nksd.adapters.traces.trace import Trace, positions
+from arviz_nksd.causes.cause import Finding
 from arviz_nksd.core.draws.slowest import slowness
 from arviz_nksd.evidence.nested import arbitrary_groups, worst_nested_r_hat
-from arviz_nksd.evidence.values import Extreme, Observation, SamplerSigns
 from arviz_nksd.runtime.arrays import Floats, Ints, as_floats
 from arviz_nksd.runtime.threads import threaded_map
+from arviz_nksd.values import Extreme, SamplerSigns
 
 SHORTEST_CHAIN = 8
 """Each half of a chain needs four draws."""
 LOADED_ELEMENTS, PIECE_ELEMENTS = 2**23, 2**16
-"""Loaded at once, and handed to one thread. More would save calls, and take more memory."""
+"""This many values are loaded at once, and handed to one thread. More would take more memory."""
 SUSPECTS = 6
-"""Elements that ArviZ measures for each statistic. With fewer, the worst would at times be missed
-for one that is all but as bad."""
+"""How many elements ArviZ measures for each statistic. With fewer, the worst would at times be
+missed for one that is all but as bad."""
 MOST_HELD = 96
-"""Elements that are gathered before they are ranked, so that small variables share a ranking."""
+"""This many elements are gathered before they are ranked, so small variables share a ranking."""
 SHORTEST_RANKED = 100
 """In shorter chains the corrections that the quick ranking leaves out decide the order."""
 UNWRAPPED = "_unwrapped"
 """How NumPyro's ``CircularReparam`` ends the name of an angle that may make any number of turns."""
-USUAL_DEPTH = 10
-"""The largest tree depth by default, in every library."""
 
 
-def sampler_signs(trace: Trace, is_short: bool) -> SamplerSigns:
+def sampler_signs(trace: Trace, run: Run, is_short: bool) -> SamplerSigns:
     """Count the trajectories that were cut off, and measure the E-BFMI of chains that are long."""
     import arviz as az
 
@@ -48,7 +49,7 @@ def sampler_signs(trace: Trace, is_short: bool) -> SamplerSigns:
         signs = signs._replace(at_largest_depth=int((load("reached_max_treedepth") > 0).sum()))
     elif "n_steps" in trace.stats:
         # With no record of the limit, only full trees of the usual depth and no deeper tell.
-        steps, full = load("n_steps"), 2**USUAL_DEPTH - 1
+        steps, full = load("n_steps"), 2 ** (run.max_depth or USUAL_DEPTH) - 1
         count = 0 if (steps > full).any() else int((steps == full).sum())
         signs = signs._replace(at_largest_depth=count)
     if "energy" in trace.stats and trace.length >= SHORTEST_CHAIN and not is_short:
@@ -58,10 +59,10 @@ def sampler_signs(trace: Trace, is_short: bool) -> SamplerSigns:
     return signs
 
 
-def count_divergences(trace: Trace) -> int | Observation:
+def count_divergences(trace: Trace) -> int | Finding:
     """Count the divergent transitions of all chains."""
     if trace.divergent is None:
-        return Observation("divergences not recorded")
+        return causes.geometry.divergences_not_recorded()
     return int(as_floats(trace.divergent).sum())
 
 
@@ -78,13 +79,14 @@ def mixing(
     """
     trace = source.original if isinstance(source, ScoredTrace) else source
     arrays, coords, found = _arrays(source, request), request.coords or {}, {}
-    if "r_hat" in statistics and (superchains is not None or trace.end_to_end):
+    variables = {} if isinstance(source, Trace) else {v.name: v for v in source.variables}
+    if "r_hat" in statistics and (superchains is not None or trace.kind.is_joined):
         groups = arbitrary_groups(len(trace.apart.chains)) if superchains is None else superchains
-        batches = _Batches(trace.apart, arrays, coords, shortest=1)
+        batches = _Batches(trace.apart, arrays, variables, coords, shortest=1)
         worst = worst_nested_r_hat(batches, groups, are_given=superchains is not None)
-        found["r_hat"] = worst._replace(unknown=batches.unknown)
+        found["r_hat"] = batches.completed(worst)
     if rest := [name for name in statistics if name not in found]:
-        found |= _extremes(_Batches(trace, arrays, coords, SHORTEST_CHAIN), rest)
+        found |= _extremes(_Batches(trace, arrays, variables, coords, SHORTEST_CHAIN), rest)
     return found
 
 
@@ -102,7 +104,7 @@ def _extremes(batches: "_Batches", statistics: Sequence[str]) -> dict[str, Extre
     for name, values in zip(statistics, measured, strict=True):
         pairs = [pair for pair in zip(values.tolist(), labels, strict=True) if pair[0] > 0]
         value, label = (max if name == "r_hat" else min)(pairs, default=(np.nan, "any variable"))
-        found[name] = Extreme(value, label, batches.unknown)
+        found[name] = batches.completed(Extreme(value, label))
     return found
 
 
@@ -175,14 +177,22 @@ def _wrapped(arrays: dict[str, xr.DataArray], angles: list[str]) -> dict[str, xr
 
 @dataclass
 class _Batches:
-    """Gives a few elements at a time, each with its label and all its draws, if it can mix."""
+    """This gives a few elements at a time, each with its label and all its draws, if it can mix."""
 
     trace: Trace
     arrays: Mapping[str, xr.DataArray]
+    variables: Mapping[str, Variable]
     coords: Mapping[str, Any]
     shortest: int
     unknown: str | None = None
     """The first element so far that is not finite, or whose chains are below the `shortest`."""
+    owners: dict[str, str] = field(default_factory=dict)
+    """The variable that each label so far belongs to."""
+
+    def completed(self, worst: Extreme) -> Extreme:
+        """Add the variable of the worst element, and any element that could not be measured."""
+        owner = self.owners.get(worst.parameter)
+        return worst._replace(unknown=self.unknown, variables=(owner,) if owner else ())
 
     def __iter__(self) -> Iterator[tuple[np.ndarray, Floats]]:
         for names, draws in self._load():
@@ -197,9 +207,12 @@ class _Batches:
         trace, coords = self.trace, self.coords
         step = max(1, LOADED_ELEMENTS // (len(trace.chains) * trace.length))
         for name, array in self.arrays.items():
-            own = [dim for dim in coords if dim in array.dims and dim not in trace.sample_dims]
-            array = array.isel({d: positions(array.get_index(d), d, coords[d]) for d in own})
+            dims = [dim for dim in coords if dim in array.dims and dim not in trace.sample_dims]
+            array = array.isel({d: positions(array.get_index(d), d, coords[d]) for d in dims})
             layout, values = Layout.of(array, trace.sample_dims), trace.values(array)
+            variable = self.variables.get(name, Variable(name, name, layout))
             for start in range(0, layout.size, step):
-                labels = [layout.label(name, i) for i in range(layout.size)[start : start + step]]
+                elements = range(layout.size)[start : start + step]
+                labels = [variable.own_label(layout, element) for element in elements]
+                self.owners |= dict.fromkeys(labels, name)
                 yield np.array(labels, dtype=object), as_floats(values[:, :, start : start + step])

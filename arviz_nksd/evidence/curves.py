@@ -5,19 +5,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from arviz_nksd import causes
 from arviz_nksd.adapters.load import Request
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.adapters.traces.chunks import join
+from arviz_nksd.causes.cause import Finding
 from arviz_nksd.core.draws.sample import Sample, Status
 from arviz_nksd.core.estimates.running import Running, running_ksd
 from arviz_nksd.core.stein.landmarks import LandmarkedSample, diagnostic_landmarks
 from arviz_nksd.core.stein.nystroem import Nystroem
 from arviz_nksd.evidence.health import model_defects, screen_chains, why_untestable
-from arviz_nksd.evidence.values import POOLED, Observation
 from arviz_nksd.runtime.arrays import Ints
 from arviz_nksd.runtime.errors import NKSDError
 from arviz_nksd.runtime.seeds import Streams
 from arviz_nksd.runtime.threads import serial_blas
+from arviz_nksd.values import POOLED
 
 SHORTEST_CURVE = 4
 """The noise is measured on the second half of a chain, which needs two draws."""
@@ -26,12 +28,12 @@ SHORTEST_CURVE = 4
 class Curves(NamedTuple):
     """The curves of the chains that have no fault, and of those chains together."""
 
-    faults: dict[str, Observation]
+    faults: dict[str, Finding]
     running: Running | None
     """None if every chain has a fault."""
     invalid: bool
     """Whether no band can be trusted."""
-    gaps: dict[str, tuple[Observation, ...]]
+    gaps: dict[str, tuple[Finding, ...]]
     """For every row, why it has no curve or no band."""
 
 
@@ -49,11 +51,11 @@ def gather_curves(
     late = usable.landmarked
     shown = late if early is None else _after(early.chains(usable.positions), late, rng)
     running = running_ksd(Nystroem(shown.sample, late.frame(), shown.landmarks), alpha, reverse)
-    if scored.trace.end_to_end or scored.trace.weighting:  # The first draws are no burn-in.
+    if not scored.trace.kind.is_successive:  # The first draws are no burn-in.
         running = running._replace(discard=0 * running.discard)
 
     invalid = model_defects(scored) or why_untestable(scored.chains(usable.positions), late.moments)
-    short = (Observation("too few effective draws for a band"),)
+    short = (causes.power.no_band(),)
     gaps = dict.fromkeys((*scored.chain_names, POOLED), invalid)
     gaps |= {row: (fault,) for row, fault in faults.items()}
     for label, row in usable.rows.items():
@@ -65,7 +67,7 @@ def gather_curves(
 def load_warmup(idata: Any, model: Any, request: Request, scored: ScoredTrace) -> Sample:
     """Score the warm-up draws of the chains in `scored`."""
     group = f"warmup_{request.group}"
-    if scored.trace.weighting:
+    if scored.trace.kind.is_weighted:
         raise NKSDError("warmup=True cannot use weights. Pass log_weights=False to ignore them.")
     if group not in scored.trace.groups:
         raise NKSDError(

@@ -6,10 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import stdtrit
 
+from arviz_nksd import causes
 from arviz_nksd.adapters.constrained import constrained_layouts, constrained_values
 from arviz_nksd.adapters.load import Request
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.adapters.selection import chosen_elements, match_names, require_dims
+from arviz_nksd.causes.cause import Finding
 from arviz_nksd.core.bootstrap.dependence import signs_for
 from arviz_nksd.core.bootstrap.wild import block_signs
 from arviz_nksd.core.draws.first_pass import measure_moments
@@ -26,10 +28,10 @@ from arviz_nksd.evidence.health import chain_faults
 from arviz_nksd.evidence.moves import Tally, posterior_of
 from arviz_nksd.evidence.roughness import Doubt, regression_doubts, too_far
 from arviz_nksd.evidence.stein import Design, dependence
-from arviz_nksd.evidence.values import POOLED, ErrorBounds, Observation, RowErrors, Tolerance
 from arviz_nksd.runtime.arrays import Floats, Ints
 from arviz_nksd.runtime.errors import NKSDError
 from arviz_nksd.runtime.seeds import Streams
+from arviz_nksd.values import POOLED, ErrorBounds, RowErrors, Tolerance
 
 STANDS_OUT = 0.05
 """The adjusted p-value at which a parameter is blamed. This decides no verdict: it only weighs
@@ -38,12 +40,12 @@ ERRORS_PER_BOUND = 14
 """For a tolerance, the exact chains stop once a bound is this many standard errors. With fewer, a
 fit that is just within the tolerance would be refused more often; more would take longer."""
 MOST_CONSTRAINED_MOVES = 256
-"""Of the exact chains. More would add little precision, and take more memory."""
+"""At most this many moves of the exact chains are constrained. More would add little precision."""
 
 
 @dataclass(frozen=True)
 class ErrorEstimator:
-    """Gives any row's errors: against exact chains if there are any, and else by regression."""
+    """The means to any row's errors: exact chains if there are any, and else a regression."""
 
     design: Design
     regressed: ScoredTrace
@@ -53,7 +55,7 @@ class ErrorEstimator:
     regression: RegressionErrors
     signs: Floats
     doubts: list[Doubt]
-    """Of the regression, for each coordinate under test."""
+    """The doubts about the regression, for each coordinate under test."""
     reference: Reference | None = None
     """The states of the exact chains, for all coordinates that have a score."""
     evaluations: int = 0
@@ -62,7 +64,7 @@ class ErrorEstimator:
         """Measure one row."""
         estimates, doubts = self._of(self.design.usable.rows[label])
         # The standard errors of pooled draws take the chains to be independent.
-        if label == POOLED and (found := dependence(self.design.scored.or_fixed, self.design.plan)):
+        if label == POOLED and (found := dependence(self.design.scored.screened, self.design.plan)):
             doubts = [doubt or (found,) for doubt in doubts]
         return RowErrors(estimates, doubts)
 
@@ -133,13 +135,13 @@ def _regressed(design: Design) -> tuple[ScoredTrace, Moments, Ints]:
 
 
 def _with_lower_bounds(measured: Estimates, settled: bool, evaluations: int) -> RowErrors:
-    doubt = (Observation("lower bound", {"settled": settled, "evaluations": evaluations}),)
+    doubt = (causes.estimates.lower_bound(settled, evaluations),)
     return RowErrors(measured, [doubt if bound else () for bound in measured.lower_bound])
 
 
 def bound_errors(
     estimator: ErrorEstimator, chains: ShortChains | None, failing: list[str], tolerance: Tolerance
-) -> ErrorBounds | Observation:
+) -> ErrorBounds | Finding:
     """Bound the errors of the pooled draws and of the `failing` chains, or say why that fails.
 
     Exact chains run on while that may decide the `tolerance`. They are looked at after the same
@@ -173,23 +175,23 @@ def _bounds(estimator: ErrorEstimator, rows: list[RowErrors]) -> ErrorBounds:
         explained = estimator.regression.fit.explained[estimator.columns]
         unexplained = np.sqrt(1 / np.maximum(explained, 1e-12) - 1)
     bounds = []
-    for place, (own, _) in enumerate(rows):
+    for place, (row, _) in enumerate(rows):
         # A lower bound was moved towards no error, which is undone here.
-        errors = BOUND_ERRORS * own.lower_bound + (0 if place else reach)
-        means = abs(own.mean_error) + np.where(errors > 0, errors * own.mean_error_se, 0)
-        sds = abs(own.sd_ratio - 1) + np.where(errors > 0, errors * own.sd_ratio_se, 0)
+        errors = BOUND_ERRORS * row.lower_bound + (0 if place else reach)
+        means = abs(row.mean_error) + np.where(errors > 0, errors * row.mean_error_se, 0)
+        sds = abs(row.sd_ratio - 1) + np.where(errors > 0, errors * row.sd_ratio_se, 0)
         bounds.append([means, sds])
     means, sds = np.nan_to_num(np.array(bounds) + unexplained, nan=np.inf).max(axis=0)
-    mean_name, sd_name = (design.scored.name(int(own.argmax())) for own in (means, sds))
+    mean_name, sd_name = (design.scored.name(int(size.argmax())) for size in (means, sds))
     return ErrorBounds(float(means.max()), mean_name, float(sds.max()), sd_name)
 
 
-def _unsettled(scored: ScoredTrace, rows: list[RowErrors]) -> Observation | None:
+def _unsettled(scored: ScoredTrace, rows: list[RowErrors]) -> Finding | None:
     """Find a figure that no bound can be put on."""
     for position, doubt in (pair for row in rows for pair in enumerate(row.doubts)):
         if doubt and not doubt[0].facts.get("settled"):
-            facts = {"parameter": scored.name(position), "has_model": scored.model is not None}
-            return Observation("tolerance not applied", {**facts, "doubt": doubt})
+            name, has_model = scored.name(position), scored.model is not None
+            return causes.estimates.tolerance_not_applied(name, has_model, list(doubt))
     return None
 
 
@@ -220,7 +222,7 @@ def constrained_errors(
         raise NKSDError("var_names and coords leave no variable.")
     starts = np.cumsum([0, *(layouts[name].size for name in names)])
     columns = np.hstack(
-        [start + own for start, own in zip(starts, elements.values(), strict=False)]
+        [start + chosen for start, chosen in zip(starts, elements.values(), strict=False)]
     )
 
     def constrain(points: Floats) -> Floats:

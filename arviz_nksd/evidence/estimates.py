@@ -4,53 +4,53 @@ from dataclasses import replace
 
 import numpy as np
 
+from arviz_nksd import causes
 from arviz_nksd.adapters.quantities import QUANTITIES_PER_SWEEP, Quantities, valid_columns
 from arviz_nksd.adapters.scored import ScoredTrace
+from arviz_nksd.causes.cause import Finding
 from arviz_nksd.core.draws.sample import load_every
 from arviz_nksd.core.estimates.control_sums import SteinFeatures
 from arviz_nksd.core.estimates.control_variates import Missed, posterior_estimates
-from arviz_nksd.evidence.values import Observation, Regions
-from arviz_nksd.evidence.weights import error_doubts, weighted_estimates
+from arviz_nksd.evidence.weights import weighted_estimates
 from arviz_nksd.runtime.arrays import Floats
+from arviz_nksd.values import Regions
 
 ENOUGH_SWITCHES = 30
-"""In or out of a mode. With fewer, the draws do not show the error in its share."""
+"""With fewer switches in or out of a mode, the draws do not show the error in its share."""
 CLEAR_GAIN = 4
-"""Over the plain weighted estimate. Less could be the noise in the two errors."""
+"""A smaller gain over the plain weighted estimate could be the noise in the two errors."""
 
 
 def estimate_quantities(
     scored: ScoredTrace,
     quantities: Quantities,
-    regions: Regions | Observation | None,
+    regions: Regions | Finding | None,
     sharpen: bool,
-) -> tuple[Floats, list[Observation]]:
+) -> tuple[Floats, list[Finding]]:
     """Give a row of `PosteriorEstimates` for each quantity, and what held back any gain."""
     columns, notes = valid_columns(scored) if sharpen else np.arange(0), []
     limit = SteinFeatures(len(columns), scored.whole.size).most
     if len(columns) > limit:
-        notes.append(
-            Observation("too many parameters", {"parameters": len(columns), "limit": limit})
-        )
+        notes.append(causes.estimates.too_many_parameters(len(columns), limit))
         columns = columns[:0]
     missed = (
         _missed(scored, quantities, regions) if sharpen and isinstance(regions, Regions) else []
     )
     parts = []
     for number, sample in enumerate(quantities.samples(scored, columns)):
-        own = slice(number * QUANTITIES_PER_SWEEP, (number + 1) * QUANTITIES_PER_SWEEP)
-        regions_for = [replace(region, values=region.values[:, own]) for region in missed]
+        part = slice(number * QUANTITIES_PER_SWEEP, (number + 1) * QUANTITIES_PER_SWEEP)
+        regions_for = [replace(region, values=region.values[:, part]) for region in missed]
         parts.append(posterior_estimates(sample, regions_for))
     estimates, (by_mass, by_tails) = (np.hstack(part) for part in zip(*parts, strict=True))
     labels = np.array(quantities.labels)
     if by_mass.any():
-        facts = {"mass": sum(r.mass for r in missed), "quantities": labels[by_mass].tolist()}
-        notes.append(Observation("errors take in missed mass", facts))
+        mass = sum(region.mass for region in missed)
+        notes.append(causes.estimates.missed_mass(mass, labels[by_mass].tolist()))
     if by_tails.any():
-        notes.append(Observation("heavy residuals", {"quantities": labels[by_tails].tolist()}))
+        notes.append(causes.estimates.heavy_residuals(labels[by_tails].tolist()))
     if scored.trace.weighting:
         plain = weighted_estimates(scored.trace.weighting, quantities.elements)
-        return _the_better(estimates.T, plain), error_doubts(scored.trace.weighting)
+        return _the_better(estimates.T, plain), []
     return estimates.T, notes
 
 

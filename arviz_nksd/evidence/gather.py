@@ -2,13 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
+from arviz_nksd import causes
 from arviz_nksd.adapters.load import Request
 from arviz_nksd.adapters.scored import ScoredTrace, nothing_to_test
+from arviz_nksd.adapters.traces.run import read_run
 from arviz_nksd.adapters.traces.trace import Trace
+from arviz_nksd.causes.cause import Finding
 from arviz_nksd.core.estimates.regression import regression_products
 from arviz_nksd.core.record import Raised
 from arviz_nksd.core.statistics.interface import Alarm, Statistic
@@ -18,26 +21,25 @@ from arviz_nksd.evidence.errors import bound_errors, constrained_errors, fit_est
 from arviz_nksd.evidence.health import chain_stalls, input_caveats, screen_chains
 from arviz_nksd.evidence.mismatch import explain_mismatch, only_steps_can_tell
 from arviz_nksd.evidence.moves import Tally, make_moves, require_search
+from arviz_nksd.evidence.nested import read_superchains
 from arviz_nksd.evidence.regions import find_regions
 from arviz_nksd.evidence.stein import Design, Settings, design_test, run_test
 from arviz_nksd.evidence.steps import tested_variables
-from arviz_nksd.evidence.values import (
-    MODE_WEIGHTS,
+from arviz_nksd.evidence.weights import measure_weights
+from arviz_nksd.runtime.seeds import Streams
+from arviz_nksd.runtime.threads import serial_blas
+from arviz_nksd.values import (
     POOLED,
     TAIL,
     ErrorBounds,
     Errors,
     Evidence,
-    Observation,
     Regions,
     RowErrors,
     SteinTest,
     Tolerance,
 )
-from arviz_nksd.evidence.weights import measure_weights
-from arviz_nksd.runtime.arrays import Ints
-from arviz_nksd.runtime.seeds import Streams
-from arviz_nksd.runtime.threads import serial_blas
+from arviz_nksd.verdict.tolerance import could_be_excused
 
 CHEAP_DIMENSIONS = 32
 """Up to this many, the first pass also serves the regression. That saves a failing trace one pass,
@@ -51,53 +53,67 @@ class Needs:
     test: Settings | None = field(default_factory=Settings)
     """The Stein test, with each chain's health and the moves."""
     search: int = 0
-    """Starts in the hunt for modes that have no draws."""
-    errors: Literal["never", "of mismatches", "of mismatches and stalls"] = "of mismatches"
+    """The number of starts in the hunt for modes that have no draws."""
+    errors: Literal["never", "of mismatches", "of mismatches and stalls", "all"] = "of mismatches"
+    """Whose errors to measure. "all" is those of the pooled draws, with no test."""
+    constrained: Request | None = None
+    """If all errors are to be on the variables' own scale, this chooses the elements."""
     tolerance: Tolerance | None = None
-    """Bounds on the errors, as tight as it takes to decide this."""
+    """The errors are bounded as tightly as it takes to decide this."""
     mixing: tuple[str, ...] = ()
-    """Any of "r_hat" and "ess"."""
-    superchains: Ints | None = None
-    """(superchain, chain): positions, for nested R-hat."""
+    """It holds any of "r_hat" and "ess"."""
+    superchains: Any = None
+    """The user's option, for nested R-hat."""
     divergences: bool = False
     signs: bool = False
-    """Tree depths and E-BFMI."""
+    """Whether to look at tree depths and E-BFMI."""
+    geometry: Literal["never", "of a failure", "always"] = "never"
+    """When to look for changes that would help the sampler."""
 
     def __post_init__(self) -> None:
         require_search(self.search)
 
+    @property
+    def scores(self) -> bool:
+        """Whether the draws must be scored."""
+        return self.test is not None or self.errors == "all" or self.geometry == "always"
+
 
 @serial_blas
 def gather(source: Trace | ScoredTrace, needs: Needs, request: Request) -> Evidence:
-    """Gather what is needed. The Stein test takes a trace that has been scored."""
-    trace = source.original if isinstance(source, ScoredTrace) else source
-    evidence = Evidence(tuple(trace.chain_names))
-    if needs.test is not None:
-        assert isinstance(source, ScoredTrace)
+    """Gather what is needed."""
+    trace, given = source.original if isinstance(source, ScoredTrace) else source, needs.superchains
+    superchains = None if given is None else read_superchains(trace.sampled, given)
+    if isinstance(source, Trace):
+        evidence = Evidence(tuple(trace.chain_names))
+    elif needs.test is not None:
         evidence = _stein_evidence(source, needs.test, needs, request.streams)
-    extremes = {}
-    if needs.mixing and not trace.weighting:
-        extremes = mixing(source, request, needs.mixing, needs.superchains)
+    elif needs.errors == "all":
+        evidence = _all_errors(source, needs.constrained, request.streams)
+    else:
+        evidence = _health(source, request.streams)
+    extremes, run = {}, read_run(trace.sampled, source.library)
+    if needs.mixing and not trace.kind.is_weighted:
+        extremes = mixing(source, request, needs.mixing, superchains)
     return replace(
         evidence,
         caveats=input_caveats(source),
         r_hat=extremes.get("r_hat"),
         ess=extremes.get("ess"),
         divergences=count_divergences(trace.sampled) if needs.divergences else None,
-        signs=sampler_signs(trace.sampled, trace.end_to_end) if needs.signs else None,
-        hamiltonian="diverging" in trace.stats,
-        short_chains=tuple(trace.sampled.chain_names) if trace.end_to_end else (),
+        signs=sampler_signs(trace.sampled, run, trace.kind.is_joined) if needs.signs else None,
+        run=run,
+        kind=trace.kind,
+        short_chains=tuple(trace.sampled.chain_names) if trace.kind.is_joined else (),
         weights=measure_weights(trace),
         length=trace.sampled.length,
-        library=source.library,
     )
 
 
-@serial_blas
-def gather_health(scored: ScoredTrace, streams: Streams) -> Evidence:
+def _health(scored: ScoredTrace, streams: Streams) -> Evidence:
     """Find broken and stalled chains, without the Stein test."""
-    faults, usable = screen_chains(scored.or_fixed, streams.of_stein_test())
-    stalls = {} if usable is None else chain_stalls(scored.or_fixed, usable)
+    faults, usable = screen_chains(scored.screened, streams.of_stein_test())
+    stalls = {} if usable is None else chain_stalls(scored.screened, usable)
     return Evidence(tuple(scored.chain_names), faults, stalls=stalls)
 
 
@@ -105,9 +121,9 @@ def _design(
     scored: ScoredTrace, settings: Settings, rng: np.random.Generator
 ) -> tuple[Evidence, Design | None]:
     """Set the broken chains aside, and design the test of the others if there are any."""
-    sample = scored.or_fixed.sample
+    sample = scored.screened.sample
     products = regression_products(sample) if sample.shape[2] <= CHEAP_DIMENSIONS else ()
-    faults, usable = screen_chains(scored.or_fixed, rng, settings.landmarks, products)
+    faults, usable = screen_chains(scored.screened, rng, settings.landmarks, products)
     evidence = Evidence(tuple(scored.chain_names), faults)
     return evidence, usable and design_test(scored, usable, settings, rng)
 
@@ -121,9 +137,7 @@ def _stein_evidence(
         variables = tested_variables(scored, usable=None, stepped=None, steps=None)
         return replace(evidence, variables=variables, stein=SteinTest(settings.alpha))
     usable, statistics, steps = design.usable, list[Statistic](), None
-    regions: Regions | Observation = Observation(
-        "no moves", {"weighted": bool(scored.trace.weighting)}
-    )
+    regions: Regions | Finding = causes.regions.no_moves(scored.trace.kind.is_weighted)
     if (record := make_moves(scored, needs.search, streams)) is not None:
         regions, statistics = find_regions(scored, usable, record, needs.search)
         evidence, steps = (
@@ -135,7 +149,7 @@ def _stein_evidence(
     test, alarms = run_test(design, statistics, rng)
     evidence = replace(
         evidence,
-        stalls=chain_stalls(scored.or_fixed, usable),
+        stalls=chain_stalls(scored.screened, usable),
         variables=tested_variables(scored, usable, design.stepped, steps),
         stein=test,
         regions=regions,
@@ -162,8 +176,7 @@ def _with_errors(
     if needs.errors == "of mismatches and stalls":
         measured = [*facts, *evidence.stalls, POOLED] if facts or evidence.stalls else []
     fired = {name for row in rows.values() for name in row.fired}
-    # No tolerance excuses a broken chain or a wrong mode, so their errors need no bounds.
-    to_bound = needs.tolerance and fired and MODE_WEIGHTS not in fired and not evidence.faults
+    to_bound = needs.tolerance and could_be_excused(evidence)
     errors, chains, estimator = Errors(), None, None
     if (measured or to_bound) and len(scored.columns):
         estimator, chains = fit_estimator(design, streams, tally, is_wrong=lambda _: True)
@@ -179,7 +192,7 @@ def _with_errors(
         )
     evidence = replace(evidence, errors=replace(errors, mismatches=facts))
     if needs.tolerance and to_bound:
-        bounds: ErrorBounds | Observation | None = _unmeasurable(evidence, scored, TAIL in fired)
+        bounds: ErrorBounds | Finding | None = _unmeasurable(evidence, scored, TAIL in fired)
         if bounds is None and estimator is not None:
             failing = [row for row in evidence.chains if rows[row].fired]
             bounds = bound_errors(estimator, chains, failing, needs.tolerance)
@@ -187,7 +200,7 @@ def _with_errors(
     return replace(evidence, raised=_together(evidence.raised, tally.raised))
 
 
-def _unmeasurable(evidence: Evidence, scored: ScoredTrace, has_tail: bool) -> Observation | None:
+def _unmeasurable(evidence: Evidence, scored: ScoredTrace, has_tail: bool) -> Finding | None:
     """Find a fault whose size neither the regression nor the exact chains would take in."""
     no_model, found = scored.model is None, evidence.errors.mismatches.values()
     names = [
@@ -195,18 +208,15 @@ def _unmeasurable(evidence: Evidence, scored: ScoredTrace, has_tail: bool) -> Ob
     ]
     if has_tail and no_model and isinstance(evidence.regions, Regions):
         names.append(evidence.regions.tails[0].parameter)
-    return Observation("tolerance cannot apply", {"parameter": names[0]}) if names else None
+    return causes.estimates.tolerance_cannot_apply(names[0]) if names else None
 
 
 def _together(first: Raised, second: Raised) -> Raised:
     return Raised(first.points + second.points, first.first or second.first)
 
 
-@serial_blas
-def gather_errors(
-    scored: ScoredTrace, constrained: Request | None, streams: Streams
-) -> tuple[Evidence, list[str]]:
-    """Measure the pooled errors whether or not there is a mismatch, and label them.
+def _all_errors(scored: ScoredTrace, constrained: Request | None, streams: Streams) -> Evidence:
+    """Measure the pooled errors whether or not there is a mismatch.
 
     They are those of the coordinates under test, or of the elements that `constrained` chooses.
     """
@@ -214,26 +224,27 @@ def gather_errors(
         raise nothing_to_test(scored.left_out)
     evidence, design = _design(scored, Settings(), streams.of_stein_test())
     if design is None:
-        return evidence, []
+        return evidence
 
     def is_wrong(regressed: ScoredTrace) -> bool:
         traces = [scored] if len(regressed.columns) == len(scored.columns) else [scored, regressed]
-        tests = (_stein_evidence(own, Settings(), Needs(errors="never"), streams) for own in traces)
-        return any(row.fired for own in tests if own.stein for row in own.stein.rows.values())
+        tests = (_stein_evidence(one, Settings(), Needs(errors="never"), streams) for one in traces)
+        return any(row.fired for test in tests if test.stein for row in test.stein.rows.values())
 
-    tally = Tally()
+    tally, positions = Tally(), np.arange(len(scored.columns))
     if constrained is not None:
         labels, errors = constrained_errors(design, constrained, streams, tally)
     else:
         errors = fit_estimator(design, streams, tally, is_wrong)[0].of(POOLED)
-        labels = scored.labels(np.arange(len(scored.columns)))
+        labels = scored.labels(positions)
     if design.no_p_values:
         unknown = np.full(len(labels), np.nan)
         errors = RowErrors(errors.estimates._replace(p_adjusted=unknown), errors.doubts)
     if scored.moves is not None:
         regions, _ = find_regions(scored, design.usable, scored.moves, search=0)
         evidence = replace(evidence, regions=regions)
-    found = Errors(rows={POOLED: errors})
-    return replace(
-        evidence, errors=found, raised=tally.raised, caveats=input_caveats(scored)
-    ), labels
+    names = {} if constrained else dict(zip(labels, scored.names(positions), strict=True))
+    names = {v.value_name: v.spoken_whole for v in scored.selected} | names
+    names = {label: name for label, name in names.items() if label != name}
+    found = Errors(rows={POOLED: errors}, labels=labels, names=names)
+    return replace(evidence, errors=found, raised=tally.raised)

@@ -1,15 +1,25 @@
 """The changes that would make a posterior easier for NUTS, in the model's own names."""
 
-from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import stats
 
+from arviz_nksd import causes
 from arviz_nksd.adapters.constrained import on_an_axis
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.adapters.traces.layout import DEFAULT_DIM, Layout, Variable
+from arviz_nksd.adapters.traces.run import USUAL_DEPTH, Run
+from arviz_nksd.causes.changes import (
+    Centre,
+    Change,
+    ChangeOfForm,
+    DenseMass,
+    NonCentre,
+    Scatter,
+    Term,
+)
 from arviz_nksd.core.draws.sample import Points, is_new, load_every
 from arviz_nksd.core.geometry.cures import (
     Recentring,
@@ -19,27 +29,26 @@ from arviz_nksd.core.geometry.cures import (
     recentrings,
 )
 from arviz_nksd.core.geometry.effects import NON_CENTRED, Effect, find_effects
-from arviz_nksd.evidence.classical import USUAL_DEPTH
-from arviz_nksd.evidence.values import Change, Facts, Geometry, Observation, Scatter
 from arviz_nksd.runtime.arrays import Floats, Ints, as_floats
 from arviz_nksd.runtime.threads import serial_blas
+from arviz_nksd.values import Evidence, Geometry
 
 FEWEST_DRAWS, MOST_DRAWS, MOST_ELEMENTS = 100, 4096, 2**20
-"""Of the excerpt. A wide trace gets five times the fewest, however many elements that makes."""
+"""These limit the subsample that is examined. A wide model still gets about 500 draws."""
 LARGEST_DENSE = 100
-"""Parameters for which a warm-up can estimate a matrix. With a thousand, even one of low rank was
-seen to lose."""
+"""A warm-up can estimate a matrix for this many parameters. With a thousand, even one of low rank
+was seen to lose."""
 AGREEMENT = 0.01
-"""Within which a recognised sd or effect is taken to be a variable of the trace."""
+"""A recognised sd or effect is taken to be a variable of the trace if they agree this closely."""
 MOST_DRAWN = 2000
 STEPS_MEASURED = 250
-"""The last draws of each chain, which show how far a leapfrog step goes."""
+"""This many last draws of each chain show how far a leapfrog step goes."""
 
 
 @serial_blas
-def find_geometry(scored: ScoredTrace, faults: Collection[str]) -> Geometry:
+def find_geometry(scored: ScoredTrace, evidence: Evidence) -> Geometry:
     """Examine the whole model in the chains that have no fault, and change only what is chosen."""
-    usable = np.flatnonzero([chain not in faults for chain in scored.chain_names])
+    usable = np.flatnonzero([chain not in evidence.faults for chain in scored.chain_names])
     defects = list(scored.all_defects)
     if defects or not len(usable) or not len(scored.columns):
         return _not_examined("defects" if defects else "no scores", variables=defects)
@@ -51,31 +60,33 @@ def find_geometry(scored: ScoredTrace, faults: Collection[str]) -> Geometry:
 
     effects = _effects(scored, excerpt.points)
     found = recentrings(excerpt.points, effects)
-    changes = [excerpt.recentring(effects[own.number], own) for own in found]
-    forms = frozenset((own.number, own.form) for own in found)
+    changes: list[Change] = [excerpt.recentring(effects[one.number], one) for one in found]
+    forms = frozenset((one.number, one.form) for one in found)
     others = [v.name for n, v in enumerate(scored.variables) if n not in effects]
     vectors = [v.name for v in scored.selected if v.layout.size > 1 and v.name in others]
-    gaps = [Observation("centring not examined", {"variables": vectors})] if vectors else []
+    gaps = [causes.geometry.centring_not_examined(vectors)] if vectors else []
     if scored.whole.shape[2] > LARGEST_DENSE:
-        gaps.append(Observation("mass matrix not examined", {"limit": LARGEST_DENSE}))
+        gaps.append(causes.geometry.mass_matrix_not_examined(LARGEST_DENSE))
     elif dense := excerpt.dense_mass(in_forms(excerpt.points, effects, forms)):
-        if _ran_with_dense_mass(excerpt.scored):
-            gaps.append(Observation("dense mass in use"))
+        if _ran_with_dense_mass(excerpt.scored, evidence.run):
+            gaps.append(causes.geometry.dense_mass_in_use())
         else:
             changes.append(dense)
     if found and scored.trace.is_unconstrained:
-        gaps.append(Observation("constraints unknown"))
+        gaps.append(causes.geometry.constraints_unknown())
     return Geometry(tuple(changes), tuple(gaps))
 
 
 def _not_examined(why: str, **facts: object) -> Geometry:
-    return Geometry((), (Observation("geometry not examined", {"why": why, **facts}),), False)
+    return Geometry((), (causes.geometry.not_examined(why, **facts),), False)
 
 
-def _ran_with_dense_mass(scored: ScoredTrace) -> bool:
-    """Tell it from the counts of gradients, since few samplers record their mass matrix."""
+def _ran_with_dense_mass(scored: ScoredTrace, run: Run) -> bool:
+    """Tell it from the settings, or from the counts of gradients if those are not recorded."""
+    if run.mass is not None:
+        return run.mass != "diagonal"
     trace, last = scored.trace, np.s_[:, -STEPS_MEASURED:]
-    if "n_steps" not in trace.stats or trace.end_to_end or trace.weighting or trace.length < 2:
+    if "n_steps" not in trace.stats or not trace.kind.is_successive or trace.length < 2:
         return False
     n_steps = as_floats(trace.values(trace.stats["n_steps"])[last][:, :, -1])
     if np.median(n_steps) >= 2**USUAL_DEPTH - 1:  # Cut off, they would seem long once thinned.
@@ -127,25 +138,28 @@ class _Excerpt:
         chain, draw = divmod(int(kept.argmax()), draws.shape[1])
         return cls(scored, points.take(kept), (chain, draw * stride))
 
-    def recentring(self, effect: Effect, found: Recentring) -> Change:
+    def recentring(self, effect: Effect, found: Recentring) -> ChangeOfForm:
         """Describe a change of form."""
-        variable = self.scored.variables[found.number]
+        variable, trace = self.scored.variables[found.number], self.scored.trace
         is_located = effect.location is not None and (effect.form.shifted or found.form.shifted)
-        facts = {
-            "effect": self._name_of_effect(variable, effect),
-            "was_scaled": effect.form.scaled,
-            **self._shape(variable),
-            "sd": self._sd(variable, effect),
-            "mean": self._mean(variable, effect) if is_located else None,
-        }
-        return Change(
-            change="centre" if found.form.scaled else "non-centre",
+        scales, parents = np.unique(effect.scales), effect.parents[: None if is_located else 0]
+        layout = variable.layout
+        if _sums_to_zero(variable) and variable.name in trace.data:
+            layout = Layout.of(trace.data[variable.name], trace.sample_dims)
+        return (Centre if found.form.scaled else NonCentre)(
+            subjects=(variable.name,),
+            variables=self._owners(np.concatenate([effect.columns[:1], scales, parents])),
             gain=found.gain,
-            variable=variable.name,
-            scale=self._names(np.unique(effect.scales)),
-            location=self._names(effect.parents) if is_located else None,
-            facts=facts,
             picture=self._funnel(effect, found),
+            scales=self._names(scales),
+            locations=self._names(parents),
+            sd=self._sd(variable, effect),
+            mean=self._mean(variable, effect) if is_located else None,
+            shape=layout.shape,
+            dims=None if any(map(DEFAULT_DIM.fullmatch, layout.dims)) else layout.dims,
+            zero_sum_axes=int(np.not_equal(layout.shape, variable.layout.shape).sum()),
+            was_scaled=effect.form.scaled,
+            built=self._built_from(variable, effect, is_located),
         )
 
     def dense_mass(self, points: Points) -> Change | None:
@@ -161,20 +175,23 @@ class _Excerpt:
             _scatter((first, second), points.draws[:, pair]),
             _scatter((f"{first}, whitened", f"{second}, whitened"), found.whitened[:, pair]),
         )
-        facts = {"nutpie": "maxdepth_reached" in self.scored.trace.stats}
-        return Change("dense mass", found.gain, self._names(along), facts=facts, picture=picture)
+        names, variables = self._names(along), self._owners(np.sort(along))
+        return DenseMass(subjects=names, variables=variables, gain=found.gain, picture=picture)
 
-    def _names(self, columns: Ints) -> str:
+    def _owners(self, columns: Ints) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(self.scored.locate_column(at)[0].name for at in columns))
+
+    def _names(self, columns: Ints) -> tuple[str, ...]:
         """Name variables; or a few elements, if they are only part of one."""
         elements: dict[str, list[int]] = {}
         for variable, element in map(self.scored.locate_column, np.sort(columns)):
             elements.setdefault(variable.name, []).append(element)
         names = []
-        for name, own in elements.items():
-            layout = self._variables[name].layout
-            whole = len(own) == layout.size or len(own) > 3
-            names += [name] if whole else [layout.label(name, element) for element in own]
-        return ", ".join(names)
+        for name, chosen in elements.items():
+            variable = self._variables[name]
+            whole = len(chosen) == variable.layout.size or len(chosen) > 3
+            names += [name] if whole else [variable.own_label(variable.layout, i) for i in chosen]
+        return tuple(names)
 
     @cached_property
     def _variables(self) -> dict[str, Variable]:
@@ -191,17 +208,8 @@ class _Excerpt:
             return None
         return as_floats(trace.values(trace.data[name], layout)[self.first])
 
-    def _shape(self, variable: Variable) -> Facts:
-        """Give a variable's own shape, any named dimensions, and how many axes sum to zero."""
-        trace, layout = self.scored.trace, variable.layout
-        if _sums_to_zero(variable) and variable.name in trace.data:
-            layout = Layout.of(trace.data[variable.name], trace.sample_dims)
-        named = not any(DEFAULT_DIM.fullmatch(dim) for dim in layout.dims)
-        zero_sum = sum(a != b for a, b in zip(layout.shape, variable.layout.shape, strict=True))
-        return {"shape": layout.shape, "dims": layout.dims if named else None, "zero_sum": zero_sum}
-
-    def _name_of_effect(self, variable: Variable, effect: Effect) -> Facts | None:
-        """Find the variable of the trace that the user builds from a non-centred one."""
+    def _built_from(self, variable: Variable, effect: Effect, is_located: bool) -> str | None:
+        """Find the variable of the trace that is the centred form of a non-centred one."""
         x, trace = self.points.draws[:1], self.scored.trace
         if effect.form.scaled:
             return None
@@ -212,32 +220,31 @@ class _Excerpt:
                 for shifted in (False, True):
                     gap = self._value(name) - deviation - shifted * effect.mean(x)[0]
                     if abs(gap).max() <= AGREEMENT * abs(deviation).max():
-                        return {"name": name, "shifted": shifted}
+                        return name if shifted == is_located else None
         return None
 
-    def _reference(self, effect: Variable, columns: Ints) -> Facts | None:
+    def _reference(self, effect: Variable, columns: Ints) -> Term:
         """Say how to index the one variable that has these columns, one for each element."""
         variable, element = self.scored.locate_column(columns[0])
-        shape, own = effect.layout.shape, columns - (columns[0] - element)
-        facts = {"name": variable.name, "index": (), "new_axes": 0}
+        shape, elements = effect.layout.shape, columns - (columns[0] - element)
         if not variable.layout.order_is_known:
-            return None
-        if not own.any() or (own == element).all():
+            return Term()
+        if not elements.any() or (elements == element).all():
             index = np.unravel_index(element, variable.layout.shape)
-            return facts | {"index": tuple(map(int, index))}
+            return Term(variable.name, position=tuple(map(int, index)))
         numbers = np.arange(variable.layout.size).reshape(variable.layout.shape)
         for new_axes in range(len(shape) - numbers.ndim + 1):
             spread = numbers.reshape(numbers.shape + (1,) * new_axes)
             last = shape[len(shape) - spread.ndim :]
             fits = (np.equal(spread.shape, last) | np.equal(spread.shape, 1)).all()
-            if fits and (np.broadcast_to(spread, shape).ravel() == own).all():
-                return facts | {"new_axes": new_axes}
-        return None
+            if fits and (np.broadcast_to(spread, shape).ravel() == elements).all():
+                return Term(variable.name, new_axes=new_axes)
+        return Term()
 
-    def _sd(self, variable: Variable, effect: Effect) -> Facts:
-        """Write the sd as a power of a variable or of its exponential; empty if it is neither."""
-        if (reference := self._reference(variable, effect.scales)) is None:
-            return {}
+    def _sd(self, variable: Variable, effect: Effect) -> Term:
+        """Write the sd as a power of a variable or of its exponential, if it is one."""
+        if (reference := self._reference(variable, effect.scales)).name is None:
+            return reference
         scale, element = self.scored.locate_column(effect.scales[0])
         x, power = self.points.draws[:1], effect.link.power
         is_log = scale.value_name == scale.name and not self.scored.trace.is_unconstrained
@@ -247,17 +254,17 @@ class _Excerpt:
         # For a non-centred effect with no intercept, nothing shows a constant factor.
         is_known = effect.form.scaled or effect.log_factor.any()
         if is_known and abs(effect.log_sd(x)[0, 0] - power * log_value) > AGREEMENT:
-            return {}
-        return {**reference, "power": power, "is_log": is_log}
+            return Term()
+        return reference._replace(power=power, is_log=is_log)
 
-    def _mean(self, variable: Variable, effect: Effect) -> Facts:
-        """Write the location as a variable; empty if it is more than that."""
+    def _mean(self, variable: Variable, effect: Effect) -> Term:
+        """Write the location as a variable, if it is no more than that."""
         weights = effect.location.tocsc()
         if (np.diff(weights.indptr) != 1).any() or not np.allclose(weights.data, 1, atol=1e-3):
-            return {}
+            return Term()
         parent = self.scored.locate_column(weights.indices[0])[0]
         is_plain = parent.value_name == parent.name
-        return (self._reference(variable, weights.indices) or {}) if is_plain else {}
+        return self._reference(variable, weights.indices) if is_plain else Term()
 
     def _funnel(self, effect: Effect, found: Recentring) -> tuple[Scatter, Scatter]:
         """Show an element with the scale that squeezes it, or the parent that it must follow."""

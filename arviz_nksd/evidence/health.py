@@ -4,19 +4,23 @@ from typing import NamedTuple
 
 import numpy as np
 
+from arviz_nksd import causes
 from arviz_nksd.adapters.constrained import as_in_the_trace
 from arviz_nksd.adapters.rounding import chance_of_repeats, grid_steps
 from arviz_nksd.adapters.scored import SCORELESS, ScoredTrace
+from arviz_nksd.adapters.traces.kinds import DrawKind
 from arviz_nksd.adapters.traces.subset import SOURCE_DRAW
 from arviz_nksd.adapters.traces.trace import CUT_SHORT, Trace
+from arviz_nksd.causes.cause import Cause, Finding, named
 from arviz_nksd.core.draws.moments import Moments, Product, Range
 from arviz_nksd.core.draws.sample import LARGEST_VALUE, Status
 from arviz_nksd.core.draws.stalls import find_stalls
 from arviz_nksd.core.stein.landmarks import LandmarkedSample, diagnostic_landmarks
-from arviz_nksd.evidence.values import POOLED, Observation, Stall
-from arviz_nksd.evidence.weights import draws_used, too_uneven
+from arviz_nksd.evidence.weights import measure_weights
 from arviz_nksd.runtime.arrays import Bools, Ints, as_floats
 from arviz_nksd.runtime.errors import NKSDError, listing
+from arviz_nksd.values import POOLED, Stall
+from arviz_nksd.verdict.weights import too_uneven
 
 FROZEN_DRAWS = 50
 """A correct sampler can stand still for fewer draws than this."""
@@ -24,14 +28,14 @@ MOST_REPEATS, CHANCE_MARGIN = 0.01, 2
 """The share of draws that may be copies, beyond this many times the share due to rounding. That is
 an underestimate if parameters are correlated."""
 MOST_PLACES = 3
-"""Coordinates whose values a stall reports. More would lengthen every reason."""
+"""A stall reports the values of this many coordinates. More would lengthen every reason."""
 
 
 class UsableChains(NamedTuple):
     """The chains that have no fault, after the first pass over them."""
 
     positions: Ints
-    """Among all chains."""
+    """Their positions among all chains."""
     rows: dict[str, int]
     """For each one's label, and for the pooled draws, the row that the core knows it by."""
     landmarked: LandmarkedSample
@@ -42,7 +46,7 @@ def screen_chains(
     rng: np.random.Generator,
     landmarks: int | None = None,
     products: tuple[Product, ...] = (),
-) -> tuple[dict[str, Observation], UsableChains | None]:
+) -> tuple[dict[str, Finding], UsableChains | None]:
     """Make the first pass, and give the chains' faults and the chains that have none, if any."""
     landmarked = diagnostic_landmarks(scored.sample, landmarks, rng, products)
     faults, labels = chain_faults(scored, landmarked.moments), scored.chain_names
@@ -55,7 +59,7 @@ def screen_chains(
     return faults, UsableChains(positions, rows | {POOLED: -1}, landmarked)
 
 
-def chain_faults(scored: ScoredTrace, moments: Moments) -> dict[str, Observation]:
+def chain_faults(scored: ScoredTrace, moments: Moments) -> dict[str, Finding]:
     """Find the chains that are broken, or that cannot be tested."""
     scoreless = scored.owned_by([n for n, defect in scored.defects.items() if defect in SCORELESS])
     with np.errstate(all="ignore"):
@@ -66,49 +70,51 @@ def chain_faults(scored: ScoredTrace, moments: Moments) -> dict[str, Observation
         if fault := _unusable(scored, moments, chain, label):
             faults[label] = fault
         elif frozen[chain].any():
-            names = scored.names(np.flatnonzero(frozen[chain]))
-            faults[label] = Observation("frozen", {"chain": label, "parameters": names})
+            at = np.flatnonzero(frozen[chain])
+            faults[label] = causes.chains.frozen(label, scored.names(at)).about(scored.owners(at))
         elif original != label:
-            faults[label] = Observation("copied chain", {"chain": label, "original": original})
+            faults[label] = causes.chains.copied_chain(label, original)
     return _with_bounds_joined(faults, scored.library)
 
 
-def _with_bounds_joined(
-    faults: dict[str, Observation], library: str | None
-) -> dict[str, Observation]:
+def _with_bounds_joined(faults: dict[str, Finding], library: str | None) -> dict[str, Finding]:
     """Give all chains with draws on a bound one fault, since they have one cause and one cure."""
-    own = {label: fault.facts for label, fault in faults.items() if fault.cause == "on a bound"}
-    facts = {
-        "chain": listing(list(own)),
-        "count": sum(f["count"] for f in own.values()),
-        "length": sum(f["length"] for f in own.values()),
-        "parameters": list(dict.fromkeys(name for f in own.values() for name in f["parameters"])),
-        "counts": {label: f["count"] for label, f in own.items()},
-        "library": library,
-    }
-    return faults | dict.fromkeys(own, Observation("on a bound", facts))
+    bound = {label: f for label, f in faults.items() if f.cause is causes.chains.on_a_bound}
+    facts = [fault.facts for fault in bound.values()]
+    joined = causes.chains.on_a_bound(
+        chain=listing(list(bound)),
+        count=sum(f["count"] for f in facts),
+        length=sum(f["length"] for f in facts),
+        parameters=list(dict.fromkeys(name for f in facts for name in f["parameters"])),
+        counts={label: fault.facts["count"] for label, fault in bound.items()},
+        library=library,
+    )
+    variables = (name for fault in bound.values() for name in fault.variables)
+    return faults | dict.fromkeys(bound, joined.about(variables))
 
 
-def _unusable(scored: ScoredTrace, moments: Moments, chain: int, label: str) -> Observation | None:
+def _unusable(scored: ScoredTrace, moments: Moments, chain: int, label: str) -> Finding | None:
     status = moments.status_counts[chain]
     in_draws = moments.bad_draws.by_coordinate[chain] > 0
     in_scores = moments.bad_scores.by_coordinate[chain] > 0
     largest = np.maximum(moments.draw_range.magnitude[chain], moments.score_range.magnitude[chain])
     huge = (largest > LARGEST_VALUE) & ~in_draws & ~in_scores
-    candidates = (
-        ("non-finite draws", moments.bad_draws.counts[chain], in_draws),
-        ("outside the support", status[Status.OUTSIDE_SUPPORT], in_draws),
-        ("non-finite scores", moments.bad_scores.counts[chain], in_scores),
-        ("overflow", huge.sum(), huge),
-        ("on a bound", status[Status.ON_BOUND], in_draws),
-        ("overflowing gradient", status[Status.NO_GRADIENT], in_scores),
+    candidates: tuple[tuple[Cause[...], int, Bools], ...] = (
+        (causes.chains.non_finite_draws, moments.bad_draws.counts[chain], in_draws),
+        (causes.chains.outside_the_support, status[Status.OUTSIDE_SUPPORT], in_draws),
+        (causes.chains.non_finite_scores, moments.bad_scores.counts[chain], in_scores),
+        (causes.chains.overflow, huge.sum(), huge),
+        (causes.chains.on_a_bound, status[Status.ON_BOUND], in_draws),
+        (causes.chains.overflowing_gradient, status[Status.NO_GRADIENT], in_scores),
     )
     for cause, count, mask in candidates:
         if count:
-            if scored.trace.end_to_end and not scored.trace.weighting:
+            if scored.trace.kind is DrawKind.SHORT_CHAINS:
                 label = listing(_with_unusable_draws(scored))
-            facts = {"chain": label, "count": int(count), "length": moments.length}
-            return Observation(cause, {**facts, "parameters": scored.names(np.flatnonzero(mask))})
+            at = np.flatnonzero(mask)
+            return cause(label, int(count), moments.length, scored.names(at)).about(
+                scored.owners(at)
+            )
     return None
 
 
@@ -121,7 +127,7 @@ def _with_unusable_draws(scored: ScoredTrace) -> list[str]:
 
 
 def _frozen(moments: Moments, scoreless: Bools) -> Bools:
-    """(chain, dim): coordinates that move by no more than rounding.
+    """Find the coordinates that move by no more than rounding, as (chain, dim).
 
     Correct draws have sd(draw) sd(score) >= 1 at any scale, so a small parameter is not mistaken
     for a frozen one. Short chains are frozen only if all of them are, at one value.
@@ -136,10 +142,10 @@ def _frozen(moments: Moments, scoreless: Bools) -> Bools:
     return still & (spread * (scores.high - scores.low) < 1e-2) & (moments.size >= FROZEN_DRAWS)
 
 
-def _over_all_chains(own: Range) -> Range:
+def _over_all_chains(by_chain: Range) -> Range:
     return Range(
-        low=np.broadcast_to(np.fmin.reduce(own.low), own.low.shape),
-        high=np.broadcast_to(np.fmax.reduce(own.high), own.high.shape),
+        low=np.broadcast_to(np.fmin.reduce(by_chain.low), by_chain.low.shape),
+        high=np.broadcast_to(np.fmax.reduce(by_chain.high), by_chain.high.shape),
     )
 
 
@@ -147,50 +153,49 @@ def chain_stalls(scored: ScoredTrace, usable: UsableChains) -> dict[str, Stall]:
     """Find the chains that stand still for a stretch."""
     if scored.owned_by(scored.left_out).all():  # Discrete values may well rest.
         return {}
-    if scored.trace.end_to_end or scored.trace.weighting:  # These are no successive draws.
+    if not scored.trace.kind.is_successive:
         return {}
     labels, draws, stalls = list(usable.rows), scored.trace.draw_numbers, {}
     for chain, run in find_stalls(usable.landmarked.sample, usable.landmarked.moments).items():
         names, shown = scored.names(run.coordinates), run.coordinates[:MOST_PLACES]
         places = [v.spoken(element, beside_value=True) for v, element in map(scored.locate, shown)]
         where = usable.positions[chain], run.start
-        own = [as_in_the_trace(scored, position, *where) for position in shown.tolist()]
-        facts = {
-            "chain": labels[chain],
-            "first": int(draws[run.start]),
-            "last": int(draws[run.stop - 1]),
-            "count": run.stop - run.start,
-            "length": len(draws),
-            "parameters": names,
-            "whole": len(names) == len(scored.columns),
-            "place": dict(zip(places, run.values.tolist(), strict=False)),
-            "values": {name: value for one in own for name, value in one.items()},
-        }
-        stalls[labels[chain]] = Stall(run.excess, facts)
+        values = [as_in_the_trace(scored, position, *where) for position in shown.tolist()]
+        stalled = causes.geometry.stalled(
+            chain=labels[chain],
+            first=int(draws[run.start]),
+            last=int(draws[run.stop - 1]),
+            count=run.stop - run.start,
+            length=len(draws),
+            parameters=names,
+            whole=len(names) == len(scored.columns),
+            place=dict(zip(places, run.values.tolist(), strict=False)),
+            values={name: value for one in values for name, value in one.items()},
+        )
+        stalls[labels[chain]] = Stall(run.excess, stalled.about(scored.owners(run.coordinates)))
     return stalls
 
 
-def input_caveats(source: Trace | ScoredTrace) -> tuple[Observation, ...]:
+def input_caveats(source: Trace | ScoredTrace) -> tuple[Finding, ...]:
     """List what the adapters noticed of the trace and the model."""
-    trace = source.original if isinstance(source, ScoredTrace) else source
-    of_model = source.caveats if isinstance(source, ScoredTrace) else {}
-    found = [Observation(cause, {"variables": names}) for cause, names in of_model.items()]
+    trace, found = source.original if isinstance(source, ScoredTrace) else source, []
+    if weighting := trace.weighting:
+        counts = len(trace.chains) * trace.length, weighting.weights.size, weighting.effective_size
+        found.append(causes.weights.weighted_draws(weighting.name, *counts, weighting.is_nested))
+    if trace.kind is DrawKind.SHORT_CHAINS:
+        found.append(causes.chains.short_chains(len(trace.apart.chains), trace.apart.length))
     if account := trace.data.attrs.get(CUT_SHORT):
-        found.insert(0, Observation("cut short", {"account": str(account)}))
-    if trace.weighting:
-        found.insert(0, draws_used(trace))
-    elif trace.end_to_end:
-        facts = {"chains": len(trace.apart.chains), "length": trace.apart.length}
-        found.insert(0, Observation("short chains", facts))
-    return tuple(found)
+        found.append(causes.chains.cut_short(str(account)))
+    of_model = source.caveats if isinstance(source, ScoredTrace) else {}
+    return (*found, *(named(cause)(names) for cause, names in of_model.items()))
 
 
-def model_defects(scored: ScoredTrace) -> tuple[Observation, ...]:
+def model_defects(scored: ScoredTrace) -> tuple[Finding, ...]:
     """Find the ways in which the model's density breaks the Stein identity."""
     variables: dict[str, list[str]] = {}
     for name, defect in scored.defects.items():
         variables.setdefault(defect, []).append(name)
-    return tuple(Observation(defect, {"variables": names}) for defect, names in variables.items())
+    return tuple(named(defect)(names).about(names) for defect, names in variables.items())
 
 
 def require_gradients(scored: ScoredTrace) -> None:
@@ -202,26 +207,27 @@ def require_gradients(scored: ScoredTrace) -> None:
         )
 
 
-def why_untestable(scored: ScoredTrace, moments: Moments) -> tuple[Observation, ...]:
+def why_untestable(scored: ScoredTrace, moments: Moments) -> tuple[Finding, ...]:
     """Find what keeps any p-value for these draws from being trusted; empty if nothing does."""
     if SOURCE_DRAW in {*scored.trace.data.coords, *scored.trace.stats.coords}:
-        return (Observation("Stein-thinned"),)
-    if scored.trace.weighting and (uneven := too_uneven(scored.trace)):
+        return (causes.chains.stein_thinned(),)
+    if (weights := measure_weights(scored.trace)) and (uneven := too_uneven(weights)):
         return (uneven,)
     if scored.owned_by(scored.left_out).all():  # Discrete values repeat.
         return ()
     return _too_coarse(scored, moments) or _repeated(scored, moments)
 
 
-def _too_coarse(scored: ScoredTrace, moments: Moments) -> tuple[Observation, ...]:
+def _too_coarse(scored: ScoredTrace, moments: Moments) -> tuple[Finding, ...]:
     """Find coordinates to which rounding adds enough variance for the test to see."""
     steps = grid_steps(moments.picked.draws) / moments.scale
     added = steps**2 / 12 * moments.score_variance()
     coarse = np.flatnonzero(added > (2 / moments.size) ** 0.5 / 2)  # Half a standard error.
-    return (Observation("rounded draws", {"parameters": scored.names(coarse)}),) * bool(len(coarse))
+    rounded = causes.chains.rounded_draws(scored.names(coarse)).about(scored.owners(coarse))
+    return (rounded,) if len(coarse) else ()
 
 
-def _repeated(scored: ScoredTrace, moments: Moments) -> tuple[Observation, ...]:
+def _repeated(scored: ScoredTrace, moments: Moments) -> tuple[Finding, ...]:
     """Find more copies of distant draws than rounding explains."""
     prints = moments.fingerprints
     starts = np.ones(prints.shape, dtype=bool)
@@ -236,4 +242,4 @@ def _repeated(scored: ScoredTrace, moments: Moments) -> tuple[Observation, ...]:
     columns = (as_floats(draws[:, :, column])[starts] for column in range(draws.shape[2]))
     if share <= allowed + CHANCE_MARGIN * chance_of_repeats(columns, MOST_REPEATS / 10):
         return ()
-    return (Observation("repeated draws", {"share": share}),)
+    return (causes.chains.repeated_draws(share),)

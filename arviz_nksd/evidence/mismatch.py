@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from arviz_nksd import causes
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.core.draws.sample import Sample, excerpt_stride, load_every
 from arviz_nksd.core.estimates.errors import Estimates, wrong_correlation, wrong_shape
@@ -12,8 +13,8 @@ from arviz_nksd.core.estimates.regression import Regression
 from arviz_nksd.core.statistics.interface import Alarm
 from arviz_nksd.core.statistics.local_flows import LOCAL_MOVES
 from arviz_nksd.evidence.errors import STANDS_OUT, ErrorEstimator
-from arviz_nksd.evidence.values import POOLED, RowErrors
 from arviz_nksd.runtime.arrays import Floats, Ints
+from arviz_nksd.values import POOLED, RowErrors
 
 Facts = dict[str, Any]
 
@@ -21,11 +22,11 @@ CLEAR_ERROR = 0.2
 """An error of this size is named without a look at anything else. Lower would save that look more
 often, and blame a mean or an sd for what is a wrong shape."""
 MOST_CORRELATED = 2000
-"""Coordinates whose correlations are compared. The cost grows with their square."""
+"""The correlations of this many coordinates are compared. The cost grows with their square."""
 MANY = 5
-"""Parameters that it takes to speak of many."""
+"""It takes this many parameters to speak of many small errors."""
 PLAIN_TO_SEE = 4
-"""In standard errors. Lower would take the noise in many estimates for errors."""
+"""Fewer standard errors than this would take the noise in many estimates for errors."""
 
 
 def only_steps_can_tell(scored: ScoredTrace, alarms: Mapping[str, Alarm]) -> Facts:
@@ -55,7 +56,7 @@ def explain_mismatch(
         or (_by_moves(scored, local) if local and not stands_out else {})
         or ({} if scored.defects else _shape(scored, estimates, x, marginal_scores))
         or _many_small(estimates)
-        or {"fault": "parameter" if stands_out else "unnamed"}
+        or ({"fault": "parameter"} if stands_out else {"fault": "unnamed", "variables": []})
     )
     return {**facts, **other}
 
@@ -64,10 +65,12 @@ def _by_moves(scored: ScoredTrace, alarm: Alarm) -> Facts:
     variable, element = scored.locate_column(alarm.coordinates[0])
     name = variable.spoken(element) if len(alarm.coordinates) == 1 else variable.name
     facts: Facts = {"parameter": name, "feature": alarm.fault, **alarm.facts}
+    variables = [variable.name]
     if "partner" in facts:
         partner, element = scored.locate_column(facts["partner"])
         facts["partner"] = partner.spoken(element)
-    return {"fault": "moves", "rough": False, "partner": None, **facts}
+        variables.append(partner.name)
+    return {"fault": "moves", "rough": False, "partner": None, **facts, "variables": variables}
 
 
 def _figures(scored: ScoredTrace, measured: RowErrors, position: int) -> Facts:
@@ -75,6 +78,7 @@ def _figures(scored: ScoredTrace, measured: RowErrors, position: int) -> Facts:
     return {
         "parameter": scored.name(position),
         "coordinate": scored.labels(np.array([position]))[0],
+        "variables": scored.owners(np.array([position])),
         "mean_error": float(estimates.mean_error[position]),
         "sd_ratio": float(estimates.sd_ratio[position]),
         "shape_differs": bool(estimates.shape_stands_out[position]),
@@ -85,7 +89,9 @@ def _figures(scored: ScoredTrace, measured: RowErrors, position: int) -> Facts:
 
 def _is_rough(measured: RowErrors, position: int) -> bool:
     """Tell whether a figure is in doubt, and not only its standard error."""
-    return any(doubt.cause != "dependent chains" for doubt in measured.doubts[position])
+    return any(
+        doubt.cause is not causes.power.dependent_chains for doubt in measured.doubts[position]
+    )
 
 
 def marginal_excerpt(sample: Sample, fit: Regression, columns: Ints) -> tuple[Floats, Floats]:
@@ -100,8 +106,9 @@ def _correlation(
 ) -> Facts:
     kept = np.sort(measured.estimates.order(STANDS_OUT)[:MOST_CORRELATED])
     scored, blocks = estimator.design.scored, estimator.design.plan.blocks
-    own, fit = blocks.rows[row], estimator.regression.fit
-    noise = max(1 / len(x), float(blocks.times[blocks.chain[own]].max() / blocks.sizes[own].sum()))
+    in_row, fit = blocks.rows[row], estimator.regression.fit
+    time = blocks.times[blocks.chain[in_row]].max()
+    noise = max(1 / len(x), float(time / blocks.sizes[in_row].sum()))
     if (reference := estimator.reference) is not None:
         columns = scored.columns[kept]
         posterior = np.asarray(np.corrcoef(np.concatenate(reference.values[:, :, columns]).T))
@@ -119,6 +126,7 @@ def _correlation(
     return {
         "fault": "correlation",
         "parameters": scored.names(pair),
+        "variables": scored.owners(pair),
         "in_draws": found.in_draws,
         "in_posterior": found.in_posterior,
         "rough": any(_is_rough(measured, position) for position in pair),
@@ -132,15 +140,16 @@ def _shape(scored: ScoredTrace, estimates: Estimates, x: Floats, marginal_scores
         return {}
     if found.coordinate is None:
         of_moments = abs(_z_scores(estimates).sum(axis=1)).max() / x.shape[1] ** 0.5
-        facts: Facts = {"fault": "shapes"}
+        facts: Facts = {"fault": "shapes", "variables": []}
     else:
         of_moments = abs(_z_scores(estimates)).max()
-        facts = {"fault": "shape", "parameters": [scored.name(found.coordinate)]}
+        at = np.array([found.coordinate])
+        facts = {"fault": "shape", "parameters": scored.names(at), "variables": scored.owners(at)}
     return {**facts, "kind": found.kind} if found.strength > of_moments else {}
 
 
 def _z_scores(estimates: Estimates) -> Floats:
-    """(2, coordinate): the errors of the means and of the sds, in standard errors."""
+    """Give the errors of the means and of the sds in standard errors, as (2, coordinate)."""
     with np.errstate(all="ignore"):
         means = estimates.mean_error / estimates.mean_error_se
         return np.nan_to_num([means, (estimates.sd_ratio - 1) / estimates.sd_ratio_se])
@@ -157,6 +166,7 @@ def _many_small(estimates: Estimates) -> Facts:
         return {}
     return {
         "fault": "many small errors",
+        "variables": [],
         "count": len(estimates.mean_error),
         "typical_mean_error": float(np.nanmedian(abs(estimates.mean_error))),
         "typical_sd_ratio": float(np.nanmedian(estimates.sd_ratio)),

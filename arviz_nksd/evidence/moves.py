@@ -29,15 +29,15 @@ from arviz_nksd.runtime.seeds import Streams
 from arviz_nksd.runtime.threads import serial_blas
 
 DEFAULT_SEARCH = 48
-"""Starts in the hunt. More find a narrower basin; each costs up to 200 evaluations."""
+"""The hunt has this many starts. More find a narrower basin; each costs up to 200 evaluations."""
 EVALUATIONS_PER_DRAW = 2
-INSPECTION_EVALUATIONS, WITH_GAPS = 1000, 1900
+INSPECTION_EVALUATIONS, INSPECTION_WITH_GAPS = 1000, 1900
 """The moves may spend this much for each draw, less about what inspecting the model has cost. With
 the scores, a test then costs three evaluations a draw."""
 LEAST_EVALUATIONS, LEAST_WITH_STEPS = 700, 2100
-"""However short the trace is: enough for two necks, or for a step each way from 1,000 draws."""
+"""A short trace still gets enough for two necks, or for a step each way from 1,000 draws."""
 MOST_EVALUATIONS = 20_000
-"""However long the trace is. More would add power where there is plenty."""
+"""No trace gets more evaluations, since they would add power where there is plenty."""
 
 
 def require_search(search: int) -> None:
@@ -46,7 +46,7 @@ def require_search(search: int) -> None:
 
 
 class Tally:
-    """Counts the exceptions of the user's code, and words the first."""
+    """This counts the exceptions of the user's code, and words the first."""
 
     def __init__(self) -> None:
         self.raised = NOTHING_RAISED
@@ -117,8 +117,8 @@ def _natural(model: Model, points: Floats) -> Floats:
         constrained = model.constrain(points)
         for number, variable in enumerate(scored):
             # One that cannot be constrained is left out. The heights and the others still tell.
-            own = constrained.get(variable.name, points[:, :0]).reshape(len(points), -1)
-            parts[number] = parts[number] if own.shape == parts[number].shape else own
+            values = constrained.get(variable.name, points[:, :0]).reshape(len(points), -1)
+            parts[number] = parts[number] if values.shape == parts[number].shape else values
     return np.hstack(parts)
 
 
@@ -151,7 +151,7 @@ def make_moves(scored: ScoredTrace, search: int, streams: Streams) -> MoveRecord
 
 def _budget(scored: ScoredTrace) -> int:
     defects = set(scored.all_defects.values())
-    spent = WITH_GAPS if defects & {"hard bound", "jump"} else INSPECTION_EVALUATIONS
+    spent = INSPECTION_WITH_GAPS if defects & {"hard bound", "jump"} else INSPECTION_EVALUATIONS
     least = (
         LEAST_WITH_STEPS
         if defects or len(scored.all_variables) > len(scored.variables)

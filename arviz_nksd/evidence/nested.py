@@ -15,14 +15,14 @@ import xarray as xr
 from scipy import special, stats
 
 from arviz_nksd.adapters.traces.trace import Trace
-from arviz_nksd.evidence.values import Extreme, Nesting
 from arviz_nksd.runtime.arrays import Floats, Ints
 from arviz_nksd.runtime.errors import NKSDError
+from arviz_nksd.values import Extreme, Nesting
 
 ARBITRARY_GROUPS = 8
-"""Into which short chains are dealt if no superchains are given."""
-CHANCE = 0.002
-"""With which stationary chains may exceed the limit, in the bulk or the tails of any element."""
+"""Short chains are dealt into this many groups if no superchains are given."""
+FALSE_ALARM_RATE = 0.002
+"""The probability that stationary chains exceed the limit, in the bulk or tails of any element."""
 SHORTEST_SPLIT = 4
 """Each half of a chain needs two draws."""
 
@@ -69,15 +69,15 @@ def worst_nested_r_hat(
     count, size = groups.shape
     labels, values, noises = list[str](), list[float](), list[float]()
     for names, draws in batches:
-        own, noise = _rank_normalised(draws[groups])
-        if len(own):
-            largest = int(own.argmax())
-            own[largest] = _ask_arviz(draws[groups, :, largest]) or own[largest]
-        labels, values, noises = [*labels, *names], [*values, *own], [*noises, *noise]
+        found, noise = _rank_normalised(draws[groups])
+        if len(found):
+            largest = int(found.argmax())
+            found[largest] = _ask_arviz(draws[groups, :, largest]) or found[largest]
+        labels, values, noises = [*labels, *names], [*values, *found], [*noises, *noise]
     if not labels:
         return Extreme(np.nan, "any variable")
     # For stationary chains, the variance between superchains over `noise` has an F distribution.
-    factor = stats.f.isf(CHANCE / (2 * len(labels)), count - 1, count * (size - 1))
+    factor = stats.f.isf(FALSE_ALARM_RATE / (2 * len(labels)), count - 1, count * (size - 1))
     chances = np.sqrt(1 + factor * np.array(noises))
     worst = max(range(len(labels)), key=lambda i: (values[i] > chances[i], values[i]))
     nesting = Nesting(count, size, are_given, math.ceil(1000 * chances[worst]) / 1000)

@@ -6,23 +6,24 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from arviz_nksd import causes
 from arviz_nksd.adapters.scored import ScoredTrace
+from arviz_nksd.causes.cause import Finding
 from arviz_nksd.core.draws.sample import Sample
 from arviz_nksd.core.estimates.comparison import compare_samples, share_landmarks
 from arviz_nksd.evidence.health import chain_faults, input_caveats, model_defects, why_untestable
-from arviz_nksd.evidence.values import Observation
 from arviz_nksd.runtime.errors import NKSDError, listing
 from arviz_nksd.runtime.seeds import Streams
 from arviz_nksd.runtime.threads import serial_blas
 
 DRAWS_TO_RANK = 8
-"""One for each block of the jackknife."""
+"""A fit needs one draw for each block of the jackknife."""
 
 
 class MeasuredFit(NamedTuple):
     """One fit. Its figures are NaN if it has a broken chain."""
 
-    caveats: list[Observation]
+    caveats: list[Finding]
     ksd: float = np.nan
     ksd_se: float = np.nan
     ksd_bias: float = np.nan
@@ -40,9 +41,11 @@ def measure_fits(
     }
     landmarked = share_landmarks(list(samples.values()), streams.of_stein_test())
     any_fault = False
-    for (name, scored), own in zip(loaded.items(), landmarked, strict=True):
-        faults = chain_faults(replace(reference, trace=scored.trace), own.moments)
-        broken = [fault for fault in faults.values() if fault.cause != "copied chain"]
+    for (name, scored), placed in zip(loaded.items(), landmarked, strict=True):
+        faults = chain_faults(replace(reference, trace=scored.trace), placed.moments)
+        broken = [
+            fault for fault in faults.values() if fault.cause is not causes.chains.copied_chain
+        ]
         fits[name].caveats.extend((broken or list(faults.values()))[:1])
         any_fault |= bool(faults)
         if broken:
@@ -54,13 +57,13 @@ def measure_fits(
     if any_fault:  # The fits' shares of the landmarks have changed.
         landmarked = share_landmarks(list(samples.values()), streams.of_stein_test())
     estimates = compare_samples(landmarked) if samples else []
-    for name, own, (ksd, error, bias, enough_blocks) in zip(
+    for name, placed, (ksd, error, bias, enough_blocks) in zip(
         samples, landmarked, estimates, strict=True
     ):
         caveats = fits[name].caveats
-        if not loaded[name].defects and (doubt := why_untestable(loaded[name], own.moments)):
-            caveats += [*doubt, Observation("rank in doubt")]
-        caveats += [] if enough_blocks else [Observation("slow mixing")]
+        if not loaded[name].defects and (doubt := why_untestable(loaded[name], placed.moments)):
+            caveats += [*doubt, causes.power.rank_in_doubt()]
+        caveats += [] if enough_blocks else [causes.power.slow_mixing()]
         fits[name] = MeasuredFit(caveats, ksd, error, bias)
     return fits, min((sample.size for sample in samples.values()), default=0)
 

@@ -3,16 +3,18 @@
 import numpy as np
 from scipy.stats import rankdata
 
+from arviz_nksd import causes
 from arviz_nksd.adapters.models.interface import DISCRETE
 from arviz_nksd.adapters.scored import ScoredTrace
+from arviz_nksd.causes.cause import Finding
 from arviz_nksd.core.draws.sample import LARGEST_VALUE, is_moving, load_every
 from arviz_nksd.core.record import EVERYTHING, MATTERS, NONE, Interval, MoveRecord, joint_mass
 from arviz_nksd.core.statistics.interface import Statistic
 from arviz_nksd.core.statistics.mode_weights import Family, ModeWeights, weigh_families
 from arviz_nksd.core.statistics.unvisited_tail import TailStatistic, Unvisited, together, unvisited
 from arviz_nksd.evidence.health import UsableChains
-from arviz_nksd.evidence.values import ModeMass, Observation, Regions, TailMass
 from arviz_nksd.runtime.arrays import Bools, Ints, as_floats
+from arviz_nksd.values import ModeMass, Regions, TailMass
 
 MOST_OF = 0.8
 """The share of a variable's unvisited mass from which one element is named for it."""
@@ -42,8 +44,8 @@ def find_regions(
     listed = [found for found in beyond if found.mass.estimate >= SMALLEST_TAIL]
     modes = [_mode(scored, usable, record, family, families, search) for family in families]
     for number, family in enumerate(families):
-        own = [found for found in listed if found.tails[0].mode in family.members]
-        modes[number] = modes[number]._replace(mass=_without_tails(family.mass, own))
+        of_mode = [found for found in listed if found.tails[0].mode in family.members]
+        modes[number] = modes[number]._replace(mass=_without_tails(family.mass, of_mode))
 
     tested = [family for family, mode in zip(families, modes, strict=True) if mode.tested]
     weights, statistics = ModeWeights(tested), list[Statistic]()
@@ -124,7 +126,7 @@ def _mode(
 ) -> ModeMass:
     assert record.labels is not None
     first, *others = (record.modes[number] for number in family.members)
-    sizes = np.sum([own.counts for own in families], axis=0)
+    sizes = np.sum([other.counts for other in families], axis=0)
     shares = np.append(family.counts, family.counts.sum()) / np.maximum(
         np.append(sizes, sizes.sum()), 1
     )
@@ -139,21 +141,23 @@ def _mode(
         members=family.members,
         found_by=tuple(np.array(scored.chain_names)[inside.any(axis=1)].tolist()),
         share=float(inside.sum() / max((record.labels != NONE).sum(), 1)),
+        variables=tuple(scored.locate_column(column)[0].name for column in first.columns[:2]),
     )
 
 
 def _tail(scored: ScoredTrace, usable: UsableChains, found: Unvisited) -> TailMass:
     tail, rank = found.tails[0], 0.0
+    variable = scored.locate_column(tail.column)[0].name
     assert tail.values is not None
     rising = np.sign(tail.values[-1] - tail.values[0]) or tail.side
     if scored.trace.divergent is not None:
         divergent = as_floats(scored.trace.divergent)[usable.positions].ravel() > 0
-        columns = [own.column for own in found.tails]
+        columns = [part.column for part in found.tails]
         depths = tail.side * as_floats(scored.whole.draws[:, :, columns])[usable.positions]
         values = rankdata(depths.reshape(len(divergent), -1), axis=0).max(axis=1)
         rank = float(rankdata(values)[divergent].mean() / values.size) if divergent.any() else 0.0
     return TailMass(
-        parameter=scored.locate_column(tail.column)[0].name if len(found.tails) > 1 else tail.name,
+        parameter=variable if len(found.tails) > 1 else tail.name,
         elements=len(found.tails),
         side="above" if rising > 0 else "below",
         value=tail.at(found.edge, tail.values),
@@ -161,24 +165,25 @@ def _tail(scored: ScoredTrace, usable: UsableChains, found: Unvisited) -> TailMa
         divergence_rank=rank,
         curve=tail,
         edge=found.edge,
+        variables=(variable,),
     )
 
 
-def _gaps(scored: ScoredTrace, record: MoveRecord, search: int) -> tuple[Observation, ...]:
+def _gaps(scored: ScoredTrace, record: MoveRecord, search: int) -> tuple[Finding, ...]:
     """List what the moves could not look for."""
     unneeded = [] if DISCRETE in scored.left_out.values() else ["dependence"]
     gaps = [
-        Observation("not searched", {"what": what, "why": why})
+        causes.regions.not_searched(what, why)
         for what, why in record.skipped.items()
         if what not in ("hunt", *unneeded)
     ]
     if search and not record.searched:
         unsaid = "no hunt was stored" if scored.variables else "no variable has a score"
-        gaps.append(Observation("no hunt", {"why": record.skipped.get("hunt", unsaid)}))
+        gaps.append(causes.regions.no_hunt(record.skipped.get("hunt", unsaid)))
     elif search > record.searched:
-        gaps.append(Observation("smaller hunt", {"searched": record.searched, "asked": search}))
+        gaps.append(causes.regions.smaller_hunt(record.searched, search))
     if search and record.searched and "hunt" in record.skipped:
-        gaps.append(Observation("shorter hunt", {"why": record.skipped["hunt"]}))
+        gaps.append(causes.regions.shorter_hunt(record.skipped["hunt"]))
     return tuple(gaps)
 
 

@@ -1,18 +1,20 @@
 """Where the regression's figures may be far off. With scores alone there are no others."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TypeAlias
 
+from arviz_nksd import causes
 from arviz_nksd.adapters.scored import ScoredTrace
+from arviz_nksd.causes.cause import Finding
 from arviz_nksd.core.draws.tails import pareto_k_alone
 from arviz_nksd.core.estimates.errors import Estimates
 from arviz_nksd.core.estimates.regression import LINEAR_R_SQUARED, RegressionErrors
 from arviz_nksd.evidence.health import model_defects
 from arviz_nksd.evidence.stein import Design, heavy_tails
-from arviz_nksd.evidence.values import Observation
 from arviz_nksd.runtime.arrays import Bools, Ints
 
-Doubt: TypeAlias = tuple[Observation, ...]
+Doubt: TypeAlias = tuple[Finding, ...]
 
 LEAST_EXPLAINED = 0.25
 """The share of a marginal score that the line must explain, if the draws seem right."""
@@ -47,16 +49,14 @@ def regression_doubts(
         if regression.largest_error > SMALL_ERROR or is_wrong(regressed):
             bent = explained < LEAST_EXPLAINED_IF_WRONG
         dependent = _dependent(bent, regression)
-    own = (Observation("not normal"),)
-    passed_on = (
-        Observation("depends on rough", {"parameter": regressed.name(int(explained.argmin()))}),
-    )
-    return [own if bent[column] else passed_on if dependent[column] else () for column in columns]
+    not_normal = (causes.estimates.not_normal(),)
+    passed_on = (causes.estimates.depends_on_rough(regressed.name(int(explained.argmin()))),)
+    return [not_normal if bent[at] else passed_on if dependent[at] else () for at in columns]
 
 
 def too_far(estimates: Estimates) -> list[Doubt]:
     """Doubt the figures for which the regression had to extrapolate far."""
-    return [(Observation("too far"),) if size >= LARGE_ERROR else () for size in estimates.size]
+    return [(causes.estimates.too_far(),) if size >= LARGE_ERROR else () for size in estimates.size]
 
 
 def _doubt_everywhere(
@@ -64,14 +64,14 @@ def _doubt_everywhere(
 ) -> Doubt:
     if doubt := design.no_p_values or model_defects(design.scored):
         return doubt
-    if (own := design.landmarked) is not None:
-        pareto_k = pareto_k_alone(own.sample, own.moments, own.typical.scores)
+    if (first := design.landmarked) is not None:
+        pareto_k = pareto_k_alone(first.sample, first.moments, first.typical.scores)
         if heavy := heavy_tails(design, pareto_k):
-            return (Observation(heavy.cause, {**heavy.facts, "outcome": "estimates"}),)
+            return (replace(heavy, facts={**heavy.facts, "outcome": "estimates"}),)
     if not regression.joint:
-        return (Observation("regressed alone"),)
+        return (causes.estimates.regressed_alone(),)
     straight = regression.fit.explained.min() >= LINEAR_R_SQUARED
-    return () if regressed.is_whole or straight else (Observation("regressed in part"),)
+    return () if regressed.is_whole or straight else (causes.estimates.regressed_in_part(),)
 
 
 def _dependent(rough: Bools, regression: RegressionErrors) -> Bools:

@@ -6,7 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from arviz_nksd import causes
 from arviz_nksd.adapters.scored import ScoredTrace
+from arviz_nksd.adapters.traces.kinds import DrawKind
+from arviz_nksd.causes.cause import Finding
 from arviz_nksd.core.bootstrap.blocks import blocks_needed, chain_times, whole_chains
 from arviz_nksd.core.bootstrap.dependence import SharedBlocks, allow_for_dependence
 from arviz_nksd.core.bootstrap.wild import Plan, block_signs, plan_test, replicates_for
@@ -21,9 +24,9 @@ from arviz_nksd.core.statistics.local_flows import SteppedSample
 from arviz_nksd.core.stein.landmarks import LandmarkedSample, diagnostic_landmarks
 from arviz_nksd.evidence.health import UsableChains, model_defects, why_untestable
 from arviz_nksd.evidence.steps import stepped_sample, stepped_variables
-from arviz_nksd.evidence.values import LowPower, Observation, RowTest, SteinTest
 from arviz_nksd.runtime.arrays import Floats
 from arviz_nksd.runtime.errors import MAX_LANDMARKS, MAX_REPLICATES, require_between, require_count
+from arviz_nksd.values import LowPower, RowTest, SteinTest
 
 DEFAULT_ALPHA = 0.01
 LEAST_SIZE_A_CHAIN, LEAST_POOLED_SIZE = 20, 100
@@ -31,7 +34,7 @@ LEAST_SIZE_A_CHAIN, LEAST_POOLED_SIZE = 20, 100
 judged. More would name well-mixed parameters of large models, since the estimates are noisy."""
 CLEARLY_SLOWER = 2
 """A chain this many times slower than the others is judged apart. Less would follow the noise."""
-APART = 0.2
+BETWEEN_CHAINS_VARIANCE = 0.2
 """The variance between chains' means, over that within chains, from which it counts against the
 effective size: an R-hat of about 1.1. Less would count the noise in those means."""
 
@@ -56,7 +59,7 @@ class Settings:
 
     @property
     def replicates(self) -> int:
-        """Number of bootstrap replicates."""
+        """The number of bootstrap replicates."""
         return self.n_bootstrap or replicates_for(self.alpha)
 
 
@@ -72,10 +75,10 @@ class Design(NamedTuple):
     """The usable chains of `with_scores`; None if it has no coordinate."""
     stepped: SteppedSample | None
     plan: Plan
-    invalid: tuple[Observation, ...]
+    invalid: tuple[Finding, ...]
 
     @property
-    def no_p_values(self) -> tuple[Observation, ...]:
+    def no_p_values(self) -> tuple[Finding, ...]:
         """Why no p-value for the pooled draws can be trusted; empty if one can."""
         too_few = too_few_blocks(self.plan, -1)
         return self.invalid or ((too_few,) if too_few else ())
@@ -93,7 +96,7 @@ def design_test(
             sample = with_scores.sample.chains(usable.positions)
             landmarked = diagnostic_landmarks(sample, settings.landmarks, rng)
     stepped = stepped_sample(scored, usable)
-    invalid = why_untestable(scored.or_fixed.chains(usable.positions), usable.landmarked.moments)
+    invalid = why_untestable(scored.screened.chains(usable.positions), usable.landmarked.moments)
     if scored.model is None and scored.moves is None:
         invalid = model_defects(scored) or invalid
     plan = _plan(scored, usable, landmarked, stepped, settings, rng)
@@ -111,10 +114,10 @@ def _plan(
     times = [] if landmarked is None else [landmarked.moments.feature_times]
     times += [] if stepped is None else [stepped.moments.draw_times]
     slowest, moments = (
-        np.array([chain_times(own) for own in times]).max(axis=0),
+        np.array([chain_times(part) for part in times]).max(axis=0),
         usable.landmarked.moments,
     )
-    if scored.trace.end_to_end and not scored.trace.weighting:
+    if scored.trace.kind is DrawKind.SHORT_CHAINS:
         blocks = whole_chains(moments.length, len(scored.trace.apart.chains), slowest)
         signs = block_signs(settings.replicates, len(blocks.sizes), rng)
         return Plan(blocks, blocks_needed(settings.alpha), signs)
@@ -135,7 +138,7 @@ def run_test(
         heard = test.alarms(row, alpha) if rejected else {}
         heard = test.alarms_without_blocks(row, alpha) if too_few else heard
         alarms[label] = {} if design.invalid else heard
-        own = RowTest(
+        found = RowTest(
             fired={name: alarm.fault for name, alarm in alarms[label].items()},
             too_few_blocks=too_few,
             low_power=None if too_few else _low_power(design, sizes, row),
@@ -143,19 +146,19 @@ def run_test(
         )
         if not (design.invalid or too_few):
             if kernel is not None:
-                own = replace(own, ksd_threshold=kernel.threshold(blocks, alpha, rejected))
+                found = replace(found, ksd_threshold=kernel.threshold(blocks, alpha, rejected))
             if rejected or not too_heavy:
                 p_value, adjusted = float(test.p_value[row]), float(test.p_adjusted[row])
-                own = replace(
-                    own, p_value=p_value, p_adjusted=adjusted, statistic=test.evidence[row]
+                found = replace(
+                    found, p_value=p_value, p_adjusted=adjusted, statistic=test.evidence[row]
                 )
-        rows[label] = own
+        rows[label] = found
     result = SteinTest(
         alpha=alpha,
         rows=rows,
         invalid=design.invalid,
         heavy_tails=heavy_tails(design, test.pareto_k),
-        dependence=dependence(design.scored.or_fixed, test.plan),
+        dependence=dependence(design.scored.screened, test.plan),
         critical_value=test.critical_value(alpha),
     )
     return result, alarms
@@ -187,47 +190,47 @@ def _too_heavy(test: CombinedTest) -> bool:
     return bool(test.pareto_k.max(initial=0) > TOO_HEAVY)
 
 
-def heavy_tails(design: Design, pareto_k: Floats) -> Observation | None:
+def heavy_tails(design: Design, pareto_k: Floats) -> Finding | None:
     """Name the coordinates whose scores are heavy-tailed, if there are any."""
-    if not (heavy := design.with_scores.names(np.flatnonzero(pareto_k > HEAVY))):
+    scored, heavy = design.with_scores, np.flatnonzero(pareto_k > HEAVY)
+    if not len(heavy):
         return None
-    return Observation("heavy tails", {"parameters": heavy, "pareto_k": float(pareto_k.max())})
+    found = causes.power.heavy_tails(scored.names(heavy), float(pareto_k.max()))
+    return found.about(scored.owners(heavy))
 
 
-def dependence(scored: ScoredTrace, plan: Plan) -> Observation | None:
+def dependence(scored: ScoredTrace, plan: Plan) -> Finding | None:
     """Say that the plan allows for dependence between chains, if it does."""
     if not isinstance(plan.blocks, SharedBlocks):
         return None
     position = int(plan.blocks.correlation.argmax())
     correlation = float(plan.blocks.correlation[position])
-    facts = {"parameter": scored.name(position), "correlation": correlation}
-    return Observation("dependent chains", facts)
+    return causes.power.dependent_chains(scored.name(position), correlation)
 
 
-def too_few_blocks(plan: Plan, row: int) -> Observation | None:
+def too_few_blocks(plan: Plan, row: int) -> Finding | None:
     """Explain why a row has too few blocks to be tested, if it has."""
     if plan.testable[row]:
         return None
-    blocks, own = plan.blocks, plan.blocks.rows[row]
-    facts = {
-        "length": int(blocks.sizes[own].sum()),
-        "time": float(blocks.times[blocks.chain[own]].max()),
-        "blocks": int(blocks.row_counts[row]),
-        "needed": plan.needed,
-    }
-    return Observation("too few effective draws", facts)
+    blocks, in_row = plan.blocks, plan.blocks.rows[row]
+    return causes.power.too_few_draws(
+        length=int(blocks.sizes[in_row].sum()),
+        time=float(blocks.times[blocks.chain[in_row]].max()),
+        blocks=int(blocks.row_counts[row]),
+        needed=plan.needed,
+    )
 
 
 def _effective_sizes(moments: Moments) -> Floats:
-    """(chain, dim): effective draws, by the slowest of the draws and their two features.
+    """Count effective draws as (chain, dim), by the slowest of the draws and their two features.
 
     Chains share an estimate, which is less noisy, unless one is clearly slower than the rest.
     """
     times = np.stack([moments.draw_times, *np.hsplit(moments.feature_times, 2)])
     typical = np.quantile(times, 0.5, axis=1, method="lower", keepdims=True)
     shared = np.minimum(times, CLEARLY_SLOWER * typical).mean(axis=1).max(axis=0)
-    own = times.max(axis=0) / CLEARLY_SLOWER
-    return moments.length / np.maximum(np.maximum(shared, own), 1)
+    alone = times.max(axis=0) / CLEARLY_SLOWER
+    return moments.length / np.maximum(np.maximum(shared, alone), 1)
 
 
 def _low_power(design: Design, by_chain: Floats, row: int) -> LowPower | None:
@@ -239,15 +242,14 @@ def _low_power(design: Design, by_chain: Floats, row: int) -> LowPower | None:
         between = moments.chain_means.var(axis=0, ddof=1)
         inside = moments.chain_variances.mean(axis=0)
         with np.errstate(all="ignore"):
-            apart = np.where(between > APART * inside, chains * (1 + inside / between), np.inf)
+            apart = np.where(
+                between > BETWEEN_CHAINS_VARIANCE * inside, chains * (1 + inside / between), np.inf
+            )
         sizes = np.minimum(within, apart)
     slow = np.flatnonzero(sizes < min(LEAST_SIZE_A_CHAIN * chains, LEAST_POOLED_SIZE))
     if not len(slow):
         return None
     slow = slow[np.argsort(sizes[slow], kind="stable")]
-    facts = {
-        "parameters": design.scored.or_fixed.names(slow),
-        "effective_draws": float(sizes[slow[0]]),
-        "chains_disagree": bool(sizes[slow[0]] < within[slow[0]] / 2),
-    }
-    return LowPower(float(np.median(within)), facts)
+    scored, least = design.scored.screened, float(sizes[slow[0]])
+    found = causes.power.low_power(scored.names(slow), least, bool(least < within[slow[0]] / 2))
+    return LowPower(float(np.median(within)), found.about(scored.owners(slow)))

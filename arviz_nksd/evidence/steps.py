@@ -11,10 +11,10 @@ from arviz_nksd.core.draws.first_pass import measure_moments
 from arviz_nksd.core.record import LocalMoves
 from arviz_nksd.core.statistics.local_flows import SteppedSample
 from arviz_nksd.evidence.health import UsableChains, model_defects
-from arviz_nksd.evidence.values import Variables
+from arviz_nksd.values import Variables
 
 LEAST_MOVES = 10
-"""For each element of a variable. With fewer, only what the elements share can be seen."""
+"""With fewer moves for each element of a variable, only what the elements share can be seen."""
 IMMOVABLE = "no step from its draws is accepted"
 CONSTANT = "it never changes, and steps show only that no nearby value is likely"
 FEW_MOVES = "tested as a whole, with too few moves for each element"
@@ -61,7 +61,7 @@ def tested_variables(
     by_steps = tuple(name for name in names if weak.get(name, FEW_MOVES) in (FEW_MOVES, CONSTANT))
     no_means = {name: why for name, why in scored.left_out.items() if name not in names}
     slowest = int(usable.landmarked.moments.draw_times.mean(axis=0).argmax()) if usable else 0
-    variable, element = scored.or_fixed.locate(slowest)
+    variable, element = scored.screened.locate(slowest)
     return Variables(
         unselected=scored.whole.shape[2] - len(scored.columns),
         slowest=scored.spans[variable.name].start + element,
@@ -74,11 +74,11 @@ def tested_variables(
 
 def _weakness(stepped: SteppedSample, variable: int, steps: LocalMoves) -> str:
     """Say why the steps have little or no hold on the numbered variable; empty if they have."""
-    own = stepped.variables == variable
-    log_ratios = steps.log_ratios[np.isin(steps.columns, stepped.columns[own])]
+    is_its = stepped.variables == variable
+    log_ratios = steps.log_ratios[np.isin(steps.columns, stepped.columns[is_its])]
     if not np.isfinite(log_ratios).any():
         return IMMOVABLE
     if expit(log_ratios).sum() < 1:
         low, high = stepped.moments.draw_range
-        return IMMOVABLE if (high.max(axis=0) > low.min(axis=0))[own].any() else CONSTANT
-    return FEW_MOVES if len(log_ratios) < LEAST_MOVES * own.sum() else ""
+        return IMMOVABLE if (high.max(axis=0) > low.min(axis=0))[is_its].any() else CONSTANT
+    return FEW_MOVES if len(log_ratios) < LEAST_MOVES * is_its.sum() else ""

@@ -15,18 +15,18 @@ from arviz_nksd.core.mcmc.short_chains import Reference, discrete_chains
 from arviz_nksd.evidence.errors import exact_chains
 from arviz_nksd.evidence.mismatch import marginal_excerpt
 from arviz_nksd.evidence.moves import Tally, posterior_of
-from arviz_nksd.evidence.values import MATTERS, POOLED, Evidence, Regions
 from arviz_nksd.runtime.arrays import Bools, Floats, Ints, as_floats
 from arviz_nksd.runtime.seeds import Streams
+from arviz_nksd.values import MATTERS, POOLED, Evidence, Regions
 
 Source = Literal["exact chains", "unsettled chains", "scores", "rough scores", "moves"]
 
 BINS = 60
-"""More would show narrower modes, and more noise."""
+"""More bins would show narrower modes, and more noise."""
 MOST_POINTS = 2000
-"""In a scatter. More would hide the model's outline."""
+"""More points in a scatter would hide the model's outline."""
 MOST_MODES = 4
-"""That are labelled, the heaviest first."""
+"""This many modes are labelled, the heaviest first."""
 
 
 class Marginal(NamedTuple):
@@ -37,7 +37,7 @@ class Marginal(NamedTuple):
     draws: Floats
     model: Floats
     source: Source
-    """Of `model`."""
+    """How `model` was found."""
     discrete: bool = False
     modes: tuple[tuple[float, float], ...] = ()
     """The centre and mass of each."""
@@ -87,13 +87,15 @@ def columns_named(scored: ScoredTrace, names: Sequence[str]) -> list[int]:
     columns = {}
     for variable in scored.all_variables:
         first = columns[variable.name] = scored.spans[variable.name].start
-        columns |= {variable.spoken(i): first + i for i in range(variable.layout.size)}
+        for element in range(variable.layout.size):
+            columns[variable.own_label(variable.layout, element)] = first + element
+            columns[variable.spoken(element)] = first + element
     return [columns[name] for name in names if name in columns]
 
 
 @dataclass(frozen=True)
 class ModelView:
-    """Sets the draws of one `row` in some `columns` against the model, by the `evidence`."""
+    """The draws of one `row` in some `columns`, to be set against the model by the `evidence`."""
 
     scored: ScoredTrace
     evidence: Evidence
@@ -185,7 +187,7 @@ class ModelView:
 
     @cached_property
     def _draws(self) -> Floats:
-        """(draw, column)."""
+        """The draws of the row, shaped (draw, column)."""
         columns = [column_values(self.scored, column) for column in self.columns]
         return np.column_stack([values[self._chains].ravel() for values in columns])
 

@@ -9,25 +9,22 @@ import xarray as xr
 from arviz_nksd.adapters.traces.trace import Trace, Weighting
 from arviz_nksd.adapters.traces.weights import dimension
 from arviz_nksd.core.draws.autocorrelation import long_run_variances
-from arviz_nksd.evidence.values import LARGEST_K, Observation, Weights
 from arviz_nksd.runtime.arrays import Floats, Ints, as_floats
-
-FEWEST_USED = 100
-"""With fewer draws, only a gross error could be seen."""
-SAFE_SHARE = 0.1
-"""If the mean weight is this share of the largest, none is large, whatever Pareto k says."""
-FINITE_VARIANCE = 0.5
-"""The Pareto k up to which a weighted mean has a standard error."""
-LARGEST_WEIGHT = 1 / 400
-"""If one draw has more of the total, a low Pareto k may only mean that the tail was not drawn."""
+from arviz_nksd.values import Weights
 
 
 def measure_weights(trace: Trace) -> Weights | None:
     """Describe the weights by which the draws of `trace` were chosen, if there are any."""
     if (weighting := trace.weighting) is None:
         return None
-    used = len(trace.chains) * trace.length
-    return Weights(weighting.effective_size, _pareto_k(weighting), used, weighting.weights.size)
+    return Weights(
+        effective_size=weighting.effective_size,
+        pareto_k=_pareto_k(weighting),
+        used=len(trace.chains) * trace.length,
+        total=weighting.weights.size,
+        largest=float(weighting.weights.max()),
+        nested_runs=len(weighting.weights) if weighting.is_nested else 0,
+    )
 
 
 def _pareto_k(weighting: Weighting) -> float:
@@ -46,59 +43,17 @@ def _pareto_k(weighting: Weighting) -> float:
     return k if np.isfinite(k) else np.nan
 
 
-def too_uneven(trace: Trace) -> Observation | None:
-    """Explain why weights leave too little to judge, if they do."""
-    weights = measure_weights(trace)
-    assert weights is not None
-    assert trace.weighting is not None
-    is_heavy = weights.pareto_k > LARGEST_K and _has_large_weights(trace.weighting)
-    if not (is_heavy or weights.used < FEWEST_USED):
-        return None
-    facts = {**weights._asdict(), "heavy": is_heavy, "nested": trace.weighting.is_nested}
-    return Observation("uneven weights", {**facts, "needed": FEWEST_USED})
-
-
-def _has_large_weights(weighting: Weighting) -> bool:
-    return bool(weighting.weights.mean() < SAFE_SHARE * weighting.weights.max())
-
-
-def error_doubts(weighting: Weighting) -> list[Observation]:
-    """Find why the errors of weighted estimates may be too small."""
-    one_run = weighting.is_nested and len(weighting.weights) == 1
-    if not (one_run or _has_large_weights(weighting)):
-        return []
-    k, largest = _pareto_k(weighting), float(weighting.weights.max())
-    heavy = k > FINITE_VARIANCE
-    if one_run or heavy or largest > LARGEST_WEIGHT:
-        facts = {"one_run": one_run, "heavy": heavy, "pareto_k": k, "largest": largest}
-        return [Observation("rough errors", facts)]
-    return []
-
-
-def draws_used(trace: Trace) -> Observation:
-    """Say how many of the weighted draws are used."""
-    assert trace.weighting is not None
-    facts = {
-        "name": trace.weighting.name,
-        "used": len(trace.chains) * trace.length,
-        "total": trace.weighting.weights.size,
-        "effective_draws": trace.weighting.effective_size,
-        "nested": trace.weighting.is_nested,
-    }
-    return Observation("weighted draws", facts)
-
-
 def weighted_estimates(weighting: Weighting, elements: Mapping[str, Ints]) -> Floats:
     """Give the weighted mean and sd of all draws, and their errors: (element, 4).
 
     They are NaN for a variable that the trace lacks.
     """
     trace, weights, rows = weighting.trace, weighting.weights[:, :, None], []
-    for name, own in elements.items():
+    for name, chosen in elements.items():
         if name not in trace.numeric_names:
-            rows.append(np.full((len(own), 4), np.nan))
+            rows.append(np.full((len(chosen), 4), np.nan))
             continue
-        x = np.where(weights > 0, as_floats(trace.values(trace.data[name])[:, :, own]), 0)
+        x = np.where(weights > 0, as_floats(trace.values(trace.data[name])[:, :, chosen]), 0)
         with np.errstate(all="ignore"):
             mean = (weights * x).sum(axis=(0, 1))
             variance = (weights * (x - mean) ** 2).sum(axis=(0, 1))
@@ -122,6 +77,6 @@ def _variance_of_sum(terms: Floats, weighting: Weighting) -> Floats:
     # Each step shrinks the volume by a random 1 / live on the log scale, which moves all later
     # weights together. For a normal posterior, the effective size is sqrt(2 pi d) live points.
     live = weighting.effective_size / len(terms) / np.sqrt(2 * np.pi * dimension(weighting))
-    own = terms - weighting.weights[:, :, None] * terms.sum(axis=1, keepdims=True) * len(terms)
-    of_volumes = (own.cumsum(axis=1) ** 2).sum(axis=(0, 1)) / live**2
+    centred = terms - weighting.weights[:, :, None] * terms.sum(axis=1, keepdims=True) * len(terms)
+    of_volumes = (centred.cumsum(axis=1) ** 2).sum(axis=(0, 1)) / live**2
     return np.asarray(np.maximum(independent + of_volumes, between))

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_NOTES = 3
-"""Written on a plot. More would crowd it."""
+"""More notes on a plot would crowd it."""
 
 
 def axes(ax: "Axes | None", rows: int = 0) -> "Axes":

@@ -1,29 +1,40 @@
-"""One figure of a test: its verdict, and the evidence for it."""
+"""One figure of a check: its verdict, and the evidence for it."""
 
+import inspect
 import textwrap
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
 
-from arviz_nksd.api.diagnosis import Diagnosis, Marginal, Pair, diagnosis
+from arviz_nksd import causes
+from arviz_nksd.api.assessment import Assessment
+from arviz_nksd.api.check import ASSESSMENTS, check
 from arviz_nksd.api.options import DEFAULT_ALPHA, DEFAULT_SEARCH, Options, shared_options
-from arviz_nksd.evidence.values import POOLED, Change
+from arviz_nksd.api.pictures import Marginal, Pair, Pictures, pictures
+from arviz_nksd.causes.cause import POOLED
+from arviz_nksd.causes.changes import Change
+from arviz_nksd.causes.phrases import percent
 from arviz_nksd.plots import canvas
 from arviz_nksd.plots.trajectory import MOST_NAMED, draw_trajectory
-from arviz_nksd.reporting import advice
-from arviz_nksd.reporting import diagnosis as wording
-from arviz_nksd.reporting.phrases import percent
+from arviz_nksd.reporting import captions
+from arviz_nksd.reporting.report import Report
+from arviz_nksd.runtime.errors import NKSDError
+from arviz_nksd.verdict.findings import USUAL_LIMITS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 WIDTH, HEIGHT, CHANGE_HEIGHT = 86, 33, 25
-"""Of the figure, in units of the style's font size."""
-HEADLINE_COLUMNS, PANEL_COLUMNS = 108, 44
+"""The figure's sizes are in units of the style's font size."""
+HEADLINE_COLUMNS, REMARK_COLUMNS, PANEL_COLUMNS = 108, 140, 44
 TEXT_INSET = 0.06
 MOST_DRAWN = 2000
-"""Points of a chain's trace. More would not show, and would swell a vector file."""
+"""More points of a chain's trace would not show, and would swell a vector file."""
+PLAIN_RISE = 3
+"""A reader sees a fault in a curve that rises to this many times its lowest value so far."""
 OUTLINED_MASSES = (0.5, 0.95)
 
 
@@ -32,27 +43,32 @@ def plot_diagnosis(
     idata: Any,
     model: Any = None,
     *,
-    alpha: float = DEFAULT_ALPHA,
+    alpha: float | None = DEFAULT_ALPHA,
+    max_rhat: float | None = USUAL_LIMITS.max_rhat,
+    min_ess: float | None = USUAL_LIMITS.min_ess,
+    max_divergences: int | None = USUAL_LIMITS.max_divergences,
+    tolerance: float | tuple[float, float] | None = None,
     search: int = DEFAULT_SEARCH,
+    superchains: int | ArrayLike | None = None,
     **options: Unpack[Options],
 ) -> "Figure":
-    """Draw one figure for a report: the verdict of the Stein test, and the evidence for it.
+    """Draw one figure of a `check`: its verdict, its likeliest cause, and the evidence for those.
 
     The panels are the KSD trajectory; the trace of the parameter at fault, with the offending chain
     or stretch marked; and that parameter's draws against the model. For a pass, the trace is that
-    of the slowest parameter, and the last panel lists what was tested. A line below the verdict
-    says what R-hat, ESS and divergences make of the same draws, at the defaults of `check`.
+    of the slowest parameter, and the last panel lists what was tested. If the next step is a change
+    of form or of mass matrix, a second row shows the funnel or the ridge as it was sampled, and as
+    it would be after that change.
 
-    Where `check` would advise a change of form or of mass matrix, a second row shows the funnel or
-    the ridge as it was sampled, and as it would be after that change.
+    A `Report` can be passed in place of the trace. Only the eight latest reports keep their draws,
+    and a pickle or a copy has none. Without draws, or with ``alpha=None``, the figure holds only
+    the report's text.
 
     Parameters
     ----------
     {inputs}
-    alpha : float, default 0.01
-        As for `summary`.
-    search : int, default 48
-        Starts in the hunt for modes that no chain found, as for `check`.
+    alpha, max_rhat, min_ess, max_divergences, tolerance, search, superchains
+        As for `check`.
     {options}
 
     Returns
@@ -63,58 +79,72 @@ def plot_diagnosis(
     --------
     >>> import numpy as np, arviz_nksd as az_nksd
     >>> x = np.random.default_rng(1).normal([0, 0.5], 1, size=(4, 500, 2))
-    >>> az_nksd.plot_diagnosis(az_nksd.from_arrays(x, -x)).get_suptitle()[:30]
+    >>> report = az_nksd.check(az_nksd.from_arrays(x, -x))
+    >>> az_nksd.plot_diagnosis(report).get_suptitle()[:30]
     'Fail (mismatch): worst is x[1]'
     """
-    import matplotlib.pyplot as plt
+    limits: dict[str, Any] = {"alpha": alpha, "max_rhat": max_rhat, "min_ess": min_ess}
+    limits |= {"max_divergences": max_divergences, "tolerance": tolerance}
+    limits |= {"search": search, "superchains": superchains}
+    defaults = inspect.signature(check).parameters
+    if not isinstance(report := idata, Report):
+        report = check(idata, model, **limits, **options)
+    elif (
+        model is not None
+        or options
+        or any(not np.array_equal(value, defaults[name].default) for name, value in limits.items())
+    ):
+        raise NKSDError("This is already a result of check(), so it takes no options.")
+    found = ASSESSMENTS.get(report)
+    return _draw(report, found) if found and found.needs.test else _text_alone(report, found)
 
-    found = diagnosis(idata, model, alpha, search, **options)
-    evidence, findings, culprit = found.evidence, found.findings, found.culprit
-    unit = plt.rcParams["font.size"] / 72
-    title = wording.headline(culprit, findings, advised=found.change is not None)
-    title = _wrap(title, HEADLINE_COLUMNS, max_lines=4)
-    discard = 0 if found.trajectory is None else found.trajectory.attrs["suggested_discard"]
-    remarks = wording.beside_the_headline(evidence, findings, culprit, discard)
-    notes = wording.open_points(evidence, findings)[: canvas.MOST_NOTES]
-    if found.against_model is not None:  # Otherwise the last panel has them.
+
+def _text_alone(report: Report, found: Assessment | None) -> "Figure":
+    text = repr(report).replace("$", r"\$")
+    why = "The pictures need the Stein test." if found else "For the pictures, pass the trace."
+    title = captions.headline(report, found.diagnosis if found else None)
+    figure = _figure(title, [why], height=1.5 * text.count("\n") + 6, grid=(1, 1))
+    figure.axes[0].set_axis_off()
+    figure.axes[0].text(0, 1, text, va="top", family="monospace", in_layout=False)
+    return figure
+
+
+def _draw(report: Report, found: Assessment) -> "Figure":
+    evidence, diagnosis, shown = found.evidence, found.diagnosis, pictures(found)
+    discard = 0 if shown.trajectory is None else shown.trajectory.attrs["suggested_discard"]
+    remarks = captions.beside_the_headline(report, diagnosis, discard)
+    notes = captions.open_points(evidence, found.findings)[: canvas.MOST_NOTES]
+    if shown.against_model is not None:  # Otherwise the last panel has them.
         remarks += [f"Note: {note}" for note in notes]
-    picture = found.change and found.change.picture
-    if found.change and not picture:
-        remarks.append(f"Next: {advice.promise(found.change)}.")
-    lines = title.count("\n") + len(remarks) - 1
-    size = WIDTH * unit, (HEIGHT + 1.5 * lines + CHANGE_HEIGHT * bool(picture)) * unit
-    panels = 2 if found.trajectory is None else 3
-    figure = plt.figure(figsize=size, layout="constrained")
-    grid = figure.add_gridspec(2 if picture else 1, panels)
-    axes = [figure.add_subplot(grid[0, column]) for column in range(panels)]
-    _write_heading(figure, title, remarks)
-    named = list(culprit.chains[:MOST_NAMED])
+    change = next((c for c in diagnosis.changes[:1] if c.picture), None) if diagnosis else None
+    panels, height = 2 + (shown.trajectory is not None), HEIGHT + CHANGE_HEIGHT * bool(change)
+    title = captions.headline(report, diagnosis)
+    figure = _figure(title, remarks, height, grid=(1 + bool(change), panels))
+    axes, below = figure.axes[:panels], figure.axes[panels:]
+    named = list(diagnosis.chains[:MOST_NAMED]) if diagnosis else []
     if not named and len(evidence.chains) <= MOST_NAMED:
         named = list(evidence.chains)
-    if found.trajectory is not None:
-        draw_trajectory(axes[0], found.trajectory, legend_columns=2, named=named)
-        fails = culprit.finding is not None and culprit.finding.verdict == "fail"
-        last = found.trajectory.isel(t=-1)
-        if fails and not (last["ksd"] > last["upper"]).any():
+    if shown.trajectory is not None:
+        draw_trajectory(axes[0], shown.trajectory, legend_columns=2, named=named)
+        if report.verdict == "fail" and _looks_right(shown.trajectory):
             corner: dict[str, Any] = {"xycoords": "axes fraction", "ha": "right", "va": "top"}
-            axes[0].annotate(wording.KSD_IS_BLIND, (0.98, 0.98), fontsize="small", **corner)
-    _draw_trace(axes[-2], found, named)
-    if found.against_model is None:
-        _write_panel(axes[-1], [*wording.what_was_tested(evidence, len(found.trace.draws)), *notes])
-    else:
-        _draw_model_view(axes[-1], found.against_model, culprit.row)
-    titles: tuple[str, ...] = (
+            axes[0].annotate(captions.KSD_IS_BLIND, (0.98, 0.98), fontsize="small", **corner)
+    _draw_trace(axes[-2], found, shown, named)
+    if shown.against_model is None:
+        _write_panel(
+            axes[-1], [*captions.what_was_tested(evidence, len(shown.trace.draws)), *notes]
+        )
+    elif diagnosis:
+        _draw_model_view(axes[-1], shown.against_model, diagnosis.finding.row or POOLED)
+    titles = [
         "KSD as draws accumulate",
-        "Trace" if found.at_fault else "Trace of the slowest parameter",
-        "What was tested" if found.against_model is None else "Draws against the model",
-    )
-    titles = titles[-panels:]
-    if found.change and picture:
-        below = [figure.add_subplot(grid[1, column]) for column in range(panels)]
-        titles += ("As sampled", "After the change", "What to change")[:panels]
-        _draw_change(below, found.change)
-        axes += below
-    for ax, text in zip(axes, titles, strict=True):
+        "Trace" if shown.at_fault else "Trace of the slowest parameter",
+        "What was tested" if shown.against_model is None else "Draws against the model",
+    ][-panels:]
+    if change:
+        titles += ["As sampled", "After the change", "What to change"][:panels]
+        _draw_change(below, change)
+    for ax, text in zip(figure.axes, titles, strict=True):
         inset = TEXT_INSET * (not ax.axison)
         ax.set_title(text, x=inset, loc="left", fontsize="medium", fontweight="normal")
         for label in (ax.xaxis.label, ax.yaxis.label):
@@ -122,17 +152,34 @@ def plot_diagnosis(
     return figure
 
 
+def _looks_right(trajectory: xr.Dataset) -> bool:
+    """Tell whether every curve ends within its band, and none has risen on its way there."""
+    ksd, upper = (trajectory[name].to_numpy() for name in ("ksd", "upper"))
+    drawn = np.isfinite(ksd[:, -1])
+    has_risen = ksd[drawn] > PLAIN_RISE * np.fmin.accumulate(ksd[drawn], axis=1)
+    return bool((ksd[drawn, -1] <= upper[drawn, -1]).all() and not has_risen.any())
+
+
 def _wrap(text: str, columns: int, **options: Any) -> str:
     return textwrap.fill(text, columns, placeholder=" …", **options).replace("$", r"\$")
 
 
-def _write_heading(figure: "Figure", title: str, remarks: list[str]) -> None:
-    """Put the remarks below the title, in blank lines that the layout makes room for."""
-    style: dict[str, Any] = {"ha": "left", "fontsize": "large", "fontweight": "bold"}
-    heading = figure.suptitle(title + "\n " * len(remarks), x=0.01, linespacing=1.4, **style)
-    text = "\n".join(_wrap(remark, 140, max_lines=1) for remark in remarks)
-    note = figure.axes[0].annotate(text, (0, 0), xycoords=heading, annotation_clip=False)
+def _figure(title: list[str], remarks: list[str], height: float, grid: tuple[int, int]) -> "Figure":
+    """Make the axes, below a title and blank lines of it that the remarks are written in."""
+    import matplotlib.pyplot as plt
+
+    text = "\n".join(_wrap(remark, REMARK_COLUMNS, max_lines=2) for remark in remarks)
+    # The likeliest cause is wrapped only when it is drawn, so that the title holds it whole.
+    cause = [line.replace("$", r"\$") for line in title[1:]]
+    heading = "\n".join([_wrap(title[0], HEADLINE_COLUMNS, max_lines=4), *cause])
+    heading += "\n " * (text.count("\n") + 1)
+    size = np.array([WIDTH, height + 1.5 * heading.count("\n")]) * plt.rcParams["font.size"] / 72
+    figure, _ = plt.subplots(*grid, figsize=size, layout="constrained")
+    style: dict[str, Any] = {"ha": "left", "fontsize": "large", "fontweight": "bold", "wrap": True}
+    placed = figure.suptitle(heading, x=0.01, linespacing=1.4, **style)
+    note = figure.axes[0].annotate(text, (0, 0), xycoords=placed, annotation_clip=False)
     note.set(in_layout=False, va="bottom", linespacing=1.5)
+    return figure
 
 
 def _write_panel(ax: "Axes", paragraphs: list[str]) -> None:
@@ -151,13 +198,14 @@ def _draw_change(axes: list["Axes"], change: Change) -> None:
         ax.scatter(draws[:, 0], draws[:, 1], s=5, color=canvas.colour(0), alpha=0.3, linewidths=0)
         ax.set(xlabel=canvas.plain(names[0]), ylabel=canvas.plain(names[1]))
     for ax in axes[2:]:
-        _write_panel(ax, [advice.cause(change), f"{advice.promise(change)}.", "See advise()."])
+        _write_panel(ax, [f"{change.promise()}.", "advise() and the report have the code."])
 
 
-def _draw_trace(ax: "Axes", found: Diagnosis, named: list[str]) -> None:
+def _draw_trace(ax: "Axes", found: Assessment, shown: Pictures, named: list[str]) -> None:
     """Draw the chains in `named` in the style's colours, on top of the others."""
-    trace, chains, (finding, _, marked) = found.trace, found.evidence.chains, found.culprit
-    shown = slice(None, None, -(-len(trace.draws) // MOST_DRAWN))
+    trace, chains, diagnosis = shown.trace, found.evidence.chains, found.diagnosis
+    finding, marked = (diagnosis.finding, diagnosis.chains) if diagnosis else (None, ())
+    drawn = slice(None, None, -(-len(trace.draws) // MOST_DRAWN))
     others = [chain for chain in chains if chain not in named]
     for count, chain in enumerate([*others, *named]):
         style: dict[str, Any] = {"color": canvas.ink(), "alpha": 0.2, "linewidth": 0.4}
@@ -166,8 +214,8 @@ def _draw_trace(ax: "Axes", found: Diagnosis, named: list[str]) -> None:
             style["color"] = canvas.colour(named.index(chain))
             style["alpha"], style["linewidth"] = (0.9, 0.7) if marked else (0.55, 0.5)
             style["label"] = canvas.plain(chain)
-        ax.plot(trace.draws[shown], trace.values[chains.index(chain), shown], **style)
-    if finding and finding.cause == "stalled":
+        ax.plot(trace.draws[drawn], trace.values[chains.index(chain), drawn], **style)
+    if finding and finding.cause is causes.geometry.stalled:
         stretch, chain = (finding.facts["first"], finding.facts["last"]), finding.facts["chain"]
         ax.axvspan(*stretch, color=canvas.colour(1), alpha=0.2, lw=0, label="stood still")
         stuck = trace.values[chains.index(chain), trace.draws == stretch[0]].item()
@@ -202,7 +250,12 @@ def _draw_marginal(ax: "Axes", view: Marginal, label: str) -> None:
     centres, masses = (view.edges[1:] + view.edges[:-1]) / 2, view.model
     marker = "o" if view.discrete else ""
     ax.plot(
-        centres, masses, color=canvas.ink(), marker=marker, ms=4, label=wording.SOURCES[view.source]
+        centres,
+        masses,
+        color=canvas.ink(),
+        marker=marker,
+        ms=4,
+        label=captions.SOURCES[view.source],
     )
     top = max(view.draws.max(), masses.max())
     low, high = view.edges.min(), view.edges.max()
@@ -229,6 +282,6 @@ def _draw_pair(ax: "Axes", view: Pair, label: str) -> None:
     outlined = " and ".join(map(percent, OUTLINED_MASSES))
     for count, mass in enumerate(OUTLINED_MASSES):
         outline = view.mean + view.sd * np.sqrt(-2 * np.log(1 - mass)) * np.cos(angles)
-        name = None if count else f"{wording.SOURCES[view.source]}:\n{outlined} ellipses"
+        name = None if count else f"{captions.SOURCES[view.source]}:\n{outlined} ellipses"
         ax.plot(*outline.T, color=canvas.ink(), label=name)
     ax.set(xlabel=canvas.plain(view.names[0]), ylabel=canvas.plain(view.names[1]))

@@ -5,19 +5,20 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
-from arviz_nksd.api.diagnosis import judged_test
 from arviz_nksd.api.options import DEFAULT_ALPHA, Options, shared_options
-from arviz_nksd.evidence.values import POOLED, RowTest
+from arviz_nksd.api.pictures import judged_test
+from arviz_nksd.causes.cause import Finding
 from arviz_nksd.plots import canvas
-from arviz_nksd.reporting.diagnosis import open_points
+from arviz_nksd.reporting.captions import open_points
 from arviz_nksd.runtime.arrays import Floats
-from arviz_nksd.verdict.findings import Finding, by_row, verdict_of
+from arviz_nksd.values import POOLED, RowTest
+from arviz_nksd.verdict.findings import by_row, verdict_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 NAMES_A_LINE = 2
-"""Of statistics beside a row. More would squeeze the plot."""
+"""More names of statistics in a line beside a row would squeeze the plot."""
 
 
 @shared_options
@@ -56,17 +57,18 @@ def plot_test(
     >>> az_nksd.plot_test(az_nksd.from_arrays(x, -x)).get_yticklabels()[-1].get_text()
     'pooled: fail'
     """
-    evidence, findings = judged_test(idata, model, alpha, **options)
+    judged = judged_test(idata, model, alpha, **options)
+    evidence, findings = judged.evidence, judged.findings
     assert evidence.stein is not None
     rows = by_row(findings, evidence.rows)
-    rows = {POOLED: rows[POOLED]} if evidence.short_chains else rows
+    rows = {POOLED: rows[POOLED]} if evidence.kind.is_joined else rows
     tests = [evidence.stein.rows.get(row, RowTest()) for row in rows]
     lines = max(math.ceil(len(test.fired) / NAMES_A_LINE) for test in tests)
     ax = canvas.axes(ax, rows=len(rows) * max(1, math.ceil(lines / 2)))
-    for place, (test, own) in enumerate(zip(tests, rows.values(), strict=True)):
+    for place, (test, found) in enumerate(zip(tests, rows.values(), strict=True)):
         if test.statistic is None:
-            canvas.row_text(ax, place, own[0].cause)
-        elif names := _what_fails(test, own):
+            canvas.row_text(ax, place, found[0].cause.name)
+        elif names := _what_fails(test, found):
             ax.text(
                 1.02, place, names, transform=ax.get_yaxis_transform(), va="center", size="small"
             )
@@ -83,14 +85,16 @@ def plot_test(
                 observed = [values[place][0] for place in places]
                 ax.scatter(observed, places, label=label, marker=marker, color=colour)
         canvas.legend(ax, 2)
-    canvas.label_rows(ax, [f"{canvas.plain(row)}: {verdict_of(own)}" for row, own in rows.items()])
+    canvas.label_rows(
+        ax, [f"{canvas.plain(row)}: {verdict_of(found)}" for row, found in rows.items()]
+    )
     return ax
 
 
 def _draw_replicates(ax: "Axes", values: dict[int, Floats]) -> None:
     edges = np.linspace(0, np.max(list(values.values())), 41)
-    for count, (place, own) in enumerate(values.items()):
-        heights = np.sqrt(np.histogram(own[1:], edges)[0])
+    for count, (place, statistic) in enumerate(values.items()):
+        heights = np.sqrt(np.histogram(statistic[1:], edges)[0])
         label = None if count else "if correct (square root of counts)"
         top = place + 0.35 - 0.8 * heights / heights.max()
         ax.stairs(top, edges, baseline=place + 0.35, fill=True, color="C0", alpha=0.4, label=label)
@@ -100,4 +104,6 @@ def _what_fails(test: RowTest, findings: list[Finding]) -> str:
     """Name the statistics that fired; else any other cause of a verdict, such as a stall."""
     fired = list(test.fired)
     lines = (fired[at : at + NAMES_A_LINE] for at in range(0, len(fired), NAMES_A_LINE))
-    return ",\n".join(map(", ".join, lines)) or next((f.cause for f in findings if f.stands), "")
+    return ",\n".join(map(", ".join, lines)) or next(
+        (f.cause.name for f in findings if f.stands), ""
+    )

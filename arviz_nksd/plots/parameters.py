@@ -8,7 +8,7 @@ import pandas as pd
 from arviz_nksd.api.options import Options, shared_options
 from arviz_nksd.api.parameters import parameters
 from arviz_nksd.plots import canvas
-from arviz_nksd.reporting.table import SIGNIFICANT, nothing_is_significant
+from arviz_nksd.reporting.table import SIGNIFICANT, as_spoken, nothing_is_significant
 from arviz_nksd.runtime.errors import require_count
 
 if TYPE_CHECKING:
@@ -58,7 +58,7 @@ def plot_parameters(
         table = idata
     else:
         table = parameters(idata, model, constrained=constrained, **options)
-    shown = table.head(max_rows)
+    shown = as_spoken(table.head(max_rows))
     ax = canvas.axes(ax, rows=len(shown) + 2)
     rows = np.arange(len(shown))
     ax.axvline(0, color=canvas.ink(), linewidth=0.8)

@@ -7,8 +7,8 @@ import pandas as pd
 
 from arviz_nksd.api.options import DEFAULT_SEARCH, Options, shared_options
 from arviz_nksd.api.regions import regions
+from arviz_nksd.causes.phrases import percent
 from arviz_nksd.plots import canvas
-from arviz_nksd.reporting.phrases import percent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

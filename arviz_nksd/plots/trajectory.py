@@ -8,9 +8,9 @@ import xarray as xr
 
 from arviz_nksd.api.options import DEFAULT_ALPHA, Options, shared_options
 from arviz_nksd.api.trajectory import trajectory
-from arviz_nksd.evidence.values import POOLED
+from arviz_nksd.causes.phrases import listing
 from arviz_nksd.plots import canvas
-from arviz_nksd.reporting.phrases import listing
+from arviz_nksd.values import POOLED
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

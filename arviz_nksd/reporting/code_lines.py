@@ -10,7 +10,9 @@ from collections.abc import Callable
 from importlib.metadata import version
 from typing import Any
 
-from arviz_nksd.evidence.values import Change, Facts
+from arviz_nksd.adapters.traces.run import Run
+from arviz_nksd.causes.changes import Centre, Change, ChangeOfForm, Term
+from arviz_nksd.causes.options import option
 
 STAN = ("PyStan", "CmdStan")
 SAMPLE = {
@@ -20,45 +22,28 @@ SAMPLE = {
     "PyStan": "fit = posterior.sample({})",
     "CmdStan": "fit = model.sample(data, {})",
 }
-OPTIONS = {
-    "draws": ("draws={}", "num_samples={}", "num_samples={}", "iter_sampling={}"),
-    "acceptance": ("target_accept={}", "target_accept_prob={}", "delta={}", "adapt_delta={}"),
-    "depth": (
-        'nuts={{"max_treedepth": {}}}',
-        "max_tree_depth={}",
-        "max_depth={}",
-        "max_treedepth={}",
-    ),
-}
-"""As PyMC and Bambi, NumPyro, PyStan and CmdStanPy spell them."""
-SPELLING = {"PyMC": 0, "Bambi": 0, "NumPyro": 1, "PyStan": 2, "CmdStan": 3}
 
 
-def option(library: str | None, name: str, value: float) -> str | None:
-    """Spell one of `OPTIONS`; None if the library is not known."""
-    return None if library is None else OPTIONS[name][SPELLING[library]].format(value)
-
-
-def how(change: Change, library: str | None) -> str:
+def how(change: Change, run: Run) -> str:
     """Say what to type."""
-    if change.change == "more draws":
-        return _more_draws(change.facts["draws"], library)
-    if change.change == "dense mass":
-        return _dense_mass(change.facts, library)
-    write = RECENTRE.get(library, _in_words)
-    return "\n".join(write(_Terms(change, is_stan=library in STAN)))
+    if isinstance(change, ChangeOfForm):
+        write = RECENTRE.get(run.library, _in_words)
+        return "\n".join(write(_Terms(change, is_stan=run.library in STAN)))
+    return (
+        _dense_mass(run) if "mass" in change.options else _more_draws(change.options["draws"], run)
+    )
 
 
-def _more_draws(draws: int, library: str | None) -> str:
-    if library is None:
+def _more_draws(draws: int, run: Run) -> str:
+    if (library := run.library) is None:
         return f"Take {draws} draws in each chain."
     if library == "NumPyro":
         return f"mcmc = MCMC(kernel, num_warmup=1000, num_samples={draws}, num_chains=4)"
-    return SAMPLE[library].format(option(library, "draws", draws))
+    return SAMPLE[library].format(option(run, "draws", draws))
 
 
-def _dense_mass(facts: Facts, library: str | None) -> str:
-    if library is None:
+def _dense_mass(run: Run) -> str:
+    if (library := run.library) is None:
         return "Use a dense mass matrix."
     if library == "NumPyro":
         return SAMPLE[library].format("dense_mass=True")
@@ -68,7 +53,7 @@ def _dense_mass(facts: Facts, library: str | None) -> str:
             line += "  # With CmdStanPy, since PyStan has no dense metric."
         return line
     sampler = "inference_method" if library == "Bambi" else "nuts_sampler"
-    if not facts["nutpie"]:
+    if run.sampler != "nutpie":
         return SAMPLE[library].format(f'{sampler}="pymc", init="jitter+adapt_full"')
     low_rank = 'nuts={"adaptation": "low_rank"}'
     if int(version("pymc").partition(".")[0]) < 6:
@@ -79,32 +64,28 @@ def _dense_mass(facts: Facts, library: str | None) -> str:
 class _Terms:
     """The pieces of a change of form, as code. `sd` and `mean` stand in for what has no name."""
 
-    def __init__(self, change: Change, is_stan: bool) -> None:
-        assert change.variable is not None
-        self.facts, self._is_stan = change.facts, is_stan
-        self.name, self.centres = change.variable, change.change == "centre"
-        mean, sd = self.facts["mean"], self.facts["sd"]
-        self.mean = None if mean is None else self._element(mean) if mean else "mean"
-        self.unnamed = [part for part, own in (("mean", mean), ("sd", sd)) if own == {}]
-        built = self.facts["effect"]
-        self.built = built["name"] if built and built["shifted"] == (mean is not None) else None
-        """The variable that the model builds from this one, if that is the centred form."""
+    def __init__(self, change: ChangeOfForm, is_stan: bool) -> None:
+        self.change, self._is_stan = change, is_stan
+        self.name, self.centres = change.subjects[0], isinstance(change, Centre)
+        self.mean = None if change.mean is None else self._element(change.mean) or "mean"
+        parts = {"mean": change.mean, "sd": change.sd}
+        self.unnamed = [part for part, term in parts.items() if term and term.name is None]
 
     def sd(self, exp: str) -> str:
         """Write the sd, given the library's name for the exponential."""
-        if not (sd := self.facts["sd"]):
+        name, power = self._element(self.change.sd), self.change.sd.power
+        if name is None:
             return "sd"
-        name, power = self._element(sd), sd["power"]
-        if sd["is_log"]:
+        if self.change.sd.is_log:
             return f"{exp}({name})" if power == 1 else f"{exp}({power:g} * {name})"
         if power == 1:
             return name
         return f"pow({name}, {power:g})" if self._is_stan else f"{name} ** {power:g}"
 
-    def _element(self, reference: Facts) -> str:
-        index = [str(position + self._is_stan) for position in reference["index"]]
-        index += ["...", *["None"] * reference["new_axes"]] * (reference["new_axes"] > 0)
-        return _identifier(reference["name"]) + (f"[{', '.join(index)}]" if index else "")
+    def _element(self, term: Term) -> str | None:
+        index = [str(position + self._is_stan) for position in term.position]
+        index += ["...", *["None"] * term.new_axes] * (term.new_axes > 0)
+        return term.name and _identifier(term.name) + (f"[{', '.join(index)}]" if index else "")
 
     def shifted(self, deviation: str) -> str:
         """Add the mean."""
@@ -113,14 +94,14 @@ class _Terms:
     def undone(self, centred: str, exp: str) -> str:
         """Write the variable as it is sampled now, from its centred form."""
         deviation = centred if self.mean is None else f"{centred} - {self.mean}"
-        if self.facts["was_scaled"]:
+        if self.change.was_scaled:
             return deviation
         return f"{deviation if self.mean is None else f'({deviation})'} / {self.sd(exp)}"
 
     def comment(self, mark: str, replaced: str) -> str:
         """Say which lines to replace, and what any stand-in means."""
         text = f"{mark} In place of {replaced}"
-        if self.unnamed and not self.facts["was_scaled"]:
+        if self.unnamed and not self.change.was_scaled:
             return f"{text}, where sd is the factor that multiplies it:"
         return text + f", with its present {' and '.join(self.unnamed)}" * bool(self.unnamed) + ":"
 
@@ -137,25 +118,25 @@ def _literal(value: Any) -> str:
 
 
 def _pymc(terms: _Terms) -> list[str]:
-    facts, sd, name = terms.facts, terms.sd("pm.math.exp"), terms.name.rpartition("::")[2]
-    dims = f", dims={_literal(facts['dims'])}" if facts["dims"] else ""
-    size = dims or f", shape={_literal(facts['shape'])}"
-    if facts["zero_sum"] > 1:
-        size += f", n_zerosum_axes={facts['zero_sum']}"
-    family = "pm.ZeroSumNormal" if facts["zero_sum"] else "pm.Normal"
+    change, sd, name = terms.change, terms.sd("pm.math.exp"), terms.name.rpartition("::")[2]
+    dims = f", dims={_literal(change.dims)}" if change.dims else ""
+    size = dims or f", shape={_literal(change.shape)}"
+    if change.zero_sum_axes > 1:
+        size += f", n_zerosum_axes={change.zero_sum_axes}"
+    family = "pm.ZeroSumNormal" if change.zero_sum_axes else "pm.Normal"
     if not terms.centres:
         value = terms.shifted(f"{sd} * {family}({_literal(f'{name}_offset')}{size})")
         line = f"{_identifier(name)} = pm.Deterministic({_literal(name)}, {value}{dims})"
         return [terms.comment("#", f"the line that defines {name}"), line]
-    new = (terms.built or f"{name}_centred").rpartition("::")[2]
-    arguments = sd if facts["zero_sum"] else f"{terms.mean or 0}, {sd}"
+    new = (terms.change.built or f"{name}_centred").rpartition("::")[2]
+    arguments = sd if change.zero_sum_axes else f"{terms.mean or 0}, {sd}"
     line = f"{_identifier(new)} = {family}({_literal(new)}, {arguments}{size})"
     return _centred_in_python(terms, name, new, line, exp="pm.math.exp")
 
 
 def _centred_in_python(terms: _Terms, name: str, new: str, line: str, exp: str) -> list[str]:
     """Put the `line` that defines `new` in place, and keep `name` if the model still needs it."""
-    if terms.built:
+    if terms.change.built:
         return [terms.comment("#", f"the lines that define {name} and {new}"), line]
     old = f"{_identifier(name)} = {terms.undone(_identifier(new), exp)}"
     return [terms.comment("#", f"the line that defines {name}"), line, old]
@@ -178,20 +159,20 @@ def _numpyro(terms: _Terms) -> list[str]:
             "from numpyro.infer.reparam import LocScaleReparam",
             f"model = numpyro.handlers.reparam(model, config={config})",
         ]
-    if terms.built and terms.name == f"{terms.built}_decentered":
+    if terms.change.built and terms.name == f"{terms.change.built}_decentered":
         return [
             "# In place of its entry in the config of reparam:",
-            f"config[{_literal(terms.built)}] = LocScaleReparam(1)",
+            f"config[{_literal(terms.change.built)}] = LocScaleReparam(1)",
         ]
-    name, shape = terms.name, list(terms.facts["shape"])
-    new = terms.built or f"{name}_centred"
+    name, shape = terms.name, list(terms.change.shape)
+    new = terms.change.built or f"{name}_centred"
     normal = f"dist.Normal({terms.mean or 0}, {terms.sd('jnp.exp')}).expand({shape})"
     line = f"{_identifier(new)} = numpyro.sample({_literal(new)}, {normal})"
     return _centred_in_python(terms, name, new, line, exp="jnp.exp")
 
 
 def _stan(terms: _Terms) -> list[str]:
-    name, shape, sd = terms.name, terms.facts["shape"], terms.sd("exp")
+    name, shape, sd = terms.name, terms.change.shape, terms.sd("exp")
     if len(shape) > 1:  # Nothing tells a matrix from an array of vectors.
         return [f"// {line}" for line in _in_words(terms)]
     vector = f"vector[{shape[0]}]"
@@ -214,7 +195,7 @@ def _in_words(terms: _Terms) -> list[str]:
     name, sd = terms.name, terms.sd("exp")
     if not terms.centres:
         return [f"Sample a standard normal z, and let {name} = {terms.shifted(f'{sd} * z')}."]
-    value = terms.shifted(name if terms.facts["was_scaled"] else f"{sd} * {name}")
+    value = terms.shifted(name if terms.change.was_scaled else f"{sd} * {name}")
     return [
         f"Sample {value} in place of {name}, as a normal with mean {terms.mean or 0} and sd {sd}."
     ]

@@ -4,11 +4,11 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from arviz_nksd.evidence.values import MATTERS, Regions
-from arviz_nksd.reporting.region_wording import tail_place
+from arviz_nksd import causes
+from arviz_nksd.causes.cause import Finding, reason
+from arviz_nksd.causes.regions import tail_place
 from arviz_nksd.reporting.table import Table
-from arviz_nksd.reporting.wording import reason
-from arviz_nksd.verdict.findings import Finding
+from arviz_nksd.values import MATTERS, Regions
 
 NEGLIGIBLE = MATTERS / 10
 """Modes with less mass, and no draws, share one row."""
@@ -34,10 +34,10 @@ def region_table(
         rows.append(("mode", f"{len(folded)} other modes", 0.0, mass, error, [], reason(notes)))
     for mode in (mode for mode in regions.modes if not any(mode is other for other in folded)):
         count = len(mode.places)
-        own = [Finding("pass", "mirror image", {"count": count})] if count > 1 else []
+        images = [causes.regions.mirror_image(count)] if count > 1 else []
         inside = [label for row in mode.found_by for label in chains[row]]
         figures = mode.share, mode.mass.estimate, mode.mass.standard_error
-        rows.append(("mode", mode.places[0], *figures, inside, reason([*own, *notes])))
+        rows.append(("mode", mode.places[0], *figures, inside, reason([*images, *notes])))
     if not rows:
         figures = 1.0, regions.visited_mass.estimate, regions.visited_mass.standard_error
         inside = [label for row in usable for label in chains[row]]
@@ -50,6 +50,6 @@ def region_table(
     table.attrs["notes"] = [SHARES]
     if doubts and not regions.tails:
         table["mass_se"] = math.nan
-        if len(table) == 1 and doubts[0].cause == "masses of wrong draws":
+        if len(table) == 1 and doubts[0].cause is causes.regions.masses_of_wrong_draws:
             table["mass"] = math.nan
     return table

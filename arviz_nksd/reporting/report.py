@@ -10,33 +10,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from arviz_nksd.evidence.values import LARGEST_K, POOLED, Evidence, Regions, RowTest
-from arviz_nksd.reporting import advice
+from arviz_nksd import causes
+from arviz_nksd.causes.cause import POOLED, STEIN, Finding, Verdict, reason, word
+from arviz_nksd.causes.phrases import beside_limit, counted, listing
+from arviz_nksd.causes.regions import near_divergences
 from arviz_nksd.reporting.code_lines import how
-from arviz_nksd.reporting.diagnosis import told_once
-from arviz_nksd.reporting.phrases import beside_limit, counted, listing
-from arviz_nksd.reporting.region_wording import near_divergences
-from arviz_nksd.reporting.table import MOST_LISTED, Table, notebook_html, preformatted
-from arviz_nksd.reporting.wording import reason, word
+from arviz_nksd.reporting.table import LINE_WIDTH, MOST_LISTED, Table, notebook_html, preformatted
 from arviz_nksd.runtime.errors import NKSDError
-from arviz_nksd.verdict.findings import (
-    STEIN,
-    Explanation,
-    Finding,
-    Limits,
-    Verdict,
-    by_row,
-    verdict_of,
-)
+from arviz_nksd.values import Evidence, Regions, RowTest
+from arviz_nksd.verdict.diagnosis import Diagnosis
+from arviz_nksd.verdict.findings import by_row, verdict_of
 
-SHORT_CHAIN = Finding("inconclusive", "short chain")
-"""What the table says of each of many short chains. It has no part in any verdict."""
-IN_THE_TABLE = ("high R-hat", "low ESS")
-"""Causes of which a printed report's line for the criterion says all."""
+IN_THE_TABLE = (causes.mixing.high_r_hat.name, causes.mixing.low_ess.name)
+"""A printed report's line for the criterion says all that there is to say of these causes."""
 
 
 class CheckFailed(NKSDError, AssertionError):  # noqa: N818
-    """Raised by `Report.raise_if_failed`. Its message is the report.
+    """The error that `Report.raise_if_failed` raises. Its message is the report.
 
     Examples
     --------
@@ -78,6 +68,10 @@ class Report:
     likeliest_cause, next_step : str
         What most likely lies behind `reasons`, and the one thing to do about it. That is the first
         row of `advise`, with its code, if it bears on them. Both are empty for a pass.
+    diagnosis : dict or None
+        The likeliest cause, for programs: its name as ``cause``, and the model's ``variables`` that
+        it is about. The name is "funnel", "wrong form", "ridge" or "too short" if a change cures
+        it, and otherwise one of those in `causes`. It is None for a pass.
 
     Examples
     --------
@@ -98,6 +92,7 @@ class Report:
     causes: Sequence[dict[str, Any]] = ()
     likeliest_cause: str = ""
     next_step: str = ""
+    diagnosis: dict[str, Any] | None = None
 
     @cached_property
     def _printed(self) -> dict[str, str]:
@@ -142,7 +137,14 @@ class Report:
         return "\n".join(lines + [_wrap(f"Note: {note}") for note in self.notes])
 
     def _figures(self, name: str) -> str:
+        """Give a criterion's value and limit; or its causes, if the value is not the reason."""
         value, limit = self.criteria[name]["value"], self.criteria[name]["threshold"]
+        found = [c for c in self.causes if c["criterion"] == name and c["verdict"] != "pass"]
+        standing = list(dict.fromkeys(cause["cause"] for cause in found if not cause["excused"]))
+        if standing and (
+            value is None or (name == STEIN and (value > limit or self.tolerance_used))
+        ):
+            return listing(standing, 2)
         if name == STEIN and self.tolerance_used:
             return "a mismatch, but within the tolerance"
         if value is None:
@@ -150,75 +152,75 @@ class Report:
         shown = f"{value:.0f}" if value >= 100 else f"{value:.4g}"
         if float(shown) == limit:
             shown = beside_limit(value, limit, len(shown.partition(".")[2]))
-        failed = (c for c in self.causes if c["criterion"] == name and c["cause"] in IN_THE_TABLE)
-        worst = "".join(f" for {cause['facts']['parameter']}" for cause in failed)
-        return f"{shown} (limit {limit:g}){worst}"
+        worst = (f" for {c['facts']['parameter']}" for c in found if c["cause"] in IN_THE_TABLE)
+        return f"{shown} (limit {limit:g}){''.join(worst)}"
 
     def _repr_html_(self) -> str:
         return notebook_html(preformatted(repr(self)))
 
 
 def _wrap(text: str) -> str:
-    return textwrap.fill(text, 100, subsequent_indent="  ", break_on_hyphens=False)
+    return textwrap.fill(text, LINE_WIDTH, subsequent_indent="  ", break_on_hyphens=False)
 
 
 def make_report(
     evidence: Evidence,
     findings: Sequence[Finding],
-    limits: Limits,
+    criteria: dict[str, dict[str, Any]],
     accepted: list[Any],
     table: Table | None,
-    explanation: Explanation | None,
+    diagnosis: Diagnosis | None,
 ) -> Report:
     """Present what was found."""
-    cause, step = _opening(evidence, explanation) if explanation else ("", "")
-    reasons = _reasons(evidence, findings, explanation) if explanation else {}
+    cause, step = _opening(evidence, diagnosis) if diagnosis else ("", "")
+    reasons = _reasons(evidence, findings, diagnosis) if diagnosis else {}
     report = Report(
         verdict=verdict_of(findings),
         reasons=list(reasons),
         notes=_notes(findings),
         accepted_chains=accepted,
         tolerance_used=any(finding.excused for finding in findings),
-        criteria=_criteria(evidence, findings, limits),
+        criteria=criteria,
         summary=table,
         causes=[
             {"criterion": f.criterion, "row": f.row, **json_ready(f), "excused": f.excused}
             for f in findings
-            if not evidence.short_chains or f.row in (POOLED, None)
+            if not evidence.kind.is_joined or f.row in (POOLED, None)
         ],
         likeliest_cause=cause,
         next_step=step,
+        diagnosis=json_ready(diagnosis),
     )
     report._printed.update(reasons)
     return report
 
 
-def _opening(evidence: Evidence, explanation: Explanation) -> tuple[str, str]:
+def _opening(evidence: Evidence, diagnosis: Diagnosis) -> tuple[str, str]:
     """Word the likeliest cause and the next step."""
-    if not explanation.changes:
-        finding = explanation.finding
-        return advice.cause(finding), advice.step(finding, evidence)
-    first, *others = explanation.changes
+    if not diagnosis.changes:
+        meaning = diagnosis.finding.meaning
+        return meaning.likeliest_cause, meaning.next_step(evidence.run, evidence.kind)
+    first, *others = diagnosis.changes
     more = f" Then advise() has {counted(len(others), 'more change')}." if others else ""
-    is_said = evidence.library is None and first.change in ("more draws", "dense mass")
-    code = "" if is_said else f"\n{how(first, evidence.library)}"
-    return advice.cause(first), f"{advice.promise(first)}.{more}{code}"
+    code = "" if first.options and evidence.run.library is None else f"\n{how(first, evidence.run)}"
+    return first.likeliest_cause(), f"{first.promise()}.{more}{code}"
 
 
 def _reasons(
-    evidence: Evidence, findings: Sequence[Finding], explanation: Explanation
+    evidence: Evidence, findings: Sequence[Finding], diagnosis: Diagnosis
 ) -> dict[str, str]:
     """Word each piece of evidence once: with its next step, and as it is printed."""
-    reasons, told = {}, told_once(findings)
+    reasons, told = {}, [alike.speaker.cause for alike in diagnosis.of_rows]
 
     def add(finding: Finding, text: str, printed: str) -> None:
-        step = advice.step(finding, evidence)
-        if finding.cause in explanation.cured:
-            step = f"{advice.action(explanation.changes[0])}."
+        step = finding.meaning.next_step(evidence.run, evidence.kind)
+        if diagnosis.is_cured(finding):
+            step = f"{diagnosis.changes[0].action()}."
         reasons[f"{text} {step}"] = printed
 
-    for finding, rows in told:
-        same = [row for row in rows[1:] if row != POOLED or finding.cause != "stalled"]
+    for finding, rows in diagnosis.of_rows:
+        is_stall = finding.cause is causes.geometry.stalled
+        same = [row for row in rows[1:] if row != POOLED or not is_stall]
         likewise = f" The same was found in {listing(same)}." if same else ""
         is_shared = finding.row == POOLED and {*rows} >= {*evidence.chains}
         text = f"{word(finding, with_hint=False)}.{'' if is_shared else likewise}"
@@ -226,73 +228,37 @@ def _reasons(
         is_plain = "chain" in finding.facts or finding.row == POOLED
         add(finding, f"Stein test, {where}: {text}", text if is_plain else f"{where}: {text}")
     for finding in (f for f in findings if f.row is None and f.stands):
-        printed = "" if finding.cause in IN_THE_TABLE else word(finding)
-        if finding.cause == "divergences":
-            tail_is_told = any(other.cause == "unvisited tail" for other, _ in told)
-            unvisited = finding.facts["unvisited"]
-            printed = unvisited and f"divergences: {near_divergences(unvisited, tail_is_told)}"
-        add(finding, word(finding), printed or "")
+        printed = "" if finding.cause.name in IN_THE_TABLE else word(finding)
+        if finding.cause is causes.geometry.divergences:
+            found, tail_is_told = finding.facts["unvisited"], causes.geometry.unvisited_tail in told
+            near = near_divergences(found, tail_is_told) if found else ""
+            printed = near and f"divergences: {near[0].lower()}{near[1:]}"
+        add(finding, word(finding), printed)
     return reasons
 
 
 def _notes(findings: Sequence[Finding]) -> list[str]:
     """Word the notes. Of those on low power, which differ in every row, the last is enough."""
     notes = [finding for finding in findings if finding.verdict == "pass"]
-    repeated = [note for note in notes if note.cause == "low power"][:-1]
+    repeated = [note for note in notes if note.cause is causes.power.low_power][:-1]
     return list(dict.fromkeys(word(n) for n in notes if not any(n is other for other in repeated)))
-
-
-def _criteria(
-    evidence: Evidence, findings: Sequence[Finding], limits: Limits
-) -> dict[str, dict[str, Any]]:
-    test, count = evidence.stein, evidence.divergences
-    p_values = [row.p_adjusted for row in test.rows.values()] if test else []
-    r_hat, ess, weights = evidence.r_hat, evidence.ess, evidence.weights
-    max_rhat = r_hat.limit(limits.max_rhat) if r_hat and limits.max_rhat else limits.max_rhat
-    figures = {
-        STEIN: (np.fmin.reduce([np.nan, *p_values]), test and test.alpha),
-        "r_hat": (r_hat.value if r_hat else np.nan, max_rhat),
-        "ess": (
-            ess.value if ess else weights.effective_size if weights else np.nan,
-            limits.min_ess,
-        ),
-        "divergences": (count if isinstance(count, int) else np.nan, limits.max_divergences),
-    }
-    criteria = {}
-    for name, (value, limit) in figures.items():
-        verdict: str = verdict_of(finding for finding in findings if finding.criterion == name)
-        if limit is None or {"divergences": not isinstance(count, int), "r_hat": weights}.get(name):
-            verdict = "off" if limit is None else "skipped"
-        known = not np.isnan(value) and (name == STEIN or verdict != "inconclusive" or weights)
-        criteria[name] = {
-            "verdict": verdict,
-            "value": np.array(value).item() if known else None,
-            "threshold": limit,
-        }
-    if weights:
-        is_heavy = any(f.cause == "uneven weights" and f.facts["heavy"] for f in findings)
-        criteria["pareto_k"] = {
-            "verdict": "inconclusive" if is_heavy else "pass" if test else "off",
-            "value": None if np.isnan(weights.pareto_k) else weights.pareto_k,
-            "threshold": LARGEST_K,
-        }
-    return criteria
 
 
 def summary_table(evidence: Evidence, findings: Sequence[Finding]) -> Table:
     """Tabulate the rows of the Stein test."""
     assert evidence.stein is not None
-    tested = (POOLED,) if evidence.short_chains else evidence.rows
+    tested = (POOLED,) if evidence.kind.is_joined else evidence.rows
     tests = [evidence.stein.rows.get(row, RowTest()) for row in tested]
     findings = [finding for finding in findings if finding.row in (*tested, None)]
     rows = by_row(findings, tested)
     numbers = ("ksd", "ksd_threshold", "p_value", "p_adjusted")
     table = Table({name: [getattr(test, name) for test in tests] for name in numbers}, list(rows))
-    table["verdict"] = [verdict_of(own) for own in rows.values()]
-    table["reason"] = [reason(own) for own in rows.values()]
-    if evidence.short_chains:
-        table = table.reindex([*evidence.short_chains, POOLED])
-        table = table.fillna({"verdict": SHORT_CHAIN.verdict, "reason": word(SHORT_CHAIN)})
+    table["verdict"] = [verdict_of(found) for found in rows.values()]
+    table["reason"] = [reason(found) for found in rows.values()]
+    if evidence.kind.is_joined:
+        table, short = table.reindex([*evidence.short_chains, POOLED]), causes.power.short_chain()
+        table = table.fillna({"verdict": short.verdict, "reason": word(short)})
+        table.attrs["judged_together"] = True
     table.attrs["verdict"] = verdict_of(finding for finding in findings if finding.row)
     table.attrs["causes"] = [{"row": f.row, **json_ready(f)} for f in findings if f.row]
     table.attrs["notes"] = [word(finding) for finding in findings if finding.row is None]
@@ -304,7 +270,9 @@ def summary_table(evidence: Evidence, findings: Sequence[Finding]) -> Table:
 def json_ready(value: Any) -> Any:
     """Turn nested values into dicts, lists, text, finite numbers and None."""
     if isinstance(value, Finding):
-        value = {"verdict": value.verdict, "cause": value.cause, "facts": dict(value.facts)}
+        value = {"verdict": value.verdict, "cause": value.cause.name, "facts": dict(value.facts)}
+    if isinstance(value, Diagnosis):
+        value = {"cause": value.cause, "variables": value.variables}
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):

@@ -3,18 +3,19 @@
 import html
 import math
 import textwrap
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from arviz_nksd.evidence.values import POOLED
-from arviz_nksd.reporting.phrases import listing
+from arviz_nksd.causes.phrases import listing
+from arviz_nksd.values import POOLED
 
 PROSE_COLUMNS = ("reason", "note")
+LINE_WIDTH = 100
 MOST_LISTED = 16
-"""Labels of chains. More are only counted."""
+"""More chains than this are only counted."""
 NO_HUNT = "A pass here does not rule out a mode that no chain found. check() hunts for one."
 
 
@@ -34,12 +35,23 @@ def _chain_labels(labels: Any) -> str:
     return f"{len(labels):,} chains" if is_long else str(labels).replace("'", "")
 
 
+class Parts(NamedTuple):
+    """What a table prints, from the top down."""
+
+    rows: pd.DataFrame | None
+    heading: Sequence[str] = ()
+    code: Sequence[str] = ()
+    notes: Sequence[str] = ()
+
+
 class Table(pd.DataFrame):
-    """Holds raw numbers and rounds them for display, with long text below the rows."""
+    """A table of raw numbers that are rounded for display, with long text below the rows."""
+
+    _number_format: ClassVar[Any] = "{:.3g}".format
 
     @property
     def _constructor(self) -> Callable[..., "Table"]:
-        return Table
+        return type(self)
 
     def _split(self) -> tuple[pd.DataFrame, list[str]]:
         prose = [name for name in PROSE_COLUMNS if list(self.columns).count(name) == 1]
@@ -47,7 +59,7 @@ class Table(pd.DataFrame):
             return pd.DataFrame(self), []
         if self._repeats_one_chain(prose[0]):
             return Table(self.iloc[1:])._split()
-        if (together := self._short_chains_together(prose[0])) is not None:
+        if (together := self._short_chains_together()) is not None:
             return together._split()
         rows: dict[str, list[str]] = {}
         for label, text in self[prose[0]].items():
@@ -59,46 +71,48 @@ class Table(pd.DataFrame):
         ]
         return pd.DataFrame(self).drop(columns=prose), notes
 
-    def _short_chains_together(self, prose: str) -> "Table | None":
-        """Put one row in the place of those that only say that their chain is short."""
-        is_short = self[prose].astype(str).str.startswith("short chain:").to_numpy()
-        if is_short.sum() < 2:
+    def _short_chains_together(self) -> "Table | None":
+        """Put one row in the place of chains that are only judged together."""
+        is_chain = np.asarray(self.index != POOLED)
+        if not self.attrs.get("judged_together") or is_chain.sum() < 2:
             return None
-        first = self[is_short].iloc[:1].set_axis([f"{is_short.sum():,} chains"])
-        return Table(pd.concat([first, self[~is_short]]))
+        first = self[is_chain].iloc[:1].set_axis([f"{is_chain.sum():,} chains"])
+        return Table(pd.concat([first, self[~is_chain]]))
 
     def _repeats_one_chain(self, prose: str) -> bool:
         """Tell whether the rows are one chain, and the pooled draws saying the same."""
         if len(self) != 2 or self.index[1] != POOLED or not str(self.index[0]).startswith("chain["):
             return False
         numbers = pd.DataFrame(self).drop(columns=prose)
-        own, pooled = map(str, self[prose])
-        return bool(numbers.iloc[0].equals(numbers.iloc[1])) and own in pooled
+        of_chain, pooled = map(str, self[prose])
+        return bool(numbers.iloc[0].equals(numbers.iloc[1])) and of_chain in pooled
 
-    def _shown(self) -> tuple[pd.DataFrame, list[str]]:
-        """Give the numbers, and below them the rows' text and then the table's own notes."""
+    def _parts(self) -> Parts:
         numbers, notes = self._split()
         notes += [f"Note: {note}" for note in self.attrs.get("notes", ())]
         if self.attrs.get("verdict") == "pass" and self.attrs.get("hunted") is False:
             notes.append(NO_HUNT)
-        return numbers, notes
+        return Parts(numbers, notes=notes)
 
     def _display(self) -> dict[str, Any]:
         return {
-            "float_format": "{:.3g}".format,
+            "float_format": self._number_format,
             "formatters": {"chains": _chain_labels},
             "max_rows": pd.get_option("display.max_rows"),
         }
 
     def __repr__(self) -> str:
-        numbers, notes = self._shown()
-        lines = [textwrap.fill(note, 100, subsequent_indent="    ") for note in notes]
-        return "\n".join([numbers.to_string(**self._display()), *[""] * bool(lines), *lines])
+        rows, heading, code, notes = self._parts()
+        table = [] if rows is None else [rows.to_string(**self._display())]
+        wrapped = [textwrap.fill(note, LINE_WIDTH, subsequent_indent="    ") for note in notes]
+        return "\n\n".join("\n".join(part) for part in (heading, table, code, wrapped) if part)
 
     def _repr_html_(self) -> str:
-        numbers, notes = self._shown()
-        paragraphs = "".join(f"<p>{html.escape(note)}</p>" for note in notes)
-        return notebook_html(numbers.to_html(border=0, **self._display()) + paragraphs)
+        rows, heading, code, notes = self._parts()
+        above = f"<p><strong>{'<br>'.join(map(html.escape, heading))}</strong></p>" * bool(heading)
+        table = "" if rows is None else rows.to_html(border=0, **self._display())
+        below = [*map(preformatted, code), *(f"<p>{html.escape(note)}</p>" for note in notes)]
+        return notebook_html("".join([above, table, *below]))
 
 
 SIGNIFICANT = 0.01
@@ -112,12 +126,13 @@ def nothing_is_significant(table: pd.DataFrame) -> bool:
     return len(table) > 0 and bool((table["p_adjusted"] > SIGNIFICANT).all())
 
 
-class ParameterTable(Table):
-    """Prints a line for each variable first, if it is long."""
+def as_spoken(table: pd.DataFrame) -> pd.DataFrame:
+    """Give the rows of `parameters` the names that every sentence has for them."""
+    return table.rename(index=table.attrs.get("names", {}))
 
-    @property
-    def _constructor(self) -> Callable[..., "ParameterTable"]:
-        return ParameterTable
+
+class ParameterTable(Table):
+    """A table that prints a line for each variable first, if it is long."""
 
     def _overview(self) -> list[str]:
         if not (set(FIGURES) <= set(self.columns) and self.columns.is_unique):
@@ -128,23 +143,17 @@ class ParameterTable(Table):
         if nothing_is_significant(rows):
             lines.append(f"No error is significant at {SIGNIFICANT}: the figures may be all noise.")
         if len(rows) > MOST_ROWS_WITHOUT_OVERVIEW:
-            variables = np.array([str(label).partition("[")[0] for label in rows.index])
-            lines += [_line(name, own) for name, own in rows.groupby(variables, sort=False)]
+            values = [str(label).partition("[")[0] for label in rows.index]
+            variables = np.array([self.attrs.get("names", {}).get(name, name) for name in values])
+            lines += [_line(name, part) for name, part in rows.groupby(variables, sort=False)]
         return lines
 
-    def _split(self) -> tuple[pd.DataFrame, list[str]]:
-        numbers, notes = super()._split()
-        if "rough" in numbers and "lower_bound" in numbers and not numbers["lower_bound"].any():
-            numbers = numbers.drop(columns="lower_bound")
-        return numbers, notes
-
-    def __repr__(self) -> str:
-        overview = self._overview()
-        return "\n".join([*overview, *[""] * bool(overview), super().__repr__()])
-
-    def _repr_html_(self) -> str:
-        lines = "<br>".join(map(html.escape, self._overview()))
-        return (notebook_html(f"<p>{lines}</p>") if lines else "") + super()._repr_html_()
+    def _parts(self) -> Parts:
+        rows, _, _, notes = Table._parts(as_spoken(self))
+        assert rows is not None
+        if "rough" in rows and "lower_bound" in rows and not rows["lower_bound"].any():
+            rows = rows.drop(columns="lower_bound")
+        return Parts(rows, self._overview(), notes=notes)
 
 
 def _line(variable: str, rows: pd.DataFrame) -> str:
@@ -165,19 +174,17 @@ def _line(variable: str, rows: pd.DataFrame) -> str:
 
 ERROR_COLUMNS = {"mean": "mcse_mean", "sd": "mcse_sd"}
 FULL_DIGITS = 15
-"""All that a double holds."""
+"""A double holds no more digits than this."""
 MOST_ZEROS = 4
-"""That pad a rounded value. More would be harder to read than an exponent."""
+"""More zeros after a rounded value would be harder to read than an exponent."""
 
 
-class EstimateTable(pd.DataFrame):
-    """Holds raw numbers, and shows ``attrs["note"]`` above them."""
+class EstimateTable(Table):
+    """A table that rounds each value to its error, and shows ``attrs["note"]`` above them."""
 
-    @property
-    def _constructor(self) -> Callable[..., "EstimateTable"]:
-        return EstimateTable
+    _number_format = None
 
-    def _rounded(self) -> pd.DataFrame:
+    def _parts(self) -> Parts:
         shown = pd.DataFrame(self, copy=True)
         numeric = set(shown.select_dtypes("floating")) if shown.columns.is_unique else set()
         for name, error in ERROR_COLUMNS.items():
@@ -186,17 +193,8 @@ class EstimateTable(pd.DataFrame):
                 shown[error] = list(map(_two_digits, self[error]))
         if "gain" in numeric:
             shown["gain"] = list(map(_two_digits, self["gain"]))
-        return shown
-
-    def __repr__(self) -> str:
-        note = textwrap.fill(self.attrs.get("note", ""), 100)
-        rows = self._rounded().to_string(max_rows=pd.get_option("display.max_rows"))
-        return f"{note}\n\n{rows}" if note else rows
-
-    def _repr_html_(self) -> str:
-        note = html.escape(self.attrs.get("note", ""))
-        rows = self._rounded().to_html(border=0, max_rows=pd.get_option("display.max_rows"))
-        return notebook_html(f"<p><strong>{note}</strong></p>{rows}" if note else rows)
+        note = textwrap.fill(self.attrs.get("note", ""), LINE_WIDTH)
+        return Parts(shown, [note] if note else [])
 
 
 def _to_its_error(value: float, error: float) -> str:

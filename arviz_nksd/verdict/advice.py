@@ -1,45 +1,37 @@
-"""The rules for what to change, and for the finding that most likely explains the others."""
+"""The rules for what to change, and for what the advice leaves unsaid."""
 
 import math
-from collections.abc import Sequence
 
-from arviz_nksd.evidence.values import Change, Evidence
-from arviz_nksd.verdict.findings import BROKEN, Explanation, Finding, Limits, finding_of, unwrapped
+from arviz_nksd import causes
+from arviz_nksd.adapters.traces.run import USUAL_DEPTH
+from arviz_nksd.causes.cause import Finding
+from arviz_nksd.causes.changes import Change, MoreDraws
+from arviz_nksd.causes.options import option
+from arviz_nksd.values import Evidence
+from arviz_nksd.verdict.findings import Limits
 
-SAMPLER = "sampler"
 LOW_BFMI = 0.3
-"""Betancourt's (2016) rule of thumb, as in ``az.diagnose``."""
+"""This limit is Betancourt's (2016) rule of thumb, as in ``az.diagnose``."""
 FEWEST_EFFECTIVE, LARGEST_RHAT = 40, 1.1
 """Beyond these, chains may be apart for good, and ESS says nothing of how many draws would do."""
 MARGIN = 1.5
-"""On the draws that would just do, since the next run's ESS and R-hat are noisy too."""
-
-OF_MODES = (
-    "missed mode",
-    "minor mode",
-    "wrong mode weights",
-    "modes not weighed",
-    "too few mode switches",
-)
-OF_GEOMETRY = ("unvisited tail", "divergences", "stalled")
-OF_LENGTH = ("high R-hat", "low ESS", "too few effective draws", "low power", "heavy tails")
+"""The advice is this many times the draws that would just do, since ESS and R-hat are noisy."""
+EXTRA_DEPTH = 2
+"""The tree depth that is advised is this much beyond the run's: four times the steps."""
 
 
 def sampler_notes(evidence: Evidence) -> list[Finding]:
     """Note trajectories that were cut off, and a low E-BFMI. Neither makes the draws wrong."""
     if (signs := evidence.signs) is None:
         return []
-    notes = []
-    if signs.at_largest_depth:
-        facts: dict[str, object] = {
-            "count": signs.at_largest_depth,
-            "transitions": signs.transitions,
-        }
-        facts |= {"library": evidence.library}
-        notes.append(Finding("pass", "largest tree depth", facts, criterion=SAMPLER))
+    notes, run = [], evidence.run
+    if count := signs.at_largest_depth:
+        higher = option(run, "max_depth", (run.max_depth or USUAL_DEPTH) + EXTRA_DEPTH)
+        notes.append(
+            causes.geometry.largest_tree_depth(count, signs.transitions, run.library, higher)
+        )
     if low := {chain: value for chain, value in (signs.bfmi or {}).items() if value < LOW_BFMI}:
-        worst = {"chains": list(low), "value": min(low.values()), "limit": LOW_BFMI}
-        notes.append(Finding("pass", "low E-BFMI", worst, criterion=SAMPLER))
+        notes.append(causes.geometry.low_bfmi(list(low), min(low.values()), LOW_BFMI))
     return notes
 
 
@@ -47,11 +39,11 @@ def advice_notes(evidence: Evidence) -> list[Finding]:
     """Note what the advice does not cover."""
     geometry, notes = evidence.geometry, []
     assert geometry is not None
-    if geometry.changes and not evidence.hamiltonian:
-        notes.append(Finding("pass", "not NUTS"))
+    if geometry.changes and not evidence.run.is_hamiltonian:
+        notes.append(causes.geometry.not_nuts())
     if geometry.examined and not (geometry.changes or only_too_short(evidence)):
-        notes.append(Finding("pass", "trouble remains"))
-    return [*notes, *sampler_notes(evidence), *map(finding_of, geometry.gaps)]
+        notes.append(causes.geometry.trouble_remains())
+    return [*notes, *sampler_notes(evidence), *geometry.gaps]
 
 
 def changes_to_make(evidence: Evidence, limits: Limits) -> tuple[Change, ...]:
@@ -59,7 +51,7 @@ def changes_to_make(evidence: Evidence, limits: Limits) -> tuple[Change, ...]:
     if evidence.geometry is None or not evidence.geometry.examined:
         return ()
     # Many short chains need a longer warm-up, or more chains, rather than more draws.
-    if evidence.geometry.changes or evidence.short_chains or not only_too_short(evidence):
+    if evidence.geometry.changes or evidence.kind.is_joined or not only_too_short(evidence):
         return evidence.geometry.changes
     factor = shortfall(evidence, limits)
     if factor <= 1:
@@ -68,17 +60,16 @@ def changes_to_make(evidence: Evidence, limits: Limits) -> tuple[Change, ...]:
     step = 10 ** max(math.floor(math.log10(draws)) - 1, 0)
     slowest = evidence.ess or evidence.r_hat
     assert slowest is not None
-    facts = {"draws": step * math.ceil(draws / step)}
-    return (Change("more draws", 1.0, slowest.parameter, facts=facts),)
+    rounded = step * math.ceil(draws / step)
+    return (MoreDraws(subjects=(slowest.parameter,), variables=slowest.variables, draws=rounded),)
 
 
 def only_too_short(evidence: Evidence) -> bool:
     """Tell whether the chains show no trouble that more draws would leave as it is."""
+    r_hat, ess = evidence.r_hat, evidence.ess
     diverged = isinstance(evidence.divergences, int) and evidence.divergences > 0
-    apart = evidence.r_hat is not None and not evidence.r_hat.value <= evidence.r_hat.limit(
-        LARGEST_RHAT
-    )
-    too_few = evidence.ess is not None and not evidence.ess.value >= FEWEST_EFFECTIVE
+    apart = r_hat is not None and not r_hat.value <= r_hat.limit(LARGEST_RHAT)
+    too_few = ess is not None and not ess.value >= FEWEST_EFFECTIVE
     return not (diverged or apart or too_few or evidence.stalls or evidence.faults)
 
 
@@ -90,39 +81,3 @@ def shortfall(evidence: Evidence, limits: Limits) -> float:
     if evidence.r_hat and limits.max_rhat:
         factors.append((evidence.r_hat.value - 1) / (evidence.r_hat.limit(limits.max_rhat) - 1))
     return max(factors)
-
-
-def explain(evidence: Evidence, findings: Sequence[Finding], limits: Limits) -> Explanation | None:
-    """Choose what best explains the findings that stand; None if there are none.
-
-    A broken chain or a wrong mode explains all else. For HMC, a hard geometry explains a mismatch.
-    For other samplers a mismatch comes first, since their bias explains a missing tail.
-    """
-    standing = [finding for finding in unwrapped(findings) if finding.stands]
-    changes, order = changes_to_make(evidence, limits), [*BROKEN, *OF_MODES]
-    order += [*OF_GEOMETRY, "mismatch"] if evidence.hamiltonian else ["mismatch", *OF_GEOMETRY]
-    if changes and evidence.hamiltonian:  # A chain that lingers on a ridge looks like a mode.
-        order.append(order.pop(order.index("too few mode switches")))
-
-    def rank(finding: Finding) -> tuple[int, int]:
-        if finding.cause in OF_LENGTH:
-            return 2, OF_LENGTH.index(finding.cause)
-        if finding.cause == "not computable":  # Another finding will say why.
-            return 3, 0
-        return (0, order.index(finding.cause)) if finding.cause in order else (1, 0)
-
-    if not standing:
-        return None
-    first = min(standing, key=rank)
-    if not (changes and cures(evidence, changes[0], first)):
-        return Explanation(first)
-    cured = frozenset(f.cause for f in standing if cures(evidence, changes[0], f))
-    return Explanation(first, changes, cured)
-
-
-def cures(evidence: Evidence, change: Change, finding: Finding) -> bool:
-    """Tell whether a change bears on a finding. A mass matrix leaves a funnel as it is."""
-    if change.change == "more draws":
-        return finding.cause in OF_LENGTH
-    is_of_form = change.change != "dense mass" and finding.cause in OF_GEOMETRY
-    return evidence.hamiltonian and (is_of_form or finding.cause in OF_LENGTH)

@@ -1,38 +1,38 @@
 """The rules for modes and unvisited tails, and the notes on what the moves could not do."""
 
-from arviz_nksd.evidence.values import (
+from arviz_nksd import causes
+from arviz_nksd.causes.cause import Cause, Finding
+from arviz_nksd.causes.regions import ModeFacts, NearDivergences, TailFacts
+from arviz_nksd.values import (
     MATERIAL,
     MATTERS,
     MODE_WEIGHTS,
     POOLED,
     Evidence,
-    Facts,
     ModeMass,
-    Observation,
     Regions,
     TailMass,
 )
-from arviz_nksd.verdict.findings import Finding, finding_of
 
-UNPROVEN = 0.15
-"""The error of a share that keeps a row from passing, even if chance could explain it."""
-LOOSE = 0.3
-"""The width of an interval that says too little of a mass."""
-NEAR = 0.6
+LARGEST_SHARE_ERROR = 0.15
+"""A larger error in a mode's share keeps a row from passing, even if chance could explain it."""
+WIDEST_USEFUL_INTERVAL = 0.3
+"""A wider interval says too little of a mode's mass."""
+NEAR_RANK = 0.6
 """The mean rank of the divergent draws, towards a tail, at which they count as near it."""
-OF_THE_HUNT = ("no hunt", "smaller hunt", "shorter hunt")
-"""Gaps that belong to no row, since `summary` does not hunt."""
+OF_THE_HUNT = (causes.regions.no_hunt, causes.regions.smaller_hunt, causes.regions.shorter_hunt)
+"""These gaps belong to no row, since `summary` does not hunt."""
 
 
 def wrong_mode(regions: Regions, row: str) -> Finding:
     """Name a mode that all chains missed; else a full one with no mass; else the worst."""
     if row == POOLED and (missed := _missed(regions, tested=True)):
-        return Finding("fail", "missed mode", _mode_facts(regions, missed, row))
+        return _of_mode(causes.regions.missed_mode, regions, missed, row)
     fullest = max(regions.modes, key=lambda mode: mode.shares[row])
     if fullest.shares[row] > 1 - MATERIAL and fullest.mass.high < MATTERS:
-        return Finding("fail", "minor mode", _mode_facts(regions, fullest, row))
+        return _of_mode(causes.regions.minor_mode, regions, fullest, row)
     worst = max(regions.modes, key=lambda mode: mode.shares[row] - mode.mass.estimate)
-    return Finding("fail", "wrong mode weights", _mode_facts(regions, worst, row))
+    return _of_mode(causes.regions.wrong_mode_weights, regions, worst, row)
 
 
 def _missed(regions: Regions, tested: bool) -> ModeMass | None:
@@ -42,7 +42,7 @@ def _missed(regions: Regions, tested: bool) -> ModeMass | None:
     return max(counted, key=lambda mode: mode.mass.estimate, default=None)
 
 
-def mode_doubts(regions: Regions | Observation | None, row: str) -> list[Finding]:
+def mode_doubts(regions: Regions | Finding | None, row: str) -> list[Finding]:
     """Doubt a row that is in a mode of unknown mass, or far too often in one."""
     if not isinstance(regions, Regions):
         return []
@@ -50,66 +50,66 @@ def mode_doubts(regions: Regions | Observation | None, row: str) -> list[Finding
         (m, m.shares[row], m.expected) for m in regions.modes if m.expected and m.shares[row]
     ]
     for mode, _, expected in present:
-        if expected.high - expected.low > LOOSE and not mode.switches:
-            return [Finding("inconclusive", "modes not weighed", _mode_facts(regions, mode, row))]
+        if expected.high - expected.low > WIDEST_USEFUL_INTERVAL and not mode.switches:
+            return [_of_mode(causes.regions.modes_not_weighed, regions, mode, row)]
     for mode, share, expected in present:
-        if share - expected.high > UNPROVEN:
-            facts = _mode_facts(regions, mode, row)
-            return [Finding("inconclusive", "too few mode switches", facts)]
+        if share - expected.high > LARGEST_SHARE_ERROR:
+            return [_of_mode(causes.regions.too_few_switches, regions, mode, row)]
     return []
 
 
-def symmetry(regions: Regions | Observation | None, row: str) -> list[Finding]:
+def symmetry(regions: Regions | Finding | None, row: str) -> list[Finding]:
     """Name the mirror images that the pooled draws are not asked to weigh."""
     for mode in regions.modes if isinstance(regions, Regions) and row == POOLED else ():
         if len(mode.places) > 1 and (mode.shares[row] or mode.mass.estimate >= MATTERS):
-            return [Finding("pass", "symmetry", {"places": list(mode.places)})]
+            return [causes.regions.symmetry(list(mode.places))]
     return []
 
 
-def _mode_facts(regions: Regions, mode: ModeMass, row: str) -> Facts:
-    return {
-        "mode": next(number for number, other in enumerate(regions.modes) if other is mode),
-        "where": mode.places[0],
-        "share": mode.shares[row],
-        "mass": mode.mass.estimate,
-        "mass_se": mode.mass.standard_error,
-        "mass_at_most": mode.mass.high,
-        "switches": mode.switches,
-        "tested": mode.tested,
-        "found_by": list(mode.found_by),
-    }
+def _of_mode(cause: Cause[...], regions: Regions, mode: ModeMass, row: str) -> Finding:
+    facts = ModeFacts(
+        mode=next(number for number, other in enumerate(regions.modes) if other is mode),
+        where=mode.places[0],
+        share=mode.shares[row],
+        mass=mode.mass.estimate,
+        mass_se=mode.mass.standard_error,
+        mass_at_most=mode.mass.high,
+        switches=mode.switches,
+        tested=mode.tested,
+        found_by=list(mode.found_by),
+    )
+    return cause(**facts).about(mode.variables)
 
 
 def unvisited_tail(regions: Regions) -> Finding:
     """Name the worst tail, and the heaviest of the others if that matters too."""
     worst, *others = regions.tails
-    facts = _tail_facts(worst)
     second = max(others, key=lambda tail: tail.mass.estimate, default=None)
-    if second is not None and second.mass.estimate >= MATTERS:
-        facts = {**facts, "next_tail": _tail_facts(second)}
-    return Finding("fail", "unvisited tail", facts)
+    if second is None or second.mass.estimate < MATTERS:
+        return causes.geometry.unvisited_tail(**_tail_facts(worst)).about(worst.variables)
+    both = causes.geometry.unvisited_tail(_tail_facts(second), **_tail_facts(worst))
+    return both.about([*worst.variables, *second.variables])
 
 
-def _tail_facts(tail: TailMass) -> Facts:
-    return {
-        "parameter": tail.parameter,
-        "side": tail.side,
-        "value": tail.value,
-        "elements": tail.elements,
-        "mass": tail.mass.estimate,
-        "mass_se": tail.mass.standard_error,
-    }
+def _tail_facts(tail: TailMass) -> TailFacts:
+    return TailFacts(
+        parameter=tail.parameter,
+        side=tail.side,
+        value=tail.value,
+        elements=tail.elements,
+        mass=tail.mass.estimate,
+        mass_se=tail.mass.standard_error,
+    )
 
 
-def near_divergences(evidence: Evidence) -> Facts | None:
+def near_divergences(evidence: Evidence) -> NearDivergences | None:
     """Say whether unvisited mass was found near the divergences; None if there was no test."""
     if (regions := evidence.regions) is None:
         return None
     found = regions if isinstance(regions, Regions) else Regions()
     tails = list(found.tails) if sum(tail.mass.estimate for tail in found.tails) >= MATTERS else []
-    near = [tail for tail in tails if tail.divergence_rank >= NEAR]
-    gaps = [gap for gap in found.gaps if gap.cause == "not searched"]
+    near = [tail for tail in tails if tail.divergence_rank >= NEAR_RANK]
+    gaps = [gap for gap in found.gaps if gap.cause is causes.regions.not_searched]
     return {
         "tail": _tail_facts((near or tails)[0]) if tails else None,
         "near": bool(near),
@@ -126,9 +126,9 @@ def row_notes(evidence: Evidence, row: str) -> list[Finding]:
     notes = []
     if row == POOLED:
         notes += unseen_mass(evidence)
-        notes += [finding_of(gap) for gap in regions.gaps if gap.cause not in OF_THE_HUNT]
+        notes += [gap for gap in regions.gaps if gap.cause not in OF_THE_HUNT]
     if regions.left_out and row in (*regions.left_out, POOLED):
-        notes.append(Finding("pass", "not moved", {"chains": list(regions.left_out)}))
+        notes.append(causes.regions.not_moved(list(regions.left_out)))
     return notes
 
 
@@ -138,9 +138,11 @@ def unseen_mass(evidence: Evidence) -> list[Finding]:
     if isinstance(regions, Regions):
         missed = _missed(regions, tested=False)
         if missed and not _fails_for_a_missed_mode(evidence, regions):
-            notes.append(Finding("pass", "missed mode", _mode_facts(regions, missed, POOLED)))
+            notes.append(
+                _of_mode(causes.regions.missed_mode, regions, missed, POOLED).judged("pass")
+            )
     if evidence.raised.points:
-        notes.append(Finding("pass", "density raised", evidence.raised._asdict()))
+        notes.append(causes.regions.density_raised(*evidence.raised))
     return notes
 
 
@@ -149,11 +151,11 @@ def _fails_for_a_missed_mode(evidence: Evidence, regions: Regions) -> bool:
     return MODE_WEIGHTS in fired and _missed(regions, tested=True) is not None
 
 
-def general_notes(regions: Regions | Observation | None) -> list[Finding]:
+def general_notes(regions: Regions | Finding | None) -> list[Finding]:
     """Note that there were no moves at all, or not the hunt that was asked for."""
     if isinstance(regions, Regions):
-        return [finding_of(gap) for gap in regions.gaps if gap.cause in OF_THE_HUNT]
-    return [] if regions is None else [finding_of(regions)]
+        return [gap for gap in regions.gaps if gap.cause in OF_THE_HUNT]
+    return [] if regions is None else [regions]
 
 
 def mass_doubts(evidence: Evidence) -> list[Finding]:
@@ -161,7 +163,7 @@ def mass_doubts(evidence: Evidence) -> list[Finding]:
     test = evidence.stein
     assert test is not None
     if any(row.mismatch for row in test.rows.values()):
-        return [Finding("pass", "masses of wrong draws")]
+        return [causes.regions.masses_of_wrong_draws()]
     if not test.rows[POOLED].p_value >= 0 and not test.rows[POOLED].fired:
-        return [Finding("pass", "masses of untested draws")]
+        return [causes.regions.masses_of_untested_draws()]
     return []

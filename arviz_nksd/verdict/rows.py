@@ -5,7 +5,9 @@ A row's findings come in the order in which they are best told. No verdict depen
 
 from dataclasses import replace
 
-from arviz_nksd.evidence.values import (
+from arviz_nksd import causes
+from arviz_nksd.causes.cause import Finding, Verdict
+from arviz_nksd.values import (
     MODE_WEIGHTS,
     POOLED,
     TAIL,
@@ -15,7 +17,7 @@ from arviz_nksd.evidence.values import (
     SteinTest,
 )
 from arviz_nksd.verdict import regions as region_rules
-from arviz_nksd.verdict.findings import Finding, Verdict, finding_of, verdict_of
+from arviz_nksd.verdict.findings import verdict_of
 
 CERTAIN_EXCESS = 20
 """A stall this far beyond the chain's other rejections fails; a lesser one is inconclusive. Less
@@ -30,56 +32,53 @@ def judge_rows(evidence: Evidence, excuse: bool = False) -> list[Finding]:
     test, findings = evidence.stein, []
     assert test is not None
     variables = evidence.variables.not_tested
-    not_tested = (
-        [Finding("pass", "not tested", {"variables": dict(variables)})] if variables else []
-    )
+    not_tested = [causes.chains.not_tested(dict(variables))] if variables else []
     for row in evidence.rows:
         if row in evidence.faults:
-            own = [finding_of(evidence.faults[row])]
+            found = [evidence.faults[row]]
         elif row == POOLED and evidence.faults:
-            own = [_broken_chains(evidence, test)]
+            found = [_broken_chains(evidence, test)]
         else:
-            own = _tested_row(evidence, test, row, excuse)
-        own += [*not_tested, *region_rules.row_notes(evidence, row)]
-        findings += [replace(finding, row=row) for finding in own]
+            found = _tested_row(evidence, test, row, excuse)
+        found += [*not_tested, *region_rules.row_notes(evidence, row)]
+        findings += [replace(finding, row=row) for finding in found]
     return findings
 
 
 def _broken_chains(evidence: Evidence, test: SteinTest) -> Finding:
     """Judge the other chains together. The pooled draws are no better than a broken chain."""
-    broken = [finding_of(fault) for fault in evidence.faults.values()]
+    broken = list(evidence.faults.values())
     rest = _tested_row(evidence, test, POOLED, excuse=False) if test.rows else None
-    counted = [*(f for f in broken if f.cause != "copied chain"), *(rest or ())]
-    return Finding(verdict_of(counted), "broken chains", {"chains": broken, "rest": rest})
+    counted = [*(f for f in broken if f.cause is not causes.chains.copied_chain), *(rest or ())]
+    return causes.chains.broken_chains(broken, rest).judged(verdict_of(counted))
 
 
 def _tested_row(evidence: Evidence, test: SteinTest, row: str, excuse: bool) -> list[Finding]:
     if test.invalid:
-        return [finding_of(why) for why in test.invalid]
-    own, stall = test.rows[row], _stall(evidence, row)
+        return list(test.invalid)
+    result, stall = test.rows[row], _stall(evidence, row)
     rejections = [replace(f, excused=excuse) for f in _rejections(evidence, test, row)]
     found = [*stall, *rejections]
-    if own.too_few_blocks:
-        found += [] if stall else [finding_of(own.too_few_blocks)]  # More draws cure no stall.
+    if result.too_few_blocks:
+        found += [] if stall else [result.too_few_blocks]  # More draws cure no stall.
     elif excuse or not rejections:
         found += _doubts(evidence, row)
         found += [] if rejections else _heavy_tails(test, rejected=False)
         found += region_rules.symmetry(evidence.regions, row)
-        if own.low_power and verdict_of(found) == "pass":
-            powerless = own.low_power.typical_size < POWERLESS_SIZE
-            verdict: Verdict = "inconclusive" if powerless else "pass"
-            found.insert(0, Finding(verdict, "low power", own.low_power.facts))
+        if result.low_power and verdict_of(found) == "pass":
+            powerless = result.low_power.typical_size < POWERLESS_SIZE
+            found.insert(
+                0, result.low_power.finding.judged("inconclusive" if powerless else "pass")
+            )
     if row == POOLED and test.dependence:
-        found.append(finding_of(test.dependence))
+        found.append(test.dependence)
     return found
 
 
 def _stall(evidence: Evidence, row: str) -> list[Finding]:
     """Give a chain's stall. For the pooled draws, the worst speaks for the rest."""
     stalls = [
-        Finding(
-            "fail" if stall.excess >= CERTAIN_EXCESS else "inconclusive", "stalled", stall.facts
-        )
+        stall.finding.judged("fail") if stall.excess >= CERTAIN_EXCESS else stall.finding
         for chain, stall in evidence.stalls.items()
         if row in (chain, POOLED)
     ]
@@ -92,23 +91,24 @@ def _rejections(evidence: Evidence, test: SteinTest, row: str) -> list[Finding]:
     A wrong mode is told first. So is an unvisited tail for HMC, which has no bias of its own that
     could be the tail's cause; for other samplers it is more likely the effect of one.
     """
-    own, modes, tails, mismatch = test.rows[row], [], [], []
+    result, modes, tails, mismatch = test.rows[row], [], [], []
     if isinstance(regions := evidence.regions, Regions):
-        modes = [region_rules.wrong_mode(regions, row)] if MODE_WEIGHTS in own.fired else []
-        tails = [region_rules.unvisited_tail(regions)] if TAIL in own.fired else []
-    if own.mismatch:
-        facts = {**evidence.errors.mismatches.get(row, {}), "statistics": own.mismatch}
-        mismatch = [Finding("fail", "mismatch", facts)]
-    found = modes + (tails + mismatch if evidence.hamiltonian else mismatch + tails)
-    return found + (_heavy_tails(test, rejected=True) if found and not own.too_few_blocks else [])
+        modes = [region_rules.wrong_mode(regions, row)] if MODE_WEIGHTS in result.fired else []
+        tails = [region_rules.unvisited_tail(regions)] if TAIL in result.fired else []
+    if result.mismatch:
+        facts = {**evidence.errors.mismatches.get(row, {}), "statistics": result.mismatch}
+        mismatch = [causes.mismatch.mismatch(**facts).about(facts.get("variables", ()))]
+    found = modes + (tails + mismatch if evidence.run.is_hamiltonian else mismatch + tails)
+    return found + (
+        _heavy_tails(test, rejected=True) if found and not result.too_few_blocks else []
+    )
 
 
 def _doubts(evidence: Evidence, row: str) -> list[Finding]:
     """Find what keeps a row from passing though nothing rejects it."""
     if not (evidence.variables.by_scores or evidence.variables.by_steps):
-        return [Finding("inconclusive", "nothing to test")]
-    defects = [finding_of(defect) for defect in evidence.variables.defects]
-    return defects + region_rules.mode_doubts(evidence.regions, row)
+        return [causes.chains.nothing_to_test()]
+    return [*evidence.variables.defects, *region_rules.mode_doubts(evidence.regions, row)]
 
 
 def _heavy_tails(test: SteinTest, rejected: bool) -> list[Finding]:
@@ -118,4 +118,4 @@ def _heavy_tails(test: SteinTest, rejected: bool) -> list[Finding]:
     facts = test.heavy_tails.facts
     verdict: Verdict = "inconclusive" if facts["pareto_k"] > TOO_HEAVY else "pass"
     verdict = "fail" if rejected else verdict
-    return [Finding(verdict, "heavy tails", {**facts, "outcome": verdict})]
+    return [replace(test.heavy_tails, verdict=verdict, facts={**facts, "outcome": verdict})]

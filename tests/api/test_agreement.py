@@ -8,7 +8,6 @@ from matplotlib.text import Text
 from scipy import special
 
 import arviz_nksd as az_nksd
-from arviz_nksd.api.diagnosis import diagnosis
 from arviz_nksd.cli import main
 from benchmarks.models.targets import density_of_x
 from tests.helpers import DATA, STRICT, normal_trace, tree
@@ -88,7 +87,7 @@ def test_a_region_has_one_name_and_one_mass(case, cause, in_summary, seed, rng):
         if in_summary or len(inputs) == 1:
             table = az_nksd.summary(*inputs, random_seed=seed)
             assert facts_of(table.attrs["causes"], cause)["mass"] == facts["mass"]
-    view = diagnosis(trace, model, 0.01, 48, random_seed=seed).against_model
+    view = cases.pictured(trace, model, random_seed=seed).against_model
     if case is not tail_beside_a_missed_mode:
         assert facts["mass"] in ([mass for _, mass in view.modes] or [view.unvisited[2]])
 
@@ -97,7 +96,7 @@ def test_the_diagnosis_draws_the_trajectory(rng):
     trace, model = cases.narrow_and_skewed(rng)
     expected = az_nksd.trajectory(trace, model, random_seed=5)
     xr.testing.assert_identical(
-        diagnosis(trace, model, 0.01, 48, random_seed=5).trajectory.assign_attrs(note=""), expected
+        cases.pictured(trace, model, random_seed=5).trajectory.assign_attrs(note=""), expected
     )
     pooled = az_nksd.plot_diagnosis(trace, model, random_seed=5).axes[0].lines[-1]
     np.testing.assert_array_equal(pooled.get_ydata(), expected["ksd"].sel(row="pooled"))

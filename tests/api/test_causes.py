@@ -7,9 +7,9 @@ import pytest
 
 import arviz_nksd as az_nksd
 from arviz_nksd.adapters.traces.trace import CUT_SHORT, UNCONSTRAINED
+from arviz_nksd.causes.cause import CAUSES, Cause, Finding, Meaning, Rank, named, reason_for, word
 from arviz_nksd.core.draws.sample import Status
 from arviz_nksd.core.mcmc import short_chains
-from arviz_nksd.reporting import wording
 from benchmarks.models.odd_chains import one_slow, shared_seed
 from benchmarks.models.targets import autoregressive, density_of_x, ideal_nested_sampling
 from tests.helpers import STRICT, normal_trace, tree
@@ -254,15 +254,34 @@ PRODUCERS = {
 
 def test_every_cause_has_a_producer():
     produced = {cause for causes in PRODUCERS for cause in causes.split(", ")}
-    assert produced == {*wording.REASONS, *wording.REMARKS}
+    assert produced == set(CAUSES)
 
 
 @pytest.mark.parametrize("causes", PRODUCERS)
 def test_a_cause_is_produced_and_worded(causes, rng, monkeypatch):
-    worded, fill = [], wording.fill
+    made, make = [], Cause.__call__
     monkeypatch.setattr(
-        wording, "fill", lambda words, facts: worded.append(words) or fill(words, facts)
+        Cause, "__call__", lambda *args, **facts: made.append(make(*args, **facts)) or made[-1]
     )
-    PRODUCERS[causes](rng)
+    result = PRODUCERS[causes](rng)
     for cause in causes.split(", "):
-        assert (wording.REASONS | wording.REMARKS)[cause] in worded, cause
+        texts = [word(finding) for finding in made if finding.cause.name == cause]
+        assert texts, cause
+        assert not any("docs/" in text or ".md" in text for text in texts)
+    if isinstance(result, az_nksd.Report):
+        assert (result.diagnosis is None) == result.passed
+        assert ".md" not in f"{result} {result.reasons}"
+
+
+def test_an_unknown_cause_is_an_error_and_never_a_pass(rng):
+    with pytest.raises(TypeError, match="not a declared cause"):
+        Finding("pass", "a slip of the pen")
+    with pytest.raises(TypeError, match="can only be a note"):
+        named("symmetry")([]).judged("fail")
+    with pytest.raises(ValueError, match="declared twice"):
+        reason_for("frozen", "fail", Meaning(Rank.BROKEN, "", ""))(lambda: "")
+    stored = az_nksd.add_scores(tree(x=normal(rng)), NORMAL)
+    attrs = stored["posterior_nksd_scores"].attrs
+    attrs["description"] = json.dumps(json.loads(attrs["description"]) | {"caveats": {"new": []}})
+    with pytest.raises(az_nksd.NKSDError, match="'new', which this release does not know"):
+        az_nksd.check(stored)

@@ -4,6 +4,8 @@ import numpy as np
 from scipy import special, stats
 
 import arviz_nksd as az_nksd
+from arviz_nksd.api.check import ASSESSMENTS
+from arviz_nksd.api.pictures import pictures
 from benchmarks.models.targets import autoregressive
 from tests.helpers import normal_trace, tree
 
@@ -132,3 +134,9 @@ def many_chains(rng):
     x = rng.normal(size=(32, 200, 2))
     x[[3, 9, 12, 20, 25, 30]] += 1
     return az_nksd.from_arrays({r"$\bad{$": x}, {r"$\bad{$": -x}), None
+
+
+def pictured(trace, model, **options):
+    """What `plot_diagnosis` would draw."""
+    report = az_nksd.check(trace, model, **options)
+    return pictures(ASSESSMENTS[report])

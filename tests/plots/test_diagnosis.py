@@ -1,3 +1,7 @@
+import gc
+import pickle
+import weakref
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -5,15 +9,15 @@ from matplotlib.text import Text
 from scipy import stats
 
 import arviz_nksd as az_nksd
-from arviz_nksd.api.diagnosis import diagnosis
+from arviz_nksd.api.check import ASSESSMENTS, MOST_KEPT
 from tests.helpers import STRICT, normal_trace, tree
 from tests.plots import cases
 
 pytestmark = pytest.mark.ci_on_older
 
 HEADLINES = {
-    cases.good: "Pass: the Stein test found no mismatch",
-    cases.good_with_a_model: "Pass: the Stein test found no mismatch",
+    cases.good: "Pass: no criterion objects",
+    cases.good_with_a_model: "Pass: no criterion objects",
     cases.shifted_chain: "Fail in chain[2] (mismatch): worst is x[3]",
     cases.narrow_and_skewed: "Fail (mismatch): worst is a",
     cases.correlation: "have correlation",
@@ -38,7 +42,7 @@ def close_figures():
 
 
 def diagnose(trace, model):
-    return diagnosis(trace, model, alpha=STRICT, search=48)
+    return cases.pictured(trace, model, alpha=STRICT)
 
 
 def words(figure):
@@ -48,9 +52,12 @@ def words(figure):
 @pytest.mark.slow
 @pytest.mark.parametrize("case", HEADLINES)
 def test_the_verdict_is_given_and_all_text_fits(case, rng):
-    figure = az_nksd.plot_diagnosis(*case(rng), alpha=STRICT)
+    report = az_nksd.check(*case(rng), alpha=STRICT)
+    figure = az_nksd.plot_diagnosis(report)
     figure.canvas.draw()
     assert HEADLINES[case] in figure.get_suptitle()
+    assert figure.get_suptitle().lower().startswith(report.verdict)
+    assert report.likeliest_cause in figure.get_suptitle()
     legends = [ax.get_legend() for ax in figure.axes if ax.get_legend()]
     boxes = [legend.get_window_extent() for legend in legends]
     assert all(box.count_overlaps(boxes) == 1 for box in boxes)
@@ -96,11 +103,17 @@ def test_a_wrong_correlation_shows_the_pair(rng):
 
 def test_the_chain_and_stretch_at_fault_are_marked(rng):
     trace, _ = cases.stalled(rng)
-    found = diagnose(trace.isel(draw=slice(100, None)), None)
-    stretch = [found.culprit.finding.facts[end] for end in ("first", "last")]
-    assert (found.culprit.chains, stretch, found.trace.draws[0]) == (("chain[1]",), [600, 849], 100)
-    assert diagnose(*cases.narrow_and_skewed(rng)).culprit.chains == ()
-    marked = diagnose(*cases.many_chains(rng)).culprit.chains
+
+    def found(*inputs):
+        report = az_nksd.check(*inputs, alpha=STRICT)
+        return ASSESSMENTS[report].diagnosis
+
+    late = trace.isel(draw=slice(100, None))
+    stretch = [found(late).finding.facts[end] for end in ("first", "last")]
+    assert (found(late).chains, stretch) == (("chain[1]",), [600, 849])
+    assert diagnose(late, None).trace.draws[0] == 100
+    assert found(*cases.narrow_and_skewed(rng)).chains == ()
+    marked = found(*cases.many_chains(rng)).chains
     assert set(marked) == {f"chain[{chain}]" for chain in (3, 9, 12, 20, 25, 30)}
 
 
@@ -118,13 +131,13 @@ def test_the_worst_of_two_faults_is_shown_and_the_other_named(rng):
     trace["posterior/mu"][1] += 0.6
     text = words(az_nksd.plot_diagnosis(trace, model))
     assert "Fail in chain[3] (minor mode)" in text
-    assert "Also found: mismatch (chain[1]" in text
+    assert "Also found: mismatch (pooled, chain[1])" in text
 
     trace, model = cases.missed_mode(rng)
     trace["posterior/mu"][1, 7] = np.nan
     text = words(az_nksd.plot_diagnosis(trace, model))
-    assert "Fail (missed mode)" in text
-    assert "non-finite draws (chain[1])" in text
+    assert "Fail in chain[1] (non-finite draws)" in text
+    assert "Also found: missed mode" in text
 
 
 def test_a_burn_in_and_a_selection_are_not_passed_in_silence(rng):
@@ -133,7 +146,7 @@ def test_a_burn_in_and_a_selection_are_not_passed_in_silence(rng):
     assert "look like a burn-in" in words(az_nksd.plot_diagnosis(normal_trace(x)))
     text = words(az_nksd.plot_diagnosis(normal_trace(x[1:]), coords={"x_dim_0": [0]}, alpha=STRICT))
     assert "not tested: 4 parameters outside the selection" in text
-    assert "divergences" not in text
+    assert "divergences skipped" in text
 
 
 def test_a_pass_says_what_was_tested_and_what_was_not(rng):
@@ -143,11 +156,55 @@ def test_a_pass_says_what_was_tested_and_what_was_not(rng):
     assert "from 7 starts" in words(figure)
 
 
-def test_a_pass_does_not_hide_a_low_ess(rng):
-    figure = az_nksd.plot_diagnosis(normal_trace(rng.normal(size=(2, 120, 1))), alpha=STRICT)
-    assert figure.get_suptitle().startswith("Pass on the Stein test alone")
-    assert "check() fails these draws" in figure.get_suptitle()
-    assert "below 400" in words(figure)
+def test_the_title_is_that_of_the_whole_check_at_the_users_limits(rng):
+    trace = normal_trace(rng.normal(size=(2, 120, 1)))
+    failed = az_nksd.plot_diagnosis(trace, alpha=STRICT, max_rhat=None)
+    assert failed.get_suptitle().startswith("Fail (low ESS)")
+    assert "below 400" in words(failed)
+    passed = az_nksd.plot_diagnosis(trace, alpha=STRICT, max_rhat=None, min_ess=50)
+    assert passed.get_suptitle().startswith("Pass")
+    assert az_nksd.plot_diagnosis(trace, alpha=None).get_suptitle().startswith("Fail")
+
+
+def test_a_stall_beside_a_shifted_chain_has_one_account(rng):
+    x = rng.normal(size=(4, 1000, 2))
+    x[0, 300:600] = x[0, 300]
+    x[2, :, 1] += 0.5
+    report, figure = az_nksd.check(normal_trace(x)), az_nksd.plot_diagnosis(normal_trace(x))
+    assert report.diagnosis == {"cause": "mismatch", "variables": ["x"]}
+    assert report.likeliest_cause in figure.get_suptitle()
+    assert words(figure) == words(az_nksd.plot_diagnosis(report))
+    assert "Also found: stalled (chain[0]" in words(figure)
+
+
+def test_the_ksd_is_called_blind_only_if_its_curves_look_right(rng):
+    blind = "does not show this fault"
+    assert blind in words(az_nksd.plot_diagnosis(*cases.missed_mode(rng), alpha=STRICT))
+    x = rng.normal(size=(4, 1000, 2))
+    x[0, 500:] = 2
+    assert blind not in words(az_nksd.plot_diagnosis(normal_trace(x)))
+
+
+def test_a_report_takes_no_options_and_is_drawn_as_text_once_its_draws_are_gone(rng):
+    report = az_nksd.check(*cases.shifted_chain(rng))
+    for options in ({"min_ess": 1}, {"superchains": [0, 0, 1, 1]}, {"var_names": "x"}):
+        with pytest.raises(az_nksd.NKSDError, match="already a result of check"):
+            az_nksd.plot_diagnosis(report, **options)
+    figure = az_nksd.plot_diagnosis(pickle.loads(pickle.dumps(report)))
+    assert figure.get_suptitle().startswith("Fail")
+    assert report.likeliest_cause in figure.get_suptitle()
+    assert "worst is x[3]" in words(figure)
+
+
+def test_reports_keep_few_traces_alive(rng):
+    draws = [rng.normal(size=(2, 50, 1)) for _ in range(MOST_KEPT + 2)]
+    reports = [az_nksd.check(normal_trace(x)) for x in draws]
+    kept = [weakref.ref(ASSESSMENTS[report]) for report in reports if report in ASSESSMENTS]
+    assert len(kept) == MOST_KEPT
+    assert reports[-1] in ASSESSMENTS
+    del reports
+    gc.collect()
+    assert not any(reference() for reference in kept)
 
 
 @pytest.mark.parametrize("case", [cases.missed_mode, cases.unvisited_tail])
@@ -165,7 +222,7 @@ def test_a_transform_with_no_familiar_name_is_undone(on_numpy, rng):
         pm.Uniform("b", 0, 1 + pm.Uniform("a", 8, 14))
     a = rng.uniform(8, 14, size=(2, 200))
     trace = tree(a=a, b=rng.uniform(0, 1 + a))
-    own, dependent = (diagnosis(trace, model, STRICT, 0, var_names=name).trace for name in "ab")
+    own, dependent = (cases.pictured(trace, model, search=0, var_names=name).trace for name in "ab")
     assert (own.name, dependent.name) == ("a", "transformed b")
     np.testing.assert_allclose(own.values, a, atol=1e-3)
 

@@ -5,22 +5,19 @@ from dataclasses import replace
 
 import pytest
 
-from arviz_nksd.evidence.values import (
+from arviz_nksd.values import (
     POOLED,
     Evidence,
     Extreme,
-    LowPower,
     Nesting,
-    Observation,
     Regions,
     Tolerance,
     Variables,
     Weights,
 )
-from arviz_nksd.verdict.findings import Finding, Limits, finding_of, verdict_of
+from arviz_nksd.verdict.chains import accepted_chains
+from arviz_nksd.verdict.findings import USUAL_LIMITS, Limits, verdict_of
 from arviz_nksd.verdict.judge import (
-    USUAL_LIMITS,
-    chains_to_keep,
     for_estimates,
     input_notes,
     judge,
@@ -39,9 +36,12 @@ from tests.verdict.made import (
     C,
     D,
     evidence,
+    finding,
     heavy,
+    low_power,
     mode,
     modes,
+    seen,
     stall,
     tail,
     told,
@@ -61,11 +61,11 @@ def classical(**fields):
 def test_r_hat_and_ess(name, statistic, cause, limit, beyond):
     assert classical(**{name: Extreme(limit, "x")}) == []
     facts = {"statistic": statistic, "parameter": "x", "value": beyond, "limit": limit}
-    failure = Finding("fail", cause, facts | {"chains": 4}, criterion=name)
+    failure = finding("fail", cause, facts | {"chains": 4}, criterion=name)
     assert classical(**{name: Extreme(beyond, "x")}) == [failure]
     assert judge(Evidence(CHAINS, **{name: Extreme(beyond, "x")})) == []
 
-    doubt = Finding("inconclusive", "not computable", facts | {"value": math.nan}, criterion=name)
+    doubt = finding("inconclusive", "not computable", facts | {"value": math.nan}, criterion=name)
     assert classical(**{name: Extreme(math.nan, "x")}) == [doubt]
     doubt = replace(doubt, facts=doubt.facts | {"parameter": "y"})
     assert classical(**{name: Extreme(beyond, "x", unknown="y")}) == [failure, doubt]
@@ -73,19 +73,19 @@ def test_r_hat_and_ess(name, statistic, cause, limit, beyond):
 
 def test_the_criteria_add_up():
     made = evidence({A: MISMATCH}, r_hat=Extreme(2, "x"), ess=Extreme(9, "x"), divergences=1)
-    criteria = [finding.criterion for finding in judge(made, USUAL_LIMITS)]
+    criteria = [f.criterion for f in judge(made, USUAL_LIMITS)]
     assert criteria == ["stein", "r_hat", "ess", "divergences"]
 
 
 def test_divergences():
     facts = {"count": 1, "limit": 0, "unvisited": None}
     assert classical(divergences=1) == [
-        Finding("fail", "divergences", facts, criterion="divergences")
+        finding("fail", "divergences", facts, criterion="divergences")
     ]
     assert classical(divergences=0, regions=Regions()) == []
     assert judge(Evidence(CHAINS, divergences=1)) == []
-    unknown = classical(divergences=Observation("divergences not recorded"))
-    assert unknown == [Finding("pass", "divergences not recorded", criterion="divergences")]
+    unknown = classical(divergences=seen("divergences not recorded"))
+    assert unknown == [finding("pass", "divergences not recorded", criterion="divergences")]
 
 
 def test_divergences_that_are_allowed_still_say_what_lies_near():
@@ -93,7 +93,7 @@ def test_divergences_that_are_allowed_still_say_what_lies_near():
     assert judge(Evidence(CHAINS, divergences=3), limits) == []
     for count, said in ((3, ("pass", "mass near divergences")), (4, ("fail", "divergences"))):
         [found] = judge(Evidence(CHAINS, divergences=count, regions=regions), limits)
-        assert (found.verdict, found.cause, found.facts["unvisited"]["near"]) == (*said, True)
+        assert (found.verdict, found.cause.name, found.facts["unvisited"]["near"]) == (*said, True)
 
 
 @pytest.mark.parametrize(
@@ -110,14 +110,14 @@ def test_a_tolerance_excuses_what_is_within_it(tolerance, met):
         "sd": {"bound": 0.1, "parameter": "tau", "tolerance": tolerance[1]},
     }
     said = ("pass", "within tolerance") if met else ("fail", "tolerance not met")
-    assert outcome == Finding(*said, facts)
+    assert outcome == finding(*said, facts)
 
 
 @pytest.mark.parametrize(
     "fields",
     [
         {"stalls": {B: stall(30)}},
-        {"faults": {D: Observation("on a bound")}},
+        {"faults": {D: seen("on a bound")}},
         {"rows": {A: MISMATCH, B: WRONG_MODE}, "regions": modes(mode("a", 0.5, 0.5))},
         {"bounds": None},
         {"rows": {}},
@@ -130,45 +130,52 @@ def test_a_tolerance_is_not_applied(fields):
 
 
 def test_errors_that_cannot_be_bounded_are_not_excused():
-    doubt, facts = Observation("not normal"), {"parameter": "x"}
-    for cause, given, said in (
-        ("tolerance cannot apply", facts, facts),
-        (
-            "tolerance not applied",
-            facts | {"doubt": (doubt,)},
-            facts | {"doubt": [finding_of(doubt)]},
-        ),
+    doubt, facts = seen("not normal"), {"parameter": "x"}
+    for why in (
+        seen("tolerance cannot apply", facts),
+        seen("tolerance not applied", facts | {"doubt": [doubt]}),
     ):
-        findings = judge(evidence({A: MISMATCH}, bounds=Observation(cause, given)), LOOSE)
-        assert [finding.stands for finding in findings] == [True, True]
-        assert findings[-1] == Finding("fail", cause, said)
+        findings = judge(evidence({A: MISMATCH}, bounds=why), LOOSE)
+        assert [f.verdict for f in findings if f.stands] == ["fail", "fail"]
+        assert findings[-1] == why
 
 
 def test_an_excused_row_gets_the_doubts_of_a_passing_one():
-    row = replace(MISMATCH, low_power=LowPower(5, {}))
+    row = replace(MISMATCH, low_power=low_power(5, {}))
     findings = judge(evidence({A: row}, bounds=BOUNDS), LOOSE)
     assert told(findings, A) == [("inconclusive", "low power"), ("fail", "mismatch")]
     assert verdict_of(findings) == "inconclusive"
 
 
 @pytest.mark.parametrize(
-    ("causes", "kept"),
+    ("causes", "kept", "warned"),
     [
-        ({}, []),
-        ({D: "mismatch", POOLED: "mismatch"}, [A, B, C]),
-        ({C: "mismatch", D: "stalled"}, [A, B]),
-        ({B: "mismatch", C: "mismatch", D: "mismatch"}, []),
-        ({B: "mismatch", C: "mismatch", D: "minor mode"}, []),
-        ({B: "mismatch", C: "minor mode", D: "minor mode"}, [A]),
+        ({}, list(CHAINS), False),
+        ({POOLED: "mismatch"}, [], False),
+        ({D: "mismatch", POOLED: "mismatch"}, [A, B, C], True),
+        ({C: "mismatch", D: "stalled"}, [A, B], True),
+        ({B: "mismatch", C: "mismatch", D: "mismatch"}, [], False),
+        ({B: "mismatch", C: "mismatch", D: "minor mode"}, [], False),
+        ({B: "mismatch", C: "minor mode", D: "minor mode"}, [A], True),
+        ({C: "minor mode", D: "minor mode"}, [A, B], False),
+        (dict.fromkeys(CHAINS, "minor mode"), [], False),
     ],
 )
-def test_half_of_the_chains_that_have_a_vote_must_be_kept(causes, kept):
-    findings = [Finding("fail", cause, row=row) for row, cause in causes.items()]
-    assert chains_to_keep([Finding("pass", "low power", row=A), *findings], CHAINS) == kept
+def test_half_of_the_chains_that_have_a_vote_must_be_kept(causes, kept, warned):
+    findings = [finding("pass", "low power", row=A)]
+    findings += [finding("fail", cause, row=row) for row, cause in causes.items()]
+    notes = [seen("chains dropped")] * warned
+    assert accepted_chains(evidence(), findings, lambda _: True) == (kept, notes)
+
+
+def test_the_chains_that_are_kept_must_pass_without_the_others():
+    asked, findings = [], [finding("fail", "mismatch", row=D)]
+    assert accepted_chains(evidence(), findings, asked.append) == ([], [])
+    assert asked == [[A, B, C]]
 
 
 def estimated(made):
-    return [(f.verdict, f.cause, f.row) for f in for_estimates(judge(made, USUAL_LIMITS))]
+    return [(f.verdict, f.cause.name, f.row) for f in for_estimates(judge(made, USUAL_LIMITS))]
 
 
 def test_short_chains_do_not_keep_the_pooled_draws_from_a_gain():
@@ -195,13 +202,13 @@ def test_short_chains_do_not_keep_the_pooled_draws_from_a_gain():
 def test_estimates_name_the_row_that_fared_worst(fields, row, causes):
     made = evidence(variables=Variables(1, not_tested={"k": "why"}), **fields)
     first, *rest = for_estimates(judge(made, USUAL_LIMITS))
-    assert first == Finding("fail", "no gain", {"verdict": "fail", "row": row})
-    assert [finding.cause for finding in rest] == causes
+    assert first == finding("fail", "no gain", {"verdict": "fail", "row": row})
+    assert [f.cause.name for f in rest] == causes
 
 
 def test_chains_that_a_result_leaves_out():
     assert input_notes(evidence()) == []
-    note = Finding("pass", "chains left out", {"chains": [finding_of(FROZEN)]})
+    note = finding("pass", "chains left out", {"chains": [FROZEN]})
     assert input_notes(evidence(faults={D: FROZEN})) == [note]
 
 
@@ -213,8 +220,8 @@ def test_nested_r_hat_must_exceed_both_the_limit_and_chance(value, by_chance, ve
     worst = Extreme(value, "x", nesting=Nesting(8, 4, True, by_chance))
     findings = judge(Evidence(("a",), r_hat=worst), Limits(max_rhat=1.01))
     assert verdict_of(findings) == verdict
-    assert (findings[-1].cause, findings[-1].facts["superchains"]) == ("nested R-hat", 8)
-    assert {finding.criterion for finding in findings} == {"r_hat"}
+    assert (findings[-1].cause.name, findings[-1].facts["superchains"]) == ("nested R-hat", 8)
+    assert {f.criterion for f in findings} == {"r_hat"}
 
 
 @pytest.mark.parametrize(

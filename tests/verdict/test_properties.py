@@ -5,22 +5,23 @@ from dataclasses import replace
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from arviz_nksd.evidence.values import (
+from arviz_nksd.adapters.traces.run import Run
+from arviz_nksd.values import (
     POOLED,
     ErrorBounds,
     Extreme,
-    LowPower,
-    Observation,
     Tolerance,
     Variables,
 )
-from arviz_nksd.verdict.findings import by_row, verdict_of
-from arviz_nksd.verdict.judge import USUAL_LIMITS, chains_to_keep, for_estimates, judge
+from arviz_nksd.verdict.chains import accepted_chains
+from arviz_nksd.verdict.findings import USUAL_LIMITS, by_row, verdict_of
+from arviz_nksd.verdict.judge import for_estimates, judge
 from tests.verdict.made import (
     CHAINS,
     COPIED,
     FROZEN,
     MISMATCH,
+    NUTS,
     PASSING,
     ROWS,
     TOO_SHORT,
@@ -31,8 +32,10 @@ from tests.verdict.made import (
     D,
     evidence,
     heavy,
+    low_power,
     mode,
     modes,
+    seen,
     stall,
     tail,
 )
@@ -56,11 +59,11 @@ def evidences(draw):
     rows = some(st.sampled_from(kinds), CHAINS)
     rows[POOLED] = draw(st.sampled_from([PASSING, WRONG_TAIL, *kinds]))
     for row, size in some(st.floats(1, 40), ROWS).items():
-        rows[row] = replace(rows.get(row, PASSING), low_power=LowPower(size, {}))
+        rows[row] = replace(rows.get(row, PASSING), low_power=low_power(size, {}))
     mass, share = draw(sizes), draw(seldom(sizes))
     found = (mode(draw(st.sampled_from(["a", "a b"])), mass, share or mass), mode("c", 1 - mass, 0))
     test = heavy(draw(st.floats(0.5, 0.7))) if draw(st.booleans()) else {}
-    test |= some(st.just(Observation("dependent chains")), ["dependence"])
+    test |= some(st.just(seen("dependent chains")), ["dependence"])
     return evidence(
         rows,
         some(st.sampled_from([FROZEN, COPIED]), [D]),
@@ -69,7 +72,7 @@ def evidences(draw):
         variables=Variables(1, not_tested=some(st.just("why"), ["k"])),
         regions=modes(*found, tails=(tail(draw(sizes)),), left_out=tuple(some(st.just(1), [B]))),
         bounds=draw(st.builds(ErrorBounds, sizes, st.just("x"), sizes, st.just("x"))),
-        hamiltonian=draw(st.booleans()),
+        run=draw(st.sampled_from([Run(), NUTS])),
     )
 
 
@@ -87,7 +90,7 @@ def test_the_order_of_findings_changes_no_verdict(made, tolerance, data):
     findings = with_tolerance(made, tolerance)
     shuffled = data.draw(st.permutations(findings))
     assert verdicts(shuffled) == verdicts(findings)
-    assert chains_to_keep(shuffled, CHAINS) == chains_to_keep(findings, CHAINS)
+    assert accepted_chains(made, shuffled, bool) == accepted_chains(made, findings, bool)
     assert verdict_of(for_estimates(shuffled)) == verdict_of(for_estimates(findings))
 
 
@@ -96,8 +99,8 @@ def test_the_order_of_findings_changes_no_verdict(made, tolerance, data):
 def test_evidence_that_shows_nothing_changes_no_verdict(made, tolerance, data):
     regions, nothing = made.regions, mode("nowhere", 1e-9, 0)
     additions = {
-        "hamiltonian": not made.hamiltonian,
-        "divergences": data.draw(st.sampled_from([0, Observation("divergences not recorded")])),
+        "run": Run(is_hamiltonian=not made.run.is_hamiltonian),
+        "divergences": data.draw(st.sampled_from([0, seen("divergences not recorded")])),
         "r_hat": Extreme(1.0, "x"),
         "ess": Extreme(4000, "x"),
         "regions": replace(
@@ -115,7 +118,7 @@ def test_a_tolerance_removes_no_note_and_no_finding(made, tolerance):
     findings = with_tolerance(made, tolerance)
     unmarked = [replace(finding, excused=False) for finding in findings]
     assert all(finding in unmarked for finding in with_tolerance(made, None))
-    assert not any(finding.excused for finding in findings if finding.verdict != "fail")
+    assert not any(f.excused for f in findings if f.verdict != "fail")
 
 
 @many

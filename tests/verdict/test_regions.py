@@ -6,8 +6,7 @@ from dataclasses import replace
 import pytest
 
 from arviz_nksd.core.record import Raised
-from arviz_nksd.evidence.values import POOLED, Observation, Regions, RowTest, Variables
-from arviz_nksd.verdict.findings import Finding
+from arviz_nksd.values import POOLED, Regions, RowTest, Variables
 from arviz_nksd.verdict.judge import judge
 from arviz_nksd.verdict.regions import mass_doubts, near_divergences, unseen_mass
 from tests.verdict.made import (
@@ -18,9 +17,11 @@ from tests.verdict.made import (
     B,
     D,
     evidence,
+    finding,
     mode,
     modes,
     only,
+    seen,
     tail,
     told,
 )
@@ -33,7 +34,7 @@ def test_wrong_weights_name_the_mode_with_too_many_draws():
     )
     facts = {"mode": 1, "where": "b", "share": 0.4, "mass": 0.2, "mass_se": 0.0625}
     facts |= {"mass_at_most": 0.5, "switches": 70, "tested": True, "found_by": []}
-    assert findings == [Finding("fail", "wrong mode weights", facts, row=A)]
+    assert findings == [finding("fail", "wrong mode weights", facts, row=A)]
 
 
 @pytest.mark.parametrize(
@@ -71,7 +72,7 @@ def test_the_heaviest_missed_mode_fails_the_pooled_draws_once():
 def test_a_missed_mode_that_fails_nothing_is_noted(least, noted, tested):
     regions = modes(mode("a", 0.9, 1, expected=1), mode("b", (0.1, least, 0.2), 0, tested=tested))
     findings = judge(evidence(regions=regions))
-    assert [(f.verdict, f.cause, f.row) for f in findings] == [
+    assert [(f.verdict, f.cause.name, f.row) for f in findings] == [
         ("pass", "missed mode", POOLED)
     ] * noted
     assert [f.facts["where"] for f in findings] == ["b"] * noted
@@ -100,7 +101,7 @@ def test_a_stored_hunt_is_noted_beside_wrong_weights():
 def test_doubts_about_a_share(expected, share, switches, cause):
     doubted = mode("b", 0.3, {A: share}, expected=expected, switches=switches)
     findings = judge(evidence(regions=modes(mode("a", 0.7, 0.7), doubted)))
-    said = [(f.verdict, f.cause, f.row, f.facts["where"], f.facts["share"]) for f in findings]
+    said = [(f.verdict, f.cause.name, f.row, f.facts["where"], f.facts["share"]) for f in findings]
     assert said == ([("inconclusive", cause, A, "b", share)] if cause else [])
 
 
@@ -109,7 +110,7 @@ def test_doubts_about_a_share(expected, share, switches, cause):
 )
 def test_a_symmetry_is_noted_if_it_has_draws_or_mass(mass, share, noted):
     findings = judge(evidence(regions=modes(mode("a", 0.99, 0.99), mode("b c", mass, share))))
-    assert findings == [Finding("pass", "symmetry", {"places": ["b", "c"]}, POOLED)] * noted
+    assert findings == [finding("pass", "symmetry", {"places": ["b", "c"]}, POOLED)] * noted
 
 
 @pytest.mark.parametrize(("mass", "matters"), [(0.5, True), (0.01, True), (0.009, False)])
@@ -120,7 +121,7 @@ def test_the_first_tail_is_named_with_the_heaviest_other_that_matters(mass, matt
     if matters:
         facts["next_tail"] = {**facts, "parameter": "other", "mass": mass}
     findings = judge(evidence({POOLED: WRONG_TAIL}, regions=regions))
-    assert findings == [Finding("fail", "unvisited tail", facts, POOLED)]
+    assert findings == [finding("fail", "unvisited tail", facts, POOLED)]
 
 
 @pytest.mark.parametrize(
@@ -140,11 +141,11 @@ def test_the_tail_near_the_divergences(tails, parameter, near):
 
 def test_a_search_near_the_divergences_that_was_not_whole():
     assert near_divergences(evidence()) is None
-    assert near_divergences(evidence(regions=Observation("no moves")))["looked"] is False
+    assert near_divergences(evidence(regions=seen("no moves")))["looked"] is False
     gaps = (
-        Observation("not searched", {"what": "tails", "why": "this"}),
-        Observation("not searched", {"what": "dependence", "why": "another"}),
-        Observation("no hunt", {"why": "that"}),
+        seen("not searched", {"what": "tails", "why": "this"}),
+        seen("not searched", {"what": "dependence", "why": "another"}),
+        seen("no hunt", {"why": "that"}),
     )
     found = near_divergences(
         evidence(regions=Regions(gaps=gaps), variables=Variables(1, unselected=2))
@@ -153,19 +154,19 @@ def test_a_search_near_the_divergences_that_was_not_whole():
 
 
 def test_what_the_moves_left_out_is_noted():
-    gaps = tuple(map(Observation, ("not searched", "no hunt", "smaller hunt")))
+    gaps = tuple(map(seen, ("not searched", "no hunt", "smaller hunt")))
     findings = judge(
         evidence(regions=Regions(gaps=gaps, left_out=(B,)), raised=Raised(3, "KeyError"))
     )
     assert findings == [
-        Finding("pass", "not moved", {"chains": [B]}, B),
-        Finding("pass", "density raised", {"points": 3, "first": "KeyError"}, POOLED),
-        Finding("pass", "not searched", row=POOLED),
-        Finding("pass", "not moved", {"chains": [B]}, POOLED),
-        Finding("pass", "no hunt"),
-        Finding("pass", "smaller hunt"),
+        finding("pass", "not moved", {"chains": [B]}, B),
+        finding("pass", "density raised", {"points": 3, "first": "KeyError"}, POOLED),
+        finding("pass", "not searched", row=POOLED),
+        finding("pass", "not moved", {"chains": [B]}, POOLED),
+        finding("pass", "no hunt"),
+        finding("pass", "smaller hunt"),
     ]
-    assert judge(evidence(regions=Observation("no moves"))) == [Finding("pass", "no moves")]
+    assert judge(evidence(regions=seen("no moves"))) == [finding("pass", "no moves")]
 
 
 @pytest.mark.parametrize(
@@ -179,4 +180,4 @@ def test_what_the_moves_left_out_is_noted():
     ],
 )
 def test_masses_need_draws_that_fit(rows, cause):
-    assert mass_doubts(evidence(rows)) == ([Finding("pass", cause)] if cause else [])
+    assert mass_doubts(evidence(rows)) == ([finding("pass", cause)] if cause else [])

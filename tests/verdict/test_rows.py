@@ -4,8 +4,10 @@ from dataclasses import replace
 
 import pytest
 
-from arviz_nksd.evidence.values import POOLED, Errors, LowPower, Observation, Regions, Variables
-from arviz_nksd.verdict.findings import Finding, finding_of, verdict_of, worst_verdict
+from arviz_nksd import causes
+from arviz_nksd.adapters.traces.run import Run
+from arviz_nksd.values import POOLED, Errors, Regions, Variables
+from arviz_nksd.verdict.findings import verdict_of
 from arviz_nksd.verdict.judge import judge
 from tests.verdict.made import (
     CHAINS,
@@ -22,10 +24,13 @@ from tests.verdict.made import (
     C,
     D,
     evidence,
+    finding,
     heavy,
+    low_power,
     mode,
     modes,
     only,
+    seen,
     stall,
     tail,
     told,
@@ -45,42 +50,40 @@ def test_good_rows_have_no_findings():
     ],
 )
 def test_the_worst_verdict(verdicts, worst):
-    assert worst_verdict(verdicts) == worst
-    assert verdict_of([Finding(verdict, "any") for verdict in verdicts]) == worst
-    assert verdict_of([Finding(verdict, "any", excused=True) for verdict in verdicts]) == "pass"
+    assert verdict_of([finding(verdict, "stalled") for verdict in verdicts]) == worst
+    assert verdict_of([finding(verdict, "stalled", excused=True) for verdict in verdicts]) == "pass"
 
 
 @pytest.mark.parametrize(
-    ("verdict", "causes"),
+    ("verdict", "names"),
     [
         ("fail", "non-finite draws, non-finite scores, outside the support, overflow, frozen"),
         ("inconclusive", "on a bound, copied chain, Stein-thinned, uneven weights, repeated draws"),
         ("inconclusive", "hard bound, jump, wrong gradient, no gradient, too few effective draws"),
-        ("inconclusive", "too few effective draws for a band"),
+        ("inconclusive", "too few effective draws for a band, rounded draws"),
         ("pass", "dependent chains, no moves, slow mixing"),
     ],
 )
-def test_the_verdicts_of_observations(verdict, causes):
-    for cause in causes.split(", "):
-        assert finding_of(Observation(cause, {"a": 1})) == Finding(verdict, cause, {"a": 1})
+def test_the_usual_verdicts(verdict, names):
+    assert {seen(name).verdict for name in names.split(", ")} == {verdict}
 
 
 def test_an_overflowing_gradient_does_not_condemn_its_draw():
-    found = finding_of(Observation("overflowing gradient", {"a": 1}))
-    assert found == Finding("inconclusive", "non-finite scores", {"a": 1})
+    found = causes.chains.overflowing_gradient(A, 1, 9, [])
+    assert (found.verdict, found.cause.name) == ("inconclusive", "non-finite scores")
 
 
 def test_a_mismatch_fails_its_row_and_carries_its_errors():
-    findings = judge(evidence({B: MISMATCH}, errors=Errors({B: {"parameter": "x"}})))
-    facts = {"parameter": "x", "statistics": {"marginal": "location"}}
-    assert findings == [Finding("fail", "mismatch", facts, row=B)]
+    findings = judge(evidence({B: MISMATCH}, errors=Errors({B: {"variables": ["x"]}})))
+    facts = {"variables": ["x"], "statistics": {"marginal": "location"}}
+    assert findings == [finding("fail", "mismatch", facts, row=B, variables=("x",))]
 
 
 @pytest.mark.parametrize(
     ("fault", "pooled", "verdict"),
     [
         (FROZEN, PASSING, "fail"),
-        (Observation("on a bound"), PASSING, "inconclusive"),
+        (seen("on a bound"), PASSING, "inconclusive"),
         (COPIED, PASSING, "pass"),
         (COPIED, MISMATCH, "fail"),
     ],
@@ -88,20 +91,20 @@ def test_a_mismatch_fails_its_row_and_carries_its_errors():
 def test_the_pooled_draws_are_no_better_than_a_broken_chain(fault, pooled, verdict):
     findings = judge(evidence({POOLED: pooled}, {D: fault}))
     assert (told(findings, A), told(findings, POOLED)) == ([], [(verdict, "broken chains")])
-    assert only(findings, fault.cause, D) == replace(finding_of(fault), row=D)
+    assert only(findings, fault.cause.name, D) == replace(fault, row=D)
     facts = only(findings, "broken chains", POOLED).facts
-    assert facts["chains"] == [finding_of(fault)]
-    assert [f.cause for f in facts["rest"] if f.stands] == ["mismatch"] * bool(pooled.fired)
+    assert facts["chains"] == [fault]
+    assert [f.cause.name for f in facts["rest"] if f.stands] == ["mismatch"] * bool(pooled.fired)
 
 
 def test_no_chain_is_left():
     findings = judge(evidence(faults=dict.fromkeys(CHAINS, FROZEN)))
     assert only(findings, "broken chains", POOLED).facts["rest"] is None
-    assert {finding.verdict for finding in findings} == {"fail"}
+    assert {f.verdict for f in findings} == {"fail"}
 
 
 def test_an_invalid_test_neither_passes_nor_fails():
-    findings = judge(evidence({A: MISMATCH}, test={"invalid": (Observation("repeated draws"),)}))
+    findings = judge(evidence({A: MISMATCH}, test={"invalid": (seen("repeated draws"),)}))
     assert [told(findings, row) for row in ROWS] == [[("inconclusive", "repeated draws")]] * 5
 
 
@@ -120,11 +123,11 @@ def test_the_worst_stall_speaks_for_the_pooled_draws():
 
 @pytest.mark.parametrize(("size", "verdict"), [(19.9, "inconclusive"), (20, "pass")])
 def test_low_power_is_named_only_where_it_would_hide_behind_a_pass(size, verdict):
-    low = LowPower(size, {"parameters": ["x"]})
+    low = low_power(size, {"parameters": ["x"]})
     rows = {A: replace(PASSING, low_power=low), B: replace(MISMATCH, low_power=low)}
     findings = judge(evidence(rows | {C: rows[A]}, test=heavy(0.55), stalls={C: stall(6)}))
     assert told(findings, A) == [(verdict, "low power"), ("pass", "heavy tails")]
-    assert [f.facts for f in findings if f.cause == "low power"] == [{"parameters": ["x"]}]
+    assert [f.facts for f in findings if f.cause.name == "low power"] == [{"parameters": ["x"]}]
 
 
 @pytest.mark.parametrize(
@@ -149,14 +152,14 @@ def test_a_row_with_too_few_blocks_can_still_fail_for_its_tail():
 def test_a_tail_is_told_before_the_mismatch_only_for_hmc(hamiltonian, step):
     row = replace(MISMATCH, fired=MISMATCH.fired | WRONG_TAIL.fired | WRONG_MODE.fired)
     regions = modes(mode("a", 0.5, 0.9), mode("b", 0.5, 0.1), tails=(tail(0.1),))
-    findings = judge(evidence({POOLED: row}, regions=regions, hamiltonian=hamiltonian))
+    findings = judge(evidence({POOLED: row}, regions=regions, run=Run(is_hamiltonian=hamiltonian)))
     expected = ["wrong mode weights", *["unvisited tail", "mismatch"][::step]]
     assert told(findings, POOLED) == [("fail", cause) for cause in expected]
 
 
 def test_dependence_is_noted_of_the_pooled_draws():
-    findings = judge(evidence(test={"dependence": Observation("dependent chains")}))
-    assert findings == [Finding("pass", "dependent chains", row=POOLED)]
+    findings = judge(evidence(test={"dependence": seen("dependent chains")}))
+    assert findings == [finding("pass", "dependent chains", row=POOLED)]
 
 
 @pytest.mark.parametrize(
@@ -164,7 +167,7 @@ def test_dependence_is_noted_of_the_pooled_draws():
     [
         (Variables(), [("inconclusive", "nothing to test")]),
         (Variables(by_steps=("k",)), []),
-        (Variables(by_scores=1, defects=(Observation("jump"),)), [("inconclusive", "jump")]),
+        (Variables(by_scores=1, defects=(seen("jump"),)), [("inconclusive", "jump")]),
     ],
 )
 def test_variables_that_nothing_could_test(variables, expected):
@@ -174,5 +177,5 @@ def test_variables_that_nothing_could_test(variables, expected):
 def test_every_row_names_the_variables_that_were_not_tested():
     findings = judge(evidence(faults={D: FROZEN}, variables=Variables(1, not_tested={"k": "why"})))
     for row in ROWS:
-        note = Finding("pass", "not tested", {"variables": {"k": "why"}}, row)
+        note = finding("pass", "not tested", {"variables": {"k": "why"}}, row)
         assert only(findings, "not tested", row) == note

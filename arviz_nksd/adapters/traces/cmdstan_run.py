@@ -11,6 +11,7 @@ from arviz_nksd.adapters.rounding import COARSEST_STEP
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.adapters.traces.bare import SAMPLE_DIMS
 from arviz_nksd.adapters.traces.cmdstan_csv import Chain
+from arviz_nksd.adapters.traces.run import STAN_SETTINGS
 from arviz_nksd.adapters.traces.stan_columns import StanVariable, numpy_order
 from arviz_nksd.adapters.traces.stan_fit import STATS
 from arviz_nksd.adapters.traces.trace import CUT_SHORT, Trace
@@ -74,7 +75,8 @@ def phases(chains: Sequence[Chain], attrs: Mapping[str, Any]) -> Iterator[Phase]
     used = {number: chain for number, chain in enumerate(chains) if chain.length >= length}
     account = {CUT_SHORT: _account(chains, length)} if any(map(_is_short, chains)) else {}
     rows = {number: slice(chain.warmup, chain.warmup + length) for number, chain in used.items()}
-    yield Phase("posterior", rows, {**attrs, **account})
+    settings = {name: value for name, value in chains[0].settings.items() if name in STAN_SETTINGS}
+    yield Phase("posterior", rows, {**attrs, **settings, **account})
     if warmup := min(chain.warmup for chain in used.values()):
         rows = {number: slice(c.warmup - warmup, c.warmup) for number, c in used.items()}
         yield Phase("warmup_posterior", rows, attrs)

@@ -193,6 +193,9 @@ FUNCTIONS = {"log": "log", "logodds": "logit"}
 """The transforms that are known by the name of a function."""
 MIXING = ("chain", "cholesky", "ordered", "simplex", "sumto1", "zerosum")
 """How the names start of transforms under which no value stands for one element."""
+PACKED_COVARIANCE = "cholesky-cov-packed"
+LKJ = (PACKED_COVARIANCE, "cholesky_corr")
+"""PyMC's transforms of LKJ priors, which pack a lower triangle row by row."""
 
 
 class Variable(NamedTuple):
@@ -202,7 +205,40 @@ class Variable(NamedTuple):
     value_name: str
     """Its name in unconstrained space: ``sigma_log__`` for ``sigma``."""
     layout: Layout
-    """In unconstrained space."""
+    """Its layout in unconstrained space."""
+
+    @property
+    def transform(self) -> str:
+        """The name of its transform, which is empty if it has none."""
+        return self.value_name.removeprefix(self.name).removeprefix("_").removesuffix("__")
+
+    @property
+    def spoken_whole(self) -> str:
+        """The name of all its unconstrained elements together: ``log(sigma)``."""
+        function = FUNCTIONS.get(self.transform)
+        return f"{function}({self.name})" if function else self.name
+
+    def own_label(self, layout: Layout, element: int) -> str:
+        """Name an element on the variable's own scale, where it has this `layout`."""
+        if self.transform == PACKED_COVARIANCE:
+            return self._of_lkj(element, is_transformed=False)
+        return layout.label(self.name, element)
+
+    def _of_lkj(self, element: int, is_transformed: bool = True) -> str:
+        """Name an element of a packed Cholesky factor by the sd or correlation that it sets.
+
+        A diagonal element is an sd given the earlier effects. One below the diagonal is a partial
+        correlation, times an sd if the factor is that of a covariance.
+        """
+        *batch, packed = map(int, np.unravel_index(element, self.layout.shape))
+        row = (math.isqrt(8 * packed + 1) - 1) // 2
+        column = packed - row * (row + 1) // 2
+        if self.transform != PACKED_COVARIANCE:  # These have no diagonal.
+            return f"transformed {self.name}{[*batch, row + 1, column]}"
+        if row != column:
+            return f"scaled {self.name}_corr{[*batch, row, column]}"
+        sd = f"{'conditional ' * (row > 0)}{self.name}_stds{[*batch, row]}"
+        return f"log({sd})" if is_transformed else sd
 
     def label(self, element: int) -> str:
         """Label an unconstrained element as PyMC does: ``sigma_log__[0]``."""
@@ -214,10 +250,11 @@ class Variable(NamedTuple):
         A transform that has no familiar name goes unsaid, unless a value on its scale is shown,
         or the name would blame an element that may well be right.
         """
-        own = self.layout.label(self.name, element)
-        transform = self.value_name.removeprefix(f"{self.name}_").removesuffix("__")
-        if self.value_name != self.name and transform in FUNCTIONS:
+        if self.transform in LKJ:
+            return self._of_lkj(element)
+        own, transform = self.layout.label(self.name, element), self.transform
+        if transform in FUNCTIONS:
             return f"{FUNCTIONS[transform]}({own})"
         reshaped = any(str(dim).startswith(self.value_name) for dim in self.layout.dims)
         said = beside_value or reshaped or transform.startswith(MIXING)
-        return f"transformed {own}" if said and self.value_name != self.name else own
+        return f"transformed {own}" if said and transform else own

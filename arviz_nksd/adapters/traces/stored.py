@@ -1,4 +1,4 @@
-"""Scores and moves stored as groups of a trace. docs/stored-scores.md describes the format."""
+"""Scores and moves stored as groups of a trace. The manual describes the format."""
 
 import json
 from collections.abc import Collection
@@ -24,7 +24,7 @@ from arviz_nksd.runtime.arrays import Floats, Lazy, is_lazy
 from arviz_nksd.runtime.errors import NKSDError
 
 FORMAT_VERSION = 3
-"""The newest. Scores that come with no moves are still written as version 1."""
+"""This is the newest version. Scores that come with no moves are still written as version 1."""
 
 
 def group_names(group: str) -> tuple[str, str, str]:
@@ -79,7 +79,7 @@ def read_scores(trace: Trace, progressbar: bool) -> ScoredTrace:
     """Read the stored scores, and check them against the draws as they are now."""
     draws_name, scores_name, source_name = group_names(trace.name)
     description = _description(trace.groups.get(scores_name))
-    if trace.weighting:  # The moves took the draws as they are, without their weights.
+    if trace.kind.is_weighted:  # The moves took the draws as they are, without their weights.
         description |= {"moves": [], "held": []}
     moves, everything = description["moves"], [*description["variables"], *description["held"]]
     names = [value_name for _, value_name in description["variables"]]

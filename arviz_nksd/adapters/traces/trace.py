@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from arviz_nksd.adapters.traces.kinds import DrawKind
 from arviz_nksd.adapters.traces.layout import ORDER_UNKNOWN, Layout, arrange
 from arviz_nksd.adapters.traces.order import require_chains_first, sampling_order, stacked_dim
 from arviz_nksd.adapters.traces.sampler_stats import standard_stats
@@ -23,12 +24,9 @@ UNCONSTRAINED = "nksd_unconstrained"
 """An attribute of a posterior whose variables hold unconstrained values under their own names."""
 CUT_SHORT = "nksd_cut_short"
 """An attribute of a posterior whose sampler was interrupted. It says what is left of the run."""
-MANY_CHAINS, LONGEST_SHORT = 16, (50, 200)
-"""So many chains are judged together if they have no more draws than there are chains, a limit that
-is held within this range. Few such chains could be cut into enough blocks on their own."""
 ALL_CHAINS = "all chains"
 SLASH = "\N{DIVISION SLASH}"
-"""Stands for "/" in a DataTree, which would take that for a path."""
+"""This stands for "/" in a DataTree, which would take that for a path."""
 LIBRARIES = {
     "pymc": "PyMC",
     "numpyro": "NumPyro",
@@ -37,7 +35,7 @@ LIBRARIES = {
     "cmdstan": "CmdStan",
     "cmdstanpy": "CmdStan",
 }
-"""By the attribute that ArviZ's converters write."""
+"""The libraries, by the attribute that ArviZ's converters write."""
 HINTS = {
     "Approximation": "Draw from the fit first, with fit.sample(4000).",
     **dict.fromkeys(
@@ -103,7 +101,7 @@ class Weighting:
     name: str | None
     """None if they were given as an array."""
     weights: Floats
-    """(chain, draw), adding up to one."""
+    """They are shaped (chain, draw), and add up to one."""
     trace: "Trace"
     by_chain: bool
     """Whether each chain's were normalised on their own."""
@@ -126,14 +124,14 @@ class Trace:
     """The chain and draw dimensions, or the draw dimension alone."""
     kept: Mapping[str, Ints]
     weighting: Weighting | None = None
-    """By which these draws were chosen, if they were."""
-    end_to_end: bool = False
-    """Whether the chains are read as a single one, since each is too short to be judged alone."""
+    """The weights by which these draws were chosen, if they were."""
+    kind: DrawKind = DrawKind.LONG_CHAINS
 
     @cached_property
     def apart(self) -> "Trace":
         """The same draws, in their own chains."""
-        return replace(self, end_to_end=False) if self.end_to_end else self
+        kind = DrawKind.WEIGHTED_CHAINS if self.kind.is_weighted else DrawKind.LONG_CHAINS
+        return replace(self, kind=kind) if self.kind.is_joined else self
 
     @property
     def sampled(self) -> "Trace":
@@ -142,9 +140,8 @@ class Trace:
 
     def with_short_chains_joined(self) -> "Trace":
         """Lay the chains end to end, if they are many and short."""
-        chains = len(self.chains)
-        is_short = self.length <= np.clip(chains, *LONGEST_SHORT)
-        return replace(self, end_to_end=True) if chains >= MANY_CHAINS and is_short else self
+        kind = DrawKind.of_chains(len(self.chains), self.length)
+        return replace(self, kind=kind) if kind.is_joined else self
 
     @cached_property
     def data(self) -> xr.Dataset:
@@ -168,7 +165,7 @@ class Trace:
 
     @cached_property
     def divergent(self) -> Lazy | None:
-        """(chain, draw): whether the transition diverged; None if that was not recorded."""
+        """Whether each transition diverged, as (chain, draw); None if that was not recorded."""
         if "diverging" not in self.stats:
             return None
         return (self.values(self.stats["diverging"]) > 0).any(axis=2)
@@ -185,7 +182,7 @@ class Trace:
 
     @property
     def library(self) -> str | None:
-        """That the user wrote the model in, as far as the trace tells."""
+        """The library that the user wrote the model in, as far as the trace tells."""
         converted = LIBRARIES.get(str(self.data.attrs.get("inference_library")))
         return self.written_in("CmdStan" if self.is_unconstrained else converted)
 
@@ -196,7 +193,7 @@ class Trace:
     @property
     def chains(self) -> pd.Index:
         """The labels that select the chains: their positions, if the trace's own labels repeat."""
-        if len(self.sample_dims) == 1 or self.end_to_end:
+        if len(self.sample_dims) == 1 or self.kind.is_joined:
             return pd.RangeIndex(1)
         dim = self.sample_dims[0]
         labels = self.groups[self.name].get_index(dim)
@@ -205,7 +202,7 @@ class Trace:
     @cached_property
     def chain_names(self) -> list[str]:
         """A label for each chain's row. Chains that share a label are numbered instead."""
-        if self.end_to_end:
+        if self.kind.is_joined:
             return [ALL_CHAINS]
         chains = self.chains
         return [f"chain[{label}]" for label in (chains if chains.is_unique else range(len(chains)))]
@@ -215,20 +212,20 @@ class Trace:
 
     @property
     def length(self) -> int:
-        """Draws in each chain."""
-        dims = self.sample_dims if self.end_to_end else self.sample_dims[-1:]
+        """The number of draws in each chain."""
+        dims = self.sample_dims if self.kind.is_joined else self.sample_dims[-1:]
         return math.prod(self.data.sizes[dim] for dim in dims)
 
     @property
     def draw_numbers(self) -> Ints:
         """The labels of the draws if they are distinct integers, and else their positions."""
         labels = self.data.get_index(self.sample_dims[-1])
-        is_number = labels.is_unique and labels.dtype.kind in "iu" and not self.end_to_end
+        is_number = labels.is_unique and labels.dtype.kind in "iu" and not self.kind.is_joined
         return labels.to_numpy() if is_number else np.arange(self.length)
 
     def only(self, chains: Ints) -> "Trace":
         """Keep the chains at some positions."""
-        if len(self.sample_dims) == 1 or self.end_to_end:
+        if len(self.sample_dims) == 1 or self.kind.is_joined:
             return self
         dim = self.sample_dims[0]
         return replace(

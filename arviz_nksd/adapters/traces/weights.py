@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 from scipy.stats import rankdata
 
+from arviz_nksd.adapters.traces.kinds import DrawKind
 from arviz_nksd.adapters.traces.layout import Layout
 from arviz_nksd.adapters.traces.subset import SOURCE_DRAW, take_draws
 from arviz_nksd.adapters.traces.trace import Trace, Weighting
@@ -22,7 +23,7 @@ from arviz_nksd.runtime.errors import NKSDError
 NAME = re.compile(
     r"(log|ln|l)?(importance|sample|particle|psis|is|normali[sz]ed)?(log)?(weights?|wts?|w)"
 )
-"""Matches a name in lower case without its punctuation: ``weights``, ``log_weight``, ``logwt``."""
+"""This matches ``weights``, ``log_weight`` or ``logwt``, in lower case and without punctuation."""
 EVEN_SHARE = 0.9999
 """Weights whose effective size is this share of the draws are equal but for rounding. Less would
 overlook weights that a long trace can detect."""
@@ -151,14 +152,14 @@ def unweighted(weighting: Weighting, rng: np.random.Generator) -> Trace:
         count = min(count, math.ceil(most))
     rows = np.array([rng.choice(np.flatnonzero(own), count, replace=False) for own in accepted])
     rows = rows if weighting.is_nested else np.sort(rows, axis=1)
+    is_pooled = len(trace.chains) > 1 and not weighting.by_chain
+    kind = DrawKind.WEIGHTED_POOL if is_pooled else DrawKind.WEIGHTED_CHAINS
     if len(trace.chains) == 1:  # Its draws then keep their labels.
         dim = trace.sample_dims[-1]
         kept = trace.kept[dim][rows[0]] if dim in trace.kept else rows[0]
-        return replace(trace, kept={**trace.kept, dim: kept}, weighting=weighting)
+        return replace(trace, kept={**trace.kept, dim: kept}, weighting=weighting, kind=kind)
     groups = take_draws(trace, rows + trace.length * np.arange(len(rows))[:, None])
-    return replace(
-        trace, groups=groups, kept={}, weighting=weighting, end_to_end=not weighting.by_chain
-    )
+    return replace(trace, groups=groups, kept={}, weighting=weighting, kind=kind)
 
 
 def _nested_dependence(dim: int) -> float:

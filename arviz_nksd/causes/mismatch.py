@@ -1,9 +1,12 @@
-"""Sentences about the errors of parameters."""
+"""Draws that do not follow the model, and the fault that this is put down to."""
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
-from arviz_nksd.reporting.phrases import fill
+from arviz_nksd.adapters.traces.kinds import DrawKind
+from arviz_nksd.causes.cause import Meaning, Rank, reason_for
+from arviz_nksd.causes.phrases import fill
 
 SHAPES = {
     "heavier tails": "a sharper peak and heavier tails than",
@@ -47,6 +50,7 @@ def _moves(parameter: str, feature: str, too_high: bool, partner: str | None) ->
 
 FAULTS: dict[str, Callable[..., str]] = {
     "parameter": lambda parameter, figures: f"worst is {parameter} ({figures})",
+    "unmeasured": lambda: "the draws do not follow the model",
     "moves": _moves,
     "correlation": _correlation,
     "shape": lambda parameters, kind: (
@@ -71,10 +75,21 @@ FAULTS: dict[str, Callable[..., str]] = {
     ),
 }
 """What a mismatch can be put down to."""
+CHECK_THE_WEIGHTS = dict.fromkeys(
+    (kind for kind in DrawKind if kind.is_weighted),
+    "Check the weights, and that the unweighted draws reach all of the posterior.",
+)
+MISMATCH = Meaning(
+    Rank.MISMATCH,
+    "The draws do not follow the model.",
+    "See parameters() for the errors, then improve or replace the sampler.",
+    step_by_kind={**CHECK_THE_WEIGHTS, DrawKind.SHORT_CHAINS: "Warm up for longer."},
+)
 
 
-def mismatch(fault: str, rough: bool, **facts: object) -> str:
-    """Say what is wrong, and mark figures that may be far off."""
+@reason_for("mismatch", "fail", MISMATCH)
+def mismatch(fault: str = "unmeasured", rough: bool = False, **facts: Any) -> str:
+    """Say what is wrong, and mark figures that may be far off. Each fault has its own facts."""
     figures = fill(_figures, facts) if "mean_error" in facts else ""
     text = fill(FAULTS[fault], {**facts, "figures": figures})
     has_figures = fault in ("parameter", "correlation", "many small errors", "unnamed")
@@ -83,23 +98,3 @@ def mismatch(fault: str, rough: bool, **facts: object) -> str:
     if facts["lower_bound"]:
         return f"{text}; the error was measured only as a lower bound"
     return f"{text}; rough: without the model, the figures and the blame may be far off"
-
-
-def _lower_bound(settled: bool, evaluations: int) -> str:
-    state = "were still too noisy for this figure" if settled else "had not settled"
-    return (
-        f"a lower bound, since after {evaluations:,} evaluations of the model the exact chains "
-        f"{state}; it was moved towards no error to allow for that"
-    )
-
-
-REMARKS: dict[str, Callable[..., str]] = {
-    "regressed alone": lambda: (
-        "each coordinate was regressed alone, so errors may be blamed on correlated ones"
-    ),
-    "regressed in part": lambda: "other parameters, which it may depend on, could not be used",
-    "not normal": lambda: "the posterior is not normal enough here to judge without the model",
-    "depends on rough": lambda parameter: f"it may depend on {parameter}, which is rough",
-    "too far": lambda: "the draws are too far from the posterior to measure it well",
-    "lower bound": _lower_bound,
-}

@@ -3,12 +3,16 @@
 A row is one chain or the pooled draws, and is known by its label.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from arviz_nksd.adapters.traces.kinds import DrawKind
+from arviz_nksd.adapters.traces.run import Run
+from arviz_nksd.causes.cause import POOLED, Facts, Finding
+from arviz_nksd.causes.changes import Change
 from arviz_nksd.core.draws.tails import TOO_HEAVY
 from arviz_nksd.core.estimates.errors import Estimates, error_size
 from arviz_nksd.core.estimates.regression import Regression
@@ -25,23 +29,7 @@ from arviz_nksd.core.statistics.mode_weights import MATERIAL, MODE_WEIGHTS
 from arviz_nksd.core.statistics.unvisited_tail import TAIL
 from arviz_nksd.runtime.arrays import Floats, Ints
 
-__all__ = ["MATERIAL", "MATTERS", "MODE_WEIGHTS", "TAIL", "TOO_HEAVY", "error_size"]
-
-POOLED = "pooled"
-"""The label of the row for all chains together."""
-LARGEST_K = 0.7
-"""Beyond this Pareto k, the largest importance weights have not been seen yet: Vehtari, Simpson,
-Gelman, Yao and Gabry (2024), "Pareto smoothed importance sampling"."""
-Facts = Mapping[str, Any]
-"""Names, numbers, and lists of those."""
-
-
-@dataclass(frozen=True)
-class Observation:
-    """Something that was seen, or why something could not be measured. It has no verdict yet."""
-
-    cause: str
-    facts: Facts = field(default_factory=dict)
+__all__ = ["MATERIAL", "MATTERS", "MODE_WEIGHTS", "POOLED", "TAIL", "TOO_HEAVY", "error_size"]
 
 
 class Stall(NamedTuple):
@@ -49,7 +37,7 @@ class Stall(NamedTuple):
 
     excess: float
     """Its length over that of the longest run to be expected."""
-    facts: Facts
+    finding: Finding
 
 
 @dataclass(frozen=True)
@@ -57,14 +45,14 @@ class Variables:
     """By what means the selected variables were tested."""
 
     by_scores: int = 0
-    """Coordinates."""
+    """The number of coordinates that their scores tested."""
     by_steps: tuple[str, ...] = ()
     not_tested: Mapping[str, str] = field(default_factory=dict)
-    """Those on which the test has little or no hold, and why."""
-    defects: tuple[Observation, ...] = ()
-    """Of the density, along variables that steps could not test either."""
+    """The variables on which the test has little or no hold, and why."""
+    defects: tuple[Finding, ...] = ()
+    """The defects of the density along variables that steps could not test either."""
     unselected: int = 0
-    """Coordinates that the user left out."""
+    """The number of coordinates that the user left out."""
     slowest: int = 0
     """The coordinate under test that mixes worst."""
 
@@ -74,7 +62,7 @@ class LowPower(NamedTuple):
 
     typical_size: float
     """The median effective size of all its parameters."""
-    facts: Facts
+    finding: Finding
 
 
 @dataclass(frozen=True)
@@ -83,7 +71,7 @@ class RowTest:
 
     fired: Mapping[str, str] = field(default_factory=dict)
     """The statistics that reject the row, the strongest first, and the kind of fault of each."""
-    too_few_blocks: Observation | None = None
+    too_few_blocks: Finding | None = None
     low_power: LowPower | None = None
     p_value: float = np.nan
     p_adjusted: float = np.nan
@@ -94,7 +82,7 @@ class RowTest:
 
     @property
     def mismatch(self) -> dict[str, str]:
-        """Those of `fired` that test the draws where they are, and not where else mass is."""
+        """The statistics in `fired` that test the draws where they are."""
         return {name: kind for name, kind in self.fired.items() if name not in (MODE_WEIGHTS, TAIL)}
 
 
@@ -104,10 +92,10 @@ class SteinTest:
 
     alpha: float
     rows: Mapping[str, RowTest] = field(default_factory=dict)
-    invalid: tuple[Observation, ...] = ()
+    invalid: tuple[Finding, ...] = ()
     """What keeps any p-value for these draws from being trusted."""
-    heavy_tails: Observation | None = None
-    dependence: Observation | None = None
+    heavy_tails: Finding | None = None
+    dependence: Finding | None = None
     critical_value: float = np.nan
     """The statistic beyond which a row is rejected."""
 
@@ -116,21 +104,23 @@ class ModeMass(NamedTuple):
     """A mode, together with any mirror images that are weighed with it."""
 
     places: tuple[str, ...]
-    """Of each image, in the model's own variables. The first names them all."""
+    """Where each image is, in the model's own variables. The first names them all."""
     mass: Interval
-    """As a share of all that was found, without its unvisited tails."""
+    """Its share of all the mass that was found, without its unvisited tails."""
     shares: Mapping[str, float]
-    """Of each tested row's draws."""
+    """Its share of each tested row's draws."""
     expected: Interval | None = None
     """Its share among the modes that have draws; None if it has none."""
     switches: int = 0
     tested: bool = True
     """False if a stored hunt found it, and no hunt was asked for."""
     members: tuple[int, ...] = ()
-    """Their numbers in the record of the moves."""
+    """The numbers of its images in the record of the moves."""
     found_by: tuple[str, ...] = ()
     share: float = 0.0
     """The chains that have draws in it, and its share of all draws. Broken chains count here."""
+    variables: tuple[str, ...] = ()
+    """The variables that best tell it from the other modes."""
 
 
 class TailMass(NamedTuple):
@@ -140,7 +130,7 @@ class TailMass(NamedTuple):
     side: str
     value: float
     mass: Interval
-    """As a share of all that was found."""
+    """Its share of all the mass that was found."""
     elements: int = 1
     """If more than one, the mass is where any of them is beyond its own last draw, and `value` and
     `curve` are those of the one with the most."""
@@ -149,6 +139,7 @@ class TailMass(NamedTuple):
     curve: Tail | None = None
     edge: float = np.nan
     """The last draw, on the scale of `curve`."""
+    variables: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -158,10 +149,10 @@ class Regions:
     modes: tuple[ModeMass, ...] = ()
     """Empty if there is one, or if no coordinate under test tells them apart."""
     tails: tuple[TailMass, ...] = ()
-    """The worst first."""
+    """The worst comes first."""
     visited_mass: Interval = EVERYTHING
     """If there are no `modes`, all but the unvisited tails."""
-    gaps: tuple[Observation, ...] = ()
+    gaps: tuple[Finding, ...] = ()
     """What could not be looked for, or not in full."""
     left_out: tuple[str, ...] = ()
     """The chains that could not be moved, though they have no fault."""
@@ -173,7 +164,7 @@ class RowErrors(NamedTuple):
     """The errors of the parameters in one row."""
 
     estimates: Estimates
-    doubts: list[tuple[Observation, ...]]
+    doubts: list[tuple[Finding, ...]]
     """For each coordinate, why its figures may be far off; empty if they are not."""
 
 
@@ -184,8 +175,12 @@ class Errors:
     mismatches: Mapping[str, Facts] = field(default_factory=dict)
     """What is wrong with each row that has a mismatch."""
     rows: Mapping[str, RowErrors] = field(default_factory=dict)
+    labels: Sequence[str] = ()
+    """The index of a table of all errors."""
+    names: Mapping[str, str] = field(default_factory=dict)
+    """How to print those labels, and the variables in them, that sentences spell otherwise."""
     exact_states: Floats | None = None
-    """(move, chain, coordinate), if exact chains were run."""
+    """The states of any exact chains, shaped (move, chain, coordinate)."""
     settled: bool = True
     """Whether those chains have forgotten their start."""
     regression: Regression | None = None
@@ -232,6 +227,10 @@ class Weights(NamedTuple):
     """NaN if there are too few weights, or too many ties, to fit it."""
     used: int
     total: int
+    largest: float = 0.0
+    """The largest weight's share of their sum."""
+    nested_runs: int = 0
+    """The number of runs, if the weights are those of nested sampling."""
 
 
 class Extreme(NamedTuple):
@@ -242,6 +241,7 @@ class Extreme(NamedTuple):
     unknown: str | None = None
     """The first element for which the statistic cannot be computed."""
     nesting: Nesting | None = None
+    variables: tuple[str, ...] = ()
 
     def limit(self, asked: float) -> float:
         """Raise a limit on R-hat to what chance explains."""
@@ -254,31 +254,7 @@ class SamplerSigns(NamedTuple):
     transitions: int
     at_largest_depth: int | None = None
     bfmi: Mapping[str, float] | None = None
-    """Of each chain."""
-
-
-class Scatter(NamedTuple):
-    """Draws of two coordinates."""
-
-    names: tuple[str, str]
-    draws: Floats
-    """(draw, 2)."""
-
-
-@dataclass(frozen=True)
-class Change:
-    """A change to the model or the sampler, in the model's own names."""
-
-    change: str
-    gain: float
-    """The predicted factor in effective draws for each gradient, after the changes before it."""
-    variable: str | None = None
-    scale: str | None = None
-    location: str | None = None
-    facts: Facts = field(default_factory=dict)
-    """What else it takes to word the change."""
-    picture: tuple[Scatter, Scatter] | None = None
-    """The funnel or ridge as sampled, and as it would be after the change."""
+    """The E-BFMI of each chain."""
 
 
 @dataclass(frozen=True)
@@ -286,11 +262,11 @@ class Geometry:
     """What would make the posterior easier for NUTS."""
 
     changes: tuple[Change, ...] = ()
-    """In the order to make them."""
-    gaps: tuple[Observation, ...] = ()
+    """They come in the order to make them."""
+    gaps: tuple[Finding, ...] = ()
     """What was not examined."""
     examined: bool = True
-    """False if nothing was."""
+    """False if nothing was examined."""
 
 
 @dataclass(frozen=True)
@@ -298,31 +274,30 @@ class Evidence:
     """All that is known of a trace. None stands for what was not asked for, or has no subject."""
 
     chains: tuple[str, ...]
-    faults: Mapping[str, Observation] = field(default_factory=dict)
-    """Of the chains that were set aside before any test."""
-    caveats: tuple[Observation, ...] = ()
+    faults: Mapping[str, Finding] = field(default_factory=dict)
+    """The fault of each chain that was set aside before any test."""
+    caveats: tuple[Finding, ...] = ()
     """What the user should know of the trace or the model, whatever is found."""
     short_chains: tuple[str, ...] = ()
-    """Those that are too short to be judged alone, and that the one of `chains` stands for."""
+    """The chains that the only one of `chains` stands for, if they are joined."""
+    kind: DrawKind = DrawKind.LONG_CHAINS
     weights: Weights | None = None
-    hamiltonian: bool = False
-    """Whether the sampler is one that records divergences. This only orders the findings."""
+    run: Run = field(default_factory=Run)
+    """The sampler's settings. They bear on the diagnosis and the advice, and on no verdict."""
     stalls: Mapping[str, Stall] = field(default_factory=dict)
     variables: Variables = field(default_factory=Variables)
     stein: SteinTest | None = None
-    regions: Regions | Observation | None = None
+    regions: Regions | Finding | None = None
     raised: Raised = NOTHING_RAISED
     errors: Errors = field(default_factory=Errors)
-    bounds: ErrorBounds | Observation | None = None
+    bounds: ErrorBounds | Finding | None = None
     r_hat: Extreme | None = None
     ess: Extreme | None = None
-    divergences: int | Observation | None = None
+    divergences: int | Finding | None = None
     signs: SamplerSigns | None = None
     geometry: Geometry | None = None
     length: int = 0
-    """Of each chain."""
-    library: str | None = None
-    """That the user wrote the model in, if it is known."""
+    """The number of draws in each chain."""
 
     @property
     def rows(self) -> tuple[str, ...]:

@@ -1,0 +1,41 @@
+"""The kinds of draws, which decide how a trace's rows and its mixing are judged."""
+
+from enum import Enum, auto
+
+MANY_CHAINS, LONGEST_SHORT = 16, (50, 200)
+"""At least this many chains are judged together if they have no more draws than there are chains,
+a limit that is held within this range. Few such chains could be cut into enough blocks alone."""
+
+
+class DrawKind(Enum):
+    """What the draws under test are."""
+
+    LONG_CHAINS = auto()
+    """Markov chains, each of which is judged alone as well as in the pool."""
+    SHORT_CHAINS = auto()
+    """Many short chains, laid end to end. Each is one bootstrap block, and R-hat is nested."""
+    WEIGHTED_CHAINS = auto()
+    """The draws that were kept from each chain by their weights."""
+    WEIGHTED_POOL = auto()
+    """The draws that were kept by their weights from chains that are too short to stay apart."""
+
+    @classmethod
+    def of_chains(cls, chains: int, length: int) -> "DrawKind":
+        """Tell whether unweighted chains are long enough to be judged alone."""
+        longest = min(max(chains, LONGEST_SHORT[0]), LONGEST_SHORT[1])
+        return cls.SHORT_CHAINS if chains >= MANY_CHAINS and length <= longest else cls.LONG_CHAINS
+
+    @property
+    def is_joined(self) -> bool:
+        """Whether all chains are read as one, so that only the pooled row has a verdict."""
+        return self in (DrawKind.SHORT_CHAINS, DrawKind.WEIGHTED_POOL)
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether the draws were chosen by importance weights."""
+        return self in (DrawKind.WEIGHTED_CHAINS, DrawKind.WEIGHTED_POOL)
+
+    @property
+    def is_successive(self) -> bool:
+        """Whether each draw follows from the last, as a stall or a burn-in presupposes."""
+        return self is DrawKind.LONG_CHAINS

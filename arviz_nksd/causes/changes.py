@@ -1,0 +1,164 @@
+"""The changes to a model or a sampler that cure a cause. Each kind is a type of its own."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+from arviz_nksd.causes.cause import Rank
+from arviz_nksd.runtime.arrays import Floats
+
+
+class Scatter(NamedTuple):
+    """Draws of two coordinates, shaped (draw, 2)."""
+
+    names: tuple[str, str]
+    draws: Floats
+
+
+@dataclass(frozen=True, kw_only=True)
+class Change(ABC):
+    """A change, in the model's own names."""
+
+    name: ClassVar[str]
+    """What `advise` calls the change. Programs act on this name, and on that of its `cause`."""
+    cause: ClassVar[str]
+    cures: ClassVar[tuple[Rank, ...]]
+    """The kinds of finding that it bears on."""
+    needs_nuts: ClassVar[bool] = True
+
+    subjects: tuple[str, ...]
+    """The variables that it is about, or some of their elements."""
+    variables: tuple[str, ...]
+    """All variables that are involved."""
+    gain: float = 1.0
+    """The predicted factor in effective draws for each gradient, after the changes before it."""
+    picture: tuple[Scatter, Scatter] | None = None
+    """The funnel or ridge as sampled, and as it would be after the change."""
+
+    @property
+    def options(self) -> Mapping[str, Any]:
+        """The sampler's options that it sets, whatever the library calls them."""
+        return {}
+
+    @abstractmethod
+    def likeliest_cause(self) -> str:
+        """Say what is wrong."""
+
+    @abstractmethod
+    def action(self) -> str:
+        """Name the change, as an order."""
+
+    def promise(self) -> str:
+        """Name the change and its gain."""
+        gain = rounded_gain(self.gain)
+        return f"{self.action()}, for about {gain} times the effective draws from the same work"
+
+
+def rounded_gain(gain: float) -> str:
+    """Show the two digits of a gain that mean anything."""
+    return f"{float(f'{gain:.2g}'):,g}"
+
+
+class Term(NamedTuple):
+    """A mean or an sd, written as a power of a variable or of its exponential."""
+
+    name: str | None = None
+    """None if it is no such thing, and so has no name."""
+    position: tuple[int, ...] = ()
+    """The element, if only one of the variable's is used."""
+    new_axes: int = 0
+    """The axes to append, so that the variable broadcasts to the effect."""
+    power: float = 1.0
+    is_log: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class ChangeOfForm(Change, ABC):
+    """Sampling a normal effect in another form. The effect is the one subject."""
+
+    cures = (Rank.GEOMETRY, Rank.LENGTH)
+
+    scales: tuple[str, ...]
+    locations: tuple[str, ...]
+    sd: Term
+    mean: Term | None
+    """None if the effect has no location that the change touches."""
+    shape: tuple[int, ...]
+    dims: tuple[str, ...] | None
+    zero_sum_axes: int
+    was_scaled: bool
+    """Whether the variable, as it was sampled, already has the effect's sd."""
+    built: str | None
+    """The variable that the model builds from this one, if that is the centred form."""
+
+
+class NonCentre(ChangeOfForm):
+    """Sampling an effect's standardised deviations."""
+
+    name, cause = "non-centre", "funnel"
+
+    def likeliest_cause(self) -> str:
+        return (
+            f"{self.subjects[0]} is centred, and the data say little about each of its elements, "
+            f"so it forms a funnel with {', '.join(self.scales)}."
+        )
+
+    def action(self) -> str:
+        return f"Non-centre {self.subjects[0]}"
+
+
+class Centre(ChangeOfForm):
+    """Sampling an effect itself."""
+
+    name, cause = "centre", "wrong form"
+
+    def likeliest_cause(self) -> str:
+        tied = [() if self.was_scaled else self.scales, self.locations]
+        form = "centred on zero" if self.was_scaled else "non-centred"
+        return (
+            f"{self.subjects[0]} is {form}, and the data say much about each of its elements, so "
+            f"it can only move together with {' and '.join(map(', '.join, filter(None, tied)))}."
+        )
+
+    def action(self) -> str:
+        about = f" on {', '.join(self.locations)}" if self.locations else ""
+        return f"Centre {self.subjects[0]}{about}"
+
+
+class DenseMass(Change):
+    """A mass matrix that adapts to correlations. It leaves a funnel as it is."""
+
+    name, cause, cures = "dense mass", "ridge", (Rank.LENGTH,)
+
+    @property
+    def options(self) -> Mapping[str, Any]:
+        return {"mass": "dense"}
+
+    def likeliest_cause(self) -> str:
+        return f"The posterior has a long, narrow ridge along {', '.join(self.subjects)}."
+
+    def action(self) -> str:
+        return "Let the mass matrix adapt to correlations"
+
+
+@dataclass(frozen=True, kw_only=True)
+class MoreDraws(Change):
+    """A longer run of any sampler. The slowest parameter is its subject."""
+
+    name, cause, cures, needs_nuts = "more draws", "too short", (Rank.LENGTH,), False
+
+    draws: int
+
+    @property
+    def options(self) -> Mapping[str, Any]:
+        return {"draws": self.draws}
+
+    def likeliest_cause(self) -> str:
+        return "The run is too short. Nothing in the posterior's shape was found to hold it back."
+
+    def action(self) -> str:
+        return f"Take {self.draws:,} draws in each chain"
+
+    def promise(self) -> str:
+        return self.action()

@@ -1,0 +1,168 @@
+"""The signs of a posterior that is hard for the sampler, and what the advice did not cover."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Unpack
+
+from arviz_nksd.adapters.traces.run import Run
+from arviz_nksd.causes.cause import Meaning, Rank, reason_for, remark_on
+from arviz_nksd.causes.mismatch import CHECK_THE_WEIGHTS
+from arviz_nksd.causes.options import option
+from arviz_nksd.causes.phrases import listing
+from arviz_nksd.causes.regions import NearDivergences, TailFacts, describe_tail, near_divergences
+
+SAMPLER = "sampler"
+"""The criterion of the sampler's own signs of trouble, which fail nothing."""
+HIGH_ACCEPTANCE = 0.99
+"""The target acceptance rate that is advised. A higher one seldom removes more divergences."""
+
+
+def smaller_steps(run: Run) -> str:
+    """Advise a higher target acceptance rate, unless the run had one, and then a last resort."""
+    last_resort = (
+        "find the scale that is small where the trouble is, and give its effects their other form, "
+        "or give it a prior that keeps it away from zero. That prior changes the posterior."
+    )
+    if (run.target_accept or 0) >= HIGH_ACCEPTANCE:
+        return f"The target acceptance is {run.target_accept:g} already, so {last_resort}"
+    spelled = run.is_hamiltonian and option(run, "target_accept", HIGH_ACCEPTANCE)
+    how = f", with {spelled} or higher" if spelled else ""
+    return f"Take smaller steps{how}. If that is not enough, {last_resort}"
+
+
+NECK = Meaning(
+    Rank.GEOMETRY,
+    "The posterior narrows into a neck that the sampler does not enter.",
+    smaller_steps,
+    step_by_kind=CHECK_THE_WEIGHTS,
+)
+TOO_SHARP = Meaning(
+    Rank.GEOMETRY,
+    "Somewhere the posterior curves too sharply for the sampler's step.",
+    smaller_steps,
+    order=1,
+)
+STUCK = replace(
+    TOO_SHARP,
+    likeliest_cause="A chain got stuck where its steps were too large for the posterior.",
+    order=2,
+    hint="look for a funnel or a bound there, and see advise()",
+)
+
+
+@reason_for("unvisited tail", "fail", NECK)
+def unvisited_tail(next_tail: TailFacts | None = None, **tail: Unpack[TailFacts]) -> str:
+    return describe_tail(tail, next_tail)
+
+
+@remark_on("divergences", "fail", TOO_SHARP, criterion="divergences")
+def divergences(count: int, limit: int, unvisited: NearDivergences | None) -> str:
+    near = "" if unvisited is None else f" {near_divergences(unvisited)}"
+    return f"Divergences: {count}, above {limit}, so part of the posterior may be unexplored.{near}"
+
+
+@remark_on("mass near divergences", criterion="divergences")
+def mass_near_divergences(unvisited: NearDivergences) -> str:
+    return f"There were divergences. {near_divergences(unvisited)}"
+
+
+@remark_on("divergences not recorded", criterion="divergences")
+def divergences_not_recorded() -> str:
+    return "Divergences were not checked: the trace has no record of them."
+
+
+@reason_for("stalled", "inconclusive", STUCK)
+def stalled(
+    chain: str,
+    first: int,
+    last: int,
+    count: int,
+    length: int,
+    parameters: Sequence[str],
+    whole: bool,
+    place: Mapping[str, float],
+    values: Mapping[str, float],
+) -> str:
+    who = chain if whole else f"{listing(parameters)} in {chain}"
+    where = ", ".join(f"{name} = {value:.3g}" for name, value in values.items())
+    stuck = f", stuck at {where}" if where else ""
+    return f"{who} stood still from draw {first} to {last} ({count} of {length}){stuck}"
+
+
+@remark_on("largest tree depth", criterion=SAMPLER)
+def largest_tree_depth(
+    count: int, transitions: int, library: str | None, higher: str | None
+) -> str:
+    raised = f"A higher limit, such as {higher}," if higher else "A higher limit"
+    return (
+        f"{count:,} of {transitions:,} trajectories were cut off at the largest tree depth, which "
+        f"wastes work but biases nothing. {raised} helps less than a change that advise() lists."
+    )
+
+
+@remark_on("low E-BFMI", criterion=SAMPLER)
+def low_bfmi(chains: Sequence[str], value: float, limit: float) -> str:
+    return (
+        f"E-BFMI is below {limit:g} in {listing(chains)}, down to {value:.2f}: the energy changes "
+        "slowly, as it does along a funnel or in heavy tails."
+    )
+
+
+@remark_on("geometry not examined")
+def not_examined(why: str, **facts: Any) -> str:
+    names = listing(facts.get("variables", ()))
+    because = {
+        "defects": f"the scores of {names} do not describe the density",
+        "no scores": "no usable chain has a continuous variable",
+        "frozen": f"{names} never moved",
+        "few draws": f"it takes {facts.get('needed')} distinct draws, not {facts.get('count')}",
+    }[why]
+    return f"The posterior's shape was not examined, since {because}."
+
+
+@remark_on("centring not examined")
+def centring_not_examined(variables: Sequence[str]) -> str:
+    return (
+        f"Centring was not examined for {listing(variables)}: that needs an independent normal "
+        "prior whose scale is a parameter too, and none was found."
+    )
+
+
+@remark_on("dense mass in use")
+def dense_mass_in_use() -> str:
+    return (
+        "The parameters are strongly correlated, but the sampler's mass matrix already allows for "
+        "that."
+    )
+
+
+@remark_on("mass matrix not examined")
+def mass_matrix_not_examined(limit: int) -> str:
+    return (
+        "A dense mass matrix was not examined, since a warm-up cannot estimate one for more than "
+        f"{limit} parameters."
+    )
+
+
+@remark_on("constraints unknown")
+def constraints_unknown() -> str:
+    return (
+        "CmdStan's files do not record constraints. The lines take each scale to be declared "
+        "positive, and each effect and location to have no bounds."
+    )
+
+
+@remark_on("not NUTS")
+def not_nuts() -> str:
+    return (
+        "The trace has no record of NUTS. The gains are those of NUTS, and hold only if these "
+        "draws fit the model; see check()."
+    )
+
+
+@remark_on("trouble remains")
+def trouble_remains() -> str:
+    return (
+        "The run has divergences, stalls or chains that are far apart, and none of the changes "
+        "that were examined would help; see check()."
+    )

@@ -1,0 +1,123 @@
+"""The one account of a failure: the cause that explains the others, and its cure."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from arviz_nksd import causes
+from arviz_nksd.causes.cause import POOLED, Finding, Rank
+from arviz_nksd.causes.changes import Change
+from arviz_nksd.values import Evidence, error_size
+from arviz_nksd.verdict.advice import changes_to_make
+from arviz_nksd.verdict.findings import Limits, unwrapped
+
+WORSE_THAN_POOLED = 1.5
+"""A chain's error must be this many times that of the pooled draws to be shown in their place.
+Less would blame the chains that chance has pushed over the limit, when all share one bias."""
+
+
+class Alike(NamedTuple):
+    """Findings of several rows that say the same."""
+
+    speaker: Finding
+    """The one that speaks for them all."""
+    rows: list[str]
+    """The speaker's comes first."""
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """Why a check did not pass."""
+
+    finding: Finding
+    """The finding that most likely lies behind the others."""
+    chains: tuple[str, ...] = ()
+    """The chains that are at fault, the worst first. It is empty if none stands apart."""
+    changes: tuple[Change, ...] = ()
+    """It is empty unless the first change cures the finding."""
+    of_rows: tuple[Alike, ...] = ()
+    """All that stands in the rows of the Stein test, each told once."""
+
+    @property
+    def cause(self) -> str:
+        """The name of what the first change cures, or else that of the finding's cause."""
+        return self.changes[0].cause if self.changes else self.finding.cause.name
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The variables that the cause is about."""
+        return (self.changes[0] if self.changes else self.finding).variables
+
+    def is_cured(self, finding: Finding) -> bool:
+        """Tell whether the first change bears on a finding."""
+        return bool(self.changes) and finding.meaning.rank in self.changes[0].cures
+
+
+def diagnose(evidence: Evidence, findings: Sequence[Finding], limits: Limits) -> Diagnosis | None:
+    """Choose what best explains the findings that stand; None if there are none."""
+    if not (standing := [finding for finding in unwrapped(findings) if finding.stands]):
+        return None
+    changes = changes_to_make(evidence, limits)
+    if changes and changes[0].needs_nuts and not evidence.run.is_hamiltonian:
+        changes = ()
+    is_biased = not evidence.run.is_hamiltonian and not _stalls_explain_mismatches(standing)
+
+    def precedence(finding: Finding) -> tuple[int, int, int]:
+        # HMC has no bias of its own, but that of another sampler explains a tail that it missed.
+        if is_biased and finding.meaning.rank is Rank.MISMATCH:
+            return Rank.GEOMETRY, -1, 0
+        # A chain that lingers on a ridge looks like a mode.
+        if changes and changes[0].needs_nuts and finding.cause is causes.regions.too_few_switches:
+            return Rank.MISMATCH, 1, 0
+        return finding.meaning.rank, 0, finding.meaning.order
+
+    first = min(standing, key=precedence)
+    lead, apart = _speaker([finding for finding in standing if finding.cause is first.cause])
+    cures = changes if changes and lead.meaning.rank in changes[0].cures else ()
+    return Diagnosis(lead, apart, cures, _told_once([f for f in standing if f.row]))
+
+
+def _stalls_explain_mismatches(standing: Sequence[Finding]) -> bool:
+    """Tell whether every row with a mismatch has certainly stalled, which is enough to make one."""
+    stalled = {f.row for f in standing if (f.cause, f.verdict) == (causes.geometry.stalled, "fail")}
+    return all(f.row in stalled for f in standing if f.cause is causes.mismatch.mismatch)
+
+
+def _speaker(alike: Sequence[Finding]) -> tuple[Finding, tuple[str, ...]]:
+    """Choose who speaks for findings of one cause: the worst chain that stands apart, or the pool.
+
+    Also give the chains that stand apart, the worst first.
+    """
+    pooled = next((finding for finding in alike if finding.row in (POOLED, None)), None)
+    apart = [f for f in alike if f.row not in (POOLED, None) and _stands_apart(f, pooled)]
+    apart.sort(key=lambda f: (f.facts.get("count", 0), _size(f)), reverse=True)
+    return apart[0] if apart else pooled or alike[0], tuple(str(f.row) for f in apart)
+
+
+def _told_once(of_rows: Sequence[Finding]) -> tuple[Alike, ...]:
+    """Group the findings that have one cause and one subject."""
+    pooled = {finding.cause: finding for finding in reversed(of_rows) if finding.row == POOLED}
+    groups: dict[tuple[object, ...], list[Finding]] = {}
+    for finding in of_rows:
+        shared = pooled.get(finding.cause)
+        facts = (shared if shared and not _stands_apart(finding, shared) else finding).facts
+        subject = finding.cause, facts.get("parameter"), facts.get("mode")
+        groups.setdefault(subject, []).append(finding)
+    speakers = [(_speaker(alike)[0], alike) for alike in groups.values()]
+    return tuple(
+        Alike(first, list(dict.fromkeys(str(f.row) for f in (first, *alike))))
+        for first, alike in speakers
+    )
+
+
+def _stands_apart(of_chain: Finding, pooled: Finding | None) -> bool:
+    if pooled is None or of_chain.cause is causes.geometry.stalled:
+        return True
+    has_figures = of_chain.facts.get("fault") == "parameter"
+    return has_figures and _size(of_chain) > WORSE_THAN_POOLED * _size(pooled)
+
+
+def _size(finding: Finding) -> float:
+    size = float(error_size(finding.facts.get("mean_error", 0), finding.facts.get("sd_ratio", 1)))
+    return math.inf if math.isnan(size) else size

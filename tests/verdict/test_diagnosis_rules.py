@@ -1,0 +1,135 @@
+"""Which finding explains the others, whose it is, and whether a change cures it."""
+
+import math
+
+import pytest
+
+from arviz_nksd.adapters.traces.run import Run
+from arviz_nksd.values import POOLED, Extreme
+from arviz_nksd.verdict.diagnosis import diagnose
+from arviz_nksd.verdict.findings import USUAL_LIMITS, unwrapped
+from tests.verdict.made import DENSE, FORM, NUTS, A, B, C, D, evidence, examined, finding
+
+
+def failing(*causes):
+    return [finding("fail", cause) for cause in causes]
+
+
+def said(findings, made=None):
+    return diagnose(made or evidence(), findings, USUAL_LIMITS)
+
+
+def mismatch(row, mean_error, parameter="x", **facts):
+    facts = {"fault": "parameter", "parameter": parameter, "mean_error": mean_error, **facts}
+    return finding("fail", "mismatch", facts, row, variables=(parameter,))
+
+
+def stalled(row, count=100, verdict="fail"):
+    return finding(verdict, "stalled", {"count": count}, row)
+
+
+MODES = ["missed mode", "minor mode", "wrong mode weights", "too few mode switches"]
+
+
+@pytest.mark.parametrize(
+    ("run", "order"),
+    [
+        (NUTS, ["frozen", *MODES, "unvisited tail", "divergences", "stalled", "mismatch"]),
+        (Run(), ["non-finite draws", "frozen", "minor mode", "mismatch", "unvisited tail"]),
+    ],
+)
+def test_the_finding_that_explains_the_others(run, order):
+    order = [*order, "jump", "high R-hat", "low ESS", "heavy tails", "not computable"]
+    for first, cause in enumerate(order):
+        assert said(failing(*reversed(order[first:])), evidence(run=run)).cause == cause
+
+
+def test_what_does_not_stand_has_no_diagnosis():
+    assert said([finding("pass", "symmetry"), finding("fail", "mismatch", excused=True)]) is None
+
+
+@pytest.mark.parametrize(
+    ("rows", "verdict", "cause"),
+    [
+        ((A, POOLED), "fail", "stalled"),
+        ((A, B, POOLED), "fail", "mismatch"),
+        ((A, POOLED), "inconclusive", "mismatch"),
+    ],
+)
+def test_a_certain_stall_explains_the_mismatch_of_its_own_rows(rows, verdict, cause):
+    stalls = [stalled(row, verdict=verdict) for row in (A, POOLED)]
+    assert said([*stalls, *(mismatch(row, 0.5) for row in rows)]).cause == cause
+
+
+@pytest.mark.parametrize(
+    ("change", "run", "causes", "cured"),
+    [
+        (FORM, NUTS, ["divergences", "mismatch", "low ESS"], {"divergences", "low ESS"}),
+        (FORM, NUTS, ["missed mode", "low ESS"], set()),
+        (FORM, NUTS, ["divergences", "too few mode switches"], {"divergences"}),
+        (FORM, NUTS, ["mismatch", "too few mode switches"], set()),
+        (FORM, NUTS, ["too few mode switches", "jump"], set()),
+        (FORM, Run(), ["too few mode switches", "stalled"], set()),
+        (FORM, Run(), ["low ESS"], set()),
+        (DENSE, NUTS, ["divergences", "low ESS"], set()),
+        (DENSE, NUTS, ["low ESS"], {"low ESS"}),
+    ],
+)
+def test_a_change_leads_only_if_it_bears_on_the_likeliest_cause(change, run, causes, cured):
+    findings = failing(*reversed(causes))
+    found = said(findings, examined(change, FORM, run=run))
+    assert found.finding == findings[-1]
+    assert {f.cause.name for f in findings if found.is_cured(f)} == cured
+    expected = ((change, FORM), change.cause, change.variables) if cured else ((), causes[0], ())
+    assert (found.changes, found.cause, found.variables) == expected
+
+
+def test_more_draws_cure_a_short_run_of_any_sampler_and_nothing_else():
+    made = examined(ess=Extreme(100, "x[0]", variables=("x",)))
+    found = said(failing("low ESS"), made)
+    assert (found.cause, found.variables) == ("too short", ("x",))
+    assert said(failing("low ESS", "mismatch"), made).changes == ()
+    assert said(failing("divergences", "too few mode switches"), made).cause == MODES[-1]
+
+
+@pytest.mark.parametrize(
+    ("errors", "chains"),
+    [
+        ({A: 0.75, POOLED: 0.5}, ()),
+        ({A: 0.8, B: 0.7, C: -2, POOLED: 0.5}, (C, A)),
+        ({A: 0.8, D: math.nan, POOLED: 0.5}, (D, A)),
+        ({A: 0.1, B: 0.2}, (B, A)),
+    ],
+)
+def test_a_chain_is_blamed_only_if_it_is_clearly_worse_than_the_pool(errors, chains):
+    found = said([mismatch(row, error, parameter=row) for row, error in errors.items()])
+    worst = (*chains, POOLED)[0]
+    assert (found.chains, found.finding.row, found.variables) == (chains, worst, (worst,))
+
+
+def test_an_sd_counts_as_much_as_a_mean_and_only_figures_set_a_chain_apart():
+    assert said([mismatch(A, 0, sd_ratio=2), mismatch(POOLED, 0.1)]).chains == (A,)
+    assert said([mismatch(A, 9, fault="shape"), mismatch(POOLED, 0.1)]).chains == ()
+    no_figures = finding("fail", "mismatch", row=POOLED)
+    assert said([mismatch(A, 0.01), no_figures]).chains == (A,)
+
+
+def test_the_longest_stall_leads_and_no_chain_is_blamed_for_r_hat():
+    found = said([stalled(A, 100), stalled(B, 200), stalled(POOLED, 200)])
+    assert (found.chains, found.of_rows) == ((B, A), ((stalled(B, 200), [B, A, POOLED]),))
+    assert said(failing("high R-hat")).chains == said(failing("high R-hat")).of_rows == ()
+
+
+def test_findings_that_say_the_same_are_told_once():
+    pooled, apart = mismatch(POOLED, 0.5), mismatch(C, 2, "y")
+    others = [mismatch(A, 0.6, "z"), mismatch(B, 0.4), apart, mismatch(D, 1, "y"), pooled]
+    assert said(others).of_rows == ((pooled, [POOLED, A, B]), (apart, [C, D]))
+    modes = [finding("fail", "minor mode", {"mode": n}, row) for row, n in ((A, 1), (B, 2), (C, 1))]
+    assert [rows for _, rows in said([*modes, stalled(D)]).of_rows] == [[A, C], [B], [D]]
+    assert len(said([stalled(A), finding("fail", "frozen", row=B)]).of_rows) == 2
+
+
+def test_beside_a_broken_chain_the_findings_of_the_others_stand_for_the_pooled_row():
+    wrapper = finding("fail", "broken chains", {"rest": failing("mismatch")}, row=POOLED)
+    assert unwrapped([wrapper]) == [finding("fail", "mismatch", row=POOLED)]
+    assert unwrapped([finding("fail", "broken chains", {"rest": None}, row=POOLED)]) == []
