@@ -42,7 +42,7 @@ class Chain:
     values: Floats
     warmup: int
     digits: int
-    """The most significant digits that a value has."""
+    """The most significant digits that a value has; zero if they were not counted."""
 
     @property
     def length(self) -> int:
@@ -100,8 +100,9 @@ def read_chain(path: Path) -> Chain:
             header = [field.strip() for field in fields]
             skipped = header.index("lp__") if "lp__" in header[: MOST_INDEX_COLUMNS + 1] else 0
             header = header[skipped:]
-            _require_header(path, header, settings, complete)
-            first = next((i for i, n in enumerate(header) if not n.endswith("__")), len(header))
+            require_gradient_sampler(path, settings)
+            _require_header(path, header, complete)
+            first = _first_parameter(header)
         elif complete:
             rows.append(_row(path, number, fields[skipped:], header))
             if len(rows) <= DIGIT_LINES:
@@ -111,10 +112,21 @@ def read_chain(path: Path) -> Chain:
                 f"{path} is cut off in line {number}, which has no line end. Its last number may "
                 "have lost digits, so delete that line."
             )
-    table = np.reshape(rows, (len(rows), len(header)))
+    return as_chain(path, settings, header, np.reshape(rows, (len(rows), len(header))), digits)
+
+
+def as_chain(
+    path: Path, settings: Mapping[str, str], header: list[str], table: Floats, digits: int = 0
+) -> Chain:
+    """Part the sampler's statistics from the other columns of a file's `table`."""
+    first = _first_parameter(header)
     stats = {name: table[:, column] for column, name in enumerate(header[:first])}
     warmup = _warmup_rows(path, settings, stats)
     return Chain(path, settings, stats, header[first:], table[:, first:], warmup, digits)
+
+
+def _first_parameter(header: list[str]) -> int:
+    return next((i for i, name in enumerate(header) if not name.endswith("__")), len(header))
 
 
 def _lines(path: Path) -> Iterator[tuple[int, str]]:
@@ -133,15 +145,17 @@ def _lines(path: Path) -> Iterator[tuple[int, str]]:
         raise NKSDError(f"{path} cannot be read: {cause}.") from error
 
 
-def _require_header(
-    path: Path, header: list[str], settings: Mapping[str, str], complete: bool
-) -> None:
+def require_gradient_sampler(path: Path, settings: Mapping[str, str]) -> None:
+    """Refuse the output of any of CmdStan's methods but Hamiltonian sampling."""
     method = settings.get("method", "sample")
     if method != "sample" or settings.get("algorithm") == "fixed_param":
         raise NKSDError(
             f"{path} is from CmdStan's {'fixed_param sampler' if method == 'sample' else method}, "
             "which saves no gradients. Pass those draws as a dict, with a StanModel."
         )
+
+
+def _require_header(path: Path, header: list[str], complete: bool) -> None:
     if not complete and header[0].startswith("lp__"):
         raise NKSDError(f"{path} is cut off in its header, and holds no draws.")
     if re.match(r"lp__[;\t |]", header[0]):
