@@ -12,6 +12,9 @@ from arviz_nksd.adapters.traces.trace import positions
 from arviz_nksd.runtime.arrays import Ints
 from arviz_nksd.runtime.errors import NKSDError, require_choice
 
+SAMPLE_DIMS = ["nksd_chain", "nksd_draw"]
+"""The dimensions of the stand-in that ArviZ chooses from. No variable may share their names."""
+
 
 def match_names(
     names: list[str],
@@ -34,9 +37,9 @@ def match_names(
     aliases |= {f"~{alias}": f"~{name}" for alias, name in aliases.items()}
     import arviz as az
 
-    dims = az.rcParams.get("data.sample_dims", ("chain", "draw"))  # ArviZ 1 looks for these.
-    dims = (dims,) if isinstance(dims, str) else tuple(dims)
-    stand_in = xr.Dataset({name: (dims, np.zeros([1] * len(dims))) for name in names})
+    # ArviZ 1 takes the sample dimensions from the user's settings, unless it is given them.
+    given = {"sample_dims": SAMPLE_DIMS} if "data.sample_dims" in az.rcParams else {}
+    stand_in = xr.Dataset({name: (SAMPLE_DIMS, np.zeros((1, 1))) for name in names})
     try:
         found = az.extract(
             stand_in,
@@ -44,6 +47,7 @@ def match_names(
             filter_vars=filter_vars,
             combined=False,
             keep_dataset=True,
+            **given,
         )
     except (KeyError, re.error) as error:
         if free_aliases is None:
