@@ -5,6 +5,7 @@ import threading
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import lru_cache
+from uuid import uuid4
 
 import cloudpickle
 import numpy as np
@@ -95,11 +96,14 @@ class _Frozen(Model):
     def __init__(self, model: Model, pickled: bytes) -> None:
         self.variables, self.fixed, self._pickled = model.variables, model.fixed, pickled
         self.without_gradient, self.epsilon = model.without_gradient, model.epsilon
+        # Equal bytes need not be the same model: a function that can be imported pickles as its
+        # name, and JAX compiles in the values that its globals have at the time.
+        self._token = uuid4().hex
 
     @property
     def _model(self) -> Model:
         with _reviving:
-            return _revive(self._pickled)
+            return _revive(self._token, self._pickled)
 
     def evaluate(self, points: Floats) -> Evaluation:
         return self._model.evaluate(points)
@@ -115,6 +119,6 @@ class _Frozen(Model):
 
 
 @lru_cache(maxsize=2)
-def _revive(pickled: bytes) -> Model:
+def _revive(token: str, pickled: bytes) -> Model:
     model: Model = pickle.loads(pickled)
     return model

@@ -161,13 +161,17 @@ def _value(variable: Any) -> Any:
 
 def on_full_data(model: pm.Model) -> pm.Model:
     """Give `model`, or if it uses minibatches, a copy that does not and has the same data."""
-    full = cached(model, "full data", lambda: _without_minibatches(model))
+    key = ("full data", *model.named_vars, *model.dim_lengths)  # A copy lacks what is added later.
+    full = cached(model, key, lambda: _without_minibatches(model))
     if full is None:
         return model
     with pytensor_lock:
-        for name, variable in model.named_vars.items():
+        full.coords.update(model.coords)
+        pairs = [(variable, full[name]) for name, variable in model.named_vars.items()]
+        pairs += [(length, full.dim_lengths[dim]) for dim, length in model.dim_lengths.items()]
+        for variable, copied in pairs:
             if isinstance(variable, SharedVariable):
-                full[name].set_value(variable.get_value(borrow=True), borrow=True)
+                copied.set_value(variable.get_value(borrow=True), borrow=True)
     return full
 
 

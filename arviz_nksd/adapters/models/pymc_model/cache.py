@@ -20,9 +20,9 @@ def cached(model: pm.Model, key: Hashable, build: Callable[[], Value]) -> Value:
     """Give what `build` returned for this model and key.
 
     Data are shared variables, which the functions read at each call, so ``pm.set_data`` needs no
-    rebuilding. A new variable, transform or potential does.
+    rebuilding. A new variable, transform or potential does, and so does a change of `check_bounds`.
     """
-    parts = [*dict.fromkeys(model.basic_RVs), *model.potentials]
+    parts = [*dict.fromkeys(model.basic_RVs), *model.potentials, model.check_bounds]
     parts += [*model.rvs_to_values.values(), *model.rvs_to_transforms.values()]
     with pytensor_lock:
         known, values = _entries.get(model, ([], {}))

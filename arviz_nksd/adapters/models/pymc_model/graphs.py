@@ -10,13 +10,16 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.pytensorf import replace_vars_in_graphs
+from pytensor.compile import SharedVariable
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.replace import clone_replace, vectorize_graph
 from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.tensor.random.type import RandomGeneratorType
 
 from arviz_nksd.adapters.models.pymc_model.cache import pytensor_lock
 from arviz_nksd.adapters.models.pymc_model.rows import RowFunction
 from arviz_nksd.adapters.models.pymc_model.variables import FreeVariable, precision
+from arviz_nksd.adapters.models.pymc_model.versions import graph_inputs
 from arviz_nksd.adapters.rounding import nudge
 from arviz_nksd.runtime.arrays import Floats
 
@@ -117,6 +120,16 @@ def prior_function(model: pm.Model, variables: Sequence[FreeVariable]) -> Any:
     """Build a function that draws `variables` from their priors, unconstrained."""
     values = [_tensor(_forward(free, free.rv)) for free in variables]
     return pm.compile([], replace_vars_in_graphs(values, _observed(model)), mode="FAST_COMPILE")
+
+
+def data_of_priors(variables: Sequence[FreeVariable]) -> list[Any]:
+    """List the shared data that the variables' priors and transforms read.
+
+    The density may lack some: a shift that the transform takes off cancels from it.
+    """
+    round_trips = [_backward(free, _forward(free, free.rv)) for free in variables]
+    shared = (v for v in graph_inputs(round_trips) if isinstance(v, SharedVariable))
+    return [variable for variable in shared if not isinstance(variable.type, RandomGeneratorType)]
 
 
 def _on_batches(inputs: list[Any], outputs: list[Any]) -> BatchFunction:

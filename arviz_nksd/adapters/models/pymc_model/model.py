@@ -15,7 +15,7 @@ from arviz_nksd.adapters.models.interface import Model, Unconstrained, Value
 from arviz_nksd.adapters.models.pymc_model import graphs, priors
 from arviz_nksd.adapters.models.pymc_model.cache import cached, last_result, pytensor_lock
 from arviz_nksd.adapters.models.pymc_model.graphs import BatchFunction
-from arviz_nksd.adapters.models.pymc_model.rows import Note, RowFunction
+from arviz_nksd.adapters.models.pymc_model.rows import Note, RowFunction, runs_user_code
 from arviz_nksd.adapters.models.pymc_model.variables import FreeVariable, model_layout, precision
 from arviz_nksd.adapters.rounding import support_status
 from arviz_nksd.adapters.traces.layout import Layout, Variable
@@ -37,8 +37,7 @@ class StoredForm(NamedTuple):
     """Which array holds the unconstrained values that the sampler stored too, if any."""
 
 
-@dataclass(frozen=True)
-class Unconstrainer:
+class Unconstrainer(NamedTuple):
     """Takes one array for each free variable, and then the spare ones."""
 
     transform: BatchFunction | None
@@ -116,11 +115,13 @@ class PyMCModel(Model):
 
     def remembered(self, use: str, inputs: Sequence[Any], compute: Callable[[], Value]) -> Value:
         """Keep the last result, with the data that it was for. Ops of the user's may hide state."""
-        density, forms = self._functions.density, self._functions.unconstrain.forms
-        if density.runs_user_code:
+        density, (transform, forms) = self._functions.density, self._functions.unconstrain
+        if density.runs_user_code or (transform and runs_user_code(transform.function)):
             return compute()
+        of_priors = cached(self._model, "data", partial(graphs.data_of_priors, self._free))
         with pytensor_lock:
-            data = [shared.get_value(borrow=True) for shared in density.function.get_shared()]
+            shared = dict.fromkeys([*density.function.get_shared(), *of_priors])
+            data = [variable.get_value(borrow=True) for variable in shared]
         return last_result(self._model, use, [*inputs, repr(forms), *data], compute)
 
     def portable(self) -> Model:

@@ -34,7 +34,7 @@ class RowFunction:
 
     def __init__(self, function: Any) -> None:
         self.function = function
-        self.runs_user_code = any(map(_is_the_users, _ops(function.maker.fgraph)))
+        self.runs_user_code = runs_user_code(function)
         self.loops_in_compiled_code = not self.runs_user_code and _can_loop(function)
         self._seconds_a_row: float | None = None
 
@@ -96,6 +96,11 @@ def _can_loop(function: Any) -> bool:
         return False
     data = [stored.storage[0] for stored in function.input_storage[1:]]
     return all(type(value) is np.ndarray for value in data)
+
+
+def runs_user_code(function: Any) -> bool:
+    """Tell whether a PyTensor function has an Op of the user's, which may raise or hide state."""
+    return any(map(_is_the_users, _ops(function.maker.fgraph)))
 
 
 def _ops(graph: Any) -> Iterator[Any]:
