@@ -1,5 +1,6 @@
 """Asking the model about points other than the draws, and naming the result in its own terms."""
 
+import zlib
 from dataclasses import replace
 from functools import partial
 
@@ -140,6 +141,8 @@ def make_moves(scored: ScoredTrace, search: int, streams: Streams) -> MoveRecord
         return replace(record, raised=tally.raised), found
 
     inputs = [chains.draws.points, divergent, movable, budget, search, streams.entropy]
+    # Densities and scores may be the sampler's own, and then do not follow from the points.
+    inputs += [chains.draws.log_density, zlib.crc32(np.ascontiguousarray(chains.draws.scores).data)]
     record, found = scored.model.remembered("moves", [*inputs, repr(scored.all_defects)], move)
     record = replace(
         record,

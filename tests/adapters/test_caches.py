@@ -7,11 +7,14 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+import xarray as xr
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.transforms import Interval
 
 import arviz_nksd as az_nksd
 from arviz_nksd.adapters.load import Request
+from arviz_nksd.adapters.traces.bare import plain_dataset
+from arviz_nksd.evidence import moves
 
 pytestmark = pytest.mark.usefixtures("interpreted")
 
@@ -143,3 +146,17 @@ def test_a_global_of_a_jax_density_with_lazy_draws(rng, tmp_path, monkeypatch):
     for module.CENTRE in (0.0, 3.0):
         scores = scored(da.from_array(x), density).whole.scores.compute()
         np.testing.assert_allclose(scores, module.CENTRE - x, atol=1e-5)
+
+
+def test_moves_are_made_again_for_other_stored_gradients(rng, monkeypatch):
+    with pm.Model() as model:
+        pm.Normal("x")
+    x, calls, explore = rng.normal(size=(2, 50)), [], moves.explore
+    monkeypatch.setattr(moves, "explore", lambda *args: calls.append(1) or explore(*args))
+    stats = {"lp": -(x**2 + np.log(2 * np.pi)) / 2, "gradient": -x[..., None]}
+    groups = {"posterior": plain_dataset({"x": x}), "sample_stats": plain_dataset(stats)}
+    trace = xr.DataTree.from_dict(groups)
+    for change, expected in ((0, 1), (0, 1), (0.5, 2)):
+        trace["sample_stats"]["gradient"].values[0, 1] += change  # No spot check meets this draw.
+        az_nksd.summary(trace, model)
+        assert len(calls) == expected
