@@ -8,7 +8,7 @@ from arviz_nksd.core.record import Mode, Tail
 from arviz_nksd.runtime.arrays import Floats, Ints
 
 LEAST_IN_MODE = 100
-"""From this many draws on, they show a mode's shape better than a normal does."""
+"""A mode with this many draws is drawn from them, and one with fewer as a normal."""
 MOST_KERNELS = 20_000
 """The most values that are smoothed. More would hardly change the curve, and take more memory."""
 SCORE_KNOTS = 24

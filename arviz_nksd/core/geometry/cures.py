@@ -80,11 +80,8 @@ def recentrings(points: Points, effects: Mapping[int, Effect]) -> list[Recentrin
 def _alternatives(forms: Forms, number: int, effects: Mapping[int, Effect]) -> Sequence[Forms]:
     """Give one effect each form in turn. If it takes an intercept, no other effect may have it."""
     effect, others = effects[number], Forms(change for change in forms if change[0] != number)
-    options = [others]
-    if effect.form != NON_CENTRED:
-        options.append(others | {(number, NON_CENTRED)})
-    else:
-        options.append(others | {(number, CENTRED_ON_ZERO)})
+    opposite = CENTRED_ON_ZERO if effect.form == NON_CENTRED else NON_CENTRED
+    options = [others, others | {(number, opposite)}]
     if not effect.form.shifted and effect.location is not None:
         rivals = {
             other

@@ -38,13 +38,13 @@ class Family(NamedTuple):
     mass: Interval
     """The family's share of the mass of all modes."""
     expected: Interval | None
-    """Its share among the modes that have draws; None if it has no draws itself."""
+    """The family's share among the modes that have draws; None if it has none itself."""
     counts: Ints
-    """The number of its draws in each chain."""
+    """The number of the family's draws in each chain."""
     switches: int
-    """How often the chains enter or leave it, in all."""
+    """How often the chains enter or leave the family, in all."""
     time: float
-    """The autocorrelation time of the indicator of being in it."""
+    """The autocorrelation time of the indicator of being in the family."""
 
 
 def weigh_families(modes: tuple[Mode, ...], labels: Ints) -> list[Family]:

@@ -41,7 +41,7 @@ def require_exact_size(size: int) -> None:
 
 
 class Exact:
-    """All pairs of draws of a sample."""
+    """Sums of the Stein kernel over all pairs of a sample's draws."""
 
     def __init__(self, sample: Sample, frame: KernelFrame) -> None:
         self._draws, self._scores = frame.to_units(*sample.load())

@@ -36,8 +36,8 @@ from arviz_nksd.runtime.errors import NKSDError
 TRIAL_DRAWS = 32
 """The draws from which the parameters' order and transforms are learnt. Each costs a few files."""
 FEWEST_ROUNDS, ROUNDS_A_SECOND = 40, 10
-"""Each kind of move gets so many rounds for each second that the slowest chain took. A round takes
-10 to 30 ms, and in fewer than the fewest hardly any climb would end."""
+"""Each kind of move gets `ROUNDS_A_SECOND` for each second that the slowest chain took. A round
+takes 10 to 30 ms, and in fewer than `FEWEST_ROUNDS` hardly any climb would end."""
 
 
 def bind_cmdstan(trace: Trace, model: Any, data: Any, check_model: bool) -> Binding:

@@ -16,14 +16,13 @@ from pytensor.graph.replace import clone_replace, vectorize_graph
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.tensor.random.type import RandomGeneratorType
 
+from arviz_nksd.adapters.models.positional import Shape
 from arviz_nksd.adapters.models.pymc_model.cache import pytensor_lock
 from arviz_nksd.adapters.models.pymc_model.rows import RowFunction
 from arviz_nksd.adapters.models.pymc_model.variables import FreeVariable, precision
 from arviz_nksd.adapters.models.pymc_model.versions import graph_inputs
 from arviz_nksd.adapters.rounding import nudge
 from arviz_nksd.runtime.arrays import Floats
-
-Shape = tuple[int, ...]
 
 
 class BatchFunction(NamedTuple):
