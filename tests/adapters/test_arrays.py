@@ -63,6 +63,7 @@ def test_refusals(draws, scores, options, message):
         from_arrays(draws, scores, **options)
 
 
+@pytest.mark.usefixtures("interpreted")
 def test_a_pymc_model_asks_for_a_dict_in_place_of_one_array():
     with pm.Model() as model:
         pm.Normal("a")

@@ -66,6 +66,7 @@ def test_what_cannot_be_moved_is_named():
     assert set(verdicts(trace, model, var_names="counts")) == {"inconclusive"}
 
 
+@pytest.mark.slow
 def test_imputed_counts(rng):
     with pm.Model() as model:
         rate = pm.Gamma("rate", 2, 1)
@@ -78,6 +79,7 @@ def test_imputed_counts(rng):
     assert verdicts(trace, model, var_names="y_unobserved")[-1] == "fail"
 
 
+@pytest.mark.slow
 def test_a_bound_from_the_likelihood(rng):
     with pm.Model() as model:
         top = pm.HalfFlat("top")
@@ -188,6 +190,7 @@ def test_minibatch_uses_the_full_data(rng):
         np.testing.assert_allclose(scores["slope"], x @ data - slope * (x @ x), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_float32(rng):
     y = rng.normal(3, 1, 16).astype("float32")
     with pytensor.config.change_flags(floatX="float32"):

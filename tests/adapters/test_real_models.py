@@ -138,6 +138,7 @@ def test_repeated_labels_in_another_order_are_refused(rng):
         az_nksd.summary(xr.DataTree.from_dict({"posterior": data.isel(g=[2, 1, 0])}), model)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["int32", "float64"])
 def test_changed_counts_are_noticed(rng, dtype):
     counts = np.array([3, 4, 5], dtype=dtype)
@@ -233,6 +234,7 @@ def test_a_named_bound_that_is_another_variable():
         np.testing.assert_allclose(scores(trace, model, name), scores(trace, plain, name))
 
 
+@pytest.mark.slow
 def test_a_named_simplex_without_its_transform():
     named = pytest.importorskip("pymc.dims")
     if not hasattr(named, "Dirichlet"):

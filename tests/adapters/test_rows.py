@@ -32,6 +32,7 @@ def apply(function, points):
     return out[:, 1:]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cached", [True, False] if ON_NUMBA else [True])
 def test_rows_that_raise_are_skipped_and_new_data_are_read(cached, rng, monkeypatch):
     monkeypatch.setattr(rows, "LEAST_SECONDS", 1e-9)  # So that threads share even this little work.

@@ -15,6 +15,8 @@ from tests.helpers import STRICT, as_tree, assert_same_numbers, slow_except, ver
 
 RUN = {"chains": 2, "cores": 1, "progressbar": False, "random_seed": 0}
 PASS = ["pass"] * 3
+QUICK_SAMPLERS = [] if pm.__version__.startswith("5") else ["nutpie"]
+"""PyMC 5 compiles to C, so nutpie would need a second compilation with Numba."""
 
 
 def regression(prior_sd=10.0, slopes=2):
@@ -86,7 +88,7 @@ def test_mean_field_advi_fails_where_r_hat_passes(model):
     assert "worst is beta" in report.summary.loc["pooled", "reason"]
 
 
-@pytest.mark.parametrize("sampler", slow_except(["nutpie", "numpyro"], "nutpie"))
+@pytest.mark.parametrize("sampler", slow_except(["nutpie", "numpyro"], *QUICK_SAMPLERS))
 def test_other_nuts_samplers(model, sampler):
     pytest.importorskip(sampler)
     idata = pm.sample(model=model, nuts_sampler=sampler, **RUN)

@@ -148,6 +148,7 @@ def test_damaged_or_newer_storage(stored):
         az_nksd.summary(stored)
 
 
+@pytest.mark.slow
 def test_the_copy_shares_nothing_and_a_model_comes_first(stored, model):
     before = stored.copy(deep=True)
     copy = az_nksd.add_scores(stored, model)

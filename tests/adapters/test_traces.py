@@ -41,6 +41,19 @@ def trace(rng):
     return xr.DataTree.from_dict({"posterior": xr.Dataset(variables, COORDS | numbered)})
 
 
+@pytest.fixture(scope="module")
+def first_stored():
+    return []
+
+
+@pytest.fixture
+def stored(trace, model, first_stored):
+    """The trace is the same in every test, so each gets a copy of the first one's scores."""
+    if not first_stored:
+        first_stored.append(az_nksd.add_scores(trace, model))
+    return first_stored[0].copy(deep=True)
+
+
 def each(trace, change):
     return xr.DataTree.from_dict({name: change(node.to_dataset()) for name, node in trace.items()})
 
@@ -57,8 +70,7 @@ CHANGES = {
 
 
 @pytest.mark.parametrize("name", CHANGES)
-def test_rearranging_changes_no_number(trace, model, name):
-    stored = az_nksd.add_scores(trace, model)
+def test_rearranging_changes_no_number(trace, model, stored, name):
     expected = az_nksd.summary(stored)
     assert_same_numbers(az_nksd.summary(each(trace, CHANGES[name]), model), expected)
     assert_same_numbers(az_nksd.summary(each(stored, CHANGES[name])), expected)
@@ -89,12 +101,13 @@ def test_sample_dims(trace, model):
         {"chain": 1},
     ],
 )
-def test_sliced_thinned_and_repeated_draws(trace, model, index):
+def test_sliced_thinned_and_repeated_draws(trace, model, stored, index):
     table = az_nksd.summary(trace.isel(index), model)
     assert set(table["verdict"]) == {"pass"}
-    assert_same_numbers(az_nksd.summary(az_nksd.add_scores(trace, model).isel(index)), table)
+    assert_same_numbers(az_nksd.summary(stored.isel(index)), table)
 
 
+@pytest.mark.slow
 def test_an_unconstrained_copy_counts_once_and_can_stand_alone(trace, model):
     expected = az_nksd.summary(trace, model)
     trace["posterior/scale_log__"] = np.log(trace["posterior/scale"])

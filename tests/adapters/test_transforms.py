@@ -6,7 +6,7 @@ import pytest
 from pymc.distributions import transforms
 
 import arviz_nksd as az_nksd
-from tests.helpers import STRICT, prior_trace, tree, verdicts
+from tests.helpers import STRICT, prior_trace, slow_except, tree, verdicts
 
 pytestmark = pytest.mark.usefixtures("interpreted")
 
@@ -97,7 +97,9 @@ def build(define):
     return model
 
 
-@pytest.mark.parametrize("define", OWN)
+@pytest.mark.parametrize(
+    "define", slow_except(OWN, scalars, dependent_interval, shape_changing, ordered)
+)
 def test_scores_match_finite_differences_of_logp(define, rng):
     model = build(define)
     start = model.initial_point()
@@ -172,6 +174,7 @@ def test_draws_rounded_onto_a_bound(rng):
     assert "fail" not in verdicts(stored)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["sd", "weights"])
 def test_draws_outside_the_support_fail(name, rng):
     with pm.Model() as model:

@@ -150,6 +150,7 @@ def test_the_likeliest_cause(case, cause, step, rng):
     assert report.passed == (report.next_step == "")
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("interpreted")
 def test_a_stall_is_placed_on_the_scale_of_the_model(rng):
     import pymc as pm

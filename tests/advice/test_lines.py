@@ -57,7 +57,7 @@ FUNNELS = {
 
 @pytest.mark.ci_on_older
 @pytest.mark.usefixtures("interpreted")
-@pytest.mark.parametrize("case", slow_except(FUNNELS, "sd", "columns"))
+@pytest.mark.parametrize("case", slow_except(FUNNELS, "sd"))
 def test_non_centring_in_pymc(case, rng):
     before, line, scale, location = FUNNELS[case]
     model = build(*before, line)
@@ -109,7 +109,7 @@ PINNED = {
 
 
 @pytest.mark.usefixtures("interpreted")
-@pytest.mark.parametrize("case", PINNED)
+@pytest.mark.parametrize("case", slow_except(PINNED, "deterministic"))
 def test_centring_in_pymc(case, rng):
     (name, lines, data), draws = PINNED[case], pinned(rng)
     model = build(MU, TAU, lines, data)

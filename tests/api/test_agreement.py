@@ -66,7 +66,7 @@ def words(artist):
     return " ".join(" ".join(text.get_text() for text in artist.figure.findobj(Text)).split())
 
 
-@pytest.mark.parametrize("seed", [0, 7])
+@pytest.mark.parametrize("seed", [0, pytest.param(7, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
     ("case", "cause", "in_summary"),
     [

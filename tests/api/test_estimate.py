@@ -272,6 +272,7 @@ def test_dask_gives_the_same_a_chunk_at_a_time(shift, rng, monkeypatch):
     pd.testing.assert_frame_equal(found, expected, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_dask_workers_compute_what_the_trace_lacks(model):
     trace = prior_trace(model)
     with Client(processes=False, n_workers=1, threads_per_worker=1, dashboard_address=None):

@@ -47,6 +47,7 @@ def true_figures(fit):
     )
 
 
+@pytest.mark.slow
 def test_exact_chains_find_what_the_regression_misses(fit, model):
     table = az_nksd.parameters(fit, model)
     assert table.index[0] == "sd_log__"

@@ -56,6 +56,7 @@ def test_nuts_in_single_precision():
             az_nksd.summary(idata, wrong)
 
 
+@pytest.mark.slow
 def test_guides():
     def model():
         x = numpyro.sample("x", dist.MultivariateNormal(jnp.zeros(2), 0.1 * jnp.eye(2) + 0.9))
@@ -86,6 +87,7 @@ def test_a_learned_param_must_be_given(rng):
     Request().load(draws, NumPyroModel(learned, ERRORS, EFFECTS))
 
 
+@pytest.mark.slow
 def test_constrained_sites(rng):
     def model():
         top = numpyro.sample("top", dist.Gamma(2, 1))
@@ -184,6 +186,7 @@ def test_nan_is_reported_with_its_draw(rng):
         az_nksd.summary({"x": x}, NumPyroModel(model))
 
 
+@pytest.mark.slow
 def test_no_library_is_imported_until_it_is_used():
     code = (
         "import sys, arviz_nksd as nk; nk.Density(abs, 'jax'); nk.NumPyroModel(abs); "

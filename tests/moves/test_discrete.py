@@ -41,11 +41,13 @@ def test_exact_draws_fail_at_the_nominal_rate():
 @pytest.mark.parametrize(
     ("name", "fault", "words"),
     [
-        ("rare_labels", {"chance": 0.02}, "z"),
-        ("fixed_sum", {"shares": (0.25, 0.3, 0.45)}, "worst is k"),
+        pytest.param("rare_labels", {"chance": 0.02}, "z", marks=pytest.mark.slow),
+        pytest.param(
+            "fixed_sum", {"shares": (0.25, 0.3, 0.45)}, "worst is k", marks=pytest.mark.slow
+        ),
         ("coins", {"copied": 1}, "depend on c["),
         ("coins", {"led": 1}, "the draws of c[1] depend on m"),
-        ("linked_coins", {"unlinked": True}, "mismatch"),
+        pytest.param("linked_coins", {"unlinked": True}, "mismatch", marks=pytest.mark.slow),
     ],
 )
 def test_wrong_draws_fail_and_are_named(name, fault, words, rng):

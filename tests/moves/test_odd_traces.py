@@ -30,6 +30,7 @@ def test_odd_shapes(name, shape, rng):
     assert "fail" not in everything(trace, target.model())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TARGETS)
 @pytest.mark.parametrize("fault", ["nan", "frozen", "jittering", "huge"])
 def test_a_broken_chain_does_not_frame_the_others(name, fault, rng):

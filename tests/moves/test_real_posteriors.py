@@ -44,6 +44,7 @@ def test_a_chain_that_stalls_in_the_true_mode_shows_the_way():
     assert "unvisited tail" not in [cause["cause"] for cause in report.causes]
 
 
+@pytest.mark.slow
 def test_a_small_missed_mode_goes_into_the_errors():
     """By quadrature, f has mean 0.08983 and sd 0.0210."""
     trace, model = stored_run("hares"), real_models.hares()
@@ -57,6 +58,7 @@ def test_a_small_missed_mode_goes_into_the_errors():
     assert abs(f["sd"] - 0.0210) < 2 * f["mcse_sd"]  # That takes the model, to place the mode.
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("interpreted")
 @pytest.mark.parametrize(
     "prior",
