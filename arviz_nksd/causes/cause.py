@@ -139,6 +139,11 @@ def remark_on(
     return lambda sentence: _declare(Cause(name, sentence, verdict, meaning, False, criterion))
 
 
+def note(name: str, text: str) -> Cause[[]]:
+    """Declare a remark that has no facts, and that is never more than a note."""
+    return remark_on(name)(lambda: text)
+
+
 def _declare(cause: Cause[P]) -> Cause[P]:
     if CAUSES.setdefault(cause.name, cause) is not cause:
         raise ValueError(f"The cause {cause.name!r} is declared twice.")

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from arviz_nksd.causes.cause import POOLED, Facts, Finding, Meaning, Rank, reason, remark_on
+from arviz_nksd.causes.cause import POOLED, Facts, Finding, Meaning, Rank, note, reason, remark_on
 from arviz_nksd.causes.phrases import listing, percent
 
 
@@ -56,29 +56,9 @@ def rough(doubt: Sequence[Finding]) -> str:
     return f"rough: {reason(doubt)}"
 
 
-@remark_on("regressed alone")
-def regressed_alone() -> str:
-    return "each coordinate was regressed alone, so errors may be blamed on correlated ones"
-
-
-@remark_on("regressed in part")
-def regressed_in_part() -> str:
-    return "other parameters, which it may depend on, could not be used"
-
-
-@remark_on("not normal")
-def not_normal() -> str:
-    return "the posterior is not normal enough here to judge without the model"
-
-
 @remark_on("depends on rough")
 def depends_on_rough(parameter: str) -> str:
     return f"it may depend on {parameter}, which is rough"
-
-
-@remark_on("too far")
-def too_far() -> str:
-    return "the draws are too far from the posterior to measure it well"
 
 
 @remark_on("lower bound")
@@ -122,3 +102,16 @@ def heavy_residuals(quantities: Sequence[str]) -> str:
         f"The mean or the sd of {listing(quantities)} was not sharpened, and its error may be "
         "widened, since a few far draws carry much of it"
     )
+
+
+regressed_alone = note(
+    "regressed alone",
+    "each coordinate was regressed alone, so errors may be blamed on correlated ones",
+)
+regressed_in_part = note(
+    "regressed in part", "other parameters, which it may depend on, could not be used"
+)
+not_normal = note(
+    "not normal", "the posterior is not normal enough here to judge without the model"
+)
+too_far = note("too far", "the draws are too far from the posterior to measure it well")

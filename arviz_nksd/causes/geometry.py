@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any, Unpack
 
 from arviz_nksd.adapters.traces.run import Run
-from arviz_nksd.causes.cause import Meaning, Rank, reason_for, remark_on
+from arviz_nksd.causes.cause import Meaning, Rank, note, reason_for, remark_on
 from arviz_nksd.causes.mismatch import CHECK_THE_WEIGHTS
 from arviz_nksd.causes.options import option
 from arviz_nksd.causes.phrases import listing
@@ -128,14 +128,6 @@ def centring_not_examined(variables: Sequence[str]) -> str:
     )
 
 
-@remark_on("dense mass in use")
-def dense_mass_in_use() -> str:
-    return (
-        "The parameters are strongly correlated, but the sampler's mass matrix already allows for "
-        "that."
-    )
-
-
 @remark_on("mass matrix not examined")
 def mass_matrix_not_examined(limit: int) -> str:
     return (
@@ -144,25 +136,23 @@ def mass_matrix_not_examined(limit: int) -> str:
     )
 
 
-@remark_on("constraints unknown")
-def constraints_unknown() -> str:
-    return (
-        "CmdStan's files do not record constraints. The lines take each scale to be declared "
-        "positive, and each effect and location to have no bounds."
-    )
-
-
-@remark_on("not NUTS")
-def not_nuts() -> str:
-    return (
-        "The trace has no record of NUTS. The gains are those of NUTS, and hold only if these "
-        "draws fit the model; see check()."
-    )
-
-
-@remark_on("trouble remains")
-def trouble_remains() -> str:
-    return (
-        "The run has divergences, stalls or chains that are far apart, and none of the changes "
-        "that were examined would help; see check()."
-    )
+dense_mass_in_use = note(
+    "dense mass in use",
+    "The parameters are strongly correlated, but the sampler's mass matrix already allows for "
+    "that.",
+)
+constraints_unknown = note(
+    "constraints unknown",
+    "CmdStan's files do not record constraints. The lines take each scale to be declared positive, "
+    "and each effect and location to have no bounds.",
+)
+not_nuts = note(
+    "not NUTS",
+    "The trace has no record of NUTS. The gains are those of NUTS, and hold only if these draws "
+    "fit the model; see check().",
+)
+trouble_remains = note(
+    "trouble remains",
+    "The run has divergences, stalls or chains that are far apart, and none of the changes that "
+    "were examined would help; see check().",
+)

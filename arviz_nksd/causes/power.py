@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from arviz_nksd.causes.cause import Meaning, Rank, reason_for, remark_on
+from arviz_nksd.causes.cause import Meaning, Rank, note, reason_for, remark_on
 from arviz_nksd.causes.mixing import NOT_MIXED
 from arviz_nksd.causes.phrases import counted, listing
 
@@ -69,11 +69,5 @@ def dependent_chains(parameter: str, correlation: float) -> str:
     )
 
 
-@remark_on("slow mixing")
-def slow_mixing() -> str:
-    return "mixes too slowly to tell bias from noise; ksd_se is too small"
-
-
-@remark_on("rank in doubt")
-def rank_in_doubt() -> str:
-    return "Its KSD and rank do not measure the sampler"
+slow_mixing = note("slow mixing", "mixes too slowly to tell bias from noise; ksd_se is too small")
+rank_in_doubt = note("rank in doubt", "Its KSD and rank do not measure the sampler")

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import TypedDict, Unpack
 
-from arviz_nksd.causes.cause import Meaning, Rank, reason_for, remark_on
+from arviz_nksd.causes.cause import Meaning, Rank, note, reason_for, remark_on
 from arviz_nksd.causes.phrases import SMALLEST_SHOWN, counted, listing, percent
 
 SEARCHED = {
@@ -218,17 +218,13 @@ def shorter_hunt(why: str) -> str:
     return f"The hunt for modes was limited: {why}."
 
 
-@remark_on("masses of wrong draws")
-def masses_of_wrong_draws() -> str:
-    return (
-        "the draws do not fit the model where they are, so mass may lie around them that was not "
-        "measured; see summary() and parameters()"
-    )
-
-
-@remark_on("masses of untested draws")
-def masses_of_untested_draws() -> str:
-    return (
-        "the masses take the draws to be right where they are, which the Stein test could not "
-        "judge; see summary()"
-    )
+masses_of_wrong_draws = note(
+    "masses of wrong draws",
+    "the draws do not fit the model where they are, so mass may lie around them that was not "
+    "measured; see summary() and parameters()",
+)
+masses_of_untested_draws = note(
+    "masses of untested draws",
+    "the masses take the draws to be right where they are, which the Stein test could not judge; "
+    "see summary()",
+)

@@ -2,7 +2,7 @@
 
 import math
 
-from arviz_nksd.causes.cause import Meaning, Rank, reason_for, remark_on
+from arviz_nksd.causes.cause import Meaning, Rank, note, reason_for, remark_on
 from arviz_nksd.causes.chains import INPUT
 from arviz_nksd.causes.phrases import beside_limit
 
@@ -59,17 +59,13 @@ def rough_errors(one_run: bool, heavy: bool, pareto_k: float, largest: float) ->
     return f"The errors may be several times too small, since {why}"
 
 
-@remark_on("moves ignore weights")
-def ignored_by_moves() -> str:
-    return (
-        "The stored tests of modes and tails cannot use the trace's weights. The scores can, but "
-        "pass the model to test all of the weighted sample."
-    )
-
-
-@remark_on("thinning ignores weights")
-def ignored_by_thinning() -> str:
-    return (
-        "thin cannot use the trace's weights: it chooses among all draws by their scores, and the "
-        "result needs no weights. Pass log_weights=False to silence this."
-    )
+ignored_by_moves = note(
+    "moves ignore weights",
+    "The stored tests of modes and tails cannot use the trace's weights. The scores can, but pass "
+    "the model to test all of the weighted sample.",
+)
+ignored_by_thinning = note(
+    "thinning ignores weights",
+    "thin cannot use the trace's weights: it chooses among all draws by their scores, and the "
+    "result needs no weights. Pass log_weights=False to silence this.",
+)

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from scipy import special, stats
 
 from arviz_nksd.adapters.traces.trace import Trace
@@ -70,9 +69,6 @@ def worst_nested_r_hat(
     labels, values, noises = list[str](), list[float](), list[float]()
     for names, draws in batches:
         found, noise = _rank_normalised(draws[groups])
-        if len(found):
-            largest = int(found.argmax())
-            found[largest] = _ask_arviz(draws[groups, :, largest]) or found[largest]
         labels, values, noises = [*labels, *names], [*values, *found], [*noises, *noise]
     if not labels:
         return Extreme(np.nan, "any variable")
@@ -82,22 +78,6 @@ def worst_nested_r_hat(
     worst = max(range(len(labels)), key=lambda i: (values[i] > chances[i], values[i]))
     nesting = Nesting(count, size, are_given, math.ceil(1000 * chances[worst]) / 1000)
     return Extreme(float(values[worst]), labels[worst], nesting=nesting)
-
-
-def _ask_arviz(draws: Floats) -> float | None:
-    """Measure draws shaped (superchain, chain, draw). ArviZ 0.x cannot, nor 1 under four draws."""
-    import arviz as az
-
-    count, size, length = draws.shape
-    if not hasattr(az, "rhat_nested") or length < SHORTEST_SPLIT:
-        return None
-    data = xr.Dataset({"x": (("chain", "draw"), draws.reshape(-1, length))})
-    options = {
-        "superchain_ids": np.repeat(np.arange(count), size),
-        "sample_dims": ["chain", "draw"],
-    }
-    with np.errstate(all="ignore"):
-        return float(az.rhat_nested(data, **options)["x"])
 
 
 def _rank_normalised(draws: Floats) -> tuple[Floats, Floats]:
