@@ -1,4 +1,4 @@
-"""A new family of models, or a new statistic, needs its own code and one entry in a list."""
+"""A new family of models, statistic or cause needs its own code and one entry in a list."""
 
 import json
 
@@ -11,10 +11,11 @@ from arviz_nksd.adapters.load import Request
 from arviz_nksd.adapters.models import families
 from arviz_nksd.adapters.models.interface import Binding, Model, Unconstrained
 from arviz_nksd.adapters.traces.layout import Layout, Variable
+from arviz_nksd.causes import cause
 from arviz_nksd.core.draws import sweep
 from arviz_nksd.core.draws.sample import Evaluation
 from arviz_nksd.core.statistics.interface import Quadratic
-from arviz_nksd.evidence import stein
+from arviz_nksd.evidence import gather, stein
 from tests.helpers import normal_trace, prior_trace, tree, verdicts
 
 
@@ -143,3 +144,18 @@ def test_the_scored_trace_keeps_the_model_its_density_and_the_fixed_variables():
     first = scored.points[0, 0]
     point = {"inside_interval__": first[0], "weights_simplex__": first[1:3], "count": int(first[3])}
     np.testing.assert_allclose(scored.log_density[0, 0], model.compile_logp()(point))
+
+
+def test_a_new_cause_reaches_the_verdict_the_diagnosis_and_the_plot(rng, monkeypatch):
+    monkeypatch.setattr(cause, "CAUSES", dict(cause.CAUSES))
+    meaning = cause.Meaning(cause.Rank.LENGTH, "The chains still drift.", "Warm up for longer.")
+
+    @cause.remark_on("drift", "fail", meaning)
+    def drift(parameter, slope):
+        return f"{parameter} drifts by {slope:.2g} sd in each chain."
+
+    monkeypatch.setattr(gather, "input_caveats", lambda _: (drift("x[1]", 0.3).about(["x"]),))
+    report = az_nksd.check(normal_trace(rng.normal(size=(2, 500, 2))), alpha=1e-3, max_rhat=None)
+    assert (report.verdict, report.diagnosis) == ("fail", {"cause": "drift", "variables": ["x"]})
+    assert report.reasons == ["x[1] drifts by 0.3 sd in each chain. Warm up for longer."]
+    assert "The chains still drift." in az_nksd.plot_diagnosis(report).get_suptitle()

@@ -103,6 +103,16 @@ def test_everything_public_that_was_pickled_with_format_2_loads():
         assert "0.5" in repr(table({"value": [0.5]}))
 
 
+def test_results_that_were_pickled_with_format_3_load_and_print_as_they_did():
+    for name, (kind, rows, attrs, text) in pickle.loads(
+        (DATA / "results_v3.pickle").read_bytes()
+    ).items():
+        result = kind if name == "check" else kind(**rows)
+        getattr(result, "attrs", {}).update(attrs)
+        assert repr(result) == text, name
+        assert name != "check" or result.to_dict()["diagnosis"] is None
+
+
 KSD = "import arviz_nksd as nk; print(nk.ksd_squared([[0.0]], [[2.0]], estimator='v'))"
 
 
