@@ -92,7 +92,7 @@ def _speaker(alike: Sequence[Finding]) -> tuple[Finding, tuple[str, ...]]:
     pooled = next((finding for finding in alike if finding.row in (POOLED, None)), None)
     apart = [f for f in alike if f.row not in (POOLED, None) and _stands_apart(f, pooled)]
     apart.sort(key=lambda f: (f.facts.get("count", 0), _size(f)), reverse=True)
-    return apart[0] if apart else pooled or alike[0], tuple(str(f.row) for f in apart)
+    return apart[0] if apart or pooled is None else pooled, tuple(str(f.row) for f in apart)
 
 
 def _told_once(of_rows: Sequence[Finding]) -> tuple[Alike, ...]:

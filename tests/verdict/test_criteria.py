@@ -59,7 +59,7 @@ def test_the_errors_of_weighted_estimates_may_be_rough(fields, why):
 
 
 def test_the_weights_are_set_against_the_limit_on_ess():
-    [low] = judge(Evidence(CHAINS, weights=EVEN), Limits(min_ess=901))
+    _, low = judge(evidence({A: MISMATCH}, weights=EVEN), Limits(min_ess=901))
     assert low == finding("inconclusive", "low ESS of weights", {"value": 900, "limit": 901})
 
 

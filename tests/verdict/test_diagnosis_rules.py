@@ -76,11 +76,11 @@ def test_a_certain_stall_explains_the_mismatch_of_its_own_rows(rows, verdict, ca
     ],
 )
 def test_a_change_leads_only_if_it_bears_on_the_likeliest_cause(change, run, causes, cured):
-    findings = failing(*reversed(causes))
-    found = said(findings, examined(change, FORM, run=run))
+    findings, second = failing(*reversed(causes)), DENSE if change is FORM else FORM
+    found = said(findings, examined(change, second, run=run))
     assert found.finding == findings[-1]
     assert {f.cause.name for f in findings if found.is_cured(f)} == cured
-    expected = ((change, FORM), change.cause, change.variables) if cured else ((), causes[0], ())
+    expected = ((change, second), change.cause, change.variables) if cured else ((), causes[0], ())
     assert (found.changes, found.cause, found.variables) == expected
 
 
@@ -131,5 +131,5 @@ def test_findings_that_say_the_same_are_told_once():
 
 def test_beside_a_broken_chain_the_findings_of_the_others_stand_for_the_pooled_row():
     wrapper = finding("fail", "broken chains", {"rest": failing("mismatch")}, row=POOLED)
-    assert unwrapped([wrapper]) == [finding("fail", "mismatch", row=POOLED)]
+    assert unwrapped([stalled(A), wrapper]) == [stalled(A), finding("fail", "mismatch", row=POOLED)]
     assert unwrapped([finding("fail", "broken chains", {"rest": None}, row=POOLED)]) == []

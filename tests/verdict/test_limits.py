@@ -222,6 +222,7 @@ def test_nested_r_hat_must_exceed_both_the_limit_and_chance(value, by_chance, ve
     assert verdict_of(findings) == verdict
     assert (findings[-1].cause.name, findings[-1].facts["superchains"]) == ("nested R-hat", 8)
     assert {f.criterion for f in findings} == {"r_hat"}
+    assert [f.facts["nested"] for f in findings[:-1]] == [True] * (verdict == "fail")
 
 
 @pytest.mark.parametrize(

@@ -174,6 +174,7 @@ def test_what_the_moves_left_out_is_noted():
     [
         ({}, None),
         ({POOLED: WRONG_MODE}, None),
+        ({POOLED: RowTest(p_value=0.0)}, None),
         ({POOLED: replace(WRONG_TAIL, p_value=math.nan)}, None),
         ({A: MISMATCH}, "masses of wrong draws"),
         ({POOLED: RowTest()}, "masses of untested draws"),
