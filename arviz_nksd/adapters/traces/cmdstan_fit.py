@@ -71,7 +71,8 @@ def _held_chains(fit: Any, paths: Sequence[Path]) -> list[Chain]:
     if "runset" in vars(fit):
         config = fit.metadata.cmdstan_config
     else:
-        config = vars(fit.config.method_config) | fit.config.random
+        method = dict(fit.config.method_config)
+        config = (method.get("adapt") or {}) | method | fit.config.random
     settings = {name: str(value) for name, value in config.items()}
     require_gradient_sampler(paths[0], settings)
     header = [name.translate(TO_CSV_NAME) for name in fit.column_names]
