@@ -241,6 +241,8 @@ class Extreme(NamedTuple):
     unknown: str | None = None
     """The first element for which the statistic cannot be computed."""
     nesting: Nesting | None = None
+    by_chance: float = 1.0
+    """The plain R-hat that independent draws of this shape can reach in their worst element."""
     variables: tuple[str, ...] = ()
 
     def limit(self, asked: float) -> float:

@@ -12,10 +12,11 @@ from arviz_nksd.adapters.models.scoring import score
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.adapters.traces.bare import as_trace
 from arviz_nksd.adapters.traces.cmdstan_fit import is_cmdstan_fit, no_gradients, read_cmdstan_fit
+from arviz_nksd.adapters.traces.kinds import DrawKind
 from arviz_nksd.adapters.traces.stan_fit import is_stan_fit, read_stan_fit
 from arviz_nksd.adapters.traces.stored import has_scores, read_scores
 from arviz_nksd.adapters.traces.trace import Trace, open_trace
-from arviz_nksd.adapters.traces.weights import find_weights, unweighted
+from arviz_nksd.adapters.traces.weights import counted_draws, find_weights, unweighted
 from arviz_nksd.runtime.errors import NKSDError
 from arviz_nksd.runtime.seeds import Seed, Streams
 
@@ -58,7 +59,14 @@ class Request:
     def load(self, idata: Any, model: Any, join_short_chains: bool = True) -> ScoredTrace:
         """Score the draws, and select the coordinates that were asked for."""
         scored = self.score(self.to_judge(idata, join_short_chains), model)
-        return scored.select(self.var_names, self.filter_vars, self.coords or {})
+        choice = self.var_names, self.filter_vars, self.coords or {}
+        weighting = scored.trace.weighting
+        # A chain whose weight lies on one draw would look frozen. It is named as uneven instead.
+        if not weighting or weighting.counts.sum(axis=1 if weighting.by_chain else None).min() < 2:
+            return scored.select(*choice)
+        kind = DrawKind.SHORT_CHAINS if scored.trace.kind.is_joined else DrawKind.LONG_CHAINS
+        every = replace(counted_draws(weighting), kind=kind)
+        return replace(scored.select(*choice), unthinned=self.score(every, model).select(*choice))
 
     def for_the_whole_model(self, idata: Any) -> "Request":
         """Keep the choice of chains and draws, and drop that of variables and their elements."""

@@ -55,6 +55,8 @@ class ScoredTrace:
     given: Trace | None = None
     """The user's trace, if a family of models changed its draws to make `trace`."""
     stored_library: str | None = None
+    unthinned: "ScoredTrace | None" = None
+    """All the draws that these were chosen from by their weights, if they were."""
 
     @property
     def library(self) -> str | None:
@@ -186,7 +188,7 @@ class ScoredTrace:
         fixed = tuple(v for v in self.all_variables if v.name in self.left_out)
         values = join([self.points[:, :, self.spans[v.name]] for v in fixed], axis=2)
         sample = replace(self.whole, draws=values, scores=np.zeros_like(values))
-        return ScoredTrace(self.trace, sample, fixed, self.left_out)
+        return ScoredTrace(self.trace, sample, fixed, self.left_out, unthinned=self.unthinned)
 
     def chains(self, index: Ints) -> "ScoredTrace":
         """Keep the chains at some positions, given in order."""
@@ -195,6 +197,7 @@ class ScoredTrace:
         return replace(
             self,
             trace=self.trace.only(index),
+            unthinned=self.unthinned and self.unthinned.chains(index),
             given=self.given and self.given.only(index),
             whole=self.whole.chains(index),
             points=None if self.points is None else self.points[index],

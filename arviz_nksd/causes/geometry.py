@@ -120,6 +120,12 @@ def not_examined(why: str, **facts: Any) -> str:
     return f"The posterior's shape was not examined, since {because}."
 
 
+@remark_on("trouble remains")
+def trouble_remains(signs: Sequence[str]) -> str:
+    unhelpful = "None of the changes that were examined would help; see check()."
+    return f"The run has {', and '.join(signs)}. {unhelpful}"
+
+
 @remark_on("centring not examined")
 def centring_not_examined(variables: Sequence[str]) -> str:
     return (
@@ -150,9 +156,4 @@ not_nuts = note(
     "not NUTS",
     "The trace has no record of NUTS. The gains are those of NUTS, and hold only if these draws "
     "fit the model; see check().",
-)
-trouble_remains = note(
-    "trouble remains",
-    "The run has divergences, stalls or chains that are far apart, and none of the changes that "
-    "were examined would help; see check().",
 )

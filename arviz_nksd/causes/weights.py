@@ -33,7 +33,7 @@ def uneven_weights(
 
 @remark_on("low ESS of weights", "inconclusive", UNEVEN, criterion="ess")
 def low_ess(value: float, limit: float) -> str:
-    return f"The weights are worth {beside_limit(value, limit, 0)} draws, below {limit:g}."
+    return f"The weights leave an ESS of {beside_limit(value, limit, 0)}, below {limit:g}."
 
 
 @remark_on("weighted draws", criterion=INPUT)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,13 +14,17 @@ from arviz_nksd.adapters.selection import match_names
 from arviz_nksd.adapters.traces.layout import Layout, Variable
 from arviz_nksd.adapters.traces.run import USUAL_DEPTH, Run
 from arviz_nksd.adapters.traces.trace import Trace, positions
+from arviz_nksd.adapters.traces.weights import counted_draws
 from arviz_nksd.causes.cause import Finding
 from arviz_nksd.core.draws.slowest import slowness
-from arviz_nksd.evidence.nested import arbitrary_groups, worst_nested_r_hat
+from arviz_nksd.evidence.nested import arbitrary_groups, plain_r_hat_by_chance, worst_nested_r_hat
+from arviz_nksd.evidence.weights import rank_series, tail_series
 from arviz_nksd.runtime.arrays import Floats, Ints, as_floats
 from arviz_nksd.runtime.threads import threaded_map
 from arviz_nksd.values import Extreme, SamplerSigns
 
+TAIL_SHARE = 0.05
+"""The tail ESS is that of the 5% and 95% quantiles, as in Vehtari et al. (2021)."""
 SHORTEST_CHAIN = 8
 """Each half of a chain needs four draws."""
 LOADED_ELEMENTS, PIECE_ELEMENTS = 2**23, 2**16
@@ -75,22 +78,31 @@ def mixing(
     """Find the largest "r_hat" and the smallest bulk or tail "ess", if they are asked for.
 
     R-hat is nested if there are `superchains`, or if the chains are many and short. The ESS of
-    those is that of all of them, end to end.
+    those is that of all of them, end to end. Weighted chains are measured on all their draws.
     """
     trace = source.original if isinstance(source, ScoredTrace) else source
+    weights = trace.weighting.weights if trace.weighting else None
+    if trace.weighting:
+        source = getattr(source, "unthinned", None) or counted_draws(trace.weighting)
+        trace = source.original if isinstance(source, ScoredTrace) else source
+        trace = trace.apart.with_short_chains_joined()
     arrays, coords, found = _arrays(source, request), request.coords or {}, {}
     variables = {} if isinstance(source, Trace) else {v.name: v for v in source.variables}
     if "r_hat" in statistics and (superchains is not None or trace.kind.is_joined):
         groups = arbitrary_groups(len(trace.apart.chains)) if superchains is None else superchains
         batches = _Batches(trace.apart, arrays, variables, coords, shortest=1)
-        worst = worst_nested_r_hat(batches, groups, are_given=superchains is not None)
+        worst = worst_nested_r_hat(batches, groups, superchains is not None, weights)
         found["r_hat"] = batches.completed(worst)
     if rest := [name for name in statistics if name not in found]:
-        found |= _extremes(_Batches(trace, arrays, variables, coords, SHORTEST_CHAIN), rest)
+        found |= _extremes(
+            _Batches(trace, arrays, variables, coords, SHORTEST_CHAIN), rest, weights
+        )
     return found
 
 
-def _extremes(batches: "_Batches", statistics: Sequence[str]) -> dict[str, Extreme]:
+def _extremes(
+    batches: "_Batches", statistics: Sequence[str], weights: Floats | None
+) -> dict[str, Extreme]:
     labels = np.empty(0, dtype=object)
     worst: Floats = np.empty((len(batches.trace.chains), batches.trace.length, 0))
     for names, draws in batches:
@@ -99,34 +111,30 @@ def _extremes(batches: "_Batches", statistics: Sequence[str]) -> dict[str, Extre
             worst, labels = _suspects(worst, labels)
     if len(labels) > 2 * SUSPECTS:
         worst, labels = _suspects(worst, labels)
-    measured = _ask_arviz(statistics, worst) if len(labels) else np.empty((len(statistics), 0))
-    found = {}
-    for name, values in zip(statistics, measured, strict=True):
-        pairs = [pair for pair in zip(values.tolist(), labels, strict=True) if pair[0] > 0]
+    found, by_chance = {}, plain_r_hat_by_chance(len(worst), worst.shape[1], len(batches.owners))
+    for name in statistics:
+        values = _ask_arviz(name, worst, weights).tolist() if len(labels) else []
+        pairs = [pair for pair in zip(values, labels, strict=True) if pair[0] > 0]
         value, label = (max if name == "r_hat" else min)(pairs, default=(np.nan, "any variable"))
-        found[name] = batches.completed(Extreme(value, label))
+        found[name] = batches.completed(Extreme(value, label, by_chance=by_chance))
     return found
 
 
 def _suspects(draws: Floats, labels: np.ndarray) -> tuple[Floats, np.ndarray]:
     """Keep the elements that may have the worst R-hat or ESS."""
-    import arviz as az
-
-    # ArviZ 1 takes the quantiles of the tail ESS from the user's settings.
-    tail = az.rcParams["stats.ci_prob"] if "data.sample_dims" in az.rcParams else 0.05
     step = max(1, PIECE_ELEMENTS // len(draws) // draws.shape[1])
     pieces = (draws[:, :, start : start + step] for start in range(0, draws.shape[2], step))
-    with threaded_map(partial(_slowness, tail), pieces) as results:
+    with threaded_map(_slowness, pieces) as results:
         kept = np.unique(np.argsort(-np.hstack(list(results)), axis=1)[:, :SUSPECTS])
     return draws[:, :, kept], labels[kept]
 
 
-def _slowness(tail: float, draws: Floats) -> Floats:
+def _slowness(draws: Floats) -> Floats:
     if draws.shape[1] < SHORTEST_RANKED:
-        return _ask_arviz(("r_hat", "ess"), draws) * np.array([[1], [-1]])
-    found = slowness(draws, tail)
+        return np.array([_ask_arviz("r_hat", draws), -_ask_arviz("ess", draws)])
+    found = slowness(draws, TAIL_SHARE)
     if len(draws) == 1:
-        found[0] = slowness(_compared(draws), tail)[0]
+        found[0] = slowness(_compared(draws), TAIL_SHARE)[0]
     return found
 
 
@@ -137,24 +145,35 @@ def _compared(draws: Floats) -> Floats:
     )
 
 
-def _ask_arviz(statistics: Sequence[str], draws: Floats) -> Floats:
-    """Measure draws shaped (chain, draw, element)."""
+def _ask_arviz(statistic: str, draws: Floats, weights: Floats | None = None) -> Floats:
+    """Measure the "r_hat" or "ess" of draws shaped (chain, draw, element).
+
+    Every option that ArviZ would take from the user's settings is given.
+    """
     import arviz as az
 
-    # ArviZ 1 would take the dimensions from the user's settings.
     dims = {"sample_dims": ["chain", "draw"]} if "data.sample_dims" in az.rcParams else {}
 
     def call(function: Any, values: Floats, **options: Any) -> Floats:
+        values = values.reshape(draws.shape)
+        values = _compared(values) if function is az.rhat else values
         data = xr.Dataset({"x": (("chain", "draw", "element"), values)})
         with np.errstate(all="ignore"):
             return np.asarray(function(data, **options, **dims)["x"])
 
-    found = {}
-    if "r_hat" in statistics:
-        found["r_hat"] = call(az.rhat, _compared(draws))
-    if "ess" in statistics:
-        found["ess"] = np.fmin(*(call(az.ess, draws, method=kind) for kind in ("bulk", "tail")))
-    return np.array([found[name] for name in statistics])
+    if weights is None and statistic == "r_hat":
+        return call(az.rhat, draws, method="rank")
+    if weights is None:
+        tail = call(az.ess, draws, method="tail", prob=(TAIL_SHARE, 1 - TAIL_SHARE))
+        return np.fmin(call(az.ess, draws, method="bulk"), tail)
+    flat, weights = draws.reshape(weights.size, -1), weights.ravel()
+    bulk, folded = rank_series(flat, weights)
+    if statistic == "r_hat":
+        return np.fmax(*(call(az.rhat, series, method="split") for series in (bulk, folded)))
+    sizes = [
+        call(az.ess, x, method="mean") for x in (bulk, *tail_series(flat, weights, TAIL_SHARE))
+    ]
+    return np.fmin.reduce(sizes) / (weights.size * (weights**2).sum())  # Kish's share of the draws.
 
 
 def _arrays(source: Trace | ScoredTrace, request: Request) -> dict[str, xr.DataArray]:
@@ -201,7 +220,8 @@ class _Batches:
             draws, names = draws[:, :, known], names[known]
             # Constants, such as the diagonal of a correlation matrix, have nothing to mix.
             varies = np.ptp(draws, axis=(0, 1)) > 1e-14 * abs(draws).max(axis=(0, 1))
-            yield names[varies], draws[:, :, varies]
+            if varies.any():
+                yield names[varies], draws[:, :, varies]
 
     def _load(self) -> Iterator[tuple[np.ndarray, Floats]]:
         trace, coords = self.trace, self.coords

@@ -93,7 +93,13 @@ def gather(source: Trace | ScoredTrace, needs: Needs, request: Request) -> Evide
     else:
         evidence = _health(source, request.streams)
     extremes, run = {}, read_run(trace.sampled, source.library)
-    if needs.mixing and not trace.kind.is_weighted:
+    is_ordered = trace.weighting and trace.weighting.is_nested  # Its draws are no Markov chain.
+    if isinstance(source, ScoredTrace) and source.unthinned and not is_ordered:
+        stalls = _health(source.unthinned, request.streams).stalls
+        evidence = replace(
+            evidence, stalls={c: stalls[c] for c in stalls if c not in evidence.faults}
+        )
+    if needs.mixing and not is_ordered:
         extremes = mixing(source, request, needs.mixing, superchains)
     return replace(
         evidence,

@@ -12,6 +12,7 @@ from arviz_nksd.adapters.traces.kinds import DrawKind
 from arviz_nksd.adapters.traces.subset import SOURCE_DRAW
 from arviz_nksd.adapters.traces.trace import CUT_SHORT, Trace
 from arviz_nksd.causes.cause import Cause, Finding, named
+from arviz_nksd.core.draws.first_pass import measure_moments
 from arviz_nksd.core.draws.moments import Moments, Product, Range
 from arviz_nksd.core.draws.sample import LARGEST_VALUE, Status
 from arviz_nksd.core.draws.stalls import find_stalls
@@ -74,7 +75,10 @@ def chain_faults(scored: ScoredTrace, moments: Moments) -> dict[str, Finding]:
             faults[label] = causes.chains.frozen(label, scored.names(at)).about(scored.owners(at))
         elif original != label:
             faults[label] = causes.chains.copied_chain(label, original)
-    return _with_bounds_joined(faults, scored.library)
+    faults = _with_bounds_joined(faults, scored.library)
+    if every := scored.unthinned and scored.unthinned.screened:
+        faults |= chain_faults(every, measure_moments(every.sample))
+    return faults
 
 
 def _with_bounds_joined(faults: dict[str, Finding], library: str | None) -> dict[str, Finding]:

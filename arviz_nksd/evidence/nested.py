@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import stats
 
 from arviz_nksd.adapters.traces.trace import Trace
+from arviz_nksd.evidence.weights import rank_series
 from arviz_nksd.runtime.arrays import Floats, Ints
 from arviz_nksd.runtime.errors import NKSDError
 from arviz_nksd.values import Extreme, Nesting
@@ -37,12 +38,18 @@ def read_superchains(trace: Trace, superchains: Any) -> Ints:
                 f"superchains={count} must be at least 2, and divide the {total:,} chains evenly."
             )
         superchains = np.arange(total) // (total // count)
-    if np.shape(superchains) != (total,):
-        got = f"{np.size(superchains):,} labels" if np.ndim(superchains) else repr(superchains)
+    superchains = np.array(superchains, dtype=object)
+    if superchains.shape != (total,) or any(np.ndim(label) for label in superchains):
+        got = f"{superchains.size:,} labels" if superchains.ndim else repr(superchains.item())
+        if superchains.ndim > 1:
+            got = f"an array of shape {superchains.shape}"
+        elif any(np.ndim(label) for label in superchains.flat):
+            got = "lists of different lengths"
         raise NKSDError(
-            f"superchains must be a count, or a label for each of the {total:,} chains; got {got}."
+            f"superchains must be a count, or a flat list with a label for each of the {total:,} "
+            f"chains, such as [0, 0, 1, 1]; got {got}."
         )
-    labels = np.asarray(superchains)[trace.kept.get(dim, slice(None)) if total > 1 else slice(None)]
+    labels = superchains[trace.kept.get(dim, slice(None)) if total > 1 else slice(None)]
     numbers = pd.factorize(labels, use_na_sentinel=False)[0]
     sizes = np.bincount(numbers)
     if len(sizes) < 2 or sizes.min() < 2 or np.ptp(sizes):
@@ -58,8 +65,18 @@ def arbitrary_groups(chains: int) -> Ints:
     return np.arange(chains - chains % ARBITRARY_GROUPS).reshape(ARBITRARY_GROUPS, -1)
 
 
+def plain_r_hat_by_chance(chains: int, length: int, elements: int) -> float:
+    """Give the largest plain R-hat that independent draws reach among this many elements."""
+    halves, half = 2 * max(chains, 2), max(length // (2 if chains > 1 else 4), 2)
+    factor = stats.f.isf(FALSE_ALARM_RATE / (2 * max(elements, 1)), halves - 1, halves * (half - 1))
+    return math.sqrt(1 + (factor - 1) / half)
+
+
 def worst_nested_r_hat(
-    batches: Iterable[tuple[np.ndarray, Floats]], groups: Ints, are_given: bool
+    batches: Iterable[tuple[np.ndarray, Floats]],
+    groups: Ints,
+    are_given: bool,
+    weights: Floats | None,
 ) -> Extreme:
     """Find the largest value that chance cannot explain, or else the largest.
 
@@ -68,7 +85,7 @@ def worst_nested_r_hat(
     count, size = groups.shape
     labels, values, noises = list[str](), list[float](), list[float]()
     for names, draws in batches:
-        found, noise = _rank_normalised(draws[groups])
+        found, noise = _rank_normalised(draws[groups], None if weights is None else weights[groups])
         labels, values, noises = [*labels, *names], [*values, *found], [*noises, *noise]
     if not labels:
         return Extreme(np.nan, "any variable")
@@ -80,19 +97,23 @@ def worst_nested_r_hat(
     return Extreme(float(values[worst]), labels[worst], nesting=nesting)
 
 
-def _rank_normalised(draws: Floats) -> tuple[Floats, Floats]:
-    """Give the larger nested R-hat of the ranks and of the folded ranks, as ArviZ does.
+def _rank_normalised(draws: Floats, weights: Floats | None) -> tuple[Floats, Floats]:
+    """Give the larger nested R-hat of the ranks and of the folded ranks, as ArviZ 1 does.
 
-    `draws` are shaped (superchain, chain, draw, element). Also give the square less 1 that is to be
-    expected of stationary chains.
+    `draws` are shaped (superchain, chain, draw, element), and `weights` alike without elements.
+    Also give the square less 1 that is to be expected of stationary chains.
     """
     count, size, length, _ = draws.shape
-    if is_split := length >= SHORTEST_SPLIT:
-        draws = np.concatenate([draws[:, :, : length // 2], draws[:, :, -(length // 2) :]], axis=1)
-    flat, values, noises = draws.reshape(-1, draws.shape[3]), [], []
-    for rows in (flat, abs(flat - np.median(flat, axis=0))):
-        z = special.ndtri((stats.rankdata(rows, axis=0) - 3 / 8) / (len(rows) + 1 / 4))
-        z = z.reshape(draws.shape)
+    is_split = length >= SHORTEST_SPLIT
+
+    def halves(x: Floats) -> Floats:
+        parts = [x[:, :, : length // 2], x[:, :, -(length // 2) :]]
+        return np.concatenate(parts, axis=1) if is_split else x
+
+    draws, values, noises = halves(draws), [], []
+    flat_weights = None if weights is None else halves(weights).ravel()
+    for series in rank_series(draws.reshape(-1, draws.shape[3]), flat_weights):
+        z = series.reshape(draws.shape)
         means = z.mean(axis=2)
         within = means.var(axis=1, ddof=1) + (
             z.var(axis=2, ddof=1).mean(axis=1) if length > 1 else 0

@@ -42,7 +42,9 @@ def measure_fits(
     landmarked = share_landmarks(list(samples.values()), streams.of_stein_test())
     any_fault = False
     for (name, scored), placed in zip(loaded.items(), landmarked, strict=True):
-        faults = chain_faults(replace(reference, trace=scored.trace), placed.moments)
+        faults = chain_faults(
+            replace(reference, trace=scored.trace, unthinned=scored.unthinned), placed.moments
+        )
         broken = [
             fault for fault in faults.values() if fault.cause is not causes.chains.copied_chain
         ]

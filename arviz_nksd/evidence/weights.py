@@ -1,10 +1,11 @@
-"""What importance weights are worth, and the plain estimates that they give."""
+"""What importance weights are worth, how they enter R-hat and ESS, and their plain estimates."""
 
 import warnings
 from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
+from scipy import special, stats
 
 from arviz_nksd.adapters.traces.trace import Trace, Weighting
 from arviz_nksd.adapters.traces.weights import dimension
@@ -43,17 +44,58 @@ def _pareto_k(weighting: Weighting) -> float:
     return k if np.isfinite(k) else np.nan
 
 
+def rank_series(draws: Floats, weights: Floats | None) -> tuple[Floats, Floats]:
+    """Give the normal scores of the ranks and of the folded ranks, for (draw, element).
+
+    With `weights` the ranks are weighted, and the scores are those of `reweighted`.
+    """
+    if weights is None:
+        folded = abs(draws - np.median(draws, axis=0))
+        return _normal_scores(draws, None), _normal_scores(folded, None)
+    bulk = _normal_scores(draws, weights)
+    folded = abs(draws - np.take_along_axis(draws, abs(bulk).argmin(axis=0)[None], axis=0))
+    return reweighted(bulk, weights), reweighted(_normal_scores(folded, weights), weights)
+
+
+def tail_series(draws: Floats, weights: Floats, share: float) -> tuple[Floats, Floats]:
+    """Tell which draws are in the lower and the upper tail of this `share`, as `reweighted`."""
+    scores, edge = _normal_scores(draws, weights), special.ndtri(share)
+    return reweighted(scores <= edge, weights), reweighted(scores > -edge, weights)
+
+
+def reweighted(values: Floats, weights: Floats) -> Floats:
+    """Give the terms that add up to the error of a weighted mean of `values`.
+
+    Their mean is zero in any chain that has mixed, whatever distribution it was drawn from. So
+    R-hat and ESS apply to them, and tend to the usual ones as the weights tend to be equal.
+    """
+    centre = np.average(values, axis=0, weights=weights)
+    return np.asarray(weights[:, None] / weights.mean() * (values - centre))
+
+
+def _normal_scores(draws: Floats, weights: Floats | None) -> Floats:
+    if weights is None:
+        ranks = stats.rankdata(draws, axis=0)
+    else:  # A rank is the weight below a draw, and half of that which is tied with it.
+        below = np.insert(weights[draws.argsort(axis=0)].cumsum(axis=0), 0, 0, axis=0)
+        ends = stats.rankdata(draws, "min", axis=0) - 1, stats.rankdata(draws, "max", axis=0)
+        sums = sum(np.take_along_axis(below, end.astype(int), axis=0) for end in ends)
+        ranks = (sums / weights.mean() + 1) / 2
+    return np.asarray(special.ndtri((ranks - 3 / 8) / (len(draws) + 1 / 4)))
+
+
 def weighted_estimates(weighting: Weighting, elements: Mapping[str, Ints]) -> Floats:
     """Give the weighted mean and sd of all draws, and their errors: (element, 4).
 
     They are NaN for a variable that the trace lacks.
     """
     trace, weights, rows = weighting.trace, weighting.weights[:, :, None], []
+    counts = weighting.counts[:, :, None]
     for name, chosen in elements.items():
         if name not in trace.numeric_names:
             rows.append(np.full((len(chosen), 4), np.nan))
             continue
-        x = np.where(weights > 0, as_floats(trace.values(trace.data[name])[:, :, chosen]), 0)
+        x = np.where(counts, as_floats(trace.values(trace.data[name])[:, :, chosen]), 0)
         with np.errstate(all="ignore"):
             mean = (weights * x).sum(axis=(0, 1))
             variance = (weights * (x - mean) ** 2).sum(axis=(0, 1))

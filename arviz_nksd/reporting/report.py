@@ -58,7 +58,7 @@ class Report:
         Whether a mismatch was found and accepted as small enough.
     criteria : dict
         For "stein", "r_hat", "ess" and "divergences": ``verdict``, ``value`` and ``threshold``.
-        With weights, "r_hat" is skipped, "ess" is that of the weights, and "pareto_k" is added.
+        With weights, R-hat and ESS allow for those, and "pareto_k" is added.
     summary : pandas.DataFrame or None
         The table of `summary`, unless the Stein test was off.
     causes : sequence of dict

@@ -14,6 +14,8 @@ LOW_BFMI = 0.3
 """This limit is Betancourt's (2016) rule of thumb, as in ``az.diagnose``."""
 FEWEST_EFFECTIVE, LARGEST_RHAT = 40, 1.1
 """Beyond these, chains may be apart for good, and ESS says nothing of how many draws would do."""
+LEAST_EFFICIENCY = 0.05
+"""In a short run, noise alone gives exact draws a low ESS, but not below this share of them."""
 MARGIN = 1.5
 """The advice is this many times the draws that would just do, since ESS and R-hat are noisy."""
 EXTRA_DEPTH = 2
@@ -41,8 +43,8 @@ def advice_notes(evidence: Evidence) -> list[Finding]:
     assert geometry is not None
     if geometry.changes and not evidence.run.is_hamiltonian:
         notes.append(causes.geometry.not_nuts())
-    if geometry.examined and not (geometry.changes or only_too_short(evidence)):
-        notes.append(causes.geometry.trouble_remains())
+    if geometry.examined and not geometry.changes and (troubles := lasting_troubles(evidence)):
+        notes.append(causes.geometry.trouble_remains(troubles))
     return [*notes, *sampler_notes(evidence), *geometry.gaps]
 
 
@@ -51,7 +53,7 @@ def changes_to_make(evidence: Evidence, limits: Limits) -> tuple[Change, ...]:
     if evidence.geometry is None or not evidence.geometry.examined:
         return ()
     # Many short chains need a longer warm-up, or more chains, rather than more draws.
-    if evidence.geometry.changes or evidence.kind.is_joined or not only_too_short(evidence):
+    if evidence.geometry.changes or evidence.kind.is_joined or lasting_troubles(evidence):
         return evidence.geometry.changes
     factor = shortfall(evidence, limits)
     if factor <= 1:
@@ -64,13 +66,21 @@ def changes_to_make(evidence: Evidence, limits: Limits) -> tuple[Change, ...]:
     return (MoreDraws(subjects=(slowest.parameter,), variables=slowest.variables, draws=rounded),)
 
 
-def only_too_short(evidence: Evidence) -> bool:
-    """Tell whether the chains show no trouble that more draws would leave as it is."""
-    r_hat, ess = evidence.r_hat, evidence.ess
-    diverged = isinstance(evidence.divergences, int) and evidence.divergences > 0
-    apart = r_hat is not None and not r_hat.value <= r_hat.limit(LARGEST_RHAT)
-    too_few = ess is not None and not ess.value >= FEWEST_EFFECTIVE
-    return not (diverged or apart or too_few or evidence.stalls or evidence.faults)
+def lasting_troubles(evidence: Evidence) -> list[str]:
+    """Name what the chains show that more draws would leave as it is."""
+    r_hat, ess, count = evidence.r_hat, evidence.ess, evidence.divergences
+    draws = evidence.length * len(evidence.short_chains or evidence.chains)
+    fewest = min(FEWEST_EFFECTIVE, LEAST_EFFICIENCY * draws)
+    signs = {
+        "divergences": isinstance(count, int) and count > 0,
+        "a stalled chain": evidence.stalls,
+        "a chain that cannot be used": evidence.faults,
+        "chains that are far apart": r_hat
+        and r_hat.value > max(r_hat.limit(LARGEST_RHAT), r_hat.by_chance),
+        "hardly any effective draws": ess and ess.value < fewest,
+        "no R-hat or ESS": any(worst and math.isnan(worst.value) for worst in (r_hat, ess)),
+    }
+    return [trouble for trouble, is_seen in signs.items() if is_seen]
 
 
 def shortfall(evidence: Evidence, limits: Limits) -> float:

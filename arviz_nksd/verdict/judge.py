@@ -22,11 +22,11 @@ def judge(evidence: Evidence, limits: Limits = NO_LIMITS) -> list[Finding]:
         findings += judge_within(evidence, limits.tolerance)
         findings += region_rules.general_notes(evidence.regions)
     if evidence.r_hat and limits.max_rhat is not None:
-        findings += _r_hat(evidence.r_hat, limits.max_rhat, len(evidence.chains))
-    if evidence.ess and limits.min_ess is not None:
-        findings += _ess(evidence.ess, limits.min_ess, len(evidence.chains))
-    if evidence.weights and limits.min_ess is not None:
-        findings += weight_rules.too_few_effective(evidence.weights, limits.min_ess)
+        findings += _r_hat(
+            evidence.r_hat, limits.max_rhat, len(evidence.short_chains or evidence.chains)
+        )
+    if limits.min_ess is not None:
+        findings += _ess(evidence, limits.min_ess)
     if evidence.divergences is not None and limits.max_divergences is not None:
         findings += _divergences(evidence, evidence.divergences, limits.max_divergences)
     return [*findings, *sampler_notes(evidence), *evidence.caveats]
@@ -44,10 +44,17 @@ def _r_hat(worst: Extreme, limit: float, chains: int) -> list[Finding]:
     return found
 
 
-def _ess(worst: Extreme, limit: float, chains: int) -> list[Finding]:
-    low = causes.mixing.low_ess("ESS", worst.parameter, worst.value, limit, chains)
-    found = [low.about(worst.variables)] if worst.value < limit else []
-    return found + _not_computable("ESS", "ess", worst, limit)
+def _ess(evidence: Evidence, limit: float) -> list[Finding]:
+    worst, weights, found = evidence.ess, evidence.weights, []
+    if weights and weight_rules.weights_are_to_blame(weights, worst, limit):
+        size = weight_rules.effective_size(weights, worst)
+        found = [causes.weights.low_ess(size, limit)] if size < limit else []
+    elif worst and worst.value < limit:
+        low = causes.mixing.low_ess(
+            "ESS", worst.parameter, worst.value, limit, len(evidence.chains)
+        )
+        found = [low.about(worst.variables)]
+    return found + (_not_computable("ESS", "ess", worst, limit) if worst else [])
 
 
 def _not_computable(statistic: str, criterion: str, worst: Extreme, limit: float) -> list[Finding]:
@@ -72,12 +79,13 @@ def criteria(
     evidence: Evidence, findings: Sequence[Finding], limits: Limits
 ) -> dict[str, dict[str, Any]]:
     """Give the verdict, value and threshold of each criterion of a check."""
+    unknown = {f.criterion for f in findings if f.cause is causes.mixing.not_computable}
 
     def criterion(name: str, value: float | None, limit: float | None) -> dict[str, Any]:
         """Describe one criterion, which was skipped if it has no `value`."""
         judged = verdict_of(finding for finding in findings if finding.criterion == name)
         verdict = "off" if limit is None else "skipped" if value is None else judged
-        is_partial = verdict == "inconclusive" and name != STEIN and not evidence.weights
+        is_partial = verdict == "inconclusive" and name in unknown
         is_known = not (value is None or math.isnan(value) or is_partial)
         return {"verdict": verdict, "value": value if is_known else None, "threshold": limit}
 
@@ -85,7 +93,7 @@ def criteria(
     p_values = [row.p_adjusted for row in test.rows.values()] if test else []
     least_p = min((p for p in p_values if not math.isnan(p)), default=math.nan)
     max_rhat = r_hat.limit(limits.max_rhat) if r_hat and limits.max_rhat else limits.max_rhat
-    size = ess.value if ess else weights.effective_size if weights else None
+    size = weight_rules.effective_size(weights, ess) if weights else ess.value if ess else None
     count = evidence.divergences if isinstance(evidence.divergences, int) else None
     found = {
         STEIN: criterion(STEIN, least_p, test.alpha if test else None),

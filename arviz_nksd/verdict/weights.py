@@ -1,8 +1,10 @@
 """The rules for importance weights. Weights that are worth little may be right, so none fails."""
 
+import math
+
 from arviz_nksd import causes
 from arviz_nksd.causes.cause import Finding
-from arviz_nksd.values import Weights
+from arviz_nksd.values import Extreme, Weights
 
 LARGEST_K = 0.7
 """Beyond this Pareto k, the largest importance weights have not been seen yet: Vehtari, Simpson,
@@ -41,10 +43,14 @@ def too_uneven(weights: Weights) -> Finding | None:
     )
 
 
-def too_few_effective(weights: Weights, limit: float) -> list[Finding]:
-    """Doubt weights that are worth fewer draws than the `limit`."""
-    size = weights.effective_size
-    return [causes.weights.low_ess(size, limit)] if size < limit else []
+def effective_size(weights: Weights, ess: Extreme | None) -> float:
+    """Give what weighted draws are worth: by their weights, or less if they are autocorrelated."""
+    return min(weights.effective_size, ess.value if ess else math.inf)
+
+
+def weights_are_to_blame(weights: Weights, ess: Extreme | None, limit: float) -> bool:
+    """Tell whether the chains would meet the limit on ESS, were it not for their weights."""
+    return ess is None or ess.value * weights.total / weights.effective_size >= limit
 
 
 def error_doubts(weights: Weights) -> list[Finding]:

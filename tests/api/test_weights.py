@@ -69,6 +69,8 @@ def test_particles_that_come_as_chains_share_their_weights(rng):
         (lambda w: np.where(w == w[0, 3], np.inf, w), "NaN or infinite"),
         (lambda w: w - [[0], [np.inf]], "all zero, in a chain"),
         (lambda w: w.T, r"shape \(2, 2000\).*got .* shape \(2000, 2\)"),
+        (lambda w: np.exp(w) / np.exp(w).sum(), "plain weights, not their logs"),
+        (lambda w: np.float32(np.exp(w) / np.exp(w).sum(1)[:, None]), "plain weights, not their"),
         (lambda w: True, "a name, False, or numbers.*got True"),
         (lambda w: "missing", "names no variable"),
         (lambda w: "x", "one value for each draw"),
@@ -80,12 +82,12 @@ def test_bad_weights(rng, change, message):
         az_nksd.summary(normal_trace(x), log_weights=change(logs))
 
 
-def test_check_reports_the_weights_in_place_of_r_hat(rng):
+def test_check_reports_what_the_weights_are_worth(rng):
     x, logs = importance(rng, (1, 4000))
     criteria = az_nksd.check(x, NORMAL, log_weights=logs, alpha=STRICT).criteria
-    assert criteria["r_hat"]["verdict"] == "skipped"
+    assert criteria["r_hat"]["verdict"] == "pass"
     assert criteria["ess"]["value"] == pytest.approx(
-        np.exp(logs).sum() ** 2 / np.exp(2 * logs).sum()
+        np.exp(logs).sum() ** 2 / np.exp(2 * logs).sum(), rel=0.2
     )
     assert criteria["pareto_k"]["value"] < 0
     report = az_nksd.check(x, NORMAL, log_weights=logs, alpha=STRICT, min_ess=3000)

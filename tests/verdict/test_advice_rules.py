@@ -9,7 +9,7 @@ from arviz_nksd.adapters.traces.kinds import DrawKind
 from arviz_nksd.adapters.traces.run import Run
 from arviz_nksd.causes.changes import MoreDraws
 from arviz_nksd.values import Extreme, Geometry, SamplerSigns
-from arviz_nksd.verdict.advice import advice_notes, changes_to_make, sampler_notes
+from arviz_nksd.verdict.advice import advice_notes, changes_to_make, lasting_troubles, sampler_notes
 from arviz_nksd.verdict.findings import USUAL_LIMITS, Limits
 from tests.verdict.made import (
     DENSE,
@@ -67,21 +67,21 @@ def test_without_ess_more_draws_name_the_parameter_of_r_hat():
 
 
 @pytest.mark.parametrize(
-    "trouble",
+    ("trouble", "sign"),
     [
-        {"divergences": 1},
-        {"r_hat": Extreme(1.11, "x")},
-        {"r_hat": Extreme(math.nan, "x")},
-        {"ess": Extreme(39, "x")},
-        {"stalls": {A: stall(9)}},
-        {"faults": {D: FROZEN}},
+        ({"divergences": 1}, "divergences"),
+        ({"r_hat": Extreme(1.11, "x")}, "chains that are far apart"),
+        ({"r_hat": Extreme(math.nan, "x")}, "no R-hat or ESS"),
+        ({"ess": Extreme(39, "x")}, "hardly any effective draws"),
+        ({"stalls": {A: stall(9)}}, "a stalled chain"),
+        ({"faults": {D: FROZEN}}, "a chain that cannot be used"),
     ],
 )
-def test_more_draws_cure_no_other_trouble(trouble):
+def test_more_draws_cure_no_other_trouble(trouble, sign):
     short = {"ess": Extreme(100, "x"), "r_hat": Extreme(1.1, "x"), "divergences": 0}
     assert advice_notes(examined(**short)) == []
     assert changes_to_make(examined(**short | trouble), USUAL_LIMITS) == ()
-    assert advice_notes(examined(**short | trouble)) == [finding("pass", "trouble remains")]
+    assert advice_notes(examined(**short | trouble)) == [seen("trouble remains", {"signs": [sign]})]
 
 
 def test_a_change_of_geometry_comes_before_more_draws():
@@ -106,3 +106,12 @@ def test_a_higher_tree_depth_is_higher_than_the_runs():
     run = Run("CmdStan", max_depth=12)
     [note] = sampler_notes(evidence(signs=SamplerSigns(4000, 1), run=run))
     assert note.facts["higher"] == "max_treedepth=14"
+
+
+def test_the_noise_of_a_short_run_is_no_trouble():
+    def signs(ess, r_hat, **fields):
+        worst = {"ess": Extreme(ess, "x"), "r_hat": Extreme(r_hat, "x", by_chance=1.3)}
+        return len(lasting_troubles(evidence(length=25, **worst, **fields)))
+
+    assert [signs(5, 1.3), signs(4.9, 1.3), signs(5, 1.31)] == [0, 1, 1]
+    assert signs(5, 1.3, short_chains=tuple("abcde")) == 1

@@ -98,3 +98,20 @@ def test_the_criteria_of_weights():
     heavy = EVEN._replace(pareto_k=0.9, largest=0.5)
     assert judged(evidence(weights=heavy))["pareto_k"] == ("inconclusive", 0.9, 0.7)
     assert judged(Evidence(CHAINS, weights=EVEN))["pareto_k"] == ("off", 0.2, 0.7)
+
+
+@pytest.mark.parametrize(
+    ("ess", "size", "expected"),
+    [
+        (400, 500, ("pass", 400)),
+        (600, 399, ("inconclusive", 399)),
+        (200, 500, ("inconclusive", 200)),
+        (199, 500, ("fail", 199)),
+    ],
+)
+def test_weighted_chains_fail_on_ess_only_if_they_would_without_their_weights(ess, size, expected):
+    made = evidence(ess=Extreme(ess, "x"), weights=EVEN._replace(effective_size=size))
+    assert judged(made)["ess"] == (*expected, 400)
+    assert [f.facts["value"] for f in judge(made, USUAL_LIMITS)] == [expected[1]] * (
+        expected[1] < 400
+    )

@@ -16,7 +16,7 @@ from arviz_nksd.adapters.traces.kinds import DrawKind
 from arviz_nksd.adapters.traces.layout import ORDER_UNKNOWN, Layout, arrange
 from arviz_nksd.adapters.traces.order import require_chains_first, sampling_order, stacked_dim
 from arviz_nksd.adapters.traces.sampler_stats import standard_stats
-from arviz_nksd.runtime.arrays import Floats, Ints, Lazy, as_real
+from arviz_nksd.runtime.arrays import Bools, Floats, Ints, Lazy, as_real
 from arviz_nksd.runtime.errors import NKSDError
 
 STATS_GROUPS = {"posterior": "sample_stats", "warmup_posterior": "warmup_sample_stats"}
@@ -107,6 +107,11 @@ class Weighting:
     """Whether each chain's were normalised on their own."""
     is_nested: bool
     """Whether they are those of nested sampling."""
+
+    @property
+    def counts(self) -> Bools:
+        """Whether each weight is large enough to add anything to their sum."""
+        return np.asarray(self.weights > np.finfo(float).eps * self.weights.max())
 
     @property
     def effective_size(self) -> float:
@@ -227,10 +232,12 @@ class Trace:
         """Keep the chains at some positions."""
         if len(self.sample_dims) == 1 or self.kind.is_joined:
             return self
-        dim = self.sample_dims[0]
-        return replace(
-            self, kept={**self.kept, dim: self.kept[dim][chains] if dim in self.kept else chains}
-        )
+        dim, weighting = self.sample_dims[0], self.weighting
+        if weighting:  # Chains that are apart were each normalised on their own.
+            weights = weighting.weights[chains] / weighting.weights[chains].sum()
+            weighting = replace(weighting, weights=weights, trace=weighting.trace.only(chains))
+        kept = {**self.kept, dim: self.kept[dim][chains] if dim in self.kept else chains}
+        return replace(self, kept=kept, weighting=weighting)
 
     def beside(self, name: str) -> xr.Dataset | None:
         """Give another group at the same chains and draws; None if it does not have them."""

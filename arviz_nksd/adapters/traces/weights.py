@@ -1,7 +1,8 @@
 """Importance weights: finding them, and drawing an unweighted sample by them.
 
 Keeping each draw with a chance in proportion to its weight leaves exact draws of the weighted
-distribution, none of them twice. So nothing after this step needs to know of weights.
+distribution, none of them twice. So the Stein test needs to know nothing of weights. The health of
+the chains and their mixing are still judged on all the draws.
 """
 
 import math
@@ -17,7 +18,7 @@ from arviz_nksd.adapters.traces.kinds import DrawKind
 from arviz_nksd.adapters.traces.layout import Layout
 from arviz_nksd.adapters.traces.subset import SOURCE_DRAW, take_draws
 from arviz_nksd.adapters.traces.trace import Trace, Weighting
-from arviz_nksd.runtime.arrays import Bools, Floats, as_floats, as_real
+from arviz_nksd.runtime.arrays import Bools, Floats, Ints, as_floats, as_real
 from arviz_nksd.runtime.errors import NKSDError
 
 NAME = re.compile(
@@ -29,6 +30,9 @@ EVEN_SHARE = 0.9999
 overlook weights that a long trace can detect."""
 SHORTEST_ALONE = 100
 """Shorter chains share one set of weights, since each has too few to be normalised alone."""
+NESTED_SPREAD = 1.0
+"""The log weights of nested sampling have a larger sd than this, since its volumes shrink by many
+factors of e. Weights that are nearly equal are never taken for those."""
 SMOOTH = 0.002
 """The mean square step in the weights' ranks, over their variance, below which draws are in the
 order of nested sampling. A Markov chain that slow would have hardly any effective draws."""
@@ -53,6 +57,7 @@ def find_weights(trace: Trace, given: Any) -> Weighting | None:
             f"{subject} must not be NaN or infinite, but are at chain {trace.chains[bad[0, 0]]}, "
             f"draw {trace.draw_numbers[bad[0, 1]]}. A weight of zero has a log of -inf."
         )
+    _refuse_plain(subject, logs)
     by_chain = trace.length >= SHORTEST_ALONE and not (logs == logs[:, :1]).all()
     largest = logs.max(axis=1 if by_chain else None, keepdims=True)
     if np.isinf(largest).any():
@@ -77,7 +82,11 @@ def _in_the_trace(trace: Trace) -> tuple[str, Floats] | None:
                 if np.isfinite(logs[0, 0]) and (logs == logs[0, 0]).all():
                     continue  # Equal weights must not hide others.
                 modelled = group is trace.data and key in group.data_vars
-                if not modelled or match[2] == "importance" or _adds_to_one(logs):
+                if (
+                    not modelled
+                    or match[2] == "importance"
+                    or _adds_to_one(np.exp(logs.clip(max=1)))
+                ):
                     return str(key), logs
     return None
 
@@ -94,10 +103,18 @@ def _as_logs(trace: Trace, array: xr.DataArray) -> Floats:
         return np.log(values) if are_plain else values
 
 
-def _adds_to_one(logs: Floats) -> bool:
-    with np.errstate(over="ignore"):
-        totals = np.exp(logs).sum(axis=1)
-    return bool(np.allclose(totals, 1) or np.allclose(totals.sum(), 1))
+def _adds_to_one(weights: Floats) -> bool:
+    totals = weights.sum(axis=1)
+    return bool(np.allclose(totals, 1, rtol=1e-4) or np.allclose(totals.sum(), 1, rtol=1e-4))
+
+
+def _refuse_plain(subject: str, logs: Floats) -> None:
+    """Refuse plain weights that are taken for logs, as which they would be all but equal."""
+    if (logs >= 0).all() and _adds_to_one(logs) and np.ptp(logs) > 0:
+        raise NKSDError(
+            f"{subject} are not negative and add up to 1, so they are plain weights, not their "
+            "logs. Pass log_weights=np.log(weights)."
+        )
 
 
 def _named(trace: Trace, name: str) -> tuple[str, Floats]:
@@ -126,13 +143,14 @@ def _as_given(trace: Trace, given: Any) -> Floats:
             f"log_weights must be a name, False, or numbers of shape {shape}, one for each "
             f"{' and '.join(dims)}; got {got}."
         )
+    _refuse_plain("log_weights", as_floats(logs).reshape(-1, shape[-1]))
     return _as_logs(trace, xr.DataArray(logs.reshape(shape), dims=dims).isel(trace.kept))
 
 
 def _is_nested(logs: Floats) -> bool:
     """Tell whether the weights rise and fall along a smooth curve, as nested sampling's do."""
     own = logs[0, np.isfinite(logs[0])]
-    if len(np.unique(own)) < max(SHORTEST_ALONE, len(own) / 2):
+    if len(np.unique(own)) < max(SHORTEST_ALONE, len(own) / 2) or own.std() < NESTED_SPREAD:
         return False
     return bool(np.mean(np.diff(rankdata(own)) ** 2) < SMOOTH * len(own) ** 2 / 12)
 
@@ -154,12 +172,36 @@ def unweighted(weighting: Weighting, rng: np.random.Generator) -> Trace:
     rows = rows if weighting.is_nested else np.sort(rows, axis=1)
     is_pooled = len(trace.chains) > 1 and not weighting.by_chain
     kind = DrawKind.WEIGHTED_POOL if is_pooled else DrawKind.WEIGHTED_CHAINS
+    return replace(_at(trace, rows), weighting=weighting, kind=kind)
+
+
+def counted_draws(weighting: Weighting) -> Trace:
+    """Give all draws in their places, for the checks that thinning must not hide anything from.
+
+    A draw whose weight adds nothing may be anything, even NaN. The two heaviest draws take turns
+    to stand in for those, so that they look like no stall.
+    """
+    trace = weighting.trace
+    sets = weighting.weights.reshape(len(trace.chains) if weighting.by_chain else 1, -1)
+    counts, places = weighting.counts.reshape(sets.shape), np.arange(sets.shape[1])
+    if counts.all():
+        return trace
+    heaviest = np.argsort(-sets, axis=1)[:, :2]
+    heaviest = np.where(np.take_along_axis(counts, heaviest, axis=1), heaviest, heaviest[:, :1])
+    rows = np.where(counts, places, heaviest[:, places % 2])
+    if not weighting.by_chain:  # Each row then counts on from the start of its own chain.
+        rows = rows.reshape(-1, trace.length) - places[:: trace.length, None]
+    return _at(trace, rows)
+
+
+def _at(trace: Trace, rows: Ints) -> Trace:
+    """Take a row of draws for each chain, or one row that runs on through all the chains."""
     if len(trace.chains) == 1:  # Its draws then keep their labels.
         dim = trace.sample_dims[-1]
         kept = trace.kept[dim][rows[0]] if dim in trace.kept else rows[0]
-        return replace(trace, kept={**trace.kept, dim: kept}, weighting=weighting, kind=kind)
+        return replace(trace, kept={**trace.kept, dim: kept})
     groups = take_draws(trace, rows + trace.length * np.arange(len(rows))[:, None])
-    return replace(trace, groups=groups, kept={}, weighting=weighting, kind=kind)
+    return replace(trace, groups=groups, kept={})
 
 
 def _nested_dependence(dim: int) -> float:
