@@ -12,7 +12,7 @@ from arviz_nksd.core.draws.sample import load_every
 from arviz_nksd.core.estimates.control_sums import SteinFeatures
 from arviz_nksd.core.estimates.control_variates import Missed, posterior_estimates
 from arviz_nksd.evidence.weights import weighted_estimates
-from arviz_nksd.runtime.arrays import Floats
+from arviz_nksd.runtime.arrays import Bools, Floats
 from arviz_nksd.values import Regions
 
 ENOUGH_SWITCHES = 30
@@ -50,16 +50,18 @@ def estimate_quantities(
         notes.append(causes.estimates.heavy_residuals(labels[by_tails].tolist()))
     if scored.trace.weighting:
         plain = weighted_estimates(scored.trace.weighting, quantities.elements)
-        return _the_better(estimates.T, plain), []
+        stored = scored.trace.numeric_names
+        is_known = [name in stored for name, chosen in quantities.elements.items() for _ in chosen]
+        return _the_better(estimates.T, plain, np.array(is_known)), []
     return estimates.T, notes
 
 
-def _the_better(sharpened: Floats, plain: Floats) -> Floats:
+def _the_better(sharpened: Floats, plain: Floats, has_plain: Bools) -> Floats:
     """Take what all weighted draws give, unless the few that were sharpened clearly do better."""
     with np.errstate(all="ignore"):
         gains = (plain[:, 2:] / sharpened[:, 2:4]) ** 2
     better = (gains > CLEAR_GAIN) & (sharpened[:, 4:] > 1)
-    figures = np.where(np.tile(better, 2) | np.isnan(plain), sharpened[:, :4], plain)
+    figures = np.where(np.tile(better, 2) | ~has_plain[:, None], sharpened[:, :4], plain)
     return np.column_stack([figures, np.where(better[:, 0], gains[:, 0], 1)])
 
 

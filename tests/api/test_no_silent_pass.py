@@ -143,8 +143,7 @@ def test_the_features_together(shape, width, superchains, fault, stored, seed):
     elif fault == "shift":
         x[..., 1] += 0.5
     inputs = (normal_trace(x),) if stored else (x, NORMAL)
-    # At this level, chance would fail these forty examples less than once in a hundred seeds.
-    options = {"alpha": 2e-4, "search": 0, "superchains": superchains, "log_weights": logs}
+    options = {**QUICK, "superchains": superchains, "log_weights": logs}
     report = az_nksd.check(*inputs, **options)
     if fault is None:
         assert report.passed, report

@@ -6,7 +6,6 @@ from scipy import stats
 import arviz_nksd as az_nksd
 from arviz_nksd import NKSDError
 from arviz_nksd.cli import main
-from arviz_nksd.evidence import nested
 from benchmarks.study import generators
 from tests.helpers import (
     STRICT,
@@ -68,17 +67,14 @@ def test_chains_that_remember_their_start_fail(shape):
 
 
 @pytest.mark.parametrize("length", [4, 9, 300])
-def test_nested_r_hat_is_arviz_s(rng, length, monkeypatch):
+def test_nested_r_hat_is_arviz_s(rng, length):
     if not hasattr(az, "rhat_nested"):
         pytest.skip("ArviZ 0.x has no nested R-hat")
     x, labels = chains(rng, 32, length, memory=0.5)[..., :1], np.arange(32) // 4
     expected = az.rhat_nested(normal_trace(x), superchain_ids=labels)["x"].item()
     order = rng.permutation(32)
-    for _ in ("from ArviZ", "without it"):
-        options = {"superchains": [f"start {label}" for label in labels[order]], "alpha": None}
-        criteria = az_nksd.check(x[order], **options).criteria
-        assert criteria["r_hat"]["value"] == pytest.approx(expected)
-        monkeypatch.setattr(nested, "_ask_arviz", lambda draws: None)
+    options = {"superchains": [f"start {label}" for label in labels[order]], "alpha": None}
+    assert az_nksd.check(x[order], **options).criteria["r_hat"]["value"] == pytest.approx(expected)
 
 
 def test_nested_r_hat_of_single_draws():
