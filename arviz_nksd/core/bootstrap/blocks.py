@@ -16,8 +16,9 @@ BLOCKS_PER_CHAIN = 32
 time that was estimated too low."""
 BLOCKS_IN_ALL = 128
 """Fewer than four chains may have more blocks each, up to this total."""
-MOST_BLOCKS = 2048
-"""The most blocks in all chains together, since the bootstrap's cost grows with their square."""
+MOST_BLOCKS, MOST_NEEDED_BLOCKS = 1024, 2048
+"""The most blocks in all chains together, and the most if each has only as many as its own test
+needs. The bootstrap's cost grows with their square."""
 PREFERRED_TIMES = 5
 LEAST_TIMES = 3
 """The preferred and the least length of a block, in autocorrelation times. Shorter blocks are more
@@ -65,8 +66,8 @@ class Blocks:
     @cached_property
     def near(self) -> Bools:
         """Pairs of blocks that may be dependent: the same, or adjacent in one chain."""
-        index = np.arange(len(self.chain))
-        return (abs(index[:, None] - index) <= 1) & (self.chain[:, None] == self.chain)
+        band = np.triu(np.tri(len(self.chain), k=1, dtype=bool), k=-1)
+        return band & (self.chain[:, None] == self.chain)
 
     def centred(self, sums: Floats, row: slice) -> Floats:
         """Take off each block's sums in `row` its share of their total."""

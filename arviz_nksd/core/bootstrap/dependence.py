@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import chdtri
 
-from arviz_nksd.core.bootstrap.blocks import Blocks
+from arviz_nksd.core.bootstrap.blocks import MOST_NEEDED_BLOCKS, Blocks, cut_chains
 from arviz_nksd.core.bootstrap.wild import Plan
 from arviz_nksd.core.draws.autocorrelation import long_run_variances
 from arviz_nksd.core.draws.moments import Moments
@@ -14,6 +14,9 @@ from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 
 LEAST_CELLS = 24
 """The fewest cells that a chain needs. With fewer, chains could seem to move together by chance."""
+MOST_WITH_UNEVEN_CELLS = 16
+"""A cell's skewness varies with its size in all chains alike. More chains than this could take that
+for dependence, so only their cells of the usual size are compared."""
 LEAST_T = 3.0
 """The t statistic, over all features together, from which chains count as dependent. Less would
 find weaker dependence, and more often cost independent chains some power."""
@@ -49,12 +52,14 @@ def _products(moments: Moments, steps: bool) -> tuple[Floats, Floats]:
     total: Floats = np.zeros(1)
     squares: Floats = np.zeros(1)
     cells, has_score = moments.cells, moments.high_order.ss.any(axis=0)
+    is_usual = moments.cell_sizes == np.sort(moments.cell_sizes)[len(moments.cell_sizes) // 2]
+    alike = is_usual | (len(cells.x) <= MOST_WITH_UNEVEN_CELLS)
     for chain, centre in enumerate(moments.by_chain.x):
         x, s, xs, xx = (sums[chain] for sums in cells)
         # A coordinate that has no score stands in for its own, as it would under a normal.
         location = np.where(has_score, s, x)
         scale = np.where(has_score, xs - centre * s, xx - 2 * centre * x)
-        series = np.hstack([location, scale]) / moments.cell_sizes[:, None]
+        series = (np.hstack([location, scale]) / moments.cell_sizes[:, None])[alike]
         series = series[len(series) // 4 :]  # A common burn-in is a fault, not dependence.
         series = np.diff(series, axis=0) if steps else series - series.mean(axis=0)
         typical = np.median(abs(series), axis=0)
@@ -99,7 +104,9 @@ def allow_for_dependence(plan: Plan, moments: Moments) -> Plan:
     correlation = chain_correlation(moments)
     if correlation is None:
         return plan
-    apart = plan.blocks
+    # Whole chains would make one block, so these are cut even at twice the usual cost.
+    apart = cut_chains(moments.length, plan.blocks.times, plan.needed)
+    apart = apart if len(apart.sizes) <= 2 * MOST_NEEDED_BLOCKS else plan.blocks
     # All chains are cut at the same draws, but one far slower than the rest does not set the pace.
     common = apart.counts[2 * apart.counts >= np.median(apart.counts)].min()
     blocks = SharedBlocks(apart.length, np.minimum(apart.counts, common), apart.times, correlation)

@@ -11,7 +11,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from arviz_nksd.core.bootstrap.blocks import Blocks, blocks_needed, cut_chains
+from arviz_nksd.core.bootstrap.blocks import (
+    BLOCKS_IN_ALL,
+    MOST_NEEDED_BLOCKS,
+    Blocks,
+    blocks_needed,
+    cut_chains,
+)
 from arviz_nksd.runtime.arrays import Bools, Floats
 from arviz_nksd.runtime.errors import require_memory
 
@@ -49,6 +55,8 @@ def plan_test(
     chains = len(times)
     needed = blocks_needed(alpha, rows=chains + 1 if chains > 1 else 1)
     blocks = cut_chains(length, times, needed)
+    if len(blocks.sizes) > MOST_NEEDED_BLOCKS:  # The chains are too many to be tested alone.
+        blocks = Blocks(length, np.ones(chains, dtype=int), times)
     return Plan(blocks, needed, block_signs(replicates, len(blocks.sizes), rng))
 
 
@@ -67,13 +75,14 @@ def flipped_totals(gram: Floats, blocks: Blocks, row: slice, signs: Floats) -> F
     the rest are widened by the variance that cutting loses. Otherwise the replicates would be
     too small, and raise false alarms.
     """
-    near, signs = blocks.near[row, row], signs[:, row]
-    far = np.where(near, 0.0, gram)
-    unit = abs(far).max() or 1.0
-    flipped = np.einsum("ij,ij->i", signs @ (far / unit).astype(signs.dtype), signs).astype(float)
+    is_far = ~blocks.near[row, row]
+    unit = max(gram.max(where=is_far, initial=0), -gram.min(where=is_far, initial=0)) or 1.0
+    far = np.divide(gram, unit, where=is_far, out=np.zeros(gram.shape, signs.dtype))
+    tiles = np.array_split(signs[:, row], 1 + len(gram) // BLOCKS_IN_ALL)
+    flipped = np.concatenate([np.einsum("ij,ij->i", w @ far, w) for w in tiles], dtype=float)
     flipped *= unit * blocks.inflation(row)
-    flipped[0] = far.sum()
-    return gram[near].sum() + flipped
+    flipped[0] = gram.sum(where=is_far)
+    return gram[~is_far].sum() + flipped
 
 
 TAIL_SHARE = 0.02

@@ -96,6 +96,7 @@ def combined_test(
         for bootstrap in statistic.bootstraps(part.totals if part else np.empty(0), resampling)
     ]
 
+    del sums  # They take as much memory as all that follows.
     by_statistic, evidence = list[Floats](), list[Floats]()
     for row in plan.blocks.rows:
         if evidence and row == plan.blocks.rows[0]:  # The pooled draws of one chain are that chain.

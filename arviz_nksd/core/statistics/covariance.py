@@ -77,17 +77,17 @@ def covariance_gram(sums: Floats, sizes: Ints) -> Floats:
     would bias the product by (dim / draws)^2, and so raise false alarms in many dimensions.
     """
     matrices, x, s = sums[:, :-1, :-1], sums[:, :-1, -1].copy(), sums[:, -1, :-1].copy()
-    # The pair's centre is -(x_a + x_b) / rest, since all the x add up to zero.
-    rest = np.maximum(sizes.sum() - np.add.outer(sizes, sizes), 1)
-    linear = np.array(
-        [np.einsum("ij,ij->i", s @ m, x + x_a) for m, x_a in zip(matrices, x, strict=True)]
-    )
-    inner = s @ x.T
-    inner = (inner + np.diag(inner)[:, None]) / rest
     # Zeroing the border lets whole rows of `sums` stand for the matrices, which saves a copy.
     sums[:, -1] = sums[:, :, -1] = 0
     gram = sums.reshape(len(sums), -1) @ sums.transpose(0, 2, 1).reshape(len(sums), -1).T
-    return gram + (linear + linear.T) / rest + inner * inner.T
+    diagonal = np.einsum("ij,ij->i", s, x)
+    for a, matrix in enumerate(matrices):
+        # The pair's centre is -(x_a + x_b) / rest, since all the x add up to zero.
+        rest = np.maximum(sizes.sum() - sizes[a] - sizes, 1)
+        linear = np.einsum("ij,ij->i", s @ matrix, x + x[a]) / rest
+        gram[a] += linear + (x @ s[a] + diagonal[a]) * (s @ x[a] + diagonal) / rest**2
+        gram[:, a] += linear
+    return gram
 
 
 BUCKETS = 128
