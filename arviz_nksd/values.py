@@ -31,6 +31,9 @@ from arviz_nksd.runtime.arrays import Floats, Ints
 
 __all__ = ["MATERIAL", "MATTERS", "MODE_WEIGHTS", "POOLED", "TAIL", "TOO_HEAVY", "error_size"]
 
+USUAL_RHAT = 1.01
+"""The limit of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021)."""
+
 
 class Stall(NamedTuple):
     """A chain's longest stretch without a move."""
@@ -73,6 +76,10 @@ class RowTest:
     """The statistics that reject the row, the strongest first, and the kind of fault of each."""
     too_few_blocks: Finding | None = None
     low_power: LowPower | None = None
+    can_lean: bool = False
+    """Whether the pooled draws may speak for this chain, should it be too short for a verdict."""
+    strays: tuple[Finding, ...] = ()
+    """What comparing the row's chains with all the others has found."""
     p_value: float = np.nan
     p_adjusted: float = np.nan
     ksd: float = np.nan
@@ -244,10 +251,13 @@ class Extreme(NamedTuple):
     by_chance: float = 1.0
     """The plain R-hat that independent draws of this shape can reach in their worst element."""
     variables: tuple[str, ...] = ()
+    if_stationary: float = 1.0
+    """The plain R-hat that stationary chains can reach, if they are many or short."""
 
     def limit(self, asked: float) -> float:
-        """Raise a limit on R-hat to what chance explains."""
-        return max(asked, self.nesting.by_chance) if self.nesting else asked
+        """Raise a limit on R-hat to what chance explains, but not a strict one on plain R-hat."""
+        plain = self.if_stationary if asked >= USUAL_RHAT else asked
+        return max(asked, self.nesting.by_chance if self.nesting else plain)
 
 
 class SamplerSigns(NamedTuple):

@@ -57,6 +57,25 @@ def broken_chains(chains: Sequence[Finding], rest: Sequence[Finding] | None) -> 
     return f"{reason(chains, MOST_BROKEN_CHAINS)}; {others}"
 
 
+STRAY = Meaning(
+    Rank.MISMATCH,
+    "A chain is unlike all the others, so it has not reached or not explored the posterior.",
+    "Warm up for longer, or leave that chain out with coords.",
+    order=-1,
+)
+
+
+@reason_for("stray chain", "fail", STRAY)
+def stray_chain(chain: str, way: str, parameters: Sequence[str]) -> str:
+    how = {
+        "stall": "stood still for far longer than",
+        "location": "lay apart from",
+        "scale": "had another spread than",
+        "steps": "moved in far smaller steps than",
+    }[way]
+    return f"{chain} {how} the other chains{aside(parameters)}"
+
+
 @remark_on("chains left out")
 def chains_left_out(chains: Sequence[Finding]) -> str:
     return f"chains left out: {reason(chains, MOST_BROKEN_CHAINS)}"

@@ -11,13 +11,19 @@ from arviz_nksd import causes
 from arviz_nksd.adapters.load import Request
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.adapters.selection import match_names
+from arviz_nksd.adapters.traces.kinds import are_ample
 from arviz_nksd.adapters.traces.layout import Layout, Variable
 from arviz_nksd.adapters.traces.run import USUAL_DEPTH, Run
 from arviz_nksd.adapters.traces.trace import Trace, positions
 from arviz_nksd.adapters.traces.weights import counted_draws
 from arviz_nksd.causes.cause import Finding
-from arviz_nksd.core.draws.slowest import slowness
-from arviz_nksd.evidence.nested import arbitrary_groups, plain_r_hat_by_chance, worst_nested_r_hat
+from arviz_nksd.core.draws.slowest import r_hat_by_chance, slowness
+from arviz_nksd.evidence.nested import (
+    FALSE_ALARM_RATE,
+    arbitrary_groups,
+    plain_r_hat_by_chance,
+    worst_nested_r_hat,
+)
 from arviz_nksd.evidence.weights import rank_series, tail_series
 from arviz_nksd.runtime.arrays import Floats, Ints, as_floats
 from arviz_nksd.runtime.threads import threaded_map
@@ -116,7 +122,12 @@ def _extremes(
         values = _ask_arviz(name, worst, weights).tolist() if len(labels) else []
         pairs = [pair for pair in zip(values, labels, strict=True) if pair[0] > 0]
         value, label = (max if name == "r_hat" else min)(pairs, default=(np.nan, "any variable"))
-        found[name] = batches.completed(Extreme(value, label, by_chance=by_chance))
+        extreme = Extreme(value, label, by_chance=by_chance)
+        if name == "r_hat" and pairs and not are_ample(len(worst), worst.shape[1]):
+            limits = r_hat_by_chance(worst, FALSE_ALARM_RATE / len(batches.owners)).tolist()
+            at = np.lexsort((np.nan_to_num(values), np.greater(values, limits)))[-1]
+            extreme = Extreme(values[at], labels[at], by_chance=by_chance, if_stationary=limits[at])
+        found[name] = batches.completed(extreme)
     return found
 
 

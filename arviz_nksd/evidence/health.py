@@ -1,5 +1,6 @@
 """What is plainly wrong with a chain, or rules the test out, before any test is run."""
 
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -8,14 +9,15 @@ from arviz_nksd import causes
 from arviz_nksd.adapters.constrained import as_in_the_trace
 from arviz_nksd.adapters.rounding import chance_of_repeats, grid_steps
 from arviz_nksd.adapters.scored import SCORELESS, ScoredTrace
-from arviz_nksd.adapters.traces.kinds import DrawKind
+from arviz_nksd.adapters.traces.kinds import DrawKind, are_ample
 from arviz_nksd.adapters.traces.subset import SOURCE_DRAW
 from arviz_nksd.adapters.traces.trace import CUT_SHORT, Trace
 from arviz_nksd.causes.cause import Cause, Finding, named
 from arviz_nksd.core.draws.first_pass import measure_moments
 from arviz_nksd.core.draws.moments import Moments, Product, Range
 from arviz_nksd.core.draws.sample import LARGEST_VALUE, Status
-from arviz_nksd.core.draws.stalls import find_stalls
+from arviz_nksd.core.draws.stalls import FROZEN_DRAWS, could_freeze, find_stalls
+from arviz_nksd.core.draws.strays import find_strays
 from arviz_nksd.core.stein.landmarks import LandmarkedSample, diagnostic_landmarks
 from arviz_nksd.evidence.weights import measure_weights
 from arviz_nksd.runtime.arrays import Bools, Ints, as_floats
@@ -23,8 +25,6 @@ from arviz_nksd.runtime.errors import NKSDError, listing
 from arviz_nksd.values import POOLED, Stall
 from arviz_nksd.verdict.weights import too_uneven
 
-FROZEN_DRAWS = 50
-"""A correct sampler can stand still for fewer draws than this."""
 MOST_REPEATS, CHANCE_MARGIN = 0.01, 2
 """The share of draws that may be copies, beyond this many times the share due to rounding. That is
 an underestimate if parameters are correlated."""
@@ -143,6 +143,9 @@ def _frozen(moments: Moments, scoreless: Bools) -> Bools:
     still = spread <= np.where(
         scoreless, 1e-12 * abs(draws.high), 1e-4 * np.maximum(abs(draws.high), 1)
     )
+    stays = np.diff(moments.fingerprints[~still.all(axis=1)]).ravel() == 0
+    if len(stays) and not are_ample(len(still), moments.length):
+        still &= ~could_freeze(stays, len(still), moments.length) | still.all(axis=0)
     return still & (spread * (scores.high - scores.low) < 1e-2) & (moments.size >= FROZEN_DRAWS)
 
 
@@ -178,6 +181,33 @@ def chain_stalls(scored: ScoredTrace, usable: UsableChains) -> dict[str, Stall]:
         )
         stalls[labels[chain]] = Stall(run.excess, stalled.about(scored.owners(run.coordinates)))
     return stalls
+
+
+def stray_chains(scored: ScoredTrace, usable: UsableChains) -> dict[str, tuple[Finding, ...]]:
+    """Compare chains that are many or short with each other, and give each row's findings.
+
+    Weighted chains may each have their own proposal, so all their draws show only how they move.
+    """
+    trace, sample, weighting = scored.trace, usable.landmarked.sample, scored.trace.weighting
+    if not len(scored.columns) or (are_ample(*sample.shape[:2]) and not trace.kind.is_joined):
+        return {}
+    found = find_strays(sample, trace.apart.length, weighting.sources if weighting else None)
+    if weighting and scored.unthinned and weighting.counts.all():
+        every = find_strays(scored.unthinned.sample.chains(usable.positions), trace.sampled.length)
+        found |= {c: stray for c, stray in every.items() if stray.way not in ("location", "scale")}
+    names = trace.sampled.chain_names if trace.kind.is_joined else list(usable.rows)
+    strays = {names[chain]: stray for chain, stray in found.items()}
+
+    def finding(labels: list[str]) -> Finding:
+        at = np.unique(np.concatenate([strays[label].coordinates for label in labels]))
+        way, chain, parameters = strays[labels[0]].way, listing(labels), scored.names(at)
+        if way == "frozen":
+            return causes.chains.frozen(chain, parameters).about(scored.owners(at))
+        return causes.chains.stray_chain(chain, way, parameters).about(scored.owners(at))
+
+    alike = [list(labels) for _, labels in groupby(strays, lambda label: strays[label].way)]
+    pooled = alike if trace.kind.is_joined else [[label] for label in strays]
+    return {name: (finding([name]),) for name in strays} | {POOLED: tuple(map(finding, pooled))}
 
 
 def input_caveats(source: Trace | ScoredTrace) -> tuple[Finding, ...]:

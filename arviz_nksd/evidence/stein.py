@@ -8,13 +8,14 @@ import numpy as np
 
 from arviz_nksd import causes
 from arviz_nksd.adapters.scored import ScoredTrace
-from arviz_nksd.adapters.traces.kinds import DrawKind
+from arviz_nksd.adapters.traces.kinds import DrawKind, are_ample
 from arviz_nksd.causes.cause import Finding
 from arviz_nksd.core.bootstrap.blocks import blocks_needed, chain_times, whole_chains
 from arviz_nksd.core.bootstrap.dependence import SharedBlocks, allow_for_dependence
 from arviz_nksd.core.bootstrap.wild import Plan, block_signs, plan_test, replicates_for
 from arviz_nksd.core.draws.moments import Moments
 from arviz_nksd.core.draws.sample import LARGEST_VALUE
+from arviz_nksd.core.draws.slowest import ENOUGH_IN_ALL
 from arviz_nksd.core.draws.tails import HEAVY, TOO_HEAVY
 from arviz_nksd.core.funnels.necks import straightened
 from arviz_nksd.core.statistics.combined import CombinedTest, combined_test, score_statistics
@@ -22,9 +23,9 @@ from arviz_nksd.core.statistics.interface import Alarm, Statistic
 from arviz_nksd.core.statistics.kernel import KernelStatistic
 from arviz_nksd.core.statistics.local_flows import SteppedSample
 from arviz_nksd.core.stein.landmarks import LandmarkedSample, diagnostic_landmarks
-from arviz_nksd.evidence.health import UsableChains, model_defects, why_untestable
+from arviz_nksd.evidence.health import UsableChains, model_defects, stray_chains, why_untestable
 from arviz_nksd.evidence.steps import stepped_sample, stepped_variables
-from arviz_nksd.runtime.arrays import Floats
+from arviz_nksd.runtime.arrays import Bools, Floats
 from arviz_nksd.runtime.errors import MAX_LANDMARKS, MAX_REPLICATES, require_between, require_count
 from arviz_nksd.values import LowPower, RowTest, SteinTest
 
@@ -132,6 +133,7 @@ def run_test(
     test, kernel = _combined_test(design, of_moves, rng)
     alpha, rows, alarms = design.settings.alpha, {}, {}
     too_heavy, sizes = _too_heavy(test), _effective_sizes(design.usable.landmarked.moments)
+    strays, can_lean = stray_chains(design.scored, design.usable), _can_lean(test.plan)
     for label, row in design.usable.rows.items():
         blocks, rejected = test.plan.blocks.rows[row], bool(test.p_adjusted[row] <= alpha)
         too_few = too_few_blocks(test.plan, row)
@@ -142,6 +144,8 @@ def run_test(
             fired={name: alarm.fault for name, alarm in alarms[label].items()},
             too_few_blocks=too_few,
             low_power=None if too_few else _low_power(design, sizes, row),
+            can_lean=row >= 0 and bool(can_lean[row]),
+            strays=strays.get(label, ()),
             ksd=np.nan if kernel is None else kernel.ksd(blocks),
         )
         if not (design.invalid or too_few):
@@ -162,6 +166,16 @@ def run_test(
         critical_value=test.critical_value(alpha),
     )
     return result, alarms
+
+
+def _can_lean(plan: Plan) -> Bools:
+    """Tell which chains the pooled draws may speak for: those that are not far slower than most.
+
+    Among more chains, noise takes the largest estimate of a time further beyond the median.
+    """
+    times, length, chains = plan.blocks.times, plan.blocks.length, len(plan.blocks.times)
+    is_enough = chains * length / times.mean() >= ENOUGH_IN_ALL and not are_ample(chains, length)
+    return is_enough & (times <= (1 + np.log2(chains)) * np.quantile(times, 0.5, method="lower"))
 
 
 def _combined_test(

@@ -219,8 +219,7 @@ def _reasons(
         reasons[f"{text} {step}"] = printed
 
     for finding, rows in diagnosis.of_rows:
-        is_stall = finding.cause is causes.geometry.stalled
-        same = [row for row in rows[1:] if row != POOLED or not is_stall]
+        same = [row for row in rows[1:] if row != POOLED or "chain" not in finding.facts]
         likewise = f" The same was found in {listing(same)}." if same else ""
         is_shared = finding.row == POOLED and {*rows} >= {*evidence.chains}
         text = f"{word(finding, with_hint=False)}.{'' if is_shared else likewise}"

@@ -102,7 +102,7 @@ def _told_once(of_rows: Sequence[Finding]) -> tuple[Alike, ...]:
     for finding in of_rows:
         shared = pooled.get(finding.cause)
         facts = (shared if shared and not _stands_apart(finding, shared) else finding).facts
-        subject = finding.cause, facts.get("parameter"), facts.get("mode")
+        subject = finding.cause, facts.get("parameter"), facts.get("mode"), facts.get("way")
         groups.setdefault(subject, []).append(finding)
     speakers = [(_speaker(alike)[0], alike) for alike in groups.values()]
     return tuple(
@@ -112,7 +112,7 @@ def _told_once(of_rows: Sequence[Finding]) -> tuple[Alike, ...]:
 
 
 def _stands_apart(of_chain: Finding, pooled: Finding | None) -> bool:
-    if pooled is None or of_chain.cause is causes.geometry.stalled:
+    if pooled is None or of_chain.cause is causes.geometry.stalled or "chain" in of_chain.facts:
         return True
     has_figures = of_chain.facts.get("fault") == "parameter"
     return has_figures and _size(of_chain) > WORSE_THAN_POOLED * _size(pooled)

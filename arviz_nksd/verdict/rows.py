@@ -58,18 +58,21 @@ def _tested_row(evidence: Evidence, test: SteinTest, row: str, excuse: bool) -> 
         return list(test.invalid)
     result, stall = test.rows[row], _stall(evidence, row)
     rejections = [replace(f, excused=excuse) for f in _rejections(evidence, test, row)]
-    found = [*stall, *rejections]
+    found = [*stall, *rejections, *(strays := _strays(evidence, test, row))]
+    is_powerless = bool(result.low_power and result.low_power.typical_size < POWERLESS_SIZE)
+    if result.can_lean and (result.too_few_blocks or is_powerless) and not found:
+        of_all = [f for f in _tested_row(evidence, test, POOLED, excuse) if "chain" not in f.facts]
+        verdict: Verdict = "pass" if verdict_of(of_all) == "pass" else "inconclusive"
+        return [causes.power.short_chain().judged(verdict)]
     if result.too_few_blocks:
-        found += [] if stall else [result.too_few_blocks]  # More draws cure no stall.
+        found += [] if stall or strays else [result.too_few_blocks]  # More draws cure neither.
     elif excuse or not rejections:
         found += _doubts(evidence, row)
         found += [] if rejections else _heavy_tails(test, rejected=False)
         found += region_rules.symmetry(evidence.regions, row)
         if result.low_power and verdict_of(found) == "pass":
-            powerless = result.low_power.typical_size < POWERLESS_SIZE
-            found.insert(
-                0, result.low_power.finding.judged("inconclusive" if powerless else "pass")
-            )
+            verdict = "inconclusive" if is_powerless else "pass"
+            found.insert(0, result.low_power.finding.judged(verdict))
     if row == POOLED and test.dependence:
         found.append(test.dependence)
     return found
@@ -83,6 +86,21 @@ def _stall(evidence: Evidence, row: str) -> list[Finding]:
         if row in (chain, POOLED)
     ]
     return sorted(stalls, key=lambda stall: (stall.verdict != "fail", -stall.facts["count"]))[:1]
+
+
+def _strays(evidence: Evidence, test: SteinTest, row: str) -> list[Finding]:
+    """Give the chains that are unlike the others, unless a better account of them was found.
+
+    A chain in a mode of its own is left to the rules for modes.
+    """
+    told = {*evidence.stalls, *(chain for chain, result in test.rows.items() if result.fired)}
+    strays = [f for f in test.rows[row].strays if f.facts["chain"] not in told]
+    if (
+        isinstance(evidence.regions, Regions)
+        and sum(m.share > 0 for m in evidence.regions.modes) > 1
+    ):
+        strays = [f for f in strays if f.facts.get("way", "stall") == "stall"]
+    return strays
 
 
 def _rejections(evidence: Evidence, test: SteinTest, row: str) -> list[Finding]:

@@ -5,6 +5,7 @@ import numpy as np
 from benchmarks.models.targets import TARGETS, Array, Rng, Target, autoregressive, correct_draws
 
 Shape = tuple[int, int, int]
+BROKEN = ("NaN", "frozen", "stall", "slow", "5 sd away", "5 times as wide", "a fifth as wide")
 
 
 def shared_seed(rng: Rng, shape: Shape, weight: float, rho: float = 0) -> Array:
@@ -44,6 +45,27 @@ def stalled(rng: Rng, count: int, sampler: str = "AR(0.5)") -> Array:
     """Draw 4x1000 normal draws, of which the first chain's last `count` are one."""
     x = correct_draws(rng, (4, 1000, 10), TARGETS["Gaussian"](10), sampler)
     x[0, -count:] = x[0, -count]
+    return x
+
+
+def with_a_broken_chain(rng: Rng, x: Array, fault: str, chain: int) -> Array:
+    """Give one chain of standardised draws one of the `BROKEN` faults."""
+    x, length = x.copy(), x.shape[1]
+    if fault == "NaN":
+        x[chain, rng.integers(length), 0] = np.nan
+    elif fault == "frozen":
+        x[chain] = x[chain, 0]
+    elif fault == "stall":
+        x[chain, length // 4 : length - length // 4] = x[chain, length // 4]
+    elif fault == "slow":
+        x[chain] = autoregressive(rng, (1, *x.shape[1:]), 0.99)[0]
+    else:
+        shift, scale = {
+            "5 sd away": (5, 1),
+            "5 times as wide": (0, 5),
+            "a fifth as wide": (0, 0.2),
+        }[fault]
+        x[chain, :, 0] = shift + scale * x[chain, :, 0]
     return x
 
 

@@ -240,6 +240,9 @@ PRODUCERS = {
             energy=autoregressive(rng, (*SHAPE, 1), 0.95)[..., 0],
         )
     ),
+    "stray chain": of_draws(
+        lambda rng: normal(rng, (32, 50, 2)) + 9 * np.eye(32)[3, :, None, None], az_nksd.summary
+    ),
     "geometry not examined": of_draws(lambda rng: normal(rng, (1, 20, 2)), az_nksd.advise),
     "centring not examined, trouble remains": lambda rng: az_nksd.advise(*cases.stalled(rng)),
     "dense mass in use": lambda rng: az_nksd.advise(

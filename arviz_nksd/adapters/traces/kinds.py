@@ -5,6 +5,14 @@ from enum import Enum, auto
 MANY_CHAINS, LONGEST_SHORT = 16, (50, 200)
 """At least this many chains are judged together if they have no more draws than there are chains,
 a limit that is held within this range. Few such chains could be cut into enough blocks alone."""
+AMPLE_DRAWS = 100
+"""Chains with this many draws for each chain that there is must each earn a verdict, and meet the
+usual limit on R-hat. That was set for four chains with 400 effective draws."""
+
+
+def are_ample(chains: int, length: int) -> bool:
+    """Tell whether chains are so few and long that none may lean on the others."""
+    return chains == 1 or length >= AMPLE_DRAWS * chains
 
 
 class DrawKind(Enum):

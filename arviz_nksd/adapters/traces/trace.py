@@ -107,6 +107,8 @@ class Weighting:
     """Whether each chain's were normalised on their own."""
     is_nested: bool
     """Whether they are those of nested sampling."""
+    sources: Ints | None = None
+    """The chain of each draw that was kept, if those are pooled."""
 
     @property
     def counts(self) -> Bools:

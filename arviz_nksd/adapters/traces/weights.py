@@ -29,7 +29,8 @@ EVEN_SHARE = 0.9999
 """Weights whose effective size is this share of the draws are equal but for rounding. Less would
 overlook weights that a long trace can detect."""
 SHORTEST_ALONE = 100
-"""Shorter chains share one set of weights, since each has too few to be normalised alone."""
+"""Shorter chains share one set of weights, since each has too few to be normalised alone. So do
+chains that outnumber their draws, in whose pool the bias of normalising each would show."""
 NESTED_SPREAD = 1.0
 """The log weights of nested sampling have a larger sd than this, since its volumes shrink by many
 factors of e. Weights that are nearly equal are never taken for those."""
@@ -58,7 +59,7 @@ def find_weights(trace: Trace, given: Any) -> Weighting | None:
             f"draw {trace.draw_numbers[bad[0, 1]]}. A weight of zero has a log of -inf."
         )
     _refuse_plain(subject, logs)
-    by_chain = trace.length >= SHORTEST_ALONE and not (logs == logs[:, :1]).all()
+    by_chain = trace.length >= max(SHORTEST_ALONE, len(logs)) and not (logs == logs[:, :1]).all()
     largest = logs.max(axis=1 if by_chain else None, keepdims=True)
     if np.isinf(largest).any():
         raise NKSDError(f"{subject} are all zero, in {'a chain' if by_chain else 'every chain'}.")
@@ -172,6 +173,7 @@ def unweighted(weighting: Weighting, rng: np.random.Generator) -> Trace:
     rows = rows if weighting.is_nested else np.sort(rows, axis=1)
     is_pooled = len(trace.chains) > 1 and not weighting.by_chain
     kind = DrawKind.WEIGHTED_POOL if is_pooled else DrawKind.WEIGHTED_CHAINS
+    weighting = replace(weighting, sources=rows[0] // trace.length if is_pooled else None)
     return replace(_at(trace, rows), weighting=weighting, kind=kind)
 
 

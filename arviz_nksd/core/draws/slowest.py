@@ -2,13 +2,21 @@
 
 ArviZ takes the elements one at a time, which for thousands costs a good part of sampling. These are
 the same statistics (Vehtari et al. 2021) for all at once, less the small corrections that seldom
-change their order. They are never printed.
+change their order. They are never printed. The same ranks give the R-hat that chance can reach.
 """
 
 import numpy as np
 from scipy import fft, special
 
+from arviz_nksd.core.draws.autocorrelation import autocorrelation_times
 from arviz_nksd.runtime.arrays import Floats
+
+ENOUGH_IN_ALL = 200
+"""From this many effective draws in all, chains may each be short. It is half of what `check` asks
+for, since the autocorrelation times that it is held against are on the slow side."""
+TIME_BIAS = 10
+"""Centring a chain shortens its estimated time, by up to this many times the time's share of the
+chain. Less would raise false alarms in AR(1) and Metropolis chains that are a few times long."""
 
 
 def slowness(draws: Floats, tail: float) -> Floats:
@@ -19,9 +27,9 @@ def slowness(draws: Floats, tail: float) -> Floats:
     half = draws.shape[1] // 2
     x = np.concatenate([draws[:, :half], draws[:, -half:]]).transpose(2, 0, 1)
     flat = x.reshape(len(x), -1)
-    bulk, ordered = _normal_scores(flat)
+    bulk, ordered = normal_scores(flat)
     low, median, high = np.quantile(ordered, [tail, 0.5, 1 - tail], axis=1)[:, :, None]
-    folded, _ = _normal_scores(abs(flat - median))
+    folded, _ = normal_scores(abs(flat - median))
     with np.errstate(all="ignore"):
         ratios = [_variance_ratio(z.reshape(x.shape)) for z in (bulk, folded)]
         series = bulk, flat <= low, flat <= high
@@ -29,7 +37,24 @@ def slowness(draws: Floats, tail: float) -> Floats:
     return np.array([np.fmax.reduce(ratios), np.fmax.reduce(times)])
 
 
-def _normal_scores(rows: Floats) -> tuple[Floats, Floats]:
+def r_hat_by_chance(draws: Floats, probability: float) -> Floats:
+    """Give the R-hat that stationary chains exceed with this probability, for each element.
+
+    The autocorrelation is measured within half chains, so that no disagreement can excuse itself.
+    """
+    half, count = draws.shape[1] // 2, 2 * len(draws)
+    flat = np.concatenate([draws[:, :half], draws[:, -half:]]).reshape(count * half, -1).T
+    times = np.ones(len(flat))
+    for rows in (flat, abs(flat - np.median(flat, axis=1, keepdims=True))):
+        halves = normal_scores(rows)[0].T.reshape(count, half, -1)
+        z = (halves - halves.mean(axis=1, keepdims=True)).reshape(count * half, -1)
+        times = np.maximum(times, autocorrelation_times(z, np.ones(len(z), int), z.var(axis=0)))
+    times = np.minimum(times * (1 + TIME_BIAS * times / half), max(count * half / ENOUGH_IN_ALL, 1))
+    ratio = special.chdtri(count - 1, probability / 2) / (count - 1)
+    return np.ceil(1000 * np.sqrt(1 + (times * ratio - 1) / half)) / 1000
+
+
+def normal_scores(rows: Floats) -> tuple[Floats, Floats]:
     """Give the normal quantile of each value's average rank in its row, and the sorted rows."""
     order, count = rows.argsort(axis=1), rows.shape[1]
     ordered = np.take_along_axis(rows, order, axis=1)

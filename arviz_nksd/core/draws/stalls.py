@@ -15,6 +15,9 @@ would find shorter stalls, and blame NUTS for a brief visit to a tight corner.""
 LEAST_EXCESS = 5
 """A stall is this many times the longest run that the chain's rate of rejection predicts. Less
 would find stalls in slow Metropolis chains sooner, and blame more of those that are correct."""
+FROZEN_DRAWS, FROZEN_BY_CHANCE = 50, 1e-4
+"""A correct sampler can stand still for fewer draws than this, or for more if its rate of rejection
+gives that this probability. The true one is some ten times higher, since the rate varies."""
 STILL_STEP = 1e-5
 """A step this small, in posterior sd, is no move. More would take a slow drift for a stall."""
 
@@ -45,7 +48,8 @@ def find_stalls(sample: Sample, moments: Moments) -> dict[int, StillRun]:
         means = moments.cells.x[chain] / moments.cell_sizes[:, None]
         # A column with a constant score is not a continuous variable's.
         resting = (abs(np.diff(means, axis=0)) <= reach) & (spread > 0)
-        if (column := _longest_rest(resting)) is not None:
+        if resting.any():
+            column = int(run_lengths(resting).max(axis=0).argmax())
             steps = np.diff(as_floats(sample.draws[chain, :, column]))
             found.append(_long_run(abs(steps) <= reach[column]))
         if runs := [run for run in found if run is not None]:
@@ -57,13 +61,15 @@ def find_stalls(sample: Sample, moments: Moments) -> dict[int, StillRun]:
     return stalls
 
 
-def _longest_rest(resting: Bools) -> int | None:
-    """Find the column with the longest run of true values; None if there is none."""
-    if not resting.any():
-        return None
-    counts = np.cumsum(resting, axis=0)
-    runs = counts - np.maximum.accumulate(np.where(resting, 0, counts), axis=0)
-    return int(runs.max(axis=0).argmax())
+def run_lengths(stays: Bools) -> Ints:
+    """Count the true values in a row that end at each place in a column."""
+    counts = np.cumsum(stays, axis=0)
+    return counts - np.maximum.accumulate(np.where(stays, 0, counts), axis=0)
+
+
+def could_freeze(stays: Bools, chains: int, length: Ints | int) -> Bools:
+    """Tell whether chains that reject as often as `stays` shows could reject every step."""
+    return np.asarray(chains * stays.mean(axis=0) ** (length - 1) > FROZEN_BY_CHANCE)
 
 
 def _long_run(stays: Bools) -> tuple[int, int, float] | None:
