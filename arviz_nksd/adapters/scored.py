@@ -12,7 +12,7 @@ import xarray as xr
 from arviz_nksd.adapters.models.interface import MOVABLE, Model
 from arviz_nksd.adapters.selection import chosen_elements, match_names
 from arviz_nksd.adapters.traces.chunks import join
-from arviz_nksd.adapters.traces.layout import Variable
+from arviz_nksd.adapters.traces.layout import Declaration, Variable
 from arviz_nksd.adapters.traces.trace import Trace
 from arviz_nksd.core.draws.sample import Draws, Sample, excerpt_stride, load_every
 from arviz_nksd.core.record import MoveRecord
@@ -57,6 +57,8 @@ class ScoredTrace:
     stored_library: str | None = None
     unthinned: "ScoredTrace | None" = None
     """All the draws that these were chosen from by their weights, if they were."""
+    declarations: Mapping[str, Declaration] = field(default_factory=dict)
+    """See `Model.declarations`."""
 
     @property
     def library(self) -> str | None:

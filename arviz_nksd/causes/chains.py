@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from arviz_nksd.causes.cause import Finding, Meaning, Rank, reason, reason_for, remark_on
+from arviz_nksd.causes.options import storing_unconstrained
 from arviz_nksd.causes.phrases import aside, counted, listing
 from arviz_nksd.runtime.errors import NKSDError
 
@@ -102,11 +103,13 @@ def on_a_bound(
     parameters: Sequence[str],
     counts: Mapping[str, int] | None = None,
     library: str | None = None,
+    sampler: str | None = None,
 ) -> str:
-    stored = 'idata_kwargs={"include_transformed": True}'
+    # Bambi drops the unconstrained values of every sampler but nutpie.
+    stored = storing_unconstrained("nutpie" if library == "Bambi" else sampler)
     remedy = {
         "PyMC": f"store the unconstrained values: sample with {stored}",
-        "Bambi": f"store the unconstrained values: fit with {stored}",
+        "Bambi": f'store the unconstrained values: fit with inference_method="nutpie", {stored}',
         "NumPyro": "sample in double precision, after numpyro.enable_x64()",
         None: f"store the unconstrained values (in PyMC, with {stored})",
     }.get(library, "use CmdStan's diagnostic files, which hold the unconstrained values")

@@ -86,11 +86,18 @@ class ChangeOfForm(Change, ABC):
     """None if the effect has no location that the change touches."""
     shape: tuple[int, ...]
     dims: tuple[str, ...] | None
+    """The dims that the model declares for it, whatever the trace has."""
     zero_sum_axes: int
     was_scaled: bool
     """Whether the variable, as it was sampled, already has the effect's sd."""
     built: str | None
     """The variable that the model builds from this one, if that is the centred form."""
+    needs_shape: bool = True
+    """Whether the dims leave a length open."""
+    known_names: frozenset[str] = frozenset()
+    """The names of all variables, none of which a new one may take."""
+    from_pymc_dims: frozenset[str] = frozenset()
+    """The variables that come from ``pymc.dims``, and so broadcast by name."""
 
 
 class NonCentre(ChangeOfForm):

@@ -20,6 +20,11 @@ def fill(template: Callable[..., str], facts: Mapping[str, Any]) -> str:
     return template(**{name: facts[name] for name in code.co_varnames[: code.co_argcount]})
 
 
+def printable(text: str) -> str:
+    """Escape line breaks, and all else in a user's text that does not show as a character."""
+    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
+
+
 def aside(names: Sequence[str]) -> str:
     """List names in brackets, after a space; empty if there are none."""
     return f" ({listing(names)})" if names else ""

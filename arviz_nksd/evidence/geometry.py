@@ -9,7 +9,7 @@ from scipy import stats
 from arviz_nksd import causes
 from arviz_nksd.adapters.constrained import on_an_axis
 from arviz_nksd.adapters.scored import ScoredTrace
-from arviz_nksd.adapters.traces.layout import DEFAULT_DIM, Layout, Variable
+from arviz_nksd.adapters.traces.layout import Declaration, Layout, Variable
 from arviz_nksd.adapters.traces.run import USUAL_DEPTH, Run
 from arviz_nksd.causes.changes import (
     Centre,
@@ -146,6 +146,9 @@ class _Excerpt:
         layout = variable.layout
         if _sums_to_zero(variable) and variable.name in trace.data:
             layout = Layout.of(trace.data[variable.name], trace.sample_dims)
+        built, declared = self._built_from(variable, effect, is_located), self.scored.declarations
+        present = declared.get(variable.name, Declaration())
+        dims, has_coords, _ = declared.get(built, present) if built else present
         return (Centre if found.form.scaled else NonCentre)(
             subjects=(variable.name,),
             variables=self._owners(np.concatenate([effect.columns[:1], scales, parents])),
@@ -156,10 +159,13 @@ class _Excerpt:
             sd=self._sd(variable, effect),
             mean=self._mean(variable, effect) if is_located else None,
             shape=layout.shape,
-            dims=None if any(map(DEFAULT_DIM.fullmatch, layout.dims)) else layout.dims,
+            dims=tuple(dims) or None,
             zero_sum_axes=int(np.not_equal(layout.shape, variable.layout.shape).sum()),
             was_scaled=effect.form.scaled,
-            built=self._built_from(variable, effect, is_located),
+            built=built,
+            needs_shape=not (has_coords or present.is_from_pymc_dims),
+            known_names=frozenset([*self.scored.free_names, *trace.numeric_names]),
+            from_pymc_dims=frozenset(name for name in declared if declared[name].is_from_pymc_dims),
         )
 
     def dense_mass(self, points: Points) -> Change | None:

@@ -10,6 +10,7 @@ from arviz_nksd.adapters.constrained import as_in_the_trace
 from arviz_nksd.adapters.rounding import chance_of_repeats, grid_steps
 from arviz_nksd.adapters.scored import SCORELESS, ScoredTrace
 from arviz_nksd.adapters.traces.kinds import DrawKind, are_ample
+from arviz_nksd.adapters.traces.run import read_run
 from arviz_nksd.adapters.traces.subset import SOURCE_DRAW
 from arviz_nksd.adapters.traces.trace import CUT_SHORT, Trace
 from arviz_nksd.causes.cause import Cause, Finding, named
@@ -75,13 +76,13 @@ def chain_faults(scored: ScoredTrace, moments: Moments) -> dict[str, Finding]:
             faults[label] = causes.chains.frozen(label, scored.names(at)).about(scored.owners(at))
         elif original != label:
             faults[label] = causes.chains.copied_chain(label, original)
-    faults = _with_bounds_joined(faults, scored.library)
+    faults = _with_bounds_joined(faults, scored)
     if every := scored.unthinned and scored.unthinned.screened:
         faults |= chain_faults(every, measure_moments(every.sample))
     return faults
 
 
-def _with_bounds_joined(faults: dict[str, Finding], library: str | None) -> dict[str, Finding]:
+def _with_bounds_joined(faults: dict[str, Finding], scored: ScoredTrace) -> dict[str, Finding]:
     """Give all chains with draws on a bound one fault, since they have one cause and one cure."""
     bound = {label: f for label, f in faults.items() if f.cause is causes.chains.on_a_bound}
     facts = [fault.facts for fault in bound.values()]
@@ -91,7 +92,8 @@ def _with_bounds_joined(faults: dict[str, Finding], library: str | None) -> dict
         length=sum(f["length"] for f in facts),
         parameters=list(dict.fromkeys(name for f in facts for name in f["parameters"])),
         counts={label: fault.facts["count"] for label, fault in bound.items()},
-        library=library,
+        library=scored.library,
+        sampler=read_run(scored.trace.sampled, scored.library).sampler if bound else None,
     )
     variables = (name for fault in bound.values() for name in fault.variables)
     return faults | dict.fromkeys(bound, joined.about(variables))

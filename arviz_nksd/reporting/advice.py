@@ -6,6 +6,7 @@ import pandas as pd
 
 from arviz_nksd.adapters.traces.run import Run
 from arviz_nksd.causes.changes import Change, ChangeOfForm, rounded_gain
+from arviz_nksd.causes.phrases import printable
 from arviz_nksd.reporting.code_lines import how
 from arviz_nksd.reporting.table import Parts, Table
 
@@ -20,10 +21,11 @@ class AdviceTable(Table):
     def _parts(self) -> Parts:
         if list(self.columns) != COLUMNS:
             return super()._parts()
-        notes = [f"Note: {note}" for note in self.attrs.get("notes", ())]
+        notes = [f"Note: {printable(note)}" for note in self.attrs.get("notes", ())]
         if self.empty:
             return Parts(None, [self.attrs.get("nothing", "No rows.")], notes=notes)
         rows = pd.DataFrame(self).drop(columns="how").fillna({"scale": "", "location": ""})
+        rows = rows.map(lambda cell: printable(cell) if isinstance(cell, str) else cell)
         rows["gain"] = list(map(rounded_gain, rows["gain"]))
         code = [
             f"{label}: " + text.replace("\n", "\n" + " " * len(f"{label}: "))

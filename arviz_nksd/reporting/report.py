@@ -12,7 +12,7 @@ import pandas as pd
 
 from arviz_nksd import causes
 from arviz_nksd.causes.cause import POOLED, STEIN, Finding, Verdict, reason, word
-from arviz_nksd.causes.phrases import beside_limit, counted, listing
+from arviz_nksd.causes.phrases import beside_limit, counted, listing, printable
 from arviz_nksd.causes.regions import near_divergences
 from arviz_nksd.reporting.code_lines import how
 from arviz_nksd.reporting.table import LINE_WIDTH, MOST_LISTED, Table, notebook_html, preformatted
@@ -131,7 +131,7 @@ class Report:
             lines += [*(f"    {line}" for line in code), ""]
         for name, criterion in self.criteria.items():
             line = f"  {name:<12} {criterion['verdict']:<13} {self._figures(name)}"
-            lines.append(line.rstrip())
+            lines.append(printable(line).rstrip())
         shown = [self._printed.get(reason, reason) for reason in self.reasons]
         lines += [_wrap(f"- {text}") for text in shown if text]
         return "\n".join(lines + [_wrap(f"Note: {note}") for note in self.notes])
@@ -160,6 +160,7 @@ class Report:
 
 
 def _wrap(text: str) -> str:
+    text = printable(text)
     return textwrap.fill(text, LINE_WIDTH, subsequent_indent="  ", break_on_hyphens=False)
 
 
@@ -203,7 +204,7 @@ def _opening(evidence: Evidence, diagnosis: Diagnosis) -> tuple[str, str]:
     first, *others = diagnosis.changes
     more = f" Then advise() has {counted(len(others), 'more change')}." if others else ""
     code = "" if first.options and evidence.run.library is None else f"\n{how(first, evidence.run)}"
-    return first.likeliest_cause(), f"{first.promise()}.{more}{code}"
+    return first.likeliest_cause(), f"{printable(first.promise())}.{more}{code}"
 
 
 def _reasons(

@@ -1,13 +1,21 @@
 """The lines in `how` are run, and must give the same posterior in the advised form."""
 
 import textwrap
+import warnings
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
+from pymc.distributions.transforms import ZeroSumTransform
 
 import arviz_nksd as az_nksd
+from arviz_nksd.adapters.traces.run import Run
+from arviz_nksd.causes.changes import Centre
+from arviz_nksd.reporting.code_lines import how
 from tests.helpers import prior_trace, slow_except, tree, verdicts
+from tests.verdict.made import FORM
 
 GROUPS = 12
 COORDS = {"group": range(GROUPS), "term": ["a", "b"]}
@@ -65,16 +73,18 @@ def test_non_centring_in_pymc(case, rng):
     assert row[:4].tolist() == ["non-centre", "theta", scale, location]
     assert row["gain"] > 3
 
-    cured = build(*before, row["how"])
+    assert_non_centred(model, build(*before, row["how"]), rng)
+
+
+def assert_non_centred(model, cured, rng):
+    """At any point, the densities differ by the Jacobian alone, which is the product of the sds."""
     assert "theta_offset" in [rv.name for rv in cured.free_RVs]
-    # At any point, the two densities differ by the Jacobian alone, which is the product of the sds.
     point = cured.initial_point()
     point = {name: value + rng.normal(0, 0.5, value.shape) for name, value in point.items()}
     offsets = next(name for name in point if name.startswith("theta_offset"))
-    evaluate = cured.compile_fn(
-        cured.replace_rvs_by_values([cured["theta"]]), inputs=cured.value_vars
-    )
-    transform = model.rvs_to_transforms[model["theta"]]
+    effect = getattr(cured["theta"], "values", cured["theta"])
+    evaluate = cured.compile_fn(cured.replace_rvs_by_values([effect]), inputs=cured.value_vars)
+    transform = model.rvs_to_transforms[model["theta"]] and ZeroSumTransform([-1])
 
     def sampled(z):
         [value] = evaluate(point | {offsets: z})
@@ -126,6 +136,89 @@ def test_centring_in_pymc(case, rng):
         assert old({**shared, name: draws[name][0, at]}) == pytest.approx(centred + jacobian)
 
 
+def renamed(trace, **dims):
+    trace["posterior"] = trace["posterior"].to_dataset().rename(dims)
+    return trace
+
+
+SIZES = {
+    "only in the model": ('dims="group"', {}),
+    "only in the trace": ("shape=9", {"theta_dim_0": "made up"}),
+    "others in the trace": ('dims="group"', {"theta_dim_0": "made up"}),
+    "with no coords": ('dims="theta_dim_0", shape=9', {}),
+}
+
+
+@pytest.mark.ci_on_newer
+@pytest.mark.usefixtures("interpreted")
+@pytest.mark.parametrize("case", slow_except(SIZES, "others in the trace"))
+def test_a_line_has_the_dims_of_the_model(case):
+    size, in_trace = SIZES[case]
+    model = build(MU, TAU, theta(size=size))
+    trace = renamed(prior_trace(model, draws=200), **in_trace)
+    line = az_nksd.advise(trace, model)["how"][0]
+    assert az_nksd.advise(az_nksd.add_scores(trace, model, search=0))["how"][0] == line
+    cured, dims = build(MU, TAU, line), model.named_vars_to_dims.get("theta")
+    assert [cured.named_vars_to_dims.get(name) for name in ("theta", "theta_offset")] == [dims] * 2
+    assert cured.initial_point()["theta_offset"].shape == model.initial_point()["theta"].shape
+
+
+@pytest.mark.slow
+@pytest.mark.ci_on_older
+@pytest.mark.usefixtures("interpreted")
+def test_a_centred_variable_keeps_the_dims_of_its_deterministic(rng):
+    lines = 'theta = pm.Deterministic("theta", mu + tau * pm.Normal("z", shape=12), dims="group")'
+    model, draws = build(MU, TAU, lines, DATA.format("theta")), pinned(rng)
+    [line] = az_nksd.advise(tree(**{k: draws[k] for k in ("mu", "tau", "z", "theta")}), model)[
+        "how"
+    ]
+    assert build(MU, TAU, line).named_vars_to_dims == {"theta": ("group",)}
+
+
+NAMED = 'mu = pmd.Normal("mu", 1, 2); tau = pmd.LogNormal("tau")'
+BY_DIMS = {
+    "sd": (NAMED, 'pmd.Normal("theta", mu, tau, dims="group")'),
+    "log": (
+        'v = pmd.Normal("v", 0, 2)',
+        'pmd.Normal("theta", 0, pmd.math.exp(v / 2), dims="group")',
+    ),
+    "rows": (
+        'tau = pmd.LogNormal("tau", dims="term")',
+        'pmd.Normal("theta", 0, tau, dims=("term", "group"))',
+    ),
+    "zero sum": (
+        'tau = pmd.LogNormal("tau")',
+        'pmd.ZeroSumNormal("theta", tau, core_dims="group")',
+    ),
+    "plain effect": (NAMED, 'pm.Normal("theta", mu.values, tau.values, dims="group")'),
+    "plain scale": (f"{MU}; {TAU}", 'pmd.Normal("theta", mu, tau, dims="group")'),
+}
+
+
+@pytest.mark.usefixtures("interpreted")
+@pytest.mark.parametrize("case", slow_except(BY_DIMS, "sd"))
+def test_non_centring_with_pymc_dims(case, rng):
+    pytest.importorskip("pymc", minversion="5.28")
+    before, line = f"import pymc.dims as pmd; {BY_DIMS[case][0]}", BY_DIMS[case][1]
+    model = build(before, line)
+    cured = build(before, az_nksd.advise(prior_trace(model, draws=200), model)["how"][0])
+    assert cured.named_vars_to_dims["theta"] == model.named_vars_to_dims["theta"]
+    assert type(cured["theta"]) is type(model["theta"])
+    assert_non_centred(model, cured, rng)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("interpreted")
+def test_centring_with_pymc_dims(rng):
+    pytest.importorskip("pymc", minversion="5.28")
+    before, draws = f"import pymc.dims as pmd; {NAMED}", pinned(rng)
+    data = 'pmd.Normal("y", mu + tau * z, ERROR, observed=pmd.as_xtensor(Y, dims=("group",)))'
+    model = build(before, 'z = pmd.Normal("z", dims="group")', data)
+    shared = {"mu": draws["mu"], "tau": draws["tau"]}
+    [line] = az_nksd.advise(tree(**shared, z=draws["z"]), model)["how"]
+    assert az_nksd.advise(tree(**shared, z_centred=draws["theta"]), build(before, line, data)).empty
+
+
 NOT_NORMAL = {
     "student": 'pm.StudentT("theta", nu=4, mu=mu, sigma=tau, shape=9)',
     "positive": 'pm.LogNormal("theta", mu, tau, shape=9)',
@@ -170,8 +263,8 @@ def test_non_centring_in_numpyro(rng):
         rng.normal(size=(2, 500, 12)),
     )
     trace = tree(mu=mu, tau=tau, theta=mu[..., None] + tau[..., None] * z)
-    [how] = az_nksd.advise(trace, az_nksd.NumPyroModel(names["model"]))["how"]
-    exec(how, names)
+    [line] = az_nksd.advise(trace, az_nksd.NumPyroModel(names["model"]))["how"]
+    exec(line, names)
     cured = tree(mu=mu, tau=tau, theta_decentered=z)
     assert set(verdicts(cured, az_nksd.NumPyroModel(names["model"]))) == {"pass"}
 
@@ -181,9 +274,31 @@ def test_centring_in_numpyro(rng):
     model = numpyro_names('z = numpyro.sample("z", dist.Normal())', data)["model"]
     draws = pinned(rng)
     shared = {"mu": draws["mu"], "tau": draws["tau"]}
-    [how] = az_nksd.advise(tree(**shared, z=draws["z"]), az_nksd.NumPyroModel(model))["how"]
-    cured = az_nksd.NumPyroModel(numpyro_names(how, data)["model"])
+    [line] = az_nksd.advise(tree(**shared, z=draws["z"]), az_nksd.NumPyroModel(model))["how"]
+    cured = az_nksd.NumPyroModel(numpyro_names(line, data)["model"])
     assert az_nksd.advise(tree(**shared, z_centred=draws["theta"]), cured).empty
+
+
+@pytest.mark.slow
+@pytest.mark.ci_on_older
+def test_centring_what_numpyro_has_reparametrised(rng):
+    data = 'numpyro.sample("y", dist.Normal(theta, ERROR), obs=Y)'
+    names = numpyro_names('theta = numpyro.sample("theta", dist.Normal(mu, tau))', data)
+    from numpyro.infer.reparam import LocScaleReparam
+
+    def model():
+        return az_nksd.NumPyroModel(names["numpyro"].handlers.reparam(names["model"], config))
+
+    config, draws = {"theta": LocScaleReparam(0)}, pinned(rng)
+    shared = {key: draws[key] for key in ("mu", "tau", "theta")}
+    [line] = az_nksd.advise(tree(**shared, theta_decentered=draws["z"]), model())["how"]
+    exec(line, {"config": config, "LocScaleReparam": LocScaleReparam})
+    assert az_nksd.advise(tree(**shared), model()).empty
+
+
+def non_centred_terms(model):
+    names = [rv.name for rv in model.backend.model.free_RVs]
+    return {name.removesuffix("_offset") for name in names if name.endswith("_offset")}
 
 
 @pytest.mark.slow
@@ -192,13 +307,44 @@ def test_bambi(noncentered, rng):
     bmb = pytest.importorskip("bambi")
     group, spread = np.arange(240) % 20, 5 if noncentered else 0
     y = rng.normal(rng.normal(0, spread, 20)[group])
-    frame = pytest.importorskip("pandas").DataFrame({"y": y, "g": group})
-    model = bmb.Model("y ~ 0 + (1|g)", frame, noncentered=noncentered)
-    idata = model.fit(draws=400, chains=2, cores=1, random_seed=1, progressbar=False)
-    row = az_nksd.advise(idata, model).iloc[0]
+    model = bmb.Model("y ~ 0 + (1|g)", pd.DataFrame({"y": y, "g": group}), noncentered=noncentered)
+    options = {"chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}
+    row = az_nksd.advise(model.fit(draws=400, **options), model).iloc[0]
     assert (row["change"], row["scale"]) == ("centre" if noncentered else "non-centre", "1|g_sigma")
-    exec(row["how"], {"model": model})
-    assert ("1|g_offset" in model.backend.model.named_vars) != noncentered
+    with warnings.catch_warnings(action="error", category=FutureWarning):
+        exec(row["how"], {"model": model})
+    assert non_centred_terms(model) == (set() if noncentered else {"1|g"})
+    again = az_nksd.advise(model.fit(draws=200, tune=300, **options), model)
+    assert not {"centre", "non-centre"} & set(again["change"])
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("interpreted")
+@pytest.mark.parametrize("noncentered", [True, False])
+def test_the_lines_for_bambi_change_one_term_and_not_the_posterior(noncentered, rng):
+    bmb = pytest.importorskip("bambi")
+    frame = pd.DataFrame({"y": Y, "x": Y**2, "g": np.arange(GROUPS) % 3, "h": list("ab") * 6})
+    shared = bmb.Prior("Normal", mu=0, sigma=bmb.Prior("HalfNormal", sigma=2))
+    formula = bmb.Formula("y ~ (x|g) + (1|h)", "sigma ~ (1|g)")
+
+    def built(noncentered):
+        model = bmb.Model(formula, frame, noncentered=noncentered)
+        model.set_priors(group_specific=shared)
+        model.set_alias({"mu": {"1|h": "by h"}})
+        model.build()
+        return model
+
+    model, terms = built(noncentered), ["1|g", "sigma_1|g", "by h", "x|g"]
+    run = Run("Bambi", bambi_version=tuple(map(int, bmb.__version__.split(".")[:2])))
+    for count, term in enumerate(terms, 1):
+        change = replace(FORM, subjects=(term,))
+        if noncentered:
+            change = Centre(**vars(change) | {"subjects": (f"{term}_offset",)})
+        exec(how(change, run), {"model": model})
+        assert non_centred_terms(model) == set(terms[count:] if noncentered else terms[:count])
+    ours, theirs = model.backend.model, built(not noncentered).backend.model
+    point = {name: rng.normal(0, 0.1, x.shape) for name, x in theirs.initial_point().items()}
+    assert ours.compile_logp()(point) == pytest.approx(theirs.compile_logp()(point))
 
 
 def stan_advice(draws, model):

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from arviz_nksd.adapters.traces.layout import Layout, Variable
+from arviz_nksd.adapters.traces.layout import Declaration, Layout, Variable
 from arviz_nksd.adapters.traces.trace import Trace
 from arviz_nksd.core.draws.sample import Evaluation
 from arviz_nksd.runtime.arrays import Floats, Ints, Lazy
@@ -56,6 +56,8 @@ class Model(ABC):
     """How often one kind of move may call `evaluate`, if each call has a high fixed cost."""
     layouts: Mapping[str, Layout] = {}
     """The trace's dimensions and labels for what `constrain` returns, if the model has none."""
+    declarations: Mapping[str, Declaration] = {}
+    """The variables that the model gives dims, so that advice can keep them."""
     can_round_trip: bool = False
     """Whether `unconstrain` takes just the free variables, as `constrain` gives them."""
 

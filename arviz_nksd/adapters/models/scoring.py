@@ -42,6 +42,7 @@ def score(binding: Binding, check_model: bool, progressbar: bool) -> ScoredTrace
         left_out=model.fixed,
         unused=binding.unused,
         caveats=binding.caveats,
+        declarations=model.declarations,
         all_defects=defects,
         model=model,
         points=points,

@@ -3,6 +3,7 @@
 import math
 import re
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -196,6 +197,15 @@ MIXING = ("chain", "cholesky", "ordered", "simplex", "sumto1", "zerosum")
 PACKED_COVARIANCE = "cholesky-cov-packed"
 LKJ = (PACKED_COVARIANCE, "cholesky_corr")
 """PyMC's transforms of LKJ priors, which pack a lower triangle row by row."""
+
+
+class Declaration(NamedTuple):
+    """How a PyMC model declares the dimensions of a variable. A trace may have others."""
+
+    dims: Sequence[str] = ()
+    has_coords: bool = False
+    """Whether the model has coords for all of them, and so knows their lengths."""
+    is_from_pymc_dims: bool = False
 
 
 class Variable(NamedTuple):

@@ -1,6 +1,7 @@
 """How the sampler was set up, as far as a trace records it."""
 
 import json
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -41,6 +42,8 @@ class Run:
     max_depth: int | None = None
     step_sizes: Mapping[str, float] = field(default_factory=dict)
     """The step size with which each chain ended."""
+    bambi_version: tuple[int, ...] = ()
+    """The major and minor version of the Bambi that made the trace, if one did."""
 
 
 def read_run(trace: Trace, library: str | None) -> Run:
@@ -49,7 +52,7 @@ def read_run(trace: Trace, library: str | None) -> Run:
     named = (name for name in SAMPLERS if name == str(attrs.get("inference_library")))
     signed = (sampler for statistic, sampler in SIGNATURES.items() if statistic in stats)
     target, mass, depth = _nutpie_settings(stats.attrs) or map(attrs.get, STAN_SETTINGS)
-    step_sizes = {}
+    step_sizes, version = {}, str(attrs.get("modeling_interface_version"))
     # nutpie jitters each step about the adapted one, which it records apart.
     if name := next((name for name in ("step_size_bar", "step_size") if name in stats), None):
         last = as_floats(trace.values(stats[name])[:, -1, -1])
@@ -60,9 +63,18 @@ def read_run(trace: Trace, library: str | None) -> Run:
         is_hamiltonian="diverging" in stats,
         target_accept=_number(target),
         mass=MASSES.get(str(mass)),
-        max_depth=int(_number(depth) or 0) or None,
+        max_depth=int(_number(depth) or 0) or _depth_reached(trace) or None,
         step_sizes=step_sizes,
+        bambi_version=tuple(map(int, re.findall(r"\d+", version)[:2])),
     )
+
+
+def _depth_reached(trace: Trace) -> int:
+    """Give the depth of the trajectories that were cut off, or 0 if none is known to be."""
+    if not {"reached_max_treedepth", "n_steps"} <= set(trace.stats):
+        return 0
+    steps = trace.stats["n_steps"].where(trace.stats["reached_max_treedepth"] > 0, 0)
+    return int(_number(steps.max()) or 0).bit_length()
 
 
 def _nutpie_settings(attrs: Mapping[str, Any]) -> tuple[Any, Any, Any] | None:

@@ -15,6 +15,9 @@ ALIASES = {
     "is_divergent": "diverging",  # BlackJAX
     "maxdepth_reached": "reached_max_treedepth",  # nutpie
     "reached_max_tree_depth": "reached_max_treedepth",  # NumPyro
+    "tree_size": "n_steps",  # PyMC's NUTS, as a ZarrTrace keeps it
+    "num_steps": "n_steps",  # NumPyro
+    "num_integration_steps": "n_steps",  # BlackJAX
 }
 STEP = re.compile(r"sampler_(\d+)__(.+)")
 """A ZarrTrace keeps the statistics of each step method apart."""
@@ -32,6 +35,10 @@ def standard_stats(stats: xr.Dataset) -> xr.Dataset:
             found[name] = (found[name] > 0) | (stats[key] > 0)
         else:
             found[name] = stats[key]
+    if {"reached_max_tree_depth", "tree_depth", "n_steps"} <= set(stats):
+        # ArviZ 1 also flags the trajectories that turned back during their last doubling.
+        is_full = stats["n_steps"] >= 2.0 ** stats["tree_depth"] - 1
+        found["reached_max_treedepth"] = (stats["reached_max_tree_depth"] > 0) & is_full
     return stats.assign({name: array for name, array in found.items() if name not in stats})
 
 

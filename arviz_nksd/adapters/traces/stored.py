@@ -10,7 +10,7 @@ import xarray as xr
 
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.adapters.traces.chunks import join, map_draws
-from arviz_nksd.adapters.traces.layout import Layout, Variable
+from arviz_nksd.adapters.traces.layout import Declaration, Layout, Variable
 from arviz_nksd.adapters.traces.stored_moves import (
     STATUS,
     is_of_other_draws,
@@ -40,6 +40,7 @@ def has_scores(trace: Trace) -> bool:
 def write_scores(scored: ScoredTrace) -> dict[str, xr.Dataset]:
     """Build the groups. They may share memory with `scored`."""
     trace, original, sample = scored.trace, scored.original, scored.whole
+    declared = scored.declarations
     draws, scores, source, direct = {}, {}, {}, []
     for variable in scored.variables:
         name, value_name, _ = variable
@@ -61,6 +62,7 @@ def write_scores(scored: ScoredTrace) -> dict[str, xr.Dataset]:
         **({"unused": scored.unused} if scored.unused else {}),
         **({"caveats": dict(scored.caveats)} if scored.caveats else {}),
         **({"library": scored.library} if scored.library else {}),
+        **({"declared": [[k, *v] for k, v in declared.items()]} if declared else {}),
     }
     version = 1
     if scored.moves is not None:
@@ -120,6 +122,7 @@ def read_scores(trace: Trace, progressbar: bool) -> ScoredTrace:
         stored_fixed=fixed,
         unused=tuple(description["unused"]),
         stored_library=description["library"] or None,
+        declarations={name: Declaration(*rest) for name, *rest in description["declared"]},
         caveats=description["caveats"] or {},
         moves=record,
     )
@@ -143,7 +146,7 @@ def _description(scores: xr.Dataset | None) -> dict[str, Any]:
     try:
         description = json.loads(attrs["description"])
         keys = ("variables", "direct", "source", "left_out", "defects")
-        later = ("held", "moves", "unused", "caveats", "library")
+        later = ("held", "moves", "unused", "caveats", "library", "declared")
         return {k: description[k] for k in keys} | {k: description.get(k, []) for k in later}
     except (KeyError, TypeError, ValueError) as error:
         raise _stale("the scores group or its description is missing or damaged") from error

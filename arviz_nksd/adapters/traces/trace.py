@@ -191,6 +191,8 @@ class Trace:
     def library(self) -> str | None:
         """The library that the user wrote the model in, as far as the trace tells."""
         converted = LIBRARIES.get(str(self.data.attrs.get("inference_library")))
+        if "tuning_steps" in self.data.attrs:  # pm.sample writes it for any sampler that it calls.
+            converted = "PyMC"
         return self.written_in("CmdStan" if self.is_unconstrained else converted)
 
     def written_in(self, library: str | None) -> str | None:

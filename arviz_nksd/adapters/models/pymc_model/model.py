@@ -16,7 +16,12 @@ from arviz_nksd.adapters.models.pymc_model import graphs, priors
 from arviz_nksd.adapters.models.pymc_model.cache import cached, last_result, pytensor_lock
 from arviz_nksd.adapters.models.pymc_model.graphs import BatchFunction
 from arviz_nksd.adapters.models.pymc_model.rows import Note, RowFunction, runs_user_code
-from arviz_nksd.adapters.models.pymc_model.variables import FreeVariable, model_layout, precision
+from arviz_nksd.adapters.models.pymc_model.variables import (
+    FreeVariable,
+    declarations,
+    model_layout,
+    precision,
+)
 from arviz_nksd.adapters.rounding import support_status
 from arviz_nksd.adapters.traces.layout import Layout, Variable
 from arviz_nksd.core.draws.sample import Evaluation, Status
@@ -101,6 +106,7 @@ class PyMCModel(Model):
         self._model, self._free, self.variables = model, free, variables
         self.fixed = {variable.name: variable.left_out for variable in free if variable.left_out}
         self.epsilon, self._adds_transforms = precision(free), any(v.added for v in free)
+        self.declarations = declarations(model)
         shapes = tuple(variable.layout.shape for variable in variables)
         build = partial(graphs.density_function, model, free, shapes)
         density, self.without_gradient = cached(model, ("density", shapes), build)

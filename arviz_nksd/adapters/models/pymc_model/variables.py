@@ -11,7 +11,7 @@ from pymc.util import UNSET
 from pytensor.tensor import TensorVariable
 
 from arviz_nksd.adapters.models.interface import DISCRETE, HARD_BOUNDS
-from arviz_nksd.adapters.traces.layout import Layout
+from arviz_nksd.adapters.traces.layout import Declaration, Layout
 
 
 class FreeVariable(NamedTuple):
@@ -78,6 +78,18 @@ def precision(variables: list[FreeVariable]) -> float:
     """Give the relative precision of the least precise continuous variable."""
     dtypes = [np.dtype(float), *(np.dtype(free.rv.dtype) for free in variables)]
     return float(max(np.finfo(dtype).eps for dtype in dtypes if dtype.kind == "f"))
+
+
+def declarations(model: pm.Model) -> dict[str, Declaration]:
+    """Give the dims of those free variables and Deterministics that declare any."""
+    found = {}
+    for rv in (*model.free_RVs, *model.deterministics):
+        dims = tuple(model.named_vars_to_dims.get(rv.name, ()))
+        is_named = not isinstance(rv, TensorVariable)
+        if (dims and all(dims)) or is_named:  # A random variable cannot take None for a dim.
+            has_coords = all(model.coords.get(dim) is not None for dim in dims)
+            found[rv.name] = Declaration(dims, has_coords, is_named)
+    return found
 
 
 def model_layout(model: pm.Model, name: str, shape: tuple[int, ...]) -> Layout:
