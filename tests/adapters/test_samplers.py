@@ -201,7 +201,7 @@ def test_bambi():
     stored = az_nksd.add_scores(idata, model)
     assert az_nksd.check(stored).criteria == az_nksd.check(idata, model).criteria
     thinned = az_nksd.thin(stored, size=10)
-    assert model.predict(thinned, inplace=False)["posterior/mu"].shape == (1, 10, 120)
+    assert model.predict(thinned, inplace=False).posterior["mu"].shape == (1, 10, 120)
     assert set(verdicts(thinned, model)) == {"inconclusive"}
     with pytest.raises(NKSDError, match="Pass the Bambi model"):
         az_nksd.summary(idata, model.backend.model)

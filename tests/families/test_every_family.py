@@ -12,7 +12,11 @@ import xarray as xr
 
 import arviz_nksd as az_nksd
 from arviz_nksd.adapters.load import Request
+from arviz_nksd.adapters.traces.run import Run
+from arviz_nksd.causes.changes import MoreDraws
+from arviz_nksd.causes.options import option
 from arviz_nksd.cli import main
+from arviz_nksd.reporting.code_lines import how
 from tests.families import cases
 from tests.helpers import NUMBERS, STRICT, tree, verdicts
 
@@ -236,3 +240,19 @@ def test_stan_s_random_transformed_data_are_named_as_the_cause():
         az_nksd.summary(idata, model)
     idata["sample_stats"] = tree(lp=cases.log_density(cases.on_log_scale(draws)))["posterior"]
     assert len(az_nksd.summary(idata, model)) == 3
+
+
+@pytest.mark.slow
+def test_stan_takes_the_options_that_are_printed():
+    run, names = Run("PyStan"), {"posterior": cases.stan_model("shapes")}
+    call = how(MoreDraws(subjects=(), variables=(), draws=120), run).removesuffix(")")
+
+    def sampled(text):
+        exec(f"{call}, num_chains=1, {text})", names)
+        return names["fit"]
+
+    shallow = sampled(option(run, "max_depth", 2))
+    careful = sampled(option(run, "target_accept", 0.99))
+    assert careful["n_leapfrog__"].shape == (1, 120)
+    assert shallow["n_leapfrog__"].max() == 3 < careful["n_leapfrog__"].max()
+    assert 1 - careful["accept_stat__"].mean() < (1 - shallow["accept_stat__"].mean()) / 2
