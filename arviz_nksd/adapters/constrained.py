@@ -89,7 +89,7 @@ def on_an_axis(scored: ScoredTrace, column: int, values: Floats) -> tuple[str, F
     points = np.tile(np.nan_to_num(as_floats(scored.points[0, 0])), (2, GRID, 1))
     points[1, :, : scored.model.dim] += 1
     points[:, :, column] = grid
-    own_name, own = in_own_terms(scored, np.concatenate(points), column)
-    if not np.allclose(own[:GRID], own[GRID:], atol=0):
+    constrained_name, constrained = in_own_terms(scored, np.concatenate(points), column)
+    if not np.allclose(constrained[:GRID], constrained[GRID:], atol=0):
         return name, values
-    return own_name, np.interp(values, grid, own[:GRID])
+    return constrained_name, np.interp(values, grid, constrained[:GRID])

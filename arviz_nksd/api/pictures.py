@@ -50,9 +50,12 @@ def pictures(found: Assessment) -> Pictures:
     assert test is not None
     finding = found.diagnosis and found.diagnosis.finding
     columns = _columns(scored, evidence, finding) if finding else []
+    # A stall or a broken draw is named by its place among all draws, whatever their weights.
+    is_placed = finding and {"chain", "count"} <= set(finding.facts)
+    in_order = scored.unthinned if is_placed and scored.unthinned else scored
     return Pictures(
         trajectory=_trajectory(scored, found.request, test.alpha),
-        trace=trace_view(scored, columns[0] if columns else evidence.variables.slowest),
+        trace=trace_view(in_order, columns[0] if columns else evidence.variables.slowest),
         at_fault=bool(columns),
         against_model=_against_model(found, finding, columns) if finding and columns else None,
     )

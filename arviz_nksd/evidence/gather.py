@@ -93,13 +93,7 @@ def gather(source: Trace | ScoredTrace, needs: Needs, request: Request) -> Evide
     else:
         evidence = _health(source, request.streams)
     extremes, run = {}, read_run(trace.sampled, source.library)
-    is_ordered = trace.weighting and trace.weighting.is_nested  # Its draws are no Markov chain.
-    if isinstance(source, ScoredTrace) and source.unthinned and not is_ordered:
-        stalls = _health(source.unthinned, request.streams).stalls
-        evidence = replace(
-            evidence, stalls={c: stalls[c] for c in stalls if c not in evidence.faults}
-        )
-    if needs.mixing and not is_ordered:
+    if needs.mixing and trace.has_chains:
         extremes = mixing(source, request, needs.mixing, superchains)
     return replace(
         evidence,

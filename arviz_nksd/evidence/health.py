@@ -162,10 +162,14 @@ def chain_stalls(scored: ScoredTrace, usable: UsableChains) -> dict[str, Stall]:
     """Find the chains that stand still for a stretch."""
     if scored.owned_by(scored.left_out).all():  # Discrete values may well rest.
         return {}
+    sample, moments = usable.landmarked.sample, usable.landmarked.moments
+    if scored.unthinned and scored.trace.has_chains and not scored.trace.kind.is_joined:
+        scored = scored.unthinned.screened
+        moments = measure_moments(sample := scored.sample.chains(usable.positions))
     if not scored.trace.kind.is_successive:
         return {}
     labels, draws, stalls = list(usable.rows), scored.trace.draw_numbers, {}
-    for chain, run in find_stalls(usable.landmarked.sample, usable.landmarked.moments).items():
+    for chain, run in find_stalls(sample, moments).items():
         names, shown = scored.names(run.coordinates), run.coordinates[:MOST_PLACES]
         places = [v.spoken(element, beside_value=True) for v, element in map(scored.locate, shown)]
         where = usable.positions[chain], run.start

@@ -101,7 +101,7 @@ def weighted_estimates(weighting: Weighting, elements: Mapping[str, Ints]) -> Fl
             variance = (weights * (x - mean) ** 2).sum(axis=(0, 1))
             of_mean = _variance_of_sum(weights * (x - mean), weighting)
             of_variance = _variance_of_sum(weights * ((x - mean) ** 2 - variance), weighting)
-            of_sd = np.where(variance > 0, (of_variance + 2 * of_mean**2) / (4 * variance), 0)
+            of_sd = np.where(variance == 0, 0, (of_variance + 2 * of_mean**2) / (4 * variance))
         rows.append(np.column_stack([mean, *np.sqrt([variance, of_mean, of_sd])]))
     return np.vstack(rows)
 

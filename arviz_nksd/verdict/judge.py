@@ -45,16 +45,19 @@ def _r_hat(worst: Extreme, limit: float, chains: int) -> list[Finding]:
 
 
 def _ess(evidence: Evidence, limit: float) -> list[Finding]:
-    worst, weights, found = evidence.ess, evidence.weights, []
-    if weights and weight_rules.weights_are_to_blame(weights, worst, limit):
-        size = weight_rules.effective_size(weights, worst)
-        found = [causes.weights.low_ess(size, limit)] if size < limit else []
-    elif worst and worst.value < limit:
-        low = causes.mixing.low_ess(
-            "ESS", worst.parameter, worst.value, limit, len(evidence.chains)
-        )
-        found = [low.about(worst.variables)]
+    worst, size, found = evidence.ess, _effective_size(evidence), []
+    if size is not None and size < limit:
+        found = [causes.weights.low_ess(size, limit)]
+        if worst and not weight_rules.are_to_blame(evidence.weights, worst, limit):
+            low = causes.mixing.low_ess("ESS", worst.parameter, size, limit, len(evidence.chains))
+            found = [low.about(worst.variables)]
     return found + (_not_computable("ESS", "ess", worst, limit) if worst else [])
+
+
+def _effective_size(evidence: Evidence) -> float | None:
+    """Give the least ESS, or what the weights are worth if that is less."""
+    sizes = [evidence.weights.effective_size] if evidence.weights else []
+    return min([*sizes, evidence.ess.value]) if evidence.ess else min(sizes, default=None)
 
 
 def _not_computable(statistic: str, criterion: str, worst: Extreme, limit: float) -> list[Finding]:
@@ -89,16 +92,15 @@ def criteria(
         is_known = not (value is None or math.isnan(value) or is_partial)
         return {"verdict": verdict, "value": value if is_known else None, "threshold": limit}
 
-    test, r_hat, ess, weights = evidence.stein, evidence.r_hat, evidence.ess, evidence.weights
+    test, r_hat, weights = evidence.stein, evidence.r_hat, evidence.weights
     p_values = [row.p_adjusted for row in test.rows.values()] if test else []
     least_p = min((p for p in p_values if not math.isnan(p)), default=math.nan)
     max_rhat = r_hat.limit(limits.max_rhat) if r_hat and limits.max_rhat else limits.max_rhat
-    size = weight_rules.effective_size(weights, ess) if weights else ess.value if ess else None
     count = evidence.divergences if isinstance(evidence.divergences, int) else None
     found = {
         STEIN: criterion(STEIN, least_p, test.alpha if test else None),
         "r_hat": criterion("r_hat", r_hat.value if r_hat else None, max_rhat),
-        "ess": criterion("ess", size, limits.min_ess),
+        "ess": criterion("ess", _effective_size(evidence), limits.min_ess),
         "divergences": criterion("divergences", count, limits.max_divergences),
     }
     if weights:

@@ -1,7 +1,5 @@
 """The rules for importance weights. Weights that are worth little may be right, so none fails."""
 
-import math
-
 from arviz_nksd import causes
 from arviz_nksd.causes.cause import Finding
 from arviz_nksd.values import Extreme, Weights
@@ -43,14 +41,9 @@ def too_uneven(weights: Weights) -> Finding | None:
     )
 
 
-def effective_size(weights: Weights, ess: Extreme | None) -> float:
-    """Give what weighted draws are worth: by their weights, or less if they are autocorrelated."""
-    return min(weights.effective_size, ess.value if ess else math.inf)
-
-
-def weights_are_to_blame(weights: Weights, ess: Extreme | None, limit: float) -> bool:
-    """Tell whether the chains would meet the limit on ESS, were it not for their weights."""
-    return ess is None or ess.value * weights.total / weights.effective_size >= limit
+def are_to_blame(weights: Weights | None, ess: Extreme, limit: float) -> bool:
+    """Tell whether the chains may meet the limit on ESS, were it not for their weights."""
+    return weights is not None and not ess.value * weights.total / weights.effective_size < limit
 
 
 def error_doubts(weights: Weights) -> list[Finding]:

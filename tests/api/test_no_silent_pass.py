@@ -67,6 +67,16 @@ def test_a_verdict_is_continuous_as_weights_tend_to_be_equal(fault, form, rng):
         assert weighted.criteria[name]["value"] == expected
 
 
+def test_a_stall_is_found_and_drawn_at_its_own_draws_under_any_weights(rng):
+    x = stalled(rng)
+    stacked = np.broadcast_to(np.array([0, 0.05, -0.05, 0.02])[:, None], x.shape[:2])
+    assert "chain[1]" in az_nksd.check(normal_trace(x), log_weights=stacked, **QUICK).reasons[0]
+    x, logs = reweighted(x, 1.3)
+    figure = az_nksd.plot_diagnosis(normal_trace(x), log_weights=logs, **QUICK)
+    assert "chain[1] stood still from draw 200 to 319 (120 of 1000)" in figure.get_suptitle()
+    assert figure.axes[1].lines[-1].get_xydata().tolist() == [[200, 0.65], [319, 0.65]]
+
+
 def test_reweighted_chains_are_judged_without_the_stein_test_and_by_estimate(rng):
     x, logs = reweighted(autoregressive(rng, (4, 1000, 2), 0.97), 1.2)
     assert "low ESS" in standing(az_nksd.check(x, log_weights=logs, alpha=None))
@@ -122,7 +132,7 @@ def test_a_broken_draw_that_thinning_would_drop_is_found(fault, shape, rng):
     assert f"chain[{lightest[0] if len(shape) > 1 else 0}]" in report.reasons[0]
     with pytest.warns(UserWarning, match="FAIL"):
         table = az_nksd.estimate(*inputs, log_weights=logs, search=0)
-    assert table["mean"].isna().all() == (fault == "non-finite draws")
+    assert table[["mean", "mcse_sd"]].isna().all(axis=None) == (fault == "non-finite draws")
 
 
 @settings(max_examples=40)

@@ -84,15 +84,15 @@ def _text(label: Any) -> str:
 def arrange(array: xr.DataArray, layout: Layout, sample_dims: tuple[str, ...]) -> xr.DataArray:
     """Put the dimensions and elements of `array` in the order of `layout`, after `sample_dims`."""
     array = _unsqueeze(array, layout, sample_dims)
-    own = _match_dims(array, layout, sample_dims)
-    found = tuple(array.sizes[dim] for dim in own)
+    dims = _match_dims(array, layout, sample_dims)
+    found = tuple(array.sizes[dim] for dim in dims)
     if found != layout.shape:
         raise NKSDError(
             f"{array.name!r} has shape {found} in the trace, but should have {layout.shape}. "
             "This is not the trace's model, or the trace was cut along a parameter's dimension. "
             "To test some elements only, pass the whole trace and use coords."
         )
-    for dim, wanted in zip(own, layout.coords, strict=True):
+    for dim, wanted in zip(dims, layout.coords, strict=True):
         index = array.get_index(dim)
         if _is_numbered(array, dim) and not (dim in layout.dims and dim in array.indexes):
             order = None if index.is_monotonic_increasing else index.argsort()
@@ -100,7 +100,7 @@ def arrange(array: xr.DataArray, layout: Layout, sample_dims: tuple[str, ...]) -
             order = _match_labels(index, wanted, array.name)
         if order is not None:
             array = array.isel({dim: order})
-    return array.transpose(*sample_dims, *own)
+    return array.transpose(*sample_dims, *dims)
 
 
 def _unsqueeze(array: xr.DataArray, layout: Layout, sample_dims: tuple[str, ...]) -> xr.DataArray:
@@ -262,9 +262,9 @@ class Variable(NamedTuple):
         """
         if self.transform in LKJ:
             return self._of_lkj(element)
-        own, transform = self.layout.label(self.name, element), self.transform
+        label, transform = self.layout.label(self.name, element), self.transform
         if transform in FUNCTIONS:
-            return f"{FUNCTIONS[transform]}({own})"
+            return f"{FUNCTIONS[transform]}({label})"
         reshaped = any(str(dim).startswith(self.value_name) for dim in self.layout.dims)
         said = beside_value or reshaped or transform.startswith(MIXING)
-        return f"transformed {own}" if said and transform else own
+        return f"transformed {label}" if said and transform else label

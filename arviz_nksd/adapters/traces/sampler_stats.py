@@ -29,8 +29,8 @@ def standard_stats(stats: xr.Dataset) -> xr.Dataset:
     Of several steps the last one counts, but a draw diverged if any of its steps did.
     """
     found: dict[str, xr.DataArray] = {}
-    for _, own, key in sorted((*_split(str(key)), str(key)) for key in stats.data_vars):
-        name = ALIASES.get(own, own)
+    for _, recorded, key in sorted((*_split(str(key)), str(key)) for key in stats.data_vars):
+        name = ALIASES.get(recorded, recorded)
         if name == "diverging" and name in found:
             found[name] = (found[name] > 0) | (stats[key] > 0)
         else:

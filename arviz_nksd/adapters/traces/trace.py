@@ -145,6 +145,11 @@ class Trace:
         """All draws that were asked for, whatever their weights, in their own chains."""
         return self.weighting.trace if self.weighting else self.apart
 
+    @property
+    def has_chains(self) -> bool:
+        """Whether mixing means anything. Nested sampling orders its draws by likelihood."""
+        return not (self.weighting and self.weighting.is_nested)
+
     def with_short_chains_joined(self) -> "Trace":
         """Lay the chains end to end, if they are many and short."""
         kind = DrawKind.of_chains(len(self.chains), self.length)

@@ -31,7 +31,7 @@ overlook weights that a long trace can detect."""
 SHORTEST_ALONE = 100
 """Shorter chains share one set of weights, since each has too few to be normalised alone. So do
 chains that outnumber their draws, in whose pool the bias of normalising each would show."""
-NESTED_SPREAD = 1.0
+NESTED_SPREAD = 0.5
 """The log weights of nested sampling have a larger sd than this, since its volumes shrink by many
 factors of e. Weights that are nearly equal are never taken for those."""
 SMOOTH = 0.002
@@ -83,11 +83,8 @@ def _in_the_trace(trace: Trace) -> tuple[str, Floats] | None:
                 if np.isfinite(logs[0, 0]) and (logs == logs[0, 0]).all():
                     continue  # Equal weights must not hide others.
                 modelled = group is trace.data and key in group.data_vars
-                if (
-                    not modelled
-                    or match[2] == "importance"
-                    or _adds_to_one(np.exp(logs.clip(max=1)))
-                ):
+                is_normalised = _adds_to_one(np.exp(logs.clip(max=1)))
+                if not modelled or match[2] == "importance" or is_normalised:
                     return str(key), logs
     return None
 
@@ -150,10 +147,10 @@ def _as_given(trace: Trace, given: Any) -> Floats:
 
 def _is_nested(logs: Floats) -> bool:
     """Tell whether the weights rise and fall along a smooth curve, as nested sampling's do."""
-    own = logs[0, np.isfinite(logs[0])]
-    if len(np.unique(own)) < max(SHORTEST_ALONE, len(own) / 2) or own.std() < NESTED_SPREAD:
+    first = logs[0, np.isfinite(logs[0])]
+    if len(np.unique(first)) < max(SHORTEST_ALONE, len(first) / 2) or first.std() < NESTED_SPREAD:
         return False
-    return bool(np.mean(np.diff(rankdata(own)) ** 2) < SMOOTH * len(own) ** 2 / 12)
+    return bool(np.mean(np.diff(rankdata(first)) ** 2) < SMOOTH * len(first) ** 2 / 12)
 
 
 def unweighted(weighting: Weighting, rng: np.random.Generator) -> Trace:
@@ -169,7 +166,7 @@ def unweighted(weighting: Weighting, rng: np.random.Generator) -> Trace:
     if weighting.is_nested:
         most = weighting.effective_size / len(sets) / _nested_dependence(dimension(weighting))
         count = min(count, math.ceil(most))
-    rows = np.array([rng.choice(np.flatnonzero(own), count, replace=False) for own in accepted])
+    rows = np.array([rng.choice(np.flatnonzero(kept), count, replace=False) for kept in accepted])
     rows = rows if weighting.is_nested else np.sort(rows, axis=1)
     is_pooled = len(trace.chains) > 1 and not weighting.by_chain
     kind = DrawKind.WEIGHTED_POOL if is_pooled else DrawKind.WEIGHTED_CHAINS
