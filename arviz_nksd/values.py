@@ -13,23 +13,31 @@ from arviz_nksd.adapters.traces.kinds import DrawKind
 from arviz_nksd.adapters.traces.run import Run
 from arviz_nksd.causes.cause import POOLED, Facts, Finding
 from arviz_nksd.causes.changes import Change
-from arviz_nksd.core.draws.tails import TOO_HEAVY
+from arviz_nksd.core.draws.tails import UNTESTABLE_K
 from arviz_nksd.core.estimates.errors import Estimates, error_size
 from arviz_nksd.core.estimates.regression import Regression
 from arviz_nksd.core.record import (
     EVERYTHING,
-    MATTERS,
+    LEAST_MASS,
     NOTHING_RAISED,
     Interval,
     MoveRecord,
     Raised,
     Tail,
 )
-from arviz_nksd.core.statistics.mode_weights import MATERIAL, MODE_WEIGHTS
+from arviz_nksd.core.statistics.mode_weights import MODE_WEIGHTS, SHARE_TOLERANCE
 from arviz_nksd.core.statistics.unvisited_tail import TAIL
 from arviz_nksd.runtime.arrays import Floats, Ints
 
-__all__ = ["MATERIAL", "MATTERS", "MODE_WEIGHTS", "POOLED", "TAIL", "TOO_HEAVY", "error_size"]
+__all__ = [
+    "LEAST_MASS",
+    "MODE_WEIGHTS",
+    "POOLED",
+    "SHARE_TOLERANCE",
+    "TAIL",
+    "UNTESTABLE_K",
+    "error_size",
+]
 
 USUAL_RHAT = 1.01
 """The limit of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021)."""

@@ -15,7 +15,7 @@ from arviz_nksd.core.mcmc.steps import local_moves, with_fixed_sums
 from arviz_nksd.core.modes.hunt import why_hunt_is_cut, why_no_hunt
 from arviz_nksd.core.modes.survey import FoundMode, survey_modes
 from arviz_nksd.core.modes.visited import Visited, visited_modes
-from arviz_nksd.core.record import MATTERS, NONE, MoveRecord, Tail
+from arviz_nksd.core.record import LEAST_MASS, NONE, MoveRecord, Tail
 from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 from arviz_nksd.runtime.seeds import Streams
 
@@ -119,9 +119,12 @@ def _tails(
     ranked = sorted(
         (rank, mode, neck) for mode, necks in enumerate(by_mode) for rank, neck in enumerate(necks)
     )
-    most, least = MOST_NECKS, MATTERS / 3
+    most, least = MOST_NECKS, LEAST_MASS / 3
     if divergent.any():  # Many small tails may then add up.
-        most, least = MOST_NECKS_IF_DIVERGENT, MATTERS / 10 * (divergent.sum() < MANY_DIVERGENCES)
+        most, least = (
+            MOST_NECKS_IF_DIVERGENT,
+            LEAST_MASS / 10 * (divergent.sum() < MANY_DIVERGENCES),
+        )
         budget += min(len(ranked), MOST_NECKS) * MOST_EVALUATIONS
     first_look, tails, multiplied = FIRST_ORBITS * DEPTHS, [], 0
     chosen = ranked[: min(most, max(budget // first_look, 0))]

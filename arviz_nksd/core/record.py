@@ -11,7 +11,7 @@ from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 
 NONE = -1
 """This stands in place of a mode or a column, for a draw that was not moved."""
-MATTERS = 0.01
+LEAST_MASS = 0.01
 """The least mass that a mode or a tail must hold to fail a run. Less would fail runs for regions
 that change no decision."""
 

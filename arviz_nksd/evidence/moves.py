@@ -15,7 +15,7 @@ from arviz_nksd.core.mcmc.posterior import Posterior
 from arviz_nksd.core.mcmc.steps import Stepped
 from arviz_nksd.core.modes.survey import MODE_SEPARATION, FoundMode, distances_apart
 from arviz_nksd.core.record import (
-    MATTERS,
+    LEAST_MASS,
     NONE,
     NOTHING_RAISED,
     LocalMoves,
@@ -221,7 +221,7 @@ def _place(scored: ScoredTrace, centre: Floats, sd: Floats, column: int) -> str:
 def _named_tail(scored: ScoredTrace, tail: Tail, draws: Draws) -> Tail:
     """Give a tail its own scale, unless even a single chain leaves nothing in it worth a word."""
     reach = tail.side * float((tail.side * draws.x[:, :, tail.column]).max(axis=1).min())
-    if tail.beyond(reach).estimate < MATTERS / 2 and not tail.mode:
+    if tail.beyond(reach).estimate < LEAST_MASS / 2 and not tail.mode:
         variable, element = scored.locate_column(tail.column)
         return tail._replace(name=variable.spoken(element, beside_value=True), values=tail.cuts)
     points = np.tile(draws.points[0, 0], (len(tail.cuts), 1))

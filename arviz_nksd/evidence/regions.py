@@ -8,7 +8,7 @@ from arviz_nksd.adapters.models.interface import DISCRETE
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.causes.cause import Finding
 from arviz_nksd.core.draws.sample import LARGEST_VALUE, is_moving, load_every
-from arviz_nksd.core.record import EVERYTHING, MATTERS, NONE, Interval, MoveRecord, joint_mass
+from arviz_nksd.core.record import EVERYTHING, LEAST_MASS, NONE, Interval, MoveRecord, joint_mass
 from arviz_nksd.core.statistics.interface import Statistic
 from arviz_nksd.core.statistics.mode_weights import Family, ModeWeights, weigh_families
 from arviz_nksd.core.statistics.unvisited_tail import TailStatistic, Unvisited, together, unvisited
@@ -18,7 +18,7 @@ from arviz_nksd.values import ModeMass, Regions, TailMass
 
 MOST_OF = 0.8
 """The share of a variable's unvisited mass from which one element is named for it."""
-SMALLEST_TAIL = MATTERS / 2
+SMALLEST_TAIL = LEAST_MASS / 2
 """Every sample leaves a little mass beyond its last draw, which is not worth a word."""
 
 

@@ -16,7 +16,7 @@ from arviz_nksd.core.bootstrap.wild import Plan, block_signs, plan_test, replica
 from arviz_nksd.core.draws.moments import Moments
 from arviz_nksd.core.draws.sample import LARGEST_VALUE
 from arviz_nksd.core.draws.slowest import ENOUGH_IN_ALL
-from arviz_nksd.core.draws.tails import HEAVY, TOO_HEAVY
+from arviz_nksd.core.draws.tails import HEAVY_K, UNTESTABLE_K
 from arviz_nksd.core.funnels.necks import straightened
 from arviz_nksd.core.statistics.combined import CombinedTest, combined_test, score_statistics
 from arviz_nksd.core.statistics.interface import Alarm, Statistic
@@ -201,12 +201,12 @@ def _combined_test(
 
 
 def _too_heavy(test: CombinedTest) -> bool:
-    return bool(test.pareto_k.max(initial=0) > TOO_HEAVY)
+    return bool(test.pareto_k.max(initial=0) > UNTESTABLE_K)
 
 
 def heavy_tails(design: Design, pareto_k: Floats) -> Finding | None:
     """Name the coordinates whose scores are heavy-tailed, if there are any."""
-    scored, heavy = design.with_scores, np.flatnonzero(pareto_k > HEAVY)
+    scored, heavy = design.with_scores, np.flatnonzero(pareto_k > HEAVY_K)
     if not len(heavy):
         return None
     found = causes.power.heavy_tails(scored.names(heavy), float(pareto_k.max()))

@@ -17,7 +17,7 @@ from arviz_nksd.evidence.mismatch import marginal_excerpt
 from arviz_nksd.evidence.moves import Tally, posterior_of
 from arviz_nksd.runtime.arrays import Bools, Floats, Ints, as_floats
 from arviz_nksd.runtime.seeds import Streams
-from arviz_nksd.values import MATTERS, POOLED, Evidence, Regions
+from arviz_nksd.values import LEAST_MASS, POOLED, Evidence, Regions
 
 Source = Literal["exact chains", "unsettled chains", "scores", "rough scores", "moves"]
 
@@ -119,7 +119,7 @@ class ModelView:
         """Show every mode with its mass."""
         record, column = regions.record, self.columns[0]
         assert record.labels is not None
-        heavy = [mode for mode in regions.modes if mode.mass.estimate >= MATTERS]
+        heavy = [mode for mode in regions.modes if mode.mass.estimate >= LEAST_MASS]
         heavy.sort(key=lambda mode: -mode.mass.estimate)
         places = [record.modes[number].along(column) for mode in heavy for number in mode.members]
         reach = np.array([centre + way * sd for centre, sd in places for way in (-3, 3)])

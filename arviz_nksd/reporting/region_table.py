@@ -8,9 +8,9 @@ from arviz_nksd import causes
 from arviz_nksd.causes.cause import Finding, reason
 from arviz_nksd.causes.regions import tail_place
 from arviz_nksd.reporting.table import Table
-from arviz_nksd.values import MATTERS, Regions
+from arviz_nksd.values import LEAST_MASS, Regions
 
-NEGLIGIBLE = MATTERS / 10
+NEGLIGIBLE = LEAST_MASS / 10
 """Modes with less mass, and no draws, share one row."""
 SHARES = "The masses are shares of what was found. No search can prove that nothing else is there."
 COLUMNS = ["kind", "where", "share", "mass", "mass_se", "chains", "note"]

@@ -11,7 +11,7 @@ from arviz_nksd.values import (
     MODE_WEIGHTS,
     POOLED,
     TAIL,
-    TOO_HEAVY,
+    UNTESTABLE_K,
     Evidence,
     Regions,
     SteinTest,
@@ -134,6 +134,6 @@ def _heavy_tails(test: SteinTest, rejected: bool) -> list[Finding]:
     if test.heavy_tails is None:
         return []
     facts = test.heavy_tails.facts
-    verdict: Verdict = "inconclusive" if facts["pareto_k"] > TOO_HEAVY else "pass"
+    verdict: Verdict = "inconclusive" if facts["pareto_k"] > UNTESTABLE_K else "pass"
     verdict = "fail" if rejected else verdict
     return [replace(test.heavy_tails, verdict=verdict, facts={**facts, "outcome": verdict})]

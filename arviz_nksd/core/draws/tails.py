@@ -12,7 +12,7 @@ from arviz_nksd.core.draws.sample import Piece, Sample
 from arviz_nksd.core.draws.sweep import Collector, sweep
 from arviz_nksd.runtime.arrays import Floats, Ints
 
-HEAVY, TOO_HEAVY = 0.5, 0.6
+HEAVY_K, UNTESTABLE_K = 0.5, 0.6
 """Above the first Pareto k a score's variance is infinite. Above the second, false alarms begin."""
 SUSPECT_SHARE = 0.02
 """With a Pareto k of 0.5 or more, one draw holds at least this share of the sum of squares."""

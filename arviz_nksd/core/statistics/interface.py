@@ -10,7 +10,7 @@ import numpy as np
 from arviz_nksd.core.bootstrap.blocks import Blocks
 from arviz_nksd.core.bootstrap.wild import flipped_totals
 from arviz_nksd.core.draws.sweep import Summer
-from arviz_nksd.core.draws.tails import HEAVY, TOO_HEAVY
+from arviz_nksd.core.draws.tails import HEAVY_K, UNTESTABLE_K
 from arviz_nksd.runtime.arrays import Floats, Ints
 
 
@@ -28,7 +28,7 @@ class Resampling:
     def trust(self) -> float:
         """The share of its evidence that a statistic with no guard against skewness may keep."""
         heaviest = self.pareto_k.max(initial=0)
-        return 0.0 if heaviest > TOO_HEAVY else 0.5 if heaviest > HEAVY else 1.0
+        return 0.0 if heaviest > UNTESTABLE_K else 0.5 if heaviest > HEAVY_K else 1.0
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 from arviz_nksd.core.bootstrap.studentised import Studentised
 from arviz_nksd.core.draws.moments import Halves, Moments
 from arviz_nksd.core.draws.sample import Piece
-from arviz_nksd.core.draws.tails import HEAVY
+from arviz_nksd.core.draws.tails import HEAVY_K
 from arviz_nksd.core.statistics.interface import Alarm, Bootstrap, Resampling
 from arviz_nksd.runtime.arrays import Floats, Ints
 from arviz_nksd.runtime.jit import jit
@@ -78,7 +78,7 @@ class _Largest:
 
     def __init__(self, sums: Floats, resampling: Resampling) -> None:
         self._dim, self._signs = sums.shape[2], resampling.signs
-        heavy = resampling.pareto_k > HEAVY
+        heavy = resampling.pareto_k > HEAVY_K
         self._features = Studentised(
             np.hstack([sums.reshape(len(sums), -1), sums[:, SUMMED].sum(axis=2)]),
             resampling.blocks,

@@ -14,7 +14,7 @@ from scipy.special import log_ndtr, rel_entr
 
 from arviz_nksd.core.bootstrap.dependence import SharedBlocks
 from arviz_nksd.core.draws.autocorrelation import autocorrelation_times
-from arviz_nksd.core.record import MATTERS, NONE, Interval, Mode, joint_mass
+from arviz_nksd.core.record import LEAST_MASS, NONE, Interval, Mode, joint_mass
 from arviz_nksd.core.statistics.interface import Bootstrap, KnownNull, Resampling
 from arviz_nksd.runtime.arrays import Floats, Ints
 
@@ -23,7 +23,7 @@ LEAST_SWITCHES = 12
 """A mode's autocorrelation time is believed if the chains enter or leave it this often in all."""
 FREE_SWITCHES = 40
 """Chains that move between mirror images this often are expected to weigh them right."""
-MATERIAL = 0.05
+SHARE_TOLERANCE = 0.05
 """The error of a share that fails chains which never change mode."""
 TIME_MARGIN = 1.15
 """The autocorrelation time is multiplied by this, to allow for its noise. More costs power."""
@@ -96,7 +96,7 @@ class ModeWeights:
     @property
     def missed(self) -> list[Family]:
         """The families that matter, and have no draws."""
-        return [f for f in self.families if f.expected is None and f.mass.low >= MATTERS]
+        return [f for f in self.families if f.expected is None and f.mass.low >= LEAST_MASS]
 
     @property
     def visited(self) -> list[Family]:
@@ -126,8 +126,8 @@ def _share_evidence(family: Family, share: float, effective: float) -> float:
     mass = family.expected
     assert mass is not None
     if not family.switches:
-        return CERTAIN_EVIDENCE if mass.distance(share) > MATERIAL else 0.0
-    if family.switches < LEAST_SWITCHES and mass.high < MATTERS and share > 0.5:
+        return CERTAIN_EVIDENCE if mass.distance(share) > SHARE_TOLERANCE else 0.0
+    if family.switches < LEAST_SWITCHES and mass.high < LEAST_MASS and share > 0.5:
         return CERTAIN_EVIDENCE  # Having once left a mode with no mass does not excuse staying.
     # Markov's inequality holds however slowly the chains mix.
     evidence = math.log(max(share, 1e-300) / max(mass.high, 1e-300))

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import gammaln, logsumexp
 
 from arviz_nksd.core.draws.moments import Moments
-from arviz_nksd.core.record import MATTERS, Interval, Tail
+from arviz_nksd.core.record import LEAST_MASS, Interval, Tail
 from arviz_nksd.core.statistics.interface import Bootstrap, KnownNull, Resampling
 from arviz_nksd.runtime.arrays import Floats, Ints
 
@@ -56,7 +56,7 @@ class Unvisited(NamedTuple):
     def neg_log_p(self) -> float:
         """The evidence. For correct draws, the tails' total mass times the chances is gamma."""
         least = self.mass.estimate - 2 * self.mass.standard_error
-        if least < MATTERS:
+        if least < LEAST_MASS:
             return 0.0
         total, count = -self.chances * math.log1p(-min(least, 0.999)), np.arange(len(self.tails))
         return total - float(logsumexp(count * math.log(total) - gammaln(count + 1)))
