@@ -138,3 +138,17 @@ def test_an_lkj_factor_is_named_by_its_sds_and_correlations(on_numpy, rng):
     assert "conditional chol_stds[1]" in str(report)
     assert "chol[" not in str(report)
     assert report.diagnosis["variables"] == ["chol"]
+
+
+def test_the_coordinates_of_an_lkj_correlation_are_named_by_their_entries(on_numpy):
+    import pymc as pm
+
+    with pm.Model() as model:
+        rv = pm.LKJCorr("C", n=4, eta=2)
+    if rv.ndim == 1:
+        pytest.skip("This PyMC gives the correlations themselves, as a vector.")
+    variable = Variable("C", model.rvs_to_values[rv].name, Layout.plain("C", (6,)))
+    for element, values in enumerate(np.eye(6)):
+        factor = model.rvs_to_transforms[rv].backward(values, *rv.owner.inputs)
+        [entry] = np.argwhere(np.tril(factor.eval(mode="FAST_COMPILE"), -1)).tolist()
+        assert variable.spoken(element) == f"transformed C{entry}"

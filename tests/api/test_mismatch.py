@@ -87,7 +87,6 @@ def test_the_threshold_does_not_grow_with_the_bias(shift, scale, rng):
         ("w_interval__", "w[1]"),
         ("w_simplex__", "transformed w[1]"),
         ("w_cholesky-cov-packed__", "scaled w_corr[1, 0]"),
-        ("w_cholesky_corr__", "transformed w[2, 0]"),
     ],
 )
 def test_a_transform_that_mixes_elements_blames_none_of_them(value_name, spoken):

@@ -21,14 +21,11 @@ def x(rng):
 def test_r_hat_and_ess_are_those_of_arviz(shape, rng):
     volatility = np.exp(autoregressive(rng, (*shape, 40), 0.98))
     trace = tree(x=volatility * rng.normal(size=volatility.shape))
-    theirs = az.summary(trace["posterior"].to_dataset(), kind="diagnostics", round_to="none")
+    posterior = trace["posterior"].to_dataset()
+    sizes = az.ess(posterior), az.ess(posterior, method="tail", prob=(0.05, 0.95))
     criteria = az_nksd.check(trace, alpha=None).criteria
-    # For chains of odd length, the summary of ArviZ 0.23 differs a little from its own `rhat`.
-    r_hat = az.rhat(trace["posterior"].to_dataset())["x"]
-    assert criteria["r_hat"]["value"] == pytest.approx(float(r_hat.max()))
-    assert criteria["ess"]["value"] == pytest.approx(
-        theirs[["ess_bulk", "ess_tail"]].min(axis=None)
-    )
+    assert criteria["r_hat"]["value"] == pytest.approx(float(az.rhat(posterior)["x"].max()))
+    assert criteria["ess"]["value"] == pytest.approx(min(float(size["x"].min()) for size in sizes))
 
 
 @pytest.mark.parametrize("shape", [(1, 8), (1, 301), (4, 200)])

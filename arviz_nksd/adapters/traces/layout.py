@@ -196,7 +196,7 @@ MIXING = ("chain", "cholesky", "ordered", "simplex", "sumto1", "zerosum")
 """How the names start of transforms under which no value stands for one element."""
 PACKED_COVARIANCE = "cholesky-cov-packed"
 LKJ = (PACKED_COVARIANCE, "cholesky_corr")
-"""PyMC's transforms of LKJ priors, which pack a lower triangle row by row."""
+"""PyMC's transforms of LKJ priors, which pack a lower triangle."""
 
 
 class Declaration(NamedTuple):
@@ -241,10 +241,13 @@ class Variable(NamedTuple):
         correlation, times an sd if the factor is that of a covariance.
         """
         *batch, packed = map(int, np.unravel_index(element, self.layout.shape))
-        row = (math.isqrt(8 * packed + 1) - 1) // 2
-        column = packed - row * (row + 1) // 2
-        if self.transform != PACKED_COVARIANCE:  # These have no diagonal.
+        size = math.isqrt(2 * self.layout.shape[-1])
+        if self.transform != PACKED_COVARIANCE:  # PyMC fills it below the diagonal, in a spiral.
+            order = np.arange(self.layout.shape[-1])
+            spiral = np.append(order[size:], order[::-1]).reshape(size, size)
+            [[row, column]] = np.argwhere(np.tril(spiral == packed)).tolist()
             return f"transformed {self.name}{[*batch, row + 1, column]}"
+        row, column = (int(index[packed]) for index in np.tril_indices(size))
         if row != column:
             return f"scaled {self.name}_corr{[*batch, row, column]}"
         sd = f"{'conditional ' * (row > 0)}{self.name}_stds{[*batch, row]}"
