@@ -9,7 +9,7 @@ from arviz_nksd import causes
 from arviz_nksd.adapters.constrained import as_in_the_trace
 from arviz_nksd.adapters.rounding import chance_of_repeats, grid_steps
 from arviz_nksd.adapters.scored import SCORELESS, ScoredTrace
-from arviz_nksd.adapters.traces.kinds import DrawKind, are_ample
+from arviz_nksd.adapters.traces.kinds import MANY_CHAINS, DrawKind, are_ample
 from arviz_nksd.adapters.traces.run import read_run
 from arviz_nksd.adapters.traces.subset import SOURCE_DRAW
 from arviz_nksd.adapters.traces.trace import CUT_SHORT, Trace
@@ -17,7 +17,7 @@ from arviz_nksd.causes.cause import Cause, Finding, named
 from arviz_nksd.core.draws.first_pass import measure_moments
 from arviz_nksd.core.draws.moments import Moments, Product, Range
 from arviz_nksd.core.draws.sample import LARGEST_VALUE, Status
-from arviz_nksd.core.draws.stalls import FROZEN_DRAWS, could_freeze, find_stalls
+from arviz_nksd.core.draws.stalls import FROZEN_DRAWS, LEAST_EXCESS, could_freeze, find_stalls
 from arviz_nksd.core.draws.strays import find_strays
 from arviz_nksd.core.stein.landmarks import LandmarkedSample, diagnostic_landmarks
 from arviz_nksd.evidence.weights import measure_weights
@@ -169,7 +169,10 @@ def chain_stalls(scored: ScoredTrace, usable: UsableChains) -> dict[str, Stall]:
     if not scored.trace.kind.is_successive:
         return {}
     labels, draws, stalls = list(usable.rows), scored.trace.draw_numbers, {}
+    crowd = 1 if are_ample(*sample.shape[:2]) else max(sample.shape[0] / MANY_CHAINS, 1)
     for chain, run in find_stalls(sample, moments).items():
+        if run.excess < LEAST_EXCESS * crowd**0.5:  # Among more chains, one lingers for longer.
+            continue
         names, shown = scored.names(run.coordinates), run.coordinates[:MOST_PLACES]
         places = [v.spoken(element, beside_value=True) for v, element in map(scored.locate, shown)]
         where = usable.positions[chain], run.start
@@ -202,7 +205,7 @@ def stray_chains(scored: ScoredTrace, usable: UsableChains) -> dict[str, tuple[F
         every = find_strays(scored.unthinned.sample.chains(usable.positions), trace.sampled.length)
         found |= {c: stray for c, stray in every.items() if stray.way not in ("location", "scale")}
     names = trace.sampled.chain_names if trace.kind.is_joined else list(usable.rows)
-    strays = {names[chain]: stray for chain, stray in found.items()}
+    strays = {names[chain]: found[chain] for chain in sorted(found, key=lambda c: found[c].way)}
 
     def finding(labels: list[str]) -> Finding:
         at = np.unique(np.concatenate([strays[label].coordinates for label in labels]))

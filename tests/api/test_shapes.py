@@ -100,6 +100,21 @@ def test_a_chain_that_may_have_rejected_every_step_is_not_frozen(rng):
     assert "frozen" in causes_of(az_nksd.check(normal_trace(x)))
 
 
+@pytest.mark.parametrize(("chains", "cause"), [(8, "stalled"), (64, "stray chain")])
+def test_a_mild_stall_among_many_chains_is_judged_by_the_others(rng, chains, cause):
+    x = rng.normal(size=(chains, 128, 1)).repeat(2, axis=1)  # Every other step is rejected.
+    x[7, 100:150] = x[7, 100]
+    assert cause in causes_of(az_nksd.check(normal_trace(x)))
+
+
+@pytest.mark.parametrize("shape", [(32, 50), (16, 100)], ids=str)
+def test_a_narrow_chain_is_named_by_all_its_weighted_draws(rng, shape):
+    x, options = shapes.proposed(rng.normal(size=(*shape, 3)), weighted=True)
+    x[7] /= 10
+    report = shapes.checked(x, NORMAL, alpha=STRICT, **options)
+    assert any("chain[7]" in reason for reason in report.reasons)
+
+
 def test_the_limit_on_r_hat_allows_for_chance_but_not_for_chains_apart(rng):
     def r_hat(x, **options):
         return az_nksd.check({"x": x}, alpha=None, **options).criteria["r_hat"]
@@ -152,7 +167,7 @@ def test_exact_draws_pass_in_any_shape():
 @pytest.mark.ci_on_older
 def test_chains_that_reject_are_not_blamed():
     blamed = {
-        case: [shapes.blames_a_chain(rng, (32, 50), *case) for rng in generators(case, 80)]
+        case: [shapes.blames_a_chain(rng, (32, 50), *case) for rng in generators(case, 90)]
         for case in shapes.REJECTING
     }
     assert_rates_at_most(blamed, 0.01, catches=0.05, catches_alone=0.11)

@@ -17,7 +17,7 @@ from arviz_nksd.core.draws.stalls import (
 )
 from arviz_nksd.runtime.arrays import Floats, Ints
 
-Way = Literal["frozen", "stall", "location", "scale", "steps"]
+Way = Literal["frozen", "stall", "steps", "location", "scale"]
 FALSE_ALARM_RATE, LEAST_DISTANCE = 1e-3, 7.0
 """A stray is so far out, in sds between chains, that normal means reach it with this probability,
 and at least this far. In the study of shapes, exact Metropolis chains come close to the latter."""
@@ -73,9 +73,9 @@ def _compare(draws: Floats, scores: Floats, edges: Ints) -> dict[Way, np.ndarray
     return {
         "frozen": (runs == sizes) & (stalls | is_long),
         "stall": stalls,
+        "steps": _far_out(jumps, 1 / 3, sizes, "steps") & (jumps.mean(axis=1) < 1),
         "location": _far_out(means(z), 1, sizes, "location"),
         "scale": _far_out(means(z**2), 1 / 2, sizes, "scale"),
-        "steps": _far_out(jumps, 1 / 3, sizes, "steps") & (jumps.mean(axis=1) < 1),
     }
 
 
