@@ -305,6 +305,8 @@ class Evidence:
     run: Run = field(default_factory=Run)
     """The sampler's settings. They bear on the diagnosis and the advice, and on no verdict."""
     stalls: Mapping[str, Stall] = field(default_factory=dict)
+    has_stray: bool = False
+    """Whether some chain is unlike the others, for whatever reason."""
     variables: Variables = field(default_factory=Variables)
     stein: SteinTest | None = None
     regions: Regions | Finding | None = None

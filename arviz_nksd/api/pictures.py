@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any, NamedTuple, Unpack
 
+import numpy as np
 import xarray as xr
 
 from arviz_nksd import causes
@@ -82,12 +83,23 @@ def _columns(scored: ScoredTrace, evidence: Evidence, finding: Finding) -> list[
     return columns_named(scored, names)[: 2 if facts.get("fault") == "correlation" else 1]
 
 
+def _model_has_changed(scored: ScoredTrace) -> bool:
+    """Tell whether the model gives another density now, as after ``pm.set_data``."""
+    if scored.model is None:
+        return False
+    draws = scored.excerpt().flat()
+    some = draws[np.flatnonzero(np.isfinite(draws.log_density))[:1]]
+    return not np.allclose(scored.model.evaluate(some.points).log_density, some.log_density)
+
+
 def _against_model(
     found: Assessment, finding: Finding, columns: list[int]
 ) -> Marginal | Pair | None:
     """Choose the picture that suits a finding; None if it says nothing of the model."""
     evidence, row, fault = found.evidence, finding.row or POOLED, finding.facts.get("fault")
     needs_errors = finding.cause in (causes.mismatch.mismatch, causes.geometry.stalled)
+    if needs_errors and _model_has_changed(found.scored):
+        return None
     if needs_errors and row not in evidence.errors.rows:  # A report has no use for these.
         needs = Needs(found.needs.test, found.needs.search, errors="of mismatches and stalls")
         evidence = replace(evidence, errors=gather(found.scored, needs, found.request).errors)

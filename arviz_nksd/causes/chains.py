@@ -61,7 +61,7 @@ def broken_chains(chains: Sequence[Finding], rest: Sequence[Finding] | None) -> 
 STRAY = Meaning(
     Rank.MISMATCH,
     "A chain is unlike all the others, so it has not reached or not explored the posterior.",
-    "Warm up for longer, or leave that chain out with coords.",
+    "Warm up for longer, or leave that chain out with coords, and any superchain that it is in.",
     order=-1,
 )
 

@@ -114,6 +114,7 @@ def not_examined(why: str, **facts: Any) -> str:
     because = {
         "defects": f"the scores of {names} do not describe the density",
         "no scores": "no usable chain has a continuous variable",
+        "broken": "every chain is broken, or is judged together with one that is",
         "frozen": f"{names} never moved",
         "few draws": f"it takes {facts.get('needed')} distinct draws, not {facts.get('count')}",
     }[why]

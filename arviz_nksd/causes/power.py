@@ -26,7 +26,7 @@ def no_band() -> str:
 
 @reason_for("short chain", "inconclusive", NOT_MIXED)
 def short_chain() -> str:
-    return "too short, or one of too many, to be judged alone, so the pooled row speaks for it"
+    return "a chain that is too short to be judged alone is judged with all the others"
 
 
 def _see_r_hat(chains_disagree: bool) -> str:

@@ -41,7 +41,10 @@ def weighted_draws(
     name: str | None, used: int, total: int, effective_draws: float, nested: bool
 ) -> str:
     by = "weight" if name is None else repr(name)
-    why = " More would show the noise of nested sampling itself." * nested
+    why = nested * (
+        " The weights look like those of nested sampling, whose own noise more draws would show, "
+        "and for which R-hat and stalls mean nothing."
+    )
     return f"The test used {used:,} of {total:,} draws, chosen at random by {by}.{why}"
 
 

@@ -18,7 +18,7 @@ from arviz_nksd.core.statistics.interface import Alarm, Statistic
 from arviz_nksd.core.statistics.local_flows import FlowStatistic
 from arviz_nksd.evidence.classical import count_divergences, mixing, sampler_signs
 from arviz_nksd.evidence.errors import bound_errors, constrained_errors, fit_estimator
-from arviz_nksd.evidence.health import chain_stalls, input_caveats, screen_chains
+from arviz_nksd.evidence.health import chain_stalls, input_caveats, screen_chains, stray_chains
 from arviz_nksd.evidence.mismatch import explain_mismatch, only_steps_can_tell
 from arviz_nksd.evidence.moves import Tally, make_moves, require_search
 from arviz_nksd.evidence.nested import read_superchains
@@ -114,7 +114,8 @@ def _health(scored: ScoredTrace, streams: Streams) -> Evidence:
     """Find broken and stalled chains, without the Stein test."""
     faults, usable = screen_chains(scored.screened, streams.of_stein_test())
     stalls = {} if usable is None else chain_stalls(scored.screened, usable)
-    return Evidence(tuple(scored.chain_names), faults, stalls=stalls)
+    has_stray = bool(usable and stray_chains(scored, usable).get(POOLED))
+    return Evidence(tuple(scored.chain_names), faults, stalls=stalls, has_stray=has_stray)
 
 
 def _design(
@@ -152,6 +153,7 @@ def _stein_evidence(
         stalls=chain_stalls(scored.screened, usable),
         variables=tested_variables(scored, usable, design.stepped, steps),
         stein=test,
+        has_stray=bool(test.rows[POOLED].strays),
         regions=regions,
     )
     return (

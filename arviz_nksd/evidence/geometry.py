@@ -51,7 +51,9 @@ def find_geometry(scored: ScoredTrace, evidence: Evidence) -> Geometry:
     usable = np.flatnonzero([chain not in evidence.faults for chain in scored.chain_names])
     defects = list(scored.all_defects)
     if defects or not len(usable) or not len(scored.columns):
-        return _not_examined("defects" if defects else "no scores", variables=defects)
+        return _not_examined(
+            "defects" if defects else "no scores" if len(usable) else "broken", variables=defects
+        )
     excerpt = _Excerpt.load(scored.chains(usable))
     if len(excerpt.points.draws) < FEWEST_DRAWS:
         return _not_examined("few draws", count=len(excerpt.points.draws), needed=FEWEST_DRAWS)

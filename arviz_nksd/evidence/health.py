@@ -1,5 +1,6 @@
 """What is plainly wrong with a chain, or rules the test out, before any test is run."""
 
+from dataclasses import replace
 from itertools import groupby
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from arviz_nksd import causes
 from arviz_nksd.adapters.constrained import as_in_the_trace
+from arviz_nksd.adapters.models.interface import DISCRETE
 from arviz_nksd.adapters.rounding import chance_of_repeats, grid_steps
 from arviz_nksd.adapters.scored import SCORELESS, ScoredTrace
 from arviz_nksd.adapters.traces.kinds import MANY_CHAINS, DrawKind, are_ample
@@ -16,9 +18,9 @@ from arviz_nksd.adapters.traces.trace import CUT_SHORT, Trace
 from arviz_nksd.causes.cause import Cause, Finding, named
 from arviz_nksd.core.draws.first_pass import measure_moments
 from arviz_nksd.core.draws.moments import Moments, Product, Range
-from arviz_nksd.core.draws.sample import LARGEST_VALUE, Status
+from arviz_nksd.core.draws.sample import LARGEST_VALUE, Sample, Status
 from arviz_nksd.core.draws.stalls import FROZEN_DRAWS, LEAST_EXCESS, could_freeze, find_stalls
-from arviz_nksd.core.draws.strays import find_strays
+from arviz_nksd.core.draws.strays import Stray, find_strays
 from arviz_nksd.core.stein.landmarks import LandmarkedSample, diagnostic_landmarks
 from arviz_nksd.evidence.weights import measure_weights
 from arviz_nksd.runtime.arrays import Bools, Ints, as_floats
@@ -29,6 +31,9 @@ from arviz_nksd.verdict.weights import too_uneven
 MOST_REPEATS, CHANCE_MARGIN = 0.01, 2
 """The share of draws that may be copies, beyond this many times the share due to rounding. That is
 an underestimate if parameters are correlated."""
+FAR_LOWER = 20
+"""A chain that lies apart in a count is blamed only if its log density is always lower by this.
+Exact chains that move slowly can lie apart too, but hardly ever that far down."""
 MOST_PLACES = 3
 """A stall reports the values of this many coordinates. More would lengthen every reason."""
 
@@ -114,14 +119,25 @@ def _unusable(scored: ScoredTrace, moments: Moments, chain: int, label: str) -> 
         (causes.chains.overflowing_gradient, status[Status.NO_GRADIENT], in_scores),
     )
     for cause, count, mask in candidates:
-        if count:
-            if scored.trace.kind is DrawKind.SHORT_CHAINS:
-                label = listing(_with_unusable_draws(scored))
-            at = np.flatnonzero(mask)
-            return cause(label, int(count), moments.length, scored.names(at)).about(
-                scored.owners(at)
-            )
+        if not count:
+            continue
+        at, length = np.flatnonzero(mask), moments.length
+        names, variables = scored.names(at), scored.owners(at)
+        if cause is causes.chains.non_finite_scores and (fixed := _non_finite(scored, chain)):
+            cause, names, variables = causes.chains.non_finite_draws, fixed, fixed
+        if scored.trace.kind is DrawKind.SHORT_CHAINS:
+            broken = _with_unusable_draws(scored)
+            label, length = listing(broken), len(broken) * scored.trace.apart.length
+        return cause(label, int(count), length, names).about(variables)
     return None
+
+
+def _non_finite(scored: ScoredTrace, chain: int) -> list[str]:
+    """Name the variables with no score that are not finite in a chain. They spoil every score."""
+    if (points := scored.points) is None:
+        return []
+    fixed = [name for name in scored.spans if name in scored.left_out]
+    return [n for n in fixed if not np.isfinite(as_floats(points[chain, :, scored.spans[n]])).all()]
 
 
 def _with_unusable_draws(scored: ScoredTrace) -> list[str]:
@@ -204,19 +220,48 @@ def stray_chains(scored: ScoredTrace, usable: UsableChains) -> dict[str, tuple[F
     if weighting and scored.unthinned and weighting.counts.all():
         every = find_strays(scored.unthinned.sample.chains(usable.positions), trace.sampled.length)
         found |= {c: stray for c, stray in every.items() if stray.way not in ("location", "scale")}
+    found = _discrete_strays(scored, usable) | {
+        chain: stray._replace(coordinates=scored.columns[stray.coordinates])
+        for chain, stray in found.items()
+    }
     names = trace.sampled.chain_names if trace.kind.is_joined else list(usable.rows)
     strays = {names[chain]: found[chain] for chain in sorted(found, key=lambda c: found[c].way)}
+    everything = replace(scored, selection=None)
 
     def finding(labels: list[str]) -> Finding:
         at = np.unique(np.concatenate([strays[label].coordinates for label in labels]))
-        way, chain, parameters = strays[labels[0]].way, listing(labels), scored.names(at)
+        way, chain, parameters = strays[labels[0]].way, listing(labels), everything.names(at)
         if way == "frozen":
-            return causes.chains.frozen(chain, parameters).about(scored.owners(at))
-        return causes.chains.stray_chain(chain, way, parameters).about(scored.owners(at))
+            return causes.chains.frozen(chain, parameters).about(everything.owners(at))
+        return causes.chains.stray_chain(chain, way, parameters).about(everything.owners(at))
 
     alike = [list(labels) for _, labels in groupby(strays, lambda label: strays[label].way)]
     pooled = alike if trace.kind.is_joined else [[label] for label in strays]
     return {name: (finding([name]),) for name in strays} | {POOLED: tuple(map(finding, pooled))}
+
+
+def _discrete_strays(scored: ScoredTrace, usable: UsableChains) -> dict[int, Stray]:
+    """Find chains that lie apart in a count, at a far lower density. A count may well rest."""
+    spans = [
+        scored.spans[name]
+        for name, why in scored.left_out.items()
+        if why == DISCRETE and name in scored.spans
+    ]
+    if not spans or scored.points is None or scored.log_density is None or scored.trace.weighting:
+        return {}
+    columns = np.concatenate([np.arange(span.start, span.stop) for span in spans])
+    x = as_floats(scored.points[:, :, columns][usable.positions])
+    varies = np.ptp(np.quantile(x, [0.25, 0.75], axis=(0, 1)), axis=0) > 1
+    if not varies.any():  # An indicator has no usual distance that a chain could be beyond.
+        return {}
+    x, log_density = x[:, :, varies], as_floats(scored.log_density[usable.positions])
+    # For a normal, the size of the score is the root of twice the drop in log density.
+    sizes = np.broadcast_to(np.sqrt(2 * (log_density.max() - log_density))[:, :, None], x.shape)
+    sample = Sample(x, sizes, np.zeros(x.shape[:2], np.int8))
+    found = find_strays(sample, scored.trace.apart.length, ways=("location",))
+    best = log_density.reshape(-1, scored.trace.apart.length).max(axis=1)
+    unlikely = best < np.median(log_density) - FAR_LOWER
+    return {c: Stray(way, columns[varies][at]) for c, (way, at) in found.items() if unlikely[c]}
 
 
 def input_caveats(source: Trace | ScoredTrace) -> tuple[Finding, ...]:

@@ -10,7 +10,13 @@ from arviz_nksd import causes
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.adapters.traces.kinds import DrawKind, are_ample
 from arviz_nksd.causes.cause import Finding
-from arviz_nksd.core.bootstrap.blocks import blocks_needed, chain_times, whole_chains
+from arviz_nksd.core.bootstrap.blocks import (
+    Blocks,
+    blocks_needed,
+    chain_times,
+    cut_chains,
+    whole_chains,
+)
 from arviz_nksd.core.bootstrap.dependence import SharedBlocks, allow_for_dependence
 from arviz_nksd.core.bootstrap.wild import Plan, block_signs, plan_test, replicates_for
 from arviz_nksd.core.draws.moments import Moments
@@ -33,6 +39,8 @@ DEFAULT_ALPHA = 0.01
 LEAST_SIZE_A_CHAIN, LEAST_POOLED_SIZE = 20, 100
 """A parameter with fewer effective draws for each chain of a row, and fewer in all, is named as not
 judged. More would name well-mixed parameters of large models, since the estimates are noisy."""
+CHAINS_IN_A_BATCH = 16
+"""Chains that are too many for one test are tested this many at a time. More take more memory."""
 CLEARLY_SLOWER = 2
 """A chain this many times slower than the others is judged apart. Less would follow the noise."""
 BETWEEN_CHAINS_VARIANCE = 0.2
@@ -133,12 +141,16 @@ def run_test(
     test, kernel = _combined_test(design, of_moves, rng)
     alpha, rows, alarms = design.settings.alpha, {}, {}
     too_heavy, sizes = _too_heavy(test), _effective_sizes(design.usable.landmarked.moments)
+    tests = _with_batches(design, (test, kernel), rng)
+    whole = tests[-1][0]
     strays, can_lean = stray_chains(design.scored, design.usable), _can_lean(test.plan)
     for label, row in design.usable.rows.items():
-        blocks, rejected = test.plan.blocks.rows[row], bool(test.p_adjusted[row] <= alpha)
-        too_few = too_few_blocks(test.plan, row)
-        heard = test.alarms(row, alpha) if rejected else {}
-        heard = test.alarms_without_blocks(row, alpha) if too_few else heard
+        test, kernel, at = tests[row]
+        blocks, rejected = test.plan.blocks.rows[at], bool(test.p_adjusted[at] <= alpha)
+        too_few = too_few_blocks(test.plan, at)
+        heard = test.alarms(at, alpha) if rejected else {}
+        if too_few or test is not whole:
+            heard |= whole.alarms_without_blocks(row, alpha)
         alarms[label] = {} if design.invalid else heard
         found = RowTest(
             fired={name: alarm.fault for name, alarm in alarms[label].items()},
@@ -152,20 +164,48 @@ def run_test(
             if kernel is not None:
                 found = replace(found, ksd_threshold=kernel.threshold(blocks, alpha, rejected))
             if rejected or not too_heavy:
-                p_value, adjusted = float(test.p_value[row]), float(test.p_adjusted[row])
+                p_value, adjusted = float(test.p_value[at]), float(test.p_adjusted[at])
                 found = replace(
-                    found, p_value=p_value, p_adjusted=adjusted, statistic=test.evidence[row]
+                    found, p_value=p_value, p_adjusted=adjusted, statistic=test.evidence[at]
                 )
         rows[label] = found
     result = SteinTest(
         alpha=alpha,
         rows=rows,
         invalid=design.invalid,
-        heavy_tails=heavy_tails(design, test.pareto_k),
-        dependence=dependence(design.scored.screened, test.plan),
-        critical_value=test.critical_value(alpha),
+        heavy_tails=heavy_tails(design, whole.pareto_k),
+        dependence=dependence(design.scored.screened, whole.plan),
+        critical_value=whole.critical_value(alpha),
     )
     return result, alarms
+
+
+def _with_batches(
+    design: Design, of_all: tuple[CombinedTest, KernelStatistic | None], rng: np.random.Generator
+) -> list[tuple[CombinedTest, KernelStatistic | None, int]]:
+    """Give each row's test, and its row there. Chains that were too many to cut come in batches.
+
+    A test's memory grows with the square of its blocks. All the tests share one level.
+    """
+    plan, tests = of_all[0].plan, [of_all]
+    blocks, places = plan.blocks, [(0, row) for row in range(len(plan.testable))]
+    is_long = cut_chains(blocks.length, blocks.times, plan.needed).counts >= plan.needed
+    left = np.flatnonzero(is_long & ~plan.testable[:-1])
+    if design.landmarked is None or type(blocks) is not Blocks:  # The chains are not independent.
+        left = left[:0]
+    for batch in np.array_split(left, -(-len(left) // CHAINS_IN_A_BATCH)) if len(left) else ():
+        assert design.landmarked is not None
+        sample = design.landmarked.sample.chains(batch)
+        landmarked = diagnostic_landmarks(sample, design.settings.landmarks, rng)
+        cut = cut_chains(blocks.length, blocks.times[batch], plan.needed)
+        signs = block_signs(design.settings.replicates, len(cut.sizes), rng)
+        of_scores, kernel = score_statistics(landmarked, cut)
+        for at, chain in enumerate(batch):
+            places[chain] = len(tests), at
+        tests.append((combined_test(landmarked, Plan(cut, plan.needed, signs), of_scores), kernel))
+    strongest = np.array([test.strongest for test, _ in tests]).max(axis=0)
+    tests = [(replace(test, elsewhere=strongest), kernel) for test, kernel in tests]
+    return [(*tests[number], at) for number, at in places]
 
 
 def _can_lean(plan: Plan) -> Bools:

@@ -91,7 +91,7 @@ def plot_diagnosis(
         report = check(idata, model, **limits, **options)
     elif (
         model is not None
-        or options
+        or set(options) - {"progressbar"}
         or any(not np.array_equal(value, defaults[name].default) for name, value in limits.items())
     ):
         raise NKSDError("This is already a result of check(), so it takes no options.")

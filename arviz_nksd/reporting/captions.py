@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from arviz_nksd import causes
-from arviz_nksd.adapters.traces.kinds import DrawKind
+from arviz_nksd.adapters.traces.kinds import ALL_CHAINS, DrawKind
 from arviz_nksd.causes.cause import POOLED, STEIN, Finding, explanation, word
 from arviz_nksd.causes.phrases import counted, listing
 from arviz_nksd.reporting.report import Report
@@ -31,7 +31,7 @@ def headline(report: Report, diagnosis: Diagnosis | None) -> list[str]:
     if diagnosis is None:
         return [f"{verdict}.", cause]
     finding, chains = diagnosis.finding, diagnosis.chains
-    where = f" in {chains[0]}" if chains else ""
+    where = f" in {chains[0]}" if chains and chains != (ALL_CHAINS,) else ""
     others = f" Likewise {listing(chains[1:])}." if chains[1:] else ""
     text = explanation(finding, with_hint=False).removesuffix(".")
     return [f"{verdict}{where} ({finding.cause.name}): {text}.{others}", cause]
@@ -74,9 +74,10 @@ def what_was_tested(evidence: Evidence, length: int) -> list[str]:
     moved = record and by_scores and "modes" not in record.skipped
     if evidence.kind is DrawKind.SHORT_CHAINS:
         chains, length = len(evidence.short_chains), evidence.length
+    tested = f"{counted(chains, 'chain')} of {counted(length, 'draw')}"
+    tested = f"{evidence.weights.used:,} draws, chosen by weight" if evidence.weights else tested
     lines = {
-        f"{counted(chains, 'chain')} of {counted(length, 'draw')}"
-        f"{', apart and pooled' * (len(test.rows) > 2)}, at level {test.alpha:g}": by_scores
+        f"{tested}{', apart and pooled' * (len(test.rows) > 2)}, at level {test.alpha:g}": by_scores
         or by_steps,
         f"location, scale{', dependence' * (by_scores > 1)} and shape of "
         f"{counted(by_scores, 'parameter')}, by the scores": by_scores,

@@ -74,6 +74,7 @@ def lasting_troubles(evidence: Evidence) -> list[str]:
     signs = {
         "divergences": isinstance(count, int) and count > 0,
         "a stalled chain": evidence.stalls,
+        "a chain that is unlike the others": evidence.has_stray,
         "a chain that cannot be used": evidence.faults,
         "chains that are far apart": r_hat
         and r_hat.value > max(r_hat.limit(LARGEST_RHAT), r_hat.by_chance),

@@ -71,7 +71,10 @@ def _tested_row(evidence: Evidence, test: SteinTest, row: str, excuse: bool) -> 
         found += [] if rejections else _heavy_tails(test, rejected=False)
         found += region_rules.symmetry(evidence.regions, row)
         if result.low_power and verdict_of(found) == "pass":
-            verdict = "inconclusive" if is_powerless else "pass"
+            # Runs of nested sampling have no R-hat to object if they disagree.
+            has_no_r_hat = evidence.weights and evidence.weights.nested_runs
+            is_unseen = has_no_r_hat and result.low_power.finding.facts["chains_disagree"]
+            verdict = "inconclusive" if is_powerless or is_unseen else "pass"
             found.insert(0, result.low_power.finding.judged(verdict))
     if row == POOLED and test.dependence:
         found.append(test.dependence)

@@ -152,3 +152,28 @@ def test_the_coordinates_of_an_lkj_correlation_are_named_by_their_entries(on_num
         factor = model.rvs_to_transforms[rv].backward(values, *rv.owner.inputs)
         [entry] = np.argwhere(np.tril(factor.eval(mode="FAST_COMPILE"), -1)).tolist()
         assert variable.spoken(element) == f"transformed C{entry}"
+
+
+def test_a_nan_in_a_discrete_variable_is_not_blamed_on_the_scores(on_numpy, rng):
+    import pymc as pm
+
+    with pm.Model() as model:
+        pm.Normal("a")
+        pm.Poisson("n", 3)
+    n = rng.poisson(3, (2, 100)).astype(float)
+    n[1, 4] = np.nan
+    report = az_nksd.check(tree(a=rng.normal(size=n.shape), n=n), model, search=0)
+    assert report.diagnosis == {"cause": "non-finite draws", "variables": ["n"]}
+
+
+def test_a_report_is_not_drawn_against_a_model_that_has_changed(rng):
+    centre = np.zeros(1)
+    model = az_nksd.Density(
+        lambda x: -((x - centre) ** 2).sum(-1) / 2, lambda x: centre - x, vectorized=True
+    )
+    x = rng.normal(size=(4, 500, 1))
+    x[1, 100:300] = 0.5
+    report, titles = az_nksd.check(x, model, search=0), []
+    for centre[0] in (0, 3):
+        titles.append(az_nksd.plot_diagnosis(report, progressbar=False).axes[-1].get_title("left"))
+    assert titles == ["Draws against the model", "What was tested"]

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 
 import arviz_nksd as az_nksd
 from arviz_nksd import NKSDError
@@ -92,6 +93,70 @@ def test_chains_from_different_proposals_agree_once_they_are_weighted(rng):
     assert az_nksd.check(x, NORMAL, log_weights=logs, **QUICK).passed
 
 
+@pytest.mark.parametrize("form", ["step sizes", "falling", "rising", "of a slow chain"])
+def test_smooth_weights_do_not_excuse_chains_that_have_not_mixed(form, rng):
+    x, t = rng.normal([[[8]], [[8]], [[8]], [[-8]]], size=(4, 2000, 1)), np.arange(2000.0)
+    scores = 8 * np.sign(x) - x
+    logs = np.broadcast_to(
+        {"falling": -t / 1000, "rising": t / 500}.get(form, -np.log1p(t)), (4, 2000)
+    )
+    if form == "of a slow chain":
+        x = 2 * autoregressive(rng, (4, 20_000, 1), 0.9996)
+        scores, logs = -x, -3 * x[..., 0] ** 2 / 8
+    report = az_nksd.check(az_nksd.from_arrays(x, scores), log_weights=logs, **QUICK)
+    assert standing(report) & {"high R-hat", "stray chain"}
+
+
+def test_a_chain_is_tested_alone_among_any_number_of_long_ones(rng):
+    x = rng.normal(size=(150, 400, 2))
+    assert az_nksd.check(normal_trace(x), **QUICK).passed
+    x[77, :, 1] = x[77, :, 0]
+    report = az_nksd.check(normal_trace(x), search=0)
+    assert (report.verdict, report.diagnosis["cause"]) == ("fail", "mismatch")
+    assert report.summary.index[report.summary["verdict"] == "fail"][0] == "chain[77]"
+    assert "chain[77]" in az_nksd.plot_diagnosis(report).get_suptitle()
+
+
+@pytest.mark.study
+@pytest.mark.ci_on_older
+def test_chains_that_are_tested_in_batches_share_one_level():
+    alarms = []
+    for rng in generators("batches", 30):
+        table = az_nksd.summary(normal_trace(rng.normal(size=(180, 201, 1))), alpha=0.1)
+        assert table["p_value"].notna().mean() > 0.5
+        alarms.append(table.attrs["verdict"] == "fail")
+    assert_rate_at_most(alarms, 0.1, catches=0.5)
+
+
+def test_more_draws_are_not_advised_for_a_stray_chain(rng):
+    x = rng.normal(size=(64, 100, 2))
+    x[3, :, 1] += 4
+    table = az_nksd.advise(normal_trace(x))
+    assert table.empty
+    assert "a chain that is unlike the others" in str(table)
+
+
+def test_a_chain_that_is_stuck_at_an_unlikely_count_is_named(rng):
+    model = az_nksd.Density(
+        lambda p: stats.poisson.logpmf(p["n"], 3) - p["a"] ** 2 / 2,
+        lambda p: {"a": -p["a"]},
+        vectorized=True,
+    )
+    draws = {"a": rng.normal(size=(256, 20)), "n": rng.poisson(3, (256, 20))}
+    assert az_nksd.check(draws, model, **QUICK).passed
+    draws["n"][2] = 40
+    report = az_nksd.check(draws, model, **QUICK)
+    assert report.diagnosis == {"cause": "stray chain", "variables": ["n"]}
+    assert "chain[2] lay apart" in report.reasons[0]
+
+
+def test_a_nan_is_blamed_on_its_own_chain(rng):
+    x = rng.normal(size=(256, 20, 1))
+    x[3, 2] = np.nan
+    title = az_nksd.plot_diagnosis(normal_trace(x)).get_suptitle()
+    assert title.startswith("Fail (non-finite draws): 1 of 20 draws in chain[3]")
+
+
 def test_nested_sampling_is_no_markov_chain(rng):
     x, logs = ideal_nested_sampling(rng, 2)
     report = az_nksd.check(normal_trace(x), log_weights=logs, **QUICK)
@@ -128,7 +193,7 @@ def test_a_broken_draw_that_thinning_would_drop_is_found(fault, shape, rng):
         inputs = (az_nksd.from_arrays(x, np.where(x == 99, np.inf, -x)),)
     report = az_nksd.check(*inputs, log_weights=logs, **QUICK)
     assert (report.verdict, report.diagnosis["cause"]) == ("fail", fault)
-    assert f"1 of {1000 if shape == (4, 1000) else 4000} " in report.reasons[0]
+    assert f"1 of {shape[-1]} " in report.reasons[0]
     assert f"chain[{lightest[0] if len(shape) > 1 else 0}]" in report.reasons[0]
     with pytest.warns(UserWarning, match="FAIL"):
         table = az_nksd.estimate(*inputs, log_weights=logs, search=0)

@@ -73,6 +73,7 @@ def test_without_ess_more_draws_name_the_parameter_of_r_hat():
         ({"r_hat": Extreme(1.11, "x")}, "chains that are far apart"),
         ({"r_hat": Extreme(math.nan, "x")}, "no R-hat or ESS"),
         ({"ess": Extreme(39, "x")}, "hardly any effective draws"),
+        ({"has_stray": True}, "a chain that is unlike the others"),
         ({"stalls": {A: stall(9)}}, "a stalled chain"),
         ({"faults": {D: FROZEN}}, "a chain that cannot be used"),
     ],

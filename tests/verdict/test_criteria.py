@@ -9,7 +9,7 @@ from arviz_nksd.values import POOLED, Evidence, Extreme, Nesting, RowTest, Weigh
 from arviz_nksd.verdict.findings import USUAL_LIMITS, Limits
 from arviz_nksd.verdict.judge import criteria, judge
 from arviz_nksd.verdict.weights import error_doubts, too_uneven
-from tests.verdict.made import CHAINS, MISMATCH, ROWS, A, evidence, finding, seen, stall
+from tests.verdict.made import CHAINS, MISMATCH, ROWS, A, evidence, finding, low_power, seen, stall
 
 EVEN = Weights(effective_size=900, pareto_k=0.2, used=500, total=1000, largest=0.002)
 
@@ -115,3 +115,13 @@ def test_weighted_chains_fail_on_ess_only_if_they_would_without_their_weights(es
     assert [f.facts["value"] for f in judge(made, USUAL_LIMITS)] == [expected[1]] * (
         expected[1] < 400
     )
+
+
+@pytest.mark.parametrize(
+    ("runs", "disagree", "verdict"),
+    [(2, True, "inconclusive"), (2, False, "pass"), (0, True, "pass")],
+)
+def test_runs_of_nested_sampling_that_disagree_do_not_pass(runs, disagree, verdict):
+    pooled = RowTest(low_power=low_power(99, {"chains_disagree": disagree}))
+    made = evidence({POOLED: pooled}, weights=EVEN._replace(nested_runs=runs))
+    assert judged(made)["stein"][0] == verdict

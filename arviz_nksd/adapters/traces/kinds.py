@@ -2,6 +2,8 @@
 
 from enum import Enum, auto
 
+ALL_CHAINS = "all chains"
+"""The label of the one row that stands for chains that are joined."""
 MANY_CHAINS, LONGEST_SHORT = 16, (50, 200)
 """At least this many chains are judged together if they have no more draws than there are chains,
 a limit that is held within this range. Few such chains could be cut into enough blocks alone."""

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from arviz_nksd.adapters.traces.kinds import DrawKind
+from arviz_nksd.adapters.traces.kinds import ALL_CHAINS, DrawKind
 from arviz_nksd.adapters.traces.layout import ORDER_UNKNOWN, Layout, arrange
 from arviz_nksd.adapters.traces.order import require_chains_first, sampling_order, stacked_dim
 from arviz_nksd.adapters.traces.sampler_stats import standard_stats
@@ -24,7 +24,6 @@ UNCONSTRAINED = "nksd_unconstrained"
 """An attribute of a posterior whose variables hold unconstrained values under their own names."""
 CUT_SHORT = "nksd_cut_short"
 """An attribute of a posterior whose sampler was interrupted. It says what is left of the run."""
-ALL_CHAINS = "all chains"
 SLASH = "\N{DIVISION SLASH}"
 """This stands for "/" in a DataTree, which would take that for a path."""
 LIBRARIES = {

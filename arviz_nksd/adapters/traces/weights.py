@@ -37,6 +37,9 @@ factors of e. Weights that are nearly equal are never taken for those."""
 SMOOTH = 0.002
 """The mean square step in the weights' ranks, over their variance, below which draws are in the
 order of nested sampling. A Markov chain that slow would have hardly any effective draws."""
+STRETCHES, MOST_TURNS = 32, 5
+"""Over this many stretches, a random walk turns about 13 times. The weights of nested sampling turn
+once, twice more for a second phase, and twice for the last live points."""
 
 
 def find_weights(trace: Trace, given: Any) -> Weighting | None:
@@ -65,7 +68,7 @@ def find_weights(trace: Trace, given: Any) -> Weighting | None:
         raise NKSDError(f"{subject} are all zero, in {'a chain' if by_chain else 'every chain'}.")
     weights = np.exp(logs - largest)
     weights /= weights.sum(axis=1 if by_chain else None, keepdims=True) * largest.size
-    weighting = Weighting(name, weights, trace, by_chain, _is_nested(logs))
+    weighting = Weighting(name, weights, trace, by_chain, all(map(_is_nested, logs)))
     return weighting if weighting.effective_size < EVEN_SHARE * weights.size else None
 
 
@@ -146,11 +149,16 @@ def _as_given(trace: Trace, given: Any) -> Floats:
 
 
 def _is_nested(logs: Floats) -> bool:
-    """Tell whether the weights rise and fall along a smooth curve, as nested sampling's do."""
-    first = logs[0, np.isfinite(logs[0])]
-    if len(np.unique(first)) < max(SHORTEST_ALONE, len(first) / 2) or first.std() < NESTED_SPREAD:
+    """Tell whether one chain's weights rise and fall along a smooth curve, as nested sampling's do.
+
+    Those of a slow Markov chain are smooth too, but wander. Step sizes start at their largest.
+    """
+    logs = logs[np.isfinite(logs)]
+    if len(np.unique(logs)) < max(SHORTEST_ALONE, len(logs) / 2) or logs.std() < NESTED_SPREAD:
         return False
-    return bool(np.mean(np.diff(rankdata(first)) ** 2) < SMOOTH * len(first) ** 2 / 12)
+    is_smooth = np.mean(np.diff(rankdata(logs)) ** 2) < SMOOTH * len(logs) ** 2 / 12
+    rises = np.diff([part.mean() for part in np.array_split(logs, STRETCHES)]) > 0
+    return bool(is_smooth and np.diff(rises).sum() <= MOST_TURNS and logs[0] < logs.max() - 1)
 
 
 def unweighted(weighting: Weighting, rng: np.random.Generator) -> Trace:

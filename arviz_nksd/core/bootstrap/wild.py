@@ -55,7 +55,7 @@ def plan_test(
     chains = len(times)
     needed = blocks_needed(alpha, rows=chains + 1 if chains > 1 else 1)
     blocks = cut_chains(length, times, needed)
-    if len(blocks.sizes) > MOST_NEEDED_BLOCKS:  # The chains are too many to be tested alone.
+    if len(blocks.sizes) > MOST_NEEDED_BLOCKS:  # Only the pool is tested with this plan.
         blocks = Blocks(length, np.ones(chains, dtype=int), times)
     return Plan(blocks, needed, block_signs(replicates, len(blocks.sizes), rng))
 

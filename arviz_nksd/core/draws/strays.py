@@ -1,7 +1,7 @@
 """Chains that are unlike the others, where each is too short to be tested against the model."""
 
 import math
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 from scipy import special
@@ -36,7 +36,9 @@ class Stray(NamedTuple):
     coordinates: Ints
 
 
-def find_strays(sample: Sample, length: int, sources: Ints | None = None) -> dict[int, Stray]:
+def find_strays(
+    sample: Sample, length: int, sources: Ints | None = None, ways: tuple[Way, ...] = get_args(Way)
+) -> dict[int, Stray]:
     """Give each odd chain's plainest fault. Chains have one `length`, or draws their `sources`."""
     chains = np.arange(sample.size) // length if sources is None else sources
     labels, starts = np.unique(chains, return_index=True)
@@ -45,7 +47,7 @@ def find_strays(sample: Sample, length: int, sources: Ints | None = None) -> dic
     with np.errstate(all="ignore"):
         found = [_compare(*sample.columns(batch).load(), edges) for batch in batches]
     strays: dict[int, Stray] = {}
-    for way in found[0]:
+    for way in ways:
         for chain, is_odd in zip(labels, np.hstack([part[way] for part in found]), strict=True):
             if is_odd.any():
                 strays.setdefault(int(chain), Stray(way, np.flatnonzero(is_odd)))

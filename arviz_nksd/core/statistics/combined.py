@@ -36,11 +36,14 @@ class CombinedTest:
     """The combined statistic on the same scale, shaped (row, 1 + replicate)."""
     pareto_k: Floats
     """The Pareto k of each coordinate's scores."""
+    elsewhere: Floats | float = 0.0
+    """The largest evidence in tests of other rows, with which this test shares its level."""
 
     @cached_property
-    def _strongest(self) -> Floats:
+    def strongest(self) -> Floats:
         """The largest evidence of any row that has enough blocks, for each pattern of signs."""
-        return np.max(self.evidence, axis=0, where=self.plan.testable[:, None], initial=0)
+        here = np.max(self.evidence, axis=0, where=self.plan.testable[:, None], initial=0)
+        return np.maximum(here, self.elsewhere)
 
     @cached_property
     def p_value(self) -> Floats:
@@ -51,12 +54,12 @@ class CombinedTest:
     @cached_property
     def p_adjusted(self) -> Floats:
         """The p-value of each row, adjusted for testing all rows."""
-        values = exceedance(self.evidence[:, 0], self._strongest)
+        values = exceedance(self.evidence[:, 0], self.strongest)
         return np.where(self.plan.testable, values, np.nan)
 
     def critical_value(self, alpha: float) -> float:
         """Give the `evidence` beyond which a row's adjusted p-value is at most `alpha`."""
-        return float(np.sort(self._strongest[1:])[-int(alpha * self.evidence.shape[1])])
+        return float(np.sort(self.strongest[1:])[-int(alpha * self.evidence.shape[1])])
 
     def alarms(self, row: int, alpha: float) -> dict[str, Alarm]:
         """Hear the statistics that reject a failing row, by name and the strongest first.
