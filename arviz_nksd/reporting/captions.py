@@ -43,7 +43,8 @@ def beside_the_headline(report: Report, diagnosis: Diagnosis | None, discard: in
     for speaker, labels in diagnosis.of_rows if diagnosis else ():
         if diagnosis and speaker.cause is not diagnosis.finding.cause:
             rows.setdefault(speaker.cause.name, []).extend(labels)
-    others = [f"{cause} ({listing(labels, 2)})" for cause, labels in rows.items()]
+    has_rows = report.summary is not None and len(report.summary) > 2  # One chain is the pool.
+    others = [cause + f" ({listing(labels, 2)})" * has_rows for cause, labels in rows.items()]
     others += [f"the first {discard} draws look like a burn-in"] if discard else []
     criteria = [
         f"{name} {criterion['verdict']}" + (figures and f", {figures}")

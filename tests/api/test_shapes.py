@@ -16,6 +16,8 @@ from benchmarks.models.targets import autoregressive, metropolis
 from benchmarks.study import generators
 from tests.helpers import STRICT, assert_rate_at_least, assert_rates_at_most, normal_trace
 
+pytestmark = pytest.mark.ci_on_older
+
 NORMAL = shapes.NORMAL
 
 
@@ -151,7 +153,6 @@ def test_ten_times_the_chains_take_under_fifteen_times_the_memory(rng):
 
 
 @pytest.mark.study
-@pytest.mark.ci_on_older
 def test_exact_draws_pass_in_any_shape():
     doubts = {
         (shape, setting): [
@@ -164,7 +165,6 @@ def test_exact_draws_pass_in_any_shape():
 
 
 @pytest.mark.study
-@pytest.mark.ci_on_older
 def test_chains_that_reject_are_not_blamed():
     blamed = {
         case: [shapes.blames_a_chain(rng, (32, 50), *case) for rng in generators(case, 90)]
@@ -174,7 +174,6 @@ def test_chains_that_reject_are_not_blamed():
 
 
 @pytest.mark.study
-@pytest.mark.ci_on_older
 @pytest.mark.parametrize("fault", ["frozen", "stall", "5 sd away", "5 times as wide"])
 def test_a_broken_short_chain_is_found(fault):
     assert_rate_at_least(

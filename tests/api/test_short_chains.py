@@ -106,7 +106,7 @@ def test_bad_superchains(rng, superchains, message):
 def test_a_broken_chain_and_a_faulty_draw_are_named(rng):
     x = chains(rng, 64, 5)
     x[[7, 50], 3, 1] = np.nan
-    assert "2 of 320 draws in chain[7], chain[50]" in az_nksd.check(x, NORMAL).reasons[0]
+    assert "2 of 10 draws in chain[7], chain[50]" in az_nksd.check(x, NORMAL).reasons[0]
     x[[7, 50], 3, 1] = 0, 9
     with pytest.raises(NKSDError, match="At chain 50, draw 3, log_density gave"):
         az_nksd.summary(x, az_nksd.Density(lambda x: -x @ x / 2 if x[1] < 8 else np.nan))

@@ -17,6 +17,8 @@ from arviz_nksd.core.stein import tiles
 from arviz_nksd.runtime import threads
 from tests.helpers import assert_same_numbers, normal_trace
 
+pytestmark = pytest.mark.ci_on_newer
+
 seeds = st.integers(0, 2**32 - 1)
 kernels = st.sampled_from([IMQ(), IMQ(1.0), IMQ(beta=3.0), Gaussian()])
 

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -39,6 +40,8 @@ from tests.verdict.made import (
     stall,
     tail,
 )
+
+pytestmark = pytest.mark.ci_on_newer
 
 RANK = {"pass": 0, "inconclusive": 1, "fail": 2}
 many = settings(max_examples=300)
