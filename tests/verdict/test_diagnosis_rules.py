@@ -133,3 +133,13 @@ def test_beside_a_broken_chain_the_findings_of_the_others_stand_for_the_pooled_r
     wrapper = finding("fail", "broken chains", {"rest": failing("mismatch")}, row=POOLED)
     assert unwrapped([stalled(A), wrapper]) == [stalled(A), finding("fail", "mismatch", row=POOLED)]
     assert unwrapped([finding("fail", "broken chains", {"rest": None}, row=POOLED)]) == []
+
+
+def test_strays_speak_for_themselves_and_are_grouped_by_their_way():
+    def stray(chain, way, row):
+        return finding("fail", "stray chain", {"chain": chain, "way": way}, row)
+
+    ways = {A: "scale", B: "location", C: "scale"}
+    found = said([stray(chain, way, row) for chain, way in ways.items() for row in (chain, POOLED)])
+    assert found.chains == (A, B, C)
+    assert [set(rows) for _, rows in found.of_rows] == [{A, C, POOLED}, {B, POOLED}]

@@ -232,3 +232,9 @@ def test_nested_r_hat_must_exceed_both_the_limit_and_chance(value, by_chance, ve
 def test_weights_that_are_worth_few_draws_fail_nothing(size, limit, verdict):
     weighted = Evidence(("a",), weights=Weights(size, 0.2, 100, 1000))
     assert verdict_of(judge(weighted, Limits(min_ess=limit))) == verdict
+
+
+def test_a_short_chain_passes_with_a_pool_whose_mismatch_is_excused():
+    made = evidence({A: replace(TOO_SHORT, can_lean=True), POOLED: MISMATCH}, bounds=BOUNDS)
+    assert told(judge(made), A) == [("inconclusive", "short chain")]
+    assert told(judge(made, LOOSE), A) == [("pass", "short chain")]

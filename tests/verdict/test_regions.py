@@ -182,3 +182,9 @@ def test_what_the_moves_left_out_is_noted():
 )
 def test_masses_need_draws_that_fit(rows, cause):
     assert mass_doubts(evidence(rows)) == ([finding("pass", cause)] if cause else [])
+
+
+def test_a_frozen_chain_is_named_beside_several_modes():
+    regions = modes(*(mode(name, 0.5, 0.5)._replace(share=0.5) for name in "ab"))
+    frozen = RowTest(strays=(seen("frozen", {"chain": A}),))
+    assert told(judge(evidence({A: frozen}, regions=regions)), A) == [("fail", "frozen")]
