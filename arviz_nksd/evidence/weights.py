@@ -10,6 +10,7 @@ from scipy import special, stats
 from arviz_nksd.adapters.traces.trace import Trace, Weighting
 from arviz_nksd.adapters.traces.weights import dimension
 from arviz_nksd.core.draws.autocorrelation import long_run_variances
+from arviz_nksd.core.draws.slowest import normal_scores
 from arviz_nksd.runtime.arrays import Floats, Ints, as_floats
 from arviz_nksd.values import Weights
 
@@ -51,15 +52,15 @@ def rank_series(draws: Floats, weights: Floats | None) -> tuple[Floats, Floats]:
     """
     if weights is None:
         folded = abs(draws - np.median(draws, axis=0))
-        return _normal_scores(draws, None), _normal_scores(folded, None)
-    bulk = _normal_scores(draws, weights)
+        return normal_scores(draws.T)[0].T, normal_scores(folded.T)[0].T
+    bulk = _weighted_scores(draws, weights)
     folded = abs(draws - np.take_along_axis(draws, abs(bulk).argmin(axis=0)[None], axis=0))
-    return reweighted(bulk, weights), reweighted(_normal_scores(folded, weights), weights)
+    return reweighted(bulk, weights), reweighted(_weighted_scores(folded, weights), weights)
 
 
 def tail_series(draws: Floats, weights: Floats, share: float) -> tuple[Floats, Floats]:
     """Tell which draws are in the lower and the upper tail of this `share`, as `reweighted`."""
-    scores, edge = _normal_scores(draws, weights), special.ndtri(share)
+    scores, edge = _weighted_scores(draws, weights), special.ndtri(share)
     return reweighted(scores <= edge, weights), reweighted(scores > -edge, weights)
 
 
@@ -73,14 +74,12 @@ def reweighted(values: Floats, weights: Floats) -> Floats:
     return np.asarray(weights[:, None] / weights.mean() * (values - centre))
 
 
-def _normal_scores(draws: Floats, weights: Floats | None) -> Floats:
-    if weights is None:
-        ranks = stats.rankdata(draws, axis=0)
-    else:  # A rank is the weight below a draw, and half of that which is tied with it.
-        below = np.insert(weights[draws.argsort(axis=0)].cumsum(axis=0), 0, 0, axis=0)
-        ends = stats.rankdata(draws, "min", axis=0) - 1, stats.rankdata(draws, "max", axis=0)
-        sums = sum(np.take_along_axis(below, end.astype(int), axis=0) for end in ends)
-        ranks = (sums / weights.mean() + 1) / 2
+def _weighted_scores(draws: Floats, weights: Floats) -> Floats:
+    """Give normal scores. A rank is the weight below a draw, and half of that tied with it."""
+    below = np.insert(weights[draws.argsort(axis=0)].cumsum(axis=0), 0, 0, axis=0)
+    ends = stats.rankdata(draws, "min", axis=0) - 1, stats.rankdata(draws, "max", axis=0)
+    sums = sum(np.take_along_axis(below, end.astype(int), axis=0) for end in ends)
+    ranks = (sums / weights.mean() + 1) / 2
     return np.asarray(special.ndtri((ranks - 3 / 8) / (len(draws) + 1 / 4)))
 
 
