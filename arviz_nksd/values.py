@@ -261,6 +261,8 @@ class Extreme(NamedTuple):
     variables: tuple[str, ...] = ()
     if_stationary: float = 1.0
     """The plain R-hat that stationary chains can reach, if they are many or short."""
+    failing: Mapping[str, float] = {}
+    """The worst value of each variable that fails the limit, the worst first."""
 
     def limit(self, asked: float) -> float:
         """Raise a limit on R-hat to what chance explains, but not a strict one on plain R-hat."""
@@ -325,3 +327,14 @@ class Evidence:
     def rows(self) -> tuple[str, ...]:
         """The labels of all rows."""
         return (*self.chains, POOLED)
+
+    @property
+    def slow_variables(self) -> set[str]:
+        """The variables that fail the limit on R-hat or on ESS."""
+        return {name for worst in (self.r_hat, self.ess) if worst for name in worst.failing}
+
+    @property
+    def has_sampling_trouble(self) -> bool:
+        """Whether the sampler struggled, which a fault of the model might explain."""
+        has_diverged = isinstance(self.divergences, int) and self.divergences > 0
+        return bool(self.slow_variables or has_diverged or self.faults or self.stalls)

@@ -1,16 +1,18 @@
 """What to change so that NUTS does better, and by how much."""
 
+from dataclasses import replace
 from typing import Any, Unpack
 
 import pandas as pd
 
+from arviz_nksd import causes
 from arviz_nksd.adapters.load import Request
 from arviz_nksd.api.assessment import assess
-from arviz_nksd.api.options import Options, shared_options
+from arviz_nksd.api.options import DEFAULT_SEARCH, Options, needs_of, shared_options
 from arviz_nksd.causes.cause import word
-from arviz_nksd.evidence.gather import Needs
+from arviz_nksd.evidence.stein import Settings
 from arviz_nksd.reporting.advice import advice_table
-from arviz_nksd.reporting.report import json_ready
+from arviz_nksd.reporting.report import json_ready, opening
 from arviz_nksd.verdict.advice import advice_notes, changes_to_make
 from arviz_nksd.verdict.findings import USUAL_LIMITS
 from arviz_nksd.verdict.judge import input_notes
@@ -18,15 +20,16 @@ from arviz_nksd.verdict.judge import input_notes
 
 @shared_options
 def advise(idata: Any, model: Any = None, **options: Unpack[Options]) -> pd.DataFrame:
-    """List the changes that would give NUTS more effective draws for the same work.
+    """Say why a run fails `check`, and list the changes that would help the sampler.
 
-    A change of variables maps draws and scores by the chain rule. So the cost of a form that was
-    never sampled can be read from the run in hand. Each normal effect is tried centred and
-    non-centred, and then a dense mass matrix is. If neither helps and the run is only too short for
-    `check`, the advice is to draw more.
+    The table opens with the likeliest cause, as `check` gives it with its usual limits. A fault of
+    the model, such as a lack of identification, is then the only row. Otherwise each normal effect
+    is tried centred and non-centred, and then a dense mass matrix is. A change of variables maps
+    draws and scores by the chain rule, so the cost of a form that was never sampled can be read
+    from the run in hand. If nothing helps and the run is only too short, the advice is to draw more.
 
-    This is about efficiency, and does not test the draws: `check` does. `var_names` chooses the
-    effects that may change, and the gain is still that of the whole model.
+    A run that passes may get rows too. `var_names` chooses the effects that may change, and the
+    gain is still that of the whole model.
 
     Parameters
     ----------
@@ -38,15 +41,18 @@ def advise(idata: Any, model: Any = None, **options: Unpack[Options]) -> pd.Data
     pandas.DataFrame
         A row for each change, in the order to make them, and none if nothing is worth changing.
 
-        - ``change``: "non-centre", "centre", "dense mass" or "more draws".
-        - ``variable``: the free variable to change, those along the ridge, or the slowest.
-        - ``scale``, ``location``: the effect's, in the model's own names, or None.
+        - ``change``: "non-centre", "centre", "dense mass", "smaller steps", "more draws", "longer
+          warm-up" or "start there"; or, for a fault of the model, "proper prior", "smooth", "keep
+          valid", "fix labels", "rescale" or "identify".
+        - ``variable``: what the change is about, in the model's own names.
+        - ``scale``, ``location``: those of an effect, or None.
         - ``gain``: the predicted factor in effective draws for each gradient, once the rows above
-          have been followed. It is typically within a factor of 2 of the truth.
-        - ``how``: what to type, in the model's own library.
+          have been followed, or NaN if there is no prediction. Up to 50 it is typically within a
+          factor of 2 of the truth. Larger ones run high, and are printed as "over 50".
+        - ``how``: what to type, in the model's own library; or else a sentence.
 
-        ``attrs["notes"]`` names what was not examined and the sampler's own signs of trouble, and
-        ``attrs["causes"]`` has the findings behind them.
+        ``attrs["diagnosis"]`` is as in `Report`. ``attrs["notes"]`` names what was not examined and
+        the sampler's own signs of trouble, and ``attrs["causes"]`` has the findings behind them.
 
     References
     ----------
@@ -63,11 +69,20 @@ def advise(idata: Any, model: Any = None, **options: Unpack[Options]) -> pd.Data
     >>> table["change"].tolist()
     ['dense mass']
     """
-    needs = Needs(None, mixing=("r_hat", "ess"), divergences=True, signs=True, geometry="always")
-    evidence = assess(idata, model, Request(**options), needs, USUAL_LIMITS).evidence
+    needs = needs_of(USUAL_LIMITS, Settings(), DEFAULT_SEARCH)
+    needs = replace(needs, signs=True, geometry="always")
+    found = assess(idata, model, Request(**options), needs, USUAL_LIMITS)
+    evidence, diagnosis = found.evidence, found.diagnosis
     assert evidence.geometry is not None
-    changes = changes_to_make(evidence, USUAL_LIMITS)
-    notes = [*input_notes(evidence), *advice_notes(evidence)]
+    changes = (diagnosis and diagnosis.changes) or changes_to_make(evidence, USUAL_LIMITS)
+    of_the_fit = (causes.geometry.small_steps, causes.geometry.wide_direction)
+    notes = [*input_notes(evidence), *(f for f in found.findings if f.cause in of_the_fit)]
+    notes += advice_notes(evidence)
     table = advice_table(changes, evidence.run, evidence.geometry.examined)
     table.attrs.update(notes=list(map(word, notes)), causes=json_ready(notes))
+    table.attrs["diagnosis"] = json_ready(diagnosis)
+    if diagnosis:
+        cause, step = opening(evidence, diagnosis)
+        table.attrs["heading"] = [f"Likeliest cause: {cause}"]
+        table.attrs["heading"] += [] if diagnosis.changes else [f"Next: {step}"]
     return table

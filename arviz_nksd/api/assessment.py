@@ -5,16 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from arviz_nksd import causes
 from arviz_nksd.adapters.load import Request
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.adapters.selection import require_dims
 from arviz_nksd.adapters.traces.trace import Trace
 from arviz_nksd.causes.cause import Finding
 from arviz_nksd.evidence.gather import Needs, gather
-from arviz_nksd.evidence.geometry import find_geometry
+from arviz_nksd.evidence.geometry import find_geometry, gross_direction, start_in_mode
 from arviz_nksd.values import Evidence, Regions
 from arviz_nksd.verdict.chains import accepted_chains
-from arviz_nksd.verdict.diagnosis import Diagnosis, diagnose
+from arviz_nksd.verdict.diagnosis import Diagnosis, diagnose, diagnosis_notes
 from arviz_nksd.verdict.findings import NO_LIMITS, Limits, verdict_of
 from arviz_nksd.verdict.judge import judge
 
@@ -74,8 +75,23 @@ def assess(
         require_dims(request.coords or {}, known=map(str, source.data.dims))
     evidence = gather(source, needs, request)
     findings = judge(evidence, limits)
-    examine = {"always": True, "of a failure": verdict_of(findings) != "pass", "never": False}
-    if isinstance(source, ScoredTrace) and examine[needs.geometry]:
-        evidence = replace(evidence, geometry=find_geometry(source, evidence))
+    if isinstance(source, Trace) or needs.geometry == "never":
+        diagnosis = diagnose(evidence, findings, limits)
+        return Assessment(request, needs, limits, source, evidence, findings, diagnosis)
+    if needs.geometry == "always" or verdict_of(findings) != "pass":
+        evidence = replace(evidence, geometry=(geometry := find_geometry(source, evidence)))
+        if any(gap.cause is causes.geometry.dense_mass_in_use for gap in geometry.gaps):
+            evidence = replace(
+                evidence, run=replace(evidence.run, mass=evidence.run.mass or "dense")
+            )
     diagnosis = diagnose(evidence, findings, limits)
+    if diagnosis and diagnosis.cause == causes.regions.missed_mode.name:
+        assert isinstance(evidence.regions, Regions)
+        starts = start_in_mode(source, evidence.regions, diagnosis.finding.facts["mode"])
+        diagnosis = replace(diagnosis, changes=starts)
+    findings += diagnosis_notes(evidence, diagnosis)
+    is_explained = diagnosis and evidence.has_sampling_trouble
+    if not is_explained and (wide := gross_direction(source, evidence)):
+        note = causes.geometry.wide_direction(wide.variables, wide.likeliest_cause())
+        findings.append(note.about(wide.variables))
     return Assessment(request, needs, limits, source, evidence, findings, diagnosis)

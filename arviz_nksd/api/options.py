@@ -126,6 +126,6 @@ def needs_of(limits: Limits, test: Settings | None, search: int) -> Needs:
         test=test,
         search=search,
         tolerance=limits.tolerance,
-        mixing=tuple(name for name, limit in mixing.items() if limit is not None),
+        mixing={name: limit for name, limit in mixing.items() if limit is not None},
         divergences=limits.max_divergences is not None,
     )

@@ -13,6 +13,7 @@ from arviz_nksd.api.assessment import Assessment, assess
 from arviz_nksd.api.options import Options
 from arviz_nksd.api.trajectory import curves_dataset
 from arviz_nksd.causes.cause import Finding
+from arviz_nksd.causes.faults import Fault
 from arviz_nksd.evidence.curves import SHORTEST_CURVE, gather_curves
 from arviz_nksd.evidence.gather import Needs, gather
 from arviz_nksd.evidence.stein import Settings
@@ -51,6 +52,12 @@ def pictures(found: Assessment) -> Pictures:
     assert test is not None
     finding = found.diagnosis and found.diagnosis.finding
     columns = _columns(scored, evidence, finding) if finding else []
+    fault = (
+        next((c for c in found.diagnosis.changes[:1] if isinstance(c, Fault)), None)
+        if found.diagnosis
+        else None
+    )
+    columns = (fault and columns_named(scored, [*fault.subjects, *fault.variables])[:1]) or columns
     # A stall or a broken draw is named by its place among all draws, whatever their weights.
     is_placed = finding and {"chain", "count"} <= set(finding.facts)
     in_order = scored.unthinned if is_placed and scored.unthinned else scored
@@ -58,7 +65,9 @@ def pictures(found: Assessment) -> Pictures:
         trajectory=_trajectory(scored, found.request, test.alpha),
         trace=trace_view(in_order, columns[0] if columns else evidence.variables.slowest),
         at_fault=bool(columns),
-        against_model=_against_model(found, finding, columns) if finding and columns else None,
+        against_model=_against_model(found, finding, columns)
+        if finding and columns and not fault
+        else None,
     )
 
 

@@ -1,19 +1,28 @@
 """The changes to a model or a sampler that cure a cause. Each kind is a type of its own."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
+from arviz_nksd.adapters.traces.run import HIGH_ACCEPTANCE
 from arviz_nksd.causes.cause import Rank
 from arviz_nksd.runtime.arrays import Floats
 
+LARGEST_GAIN = 50
+"""A larger gain is not printed. Predictions above 100 were two to nine times too high."""
 
-class Scatter(NamedTuple):
-    """Draws of two coordinates, shaped (draw, 2)."""
 
+class Picture(NamedTuple):
+    """One panel that shows a cause."""
+
+    title: str
     names: tuple[str, str]
-    draws: Floats
+    """The labels of the axes."""
+    series: Mapping[str, Floats]
+    """The points of each series, shaped (point, 2), by its label. One alone needs no label."""
+    has_lines: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,9 +41,9 @@ class Change(ABC):
     variables: tuple[str, ...]
     """All variables that are involved."""
     gain: float = 1.0
-    """The predicted factor in effective draws for each gradient, after the changes before it."""
-    picture: tuple[Scatter, Scatter] | None = None
-    """The funnel or ridge as sampled, and as it would be after the change."""
+    """The predicted factor in effective draws for each gradient, after the changes before it.
+    It is NaN if there is no prediction."""
+    pictures: tuple[Picture, ...] = ()
 
     @property
     def options(self) -> Mapping[str, Any]:
@@ -51,13 +60,16 @@ class Change(ABC):
 
     def promise(self) -> str:
         """Name the change and its gain."""
-        gain = rounded_gain(self.gain)
-        return f"{self.action()}, for about {gain} times the effective draws from the same work"
+        gain = f"{'about ' * (self.gain <= LARGEST_GAIN)}{rounded_gain(self.gain)}"
+        more = f", for {gain} times the effective draws from the same work"
+        return self.action() + more * (not math.isnan(self.gain))
 
 
 def rounded_gain(gain: float) -> str:
     """Show the two digits of a gain that mean anything."""
-    return f"{float(f'{gain:.2g}'):,g}"
+    if gain > LARGEST_GAIN:
+        return f"over {LARGEST_GAIN}"
+    return "" if math.isnan(gain) else f"{float(f'{gain:.2g}'):g}"
 
 
 class Term(NamedTuple):
@@ -71,6 +83,8 @@ class Term(NamedTuple):
     """The axes to append, so that the variable broadcasts to the effect."""
     power: float = 1.0
     is_log: bool = False
+    formula: tuple[str, ...] = ()
+    """If it is an expression instead: code with a pair of braces for each name, and those names."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,6 +112,10 @@ class ChangeOfForm(Change, ABC):
     """The names of all variables, none of which a new one may take."""
     from_pymc_dims: frozenset[str] = frozenset()
     """The variables that come from ``pymc.dims``, and so broadcast by name."""
+    family: str = "normal"
+    """One of `Structure.families`, or "HSGP" for the coefficients of a Gaussian process."""
+    arguments: Mapping[str, Term] = field(default_factory=dict)
+    """What else the prior of that family takes."""
 
 
 class NonCentre(ChangeOfForm):
@@ -133,6 +151,47 @@ class Centre(ChangeOfForm):
         return f"Centre {self.subjects[0]}{about}"
 
 
+@dataclass(frozen=True, kw_only=True)
+class SmallerSteps(Change):
+    """What is left for an effect that has a funnel in either form. It is the one subject."""
+
+    name, cause, cures = "smaller steps", "funnel", (Rank.GEOMETRY,)
+
+    scales: tuple[str, ...]
+    were_small: bool
+    """Whether the run had the high target acceptance rate already."""
+
+    @property
+    def options(self) -> Mapping[str, Any]:
+        return {} if self.were_small else {"target_accept": HIGH_ACCEPTANCE}
+
+    def likeliest_cause(self) -> str:
+        return (
+            f"The data say much about some elements of {self.subjects[0]} and little about others, "
+            f"so it forms a funnel with {', '.join(self.scales)} in either form."
+        )
+
+    def action(self) -> str:
+        narrower = f"Give {', '.join(self.scales)} lighter tails, which changes the posterior"
+        return narrower if self.were_small else "Take smaller steps"
+
+
+@dataclass(frozen=True, kw_only=True)
+class StartInMode(Change):
+    """Initial values in a mode that the chains missed."""
+
+    name, cause, cures, needs_nuts = "start there", "missed mode", (Rank.MODES,), False
+
+    starts: tuple[Mapping[str, Any], ...]
+    """The variables' values in the missed mode, and in the heaviest one that has draws."""
+
+    def likeliest_cause(self) -> str:
+        return "The chains missed a mode of the posterior."
+
+    def action(self) -> str:
+        return "Start some chains there, and see regions() for the masses"
+
+
 class DenseMass(Change):
     """A mass matrix that adapts to correlations. It leaves a funnel as it is."""
 
@@ -162,7 +221,7 @@ class MoreDraws(Change):
         return {"draws": self.draws}
 
     def likeliest_cause(self) -> str:
-        return "The run is too short. Nothing in the posterior's shape was found to hold it back."
+        return "The run looks too short, and no other cause was found."
 
     def action(self) -> str:
         return f"Take {self.draws:,} draws in each chain"

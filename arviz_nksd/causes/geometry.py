@@ -4,17 +4,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Unpack
 
-from arviz_nksd.adapters.traces.run import Run
+from arviz_nksd.adapters.traces.run import HIGH_ACCEPTANCE, Run
 from arviz_nksd.causes.cause import Meaning, Rank, note, reason_for, remark_on
 from arviz_nksd.causes.mismatch import CHECK_THE_WEIGHTS
 from arviz_nksd.causes.options import option
-from arviz_nksd.causes.phrases import listing
+from arviz_nksd.causes.phrases import in_full, listing
 from arviz_nksd.causes.regions import NearDivergences, TailFacts, describe_tail, near_divergences
 
 SAMPLER = "sampler"
 """The criterion of the sampler's own signs of trouble, which fail nothing."""
-HIGH_ACCEPTANCE = 0.99
-"""The target acceptance rate that is advised. A higher one seldom removes more divergences."""
 
 
 def smaller_steps(run: Run) -> str:
@@ -23,8 +21,9 @@ def smaller_steps(run: Run) -> str:
         "find the scale that is small where the trouble is, and give its effects their other form, "
         "or give it a prior that keeps it away from zero. That prior changes the posterior."
     )
-    if (run.target_accept or 0) >= HIGH_ACCEPTANCE:
-        return f"The target acceptance is {run.target_accept:g} already, so {last_resort}"
+    if run.has_small_steps:
+        about = "about " * (run.target_accept is None)
+        return f"The target acceptance is {about}{run.likely_target:g} already, so {last_resort}"
     spelled = run.is_hamiltonian and option(run, "target_accept", HIGH_ACCEPTANCE)
     how = f", with {spelled} or higher" if spelled else ""
     return f"Take smaller steps{how}. If that is not enough, {last_resort}"
@@ -108,6 +107,20 @@ def low_bfmi(chains: Sequence[str], value: float, limit: float) -> str:
     )
 
 
+@remark_on("small steps", criterion=SAMPLER)
+def small_steps(ratios: Mapping[str, float]) -> str:
+    most = f"{'up to ' * (len(ratios) > 1)}{float(f'{max(ratios.values()):.2g}'):,g}"
+    return (
+        f"The warm-up failed in {listing(list(ratios))}, which ended with a step {most} times "
+        "smaller than the other chains'."
+    )
+
+
+@remark_on("wide direction", criterion=SAMPLER)
+def wide_direction(variables: Sequence[str], account: str) -> str:
+    return f"{account} So the draws of {in_full(variables)} alone say little about the data."
+
+
 @remark_on("geometry not examined")
 def not_examined(why: str, **facts: Any) -> str:
     names = listing(facts.get("variables", ()))
@@ -116,6 +129,7 @@ def not_examined(why: str, **facts: Any) -> str:
         "no scores": "no usable chain has a continuous variable",
         "broken": "every chain is broken, or is judged together with one that is",
         "frozen": f"{names} never moved",
+        "fault": "the cause that was found distorts it",
         "few draws": f"it takes {facts.get('needed')} distinct draws, not {facts.get('count')}",
     }[why]
     return f"The posterior's shape was not examined, since {because}."
@@ -130,8 +144,8 @@ def trouble_remains(signs: Sequence[str]) -> str:
 @remark_on("centring not examined")
 def centring_not_examined(variables: Sequence[str]) -> str:
     return (
-        f"Centring was not examined for {listing(variables)}: that needs an independent normal "
-        "prior whose scale is a parameter too, and none was found."
+        f"Centring was not examined for {listing(variables)}: that needs a normal prior whose "
+        "scale is a parameter too, and none was found."
     )
 
 
@@ -147,6 +161,12 @@ dense_mass_in_use = note(
     "dense mass in use",
     "The parameters are strongly correlated, but the sampler's mass matrix already allows for "
     "that.",
+)
+parts_unknown = note(
+    "parts unknown",
+    "The priors could not be told from the likelihood, which takes a PyMC, Bambi or NumPyro model. "
+    "So unscaled predictors, funnels of correlated or serial effects, and all but the grossest "
+    "lack of identification were not looked for.",
 )
 constraints_unknown = note(
     "constraints unknown",

@@ -1,10 +1,11 @@
 """Chains that have not mixed, by R-hat and ESS."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 from arviz_nksd.adapters.traces.kinds import DrawKind
 from arviz_nksd.causes.cause import Meaning, Rank, remark_on
-from arviz_nksd.causes.phrases import beside_limit
+from arviz_nksd.causes.phrases import beside_limit, in_full
 
 NOT_MIXED = Meaning(
     Rank.LENGTH,
@@ -24,17 +25,39 @@ UNKNOWN = Meaning(
 
 @remark_on("high R-hat", "fail", APART, criterion="r_hat")
 def high_r_hat(
-    statistic: str, parameter: str, value: float, limit: float, chains: int, nested: bool = False
+    statistic: str,
+    parameter: str,
+    value: float,
+    limit: float,
+    chains: int,
+    nested: bool = False,
+    others: Mapping[str, float] = {},
 ) -> str:
     who = "the chains" if chains > 1 else "the two halves of the chain"
     name, who = ("Nested R-hat", "the superchains") if nested else (statistic, who)
     shown = beside_limit(value, limit, 3)
-    return f"{name} is {shown} for {parameter}, above {limit:.5g}: {who} disagree."
+    worst = f"{name} is {shown} for {parameter}, above {limit:.5g}: {who} disagree."
+    return f"{worst} {also_failing(statistic, limit, others)}".rstrip()
 
 
 @remark_on("low ESS", "fail", SLOW, criterion="ess")
-def low_ess(statistic: str, parameter: str, value: float, limit: float, chains: int) -> str:
-    return f"{statistic} is {beside_limit(value, limit, 0)} for {parameter}, below {limit:g}."
+def low_ess(
+    statistic: str,
+    parameter: str,
+    value: float,
+    limit: float,
+    chains: int,
+    others: Mapping[str, float] = {},
+) -> str:
+    worst = f"{statistic} is {beside_limit(value, limit, 0)} for {parameter}, below {limit:g}."
+    return f"{worst} {also_failing(statistic, limit, others)}".rstrip()
+
+
+def also_failing(statistic: str, limit: float, others: Mapping[str, float]) -> str:
+    """List the other variables that fail a limit, each with its worst value."""
+    decimals = 0 if statistic == "ESS" else 3
+    listed = [f"{name} ({beside_limit(value, limit, decimals)})" for name, value in others.items()]
+    return f"{statistic} also fails for {in_full(listed)}." if others else ""
 
 
 @remark_on("not computable", "inconclusive", UNKNOWN)

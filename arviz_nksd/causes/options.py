@@ -1,17 +1,22 @@
 """The options of a sampler, as each library spells them."""
 
+from collections.abc import Mapping
 from importlib.metadata import version
+from typing import Any
 
 from arviz_nksd.adapters.traces.run import Run
 
-OPTIONS = ("draws", "target_accept", "max_depth", "mass")
 SPELLINGS = {
-    "PyMC": ("draws=$", "target_accept=$", 'nuts={"max_treedepth": $}', 'init="jitter+adapt_full"'),
-    "NumPyro": ("num_samples=$", "target_accept_prob=$", "max_tree_depth=$", "dense_mass=True"),
-    "PyStan": ("num_samples=$", "delta=$", "max_depth=$"),
-    "CmdStan": ("iter_sampling=$", "adapt_delta=$", "max_treedepth=$", 'metric="dense_e"'),
+    "draws": ("draws=$", "num_samples=$", "num_samples=$", "iter_sampling=$"),
+    "tune": ("tune=$", "num_warmup=$", "num_warmup=$", "iter_warmup=$"),
+    "chains": ("chains=$", "num_chains=$", "num_chains=$", "chains=$"),
+    "target_accept": ("target_accept=$", "target_accept_prob=$", "delta=$", "adapt_delta=$"),
+    "max_depth": ('"max_treedepth": $', "max_tree_depth=$", "max_depth=$", "max_treedepth=$"),
+    "mass": ('init="jitter+adapt_full"', "dense_mass=True", "", 'metric="dense_e"'),
 }
-"""Each library's `OPTIONS`, with a dollar sign for the value. Bambi takes those of PyMC."""
+"""Each option for each of the `LIBRARIES`, with a dollar sign for the value. One that starts with a
+quote is an entry of a dict, which PyMC passes on."""
+LIBRARIES = {"PyMC": 0, "Bambi": 0, "NumPyro": 1, "PyStan": 2, "CmdStan": 3}
 PASSED_ON = {
     "nutpie": {"max_depth": '"maxdepth": $', "mass": '"adaptation": "low_rank"'},
     "numpyro": {"max_depth": '"max_tree_depth": $', "mass": '"dense_mass": True'},
@@ -22,16 +27,22 @@ PASSED_ON = {
 
 def option(run: Run, name: str, value: float | None = None) -> str | None:
     """Spell an option for the library and the sampler of a run; None if it has no known library."""
-    if (library := "PyMC" if run.library == "Bambi" else run.library) is None:
-        return None
-    text = SPELLINGS[library][OPTIONS.index(name)]
-    if library == "PyMC" and (entry := PASSED_ON.get(run.sampler or "", {}).get(name)):
-        if _is_pymc_5() and run.sampler != "nutpie":
-            entry = f'"nuts_kwargs": {{{entry}}}'
-        elif _is_pymc_5() and name == "mass":  # The nutpie of its time has no other spelling.
-            entry = '"low_rank_modified_mass_matrix": True'
-        text = _passed_on(entry)
-    return text.replace("$", str(value))
+    return run.library and arguments(run, {name: value})
+
+
+def arguments(run: Run, options: Mapping[str, Any]) -> str:
+    """Spell several options as the arguments of one call."""
+    column, texts = LIBRARIES[run.library or ""], []
+    own = PASSED_ON.get(run.sampler or "", {}) if column == LIBRARIES["PyMC"] else {}
+    if own and run.sampler == "nutpie" and _is_pymc_5():  # Its nutpie has no other spelling.
+        own = own | {"mass": '"low_rank_modified_mass_matrix": True'}
+    for name, value in options.items():
+        texts.append(own.get(name, SPELLINGS[name][column]).replace("$", str(value)))
+    if entries := ", ".join(text for text in texts if text.startswith('"')):
+        is_nested = _is_pymc_5() and run.sampler != "nutpie"
+        passed_on = _passed_on(f'"nuts_kwargs": {{{entries}}}' if is_nested else entries)
+        texts.append(passed_on if own else f"nuts={{{entries}}}")
+    return ", ".join(text for text in texts if text and not text.startswith('"'))
 
 
 def storing_unconstrained(sampler: str | None) -> str:

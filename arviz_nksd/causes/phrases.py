@@ -25,6 +25,11 @@ def printable(text: str) -> str:
     return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
 
 
+def in_full(names: Sequence[str]) -> str:
+    """List all names, with "and" before the last."""
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
 def aside(names: Sequence[str]) -> str:
     """List names in brackets, after a space; empty if there are none."""
     return f" ({listing(names)})" if names else ""

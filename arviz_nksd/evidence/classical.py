@@ -1,6 +1,6 @@
 """R-hat, ESS and E-BFMI, which ArviZ computes, and counts of what the sampler recorded."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -38,8 +38,6 @@ LOADED_ELEMENTS, PIECE_ELEMENTS = 2**23, 2**16
 SUSPECTS = 6
 """How many elements ArviZ measures for each statistic. With fewer, the worst would at times be
 missed for one that is all but as bad."""
-MOST_HELD = 96
-"""This many elements are gathered before they are ranked, so small variables share a ranking."""
 SHORTEST_RANKED = 100
 """In shorter chains the corrections that the quick ranking leaves out decide the order."""
 UNWRAPPED = "_unwrapped"
@@ -78,10 +76,10 @@ def count_divergences(trace: Trace) -> int | Finding:
 def mixing(
     source: Trace | ScoredTrace,
     request: Request,
-    statistics: Sequence[str],
+    statistics: Mapping[str, float],
     superchains: Ints | None,
 ) -> dict[str, Extreme]:
-    """Find the largest "r_hat" and the smallest bulk or tail "ess", if they are asked for.
+    """Find the largest "r_hat" and the smallest bulk or tail "ess", if they have a limit.
 
     R-hat is nested if there are `superchains`, or if the chains are many and short. The ESS of
     those is that of all of them, end to end. Weighted chains are measured on all their draws.
@@ -99,7 +97,7 @@ def mixing(
         batches = _Batches(trace.apart, arrays, variables, coords, shortest=1)
         worst = worst_nested_r_hat(batches, groups, superchains is not None, weights)
         found["r_hat"] = batches.completed(worst)
-    if rest := [name for name in statistics if name not in found]:
+    if rest := {name: limit for name, limit in statistics.items() if name not in found}:
         found |= _extremes(
             _Batches(trace, arrays, variables, coords, SHORTEST_CHAIN), rest, weights
         )
@@ -107,18 +105,14 @@ def mixing(
 
 
 def _extremes(
-    batches: "_Batches", statistics: Sequence[str], weights: Floats | None
+    batches: "_Batches", statistics: Mapping[str, float], weights: Floats | None
 ) -> dict[str, Extreme]:
-    labels = np.empty(0, dtype=object)
-    worst: Floats = np.empty((len(batches.trace.chains), batches.trace.length, 0))
-    for names, draws in batches:
-        worst, labels = np.dstack([worst, draws]), np.append(labels, names)
-        if len(labels) > MOST_HELD:
-            worst, labels = _suspects(worst, labels)
-    if len(labels) > 2 * SUSPECTS:
-        worst, labels = _suspects(worst, labels)
+    none = np.empty((len(batches.trace.chains), batches.trace.length, 0)), np.empty(0, dtype=object)
+    parts, names = zip(none, *(_suspects(draws, labels) for labels, draws in batches), strict=True)
+    held, held_labels = np.dstack(parts), np.concatenate(names)
+    worst, labels = _suspects(held, held_labels)
     found, by_chance = {}, plain_r_hat_by_chance(len(worst), worst.shape[1], len(batches.owners))
-    for name in statistics:
+    for name, limit in statistics.items():
         values = _ask_arviz(name, worst, weights).tolist() if len(labels) else []
         pairs = [pair for pair in zip(values, labels, strict=True) if pair[0] > 0]
         value, label = (max if name == "r_hat" else min)(pairs, default=(np.nan, "any variable"))
@@ -127,17 +121,31 @@ def _extremes(
             limits = r_hat_by_chance(worst, FALSE_ALARM_RATE / len(batches.owners)).tolist()
             at = np.lexsort((np.nan_to_num(values), np.greater(values, limits)))[-1]
             extreme = Extreme(values[at], labels[at], by_chance=by_chance, if_stationary=limits[at])
-        found[name] = batches.completed(extreme)
+        sign, limit = (1, extreme.limit(limit)) if name == "r_hat" else (-1, limit)
+        failing: dict[str, float] = {}
+        if sign * extreme.value > sign * limit:
+            values = values if held is worst else _ask_arviz(name, held, weights).tolist()
+            for at in np.argsort(-sign * np.array(values)):
+                if sign * values[at] > sign * limit:
+                    failing.setdefault(batches.owners[held_labels[at]], values[at])
+        found[name] = batches.completed(extreme._replace(failing=failing))
     return found
 
 
 def _suspects(draws: Floats, labels: np.ndarray) -> tuple[Floats, np.ndarray]:
     """Keep the elements that may have the worst R-hat or ESS."""
+    if len(labels) <= 2 * SUSPECTS:
+        return draws, labels
     step = max(1, PIECE_ELEMENTS // len(draws) // draws.shape[1])
     pieces = (draws[:, :, start : start + step] for start in range(0, draws.shape[2], step))
     with threaded_map(_slowness, pieces) as results:
         kept = np.unique(np.argsort(-np.hstack(list(results)), axis=1)[:, :SUSPECTS])
     return draws[:, :, kept], labels[kept]
+
+
+def largest_r_hat(draws: Floats) -> float:
+    """Give the largest R-hat of draws shaped (chain, draw, element)."""
+    return float(np.nanmax(_ask_arviz("r_hat", _suspects(draws, np.arange(draws.shape[2]))[0])))
 
 
 def _slowness(draws: Floats) -> Floats:

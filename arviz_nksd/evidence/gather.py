@@ -60,8 +60,8 @@ class Needs:
     """If all errors are to be on the variables' own scale, this chooses the elements."""
     tolerance: Tolerance | None = None
     """The errors are bounded as tightly as it takes to decide this."""
-    mixing: tuple[str, ...] = ()
-    """It holds any of "r_hat" and "ess"."""
+    mixing: Mapping[str, float] = field(default_factory=dict)
+    """It holds any of "r_hat" and "ess", with the limit beyond which every variable is listed."""
     superchains: Any = None
     """The user's option, for nested R-hat."""
     divergences: bool = False

@@ -1,6 +1,7 @@
 """One figure of a check: its verdict, and the evidence for it."""
 
 import inspect
+import math
 import textwrap
 from typing import TYPE_CHECKING, Any, Unpack
 
@@ -14,7 +15,7 @@ from arviz_nksd.api.check import ASSESSMENTS, check
 from arviz_nksd.api.options import DEFAULT_ALPHA, DEFAULT_SEARCH, Options, shared_options
 from arviz_nksd.api.pictures import Marginal, Pair, Pictures, pictures
 from arviz_nksd.causes.cause import POOLED
-from arviz_nksd.causes.changes import Change
+from arviz_nksd.causes.changes import Picture
 from arviz_nksd.causes.phrases import percent
 from arviz_nksd.plots import canvas
 from arviz_nksd.plots.trajectory import MOST_NAMED, draw_trajectory
@@ -31,6 +32,9 @@ WIDTH, HEIGHT, CHANGE_HEIGHT = 86, 33, 25
 """The figure's sizes are in units of the style's font size."""
 HEADLINE_COLUMNS, REMARK_COLUMNS, PANEL_COLUMNS = 108, 140, 44
 TEXT_INSET = 0.06
+MOST_IN_A_ROW = 3
+FEW_POINTS = 200
+"""Up to this many points are drawn large."""
 MOST_DRAWN = 2000
 """More points of a chain's trace would not show, and would swell a vector file."""
 PLAIN_RISE = 3
@@ -56,9 +60,9 @@ def plot_diagnosis(
 
     The panels are the KSD trajectory; the trace of the parameter at fault, with the offending chain
     or stretch marked; and that parameter's draws against the model. For a pass, the trace is that
-    of the slowest parameter, and the last panel lists what was tested. If the next step is a change
-    of form or of mass matrix, a second row shows the funnel or the ridge as it was sampled, and as
-    it would be after that change.
+    of the slowest parameter, and the last panel lists what was tested. A cause that has a picture
+    gets it in the place of that list: the funnel or the ridge, the pair that trades off, the trace
+    after relabelling, or the density along a jump or a runaway direction.
 
     A `Report` can be passed in place of the trace. Only the eight latest reports keep their draws,
     and a pickle or a copy has none. Without draws, or with ``alpha=None``, the figure holds only
@@ -103,7 +107,7 @@ def _text_alone(report: Report, found: Assessment | None) -> "Figure":
     text = repr(report).replace("$", r"\$")
     why = "The pictures need the Stein test." if found else "For the pictures, pass the trace."
     title = captions.headline(report, found.diagnosis if found else None)
-    figure = _figure(title, [why], height=1.5 * text.count("\n") + 6, grid=(1, 1))
+    figure = _figure(title, [why], height=1.5 * text.count("\n") + 6, rows=[1])
     figure.axes[0].set_axis_off()
     figure.axes[0].text(0, 1, text, va="top", family="monospace", in_layout=False)
     return figure
@@ -114,13 +118,20 @@ def _draw(report: Report, found: Assessment) -> "Figure":
     discard = 0 if shown.trajectory is None else shown.trajectory.attrs["suggested_discard"]
     remarks = captions.beside_the_headline(report, diagnosis, discard)
     notes = captions.open_points(evidence, found.findings)[: canvas.MOST_NOTES]
-    if shown.against_model is not None:  # Otherwise the last panel has them.
-        remarks += [f"Note: {note}" for note in notes]
-    change = next((c for c in diagnosis.changes[:1] if c.picture), None) if diagnosis else None
-    panels, height = 2 + (shown.trajectory is not None), HEIGHT + CHANGE_HEIGHT * bool(change)
-    title = captions.headline(report, diagnosis)
-    figure = _figure(title, remarks, height, grid=(1 + bool(change), panels))
-    axes, below = figure.axes[:panels], figure.axes[panels:]
+    of_change = diagnosis.changes[0].pictures if diagnosis and diagnosis.changes else ()
+    has_text = shown.against_model is None and not of_change
+    remarks += [] if has_text else [f"Note: {note}" for note in notes]
+    titles = ["KSD as draws accumulate"] * (shown.trajectory is not None)
+    titles.append("Trace" if shown.at_fault else "Trace of the slowest parameter")
+    trace_at = len(titles) - 1
+    titles += ["What was tested"] * has_text + ["Draws against the model"] * bool(
+        shown.against_model
+    )
+    is_one_row = len(titles) + len(of_change) <= MOST_IN_A_ROW
+    rows = [len(titles) + len(of_change)] if is_one_row else [len(titles), len(of_change)]
+    height = HEIGHT + CHANGE_HEIGHT * (not is_one_row)
+    figure = _figure(captions.headline(report, diagnosis), remarks, height, rows)
+    axes = figure.axes
     named = list(diagnosis.chains[:MOST_NAMED]) if diagnosis else []
     if not named and len(evidence.chains) <= MOST_NAMED:
         named = list(evidence.chains)
@@ -129,21 +140,15 @@ def _draw(report: Report, found: Assessment) -> "Figure":
         if report.verdict == "fail" and _looks_right(shown.trajectory):
             corner: dict[str, Any] = {"xycoords": "axes fraction", "ha": "right", "va": "top"}
             axes[0].annotate(captions.KSD_IS_BLIND, (0.98, 0.98), fontsize="small", **corner)
-    _draw_trace(axes[-2], found, shown, named)
-    if shown.against_model is None:
-        _write_panel(
-            axes[-1], [*captions.what_was_tested(evidence, len(shown.trace.draws)), *notes]
-        )
-    elif diagnosis:
-        _draw_model_view(axes[-1], shown.against_model, diagnosis.finding.row or POOLED)
-    titles = [
-        "KSD as draws accumulate",
-        "Trace" if shown.at_fault else "Trace of the slowest parameter",
-        "What was tested" if shown.against_model is None else "Draws against the model",
-    ][-panels:]
-    if change:
-        titles += ["As sampled", "After the change", "What to change"][:panels]
-        _draw_change(below, change)
+    _draw_trace(axes[trace_at], found, shown, named)
+    if has_text:
+        tested = captions.what_was_tested(evidence, len(shown.trace.draws))
+        _write_panel(axes[-1], [*tested, *notes])
+    elif diagnosis and shown.against_model:
+        _draw_model_view(axes[trace_at + 1], shown.against_model, diagnosis.finding.row or POOLED)
+    for ax, picture in zip(axes[len(titles) :], of_change, strict=True):
+        _draw_picture(ax, picture)
+        titles.append(picture.title)
     for ax, text in zip(figure.axes, titles, strict=True):
         inset = TEXT_INSET * (not ax.axison)
         ax.set_title(text, x=inset, loc="left", fontsize="medium", fontweight="normal")
@@ -164,8 +169,8 @@ def _wrap(text: str, columns: int, **options: Any) -> str:
     return textwrap.fill(text, columns, placeholder=" …", **options).replace("$", r"\$")
 
 
-def _figure(title: list[str], remarks: list[str], height: float, grid: tuple[int, int]) -> "Figure":
-    """Make the axes, below a title and blank lines of it that the remarks are written in."""
+def _figure(title: list[str], remarks: list[str], height: float, rows: list[int]) -> "Figure":
+    """Make `rows` of axes, below a title and blank lines of it that the remarks are written in."""
     import matplotlib.pyplot as plt
 
     text = "\n".join(_wrap(remark, REMARK_COLUMNS, max_lines=2) for remark in remarks)
@@ -174,7 +179,11 @@ def _figure(title: list[str], remarks: list[str], height: float, grid: tuple[int
     heading = "\n".join([_wrap(title[0], HEADLINE_COLUMNS, max_lines=4), *cause])
     heading += "\n " * (text.count("\n") + 1)
     size = np.array([WIDTH, height + 1.5 * heading.count("\n")]) * plt.rcParams["font.size"] / 72
-    figure, _ = plt.subplots(*grid, figsize=size, layout="constrained")
+    figure, columns = plt.figure(figsize=size, layout="constrained"), math.lcm(*rows)
+    grid = figure.add_gridspec(len(rows), columns)
+    for row, count in enumerate(rows):
+        for start in range(0, columns, columns // count):
+            figure.add_subplot(grid[row, start : start + columns // count])
     style: dict[str, Any] = {"ha": "left", "fontsize": "large", "fontweight": "bold", "wrap": True}
     placed = figure.suptitle(heading, x=0.01, linespacing=1.4, **style)
     note = figure.axes[0].annotate(text, (0, 0), xycoords=placed, annotation_clip=False)
@@ -192,13 +201,22 @@ def _write_panel(ax: "Axes", paragraphs: list[str]) -> None:
     text.set(transform=ax.transAxes, in_layout=False)
 
 
-def _draw_change(axes: list["Axes"], change: Change) -> None:
-    """Draw a funnel or ridge before and after the change, and say what that is if there is room."""
-    for ax, (names, draws) in zip(axes, change.picture or (), strict=False):
-        ax.scatter(draws[:, 0], draws[:, 1], s=5, color=canvas.colour(0), alpha=0.3, linewidths=0)
-        ax.set(xlabel=canvas.plain(names[0]), ylabel=canvas.plain(names[1]))
-    for ax in axes[2:]:
-        _write_panel(ax, [f"{change.promise()}.", "advise() and the report have the code."])
+def _draw_picture(ax: "Axes", picture: Picture) -> None:
+    """Draw the points or lines that show a cause."""
+    for number, (label, points) in enumerate(picture.series.items()):
+        is_one = len(picture.series) == 1
+        style: dict[str, Any] = {"color": canvas.colour(number), "label": canvas.plain(label)}
+        if picture.has_lines:
+            ax.plot(
+                *points.T, linewidth=1.5 if is_one else 0.5, alpha=1 if is_one else 0.55, **style
+            )
+        else:
+            size, alpha = (5, 0.3) if len(points) > FEW_POINTS else (24, 0.8)
+            ax.scatter(*points.T, s=size, alpha=alpha, linewidths=0, **style)
+    ax.set(xlabel=canvas.plain(picture.names[0]), ylabel=canvas.plain(picture.names[1]))
+    ax.locator_params(axis="x", nbins=5)
+    if 1 < len(picture.series) <= MOST_NAMED:
+        canvas.legend(ax, 2)
 
 
 def _draw_trace(ax: "Axes", found: Assessment, shown: Pictures, named: list[str]) -> None:

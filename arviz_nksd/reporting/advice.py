@@ -1,5 +1,6 @@
 """The table of `advise`."""
 
+import textwrap
 from collections.abc import Sequence
 
 import pandas as pd
@@ -8,7 +9,7 @@ from arviz_nksd.adapters.traces.run import Run
 from arviz_nksd.causes.changes import Change, ChangeOfForm, rounded_gain
 from arviz_nksd.causes.phrases import printable
 from arviz_nksd.reporting.code_lines import how
-from arviz_nksd.reporting.table import Parts, Table
+from arviz_nksd.reporting.table import LINE_WIDTH, Parts, Table
 
 COLUMNS = ["change", "variable", "scale", "location", "gain", "how"]
 IN_ORDER = "Make the changes in this order. Each gain comes on top of those above it."
@@ -22,8 +23,12 @@ class AdviceTable(Table):
         if list(self.columns) != COLUMNS:
             return super()._parts()
         notes = [f"Note: {printable(note)}" for note in self.attrs.get("notes", ())]
+        heading = [
+            textwrap.fill(printable(line), LINE_WIDTH, subsequent_indent="  ")
+            for line in self.attrs.get("heading", ())
+        ]
         if self.empty:
-            return Parts(None, [self.attrs.get("nothing", "No rows.")], notes=notes)
+            return Parts(None, heading or [self.attrs.get("nothing", "No rows.")], notes=notes)
         rows = pd.DataFrame(self).drop(columns="how").fillna({"scale": "", "location": ""})
         rows = rows.map(lambda cell: printable(cell) if isinstance(cell, str) else cell)
         rows["gain"] = list(map(rounded_gain, rows["gain"]))
@@ -31,7 +36,7 @@ class AdviceTable(Table):
             f"{label}: " + text.replace("\n", "\n" + " " * len(f"{label}: "))
             for label, text in self["how"].items()
         ]
-        return Parts(rows, code=code, notes=[IN_ORDER] * (len(rows) > 1) + notes)
+        return Parts(rows, heading, code=code, notes=[IN_ORDER] * (len(rows) > 1) + notes)
 
 
 def advice_table(changes: Sequence[Change], run: Run, examined: bool) -> AdviceTable:
@@ -40,7 +45,8 @@ def advice_table(changes: Sequence[Change], run: Run, examined: bool) -> AdviceT
     for change in changes:
         tied = (change.scales, change.locations) if isinstance(change, ChangeOfForm) else ((), ())
         names = [", ".join(part) or None for part in (change.subjects, *tied)]
-        rows.append([change.name, *names, change.gain, how(change, run)])
+        code = how(change, run) or f"{printable(change.promise())}."
+        rows.append([change.name, *names, change.gain, code])
     table = AdviceTable(pd.DataFrame(rows, columns=COLUMNS, dtype=object).astype({"gain": float}))
     if not rows:
         table.attrs["nothing"] = NOTHING if examined else "No advice."

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from arviz_nksd import causes
 from arviz_nksd.adapters.traces.kinds import ALL_CHAINS, DrawKind
 from arviz_nksd.causes.cause import POOLED, STEIN, Finding, explanation, word
+from arviz_nksd.causes.faults import Fault
 from arviz_nksd.causes.phrases import counted, listing
 from arviz_nksd.reporting.report import Report
 from arviz_nksd.values import Evidence, Regions
@@ -30,6 +31,8 @@ def headline(report: Report, diagnosis: Diagnosis | None) -> list[str]:
         return [f"{verdict}: {found or 'no criterion objects to these draws'}."]
     if diagnosis is None:
         return [f"{verdict}.", cause]
+    if diagnosis.changes and isinstance(diagnosis.changes[0], Fault):
+        return [f"{verdict} ({diagnosis.cause}).", cause]
     finding, chains = diagnosis.finding, diagnosis.chains
     where = f" in {chains[0]}" if chains and chains != (ALL_CHAINS,) else ""
     others = f" Likewise {listing(chains[1:])}." if chains[1:] else ""

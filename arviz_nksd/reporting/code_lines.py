@@ -4,50 +4,79 @@ Each text is code that can be pasted as it is, with any explanation in comments.
 known library it is a sentence.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
 
-from arviz_nksd.adapters.traces.run import Run
-from arviz_nksd.causes.changes import Change, ChangeOfForm
-from arviz_nksd.causes.options import option
+from arviz_nksd.adapters.traces.run import USUAL, Run
+from arviz_nksd.causes.changes import Change, ChangeOfForm, StartInMode
+from arviz_nksd.causes.faults import Relabel
+from arviz_nksd.causes.options import arguments
 from arviz_nksd.causes.phrases import printable
+from arviz_nksd.reporting.joint_priors import other_form
 from arviz_nksd.reporting.terms import Terms, literal
 
 SAMPLE = {
     "PyMC": "idata = pm.sample({})",
     "Bambi": "idata = model.fit({})",
-    "NumPyro": "kernel = NUTS(model, {})",
     "PyStan": "fit = posterior.sample({})",
     "CmdStan": "fit = model.sample(data, {})",
 }
 CHOICE_OF_SAMPLER = {"PyMC": "nuts_sampler", "Bambi": "inference_method"}
+LENGTHS = ("tune", "draws", "chains")
+"""The options that NumPyro gives to the run, and not to its kernel."""
 
 
 def how(change: Change, run: Run) -> str:
-    """Say what to type."""
+    """Say what to type; empty if the change's own words are all that there is to say."""
     if isinstance(change, ChangeOfForm):
-        return "\n".join(RECENTRE.get(run.library, _in_words)(Terms(change, run)))
-    return (
-        _dense_mass(run) if "mass" in change.options else _more_draws(change.options["draws"], run)
-    )
+        recentre = RECENTRE.get(run.library, _in_words) if change.family == "normal" else other_form
+        return "\n".join(recentre(Terms(change, run)))
+    if isinstance(change, Relabel) and change.start and run.library == "PyMC":
+        return (
+            f"# Add these arguments to the line that defines {printable(change.subjects[0])}:\n"
+            f"transform=pm.distributions.transforms.ordered, initval={list(change.start)}"
+        )
+    if isinstance(change, StartInMode):
+        return _start_in(change, run)
+    return _sample(run, change.options) if change.options and run.library else ""
 
 
-def _more_draws(draws: int, run: Run) -> str:
+def _sample(run: Run, options: Mapping[str, Any], more: str = "") -> str:
+    """Write the call that sets some options, and keeps the sampler and its other settings."""
+    if run.library == "PyStan" and "mass" in options:
+        line = _sample(replace(run, library="CmdStan"), options)
+        return f"{line}  # With CmdStanPy, since PyStan has no dense metric."
+    settings = run.settings | dict(options)
     if run.library == "NumPyro":
-        return f"mcmc = MCMC(kernel, num_warmup=1000, num_samples={draws}, num_chains=4)"
-    return _sample(run, "draws", draws) or f"Take {draws} draws in each chain."
-
-
-def _dense_mass(run: Run) -> str:
-    if run.library == "PyStan":
-        return f"{_dense_mass(Run('CmdStan'))}  # With CmdStanPy, since PyStan has no dense metric."
-    return _sample(Run(run.library, run.sampler or "pymc"), "mass") or "Use a dense mass matrix."
-
-
-def _sample(run: Run, name: str, value: float | None = None) -> str | None:
-    """Write the call that sets one option and keeps the sampler; None for an unknown library."""
+        lengths = arguments(run, {name: settings.pop(name, USUAL[name]) for name in LENGTHS})
+        kernel = ", ".join(filter(None, ["model", arguments(run, settings), more]))
+        lines = [f"kernel = NUTS({kernel})", f"mcmc = MCMC(kernel, {lengths})"]
+        return lines["draws" in options or "tune" in options]
+    run = replace(run, sampler=run.sampler or ("pymc" if "mass" in options else None))
     choice = run.sampler and CHOICE_OF_SAMPLER.get(run.library or "")
-    sampler = f'{choice}="{run.sampler}", ' if choice else ""
-    return run.library and SAMPLE[run.library].format(f"{sampler}{option(run, name, value)}")
+    parts = [choice and f'{choice}="{run.sampler}"', arguments(run, settings), more]
+    is_guess = not run.target_accept and run.likely_target and "target_accept" not in options
+    remark = "  # The target is a guess from the acceptance rate." if is_guess else ""
+    return SAMPLE[run.library or ""].format(", ".join(filter(None, parts))) + remark
+
+
+def _start_in(change: StartInMode, run: Run) -> str:
+    missed, found = (
+        ", ".join(f"{literal(name)}: {value}" for name, value in start.items())
+        for start in change.starts
+    )
+    if run.library == "NumPyro":
+        values = f"{{name: jnp.array(value) for name, value in {{{missed}}}.items()}}"
+        strategy = "init_strategy=numpyro.infer.init_to_value(values=missed)"
+        return f"missed = {values}\n{_sample(run, {}, strategy)}"
+    if run.library not in CHOICE_OF_SAMPLER:
+        return ""
+    # Only PyMC's own NUTS takes a start for each chain. Jitter could throw a chain out of its mode.
+    own, pairs = replace(run, sampler="pymc", mass=None), max((run.chains or 4) // 2, 1)
+    starts = f'initvals=[missed, found] * {pairs}, init="adapt_diag"'
+    line = _sample(own, {"chains": 2 * pairs}, starts)
+    return f"missed = {{{missed}}}\nfound = {{{found}}}\n{line}"
 
 
 def _pymc(terms: Terms) -> list[str]:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from arviz_nksd import causes
 from arviz_nksd.causes.cause import POOLED, STEIN, Finding, Verdict, reason, word
-from arviz_nksd.causes.phrases import beside_limit, counted, listing, printable
+from arviz_nksd.causes.phrases import beside_limit, counted, fill, listing, printable
 from arviz_nksd.causes.regions import near_divergences
 from arviz_nksd.reporting.code_lines import how
 from arviz_nksd.reporting.table import LINE_WIDTH, MOST_LISTED, Table, notebook_html, preformatted
@@ -22,7 +22,7 @@ from arviz_nksd.verdict.diagnosis import Diagnosis
 from arviz_nksd.verdict.findings import by_row, verdict_of
 
 IN_THE_TABLE = (causes.mixing.high_r_hat.name, causes.mixing.low_ess.name)
-"""A printed report's line for the criterion says all that there is to say of these causes."""
+"""A printed report's line for the criterion names the worst variable of these causes."""
 
 
 class CheckFailed(NKSDError, AssertionError):  # noqa: N818
@@ -70,8 +70,10 @@ class Report:
         row of `advise`, with its code, if it bears on them. Both are empty for a pass.
     diagnosis : dict or None
         The likeliest cause, for programs: its name as ``cause``, and the model's ``variables`` that
-        it is about. The name is "funnel", "wrong form", "ridge" or "too short" if a change cures
-        it, and otherwise one of those in `causes`. It is None for a pass.
+        it is about. If a change cures it, the name is "improper posterior", "jump", "hard bound",
+        "label switching", "unscaled predictor", "not identified", "failed warm-up", "funnel",
+        "wrong form", "ridge" or "too short". Otherwise it is one of those in `causes`. It is None
+        for a pass.
 
     Examples
     --------
@@ -173,7 +175,7 @@ def make_report(
     diagnosis: Diagnosis | None,
 ) -> Report:
     """Present what was found."""
-    cause, step = _opening(evidence, diagnosis) if diagnosis else ("", "")
+    cause, step = opening(evidence, diagnosis) if diagnosis else ("", "")
     reasons = _reasons(evidence, findings, diagnosis) if diagnosis else {}
     report = Report(
         verdict=verdict_of(findings),
@@ -196,15 +198,19 @@ def make_report(
     return report
 
 
-def _opening(evidence: Evidence, diagnosis: Diagnosis) -> tuple[str, str]:
+def opening(evidence: Evidence, diagnosis: Diagnosis) -> tuple[str, str]:
     """Word the likeliest cause and the next step."""
     if not diagnosis.changes:
         meaning = diagnosis.finding.meaning
         return meaning.likeliest_cause, meaning.next_step(evidence.run, evidence.kind)
     first, *others = diagnosis.changes
-    more = f" Then advise() has {counted(len(others), 'more change')}." if others else ""
-    code = "" if first.options and evidence.run.library is None else f"\n{how(first, evidence.run)}"
-    return first.likeliest_cause(), f"{printable(first.promise())}.{more}{code}"
+    # Effects that share a scale must change together.
+    alike = [c for c in others if (c.name, c.variables) == (first.name, first.variables)]
+    more = "".join(f" {printable(change.action())} too." for change in alike)
+    if count := len(others) - len(alike):
+        more += f" Then advise() has {counted(count, 'more change')}."
+    code = filter(None, (how(change, evidence.run) for change in (first, *alike)))
+    return first.likeliest_cause(), "\n".join([f"{printable(first.promise())}.{more}", *code])
 
 
 def _reasons(
@@ -228,7 +234,9 @@ def _reasons(
         is_plain = "chain" in finding.facts or finding.row == POOLED
         add(finding, f"Stein test, {where}: {text}", text if is_plain else f"{where}: {text}")
     for finding in (f for f in findings if f.row is None and f.stands):
-        printed = "" if finding.cause.name in IN_THE_TABLE else word(finding)
+        printed = word(finding)
+        if finding.cause.name in IN_THE_TABLE:
+            printed = fill(causes.mixing.also_failing, {"others": {}, **finding.facts})
         if finding.cause is causes.geometry.divergences:
             found, tail_is_told = finding.facts["unvisited"], causes.geometry.unvisited_tail in told
             near = near_divergences(found, tail_is_told) if found else ""

@@ -8,7 +8,7 @@ from typing import Any
 
 from arviz_nksd.adapters.traces.run import Run
 from arviz_nksd.causes.changes import Centre, ChangeOfForm, Term
-from arviz_nksd.causes.phrases import printable
+from arviz_nksd.causes.phrases import in_full, printable
 
 RESERVED: dict[str | None, tuple[str, ...]] = {
     "PyMC": (*keyword.kwlist, "__debug__", "model", "np", "pm"),
@@ -37,11 +37,15 @@ class Terms:
         self.name, self.centres = change.subjects[0], isinstance(change, Centre)
         self.is_by_dims = self.name in change.from_pymc_dims
         self._known, self._identifiers = {*map(self.short, change.known_names)}, dict[str, str]()
-        parts = {"mean": change.mean, "sd": change.sd}
-        unnamed = [part for part, term in parts.items() if term and term.name is None]
+        self._parts = {"mean": change.mean, "sd": change.sd, **change.arguments}
+        unnamed = [part for part, term in self._parts.items() if term == Term()]
         self._stand_ins = {part: _unused(part, self._known) for part in unnamed}
         self._reserved = {*RESERVED.get(run.library, ()), *self._stand_ins.values()}
-        self.mean = change.mean and (self._element(change.mean) or self._stand_ins["mean"])
+        self.mean = change.mean and self.argument("mean")
+
+    def argument(self, name: str) -> str:
+        """Write an argument of the prior, or the name that stands in for it."""
+        return self._element(self._parts[name] or Term()) or self._stand_ins[name]
 
     def short(self, name: str) -> str:
         """Give a name as it is written inside its own PyMC model, which may be a nested one."""
@@ -72,6 +76,8 @@ class Terms:
 
     def _element(self, term: Term) -> str | None:
         """Refer to a variable. One that the user cannot have bound to its name is looked up."""
+        if term.formula:
+            return term.formula[0].format(*(self._element(Term(n)) for n in term.formula[1:]))
         if term.name is None:
             return None
         code = self.identifier(term.name)
@@ -100,4 +106,4 @@ class Terms:
         if "sd" in self._stand_ins and not self.change.was_scaled:
             return f"{text}, where {self._stand_ins['sd']} is the factor that multiplies it:"
         parts = [p if p == code else f"{p} as {code}" for p, code in self._stand_ins.items()]
-        return text + f", with its present {' and '.join(parts)}" * bool(parts) + ":"
+        return text + f", with its present {in_full(parts)}" * bool(parts) + ":"

@@ -41,7 +41,7 @@ def advice_notes(evidence: Evidence) -> list[Finding]:
     """Note what the advice does not cover."""
     geometry, notes = evidence.geometry, []
     assert geometry is not None
-    if geometry.changes and not evidence.run.is_hamiltonian:
+    if any(change.needs_nuts for change in geometry.changes) and not evidence.run.is_hamiltonian:
         notes.append(causes.geometry.not_nuts())
     if geometry.examined and not geometry.changes and (troubles := lasting_troubles(evidence)):
         notes.append(causes.geometry.trouble_remains(troubles))
@@ -50,7 +50,7 @@ def advice_notes(evidence: Evidence) -> list[Finding]:
 
 def changes_to_make(evidence: Evidence, limits: Limits) -> tuple[Change, ...]:
     """Give the changes of geometry; or more draws, if nothing else is the matter."""
-    if evidence.geometry is None or not evidence.geometry.examined:
+    if evidence.geometry is None or not (evidence.geometry.examined or evidence.geometry.changes):
         return ()
     # Many short chains need a longer warm-up, or more chains, rather than more draws.
     if evidence.geometry.changes or evidence.kind.is_joined or lasting_troubles(evidence):

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 from arviz_nksd import causes
 from arviz_nksd.causes.cause import POOLED, Finding, Rank
-from arviz_nksd.causes.changes import Change
+from arviz_nksd.causes.changes import Change, DenseMass, MoreDraws
+from arviz_nksd.causes.faults import Fault, LongerWarmUp
 from arviz_nksd.values import Evidence, error_size
 from arviz_nksd.verdict.advice import changes_to_make
 from arviz_nksd.verdict.findings import Limits, unwrapped
@@ -15,6 +16,11 @@ from arviz_nksd.verdict.findings import Limits, unwrapped
 WORSE_THAN_POOLED = 1.5
 """A chain's error must be this many times that of the pooled draws to be shown in their place.
 Less would blame the chains that chance has pushed over the limit, when all share one bias."""
+UNEXAMINED = (
+    causes.geometry.not_examined,
+    causes.geometry.centring_not_examined,
+    causes.geometry.parts_unknown,
+)
 
 
 class Alike(NamedTuple):
@@ -72,10 +78,27 @@ def diagnose(evidence: Evidence, findings: Sequence[Finding], limits: Limits) ->
             return Rank.MISMATCH, 1, 0
         return finding.meaning.rank, 0, finding.meaning.order
 
-    first = min(standing, key=precedence)
+    # A fault, or a funnel that ruined a warm-up, explains whatever it bears on.
+    is_root = changes and (isinstance(changes[0], Fault) or evidence.run.failed_warm_ups)
+    explained = [f for f in standing if is_root and f.meaning.rank in changes[0].cures]
+    has_bias = is_biased and any(f.meaning.rank is Rank.MISMATCH for f in standing)
+    first = min(standing if has_bias else explained or standing, key=precedence)
     lead, apart = _speaker([finding for finding in standing if finding.cause is first.cause])
     cures = changes if changes and lead.meaning.rank in changes[0].cures else ()
     return Diagnosis(lead, apart, cures, _told_once([f for f in standing if f.row]))
+
+
+def diagnosis_notes(evidence: Evidence, diagnosis: Diagnosis | None) -> list[Finding]:
+    """Note a failed warm-up that another cause explains, and what a vague cause may have missed."""
+    if diagnosis is None or evidence.geometry is None:
+        return []
+    failed, changes = evidence.run.failed_warm_ups, diagnosis.changes
+    is_told = any(isinstance(change, LongerWarmUp) for change in changes[:1])
+    notes = [causes.geometry.small_steps(failed)] if failed and not is_told else []
+    is_vague = all(isinstance(change, MoreDraws | DenseMass) for change in changes[:1])
+    if is_vague and diagnosis.finding.meaning.rank in (Rank.GEOMETRY, Rank.LENGTH):
+        notes += [gap for gap in evidence.geometry.gaps if gap.cause in UNEXAMINED]
+    return notes
 
 
 def _stalls_explain_mismatches(standing: Sequence[Finding]) -> bool:

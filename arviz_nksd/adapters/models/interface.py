@@ -35,6 +35,23 @@ class Unconstrained(NamedTuple):
         return cls(np.hstack(arrays, dtype=float), np.zeros(len(arrays[0]), dtype=np.int8))
 
 
+class Structure(NamedTuple):
+    """The parts of a model's density, which tell why sampling fails. Each takes rows of points."""
+
+    families: Mapping[str, str]
+    """Each variable's prior: "normal", "multivariate normal", "random walk" or "autoregression".
+    It is empty for any other, and for a walk whose steps are not normal."""
+    priors: Callable[[Floats, Floats], Evaluation]
+    """Sums the log priors, with their Jacobians, under weights shaped (point, variable). The
+    likelihood's gradient is the score less the gradient of this."""
+    terms: Callable[[Floats], dict[str, Floats]]
+    """Gives the log density of each prior, each observed variable and each other factor."""
+    observation_parameters: Callable[[Floats], list[Floats]]
+    """Gives the parameters of the observed variables, each shaped (point, observation)."""
+    arguments: Callable[[str], Mapping[str, tuple[str, ...]]] = lambda name: {}
+    """Spells the arguments of a variable's prior, each as `Term.formula` has it."""
+
+
 class Model(ABC):
     """A posterior on unconstrained space.
 
@@ -94,6 +111,17 @@ class Model(ABC):
         """Draw points from the prior, with NaN for variables that have none; or give None."""
         return None
 
+    def structure(self) -> Structure | None:
+        """Take the density apart; None if the model is known only as a whole."""
+        return None
+
+    def points_at(self, values: Mapping[str, Floats]) -> Floats | None:
+        """Map the free variables, as `constrain` gives them, back to points; or give None."""
+        if not self.can_round_trip:
+            return None
+        arrays = [values[v.name].reshape(len(values[v.name]), -1) for v in self.variables]
+        return self.unconstrain(arrays).points
+
     def integer_range(self, name: str) -> tuple[float, float]:
         """Give bounds, inclusive, outside which a discrete variable must not be evaluated."""
         return -np.inf, np.inf
@@ -106,9 +134,7 @@ class Model(ABC):
         """Give how far each coordinate is off once it has been constrained, if that is known."""
         if not self.can_round_trip:
             return np.zeros(points.shape)
-        values = self.constrain(points)
-        arrays = [values[v.name].reshape(len(points), -1) for v in self.variables]
-        return np.nan_to_num(abs(self.unconstrain(arrays).points - points), nan=np.inf)
+        return np.nan_to_num(abs(self.points_at(self.constrain(points)) - points), nan=np.inf)
 
     def remembered(self, use: str, inputs: Sequence[Any], compute: Callable[[], Value]) -> Value:
         """Give what `compute` gives, perhaps from an earlier call with the same `inputs`.

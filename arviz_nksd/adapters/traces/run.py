@@ -1,9 +1,11 @@
 """How the sampler was set up, as far as a trace records it."""
 
 import json
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from statistics import median
 from typing import Any, Literal
 
 from arviz_nksd.adapters.traces.trace import Trace
@@ -13,6 +15,16 @@ Mass = Literal["diagonal", "dense", "low rank"]
 
 USUAL_DEPTH = 10
 """The largest tree depth by default, in every library."""
+HIGH_ACCEPTANCE = 0.99
+"""The target acceptance rate that is advised. A higher one seldom removes more divergences."""
+LIKELY_TARGETS = {0.978: HIGH_ACCEPTANCE, 0.935: 0.95, 0.89: 0.9}
+"""The least mean acceptance rate at which a run is taken to have had each target. Stan and NumPyro
+overshoot the usual 0.8 by so much that only the first can be told for them."""
+USUAL = {"draws": 1000, "tune": 1000, "chains": 4, "target_accept": 0.8, "max_depth": USUAL_DEPTH}
+"""The settings that a printed call need not repeat."""
+FAILED_WARM_UP = 10
+"""A chain's warm-up failed if its step is this many times smaller than the largest. In sound runs
+the steps seldom differ by a factor of three."""
 STAN_SETTINGS = ("delta", "metric", "max_depth")
 """The settings in CmdStan's files that a trace keeps as attributes, under the same names."""
 MASSES: dict[str, Mass] = {
@@ -44,6 +56,41 @@ class Run:
     """The step size with which each chain ended."""
     bambi_version: tuple[int, ...] = ()
     """The major and minor version of the Bambi that made the trace, if one did."""
+    draws: int | None = None
+    tune: int | None = None
+    chains: int | None = None
+    acceptance: float | None = None
+    """The mean acceptance rate of the median chain."""
+
+    @property
+    def likely_target(self) -> float | None:
+        """The target acceptance rate, or else one that was raised, if the acceptance shows that."""
+        targets = [to for least, to in LIKELY_TARGETS.items() if (self.acceptance or 0) >= least]
+        is_clear = self.sampler in ("pymc", "nutpie") or HIGH_ACCEPTANCE in targets
+        return self.target_accept or (targets[0] if targets and is_clear else None)
+
+    @property
+    def has_small_steps(self) -> bool:
+        """Whether a higher target acceptance rate is no use to advise."""
+        return (self.likely_target or 0) >= HIGH_ACCEPTANCE
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The options that differ from the usual ones, as far as they are known."""
+        known = {name: getattr(self, name) for name in USUAL} | {
+            "target_accept": self.likely_target
+        }
+        own = {name: value for name, value in known.items() if value not in (None, USUAL[name])}
+        return own | ({} if self.mass in (None, "diagonal") else {"mass": self.mass})
+
+    @property
+    def failed_warm_ups(self) -> dict[str, float]:
+        """The chains whose step is far too small, and how many times smaller than the others'."""
+        steps = {chain: step for chain, step in self.step_sizes.items() if 0 < step < math.inf}
+        sound = [step for step in steps.values() if step * FAILED_WARM_UP > max(steps.values())]
+        ratios = {chain: median(sound) / step for chain, step in steps.items()}
+        failed = {chain: ratio for chain, ratio in ratios.items() if ratio >= FAILED_WARM_UP}
+        return failed if self.is_hamiltonian else {}
 
 
 def read_run(trace: Trace, library: str | None) -> Run:
@@ -57,6 +104,7 @@ def read_run(trace: Trace, library: str | None) -> Run:
     if name := next((name for name in ("step_size_bar", "step_size") if name in stats), None):
         last = as_floats(trace.values(stats[name])[:, -1, -1])
         step_sizes = dict(zip(trace.chain_names, last.tolist(), strict=True))
+    rates = [stats[name] for name in ("acceptance_rate", "mean_tree_accept") if name in stats]
     return Run(
         library=library,
         sampler=next(signed, None) or next(named, None),
@@ -66,6 +114,12 @@ def read_run(trace: Trace, library: str | None) -> Run:
         max_depth=int(_number(depth) or 0) or _depth_reached(trace) or None,
         step_sizes=step_sizes,
         bambi_version=tuple(map(int, re.findall(r"\d+", version)[:2])),
+        draws=trace.length,
+        tune=int(_number(attrs.get("tuning_steps", attrs.get("num_warmup"))) or 0) or None,
+        chains=len(trace.chains),
+        acceptance=_number(median(as_floats(trace.values(rates[0])).mean(axis=(1, 2))))
+        if rates and "diverging" in stats
+        else None,
     )
 
 

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers
 from numpyro.distributions import biject_to, transforms
-from numpyro.infer.util import constrain_fn, potential_energy
+from numpyro.infer.util import compute_log_probs, constrain_fn, potential_energy
 
 from arviz_nksd.adapters.models.guarded import GuardedModel
-from arviz_nksd.adapters.models.interface import DISCRETE, Unconstrained
+from arviz_nksd.adapters.models.interface import DISCRETE, Structure, Unconstrained
 from arviz_nksd.adapters.models.jax_rows import RowFunction, user_epsilon
 from arviz_nksd.adapters.models.numpyro_model.sites import (
     ANGLE,
@@ -76,6 +76,33 @@ class Functions:
             part = _unconstrain(site, trace[site.name], trace[site.name]["value"])
             parts.append(jnp.ravel(part) + (jnp.nan if site.name in improper else 0.0))
         return jnp.concatenate(parts)
+
+    def priors(self, row: Any) -> tuple[Any, Any]:
+        """Give the weighted sum of the log priors, and its gradient. The weights end the row."""
+
+        def total(point: Any) -> Any:
+            (terms, trace), continuous, parts = self._terms(point), self._read(point)[0], []
+            for name, transform in ((site.name, site.transform) for site in self.free):
+                parts.append(terms[name])
+                if transform not in (None, ANGLE):
+                    bijection, value = biject_to(trace[name]["fn"].support), trace[name]["value"]
+                    parts[-1] += bijection.log_abs_det_jacobian(continuous[name], value).sum()
+            return row[-len(parts) :] @ jnp.stack(parts)
+
+        return jax.value_and_grad(total)(row[: -len(self.free)])
+
+    def terms(self, point: Any) -> dict[str, Any]:
+        """Give the log density of each site."""
+        return self._terms(point)[0]
+
+    def observation_parameters(self, point: Any) -> list[Any]:
+        """Give the arrays that the distributions of the observed sites hold."""
+        observed = [s["fn"] for s in self._terms(point)[1].values() if s.get("is_observed")]
+        return [jnp.ravel(leaf) * 1.0 for leaf in jax.tree.leaves(observed) if jnp.size(leaf) > 1]
+
+    def _terms(self, point: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+        values = self.constrain(point)
+        return compute_log_probs(self._seeded, (), {}, {s.name: values[s.name] for s in self.free})
 
     @property
     def _seeded(self) -> Program:
@@ -157,6 +184,9 @@ class CompiledModel(GuardedModel):
         self._constrain = RowFunction(functions.constrain, self.width)
         self._unconstrain = RowFunction(functions.unconstrain, stored_width)
         self._prior_point = RowFunction(functions.prior_point, 1)
+        self._priors = RowFunction(functions.priors, self.width + len(self._free))
+        self._terms = RowFunction(functions.terms, self.width)
+        self._observation_parameters = RowFunction(functions.observation_parameters, self.width)
         self._evaluate.compile()
 
     def compute(self, points: Floats) -> Evaluation:
@@ -187,6 +217,16 @@ class CompiledModel(GuardedModel):
         """Run the model forwards."""
         points: Floats = self._prior_point(rng.choice(SEEDS, (count, 1), False).astype(float))
         return np.where(np.isfinite(points), points, np.nan)
+
+    def structure(self) -> Structure:
+        """Take the density apart."""
+
+        def priors(points: Floats, weights: Floats) -> Evaluation:
+            log_density, gradient = self._priors(np.hstack([points, weights]))
+            return Evaluation(log_density, gradient[:, : self.dim])
+
+        families = {site.name: site.family for site in self._free}
+        return Structure(families, priors, self._terms, self._observation_parameters)
 
     def integer_range(self, name: str) -> tuple[float, float]:
         """Give the bounds of the site's support."""

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 from numpyro import handlers
-from numpyro.distributions import MaskedDistribution, biject_to, constraints, transforms
+from numpyro.distributions import biject_to, constraints, transforms
+from numpyro.distributions.distribution import ExpandedDistribution, Independent, MaskedDistribution
 
 from arviz_nksd.adapters.models.jax_rows import tracing_lock
 from arviz_nksd.adapters.models.positional import Shape
@@ -20,6 +21,11 @@ ANGLE = "circular"
 """The transform of a site that ``CircularReparam`` has unrolled into a periodic density."""
 SUBSAMPLED = "was_subsampled"
 """This key marks the message of a plate that was given all its indices."""
+FAMILIES = {
+    "Normal": "normal",
+    "MultivariateNormal": "multivariate normal",
+    "GaussianRandomWalk": "random walk",
+}
 
 
 class Site(NamedTuple):
@@ -33,6 +39,8 @@ class Site(NamedTuple):
     bounds: tuple[float, float] | None
     """The limits of a discrete site's support; None for a continuous site."""
     enumerable: bool
+    family: str = ""
+    """See `Structure.families`."""
 
 
 @dataclass
@@ -161,7 +169,11 @@ def _describe(site: dict[str, Any], trace: dict[str, Any], improper: bool) -> Si
     transform = known.get(type(bijection), "unconstrained")
     if improper and name.endswith("_unwrapped") and name.replace("_unwrapped", "_factor") in trace:
         transform = ANGLE
-    return Site(name, shape, tuple(bijection.inverse_shape(shape)), transform, None, False)
+    prior = site["fn"]
+    while isinstance(prior, ExpandedDistribution | Independent):
+        prior = prior.base_dist
+    family = FAMILIES.get(type(prior).__name__, "")
+    return Site(name, shape, tuple(bijection.inverse_shape(shape)), transform, None, False, family)
 
 
 def _bounds(support: Any) -> tuple[float, float]:

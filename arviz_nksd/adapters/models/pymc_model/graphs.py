@@ -44,12 +44,12 @@ class BatchFunction(NamedTuple):
         return [np.asarray(output, dtype=float) for output in outputs]
 
 
-def _interpret(inputs: list[Any], outputs: list[Any]) -> Any:
+def interpret(inputs: list[Any], outputs: list[Any]) -> Any:
     """Build a function that runs on NumPy: milliseconds, where compiling takes seconds."""
     return pytensor.function(inputs, outputs, mode="FAST_COMPILE", on_unused_input="ignore")
 
 
-def _tensor(variable: Any) -> Any:
+def tensor(variable: Any) -> Any:
     """Drop the named dimensions of a ``pymc.dims`` variable."""
     return variable if isinstance(variable, pt.TensorVariable) else variable.values
 
@@ -74,8 +74,8 @@ def _substitute(graph: Any, replacements: dict[Any, Any]) -> Any:
 def shape_function(model: pm.Model, variables: Sequence[FreeVariable]) -> Any:
     """Build a function that gives each variable's shape, then its unconstrained shape."""
     values = [value for free in variables for value in (free.rv, _forward(free, free.rv))]
-    shapes = [_tensor(value).shape for value in values]
-    return _interpret([], replace_vars_in_graphs(shapes, _observed(model)))
+    shapes = [tensor(value).shape for value in values]
+    return interpret([], replace_vars_in_graphs(shapes, _observed(model)))
 
 
 def transform_function(
@@ -98,8 +98,8 @@ def transform_function(
         if not is_value and free.transform is not None:
             nudged = nudge(value, precision([free])).astype(value.dtype)
             backs = [_backward(free, value), _backward(free, nudged)]
-        outputs += map(_tensor, (value, *backs))
-    return _on_batches(inputs, replace_vars_in_graphs(outputs, replacements))
+        outputs += map(tensor, (value, *backs))
+    return on_batches(inputs, replace_vars_in_graphs(outputs, replacements))
 
 
 def constrain_function(
@@ -111,13 +111,13 @@ def constrain_function(
     for free in sorted(variables, key=lambda free: model.free_RVs.index(free.rv)):
         back = _substitute(_backward(free, inputs[free.rv]), replacements)
         replacements[free.rv] = free.rv.type.filter_variable(back.astype(free.rv.dtype))
-    outputs = replace_vars_in_graphs([_tensor(model[name]).copy() for name in names], replacements)
-    return _on_batches(list(inputs.values()), outputs)
+    outputs = replace_vars_in_graphs([tensor(model[name]).copy() for name in names], replacements)
+    return on_batches(list(inputs.values()), outputs)
 
 
 def prior_function(model: pm.Model, variables: Sequence[FreeVariable]) -> Any:
     """Build a function that draws `variables` from their priors, unconstrained."""
-    values = [_tensor(_forward(free, free.rv)) for free in variables]
+    values = [tensor(_forward(free, free.rv)) for free in variables]
     return pm.compile([], replace_vars_in_graphs(values, _observed(model)), mode="FAST_COMPILE")
 
 
@@ -131,9 +131,10 @@ def data_of_priors(variables: Sequence[FreeVariable]) -> list[Any]:
     return [variable for variable in shared if not isinstance(variable.type, RandomGeneratorType)]
 
 
-def _on_batches(inputs: list[Any], outputs: list[Any]) -> BatchFunction:
+def on_batches(inputs: list[Any], outputs: list[Any]) -> BatchFunction:
+    """Interpret a graph of one draw on many draws, all at once if that can be done."""
     if not all(isinstance(value, pt.TensorVariable) for value in inputs):
-        return BatchFunction(_interpret(inputs, outputs), vectorised=False)  # As for pymc.dims.
+        return BatchFunction(interpret(inputs, outputs), vectorised=False)  # As for pymc.dims.
     batches = [pt.tensor(dtype=value.dtype, shape=(None, *value.type.shape)) for value in inputs]
     batched = vectorize_graph(outputs, dict(zip(inputs, batches, strict=True)))
     # An output that depends on no input has not gained the leading axis.
@@ -141,7 +142,7 @@ def _on_batches(inputs: list[Any], outputs: list[Any]) -> BatchFunction:
         new if new.ndim > old.ndim else pt.repeat(new[None], batches[0].shape[0], axis=0)
         for old, new in zip(outputs, batched, strict=True)
     ]
-    return BatchFunction(_interpret(batches, batched), vectorised=True)
+    return BatchFunction(interpret(batches, batched), vectorised=True)
 
 
 def density_function(
@@ -156,9 +157,11 @@ def density_function(
     For most models this is, node for node, the graph that nutpie compiles. PyTensor then finds it
     in its cache, which saves most of a first call. So keep the order of these steps.
     """
-    logp, jacobian, values = _log_density(model, variables)
+    # PyMC 5 lists each observed variable again whenever it samples the posterior predictive.
+    logp = model.logp([*dict.fromkeys(model.basic_RVs), *model.potentials], jacobian=True)
+    [logp], jacobians, values = on_tested_values(model, variables, [logp])
     added = [free for free in variables if free.added]
-    total = logp + jacobian if added else logp
+    total = sum(jacobians.values(), start=logp)
     if not all(isinstance(free.rv, pt.TensorVariable) for free in added):
         total = rewrite_graph(total, include=("lower_xtensor",))  # For the gradient.
     unchecked = () if model.check_bounds else ("local_remove_check_parameter",)
@@ -167,7 +170,7 @@ def density_function(
     gradients = _gradients(total, tested)
     parts = [v.zeros_like() if g is None else g for v, g in zip(tested, gradients, strict=True)]
     parts += [logp] if added else []
-    vector = pt.concatenate([_tensor(part).ravel() for part in parts] or [pt.zeros(0)])
+    vector = pt.concatenate([tensor(part).ravel() for part in parts] or [pt.zeros(0)])
 
     edges = np.cumsum([0, *map(math.prod, shapes)]).tolist()
     point = pt.tensor(dtype="float64", shape=(edges[-1],))
@@ -191,11 +194,14 @@ def _gradients(logp: Any, values: list[Any]) -> list[Any]:
         return [None] if len(values) == 1 else [_gradients(logp, [value])[0] for value in values]
 
 
-def _log_density(model: pm.Model, variables: Sequence[FreeVariable]) -> tuple[Any, Any, list[Any]]:
-    """Give the model's log density, the Jacobian of our transforms, and the values they take."""
-    # PyMC 5 lists each observed variable again whenever it samples the posterior predictive.
-    logp = model.logp([*dict.fromkeys(model.basic_RVs), *model.potentials], jacobian=True)
-    jacobian, values, replacements = pt.zeros((), logp.dtype), [], dict[Any, Any]()
+def on_tested_values(
+    model: pm.Model, variables: Sequence[FreeVariable], outputs: list[Any]
+) -> tuple[list[Any], dict[str, Any], list[Any]]:
+    """Make graphs of the model's values take those of our transforms, where we added any.
+
+    Also give the log Jacobian of each added transform, and the values that the graphs now take.
+    """
+    jacobians, values, replacements = {}, [], dict[Any, Any]()
     for free in variables:
         original = value = model.rvs_to_values[free.rv]
         if free.added:
@@ -204,8 +210,10 @@ def _log_density(model: pm.Model, variables: Sequence[FreeVariable]) -> tuple[An
             back, term = model.replace_rvs_by_values([_backward(free, value), term])
             back = _substitute(back, replacements)
             replacements[original] = original.type.filter_variable(back.astype(original.dtype))
-            jacobian += _tensor(term)
+            jacobians[free.name] = tensor(term)
         values.append(value)
-    if replacements:
-        logp, jacobian = replace_vars_in_graphs([logp, jacobian], replacements)
-    return logp, jacobian, values
+    if not replacements:
+        return outputs, jacobians, values
+    replaced = replace_vars_in_graphs([*outputs, *jacobians.values()], replacements)
+    count = len(outputs)
+    return replaced[:count], dict(zip(jacobians, replaced[count:], strict=True)), values

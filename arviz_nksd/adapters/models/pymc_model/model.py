@@ -1,7 +1,7 @@
 """A PyMC model behind the interface that all models share."""
 
 import pickle
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import lru_cache, partial
@@ -11,8 +11,8 @@ import cloudpickle
 import numpy as np
 import pymc as pm
 
-from arviz_nksd.adapters.models.interface import Model, Unconstrained, Value
-from arviz_nksd.adapters.models.pymc_model import graphs, priors
+from arviz_nksd.adapters.models.interface import Model, Structure, Unconstrained, Value
+from arviz_nksd.adapters.models.pymc_model import graphs, priors, structure
 from arviz_nksd.adapters.models.pymc_model.cache import cached, last_result, pytensor_lock
 from arviz_nksd.adapters.models.pymc_model.graphs import BatchFunction
 from arviz_nksd.adapters.models.pymc_model.rows import Note, RowFunction, runs_user_code
@@ -165,6 +165,19 @@ class PyMCModel(Model):
         values = list(self.split(points).values())
         with np.errstate(all="ignore"):
             return dict(zip(names, cached(model, ("constrain", names), build)(values), strict=True))
+
+    def points_at(self, values: Mapping[str, Floats]) -> Floats:
+        """Apply the transforms, whichever form the trace has its variables in."""
+        build = partial(
+            graphs.transform_function, self._model, self._free, [False] * len(self._free)
+        )
+        with np.errstate(all="ignore"):
+            outputs = cached(self._model, "points", build)([values[v.name] for v in self._free])
+        return np.hstack([value.reshape(len(value), -1) for value in outputs[::3]])
+
+    def structure(self) -> Structure:
+        """Take the density apart."""
+        return structure.structure(self._model, self._free, self.split)
 
     def prior_points(self, count: int, rng: np.random.Generator) -> Floats | None:
         """Draw from the priors, as far as they can be drawn from."""

@@ -1,0 +1,211 @@
+"""Faults of a model or a warm-up. Each explains trouble of every kind, until it is cured."""
+
+import math
+from abc import ABC
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from arviz_nksd.causes.cause import Rank
+from arviz_nksd.causes.changes import Change
+from arviz_nksd.causes.geometry import small_steps
+from arviz_nksd.causes.phrases import in_full
+
+SAME_AFTER_RELABELLING = 1.05
+"""The largest R-hat at which relabelled chains are said to hold the same components."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fault(Change, ABC):
+    """A change that no gain is predicted for, since the run says little of the cured model."""
+
+    cures = (Rank.BROKEN, Rank.MODES, Rank.GEOMETRY, Rank.LENGTH, Rank.SYMPTOM)
+    needs_nuts = False
+
+    gain: float = math.nan
+    advice: str = ""
+    """What follows the action in a next step."""
+
+    def promise(self) -> str:
+        return f"{self.action()}. {self.advice}".removesuffix(". ")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProperPrior(Fault):
+    """A prior for variables along which the posterior has no end."""
+
+    name, cause, cures = "proper prior", "improper posterior", tuple(Rank)
+
+    way: str
+    is_flat: bool
+    """Whether the model shows that their priors are flat."""
+    advice: str = "Choose it to cover the values that you believe possible. No sampler can help"
+
+    def likeliest_cause(self) -> str:
+        whose = "their priors are" if len(self.subjects) > 1 else "its prior is"
+        return (
+            f"The posterior is improper: its density does not fall as {in_full(self.subjects)} "
+            f"{self.way}{f', and {whose} flat' * self.is_flat}."
+        )
+
+    def action(self) -> str:
+        return f"Give {in_full(self.variables)} a proper prior"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Smooth(Fault):
+    """A smooth density in the place of one that jumps."""
+
+    name, cause, needs_nuts = "smooth", "jump", True
+
+    advice: str = (
+        "A sigmoid can take the place of a switch. Or make the variable discrete, and sum over it"
+    )
+
+    def likeliest_cause(self) -> str:
+        return f"The density jumps along {in_full(self.subjects)}, which NUTS cannot see."
+
+    def action(self) -> str:
+        return f"Make the model smooth in {in_full(self.subjects)}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class KeepValid(Fault):
+    """A link or a constraint in the place of a bound that the sampler runs into."""
+
+    name, cause, needs_nuts = "keep valid", "hard bound", True
+
+    terms: tuple[str, ...]
+    """The terms of the model that are zero beyond the bound; empty if they are not known."""
+    advice: str = (
+        "Use a link, such as exp for a rate or an sd and the logistic for a probability, or "
+        "declare the bound in a prior. Smaller steps will not help"
+    )
+
+    def likeliest_cause(self) -> str:
+        return (
+            f"The divergences meet a hard bound: the density of {in_full(self.terms) or 'the model'}"
+            f" is zero for some values of {in_full(self.subjects)}, right beside the draws."
+        )
+
+    def action(self) -> str:
+        return f"Keep {in_full(self.terms) or 'the model'} valid for all their values"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Relabel(Fault):
+    """An order, or a sign, for components that the model does not tell apart.
+
+    The subjects are what best tells them apart.
+    """
+
+    name, cause = "fix labels", "label switching"
+
+    is_sign: bool
+    r_hat: float
+    """The largest R-hat of the variables, once all draws have the same labels."""
+    start: tuple[float, ...] = ()
+    """The subject's typical values in rising order, if it is a whole vector."""
+
+    def likeliest_cause(self) -> str:
+        names = in_full(self.variables)
+        found = f"the components of {names} in different orders"
+        found = f"{names} with opposite signs" if self.is_sign else found
+        still = ", so they also differ in more than that" * (self.r_hat > SAME_AFTER_RELABELLING)
+        return (
+            f"The chains hold {found}, which the data cannot tell apart. After relabelling, R-hat "
+            f"is {self.r_hat:.2f}{still}."
+        )
+
+    def action(self) -> str:
+        return f"Keep {in_full(self.subjects)} {'positive' if self.is_sign else 'in rising order'}"
+
+    def promise(self) -> str:
+        means = "a half-normal prior" if self.is_sign else "an ordered transform or positive gaps"
+        return f"{self.action()}, as with {means}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rescale(Fault):
+    """A centred and scaled predictor for a coefficient, which is the one subject."""
+
+    name, cause = "rescale", "unscaled predictor"
+
+    mean: float
+    sd: float
+    has_zeros: bool
+    """Whether the figures leave out the observations for which the predictor is zero."""
+
+    def likeliest_cause(self) -> str:
+        digits = max(3, 2 + math.ceil(math.log10(max(abs(self.mean) / self.sd, 1))))
+        return (
+            f"The predictor of {self.subjects[0]} is not scaled: it has a mean of "
+            f"{float(f'{self.mean:.{digits}g}'):z.15g} and an sd of {float(f'{self.sd:.2g}'):g}"
+            f"{' where it is not zero' * self.has_zeros}."
+        )
+
+    def action(self) -> str:
+        return f"Centre and scale the predictor of {self.subjects[0]}"
+
+    def promise(self) -> str:
+        return (
+            f"{self.action()}: subtract its mean and divide by its sd, before taking any power or "
+            "product of it. Then choose the priors of the coefficient and the intercept afresh"
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Identify(Fault):
+    """A constraint on variables of which the data see only a combination."""
+
+    name, cause = "identify", "not identified"
+
+    seen: tuple[str, ...]
+    """What the data do see of the subjects, for each way in which they move together."""
+    is_exact: bool
+    shifts: bool
+    stretches: bool
+    hyperparameters: tuple[str, ...]
+    """The variables that move along without touching the data."""
+
+    def likeliest_cause(self) -> str:
+        only = "only" if self.is_exact else "little but"
+        along = f", and {in_full(self.hyperparameters)} can follow" if self.hyperparameters else ""
+        return (
+            f"The model is {'not' if self.is_exact else 'hardly'} identified: the data see {only} "
+            f"{f', and {only} '.join(self.seen)}{along}."
+        )
+
+    def action(self) -> str:
+        return f"Identify {in_full(self.variables)}"
+
+    def promise(self) -> str:
+        ways = {
+            "drop one term of the sum, or make each vector in it sum to zero": self.shifts,
+            "fix the scale by setting one factor to a constant": self.stretches,
+            f"or fix {in_full(self.hyperparameters)}": self.hyperparameters,
+        }
+        return (
+            f"{self.action()}: {'; '.join(way for way, applies in ways.items() if applies)}. This "
+            "changes the model. A dense or low-rank mass matrix would only hide the problem"
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class LongerWarmUp(Fault):
+    """More warm-up, for chains that ended theirs with far too small a step."""
+
+    name, cause, needs_nuts = "longer warm-up", "failed warm-up", True
+
+    ratios: Mapping[str, float]
+    tune: int
+
+    @property
+    def options(self) -> Mapping[str, Any]:
+        return {"tune": self.tune}
+
+    def likeliest_cause(self) -> str:
+        return f"{small_steps.sentence(self.ratios)} Nothing in the model was found to explain it."
+
+    def action(self) -> str:
+        return f"Warm up for {self.tune:,} draws"

@@ -1,0 +1,152 @@
+"""Shifts and stretches that leave a log density as it is, read from its gradient.
+
+If a density is unchanged by x -> x + t v, its gradient g satisfies v . g = 0 at every point. If it
+is unchanged when each x is multiplied by exp(t w), then the sum of w x g is constant. Both hold to
+rounding error, so the chains need not have mixed.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, stats
+
+from arviz_nksd.core.draws.sample import Points
+from arviz_nksd.runtime.arrays import Bools, Floats, Ints
+
+SHIFT, STRETCH = 0, 1
+MOST_SLICES = 16
+"""The most rows or columns of a matrix that may each move alone."""
+MOST_VARIABLES, MOST_ELEMENTS = 24, 48
+"""The most variables that may move as a whole, and elements that may move alone. The most inflated
+are taken. Each costs two columns of a table that needs several times as many draws."""
+LEAST_INFLATION = 3.0
+"""An element of a long vector may move alone only if its inflation is at least this."""
+ROUGH_TOLERANCE = 0.05
+"""The share of the scores' size that is left along a direction which is nearly a symmetry."""
+
+
+def typical_square(values: Floats) -> Floats:
+    """Estimate the mean square of normal columns in a way that one wild chain does not upset."""
+    return np.asarray((np.median(abs(values), axis=0) / stats.halfnorm.median()) ** 2)
+
+
+def inflation(points: Points) -> Floats:
+    """Give each coordinate's variance over its variance given the others."""
+    x, scores = points
+    return typical_square(x - np.median(x, axis=0)) * typical_square(scores)
+
+
+class Symmetry(NamedTuple):
+    """A direction in which the density does not change."""
+
+    weights: Floats
+    """How fast each coordinate shifts and stretches, shaped (2, coordinate). For a coordinate that
+    is a logarithm, they apply to its exponential."""
+    spread: float
+    """The variance of the draws along it, over what their conditional variances would give."""
+
+    @property
+    def columns(self) -> Ints:
+        """The coordinates that move."""
+        return np.flatnonzero(self.weights.any(axis=0))
+
+
+class Search:
+    """Looks for symmetries among `variables`, each of which is given as its columns, in its shape.
+
+    `points` has the posterior's scores, and `gradient` is that of the part of its density that is
+    examined. `is_log` marks the coordinates that are logarithms.
+    """
+
+    def __init__(
+        self, points: Points, gradient: Floats, variables: Sequence[Ints], is_log: Bools
+    ) -> None:
+        x, self._is_log, self._inflation = points.draws, is_log, inflation(points)
+        natural = np.where(is_log, np.exp(x), x)
+        velocity = np.array([np.where(is_log, 1 / natural, 1), np.where(is_log, 1, x)])
+        self._terms, self._place = velocity * gradient, np.array([natural, np.log(abs(natural))])
+        self._precision = np.array([typical_square(each) for each in velocity * points.scores])
+        ranked = sorted(variables, key=lambda columns: -self._inflation[columns].max(initial=0))
+        self._variables = ranked[:MOST_VARIABLES]
+
+    def exact(self, tolerance: float, last: Bools) -> list[Symmetry]:
+        """Find the identities. A stretch of the coordinates in `last` is used only if need be."""
+        moves = [(kind, block) for kind in (SHIFT, STRETCH) for block in self._blocks()]
+        moves.sort(key=lambda move: bool(move[0] == STRETCH and last[move[1]].any()))
+        found = self._relations(moves, tolerance, least_weight=30 * tolerance)
+        return [self._measured(w) for w in found if self._share_left(w) < 10 * tolerance]
+
+    def rough(self, allowed: Bools) -> list[Symmetry]:
+        """Find the sums of `allowed` coordinates, with signs, along which it hardly changes."""
+        blocks = [b for b in self._blocks() if allowed[b].all() and self._inflation[b].max() > 10]
+        moves = [(int(self._is_log[block[0]]), block) for block in blocks]
+        found = (w.round() for w in self._relations(moves, ROUGH_TOLERANCE, ROUGH_TOLERANCE))
+        plain = [w for w in found if abs(w).max() == 1 and self._share_left(w) < ROUGH_TOLERANCE]
+        return list(map(self._measured, plain))
+
+    def _blocks(self) -> list[Ints]:
+        """List what may move together: whole variables, then slices, then single elements."""
+        slices = [
+            part.ravel()
+            for columns in self._variables
+            for axis, length in enumerate(columns.shape)
+            if 1 < length <= MOST_SLICES < columns.size // 2 and columns.ndim > 1
+            for part in np.moveaxis(columns, axis, 0)
+        ]
+        elements = [
+            column
+            for columns in self._variables
+            for column in columns.ravel()[: None if columns.size > 1 else 0]
+            if columns.size <= MOST_SLICES or self._inflation[column] > LEAST_INFLATION
+        ]
+        # A short vector, such as a Cholesky factor, must not be crowded out by a long one.
+        sizes = {column: columns.size for columns in self._variables for column in columns.ravel()}
+        elements.sort(key=lambda at: -self._inflation[at] / min(sizes[at], MOST_ELEMENTS) ** 2)
+        blocks = [*(columns.ravel() for columns in self._variables), *slices[: 2 * MOST_SLICES]]
+        blocks += [np.array([column]) for column in elements[:MOST_ELEMENTS]]
+        return blocks[: self._terms.shape[1] // 3]
+
+    def _relations(
+        self, moves: list[tuple[int, Ints]], tolerance: float, least_weight: float
+    ) -> Iterator[Floats]:
+        """Write each move whose derivative is a sum of earlier ones as weights of coordinates."""
+        sizes = np.array([typical_square(self._terms[k][:, b]).sum() ** 0.5 for k, b in moves])
+        moves = [move for move, size in zip(moves, sizes, strict=True) if 0 < size < np.inf]
+        sizes = sizes[(sizes > 0) & (sizes < np.inf)]
+        sums = [self._terms[kind][:, block].sum(axis=1) for kind, block in moves]
+        table = np.column_stack([np.ones(self._terms.shape[1]), *sums]) / np.append(1, sizes)
+        table = table[np.isfinite(table).all(axis=1)]
+        if len(table) <= len(moves) + 1:
+            return
+        table /= np.maximum(abs(table).mean(axis=1, keepdims=True), 1) * len(table) ** 0.5
+        is_dependent = abs(np.diag(linalg.qr(table, mode="r")[0])) < tolerance
+        for target in np.flatnonzero(is_dependent[1:]) + 1:
+            used = np.flatnonzero(~is_dependent[:target])
+            for _ in range(2):  # The second fit leaves out what the first found to be noise.
+                fitted = linalg.lstsq(table[:, used], table[:, target])[0]
+                matters = (abs(fitted) > least_weight) | (used == 0)
+                used, fitted = used[matters], fitted[matters]
+            weights, gross = np.zeros((2, *self._precision.shape))
+            for column, slope in zip([*used[1:], target], [*-fitted[1:], 1], strict=True):
+                speed = slope * sizes[target - 1] / sizes[column - 1]
+                weights[moves[column - 1]] += speed
+                gross[moves[column - 1]] += abs(speed)
+            weights[abs(weights) < least_weight * gross] = 0  # A whole, less one of its parts.
+            # A coordinate that hardly varies makes its own shift look like its stretch.
+            if weights.any() and not weights.all(axis=0).any():
+                yield weights
+
+    def _share_left(self, weights: Floats) -> float:
+        """Give the size of the derivative along a direction, over that of its parts."""
+        kinds, columns = weights.nonzero()
+        parts = self._terms[kinds, :, columns].T * weights[kinds, columns]
+        total = parts.sum(axis=1)
+        return float(typical_square(total - np.median(total)) / typical_square(parts).sum()) ** 0.5
+
+    def _measured(self, weights: Floats) -> Symmetry:
+        kinds, columns = weights.nonzero()
+        pull = (self._precision * weights)[kinds, columns]
+        place = pull @ self._place[kinds, :, columns]
+        variance = typical_square(place - np.median(place))
+        return Symmetry(weights, float(variance / (pull @ weights[kinds, columns])))

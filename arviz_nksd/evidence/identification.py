@@ -1,0 +1,110 @@
+"""Directions along which the draws spread because the data cannot tell their points apart."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy import linalg
+from scipy.sparse.csgraph import connected_components
+
+from arviz_nksd.causes.faults import Identify
+from arviz_nksd.causes.phrases import in_full
+from arviz_nksd.core.geometry.symmetries import SHIFT, STRETCH, Symmetry
+from arviz_nksd.evidence.excerpt import Excerpt
+from arviz_nksd.runtime.arrays import Bools, Floats
+
+WIDE, GROSS = 50.0, 1000.0
+"""The spread along a symmetry at which it explains slow variables, and at which it is worth a word
+whatever else is found. Sound models, whose priors pin their symmetries, stayed below 25."""
+WIDE_PRODUCT, LEAST_LOG_SD = 300.0, 0.3
+"""The spread at which a product of positive variables is said to be all that the data see, and the
+sd that the logarithm of each must then have."""
+WIDE_WITHOUT_PRIORS = 1e4
+"""Scores alone cannot tell a lack of identification from a strong correlation below this."""
+
+
+def not_identified(excerpt: Excerpt, is_slow: Bools, is_effect: Bools) -> Identify | None:
+    """Describe the symmetries that are grossly wide, or wide among coordinates that are slow.
+
+    `is_effect` marks coordinates whose own prior, with a learned scale, keeps them in place.
+    """
+    if excerpt.inflation.max() < (np.sqrt(WIDE) if is_slow.any() else GROSS):
+        return None
+    is_log, log_sds = excerpt.transformed_by("log"), excerpt.points.draws.std(axis=0)
+    # A stretch of standard normals is what non-centring is, and two scales of one effect may trade.
+    forms = [s for s in excerpt.symmetries if s.weights[STRETCH, excerpt.standard].any()]
+    is_scale = is_log & np.any(
+        [s.weights[STRETCH] for s in forms] or [np.zeros(len(is_log))], axis=0
+    )
+
+    def is_wide(symmetry: Symmetry, least: float) -> bool:
+        columns = symmetry.columns
+        is_pinned = symmetry.weights[STRETCH, excerpt.standard].any() or (
+            is_log[columns].all() and is_scale[columns].any()
+        )
+        least = least if is_slow[columns].any() else max(least, GROSS)
+        return not is_pinned and symmetry.spread >= least and is_seen()[columns].any()
+
+    def is_seen() -> Bools:
+        return excerpt.likelihood_scores.any(axis=0)
+
+    wide = exact = [symmetry for symmetry in excerpt.symmetries if is_wide(symmetry, WIDE)]
+    if not exact:
+        is_factor = is_log & (log_sds > LEAST_LOG_SD) & ~is_effect
+        products = [s for s in excerpt.search.rough(is_factor) if is_wide(s, WIDE_PRODUCT)]
+        sums = (
+            [] if excerpt.priors else excerpt.search.rough(excerpt.transformed_by("") & ~is_effect)
+        )
+        wide = products + [symmetry for symmetry in sums if is_wide(symmetry, WIDE_WITHOUT_PRIORS)]
+    return _described(excerpt, wide, is_seen(), bool(exact)) if wide else None
+
+
+def _described(excerpt: Excerpt, wide: Sequence[Symmetry], is_seen: Bools, exact: bool) -> Identify:
+    weights = np.array([symmetry.weights for symmetry in wide])
+    columns, kinds = np.flatnonzero(weights.any(axis=(0, 1))), weights.any(axis=2)
+    widest = max(wide, key=lambda symmetry: symmetry.spread).columns
+    first = int(widest[excerpt.inflation[widest].argmax()])
+    others = widest[~excerpt.marked(excerpt.owners(np.array([first])))[widest]]
+    second = excerpt.partner(first, others if len(others) else widest)
+    return Identify(
+        subjects=excerpt.names(columns),
+        variables=excerpt.owners(columns),
+        seen=tuple(_seen(excerpt, weights * is_seen)),
+        is_exact=exact,
+        shifts=bool(kinds[:, SHIFT].any()),
+        stretches=bool(kinds[:, STRETCH].any()),
+        hyperparameters=excerpt.names(columns[~is_seen[columns]]),
+        pictures=(excerpt.pair("The pair that trades off", first, second),),
+    )
+
+
+def _seen(excerpt: Excerpt, weights: Floats) -> Iterator[str]:
+    """Word what is left unchanged by each set of symmetries that share coordinates."""
+    moves = weights.reshape(len(weights), -1) != 0
+    count, sets = connected_components(moves @ moves.T)
+    for number in range(count):
+        own = weights[sets == number]
+        kinds, speeds = own.any(axis=(0, 2)), own.sum(axis=1)
+        # A term is a variable, or those of its elements that move alike.
+        terms: dict[tuple[object, ...], list[int]] = {}
+        for column in np.flatnonzero(speeds.any(axis=0)):
+            pattern = (float(f"{speed:.2g}") for speed in speeds[:, column])
+            terms.setdefault((*excerpt.owners(np.array([column])), *pattern), []).append(column)
+        names = [" or ".join(excerpt.names(np.array(columns))) for columns in terms.values()]
+        names = [f"({name})" if " or " in name else name for name in names]
+        kept = linalg.null_space(speeds[:, [columns[0] for columns in terms.values()]], rcond=1e-3)
+        whole = in_full(excerpt.owners(np.flatnonzero(speeds.any(axis=0))))
+        if kept.shape[1] == 1 and not kinds.all() and len({*names}) == len(names):
+            yield _formula(names, kept[:, 0], is_product=bool(kinds[STRETCH]))
+        else:
+            yield f"{whole} up to a common {'factor' if kinds[STRETCH] else 'shift'}"
+
+
+def _formula(names: Sequence[str], weights: Floats, is_product: bool) -> str:
+    """Write a weighted sum, or a product of powers."""
+    pairs = [(name, w) for name, w in zip(names, weights, strict=True) if abs(w) > 1e-9]
+    text, signs = "", (" / ", " * ") if is_product else (" - ", " + ")
+    for name, weight in pairs:
+        size = f"{abs(weight / pairs[0][1]):.3g}"
+        term = name if size == "1" else f"{name} ** {size}" if is_product else f"{size} * {name}"
+        text += signs[int(weight * pairs[0][1] > 0)] * bool(text) + term
+    return text
