@@ -10,10 +10,9 @@ from numpy.typing import ArrayLike
 from arviz_nksd.adapters.models.families import Density, family_of, has_enclosing_model
 from arviz_nksd.adapters.models.scoring import score
 from arviz_nksd.adapters.scored import ScoredTrace
-from arviz_nksd.adapters.traces.bare import as_trace
-from arviz_nksd.adapters.traces.cmdstan_fit import is_cmdstan_fit, no_gradients, read_cmdstan_fit
+from arviz_nksd.adapters.traces.arrays import as_trace
 from arviz_nksd.adapters.traces.kinds import DrawKind
-from arviz_nksd.adapters.traces.stan_fit import is_stan_fit, read_stan_fit
+from arviz_nksd.adapters.traces.stan_fit import no_gradients, read_fit
 from arviz_nksd.adapters.traces.stored import has_scores, read_scores
 from arviz_nksd.adapters.traces.trace import Trace, open_trace
 from arviz_nksd.adapters.traces.weights import counted_draws, find_weights, unweighted
@@ -44,9 +43,7 @@ class Request:
         """Find the draws that were asked for."""
         if not isinstance(self.coords, Mapping | None):
             raise NKSDError(f"coords must map dimension names to labels; got {self.coords!r}.")
-        if is_cmdstan_fit(idata):
-            idata = read_cmdstan_fit(idata)
-        idata = read_stan_fit(idata) if is_stan_fit(idata) else as_trace(idata, self.group)
+        idata = as_trace(read_fit(idata), self.group)
         return open_trace(idata, self.group, self.sample_dims, self.coords or {})
 
     def to_judge(self, idata: Any, join_short_chains: bool = True) -> Trace:

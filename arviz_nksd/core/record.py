@@ -112,11 +112,11 @@ class LocalMoves(NamedTuple):
 class Raised(NamedTuple):
     """The exceptions of the user's code at points other than the draws."""
 
-    points: int
-    first: str
+    points: int = 0
+    first: str = ""
 
 
-NOTHING_RAISED = Raised(0, "")
+NOTHING_RAISED = Raised()
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from pymc.distributions.transforms import Interval
 
 import arviz_nksd as az_nksd
 from arviz_nksd.adapters.load import Request
-from arviz_nksd.adapters.traces.bare import plain_dataset
+from arviz_nksd.adapters.traces.arrays import plain_dataset
 from arviz_nksd.evidence import moves
 
 pytestmark = pytest.mark.usefixtures("interpreted")

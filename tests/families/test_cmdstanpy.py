@@ -70,9 +70,7 @@ def test_the_executable_unconstrains_what_is_not_recognised(plain_fit, model, mo
     draws = {name: x[:1, :120].copy() for name, x in draws_of(plain_fit).items()}
     draws["sigma_obs"][0, [5, 9]] = -1, 0
     expected = Request().load(draws, model).whole
-    monkeypatch.setattr(
-        "arviz_nksd.adapters.models.cmdstan_model.binding.recognise", lambda *_: None
-    )
+    monkeypatch.setattr("arviz_nksd.adapters.models.cmdstan_model.recognise", lambda *_: None)
     scored = Request().load(draws, model)
     assert scored.whole.status[0, [5, 9]].tolist() == expected.status[0, [5, 9]].tolist() == [1, 2]
     np.testing.assert_allclose(scored.whole.scores, expected.scores, rtol=1e-9, atol=1e-9)
@@ -138,7 +136,7 @@ def test_bad_input(plain_fit, model):
     ],
 )
 def test_bounds_and_multipliers_are_recognised(rng, constrain):
-    from arviz_nksd.adapters.models.cmdstan_model.transforms import recognise
+    from arviz_nksd.adapters.models.cmdstan_model.model import recognise
 
     values, far = rng.normal(1, 0.05, size=(32, 2)), np.array([[-4.0, 6]])
     transform = recognise(values, constrain(values))

@@ -8,7 +8,8 @@ import xarray as xr
 
 import arviz_nksd as az_nksd
 from arviz_nksd import NKSDError, StanModel
-from arviz_nksd.adapters.traces.cmdstan_fit import SAMPLING_TIME, read_cmdstan_fit
+from arviz_nksd.adapters.traces.cmdstan import SAMPLING_TIME
+from arviz_nksd.adapters.traces.stan_fit import read_fit
 from benchmarks.models.prophet_case import prophet_data, prophet_model
 
 cmdstanpy = pytest.importorskip("cmdstanpy")
@@ -34,9 +35,9 @@ def assert_same_trace(found, expected):
 @pytest.mark.parametrize("options", [{}, {"save_warmup": True, "thin": 3, "max_treedepth": 2}])
 def test_it_gives_the_trace_that_its_files_gave(model, tmp_path, options):
     fit = model.sample(DATA, output_dir=tmp_path / "run", **RUN, **options)
-    expected, pickled = read_cmdstan_fit(fit), pickle.dumps(fit)
+    expected, pickled = read_fit(fit), pickle.dumps(fit)
     shutil.rmtree(tmp_path / "run")
-    assert_same_trace(read_cmdstan_fit(pickle.loads(pickled)), expected)
+    assert_same_trace(read_fit(pickle.loads(pickled)), expected)
 
 
 def test_it_is_judged_with_a_model_and_asks_for_one_without(model, tmp_path):
@@ -52,12 +53,12 @@ def test_it_is_judged_with_a_model_and_asks_for_one_without(model, tmp_path):
 
 def test_diagnostic_files_that_are_left_still_give_the_scores(model, tmp_path):
     fit = model.sample(DATA, output_dir=tmp_path, **RUN, **{SAVE: True})
-    expected, fit = read_cmdstan_fit(fit), pickle.loads(pickle.dumps(fit))
+    expected, fit = read_fit(fit), pickle.loads(pickle.dumps(fit))
     files = getattr(fit, "runset", fit)
     (tmp_path / files.csv_files[1]).unlink()
-    assert_same_trace(read_cmdstan_fit(fit), expected)
+    assert_same_trace(read_fit(fit), expected)
     (tmp_path / files.diagnostic_files[0]).unlink()
-    assert set(read_cmdstan_fit(fit).children) == {"posterior", "sample_stats"}
+    assert set(read_fit(fit).children) == {"posterior", "sample_stats"}
 
 
 def test_a_fit_that_never_read_its_files_is_refused_every_time(model, tmp_path):
@@ -71,4 +72,4 @@ def test_a_fit_that_never_read_its_files_is_refused_every_time(model, tmp_path):
         fit.draws()
     fit.draws()[...] = 1e-76
     with pytest.raises(NKSDError, match="is gone"):
-        read_cmdstan_fit(fit)
+        read_fit(fit)

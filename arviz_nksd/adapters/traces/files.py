@@ -10,9 +10,8 @@ from typing import Any
 
 import xarray as xr
 
-from arviz_nksd.adapters.traces.cmdstan import find_files, from_cmdstan
+from arviz_nksd.adapters.traces.cmdstan import find_files, from_cmdstan, output_trace
 from arviz_nksd.adapters.traces.cmdstan_csv import read_chain
-from arviz_nksd.adapters.traces.cmdstan_fit import read_output
 from arviz_nksd.runtime.errors import NKSDError
 
 HDF5_SIGNATURE = b"\x89HDF"
@@ -29,7 +28,9 @@ def open_files(paths: Sequence[Path], lazily: bool, has_model: bool) -> xr.DataT
     if lazily:
         raise NKSDError("--dask applies to netCDF and Zarr. CmdStan's files are read whole.")
     files = find_files(paths)
-    return read_output(files) if has_model and not read_chain(files[0]).dim else from_cmdstan(files)
+    if has_model and not read_chain(files[0]).dim:
+        return output_trace(list(map(read_chain, files)))
+    return from_cmdstan(files)
 
 
 def _is_csv(path: Path) -> bool:

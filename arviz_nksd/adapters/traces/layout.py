@@ -55,13 +55,10 @@ class Layout:
         plain = Layout.plain(name, shape)
         if len(shape) != len(self.shape):
             return plain
-        sources = [
-            self if old == new else plain for old, new in zip(self.shape, shape, strict=True)
-        ]
-        return Layout(
-            tuple(source.dims[axis] for axis, source in enumerate(sources)),
-            tuple(source.coords[axis] for axis, source in enumerate(sources)),
-        )
+        dims, coords = list(plain.dims), list(plain.coords)
+        for axis in np.flatnonzero(np.equal(self.shape, shape)):
+            dims[axis], coords[axis] = self.dims[axis], self.coords[axis]
+        return Layout(tuple(dims), tuple(coords))
 
     def label(self, name: str, element: int) -> str:
         """Label an element as ArviZ does: ``theta[Choate]``."""

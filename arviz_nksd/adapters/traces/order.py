@@ -69,9 +69,7 @@ def _runs_along_chains(x: Floats) -> bool:
     """Tell whether most elements move less to the next chain than to a far one or the next draw."""
     half = len(x) // 2
     with np.errstate(all="ignore"):
-        near, far, onward = (
-            (steps**2).mean(axis=(0, 1))
-            for steps in (np.diff(x, axis=0), x[:half] - x[-half:], np.diff(x, axis=1))
-        )
+        steps = np.diff(x, axis=0), x[:half] - x[-half:], np.diff(x, axis=1)
+        near, far, onward = ((step**2).mean(axis=(0, 1)) for step in steps)
         moving = far > 0
         return bool(2 * (near < NEIGHBOUR_RATIO * np.minimum(far, onward)).sum() > moving.sum())

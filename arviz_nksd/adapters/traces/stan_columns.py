@@ -11,7 +11,7 @@ import numpy as np
 from scipy.stats import rankdata
 
 from arviz_nksd.adapters.rounding import ROUNDINGS, relative_rounding
-from arviz_nksd.adapters.traces.bare import SAMPLE_DIMS
+from arviz_nksd.adapters.traces.arrays import SAMPLE_DIMS
 from arviz_nksd.adapters.traces.layout import Layout, Variable, value_name
 from arviz_nksd.core.draws.columns import unit_columns
 from arviz_nksd.runtime.arrays import Floats, Ints

@@ -1,8 +1,9 @@
 """Scores and moves stored as groups of a trace. The manual describes the format."""
 
 import json
+import zlib
 from collections.abc import Collection
-from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,20 +12,24 @@ import xarray as xr
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.adapters.traces.chunks import join, map_draws
 from arviz_nksd.adapters.traces.layout import Declaration, Layout, Variable
-from arviz_nksd.adapters.traces.stored_moves import (
-    STATUS,
-    is_of_other_draws,
-    move_variables,
-    read_moves,
-    write_moves,
-)
 from arviz_nksd.adapters.traces.trace import Trace
 from arviz_nksd.core.draws.sample import Sample, Status
-from arviz_nksd.runtime.arrays import Floats, Lazy, is_lazy
+from arviz_nksd.core.record import NONE, Interval, LocalMoves, Mode, MoveRecord, Raised, Tail
+from arviz_nksd.runtime.arrays import Floats, Lazy, as_floats, is_lazy
 from arviz_nksd.runtime.errors import NKSDError
 
 FORMAT_VERSION = 3
 """This is the newest version. Scores that come with no moves are still written as version 1."""
+STATUS, RUN = "nksd_status", "nksd_run"
+RUNS = 2**24
+"""A run is marked by a number below this, since single precision holds those exactly."""
+LEAST_LABELLED = 20
+"""The median of this many draws of a chain in one mode shows which mode that is."""
+LABELS, LEFT_OUT = "nksd_mode", "nksd_left_out"
+LOCAL = ("nksd_site", "nksd_start", "nksd_step", "nksd_log_ratio_up", "nksd_log_ratio_down")
+OLD_FORMAT = "the steps were stored by an earlier release"
+PARTNERS = ("nksd_partner_discrete", "nksd_partner_continuous")
+PARTNER_VALUES = ("nksd_partner_value_discrete", "nksd_partner_value_continuous")
 
 
 def group_names(group: str) -> tuple[str, str, str]:
@@ -68,7 +73,7 @@ def write_scores(scored: ScoredTrace) -> dict[str, xr.Dataset]:
     if scored.moves is not None:
         fixed = scored.all_variables[len(scored.variables) :]
         draws |= {variable.value_name: scored.part(scored.points, variable) for variable in fixed}
-        arrays, moves = write_moves(scored.moves, trace, scored.points)
+        arrays, moves = _write_moves(scored.moves, trace, scored.points)
         scores |= arrays
         description |= {"held": [[v.name, v.value_name] for v in fixed], "moves": moves}
         version = FORMAT_VERSION
@@ -86,7 +91,8 @@ def read_scores(trace: Trace, progressbar: bool) -> ScoredTrace:
     moves, everything = description["moves"], [*description["variables"], *description["held"]]
     names = [value_name for _, value_name in description["variables"]]
     draws = _group(trace, draws_name, [value_name for _, value_name in everything])
-    scores = _group(trace, scores_name, [*names, STATUS, *(move_variables(moves) if moves else ())])
+    of_moves = [*[LABELS] * bool(moves["modes"]), *LOCAL * moves["local"]] if moves else []
+    scores = _group(trace, scores_name, [*names, STATUS, *of_moves])
     source = _group(trace, source_name, description["source"])
     everything = [
         Variable(name, value_name, Layout.of(draws[value_name], trace.sample_dims))
@@ -97,7 +103,8 @@ def read_scores(trace: Trace, progressbar: bool) -> ScoredTrace:
     copies |= {name: source[name] for name in description["source"]}
     pairs = [_pair(trace, name, copy) for name, copy in copies.items()]
     arrays = [trace.values(scores[STATUS]), *(array for pair in pairs for array in pair)]
-    status = map_draws(_Verify(tuple(copies)), arrays, 1, progressbar)[:, :, 0].astype(np.int8)
+    verify = partial(_verify, tuple(copies))
+    status = map_draws(verify, arrays, 1, progressbar)[:, :, 0].astype(np.int8)
     points = join([trace.values(draws[v.value_name], v.layout) for v in everything], axis=2)
     parts = [trace.values(scores[v.value_name], v.layout) for v in variables]
     gradients = join(parts or [points[:, :, :0]], axis=2)
@@ -105,8 +112,8 @@ def read_scores(trace: Trace, progressbar: bool) -> ScoredTrace:
         import dask.array as da
 
         points, gradients, status = map(da.asarray, (points, gradients, status))
-    record = read_moves(moves, scores, trace) if moves else None
-    if record and is_of_other_draws(moves, record, scores, trace, points):
+    record = _read_moves(moves, scores, trace) if moves else None
+    if record and _is_of_other_draws(moves, record, scores, trace, points):
         raise NKSDError(
             "These draws are from runs that were each given to add_scores and then joined, so the "
             "stored modes and tails are those of the first run alone. Pass the model, or give the "
@@ -172,16 +179,107 @@ def _pair(trace: Trace, name: str, copy: xr.DataArray) -> tuple[Lazy, Lazy]:
     return now, trace.values(copy)
 
 
-@dataclass(frozen=True)
-class _Verify:
-    """Passes the status through once each pair of arrays after it is found equal."""
+def _verify(names: tuple[str, ...], arrays: list[Floats]) -> Floats:
+    """Pass the status through once each pair of arrays after it is found equal."""
+    for name, now, then in zip(names, arrays[1::2], arrays[2::2], strict=True):
+        if np.float32 in (now.dtype, then.dtype):
+            now, then = now.astype(np.float32), then.astype(np.float32)
+        if not ((now == then).all() or np.array_equal(now, then, equal_nan=True)):
+            raise _stale(f"the values of {name!r} have changed")
+    return np.nan_to_num(arrays[0], nan=Status.OK)  # Padding a trace pads the status with NaN.
 
-    names: tuple[str, ...]
 
-    def __call__(self, arrays: list[Floats]) -> Floats:
-        for name, now, then in zip(self.names, arrays[1::2], arrays[2::2], strict=True):
-            if np.float32 in (now.dtype, then.dtype):
-                now, then = now.astype(np.float32), then.astype(np.float32)
-            if not ((now == then).all() or np.array_equal(now, then, equal_nan=True)):
-                raise _stale(f"the values of {name!r} have changed")
-        return np.nan_to_num(arrays[0], nan=Status.OK)  # Padding a trace pads the status with NaN.
+def _write_moves(
+    record: MoveRecord, trace: Trace, points: Lazy
+) -> tuple[dict[str, xr.DataArray], dict[str, Any]]:
+    """Give the arrays that have a value for each draw, and a description of the rest for JSON."""
+    arrays: dict[str, Any] = {} if record.labels is None else {LABELS: record.labels}
+    if record.left_out is not None:
+        arrays[LEFT_OUT] = record.left_out.astype(np.int8)
+    if record.local is not None:
+        pairs = [both[..., which] for both in record.local[3:] for which in (0, 1)]
+        names = (*LOCAL, *PARTNERS, *PARTNER_VALUES)
+        arrays |= dict(zip(names, [*record.local[:3], *pairs], strict=True))
+    description: dict[str, Any] = {
+        "modes": [mode._asdict() for mode in record.modes],
+        "tails": [
+            {key: np.asarray(value).tolist() for key, value in tail._asdict().items()}
+            for tail in record.tails
+        ],
+        "local": record.local is not None,
+        "searched": record.searched,
+        "skipped": dict(record.skipped),
+        "raised": record.raised._asdict(),
+    }
+    run = zlib.crc32(json.dumps(description).encode() + as_floats(points[-1, -1]).tobytes()) % RUNS
+    description["run"], arrays[RUN] = run, np.full(points.shape[:2], run, dtype=np.int32)
+    return {name: trace.labelled(x, Layout((), ())) for name, x in arrays.items()}, description
+
+
+def _read_moves(description: dict[str, Any], group: xr.Dataset, trace: Trace) -> MoveRecord:
+    """Undo `_write_moves`, for the chains and draws that `group` has now."""
+
+    def load(name: str, blank: float = 0) -> Floats:
+        if name not in group:  # An earlier format.
+            return np.full((len(trace.chains), trace.length), float(blank))
+        values = np.asarray(trace.values(group[name])[:, :, 0], dtype=float)
+        return np.where(np.isnan(values), blank, values)  # Padding a trace pads these with NaN.
+
+    local, skipped = None, description.get("skipped", {})
+    if description["local"]:
+        starts, steps, up, down, *values = map(load, (*LOCAL[1:], *PARTNER_VALUES))
+        columns, *partners = (load(name, NONE).astype(int) for name in (LOCAL[0], *PARTNERS))
+        local = LocalMoves(columns, starts, steps, *map(np.dstack, ([up, down], partners, values)))
+        skipped = skipped | ({} if PARTNERS[0] in group else {"dependence": OLD_FORMAT})
+    series = ("cuts", "masses", "errors", "values")
+    return MoveRecord(
+        modes=tuple(map(_read_mode, description["modes"])),
+        labels=load(LABELS, NONE).astype(int) if description["modes"] else None,
+        tails=tuple(
+            Tail(**tail | {key: np.array(tail[key]) for key in series})
+            for tail in description["tails"]
+        ),
+        local=local,
+        searched=description["searched"],
+        left_out=load(LEFT_OUT) > 0 if LEFT_OUT in group else None,
+        skipped=skipped,
+        raised=Raised(**description.get("raised", {})),
+    )
+
+
+def _read_mode(stored: dict[str, Any]) -> Mode:
+    """Turn the lists of JSON back into tuples."""
+    mode = Mode(**stored)
+    return mode._replace(
+        log_mass=Interval(*mode.log_mass),
+        columns=tuple(mode.columns),
+        marginals=tuple((column, centre, sd) for column, centre, sd in mode.marginals),
+        centre=tuple(mode.centre),
+    )
+
+
+def _is_of_other_draws(
+    description: dict[str, Any], record: MoveRecord, group: xr.Dataset, trace: Trace, points: Lazy
+) -> bool:
+    """Tell whether some draws come from another run than the one whose moves are described.
+
+    Joining traces keeps the attributes of the first alone. Draws that were stored before they were
+    marked with their run give that away only by their modes.
+    """
+    if RUN in group:
+        runs, status = (as_floats(trace.values(group[name])) for name in (RUN, STATUS))
+        marked = np.nan_to_num(runs[~np.isnan(status)], nan=NONE)  # Padding has no status.
+        if "run" in description or (marked != NONE).any():
+            return bool((marked != description.get("run", NONE)).any())
+    if record.labels is None:
+        return LABELS in group and bool((as_floats(trace.values(group[LABELS])) >= 0).any())
+    if record.labels.max() >= len(record.modes):
+        return True
+    columns, centres, sds = np.moveaxis(np.array([mode.marginals for mode in record.modes]), 2, 0)
+    x = as_floats(points[:, :, columns[0].astype(int)])
+    for chain, labels in zip(x, record.labels, strict=True):
+        for mode in np.flatnonzero(np.bincount(labels[labels != NONE]) >= LEAST_LABELLED):
+            distances = abs((np.median(chain[labels == mode], axis=0) - centres) / sds).max(axis=1)
+            if distances[mode] > distances.min() + 2:
+                return True
+    return False

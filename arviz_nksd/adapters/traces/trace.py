@@ -309,9 +309,8 @@ def open_trace(
     guessed = sample_dims is None
     if guessed and "chain" not in data.dims:
         sample_dims = "draw" if "draw" in data.dims else stacked_dim(data)
-    dims = (
-        (sample_dims,) if isinstance(sample_dims, str) else tuple(sample_dims or ("chain", "draw"))
-    )
+    sample_dims = (sample_dims,) if isinstance(sample_dims, str) else sample_dims
+    dims = tuple(sample_dims or ("chain", "draw"))
     if len(dims) > 2 or len(set(dims)) < len(dims) or not set(dims) <= set(data.dims):
         raise NKSDError(
             f"{group!r} has the dimensions {tuple(data.dims)}, not {dims}. Pass sample_dims with "

@@ -2,14 +2,35 @@
 
 import os
 import sys
-from collections.abc import Mapping
+import tempfile
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from arviz_nksd.adapters.models import stan_shared
+from arviz_nksd.adapters.models.cmdstan_model.executable import Executable, Starts
+from arviz_nksd.adapters.models.cmdstan_model.model import ExecutableModel, recognise
 from arviz_nksd.adapters.models.interface import Binding
+from arviz_nksd.adapters.models.positional import lacks, trace_layout
+from arviz_nksd.adapters.traces import stan_columns
+from arviz_nksd.adapters.traces.cmdstan import SAMPLING_TIME, SEED
+from arviz_nksd.adapters.traces.layout import Layout
+from arviz_nksd.adapters.traces.stan_columns import StanVariable, gather_columns
+from arviz_nksd.adapters.traces.stan_fit import how_to_save
+from arviz_nksd.adapters.traces.stored import has_scores, read_scores
 from arviz_nksd.adapters.traces.trace import Trace
+from arviz_nksd.runtime.arrays import Floats, Lazy, as_floats
 from arviz_nksd.runtime.errors import NKSDError
 
 DESCRIPTION = "a CmdStanModel wrapped in StanModel"
+TRIAL_DRAWS = 32
+"""The draws from which the parameters' order and transforms are learnt. Each costs a few files."""
+FEWEST_ROUNDS, ROUNDS_A_SECOND = 40, 10
+"""Each kind of move gets `ROUNDS_A_SECOND` for each second that the slowest chain took. A round
+takes 10 to 30 ms, and in fewer than `FEWEST_ROUNDS` hardly any climb would end."""
 
 
 class StanModel:
@@ -62,6 +83,125 @@ def bind(trace: Trace, model: Any, check_model: bool) -> Binding:
     """Find the program's parameters in the trace."""
     if not isinstance(model, StanModel):
         raise NKSDError("A CmdStanModel lacks its data. Pass az_nksd.StanModel(model, data).")
-    from arviz_nksd.adapters.models.cmdstan_model.binding import bind_cmdstan
+    model, data = model.model, model.data
+    if check_model and isinstance(data, Mapping):
+        stan_shared.require_recorded_data(trace, data)
+    seed = str(trace.data.attrs.get(SEED, ""))
+    path = os.path.abspath(model.exe_file)
+    executable = Executable(path, *_data_file(data), int(seed) if seed.isdecimal() else 1)
+    starts = _trial_draws(executable, trace)
+    points, named = starts.unconstrained.values, gather_columns(starts.unconstrained.labels, "Stan")
+    columns = gather_columns(starts.constrained.labels, "Stan")
+    layouts = _layouts(trace, {name: columns[name].shape for name in named})
+    constrained = {name: starts.constrained.values[:, columns[name]] for name in named}
+    variables = stan_columns.pair_variables(named, points, constrained, layouts)
+    executable = _with_packing(executable, points, starts.gradient)
 
-    return bind_cmdstan(trace, model.model, model.data, check_model)
+    spheres = [name for name in named if _is_unit_vector(constrained[name], named[name].shape)]
+    transforms = {
+        name: found
+        for (name, _, _), where in variables
+        if name not in spheres
+        and (found := recognise(points[:, where], constrained[name].reshape(len(points), -1)))
+    }
+    sampled = _sampler_s_own_points(trace, executable, variables)
+    if spheres and sampled is None:
+        raise NKSDError(
+            f"The draws of {spheres[0]!r} do not tell where the sampler was, since Stan drops the "
+            f"length of a unit_vector. {how_to_save()}"
+        )
+    stored = [trace.values(trace.data[name], layouts[name]) for name in named]
+    unknown = [name for name in named if name not in transforms]
+    seconds = float(trace.data.attrs.get(SAMPLING_TIME, 0))
+    rounds = max(FEWEST_ROUNDS, ROUNDS_A_SECOND * seconds)
+    bound = ExecutableModel(executable, variables, layouts, transforms, sampled is not None, rounds)
+    caveats = {"not constrained": unknown} if unknown else {}
+    binding = Binding(bound, trace, stored if sampled is None else [sampled], caveats=caveats)
+    if check_model and model.stan_file and not seed:
+        remedy = "Pass the fit, which has the seed."
+        stan_shared.require_same_random_data(binding, model.code() or "", remedy)
+    return binding
+
+
+def _data_file(data: Any) -> tuple[bytes, str]:
+    """Give the contents of a data file as they are now, and the suffix that tells their format."""
+    from cmdstanpy import write_stan_json
+
+    try:
+        if isinstance(data, str | os.PathLike):
+            return Path(data).read_bytes(), ".json" if Path(data).suffix == ".json" else ".R"
+        with tempfile.TemporaryDirectory() as folder:
+            write_stan_json(str(path := Path(folder) / "data.json"), data or {})
+            return path.read_bytes(), ".json"
+    except (OSError, TypeError, ValueError) as error:
+        raise NKSDError(f"The data of the StanModel cannot be read: {error}") from error
+
+
+def _trial_draws(executable: Executable, trace: Trace) -> Starts:
+    """Hand Stan every variable of a few draws. It takes those that are its parameters."""
+    layouts = {
+        name: trace_layout(trace, name, Layout.of(trace.data[name], trace.sample_dims).shape)
+        for name in trace.numeric_names
+    }
+    each = -(-TRIAL_DRAWS // len(trace.chains))
+    draws = stan_shared.spread_draws(trace, layouts, each, chains=slice(TRIAL_DRAWS))
+    starts = executable.starts(draws)
+    if not starts.unconstrained.labels:
+        raise NKSDError(
+            "The Stan program refuses its data, or every draw that was tried, so this may not be "
+            f"the trace's model. It says: {starts.refusal}"
+        )
+    read = np.isfinite(starts.unconstrained.values).all(axis=1)
+    output, points = (table._replace(values=table.values[read]) for table in starts[:2])
+    return Starts(output, points, starts.gradient[read], starts.refusal)
+
+
+def _layouts(trace: Trace, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Layout]:
+    if nested := [name for name in shapes if not name.isidentifier()]:
+        raise NKSDError(
+            f"StanModel cannot take {nested[0]!r}, which is part of a tuple or a complex number. "
+            f"{how_to_save()} Leave the model out."
+        )
+    if missing := [name for name in shapes if name not in trace.data]:
+        raise lacks(trace, missing, "The score needs all of the parameters block.")
+    return {name: trace_layout(trace, name, shape) for name, shape in shapes.items()}
+
+
+def _is_unit_vector(x: Floats, value_shape: tuple[int, ...]) -> bool:
+    is_vector = x.ndim > 1 and x.shape[1:] == value_shape
+    return is_vector and np.allclose(np.linalg.norm(x, axis=-1), 1, rtol=1e-12, atol=0)
+
+
+def _with_packing(executable: Executable, points: Floats, gradient: Floats) -> Executable:
+    """Find out how this version of CmdStan reads a batch, from gradients that are known."""
+    for reads_by_column in (True, False):
+        candidate = replace(executable, reads_by_column=reads_by_column)
+        if _agree(candidate.log_prob(points).gradient, gradient):
+            return candidate
+    raise NKSDError(f"{executable.path} gives other gradients by log_prob than when it samples.")
+
+
+def _agree(found: Floats, expected: Floats) -> bool:
+    """Compare gradients, of which one may be at a rounded point."""
+    return bool((abs(found - expected) <= 0.1 * abs(expected).max(axis=0) + 1e-9).all())
+
+
+def _sampler_s_own_points(
+    trace: Trace, executable: Executable, variables: Sequence[StanVariable]
+) -> Lazy | None:
+    """Give the unconstrained draws that came with the trace, if their scores are this program's."""
+    if not has_scores(trace):
+        return None
+    try:
+        stored = read_scores(trace, progressbar=False).whole
+    except NKSDError:  # They are stale, and a model that is passed comes first.
+        return None
+    order = stan_columns.numpy_order(variables)
+    if stored.shape[2] != len(order) or as_floats(stored.status).any():
+        return None
+    stride = -(-trace.length // TRIAL_DRAWS)
+    points, scores = (as_floats(array[0, ::stride]) for array in (stored.draws, stored.scores))
+    if not np.isfinite(points).all():
+        return None
+    found = executable.log_prob(points[:, np.argsort(order)]).gradient[:, order]
+    return stored.draws if _agree(found, scores) else None

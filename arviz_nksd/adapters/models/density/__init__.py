@@ -7,9 +7,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from arviz_nksd.adapters.models.density.model import DensityModel, Form, Function, PlainDensity
+from arviz_nksd.adapters.models.density.model import DensityModel, Form, PlainDensity
 from arviz_nksd.adapters.models.interface import Binding
-from arviz_nksd.adapters.traces.bare import is_bare
+from arviz_nksd.adapters.traces.arrays import is_bare
 from arviz_nksd.adapters.traces.chunks import at_draw, draw_labels
 from arviz_nksd.adapters.traces.layout import Layout, Variable
 from arviz_nksd.adapters.traces.trace import Trace
@@ -17,6 +17,11 @@ from arviz_nksd.runtime.arrays import Floats, Lazy, compute
 from arviz_nksd.runtime.errors import NKSDError
 
 DESCRIPTION = "a function wrapped in Density"
+TRIAL_DRAWS = 4
+"""The number of draws at which the density's precision and variables are found. More would be
+surer, and each costs four evaluations for every variable."""
+FAR_FACTOR = 1e3
+"""At this many times a variable's size a flat prior has ended. Further, more functions overflow."""
 
 
 @dataclass(frozen=True)
@@ -75,22 +80,12 @@ def recognises(model: Any) -> bool:
 
 
 def bind(trace: Trace, model: Any, check_model: bool) -> Binding:
-    """Take the trace's variables as the density's."""
-    return bind_density(trace, model.log_density, model.gradient, model.vectorized)
-
-
-TRIAL_DRAWS = 4
-"""The number of draws at which the density's precision and variables are found. More would be
-surer, and each costs four evaluations for every variable."""
-FAR_FACTOR = 1e3
-"""At this many times a variable's size a flat prior has ended. Further, more functions overflow."""
-
-
-def bind_density(trace: Trace, log_density: Function, gradient: Any, vectorized: bool) -> Binding:
-    """Bind the functions to the variables that the density depends on."""
+    """Bind the functions to those of the trace's variables that the density depends on."""
+    log_density, gradient, vectorized = model.log_density, model.gradient, model.vectorized
     variables = _variables(trace)
     arrays = {name: trace.values(trace.data[name], layout) for name, _, layout in variables}
     discrete = {name: array for name, array in arrays.items() if array.dtype.kind != "f"}
+    types = {name: bool if array.dtype == bool else int for name, array in discrete.items()}
     ranges = {name: _range(array) for name, array in discrete.items()}
     draws = np.linspace(0, trace.length - 1, TRIAL_DRAWS).astype(int)
     trial = dict(zip(arrays, compute(*(a[0][draws] for a in arrays.values())), strict=True))
@@ -98,7 +93,7 @@ def bind_density(trace: Trace, log_density: Function, gradient: Any, vectorized:
     def build(unused: list[str], gradient: Any) -> DensityModel:
         form = Form(
             variables=tuple(v for v in variables if v.name not in unused),
-            discrete={n: _integer_type(a) for n, a in discrete.items() if n not in unused},
+            discrete={name: kind for name, kind in types.items() if name not in unused},
             bare=is_bare(trace) and len(variables) == 1,
             unused={n: trial[n][0].reshape(s.shape) for n, _, s in variables if n in unused},
         )
@@ -141,10 +136,6 @@ def _variables(trace: Trace) -> list[Variable]:
 def _range(array: Lazy) -> tuple[float, float]:
     low, high = (0, 1) if array.dtype == bool else compute(array.min(), array.max())
     return float(low), float(high)
-
-
-def _integer_type(array: Lazy) -> Any:
-    return bool if array.dtype == bool else int
 
 
 def _unused(model: DensityModel, points: Floats, values: Floats) -> list[str]:

@@ -5,14 +5,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from arviz_nksd.adapters.models.density.model import (
-    DensityModel,
-    Form,
-    Function,
-    Ranges,
-    require_no_blobs,
-    require_shape,
-)
+from arviz_nksd.adapters.models.density import model
+from arviz_nksd.adapters.models.density.model import DensityModel, Form, Function, Ranges
 from arviz_nksd.adapters.models.guarded import failure
 from arviz_nksd.adapters.models.jax_rows import RowFunction, user_epsilon
 from arviz_nksd.core.draws.sample import Evaluation
@@ -29,9 +23,9 @@ class JaxDensity(DensityModel):
         dim, leading = self.dim, (1,) if vectorized else ()
 
         def density(point: Any) -> Any:
-            require_no_blobs(result := log_density(form.draw(point.reshape(*leading, -1))))
+            model.require_no_blobs(result := log_density(form.draw(point.reshape(*leading, -1))))
             value = jnp.asarray(result)
-            require_shape("log_density", value.shape, leading)
+            model.require_shape("log_density", value.shape, leading)
             return value.reshape(()).astype(point.dtype)
 
         def evaluation(point: Any) -> Any:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -18,7 +18,7 @@ from arviz_nksd.adapters.models.inspection import bind_if_same_data
 from arviz_nksd.adapters.models.interface import Binding
 from arviz_nksd.adapters.models.pymc_model import bambi_fit, graphs
 from arviz_nksd.adapters.models.pymc_model.cache import cached, pytensor_lock
-from arviz_nksd.adapters.models.pymc_model.graphs import Shape, shape_function
+from arviz_nksd.adapters.models.pymc_model.graphs import shape_function
 from arviz_nksd.adapters.models.pymc_model.model import PyMCModel, StoredForm, Unconstrainer
 from arviz_nksd.adapters.models.pymc_model.variables import (
     FreeVariable,
@@ -27,63 +27,11 @@ from arviz_nksd.adapters.models.pymc_model.variables import (
 )
 from arviz_nksd.adapters.models.pymc_model.versions import ancestors, graph_inputs
 from arviz_nksd.adapters.scored import nothing_to_test
-from arviz_nksd.adapters.traces.bare import is_bare
+from arviz_nksd.adapters.traces.arrays import is_bare
 from arviz_nksd.adapters.traces.layout import Layout, Variable, arrange
 from arviz_nksd.adapters.traces.trace import Trace
 from arviz_nksd.runtime.arrays import Lazy
 from arviz_nksd.runtime.errors import NKSDError
-
-
-class StoredVariable(NamedTuple):
-    """A free variable's draws, shaped (chain, draw, element) in the model's order."""
-
-    variable: Variable
-    values: Lazy
-    shape: Shape
-    """The shape of one draw of `values`."""
-    unconstrained: bool
-    """Whether the trace has only the unconstrained values."""
-    spare: Lazy | None
-    """The unconstrained values, if the trace has both."""
-
-
-def locate(model: pm.Model, free: list[FreeVariable], trace: Trace) -> list[StoredVariable]:
-    """Find every free variable, or name those that are missing."""
-    with pytensor_lock:
-        outputs = cached(model, "shapes", lambda: shape_function(model, free))()
-    shapes = [tuple(map(int, shape)) for shape in outputs]
-    beside = trace.beside(trace.name.replace("posterior", "unconstrained_posterior"))
-    found, missing = [], []
-    for variable, shape, value_shape in zip(free, shapes[::2], shapes[1::2], strict=True):
-        name, value_name = variable.name, variable.value_name
-        layout = model_layout(model, name, shape)
-        if name in trace.data:  # Its labels are then those that the user knows.
-            arranged = arrange(trace.data[name], layout, trace.sample_dims)
-            layout = Layout.of(arranged, trace.sample_dims)
-        described = Variable(name, value_name, layout.reshaped(value_name, value_shape))
-        holders = [data for data in (trace.data, beside) if data and value_name in data]
-        values = None
-        if holders and variable.transform is not None and not variable.added:
-            values = trace.values(holders[0][value_name], described.layout)
-        if name in trace.data:
-            constrained = trace.values(arranged, layout)
-            found.append(StoredVariable(described, constrained, shape, False, values))
-        elif values is not None:
-            found.append(StoredVariable(described, values, value_shape, True, None))
-        else:
-            missing.append(repr(name))
-    if missing and is_bare(trace):
-        raise NKSDError(
-            f"One array does not say which columns are the free variable {', '.join(missing)}. "
-            "Pass a dict with an array for each, shaped (chain, draw, ...)."
-        )
-    if missing:
-        raise NKSDError(
-            f"The trace's {trace.name} lacks the model's free variable {', '.join(missing)}. "
-            "The score needs every free variable, so leave none out of pm.sample's var_names. If "
-            "it was added after sampling, as gp.conditional does, use the model from before."
-        )
-    return found
 
 
 def bind_pymc(trace: Trace, model: Any, check_model: bool) -> Binding:
@@ -111,28 +59,52 @@ def bind_pymc(trace: Trace, model: Any, check_model: bool) -> Binding:
 
 
 def _bind(trace: Trace, model: pm.Model, free: list[FreeVariable]) -> Binding:
-    stored = locate(model, free, trace)
-    unconstrainer, arrays = _unconstrainer(model, free, stored)
-    variables = tuple(item.variable for item in stored)
-    return Binding(PyMCModel(model, free, variables, unconstrainer), trace, arrays)
-
-
-def _unconstrainer(
-    model: pm.Model, free: list[FreeVariable], stored: list[StoredVariable]
-) -> tuple[Unconstrainer, list[Lazy]]:
-    """Build the transforms that the stored values need, and list the arrays that they take."""
-    arrays, forms = [item.values for item in stored], []
-    for variable, item in zip(free, stored, strict=True):
-        transformed = variable.transform is not None and not item.unconstrained
-        spare = None if item.spare is None else len(arrays)
-        forms.append(StoredForm(item.shape, transformed, spare))
-        arrays += [] if item.spare is None else [item.spare]
+    """Find every free variable, or name those that are missing."""
+    with pytensor_lock:
+        outputs = cached(model, "shapes", lambda: shape_function(model, free))()
+    shapes = [tuple(map(int, shape)) for shape in outputs]
+    beside = trace.beside(trace.name.replace("posterior", "unconstrained_posterior"))
+    variables, forms, arrays, spares, missing = [], [], [], list[Lazy](), []
+    for variable, shape, value_shape in zip(free, shapes[::2], shapes[1::2], strict=True):
+        name, value_name = variable.name, variable.value_name
+        layout = model_layout(model, name, shape)
+        if name in trace.data:  # Its labels are then those that the user knows.
+            arranged = arrange(trace.data[name], layout, trace.sample_dims)
+            layout = Layout.of(arranged, trace.sample_dims)
+        described = Variable(name, value_name, layout.reshaped(value_name, value_shape))
+        holders = [data for data in (trace.data, beside) if data and value_name in data]
+        values = None
+        if holders and variable.transform is not None and not variable.added:
+            values = trace.values(holders[0][value_name], described.layout)
+        variables.append(described)
+        if name in trace.data:
+            spare = None if values is None else len(free) + len(spares)
+            forms.append(StoredForm(shape, variable.transform is not None, spare))
+            arrays.append(trace.values(arranged, layout))
+            spares += [] if values is None else [values]
+        elif values is not None:
+            forms.append(StoredForm(value_shape, transformed=False, spare=None))
+            arrays.append(values)
+        else:
+            missing.append(repr(name))
+    if missing and is_bare(trace):
+        raise NKSDError(
+            f"One array does not say which columns are the free variable {', '.join(missing)}. "
+            "Pass a dict with an array for each, shaped (chain, draw, ...)."
+        )
+    if missing:
+        raise NKSDError(
+            f"The trace's {trace.name} lacks the model's free variable {', '.join(missing)}. "
+            "The score needs every free variable, so leave none out of pm.sample's var_names. If "
+            "it was added after sampling, as gp.conditional does, use the model from before."
+        )
     transform = None
     if any(form.transformed for form in forms):
-        unconstrained = tuple(item.unconstrained for item in stored)
+        unconstrained = tuple(variable.name not in trace.data for variable in free)
         build = partial(graphs.transform_function, model, free, unconstrained)
         transform = cached(model, ("transform", unconstrained), build)
-    return Unconstrainer(transform, tuple(forms)), arrays
+    bound = PyMCModel(model, free, tuple(variables), Unconstrainer(transform, tuple(forms)))
+    return Binding(bound, trace, arrays + spares)
 
 
 def data_in_density(model: pm.Model) -> Iterator[ModelData]:
