@@ -13,6 +13,7 @@ MOVED = {
     "core.ksd": "core.stein.ksd",
     "diagnostics.report": "reporting.report",
     "diagnostics.table": "reporting.table",
+    **dict.fromkeys(("plots.compare", "plots.parameters", "plots.regions"), "plots.tables"),
     "reporting.estimate_table": "reporting.table",
     "reporting.parameter_table": "reporting.table",
     **{f"diagnostics.{name}": f"api.{name}" for name in FUNCTIONS},

@@ -105,9 +105,8 @@ def _parser() -> argparse.ArgumentParser:
     add = command("summary", "Print a verdict for each chain and for the pooled draws.")
     add("--alpha", type=float, help="level of the test (0.01)")
     add_limits(command("check", "Accept or reject by the Stein test, R-hat, ESS and divergences."))
-    add_gates(
-        command("estimate", "Print means and sds, sharpened by the scores if the draws pass.")
-    )
+    add = command("estimate", "Print means and sds, sharpened by the scores if the draws pass.")
+    add_gates(add)
     command("advise", "List the changes that would help NUTS. The exit code is 0 with or without.")
     add = command("plot", "Save a plot. The exit code is 0 if it was saved.")
     add("--kind", choices=PLOTS, help="which plot (trajectory)")
@@ -118,42 +117,26 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _summary(trace: Any, model: Any, options: dict[str, Any]) -> tuple[int, object, object]:
-    table = az_nksd.summary(trace, model, **options)
-    data = {"summary": table.to_dict("index"), **table.attrs}
-    return EXIT_CODES[table.attrs["verdict"]], table, data
-
-
-def _check(trace: Any, model: Any, options: dict[str, Any]) -> tuple[int, object, object]:
-    report = az_nksd.check(trace, model, **options)
-    return EXIT_CODES[report.verdict], report, report.to_dict()
-
-
-def _estimate(trace: Any, model: Any, options: dict[str, Any]) -> tuple[int, object, object]:
+def _call(command: str, trace: Any, model: Any, options: dict[str, Any]) -> tuple[int, Any, Any]:
+    """Give a command's exit code, what it prints, and the same for JSON."""
+    if command == "plot":
+        kind, output = options.pop("kind"), options.pop("output")
+        save(lambda: PLOTS[kind](trace, model, **options), output)
+        return 0, f"Saved {output}", {"output": str(output)}
+    if command == "check":
+        report = az_nksd.check(trace, model, **options)
+        return EXIT_CODES[report.verdict], report, report.to_dict()
+    if command == "advise":
+        table = az_nksd.advise(trace, model, **options)
+        notes = {key: table.attrs[key] for key in ("notes", "causes")}
+        return 0, table, {"advice": table.to_dict("records"), **notes}
+    if command == "summary":
+        table = az_nksd.summary(trace, model, **options)
+        data = {"summary": table.to_dict("index"), **table.attrs}
+        return EXIT_CODES[table.attrs["verdict"]], table, data
     table = az_nksd.estimate(trace, model, **options)
     rows = dict(zip(table.index, table.to_dict("records"), strict=True))
     return EXIT_CODES[table.attrs["verdict"]], table, {**table.attrs, "estimate": rows}
-
-
-def _advise(trace: Any, model: Any, options: dict[str, Any]) -> tuple[int, object, object]:
-    table = az_nksd.advise(trace, model, **options)
-    notes = {key: table.attrs[key] for key in ("notes", "causes")}
-    return 0, table, {"advice": table.to_dict("records"), **notes}
-
-
-def _plot(trace: Any, model: Any, options: dict[str, Any]) -> tuple[int, object, object]:
-    kind, output = options.pop("kind"), options.pop("output")
-    save(lambda: PLOTS[kind](trace, model, **options), output)
-    return 0, f"Saved {output}", {"output": str(output)}
-
-
-COMMANDS = {
-    "summary": _summary,
-    "check": _check,
-    "estimate": _estimate,
-    "advise": _advise,
-    "plot": _plot,
-}
 
 
 def _plot_defaults(paths: list[Path], options: dict[str, Any]) -> None:
@@ -170,11 +153,8 @@ def _plot_defaults(paths: list[Path], options: dict[str, Any]) -> None:
 
 def _run(argv: Sequence[str] | None) -> int:
     options = vars(_parser().parse_args(argv))
-    command, paths, as_json = (
-        options.pop("command"),
-        options.pop("trace"),
-        options.pop("json", False),
-    )
+    command, paths = options.pop("command"), options.pop("trace")
+    as_json = options.pop("json", False)
     if len(options.get("tolerance", ())) == 1:
         options["tolerance"] = options["tolerance"][0]
     if command == "plot":
@@ -184,7 +164,7 @@ def _run(argv: Sequence[str] | None) -> int:
         open_files(paths, options.pop("dask", False), "model" in options) as trace,
         load_model(options.pop("model", None)) as model,
     ):
-        code, text, data = COMMANDS[command](trace, model, options)
+        code, text, data = _call(command, trace, model, options)
     print(json.dumps(json_ready(data), indent=2, allow_nan=False) if as_json else text)
     return code
 

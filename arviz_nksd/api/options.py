@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, Literal, TypedDict, TypeVar, cast
 
 from numpy.typing import ArrayLike
@@ -17,14 +17,7 @@ from arviz_nksd.runtime.seeds import Seed
 from arviz_nksd.values import Tolerance
 from arviz_nksd.verdict.findings import Limits
 
-__all__ = [
-    "DEFAULT_ALPHA",
-    "DEFAULT_SEARCH",
-    "Options",
-    "needs_of",
-    "read_limits",
-    "shared_options",
-]
+__all__ = ["DEFAULT_ALPHA", "DEFAULT_SEARCH"]
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -78,12 +71,8 @@ def shared_options(function: Function) -> Function:
     """Spell out ``**options`` in the signature and docstring, and refuse any other keyword."""
     signature = inspect.signature(function)
     named = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
-    shared = [
-        inspect.Parameter(
-            f.name, inspect.Parameter.KEYWORD_ONLY, default=f.default, annotation=f.type
-        )
-        for f in fields(Request)
-    ]
+    keyword = partial(inspect.Parameter, kind=inspect.Parameter.KEYWORD_ONLY)
+    shared = [keyword(f.name, default=f.default, annotation=f.type) for f in fields(Request)]
     signature = signature.replace(parameters=named + shared)
 
     @wraps(function)

@@ -11,7 +11,7 @@ from arviz_nksd.api.options import Options, shared_options
 from arviz_nksd.causes.chains import no_usable_chain
 from arviz_nksd.evidence.gather import Needs
 from arviz_nksd.evidence.moves import DEFAULT_SEARCH
-from arviz_nksd.reporting.region_table import region_table
+from arviz_nksd.reporting.table import region_table
 from arviz_nksd.runtime.errors import NKSDError
 from arviz_nksd.values import POOLED, Regions
 from arviz_nksd.verdict import regions as region_rules
@@ -67,9 +67,8 @@ def regions(
     found = assess(idata, model, Request(**options), Needs(search=search, errors="never"))
     evidence = found.evidence
     if found.scored.model is None and found.scored.moves is None:
-        stored = ", or a trace that add_scores has stored with one" * (
-            not evidence.kind.is_weighted
-        )
+        can_be_stored = not evidence.kind.is_weighted
+        stored = ", or a trace that add_scores has stored with one" * can_be_stored
         raise NKSDError(
             f"regions needs the density at points other than the draws. Pass the model{stored}."
         )

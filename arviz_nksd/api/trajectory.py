@@ -87,10 +87,8 @@ def curves_dataset(curves: Curves, alpha: float, reverse: bool, warmup_draws: in
     """Label the curves, with a row for every chain."""
     running, labels = curves.running, list(curves.gaps)
     assert running is not None
-    known, drawn = (
-        np.nan if curves.invalid else 1.0,
-        [row for row in labels if row not in curves.faults],
-    )
+    known = np.nan if curves.invalid else 1.0
+    drawn = [row for row in labels if row not in curves.faults]
     chains = np.append(np.ones(len(drawn) - 1, dtype=int), len(drawn) - 1)
     result = xr.Dataset(
         {
@@ -111,8 +109,6 @@ def curves_dataset(curves: Curves, alpha: float, reverse: bool, warmup_draws: in
     ).reindex(row=labels, fill_value={"n_draws": 0, "discard": 0, "settled": False})
     found = curves.gaps.values()
     result["reason"] = "row", np.array([reason(gaps) for gaps in found], dtype=object)
-    result["cause"] = (
-        "row",
-        np.array([gaps[0].cause.name if gaps else "" for gaps in found], dtype=object),
-    )
+    names = [gaps[0].cause.name if gaps else "" for gaps in found]
+    result["cause"] = "row", np.array(names, dtype=object)
     return result

@@ -82,9 +82,8 @@ def legend(ax: "Axes", columns: int) -> None:
 def label_with_notes(ax: "Axes", label: str, notes: Sequence[str]) -> None:
     """Label the x axis, and put the first few notes on the result below the label."""
     lines = [textwrap.fill(note, 70, max_lines=2, placeholder=" …") for note in notes[:MOST_NOTES]]
-    ax.set_xlabel(
-        "\n".join([label, *lines]).replace("$", r"\$"), fontsize="small" if lines else None
-    )
+    text = "\n".join([label, *lines]).replace("$", r"\$")
+    ax.set_xlabel(text, fontsize="small" if lines else None)
 
 
 def row_text(ax: "Axes", row: int, cause: str) -> None:

@@ -69,9 +69,8 @@ def plot_test(
         if test.statistic is None:
             canvas.row_text(ax, place, found[0].cause.name)
         elif names := _what_fails(test, found):
-            ax.text(
-                1.02, place, names, transform=ax.get_yaxis_transform(), va="center", size="small"
-            )
+            where = ax.get_yaxis_transform()
+            ax.text(1.02, place, names, transform=where, va="center", size="small")
     canvas.label_with_notes(ax, "combined Stein statistic", open_points(evidence, findings))
     if values := {place: t.statistic for place, t in enumerate(tests) if t.statistic is not None}:
         _draw_replicates(ax, values)
@@ -85,9 +84,8 @@ def plot_test(
                 observed = [values[place][0] for place in places]
                 ax.scatter(observed, places, label=label, marker=marker, color=colour)
         canvas.legend(ax, 2)
-    canvas.label_rows(
-        ax, [f"{canvas.plain(row)}: {verdict_of(found)}" for row, found in rows.items()]
-    )
+    labels = [f"{canvas.plain(row)}: {verdict_of(found)}" for row, found in rows.items()]
+    canvas.label_rows(ax, labels)
     return ax
 
 
@@ -104,6 +102,5 @@ def _what_fails(test: RowTest, findings: list[Finding]) -> str:
     """Name the statistics that fired; else any other cause of a verdict, such as a stall."""
     fired = list(test.fired)
     lines = (fired[at : at + NAMES_A_LINE] for at in range(0, len(fired), NAMES_A_LINE))
-    return ",\n".join(map(", ".join, lines)) or next(
-        (f.cause.name for f in findings if f.stands), ""
-    )
+    other = next((finding.cause.name for finding in findings if finding.stands), "")
+    return ",\n".join(map(", ".join, lines)) or other

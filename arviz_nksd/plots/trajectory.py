@@ -95,10 +95,9 @@ def draw_trajectory(
     if chains.sizes["row"]:
         _draw_chains(ax, chains, position(chains.isel(row=0)), judged, named)
     if pooled is not None:
-        _band(ax, position(pooled), pooled, start=reach)
-        _curve(
-            ax, position(pooled), pooled, judged, label=POOLED, color=canvas.ink(), linewidth=2.2
-        )
+        x = position(pooled)
+        _band(ax, x, pooled, start=reach)
+        _curve(ax, x, pooled, judged, label=POOLED, color=canvas.ink(), linewidth=2.2)
 
     if (drawn["ksd"] > drawn["upper"]).isel(t=judged).any():
         ax.scatter([], [], marker="X", color=canvas.ink(), label=ABOVE)
@@ -158,11 +157,10 @@ def _band(ax: "Axes", x: Any, curve: xr.Dataset, start: float = -np.inf) -> None
         shown = np.append(start, x[x > start])
         ends = [np.exp(np.interp(np.log(shown), np.log(x), np.log(end))) for end in ends]
         x = shown
-    if np.isfinite(ends[1]).any():
+    lower, upper = ends
+    if np.isfinite(upper).any():
         label = None if BAND in ax.get_legend_handles_labels()[1] else BAND
-        ax.fill_between(
-            x, ends[0], ends[1], label=label, color=canvas.ink(), alpha=0.15, linewidth=0
-        )
+        ax.fill_between(x, lower, upper, label=label, color=canvas.ink(), alpha=0.15, linewidth=0)
 
 
 def _curve(ax: "Axes", x: Any, curve: xr.Dataset, judged: int, **style: Any) -> None:

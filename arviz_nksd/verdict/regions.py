@@ -1,18 +1,9 @@
 """The rules for modes and unvisited tails, and the notes on what the moves could not do."""
 
-from arviz_nksd import causes
+from arviz_nksd import causes, values
 from arviz_nksd.causes.cause import Cause, Finding
 from arviz_nksd.causes.regions import ModeFacts, NearDivergences, TailFacts
-from arviz_nksd.values import (
-    LEAST_MASS,
-    MODE_WEIGHTS,
-    POOLED,
-    SHARE_TOLERANCE,
-    Evidence,
-    ModeMass,
-    Regions,
-    TailMass,
-)
+from arviz_nksd.values import POOLED, Evidence, ModeMass, Regions, TailMass
 
 LARGEST_SHARE_ERROR = 0.15
 """A larger error in a mode's share keeps a row from passing, even if chance could explain it."""
@@ -29,7 +20,7 @@ def wrong_mode(regions: Regions, row: str) -> Finding:
     if row == POOLED and (missed := _missed(regions, tested=True)):
         return _of_mode(causes.regions.missed_mode, regions, missed, row)
     fullest = max(regions.modes, key=lambda mode: mode.shares[row])
-    if fullest.shares[row] > 1 - SHARE_TOLERANCE and fullest.mass.high < LEAST_MASS:
+    if fullest.shares[row] > 1 - values.SHARE_TOLERANCE and fullest.mass.high < values.LEAST_MASS:
         return _of_mode(causes.regions.minor_mode, regions, fullest, row)
     worst = max(regions.modes, key=lambda mode: mode.shares[row] - mode.mass.estimate)
     return _of_mode(causes.regions.wrong_mode_weights, regions, worst, row)
@@ -37,7 +28,7 @@ def wrong_mode(regions: Regions, row: str) -> Finding:
 
 def _missed(regions: Regions, tested: bool) -> ModeMass | None:
     """Give the heaviest mode that matters and has no draws; with `tested`, among those tested."""
-    missed = [m for m in regions.modes if m.expected is None and m.mass.low >= LEAST_MASS]
+    missed = [m for m in regions.modes if m.expected is None and m.mass.low >= values.LEAST_MASS]
     counted = [mode for mode in missed if mode.tested or not tested]
     return max(counted, key=lambda mode: mode.mass.estimate, default=None)
 
@@ -61,7 +52,7 @@ def mode_doubts(regions: Regions | Finding | None, row: str) -> list[Finding]:
 def symmetry(regions: Regions | Finding | None, row: str) -> list[Finding]:
     """Name the mirror images that the pooled draws are not asked to weigh."""
     for mode in regions.modes if isinstance(regions, Regions) and row == POOLED else ():
-        if len(mode.places) > 1 and (mode.shares[row] or mode.mass.estimate >= LEAST_MASS):
+        if len(mode.places) > 1 and (mode.shares[row] or mode.mass.estimate >= values.LEAST_MASS):
             return [causes.regions.symmetry(list(mode.places))]
     return []
 
@@ -85,7 +76,7 @@ def unvisited_tail(regions: Regions) -> Finding:
     """Name the worst tail, and the heaviest of the others if that matters too."""
     worst, *others = regions.tails
     second = max(others, key=lambda tail: tail.mass.estimate, default=None)
-    if second is None or second.mass.estimate < LEAST_MASS:
+    if second is None or second.mass.estimate < values.LEAST_MASS:
         return causes.geometry.unvisited_tail(**_tail_facts(worst)).about(worst.variables)
     both = causes.geometry.unvisited_tail(_tail_facts(second), **_tail_facts(worst))
     return both.about([*worst.variables, *second.variables])
@@ -107,9 +98,8 @@ def near_divergences(evidence: Evidence) -> NearDivergences | None:
     if (regions := evidence.regions) is None:
         return None
     found = regions if isinstance(regions, Regions) else Regions()
-    tails = (
-        list(found.tails) if sum(tail.mass.estimate for tail in found.tails) >= LEAST_MASS else []
-    )
+    unvisited = sum(tail.mass.estimate for tail in found.tails)
+    tails = list(found.tails) if unvisited >= values.LEAST_MASS else []
     near = [tail for tail in tails if tail.divergence_rank >= NEAR_RANK]
     gaps = [gap for gap in found.gaps if gap.cause is causes.regions.not_searched]
     return {
@@ -140,9 +130,8 @@ def unseen_mass(evidence: Evidence) -> list[Finding]:
     if isinstance(regions, Regions):
         missed = _missed(regions, tested=False)
         if missed and not _fails_for_a_missed_mode(evidence, regions):
-            notes.append(
-                _of_mode(causes.regions.missed_mode, regions, missed, POOLED).judged("pass")
-            )
+            note = _of_mode(causes.regions.missed_mode, regions, missed, POOLED)
+            notes.append(note.judged("pass"))
     if evidence.raised.points:
         notes.append(causes.regions.density_raised(*evidence.raised))
     return notes
@@ -150,7 +139,7 @@ def unseen_mass(evidence: Evidence) -> list[Finding]:
 
 def _fails_for_a_missed_mode(evidence: Evidence, regions: Regions) -> bool:
     fired = evidence.stein.rows[POOLED].fired if evidence.stein else {}
-    return MODE_WEIGHTS in fired and _missed(regions, tested=True) is not None
+    return values.MODE_WEIGHTS in fired and _missed(regions, tested=True) is not None
 
 
 def general_notes(regions: Regions | Finding | None) -> list[Finding]:

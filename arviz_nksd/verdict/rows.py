@@ -6,16 +6,8 @@ A row's findings come in the order in which they are best told. No verdict depen
 from dataclasses import replace
 
 from arviz_nksd import causes
-from arviz_nksd.causes.cause import Finding, Verdict
-from arviz_nksd.values import (
-    MODE_WEIGHTS,
-    POOLED,
-    TAIL,
-    UNTESTABLE_K,
-    Evidence,
-    Regions,
-    SteinTest,
-)
+from arviz_nksd.causes.cause import POOLED, Finding, Verdict
+from arviz_nksd.values import MODE_WEIGHTS, TAIL, UNTESTABLE_K, Evidence, Regions, SteinTest
 from arviz_nksd.verdict import regions as region_rules
 from arviz_nksd.verdict.findings import verdict_of
 
@@ -98,10 +90,8 @@ def _strays(evidence: Evidence, test: SteinTest, row: str) -> list[Finding]:
     """
     told = {*evidence.stalls, *(chain for chain, result in test.rows.items() if result.fired)}
     strays = [f for f in test.rows[row].strays if f.facts["chain"] not in told]
-    if (
-        isinstance(evidence.regions, Regions)
-        and sum(m.share > 0 for m in evidence.regions.modes) > 1
-    ):
+    modes = evidence.regions.modes if isinstance(evidence.regions, Regions) else ()
+    if sum(mode.share > 0 for mode in modes) > 1:
         strays = [f for f in strays if f.facts.get("way", "stall") == "stall"]
     return strays
 
@@ -120,9 +110,8 @@ def _rejections(evidence: Evidence, test: SteinTest, row: str) -> list[Finding]:
         facts = {**evidence.errors.mismatches.get(row, {}), "statistics": result.mismatch}
         mismatch = [causes.mismatch.mismatch(**facts).about(facts.get("variables", ()))]
     found = modes + (tails + mismatch if evidence.run.is_hamiltonian else mismatch + tails)
-    return found + (
-        _heavy_tails(test, rejected=True) if found and not result.too_few_blocks else []
-    )
+    was_tested = found and not result.too_few_blocks
+    return found + (_heavy_tails(test, rejected=True) if was_tested else [])
 
 
 def _doubts(evidence: Evidence, row: str) -> list[Finding]:
