@@ -16,11 +16,9 @@ from arviz_nksd.api.thin import thin
 from arviz_nksd.api.trajectory import trajectory
 from arviz_nksd.core.stein.kernels import IMQ, Gaussian
 from arviz_nksd.core.stein.ksd import KSDTestResult, ksd_squared, ksd_test
-from arviz_nksd.plots.compare import plot_compare
 from arviz_nksd.plots.diagnosis import plot_diagnosis
 from arviz_nksd.plots.null import plot_test
-from arviz_nksd.plots.parameters import plot_parameters
-from arviz_nksd.plots.regions import plot_regions
+from arviz_nksd.plots.tables import plot_compare, plot_parameters, plot_regions
 from arviz_nksd.plots.trajectory import plot_trajectory
 from arviz_nksd.reporting.report import CheckFailed, Report
 from arviz_nksd.runtime.errors import NKSDError

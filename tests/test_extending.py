@@ -83,9 +83,8 @@ def test_a_new_statistic_joins_the_test_and_is_heard(rng, monkeypatch):
     usual = stein.score_statistics
 
     def with_ripple(*arguments):
-        statistics = usual(*arguments)
-        statistics.all.append(Ripple())
-        return statistics
+        statistics, kernel = usual(*arguments)
+        return [*statistics, Ripple()], kernel
 
     monkeypatch.setattr(stein, "score_statistics", with_ripple)
     pooled = az_nksd.summary(normal_trace(x)).attrs["causes"][-1]

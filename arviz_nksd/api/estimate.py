@@ -6,12 +6,11 @@ from typing import Any, Unpack
 import pandas as pd
 
 from arviz_nksd.adapters.load import Request
-from arviz_nksd.adapters.quantities import select_quantities
 from arviz_nksd.api.assessment import assess
 from arviz_nksd.api.options import Options, needs_of, read_limits, shared_options
 from arviz_nksd.causes.cause import reason
 from arviz_nksd.core.estimates.control_variates import PosteriorEstimates
-from arviz_nksd.evidence.estimates import estimate_quantities
+from arviz_nksd.evidence.estimates import estimate_quantities, select_quantities
 from arviz_nksd.evidence.moves import DEFAULT_SEARCH
 from arviz_nksd.evidence.stein import Settings
 from arviz_nksd.reporting.report import json_ready

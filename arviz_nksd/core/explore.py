@@ -121,10 +121,8 @@ def _tails(
     )
     most, least = MOST_NECKS, LEAST_MASS / 3
     if divergent.any():  # Many small tails may then add up.
-        most, least = (
-            MOST_NECKS_IF_DIVERGENT,
-            LEAST_MASS / 10 * (divergent.sum() < MANY_DIVERGENCES),
-        )
+        most = MOST_NECKS_IF_DIVERGENT
+        least = LEAST_MASS / 10 * (divergent.sum() < MANY_DIVERGENCES)
         budget += min(len(ranked), MOST_NECKS) * MOST_EVALUATIONS
     first_look, tails, multiplied = FIRST_ORBITS * DEPTHS, [], 0
     chosen = ranked[: min(most, max(budget // first_look, 0))]

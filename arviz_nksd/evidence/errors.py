@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 from scipy.special import stdtrit
@@ -14,24 +15,26 @@ from arviz_nksd.adapters.selection import chosen_elements, match_names, require_
 from arviz_nksd.causes.cause import Finding
 from arviz_nksd.core.bootstrap.dependence import signs_for
 from arviz_nksd.core.bootstrap.wild import block_signs
-from arviz_nksd.core.draws.first_pass import measure_moments
-from arviz_nksd.core.draws.moments import Moments
+from arviz_nksd.core.draws.moments import Moments, measure_moments
 from arviz_nksd.core.draws.sample import Sample
+from arviz_nksd.core.draws.tails import pareto_k_alone
 from arviz_nksd.core.estimates.errors import BOUND_ERRORS, Estimates, draw_moments, measured_errors
 from arviz_nksd.core.estimates.regression import (
+    LINEAR_R_SQUARED,
     RegressionErrors,
     holds_beyond_the_draws,
     regression_moments,
 )
 from arviz_nksd.core.mcmc.short_chains import CHAINS, PRECISION, Reference, ShortChains
-from arviz_nksd.evidence.health import chain_faults
+from arviz_nksd.evidence.health import chain_faults, model_defects
 from arviz_nksd.evidence.moves import Tally, posterior_of
-from arviz_nksd.evidence.roughness import Doubt, regression_doubts, too_far
-from arviz_nksd.evidence.stein import Design, dependence
-from arviz_nksd.runtime.arrays import Floats, Ints
+from arviz_nksd.evidence.stein import Design, dependence, heavy_tails
+from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 from arviz_nksd.runtime.errors import NKSDError
 from arviz_nksd.runtime.seeds import Streams
 from arviz_nksd.values import POOLED, ErrorBounds, RowErrors, Tolerance
+
+Doubt: TypeAlias = tuple[Finding, ...]
 
 STANDS_OUT = 0.05
 """The adjusted p-value at which a parameter is blamed. This decides no verdict: it only weighs
@@ -72,7 +75,7 @@ class ErrorEstimator:
         scored, regressed = self.design.scored, self.regression.estimates(row, self.signs)
         if self.reference is None:
             regressed.p_adjusted[scored.owned_by(scored.defects)] = np.nan
-            far = too_far(regressed) if scored.model is None else self.doubts
+            far = _too_far(regressed) if scored.model is None else self.doubts
             return RowErrors(regressed, [a or b for a, b in zip(self.doubts, far, strict=True)])
         draws = draw_moments(self.design.usable.landmarked.moments, row)
         under_test = Reference(self.reference.values[:, :, scored.columns])
@@ -106,12 +109,9 @@ def fit_estimator(
     regressed, moments, columns = _regressed(design)
     regression = RegressionErrors(regressed.sample, moments, blocks, columns)
     signs = signs_for(blocks, block_signs(design.settings.replicates, len(blocks.sizes), rng))
-    doubts: list[Doubt] = [()] * len(columns)
+    estimator = ErrorEstimator(design, regressed, columns, regression, signs, [()] * len(columns))
     if model is None:
-        doubts = regression_doubts(design, regressed, regression, columns, is_wrong)
-    estimator = ErrorEstimator(design, regressed, columns, regression, signs, doubts)
-    if model is None:
-        return estimator, None
+        return replace(estimator, doubts=_regression_doubts(estimator, is_wrong)), None
     covers_all = not design.scored.all_defects and len(moments.mean) == model.width
     if covers_all and holds_beyond_the_draws(regression.fit, moments, model.evaluate, rng):
         return estimator, None
@@ -221,9 +221,7 @@ def constrained_errors(
     if not labels:
         raise NKSDError("var_names and coords leave no variable.")
     starts = np.cumsum([0, *(layouts[name].size for name in names)])
-    columns = np.hstack(
-        [start + chosen for start, chosen in zip(starts, elements.values(), strict=False)]
-    )
+    columns = np.hstack([starts[number] + elements[name] for number, name in enumerate(names)])
 
     def constrain(points: Floats) -> Floats:
         values = constrained_values(model, np.concatenate(points), names)
@@ -236,3 +234,71 @@ def constrained_errors(
     reference = Reference(constrain(states[:: -(-len(states) // MOST_CONSTRAINED_MOVES)]))
     estimates = measured_errors(draw_moments(measure_moments(unscored), -1), reference, settled)
     return labels, _with_lower_bounds(estimates, settled, chains.evaluations)
+
+
+LEAST_EXPLAINED = 0.25
+"""The share of a marginal score that the line must explain, if the draws seem right."""
+LEAST_EXPLAINED_IF_WRONG = 0.98
+"""The same if they are wrong. The rest of the score can then move a figure by about its own sd,
+which at this share is 0.14. Higher would mark nearly every real posterior."""
+SMALL_ERROR = 0.3
+"""An estimate beyond this shows the draws to be wrong, even if too few for the test to say so."""
+LARGE_ERROR = 2.5
+"""Beyond this the posterior lies where there are no draws, and could bend there unseen."""
+LEAST_DEPENDENCE = 0.1
+"""A weaker correlation with a rough parameter passes on too little of its error to matter."""
+
+
+def _regression_doubts(
+    estimator: ErrorEstimator, is_wrong: Callable[[ScoredTrace], bool]
+) -> list[Doubt]:
+    """Find the doubts about the coordinates under test that hold for every row.
+
+    With scores alone there are no other figures than the regression's, which may be far off.
+    A variational fit makes the regression read no error whatever the truth. So once any part of
+    the model is wrong, only a straight score can be believed.
+    """
+    regressed, regression, columns = estimator.regressed, estimator.regression, estimator.columns
+    if everywhere := _doubt_everywhere(estimator.design, regressed, regression):
+        return [everywhere] * len(columns)
+    explained = regression.fit.explained
+    bent = dependent = explained < LEAST_EXPLAINED
+    if explained.min() < LEAST_EXPLAINED_IF_WRONG:
+        if regression.largest_error > SMALL_ERROR or is_wrong(regressed):
+            bent = explained < LEAST_EXPLAINED_IF_WRONG
+        dependent = _dependent(bent, regression)
+    not_normal = (causes.estimates.not_normal(),)
+    passed_on = (causes.estimates.depends_on_rough(regressed.name(int(explained.argmin()))),)
+    return [not_normal if bent[at] else passed_on if dependent[at] else () for at in columns]
+
+
+def _too_far(estimates: Estimates) -> list[Doubt]:
+    """Doubt the figures for which the regression had to extrapolate far."""
+    return [(causes.estimates.too_far(),) if size >= LARGE_ERROR else () for size in estimates.size]
+
+
+def _doubt_everywhere(
+    design: Design, regressed: ScoredTrace, regression: RegressionErrors
+) -> Doubt:
+    if doubt := design.no_p_values or model_defects(design.scored):
+        return doubt
+    if (first := design.landmarked) is not None:
+        pareto_k = pareto_k_alone(first.sample, first.moments, first.typical.scores)
+        if heavy := heavy_tails(design, pareto_k):
+            return (replace(heavy, facts={**heavy.facts, "outcome": "estimates"}),)
+    if not regression.joint:
+        return (causes.estimates.regressed_alone(),)
+    straight = regression.fit.explained.min() >= LINEAR_R_SQUARED
+    return () if regressed.is_whole or straight else (causes.estimates.regressed_in_part(),)
+
+
+def _dependent(rough: Bools, regression: RegressionErrors) -> Bools:
+    """Find what a rough coordinate may drag along: by correlation, or by any bend in a score."""
+    correlation, bends = regression.fit.correlation, regression.fit.bends
+    if correlation is None or bends is None or not rough.any():
+        return rough
+    linked = abs(correlation) > LEAST_DEPENDENCE
+    reached = rough | bends
+    while (wider := linked[reached].any(axis=0)).sum() > reached.sum():
+        reached = wider
+    return reached

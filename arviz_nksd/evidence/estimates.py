@@ -1,19 +1,112 @@
-"""Sharpened means and sds, whose errors take in the mass that the draws did not visit."""
+"""Sharpened means and sds of the rows of ``az.summary``. Their errors take in unvisited mass."""
 
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from arviz_nksd import causes
-from arviz_nksd.adapters.quantities import QUANTITIES_PER_SWEEP, Quantities, valid_columns
+from arviz_nksd.adapters.constrained import constrained_layouts, constrained_values
+from arviz_nksd.adapters.load import Request
+from arviz_nksd.adapters.models.interface import Model
 from arviz_nksd.adapters.scored import ScoredTrace
+from arviz_nksd.adapters.selection import chosen_elements, match_names, require_dims
+from arviz_nksd.adapters.traces.chunks import join, map_draws
+from arviz_nksd.adapters.traces.layout import Layout
 from arviz_nksd.causes.cause import Finding
-from arviz_nksd.core.draws.sample import load_every
+from arviz_nksd.core.draws.sample import Sample, load_every
 from arviz_nksd.core.estimates.control_sums import SteinFeatures
 from arviz_nksd.core.estimates.control_variates import Missed, posterior_estimates
 from arviz_nksd.evidence.weights import weighted_estimates
-from arviz_nksd.runtime.arrays import Bools, Floats
+from arviz_nksd.runtime.arrays import Bools, Floats, Ints, Lazy, as_floats
+from arviz_nksd.runtime.errors import NKSDError
 from arviz_nksd.values import Regions
+
+QUANTITIES_PER_SWEEP = 1000
+"""The most quantities in one sweep. More would save sweeps, but each takes memory per feature."""
+
+
+@dataclass(frozen=True)
+class Quantities:
+    """Elements of variables on their own scale."""
+
+    labels: list[str]
+    values: Lazy
+    """The draws of the quantities, shaped (chain, draw, quantity)."""
+    elements: Mapping[str, Ints]
+    """The flat elements of each variable that are among the quantities."""
+
+    def at(self, scored: ScoredTrace, points: Floats) -> Floats:
+        """Give the values at points of the model, or NaN if it cannot: (point, quantity)."""
+        result = np.full((1 + len(points), len(self.labels)), np.nan)
+        if scored.model is None or scored.points is None:
+            return result[1:]
+        first, start = _finite(as_floats(scored.points[0, 0])), 0
+        known = scored.model.constrain(np.vstack([first, points]))
+        for name, kept in self.elements.items():
+            if name in known and known[name][0].size > kept.max():
+                result[:, start : start + len(kept)] = known[name].reshape(len(result), -1)[:, kept]
+            start += len(kept)
+        # The first draw shows whether the trace has the elements in the model's order.
+        same = np.isclose(result[0], as_floats(self.values[0, 0]), rtol=1e-4, atol=0)
+        return np.where(same, result[1:], np.nan)
+
+
+def _valid_columns(scored: ScoredTrace) -> Ints:
+    """Find the columns of `whole` along which the Stein identity holds."""
+    valid = [variable.name not in scored.all_defects for variable in scored.variables]
+    sizes = np.array([variable.layout.size for variable in scored.variables], dtype=int)
+    return np.flatnonzero(np.repeat(valid, sizes))
+
+
+def select_quantities(scored: ScoredTrace, request: Request) -> Quantities:
+    """Choose among the variables of the user's trace, and those that only the model can give."""
+    trace = scored.original
+    stored = {n: Layout.of(trace.data[n], trace.sample_dims) for n in trace.numeric_names}
+    derived = {name: layout for name, layout in _derivable(scored).items() if name not in stored}
+    layouts, coords = stored | derived, request.coords or {}
+    names = match_names(list(layouts), request.var_names, request.filter_vars)
+    require_dims(coords, trace.sample_dims, layouts.values())
+    kept = {name: chosen_elements(layouts[name], coords) for name in names}
+    kept = {name: elements for name, elements in kept.items() if len(elements)}
+    if not kept:
+        raise NKSDError("var_names and coords leave nothing to estimate.")
+    values = _derive(scored, {name: derived[name] for name in kept if name in derived})
+    values |= {name: trace.values(trace.data[name]) for name in kept if name in stored}
+    return Quantities(
+        [layouts[name].label(name, i) for name, elements in kept.items() for i in elements],
+        join([values[name][:, :, elements] for name, elements in kept.items()], axis=2),
+        kept,
+    )
+
+
+def _derivable(scored: ScoredTrace) -> dict[str, Layout]:
+    """Lay out what the model can compute. Bambi's has variables that its users never see."""
+    if scored.model is None or scored.points is None or scored.trace.from_bambi:
+        return {}
+    return constrained_layouts(scored.model, scored.trace, _finite(as_floats(scored.points[0, 0])))
+
+
+def _derive(scored: ScoredTrace, layouts: Mapping[str, Layout]) -> dict[str, Lazy]:
+    """Compute variables at every draw, lazily if the draws are lazy."""
+    if scored.model is None or not layouts:
+        return {}
+    edges = np.cumsum([0, *(layout.size for layout in layouts.values())]).tolist()
+    constrain = partial(_constrain, scored.model, tuple(layouts))
+    values = map_draws(constrain, [scored.points], edges[-1], scored.whole.progressbar)
+    return {name: values[:, :, edges[i] : edges[i + 1]] for i, name in enumerate(layouts)}
+
+
+def _constrain(model: Model, names: tuple[str, ...], arrays: list[Floats]) -> Floats:
+    values = constrained_values(model, _finite(arrays[0]), names)
+    return np.where(np.isfinite(arrays[0]).all(axis=1, keepdims=True), values, np.nan)
+
+
+def _finite(points: Floats) -> Floats:
+    """Stand in for the values of a broken draw, which a model may refuse."""
+    return np.where(np.isfinite(points), points, 0.0)
+
 
 ENOUGH_SWITCHES = 30
 """With fewer switches in or out of a mode, the draws do not show the error in its share."""
@@ -28,17 +121,20 @@ def estimate_quantities(
     sharpen: bool,
 ) -> tuple[Floats, list[Finding]]:
     """Give a row of `PosteriorEstimates` for each quantity, and what held back any gain."""
-    columns, notes = valid_columns(scored) if sharpen else np.arange(0), []
+    columns, notes = _valid_columns(scored) if sharpen else np.arange(0), []
     limit = SteinFeatures(len(columns), scored.whole.size).most
     if len(columns) > limit:
         notes.append(causes.estimates.too_many_parameters(len(columns), limit))
         columns = columns[:0]
-    missed = (
-        _missed(scored, quantities, regions) if sharpen and isinstance(regions, Regions) else []
-    )
-    parts = []
-    for number, sample in enumerate(quantities.samples(scored, columns)):
-        part = slice(number * QUANTITIES_PER_SWEEP, (number + 1) * QUANTITIES_PER_SWEEP)
+    regions = regions if sharpen and isinstance(regions, Regions) else Regions()
+    missed = _missed(scored, quantities, regions)
+    whole, dim, parts = scored.whole, len(columns), []
+    valid = [whole.columns(columns).scores, whole.columns(columns).draws] if dim else []
+    for start in range(0, len(quantities.labels), QUANTITIES_PER_SWEEP):
+        part = slice(start, start + QUANTITIES_PER_SWEEP)
+        rows = join([*valid, quantities.values[:, :, part]], axis=2)
+        status = np.zeros_like(rows[:, :, 0], dtype=np.int8)
+        sample = Sample(rows[:, :, dim:], rows[:, :, :dim], status, whole.progressbar)
         regions_for = [replace(region, values=region.values[:, part]) for region in missed]
         parts.append(posterior_estimates(sample, regions_for))
     estimates, (by_mass, by_tails) = (np.hstack(part) for part in zip(*parts, strict=True))
@@ -88,7 +184,6 @@ def _missed(scored: ScoredTrace, quantities: Quantities, regions: Regions) -> li
         assert tail.curve is not None
         column = tail.curve.column
         # The mass lies about an sd beyond the last draw.
-        missed.append(
-            Missed(tail.mass.estimate, unknown, abs(tail.edge - mean[column]) / sd[column] + 1)
-        )
+        distance = abs(tail.edge - mean[column]) / sd[column] + 1
+        missed.append(Missed(tail.mass.estimate, unknown, distance))
     return missed

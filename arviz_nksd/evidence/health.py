@@ -16,8 +16,7 @@ from arviz_nksd.adapters.traces.run import read_run
 from arviz_nksd.adapters.traces.subset import SOURCE_DRAW
 from arviz_nksd.adapters.traces.trace import CUT_SHORT, Trace
 from arviz_nksd.causes.cause import Cause, Finding, named
-from arviz_nksd.core.draws.first_pass import measure_moments
-from arviz_nksd.core.draws.moments import Moments, Product, Range
+from arviz_nksd.core.draws.moments import Moments, Product, Range, measure_moments
 from arviz_nksd.core.draws.sample import LARGEST_VALUE, Sample, Status
 from arviz_nksd.core.draws.stalls import FROZEN_DRAWS, LEAST_EXCESS, could_freeze, find_stalls
 from arviz_nksd.core.draws.strays import Stray, find_strays
@@ -158,9 +157,8 @@ def _frozen(moments: Moments, scoreless: Bools) -> Bools:
     if moments.length < FROZEN_DRAWS:
         draws, scores = _over_all_chains(draws), _over_all_chains(scores)
     spread = draws.high - draws.low
-    still = spread <= np.where(
-        scoreless, 1e-12 * abs(draws.high), 1e-4 * np.maximum(abs(draws.high), 1)
-    )
+    size = abs(draws.high)
+    still = spread <= np.where(scoreless, 1e-12 * size, 1e-4 * np.maximum(size, 1))
     stays = np.diff(moments.fingerprints[~still.all(axis=1)]).ravel() == 0
     if len(stays) and not are_ample(len(still), moments.length):
         still &= ~could_freeze(stays, len(still), moments.length) | still.all(axis=0)

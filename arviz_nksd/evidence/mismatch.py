@@ -89,9 +89,8 @@ def _figures(scored: ScoredTrace, measured: RowErrors, position: int) -> Facts:
 
 def _is_rough(measured: RowErrors, position: int) -> bool:
     """Tell whether a figure is in doubt, and not only its standard error."""
-    return any(
-        doubt.cause is not causes.power.dependent_chains for doubt in measured.doubts[position]
-    )
+    doubts = measured.doubts[position]
+    return any(doubt.cause is not causes.power.dependent_chains for doubt in doubts)
 
 
 def marginal_excerpt(sample: Sample, fit: Regression, columns: Ints) -> tuple[Floats, Floats]:

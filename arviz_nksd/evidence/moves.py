@@ -14,16 +14,7 @@ from arviz_nksd.core.explore import Chains, explore
 from arviz_nksd.core.mcmc.posterior import Posterior
 from arviz_nksd.core.mcmc.steps import Stepped
 from arviz_nksd.core.modes.survey import MODE_SEPARATION, FoundMode, distances_apart
-from arviz_nksd.core.record import (
-    LEAST_MASS,
-    NONE,
-    NOTHING_RAISED,
-    LocalMoves,
-    Mode,
-    MoveRecord,
-    Raised,
-    Tail,
-)
+from arviz_nksd.core.record import LEAST_MASS, NONE, LocalMoves, Mode, MoveRecord, Raised, Tail
 from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 from arviz_nksd.runtime.errors import NKSDError, require_count
 from arviz_nksd.runtime.seeds import Streams
@@ -50,7 +41,7 @@ class Tally:
     """This counts the exceptions of the user's code, and words the first."""
 
     def __init__(self) -> None:
-        self.raised = NOTHING_RAISED
+        self.raised = Raised()
 
     def __call__(self, error: Exception) -> None:
         """Count one."""
@@ -88,9 +79,8 @@ def posterior_of(scored: ScoredTrace, tally: Tally) -> Posterior:
     layouts = {variable.name: variable.layout for variable in model.variables}
     last_axes = np.array([(1, *layouts[name].shape)[-1] for name in names], dtype=int)[owners]
     firsts = np.array([span[0] if len(span) else 0 for span in spans], dtype=int)[owners]
-    groups = np.where(
-        discrete[owners] & (last_axes > 1), columns - (columns - firsts) % last_axes, NONE
-    )
+    group_starts = columns - (columns - firsts) % last_axes
+    groups = np.where(discrete[owners] & (last_axes > 1), group_starts, NONE)
     scoreless = np.array([scored.all_defects.get(name) in SCORELESS for name in names], dtype=bool)
     return Posterior(
         target=partial(model.evaluate_noting, note=tally),
@@ -144,22 +134,17 @@ def make_moves(scored: ScoredTrace, search: int, streams: Streams) -> MoveRecord
     # Densities and scores may be the sampler's own, and then do not follow from the points.
     inputs += [chains.draws.log_density, zlib.crc32(np.ascontiguousarray(chains.draws.scores).data)]
     record, found = scored.model.remembered("moves", [*inputs, repr(scored.all_defects)], move)
-    record = replace(
-        record,
-        modes=_named_modes(scored, found),
-        tails=tuple(_named_tail(scored, tail, draws) for tail in record.tails),
-    )
+    modes = _named_modes(scored, found)
+    tails = tuple(_named_tail(scored, tail, draws) for tail in record.tails)
+    record = replace(record, modes=modes, tails=tails)
     return _on_all_draws(record, movable, stride, scored.whole.shape[:2])
 
 
 def _budget(scored: ScoredTrace) -> int:
     defects = set(scored.all_defects.values())
     spent = INSPECTION_WITH_GAPS if defects & {"hard bound", "jump"} else INSPECTION_EVALUATIONS
-    least = (
-        LEAST_WITH_STEPS
-        if defects or len(scored.all_variables) > len(scored.variables)
-        else LEAST_EVALUATIONS
-    )
+    has_steps = defects or len(scored.all_variables) > len(scored.variables)
+    least = LEAST_WITH_STEPS if has_steps else LEAST_EVALUATIONS
     return int(np.clip(EVALUATIONS_PER_DRAW * scored.whole.size - spent, least, MOST_EVALUATIONS))
 
 

@@ -115,9 +115,8 @@ def _rank_normalised(draws: Floats, weights: Floats | None) -> tuple[Floats, Flo
     for series in rank_series(draws.reshape(-1, draws.shape[3]), flat_weights):
         z = series.reshape(draws.shape)
         means = z.mean(axis=2)
-        within = means.var(axis=1, ddof=1) + (
-            z.var(axis=2, ddof=1).mean(axis=1) if length > 1 else 0
-        )
+        within_chains = z.var(axis=2, ddof=1).mean(axis=1) if length > 1 else 0
+        within = means.var(axis=1, ddof=1) + within_chains
         whole = means.reshape(count, 1 + is_split, size, -1).mean(axis=1)
         with np.errstate(all="ignore"):
             values.append(np.sqrt(1 + means.mean(axis=1).var(axis=0, ddof=1) / within.mean(axis=0)))

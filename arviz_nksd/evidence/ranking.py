@@ -42,12 +42,9 @@ def measure_fits(
     landmarked = share_landmarks(list(samples.values()), streams.of_stein_test())
     any_fault = False
     for (name, scored), placed in zip(loaded.items(), landmarked, strict=True):
-        faults = chain_faults(
-            replace(reference, trace=scored.trace, unthinned=scored.unthinned), placed.moments
-        )
-        broken = [
-            fault for fault in faults.values() if fault.cause is not causes.chains.copied_chain
-        ]
+        in_order = replace(reference, trace=scored.trace, unthinned=scored.unthinned)
+        faults = chain_faults(in_order, placed.moments)
+        broken = [f for f in faults.values() if f.cause is not causes.chains.copied_chain]
         fits[name].caveats.extend((broken or list(faults.values()))[:1])
         any_fault |= bool(faults)
         if broken:
@@ -59,14 +56,12 @@ def measure_fits(
     if any_fault:  # The fits' shares of the landmarks have changed.
         landmarked = share_landmarks(list(samples.values()), streams.of_stein_test())
     estimates = compare_samples(landmarked) if samples else []
-    for name, placed, (ksd, error, bias, enough_blocks) in zip(
-        samples, landmarked, estimates, strict=True
-    ):
+    for name, placed, estimate in zip(samples, landmarked, estimates, strict=True):
         caveats = fits[name].caveats
         if not loaded[name].defects and (doubt := why_untestable(loaded[name], placed.moments)):
             caveats += [*doubt, causes.power.rank_in_doubt()]
-        caveats += [] if enough_blocks else [causes.power.slow_mixing()]
-        fits[name] = MeasuredFit(caveats, ksd, error, bias)
+        caveats += [] if estimate.enough_blocks else [causes.power.slow_mixing()]
+        fits[name] = MeasuredFit(caveats, estimate.ksd, estimate.ksd_se, estimate.ksd_bias)
     return fits, min((sample.size for sample in samples.values()), default=0)
 
 
@@ -89,7 +84,6 @@ def _same_columns(loaded: dict[str, ScoredTrace]) -> dict[str, Sample]:
                 "Only fits of one model can be compared."
             )
         order = labels[name].get_indexer(labels[first])
-        samples[name] = replace(
-            sample, draws=sample.draws[:, :, order], scores=sample.scores[:, :, order]
-        )
+        draws, scores = sample.draws[:, :, order], sample.scores[:, :, order]
+        samples[name] = replace(sample, draws=draws, scores=scores)
     return samples

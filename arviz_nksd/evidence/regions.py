@@ -29,10 +29,8 @@ def find_regions(
 
     Any other statistic would only take up some of the level.
     """
-    left_out, telling = (
-        _left_out(scored, record),
-        {c for mode in record.modes for c in mode.columns},
-    )
+    left_out = _left_out(scored, record)
+    telling = {column for mode in record.modes for column in mode.columns}
     spans = [span for name, span in scored.spans.items() if name in scored.left_out]
     stepped = [column for span in spans for column in range(span.start, span.stop)]
     families, labels = [], None
@@ -83,19 +81,15 @@ def _unvisited(
             values = as_floats(scored.whole.draws[:, :, tail.column])[usable.positions]
             if not (labels == tail.mode).any():
                 continue
-            edge, of_mode = (
-                (tail.side * values[labels == tail.mode]).max(),
-                joint_mass(record.modes, [tail.mode]),
-            )
+            edge = (tail.side * values[labels == tail.mode]).max()
+            of_mode = joint_mass(record.modes, [tail.mode])
         for family in (family for family in families if tail.mode in family.members):
             # Mirror images that have no draws have the same tail.
-            of_mode = family.mass.times(
-                Interval.around(1 / sum(not record.modes[m].hunted for m in family.members), 0)
-            )
+            visited = sum(not record.modes[number].hunted for number in family.members)
+            of_mode = family.mass.times(Interval.around(1 / visited, 0))
         key = scored.locate_column(tail.column)[0].name, tail.side, tail.mode
-        alike.setdefault(key, []).append(
-            unvisited(tail, float(tail.side * edge), of_mode, moments, position)
-        )
+        beyond = unvisited(tail, float(tail.side * edge), of_mode, moments, position)
+        alike.setdefault(key, []).append(beyond)
     found = []
     for parts in alike.values():
         masses = [part.mass.estimate for part in parts]
@@ -111,9 +105,8 @@ def _without_tails(mode: Interval, tails: list[Unvisited]) -> Interval:
     shares = np.array([tail.mass.estimate for tail in tails]) / mode.estimate
     errors = [tail.quoted.standard_error / mode.estimate for tail in tails]
     overlap = shares.sum() - (1 - np.prod(1 - shares))  # If the tails are independent.
-    return mode.times(
-        Interval.around(max(1 - shares.sum(), 0.0), float(np.linalg.norm([*errors, overlap])))
-    )
+    error = float(np.linalg.norm([*errors, overlap]))
+    return mode.times(Interval.around(max(1 - shares.sum(), 0.0), error))
 
 
 def _mode(
@@ -127,9 +120,8 @@ def _mode(
     assert record.labels is not None
     first, *others = (record.modes[number] for number in family.members)
     sizes = np.sum([other.counts for other in families], axis=0)
-    shares = np.append(family.counts, family.counts.sum()) / np.maximum(
-        np.append(sizes, sizes.sum()), 1
-    )
+    counts = np.append(family.counts, family.counts.sum())
+    shares = counts / np.maximum(np.append(sizes, sizes.sum()), 1)
     inside = np.isin(record.labels, family.members)
     return ModeMass(
         places=(first.where, *(mode.where for mode in others if search or not mode.hunted)),

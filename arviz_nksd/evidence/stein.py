@@ -61,10 +61,8 @@ class Settings:
         if self.landmarks is not None:
             require_count("landmarks", self.landmarks, most=MAX_LANDMARKS)
         if self.n_bootstrap is not None:
-            least = int(np.ceil(1 / self.alpha)) - 1
-            require_count(
-                f"n_bootstrap for alpha={self.alpha}", self.n_bootstrap, least, MAX_REPLICATES
-            )
+            name, least = f"n_bootstrap for alpha={self.alpha}", int(np.ceil(1 / self.alpha)) - 1
+            require_count(name, self.n_bootstrap, least, MAX_REPLICATES)
 
     @property
     def replicates(self) -> int:
@@ -122,10 +120,8 @@ def _plan(
 ) -> Plan:
     times = [] if landmarked is None else [landmarked.moments.feature_times]
     times += [] if stepped is None else [stepped.moments.draw_times]
-    slowest, moments = (
-        np.array([chain_times(part) for part in times]).max(axis=0),
-        usable.landmarked.moments,
-    )
+    slowest = np.array([chain_times(part) for part in times]).max(axis=0)
+    moments = usable.landmarked.moments
     if scored.trace.kind is DrawKind.SHORT_CHAINS:
         blocks = whole_chains(moments.length, len(scored.trace.apart.chains), slowest)
         signs = block_signs(settings.replicates, len(blocks.sizes), rng)
@@ -296,9 +292,8 @@ def _low_power(design: Design, by_chain: Floats, row: int) -> LowPower | None:
         between = moments.chain_means.var(axis=0, ddof=1)
         inside = moments.chain_variances.mean(axis=0)
         with np.errstate(all="ignore"):
-            apart = np.where(
-                between > BETWEEN_CHAINS_VARIANCE * inside, chains * (1 + inside / between), np.inf
-            )
+            disagree = between > BETWEEN_CHAINS_VARIANCE * inside
+            apart = np.where(disagree, chains * (1 + inside / between), np.inf)
         sizes = np.minimum(within, apart)
     slow = np.flatnonzero(sizes < min(LEAST_SIZE_A_CHAIN * chains, LEAST_POOLED_SIZE))
     if not len(slow):

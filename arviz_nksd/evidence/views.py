@@ -111,9 +111,8 @@ class ModelView:
         mass = tail.beyond(found.edge).estimate if found.elements > 1 else found.mass.estimate
         far = tail.cuts[tail.masses > tail.beyond(found.edge).estimate / 50][-1:]
         view = self._marginal(partial(marginals.with_tail, tail, shown), far, "moves")
-        return self._on_its_axis(
-            view._replace(unvisited=(found.edge, view.edges[-(tail.side > 0)], mass))
-        )
+        unvisited = found.edge, view.edges[-(tail.side > 0)], mass
+        return self._on_its_axis(view._replace(unvisited=unvisited))
 
     def modes(self, regions: Regions) -> Marginal:
         """Show every mode with its mass."""
@@ -123,10 +122,8 @@ class ModelView:
         heavy.sort(key=lambda mode: -mode.mass.estimate)
         places = [record.modes[number].along(column) for mode in heavy for number in mode.members]
         reach = np.array([centre + way * sd for centre, sd in places for way in (-3, 3)])
-        values, labels = (
-            column_values(self.scored, column)[self._usable],
-            record.labels[self._usable],
-        )
+        values = column_values(self.scored, column)[self._usable]
+        labels = record.labels[self._usable]
         masses = partial(marginals.of_modes, record.modes, column, values, labels)
         labelled = tuple(
             (record.modes[mode.members[0]].along(column)[0], mode.mass.estimate)
@@ -140,10 +137,8 @@ class ModelView:
         has_scores = column in scored.columns[~scored.owned_by(scored.defects)]
         if scored.model is not None and (not has_scores or errors.exact_states is not None):
             states, source = self._exact_states()
-            masses, reach = (
-                partial(marginals.of_states, states),
-                np.quantile(states, [0.002, 0.998]),
-            )
+            masses = partial(marginals.of_states, states)
+            reach = np.quantile(states, [0.002, 0.998])
         elif not has_scores:
             return None
         elif by_shape:
@@ -151,11 +146,9 @@ class ModelView:
             assert errors.regressed is not None
             sample = scored.whole.columns(errors.regressed).chains(self._chains)
             position = np.searchsorted(errors.regressed, self.columns)
-            x, scores = (
-                part[:, 0] for part in marginal_excerpt(sample, errors.regression, position)
-            )
+            x, scores = marginal_excerpt(sample, errors.regression, position)
             source = "scores" if scored.whole.shape[2] == 1 else self._regressed()[2]
-            masses, reach = partial(marginals.of_scores, x, scores), np.empty(0)
+            masses, reach = partial(marginals.of_scores, x[:, 0], scores[:, 0]), np.empty(0)
         else:
             [mean], [sd], source = self._regressed()
             if not np.isfinite(mean + sd):
@@ -181,9 +174,8 @@ class ModelView:
 
     @cached_property
     def _chains(self) -> Ints:
-        return (
-            self._usable if self.row == POOLED else np.array([self.evidence.chains.index(self.row)])
-        )
+        chains = self.evidence.chains
+        return self._usable if self.row == POOLED else np.array([chains.index(self.row)])
 
     @cached_property
     def _draws(self) -> Floats:
@@ -203,9 +195,8 @@ class ModelView:
         if discrete:
             width = np.ceil((high - low + 1) / BINS)
             edges = np.arange(np.floor(low) - 0.5, high + width, width)
-        return Marginal(
-            "", edges, marginals.of_draws(shown, edges), masses(edges), source, discrete
-        )
+        of_draws = marginals.of_draws(shown, edges)
+        return Marginal("", edges, of_draws, masses(edges), source, discrete)
 
     def _on_its_axis(self, view: Marginal) -> Marginal:
         name, edges = on_an_axis(self.scored, self.columns[0], view.edges)

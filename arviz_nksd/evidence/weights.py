@@ -111,10 +111,8 @@ def _variance_of_sum(terms: Floats, weighting: Weighting) -> Floats:
     independent, chains = (flat**2).sum(axis=0), len(terms)
     between = terms.sum(axis=1).var(axis=0, ddof=1) * chains if chains > 1 else 0.0
     if not weighting.is_nested:  # Neighbours may be of one Markov chain, or share an ancestor.
-        sizes = np.ones(len(flat), dtype=int)
-        return np.maximum(
-            len(flat) * long_run_variances(flat, sizes), np.maximum(independent, between)
-        )
+        long_run = long_run_variances(flat, np.ones(len(flat), dtype=int))
+        return np.maximum(len(flat) * long_run, np.maximum(independent, between))
     # Each step shrinks the volume by a random 1 / live on the log scale, which moves all later
     # weights together. For a normal posterior, the effective size is sqrt(2 pi d) live points.
     live = weighting.effective_size / len(terms) / np.sqrt(2 * np.pi * dimension(weighting))

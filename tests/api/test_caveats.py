@@ -6,10 +6,10 @@ import pytest
 import arviz_nksd as az_nksd
 from arviz_nksd.core.bootstrap.blocks import Blocks
 from arviz_nksd.core.bootstrap.dependence import chain_correlation
-from arviz_nksd.core.draws.first_pass import measure_moments
+from arviz_nksd.core.draws.moments import measure_moments
 from arviz_nksd.core.draws.sample import Sample
 from arviz_nksd.core.draws.stalls import find_stalls
-from arviz_nksd.core.statistics.covariance import SketchedCovariance
+from arviz_nksd.core.statistics.covariance import sketched_sums
 from benchmarks.models.odd_chains import ensemble, one_slow, paired, shared_seed, stalled
 from benchmarks.models.targets import TARGETS, autoregressive, correct_draws
 from tests.helpers import (
@@ -145,7 +145,7 @@ def test_an_ensemble_sampler_passes(rng):
 def test_the_sketch_keeps_steins_identity(rng):
     x, s = paired(rng, (2, 50, 400), mean_field=False)
     moments = measure_moments(sample(x * 10.0 ** rng.uniform(-3, 3, 400), s))
-    summer = SketchedCovariance(moments, Blocks(50, np.array([2, 2]), np.ones(2))).summer
+    summer = sketched_sums(moments, Blocks(50, np.array([2, 2]), np.ones(2)))
     sketch = summer.to_coordinates
     np.testing.assert_allclose((sketch.draw_map.T @ sketch.score_map).toarray(), np.eye(128))
 

@@ -11,7 +11,6 @@ import xarray as xr
 from dask.distributed import Client
 
 import arviz_nksd as az_nksd
-from arviz_nksd.adapters import quantities
 from arviz_nksd.cli import main
 from arviz_nksd.core.estimates import control_sums
 from benchmarks.models.quadrature import exact_moments
@@ -266,7 +265,7 @@ def test_dask_gives_the_same_a_chunk_at_a_time(shift, rng, monkeypatch):
     x = rng.normal(shift, size=(3, 400, 3))
     trace = with_group(normal_trace(x), "posterior", y=np.exp(x[:, :, 0]))
     expected = az_nksd.estimate(trace)
-    monkeypatch.setattr(quantities, "QUANTITIES_PER_SWEEP", 3)
+    monkeypatch.setattr("arviz_nksd.evidence.estimates.QUANTITIES_PER_SWEEP", 3)
     monkeypatch.setattr(da.Array, "__array__", lambda *_, **__: pytest.fail("loaded whole"))
     found = az_nksd.estimate(trace.chunk({"chain": 2, "draw": 170, "x_dim_0": 2}))
     pd.testing.assert_frame_equal(found, expected, atol=1e-9)

@@ -10,9 +10,9 @@ import arviz_nksd as az_nksd
 from arviz_nksd import IMQ, Gaussian, ksd_squared, ksd_test
 from arviz_nksd.core.bootstrap.blocks import Blocks
 from arviz_nksd.core.draws import sweep
-from arviz_nksd.core.draws.first_pass import measure_moments
+from arviz_nksd.core.draws.moments import measure_moments
 from arviz_nksd.core.draws.sample import Sample
-from arviz_nksd.core.statistics.covariance import CovarianceStatistic, covariance_gram
+from arviz_nksd.core.statistics.covariance import covariance_gram, product_sums
 from arviz_nksd.core.stein import tiles
 from arviz_nksd.runtime import threads
 from tests.helpers import assert_same_numbers, normal_trace
@@ -74,9 +74,7 @@ def test_the_covariance_statistic_against_its_definition(rng):
     x, s = rng.normal(size=(2, 2, 45, 6)) * rng.lognormal(size=6)
     sample = Sample(x, s, np.zeros((2, 45), int))
     blocks = Blocks(45, np.array([4, 7]), np.ones(2))
-    sums = sweep.segment_sums(
-        sample, blocks.edges, CovarianceStatistic(measure_moments(sample)).summer
-    )
+    sums = sweep.segment_sums(sample, blocks.edges, product_sums(measure_moments(sample), blocks))
     x, s, gram = x.reshape(90, 6), s.reshape(90, 6), covariance_gram(sums, blocks.sizes)
     member = np.repeat(np.arange(11), blocks.sizes)
     for pair in [(0, 2), (3, 4), (9, 1)]:

@@ -1,4 +1,4 @@
-"""What the first pass learns of a sample, and what follows from it.
+"""The first pass over a sample: what it learns, what follows from that, and its sweep.
 
 Each chain is cut into cells. Sums over cells add across pieces, and are enough to estimate
 autocorrelation times, so nothing depends on how the sample is chunked. In the names of the sums,
@@ -6,15 +6,17 @@ x is a draw less its chain's origin, and s is its score.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from arviz_nksd.core.draws.autocorrelation import autocorrelation_times
-from arviz_nksd.core.draws.sample import Points
-from arviz_nksd.core.draws.sweep import even_edges
-from arviz_nksd.runtime.arrays import Floats, Ints
+from arviz_nksd.core.draws.sample import Piece, Points, Sample, Status
+from arviz_nksd.core.draws.sweep import Collector, chain_edges, even_edges, segment_labels, sweep
+from arviz_nksd.runtime.arrays import Floats, Ints, as_floats
+from arviz_nksd.runtime.errors import MAX_CHAINS, NKSDError
+from arviz_nksd.runtime.jit import jit
 
 Product = Literal["xx", "sx", "ss"]
 """A matrix of sums: of x x', of s x' or of s s'."""
@@ -199,3 +201,163 @@ class Moments:
     def _times(self, cells: Floats, variances: Floats) -> Floats:
         pairs = zip(cells, variances, strict=True)
         return np.array([autocorrelation_times(c, self.cell_sizes, v) for c, v in pairs])
+
+
+CELLS = 128
+"""The most cells in a chain. More would steady the autocorrelation times, and take more memory."""
+NO_ROWS: Ints = np.empty(0, dtype=int)
+
+# The compiled loop fills plain arrays, whose rows are the fields of these records.
+_X, _S, _XS, _XX = range(len(LowOrder._fields))
+_SS, _XSS, _XXSS = range(len(HighOrder._fields))
+_DRAWS, _SCORES = range(len(Points._fields))
+
+
+class _PieceMoments(NamedTuple):
+    chain: int
+    rows: slice
+    cell_span: slice
+    cells: Floats
+    high_order: Floats
+    lows: Floats
+    highs: Floats
+    bad_values: Floats
+    bad_rows: Ints
+    status_counts: Ints
+    fingerprints: Ints
+    products: list[Floats]
+    picked_places: Ints
+    picked: Points
+
+
+def measure_moments(
+    sample: Sample, rows: Ints = NO_ROWS, products: tuple[Product, ...] = ()
+) -> Moments:
+    """Sweep `sample` once, picking out `rows` and keeping the matrices named in `products`."""
+    chains, length, dim = sample.shape
+    if chains > MAX_CHAINS:
+        raise NKSDError(
+            f"{chains:,} chains of {length:,} draws are above the limit of {MAX_CHAINS:,} chains. "
+            "Check that the axes are in the order (chain, draw)."
+        )
+    per_chain = min(CELLS, length)
+    cells = np.zeros((chains * per_chain, len(LowOrder._fields), dim))
+    high_order = np.zeros((len(HighOrder._fields), chains, dim))
+    lows, highs = np.full((2, chains, dim), np.inf), np.full((2, chains, dim), -np.inf)
+    bad_values, bad_rows = np.zeros((2, chains, dim)), np.zeros((2, chains), dtype=int)
+    moments = Moments(
+        length=length,
+        origin=as_floats(sample.draws[:, length // 2]),
+        cells=LowOrder(*np.moveaxis(cells.reshape(chains, per_chain, -1, dim), 2, 0)),
+        high_order=HighOrder(*high_order),
+        draw_range=Range(lows[_DRAWS], highs[_DRAWS]),
+        score_range=Range(lows[_SCORES], highs[_SCORES]),
+        bad_draws=NonFinite(bad_rows[_DRAWS], bad_values[_DRAWS]),
+        bad_scores=NonFinite(bad_rows[_SCORES], bad_values[_SCORES]),
+        status_counts=np.zeros((chains, len(Status)), dtype=int),
+        fingerprints=np.zeros((chains, length), dtype=np.int64),
+        products={name: np.zeros((dim, dim)) for name in products},
+        picked=Points(*np.zeros((2, len(rows), dim))),
+    )
+
+    def fold(piece: _PieceMoments) -> None:
+        chain = piece.chain
+        cells[piece.cell_span] += piece.cells
+        high_order[:, chain] += piece.high_order
+        np.minimum(lows[:, chain], piece.lows, out=lows[:, chain])
+        np.maximum(highs[:, chain], piece.highs, out=highs[:, chain])
+        bad_values[:, chain] += piece.bad_values
+        bad_rows[:, chain] += piece.bad_rows
+        moments.status_counts[chain] += piece.status_counts
+        moments.fingerprints.reshape(-1)[piece.rows] = piece.fingerprints
+        for total, matrix in zip(moments.products.values(), piece.products, strict=True):
+            total += matrix
+        for picked, values in zip(moments.picked, piece.picked, strict=True):
+            picked[piece.picked_places] = values
+
+    edges = chain_edges(length, [per_chain] * chains)
+    visit = partial(_measure_piece, moments.origin, edges, rows, products)
+    with np.errstate(all="ignore"):
+        sweep(sample, Collector(visit, fold, work=dim * (30 + len(products) * dim)))
+    return moments
+
+
+def _measure_piece(
+    origin: Floats, edges: Ints, rows: Ints, products: tuple[Product, ...], piece: Piece
+) -> _PieceMoments:
+    draws, scores = piece.draws, piece.scores
+    cell_span, labels = segment_labels(edges, piece.rows)
+    dim = draws.shape[1]
+    cells = np.zeros((labels[-1] + 1, len(LowOrder._fields), dim))
+    high_order, bad_values = np.zeros((len(HighOrder._fields), dim)), np.zeros((2, dim))
+    lows, highs = np.full((2, dim), np.inf), np.full((2, dim), -np.inf)
+    _add_sums(draws, scores, origin[piece.chain], labels, cells, high_order)
+    for kind, values in enumerate((draws, scores)):
+        _add_range(values, lows[kind], highs[kind], bad_values[kind])
+    fingerprints = np.empty(len(draws), dtype=np.int64)
+    _hash_rows(draws.view(np.int64), fingerprints)
+    bad_rows = np.zeros(2, dtype=int)
+    if bad_values.any():
+        accepted, finite = piece.status == Status.OK, np.isfinite(draws).all(axis=1)
+        bad_rows[_DRAWS] = (accepted & ~finite).sum()
+        bad_rows[_SCORES] = (accepted & finite & ~np.isfinite(scores).all(axis=1)).sum()
+    factors = {"x": draws - origin[piece.chain], "s": scores} if products else {}
+    places = np.flatnonzero((rows >= piece.rows.start) & (rows < piece.rows.stop))
+    return _PieceMoments(
+        chain=piece.chain,
+        rows=piece.rows,
+        cell_span=cell_span,
+        cells=cells,
+        high_order=high_order,
+        lows=lows,
+        highs=highs,
+        bad_values=bad_values,
+        bad_rows=bad_rows,
+        status_counts=np.bincount(piece.status, minlength=len(Status)),
+        fingerprints=fingerprints,
+        products=[factors[name[0]].T @ factors[name[1]] for name in products],
+        picked_places=places,
+        picked=Points(draws, scores).take(rows[places] - piece.start),
+    )
+
+
+@jit
+def _add_sums(
+    draws: Floats, scores: Floats, origin: Floats, labels: Ints, cells: Floats, high_order: Floats
+) -> None:
+    """Sum over one piece. The inner loops are kept apart so that each vectorises."""
+    dim = len(origin)
+    for i in range(len(draws)):
+        cell, draw, score = cells[labels[i]], draws[i], scores[i]
+        for j in range(dim):
+            x, s = draw[j] - origin[j], score[j]
+            cell[_X, j] += x
+            cell[_S, j] += s
+            cell[_XS, j] += x * s
+            cell[_XX, j] += x * x
+        for j in range(dim):
+            x, s = draw[j] - origin[j], score[j]
+            high_order[_SS, j] += s * s
+            high_order[_XSS, j] += x * s * s
+            high_order[_XXSS, j] += x * s * x * s
+
+
+@jit
+def _add_range(values: Floats, lows: Floats, highs: Floats, bad: Floats) -> None:
+    for i in range(len(values)):
+        for j in range(len(bad)):
+            value = values[i, j]
+            bad[j] += not abs(value) < np.inf
+            lows[j] = value if value < lows[j] else lows[j]
+            highs[j] = value if value > highs[j] else highs[j]
+
+
+@jit
+def _hash_rows(bits: Ints, hashes: Ints) -> None:
+    """Hash each row. Mixing first keeps mirrored or rounded draws from colliding."""
+    for i in range(len(bits)):
+        total = 0
+        for j in range(bits.shape[1]):
+            mixed = ((bits[i, j] ^ (bits[i, j] >> 31)) + j) * 0x5851F42D4C957F2D
+            total += mixed ^ (mixed >> 29)
+        hashes[i] = total

@@ -14,13 +14,8 @@ from scipy import linalg
 
 from arviz_nksd.core.draws.autocorrelation import long_run_variances
 from arviz_nksd.core.draws.sample import Sample
-from arviz_nksd.core.estimates.control_sums import (
-    Cells,
-    ControlSums,
-    SteinFeatures,
-    control_sums,
-    measure_extent,
-)
+from arviz_nksd.core.estimates import control_sums
+from arviz_nksd.core.estimates.control_sums import Cells, ControlSums, SteinFeatures
 from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 from arviz_nksd.runtime.threads import serial_blas
 
@@ -108,8 +103,8 @@ def posterior_estimates(
     """
     dim, size = sample.scores.shape[2], sample.size
     features, cells = SteinFeatures(dim, size), Cells(*sample.shape[:2])
-    extent = measure_extent(sample)
-    sums = control_sums(sample, extent, features, cells)
+    extent = control_sums.measure_extent(sample)
+    sums = control_sums.control_sums(sample, extent, features, cells)
     values, squares = _candidates(sums, features.sizes, cells)
     centre, low, high, scale = (part[dim:] for part in (*extent, extent.scale))
     each = np.arange(len(centre))

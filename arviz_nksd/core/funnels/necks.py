@@ -9,15 +9,8 @@ import numpy as np
 from arviz_nksd.core.draws.columns import centred, unit_columns
 from arviz_nksd.core.draws.sample import Draws, Sample, excerpt_stride, load_every
 from arviz_nksd.core.draws.sweep import even_edges
-from arviz_nksd.core.funnels.straightening import (
-    DRAWS_TO_FIT,
-    LEAST_CORRELATION,
-    SIGNIFICANT_ERRORS,
-    Neck,
-    Straightening,
-    fit_straightening,
-    log_sizes,
-)
+from arviz_nksd.core.funnels import straightening
+from arviz_nksd.core.funnels.straightening import Neck, Straightening
 from arviz_nksd.runtime.arrays import Floats, Lazy, is_lazy
 
 SCREENED_DRAWS, SCREENED_GROUPS = 1024, 256
@@ -33,14 +26,14 @@ POWER_TOLERANCE = 0.4
 
 def find_necks(x: Floats, scores: Floats) -> list[Neck]:
     """List the necks among rows of draws and scores, the clearest first."""
-    if len(x) < DRAWS_TO_FIT or x.shape[1] < 2:
+    if len(x) < straightening.DRAWS_TO_FIT or x.shape[1] < 2:
         return []
     stride = max(len(x) // SCREENED_DRAWS, 1)
     x, scores = x[::stride], scores[::stride]
     edges = even_edges(x.shape[1], min(x.shape[1], SCREENED_GROUPS))
     x, necks = unit_columns(centred(x)), list[Neck]()
-    products = x.T @ unit_columns(centred(log_sizes(scores, edges)))
-    least = LEAST_CORRELATION * max(SCREENED_DRAWS / len(x), 1) ** 0.25
+    products = x.T @ unit_columns(centred(straightening.log_sizes(scores, edges)))
+    least = straightening.LEAST_CORRELATION * max(SCREENED_DRAWS / len(x), 1) ** 0.25
     while len(necks) < MOST_LISTED:
         correlations = products / np.maximum(np.linalg.norm(x, axis=0), 1e-3)[:, None]
         if len(edges) > x.shape[1]:
@@ -125,7 +118,7 @@ def _powers(scores: Floats, shared: Neck, side: int) -> Floats:
     # A local scale's score is a square less a constant, so it is skewed away from the neck.
     skew = -side * (scores / norms) ** 2 * scores / norms * len(scores) ** 0.5
     powers[(skew.sum(axis=0) < 0.5) | (np.arange(len(norms)) == shared.column)] = 0
-    return np.where(correlations > SIGNIFICANT_ERRORS / len(scores) ** 0.5, powers, 0)
+    return np.where(correlations > straightening.SIGNIFICANT_ERRORS / len(scores) ** 0.5, powers, 0)
 
 
 def straightened(sample: Sample) -> Sample | None:
@@ -145,7 +138,7 @@ def straightened(sample: Sample) -> Sample | None:
         (slice(middle * stride, length), slice(middle)),
     ):
         rows = (values[:, other].reshape(-1, dim) for values in (x, scores))
-        if (fit := fit_straightening(next(rows), next(rows), necks[0])) is None:
+        if (fit := straightening.fit_straightening(next(rows), next(rows), necks[0])) is None:
             return None
         parts.append(_apply(fit, sample.span(half)))
     both = np.concatenate(parts, axis=1)

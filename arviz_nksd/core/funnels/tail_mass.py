@@ -88,9 +88,8 @@ class _Funnel:
         log_growth = map_.rate * (self.side * depths - map_.origin[map_.column])
         deep = (weights > 0) & (log_growth > 0) & (log_growth < DEEPEST_PROBE)
         usable = deep.ravel() & np.isfinite(scores).all(axis=1)
-        return _Orbits(
-            beyond / in_mouth[:, None], Points(moved[usable, : draws.dim], scores[usable])
-        )
+        probes = Points(moved[usable, : draws.dim], scores[usable])
+        return _Orbits(beyond / in_mouth[:, None], probes)
 
 
 def tail_mass(

@@ -11,10 +11,9 @@ from arviz_nksd.core.draws.sample import LARGEST_VALUE, Draws, Target, is_new, l
 from arviz_nksd.core.mcmc.normal import MOST_DIRECTIONS, Normal, best_normal, fit_normal
 from arviz_nksd.core.mcmc.posterior import Posterior
 from arviz_nksd.core.modes.climb import MOST_STEPS, Optima, climb
-from arviz_nksd.core.modes.clusters import SMALLEST_CLUSTER
 from arviz_nksd.core.modes.discrete import Discrete
 from arviz_nksd.core.modes.importance import HalfSpace, NewMode
-from arviz_nksd.core.modes.visited import has_valley
+from arviz_nksd.core.modes.visited import SMALLEST_CLUSTER, has_valley
 from arviz_nksd.runtime.arrays import Floats
 
 CANDIDATES = 24

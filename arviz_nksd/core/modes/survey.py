@@ -132,9 +132,8 @@ def survey_modes(
         whole = Interval(*(value + np.log(rest.sum() / len(kept)) for value in whole))
         for mode in hunted:
             found = mode.log_mass(posterior.target, [m for m in hunted if m is not mode], rng)
-            mass = Interval(
-                found.estimate - whole.estimate, found.low - whole.high, found.high - whole.low
-            )
+            low, high = found.low - whole.high, found.high - whole.low
+            mass = Interval(found.estimate - whole.estimate, low, high)
             if mass.estimate > NEGLIGIBLE_LOG_MASS:
                 new.append(mode)
                 masses.append(mass)

@@ -8,7 +8,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from arviz_nksd.core.bootstrap.blocks import Blocks
 from arviz_nksd.core.bootstrap.wild import Plan, exceedance, neg_log_p
 from arviz_nksd.core.draws.sweep import SegmentSums, sweep
 from arviz_nksd.core.draws.tails import ScoreTails
-from arviz_nksd.core.statistics.covariance import CovarianceStatistic, SketchedCovariance
+from arviz_nksd.core.statistics import covariance
 from arviz_nksd.core.statistics.interface import Alarm, Bootstrap, KnownNull, Resampling, Statistic
 from arviz_nksd.core.statistics.kernel import KernelStatistic
 from arviz_nksd.core.statistics.marginal import MarginalStatistic
@@ -113,20 +112,12 @@ def combined_test(
     return CombinedTest(plan, bootstraps, np.array(by_statistic), np.array(evidence), pareto_k)
 
 
-class ScoreStatistics(NamedTuple):
-    """The statistics of the scores."""
-
-    all: list[Statistic]
-    kernel: KernelStatistic
-    """The statistic among them whose value is reported as the KSD."""
-
-
-def score_statistics(landmarked: LandmarkedSample, blocks: Blocks) -> ScoreStatistics:
-    """Set up the statistics that suit a sample."""
-    kernel = KernelStatistic(landmarked)
-    statistics: list[Statistic] = [MarginalStatistic(landmarked.moments), kernel]
-    if CovarianceStatistic.suits(landmarked.sample.shape[2], blocks):
-        statistics.append(CovarianceStatistic(landmarked.moments))
-    elif SketchedCovariance.suits(landmarked.sample.shape[2], blocks):
-        statistics.append(SketchedCovariance(landmarked.moments, blocks))
-    return ScoreStatistics(statistics, kernel)
+def score_statistics(
+    landmarked: LandmarkedSample, blocks: Blocks
+) -> tuple[list[Statistic], KernelStatistic]:
+    """Set up the statistics that suit a sample. Also give the one that is reported as the KSD."""
+    kernel, moments = KernelStatistic(landmarked), landmarked.moments
+    statistics: list[Statistic] = [MarginalStatistic(moments), kernel]
+    if landmarked.sample.shape[2] >= covariance.LEAST_DIMENSIONS:
+        statistics.append(covariance.CovarianceStatistic(covariance.product_sums(moments, blocks)))
+    return statistics, kernel

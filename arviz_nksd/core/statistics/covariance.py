@@ -52,17 +52,11 @@ class ProductSums:
         return out
 
 
+@dataclass(frozen=True)
 class CovarianceStatistic:
     """The sum of tr(M_a M_b) over pairs of blocks, for the block sums M of I + x s'."""
 
-    def __init__(self, moments: Moments) -> None:
-        standardise = Preconditioner(moments.mean, moments.scale)
-        self.summer = ProductSums(standardise, work=len(moments.mean) ** 2)
-
-    @staticmethod
-    def suits(dim: int, blocks: Blocks) -> bool:
-        """Tell whether the statistic is needed, and its matrices fit in memory."""
-        return dim >= LEAST_DIMENSIONS and len(blocks.sizes) * dim**2 <= MOST_ELEMENTS
+    summer: ProductSums
 
     def bootstraps(self, sums: Floats, resampling: Resampling) -> list[Bootstrap]:
         """Give the one test."""
@@ -108,24 +102,25 @@ class Sketch:
         return Points((draws - self.mean) @ self.draw_map, scores @ self.score_map)
 
 
-class SketchedCovariance(CovarianceStatistic):
-    """The `CovarianceStatistic` of a count sketch of the coordinates."""
+def product_sums(moments: Moments, blocks: Blocks) -> ProductSums:
+    """Sum the coordinates' own matrices if those fit in memory, and else those of a sketch."""
+    dim = len(moments.mean)
+    if len(blocks.sizes) * dim**2 <= MOST_ELEMENTS:
+        return ProductSums(Preconditioner(moments.mean, moments.scale), work=dim**2)
+    return sketched_sums(moments, blocks)
 
-    def __init__(self, moments: Moments, blocks: Blocks) -> None:
-        dim = len(moments.mean)
-        count = min(BUCKETS, dim, math.isqrt(MOST_ELEMENTS // len(blocks.sizes)))
-        rng = np.random.default_rng(dim)  # Any map is valid that does not depend on the draws.
-        bucket, signs = rng.permutation(dim) % count, rng.choice([-1.0, 1.0], dim)
-        # A coordinate with large scores would drown the rest of its bucket.
-        weights = np.fmax(moments.score_variance(), 1) ** -0.5
-        weights /= np.bincount(bucket, weights)[bucket]
-        draw_map, score_map = (
-            sparse.csr_array((signs * factors, (np.arange(dim), bucket)), shape=(dim, count))
-            for factors in (1 / moments.scale, weights * moments.scale)
-        )
-        self.summer = ProductSums(Sketch(moments.mean, draw_map, score_map), 20 * dim + count**2)
 
-    @staticmethod
-    def suits(dim: int, blocks: Blocks) -> bool:
-        """Tell whether the statistic is needed, and the whole matrices do not fit."""
-        return dim >= LEAST_DIMENSIONS and not CovarianceStatistic.suits(dim, blocks)
+def sketched_sums(moments: Moments, blocks: Blocks) -> ProductSums:
+    """Sum the matrices of a count sketch of the coordinates."""
+    dim = len(moments.mean)
+    count = min(BUCKETS, dim, math.isqrt(MOST_ELEMENTS // len(blocks.sizes)))
+    rng = np.random.default_rng(dim)  # Any map is valid that does not depend on the draws.
+    bucket, signs = rng.permutation(dim) % count, rng.choice([-1.0, 1.0], dim)
+    # A coordinate with large scores would drown the rest of its bucket.
+    weights = np.fmax(moments.score_variance(), 1) ** -0.5
+    weights /= np.bincount(bucket, weights)[bucket]
+    draw_map, score_map = (
+        sparse.csr_array((signs * factors, (np.arange(dim), bucket)), shape=(dim, count))
+        for factors in (1 / moments.scale, weights * moments.scale)
+    )
+    return ProductSums(Sketch(moments.mean, draw_map, score_map), 20 * dim + count**2)

@@ -86,16 +86,11 @@ class Quadratic:
         shared = self.resampling
         return flipped_totals(self.gram[row, row], shared.blocks, row, shared.signs)
 
-    def discounted(self, totals: Floats) -> Floats:
-        """Pull the observed total towards its replicates, as far as heavy tails call for."""
-        excess = max(totals[0] - totals[1:].mean(), 0)
-        values = totals.copy()
-        values[0] -= (1 - self.resampling.trust) * excess
-        return values
-
     def replicates(self, row: slice) -> Floats:
-        """Give the observed value, and then its replicates."""
-        return self.discounted(self.totals(row))
+        """Give the totals, the observed one pulled towards the rest as heavy tails call for."""
+        values = self.totals(row).copy()
+        values[0] -= (1 - self.resampling.trust) * max(values[0] - values[1:].mean(), 0)
+        return values
 
     def alarm(self, row: slice) -> Alarm:
         """Name the fault. A sum over all coordinates blames none of them."""

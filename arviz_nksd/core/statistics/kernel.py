@@ -48,10 +48,8 @@ class KernelStatistic:
         self._features, narrow = self._nystroem.whiten(sums)
         gram = self._features @ self._features.T
         self._wide = _Remembering("wide KSD", "discrepancy", gram, resampling)
-        return [
-            self._wide,
-            Quadratic("narrow KSD", "local structure", narrow @ narrow.T, resampling),
-        ]
+        local = Quadratic("narrow KSD", "local structure", narrow @ narrow.T, resampling)
+        return [self._wide, local]
 
     def ksd(self, row: slice) -> float:
         """Give the wide KSD of a row that has been tested."""

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from arviz_nksd.core.bootstrap.studentised import Studentised
+from arviz_nksd.core.bootstrap.wild import Studentised
 from arviz_nksd.core.draws.moments import Moments
 from arviz_nksd.core.draws.sweep import first_rows
 from arviz_nksd.core.mcmc.steps import bounded

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from arviz_nksd.core.bootstrap.studentised import Studentised
+from arviz_nksd.core.bootstrap.wild import Studentised
 from arviz_nksd.core.draws.moments import Halves, Moments
 from arviz_nksd.core.draws.sample import Piece
 from arviz_nksd.core.draws.tails import HEAVY_K

@@ -13,13 +13,8 @@ import numpy as np
 from arviz_nksd.core.bootstrap.draw_signs import DrawSigns
 from arviz_nksd.core.draws.sample import Sample
 from arviz_nksd.core.draws.sweep import first_rows, segment_labels
+from arviz_nksd.core.stein import tiles
 from arviz_nksd.core.stein.landmarks import KernelFrame
-from arviz_nksd.core.stein.tiles import (
-    pack_landmarks,
-    require_no_overflow,
-    stein_diagonal,
-    stein_sums,
-)
 from arviz_nksd.runtime.arrays import Floats, Ints
 from arviz_nksd.runtime.errors import MAX_EXACT_DRAWS, NKSDError
 from arviz_nksd.runtime.progress import progress
@@ -49,7 +44,7 @@ class Exact:
 
     def trace(self) -> float:
         """Sum h(x, x) over the draws."""
-        return float(stein_diagonal(self._scores, self._beta).sum())
+        return float(tiles.stein_diagonal(self._scores, self._beta).sum())
 
     def gram(self, edges: Ints) -> Floats:
         """Sum h over each pair of the segments between `edges`."""
@@ -63,7 +58,7 @@ class Exact:
         half = np.zeros((len(edges) - 1,) * 2)
         for weight, (top, left, sums) in self._triangle(part):
             half[top, left] += weight * sums
-        require_no_overflow(half)
+        tiles.require_no_overflow(half)
         return half + half.T
 
     def signed_totals(self, signs: DrawSigns) -> Floats:
@@ -77,12 +72,13 @@ class Exact:
         totals = np.zeros(signs.patterns)
         for weight, values in self._triangle(part):
             totals += 2 * weight * values
-        require_no_overflow(totals)
+        tiles.require_no_overflow(totals)
         return totals
 
     def _sums(self, rows: slice, columns: slice, labels: Ints) -> Floats:
-        others = pack_landmarks(self._draws[columns], self._scores[columns])
-        return stein_sums(self._draws[rows], self._scores[rows], labels, others, self._beta)[:, 0]
+        others = tiles.pack_landmarks(self._draws[columns], self._scores[columns])
+        draws, scores = self._draws[rows], self._scores[rows]
+        return tiles.stein_sums(draws, scores, labels, others, self._beta)[:, 0]
 
     def _triangle(self, part: Callable[[slice, slice], Result]) -> Iterator[tuple[float, Result]]:
         """Yield `part` of each pair of chunks, with a weight of a half on the diagonal."""
@@ -101,14 +97,14 @@ class Exact:
 def stein_thin(sample: Sample, frame: KernelFrame, size: int) -> Ints:
     """Choose `size` rows one by one, each lowering the exact KSD of the choice the most."""
     draws, scores = frame.to_units(*sample.load())
-    candidates, beta = pack_landmarks(draws, scores), frame.profile.beta
-    cost = stein_diagonal(scores, beta) / 2
-    require_no_overflow(cost)
+    candidates, beta = tiles.pack_landmarks(draws, scores), frame.profile.beta
+    cost = tiles.stein_diagonal(scores, beta) / 2
+    tiles.require_no_overflow(cost)
     chosen, label = np.empty(size, dtype=int), np.zeros(1, dtype=int)
     with progress("Stein thinning", size, sample.progressbar) as advance:
         for step in range(size):
             chosen[step] = best = int(cost.argmin())
             row = slice(best, best + 1)
-            cost += stein_sums(draws[row], scores[row], label, candidates, beta)[0, 0]
+            cost += tiles.stein_sums(draws[row], scores[row], label, candidates, beta)[0, 0]
             advance()
     return chosen

@@ -20,14 +20,9 @@ from arviz_nksd.core.stein.landmarks import LandmarkedSample, choose_landmarks, 
 from arviz_nksd.core.stein.nystroem import Nystroem
 from arviz_nksd.core.stein.precondition import Precondition
 from arviz_nksd.core.stein.tiles import require_no_overflow
+from arviz_nksd.runtime import errors
 from arviz_nksd.runtime.arrays import Floats, as_real, is_lazy
-from arviz_nksd.runtime.errors import (
-    MAX_REPLICATES,
-    NKSDError,
-    require_between,
-    require_choice,
-    require_count,
-)
+from arviz_nksd.runtime.errors import NKSDError
 from arviz_nksd.runtime.seeds import Seed, make_rng
 from arviz_nksd.runtime.threads import serial_blas
 
@@ -183,10 +178,10 @@ def ksd_test(
     >>> az_nksd.ksd_test(x, -x).p_value < 0.01
     True
     """
-    require_choice("null", null, get_args(Null))
-    require_count("n_bootstrap", n_bootstrap, most=MAX_REPLICATES)
+    errors.require_choice("null", null, get_args(Null))
+    errors.require_count("n_bootstrap", n_bootstrap, most=errors.MAX_REPLICATES)
     if flip_probability is not None:
-        require_between("flip_probability", flip_probability, 0, 1)
+        errors.require_between("flip_probability", flip_probability, 0, 1)
         if null != "markov":
             raise NKSDError(f'flip_probability applies to null="markov", not to {null!r}.')
     rng = make_rng(random_seed)
@@ -236,7 +231,7 @@ def _checked_first_pass(
     rng: np.random.Generator,
 ) -> LandmarkedSample:
     require_kernel(kernel)
-    require_choice("estimator", estimator, get_args(Estimator))
+    errors.require_choice("estimator", estimator, get_args(Estimator))
     rows = np.empty(0, dtype=int)
     if estimator == "nystroem":
         rows = choose_landmarks(sample.size, landmarks, rng)

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from arviz_nksd.core.draws.first_pass import measure_moments
-from arviz_nksd.core.draws.moments import Moments, Product
+from arviz_nksd.core.draws.moments import Moments, Product, measure_moments
 from arviz_nksd.core.draws.sample import Points, Sample
 from arviz_nksd.core.stein.kernels import IMQ, Kernel, Profile, kernel_profile, median_rows
 from arviz_nksd.core.stein.precondition import (
