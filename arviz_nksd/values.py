@@ -329,6 +329,11 @@ class Evidence:
         return (*self.chains, POOLED)
 
     @property
+    def divergence_count(self) -> int:
+        """The number of divergences that are known of."""
+        return self.divergences if isinstance(self.divergences, int) else 0
+
+    @property
     def slow_variables(self) -> set[str]:
         """The variables that fail the limit on R-hat or on ESS."""
         return {name for worst in (self.r_hat, self.ess) if worst for name in worst.failing}
@@ -336,5 +341,4 @@ class Evidence:
     @property
     def has_sampling_trouble(self) -> bool:
         """Whether the sampler struggled, which a fault of the model might explain."""
-        has_diverged = isinstance(self.divergences, int) and self.divergences > 0
-        return bool(self.slow_variables or has_diverged or self.faults or self.stalls)
+        return bool(self.slow_variables or self.divergence_count or self.faults or self.stalls)

@@ -26,7 +26,7 @@ def advise(idata: Any, model: Any = None, **options: Unpack[Options]) -> pd.Data
     the model, such as a lack of identification, is then the only row. Otherwise each normal effect
     is tried centred and non-centred, and then a dense mass matrix is. A change of variables maps
     draws and scores by the chain rule, so the cost of a form that was never sampled can be read
-    from the run in hand. If nothing helps and the run is only too short, the advice is to draw more.
+    from the run in hand. If the run is only too short, the advice is to draw more.
 
     A run that passes may get rows too. `var_names` chooses the effects that may change, and the
     gain is still that of the whole model.

@@ -4,7 +4,7 @@ import math
 from abc import ABC
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 from arviz_nksd.causes.cause import Rank
 from arviz_nksd.causes.changes import Change
@@ -19,7 +19,13 @@ SAME_AFTER_RELABELLING = 1.05
 class Fault(Change, ABC):
     """A change that no gain is predicted for, since the run says little of the cured model."""
 
-    cures = (Rank.BROKEN, Rank.MODES, Rank.GEOMETRY, Rank.LENGTH, Rank.SYMPTOM)
+    cures: ClassVar[tuple[Rank, ...]] = (
+        Rank.BROKEN,
+        Rank.MODES,
+        Rank.GEOMETRY,
+        Rank.LENGTH,
+        Rank.SYMPTOM,
+    )
     needs_nuts = False
 
     gain: float = math.nan
@@ -84,12 +90,12 @@ class KeepValid(Fault):
 
     def likeliest_cause(self) -> str:
         return (
-            f"The divergences meet a hard bound: the density of {in_full(self.terms) or 'the model'}"
-            f" is zero for some values of {in_full(self.subjects)}, right beside the draws."
+            f"The divergences meet a hard bound: {in_full(self.terms) or 'the model'} has a "
+            f"density of zero for some values of {in_full(self.subjects)}, right beside the draws."
         )
 
     def action(self) -> str:
-        return f"Keep {in_full(self.terms) or 'the model'} valid for all their values"
+        return f"Keep {in_full(self.terms) or 'the model'} valid for any {in_full(self.subjects)}"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -137,20 +143,24 @@ class Rescale(Fault):
     """Whether the figures leave out the observations for which the predictor is zero."""
 
     def likeliest_cause(self) -> str:
-        digits = max(3, 2 + math.ceil(math.log10(max(abs(self.mean) / self.sd, 1))))
-        return (
-            f"The predictor of {self.subjects[0]} is not scaled: it has a mean of "
-            f"{float(f'{self.mean:.{digits}g}'):z.15g} and an sd of {float(f'{self.sd:.2g}'):g}"
-            f"{' where it is not zero' * self.has_zeros}."
-        )
+        places = 1 - math.floor(math.log10(self.sd))
+        mean, sd = (f"{round(value, places):z.{max(places, 0)}f}" for value in (self.mean, self.sd))
+        has = f"a mean of {mean} and an sd of {sd}" if self._is_off_centre else f"an sd of {sd}"
+        where = " where it is not zero" * self.has_zeros
+        return f"The predictor of {self.subjects[0]} is not scaled: it has {has}{where}."
+
+    @property
+    def _is_off_centre(self) -> bool:
+        return abs(self.mean) > self.sd / 100  # Bambi centres every predictor by itself.
 
     def action(self) -> str:
-        return f"Centre and scale the predictor of {self.subjects[0]}"
+        verb = "Centre and scale" if self._is_off_centre else "Scale"
+        return f"{verb} the predictor of {self.subjects[0]}"
 
     def promise(self) -> str:
         return (
-            f"{self.action()}: subtract its mean and divide by its sd, before taking any power or "
-            "product of it. Then choose the priors of the coefficient and the intercept afresh"
+            f"{self.action()}: standardise the data before taking any power or product of them, "
+            "and choose the priors of the coefficient and the intercept for that scale"
         )
 
 
@@ -181,8 +191,8 @@ class Identify(Fault):
 
     def promise(self) -> str:
         ways = {
-            "drop one term of the sum, or make each vector in it sum to zero": self.shifts,
-            "fix the scale by setting one factor to a constant": self.stretches,
+            "drop one term of the sum, or make each factor's levels sum to zero": self.shifts,
+            "fix the scale by setting one term of the product to a constant": self.stretches,
             f"or fix {in_full(self.hyperparameters)}": self.hyperparameters,
         }
         return (

@@ -21,6 +21,8 @@ FEWEST_DRAWS, MOST_DRAWS, MOST_ELEMENTS = 100, 4096, 2**20
 ASKED_DRAWS = 256
 """The priors are evaluated at about this many of those."""
 MOST_DRAWN = 2000
+OVERFLOWED = 50.0
+"""This stands in for a coordinate that is infinite in every draw."""
 
 
 def attempt(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -54,6 +56,11 @@ class Excerpt:
         stride, draws = -(-sample.size // most), scored.points if scored.model else sample.draws
         grid, scores = load_every(stride, draws, sample.scores)
         rows, scores = np.concatenate(grid), np.concatenate(scores)
+        if np.isinf(rows).any(axis=1).all():  # The other coordinates may show why these ran off.
+            rows, scores = (
+                np.where(np.isinf(rows), np.sign(rows) * OVERFLOWED, rows),
+                np.zeros(scores.shape),
+            )
         kept = np.isfinite(rows[:, :dim] + scores).all(axis=1) & is_new(rows[:, :dim])
         chain, draw = divmod(int(kept.argmax()), grid.shape[1])
         points = Points(rows[kept, :dim], scores[kept])
@@ -87,7 +94,7 @@ class Excerpt:
     @cached_property
     def structure(self) -> Structure | None:
         """The parts of the model's density."""
-        return self.scored.model and attempt(self.scored.model.structure)
+        return self.scored.model.structure() if self.scored.model else None
 
     @cached_property
     def priors(self) -> dict[str, Prior]:

@@ -41,27 +41,26 @@ def find_geometry(scored: ScoredTrace, evidence: Evidence) -> Geometry:
     failed = () if evidence.kind.is_joined else evidence.run.failed_warm_ups
     sound = np.flatnonzero([c not in (*evidence.faults, *failed) for c in scored.chain_names])
     excerpt = Excerpt.load(scored.chains(sound) if len(sound) else scored)
-    count, defects = len(excerpt.rows), list(scored.all_defects)
-    still = np.flatnonzero((excerpt.points.draws == excerpt.points.draws[:1]).all(axis=0))
-    obstacle = (
-        _not_examined("defects", variables=defects)
-        if defects
-        else _not_examined("broken")
-        if not len(sound)
-        else _not_examined("few draws", count=count, needed=FEWEST_DRAWS)
-        if count < FEWEST_DRAWS
-        else _not_examined("frozen", variables=excerpt.owners(still[:1]))
-        if len(still)
-        else None
-    )
+    obstacle = _obstacle(excerpt) if len(sound) or scored.all_defects else _not_examined("broken")
     effects = {} if obstacle else recognised_effects(excerpt)
-    if count > 1 and evidence.has_sampling_trouble:
-        if fault := next(filter(None, _faults(excerpt, evidence, effects, not obstacle)), None):
+    if len(excerpt.rows) > 1 and evidence.has_sampling_trouble:
+        for fault in filter(None, _faults(excerpt, evidence, effects, has_scores=not obstacle)):
             return Geometry((fault,), (causes.geometry.not_examined("fault"),))
     found = obstacle or _shape(excerpt, evidence, effects)
-    if failed and not any(change.cause == "funnel" for change in found.changes):
+    if failed and len(sound) and not any(change.cause == "funnel" for change in found.changes):
         return replace(found, changes=(_longer_warm_up(evidence.run), *found.changes))
     return found
+
+
+def _obstacle(excerpt: Excerpt) -> Geometry | None:
+    """Say why the shape cannot be read from these draws, if it cannot."""
+    x = excerpt.points.draws
+    if defects := excerpt.scored.all_defects:
+        return _not_examined("defects", variables=list(defects))
+    if len(x) < FEWEST_DRAWS:
+        return _not_examined("few draws", count=len(x), needed=FEWEST_DRAWS)
+    still = np.flatnonzero(np.ptp(x, axis=0) == 0)
+    return _not_examined("frozen", variables=excerpt.owners(still[:1])) if len(still) else None
 
 
 @serial_blas

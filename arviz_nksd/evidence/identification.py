@@ -1,6 +1,6 @@
 """Directions along which the draws spread because the data cannot tell their points apart."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 from scipy import linalg
@@ -15,10 +15,12 @@ from arviz_nksd.runtime.arrays import Bools, Floats
 WIDE, GROSS = 50.0, 1000.0
 """The spread along a symmetry at which it explains slow variables, and at which it is worth a word
 whatever else is found. Sound models, whose priors pin their symmetries, stayed below 25."""
+LINKED = 10.0
+"""The spread at which a symmetry is named beside a wide one that moves the same variables."""
 WIDE_PRODUCT, LEAST_LOG_SD = 300.0, 0.3
 """The spread at which a product of positive variables is said to be all that the data see, and the
 sd that the logarithm of each must then have."""
-WIDE_WITHOUT_PRIORS = 1e4
+WIDE_SUM = 1e4
 """Scores alone cannot tell a lack of identification from a strong correlation below this."""
 
 
@@ -29,37 +31,38 @@ def not_identified(excerpt: Excerpt, is_slow: Bools, is_effect: Bools) -> Identi
     """
     if excerpt.inflation.max() < (np.sqrt(WIDE) if is_slow.any() else GROSS):
         return None
-    is_log, log_sds = excerpt.transformed_by("log"), excerpt.points.draws.std(axis=0)
-    # A stretch of standard normals is what non-centring is, and two scales of one effect may trade.
-    forms = [s for s in excerpt.symmetries if s.weights[STRETCH, excerpt.standard].any()]
-    is_scale = is_log & np.any(
-        [s.weights[STRETCH] for s in forms] or [np.zeros(len(is_log))], axis=0
-    )
 
-    def is_wide(symmetry: Symmetry, least: float) -> bool:
-        columns = symmetry.columns
-        is_pinned = symmetry.weights[STRETCH, excerpt.standard].any() or (
-            is_log[columns].all() and is_scale[columns].any()
-        )
-        least = least if is_slow[columns].any() else max(least, GROSS)
-        return not is_pinned and symmetry.spread >= least and is_seen()[columns].any()
+    def wide(symmetries: Iterable[Symmetry], least: float) -> list[Symmetry]:
+        bar = {True: least, False: max(least, GROSS)}
+        found = [s for s in symmetries if s.spread >= bar[bool(is_slow[s.columns].any())]]
+        return [symmetry for symmetry in found if not _is_of_a_hierarchy(excerpt, symmetry)]
 
-    def is_seen() -> Bools:
-        return excerpt.likelihood_scores.any(axis=0)
-
-    wide = exact = [symmetry for symmetry in excerpt.symmetries if is_wide(symmetry, WIDE)]
-    if not exact:
-        is_factor = is_log & (log_sds > LEAST_LOG_SD) & ~is_effect
-        products = [s for s in excerpt.search.rough(is_factor) if is_wide(s, WIDE_PRODUCT)]
-        sums = (
-            [] if excerpt.priors else excerpt.search.rough(excerpt.transformed_by("") & ~is_effect)
-        )
-        wide = products + [symmetry for symmetry in sums if is_wide(symmetry, WIDE_WITHOUT_PRIORS)]
-    return _described(excerpt, wide, is_seen(), bool(exact)) if wide else None
+    if found := wide(excerpt.symmetries, WIDE):
+        # The others that move the same variables belong to the same fault.
+        moved = np.concatenate([symmetry.columns for symmetry in found])
+        linked = [s for s in excerpt.symmetries if np.isin(s.columns, moved).any()]
+        return _described(excerpt, wide(linked, LINKED), exact=True)
+    is_loose = excerpt.points.draws.std(axis=0) > LEAST_LOG_SD
+    factors = excerpt.transformed_by("log") & is_loose & ~is_effect
+    found = wide(excerpt.search.rough(factors), WIDE_PRODUCT)
+    if not excerpt.priors:
+        found += wide(excerpt.search.rough(excerpt.transformed_by("") & ~is_effect), WIDE_SUM)
+    return _described(excerpt, found, exact=False) if found else None
 
 
-def _described(excerpt: Excerpt, wide: Sequence[Symmetry], is_seen: Bools, exact: bool) -> Identify:
+def _is_of_a_hierarchy(excerpt: Excerpt, symmetry: Symmetry) -> bool:
+    """Tell a non-centred effect's trade with its scale, or one of two scales with the other."""
+    columns, is_log = symmetry.columns, excerpt.transformed_by("log")
+    forms = [s.columns for s in excerpt.symmetries if s.weights[STRETCH, excerpt.standard].any()]
+    if any(np.isin(columns, form).any() for form in forms) and is_log[columns].all():
+        return True
+    is_form = symmetry.weights[STRETCH, excerpt.standard].any()
+    return bool(is_form or not excerpt.likelihood_scores[:, columns].any())
+
+
+def _described(excerpt: Excerpt, wide: Sequence[Symmetry], exact: bool) -> Identify:
     weights = np.array([symmetry.weights for symmetry in wide])
+    is_seen = excerpt.likelihood_scores.any(axis=0)
     columns, kinds = np.flatnonzero(weights.any(axis=(0, 1))), weights.any(axis=2)
     widest = max(wide, key=lambda symmetry: symmetry.spread).columns
     first = int(widest[excerpt.inflation[widest].argmax()])
@@ -79,14 +82,14 @@ def _described(excerpt: Excerpt, wide: Sequence[Symmetry], is_seen: Bools, exact
 
 def _seen(excerpt: Excerpt, weights: Floats) -> Iterator[str]:
     """Word what is left unchanged by each set of symmetries that share coordinates."""
-    moves = weights.reshape(len(weights), -1) != 0
+    moves = weights.reshape(len(weights), -1) != 0  # A shift and a stretch share nothing.
     count, sets = connected_components(moves @ moves.T)
     for number in range(count):
         own = weights[sets == number]
         kinds, speeds = own.any(axis=(0, 2)), own.sum(axis=1)
         # A term is a variable, or those of its elements that move alike.
         terms: dict[tuple[object, ...], list[int]] = {}
-        for column in np.flatnonzero(speeds.any(axis=0)):
+        for column in np.flatnonzero(speeds.any(axis=0)).tolist():
             pattern = (float(f"{speed:.2g}") for speed in speeds[:, column])
             terms.setdefault((*excerpt.owners(np.array([column])), *pattern), []).append(column)
         names = [" or ".join(excerpt.names(np.array(columns))) for columns in terms.values()]

@@ -127,7 +127,7 @@ class _Space:
         name, traces = on_an_axis(excerpt.scored, key[0], values[:, :, key[0]])
         draws = excerpt.scored.trace.draw_numbers[:: excerpt.stride]
         series = {
-            chain: np.column_stack([draws, trace])
+            chain: np.column_stack([draws, trace]).astype(float)
             for chain, trace in zip(excerpt.scored.chain_names, traces, strict=True)
         }
         is_vector = np.array_equal(self._columns.get(subjects[0], ()), key)

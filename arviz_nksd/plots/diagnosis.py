@@ -212,7 +212,7 @@ def _draw_picture(ax: "Axes", picture: Picture) -> None:
             )
         else:
             size, alpha = (5, 0.3) if len(points) > FEW_POINTS else (24, 0.8)
-            ax.scatter(*points.T, s=size, alpha=alpha, linewidths=0, **style)
+            ax.scatter(points[:, 0], points[:, 1], s=size, alpha=alpha, linewidths=0, **style)
     ax.set(xlabel=canvas.plain(picture.names[0]), ylabel=canvas.plain(picture.names[1]))
     ax.locator_params(axis="x", nbins=5)
     if 1 < len(picture.series) <= MOST_NAMED:

@@ -5,7 +5,7 @@ from arviz_nksd.reporting.terms import Terms, literal
 
 IN_WORDS = {
     "HSGP": "Give the Gaussian process of {name} its {form} parametrisation.",
-    "multivariate normal": "Sample {name} {form}: effects = mean + chol @ z, for standard normal z.",
+    "multivariate normal": "Sample {name} {form}, where an effect is mean + chol @ z.",
     "random walk": "Sample the steps of {name} over their sd, and sum them.",
     "autoregression": "Sample the innovations of {name} over their sd, and build the series.",
 }

@@ -39,7 +39,8 @@ class Terms:
         self._known, self._identifiers = {*map(self.short, change.known_names)}, dict[str, str]()
         self._parts = {"mean": change.mean, "sd": change.sd, **change.arguments}
         unnamed = [part for part, term in self._parts.items() if term == Term()]
-        self._stand_ins = {part: _unused(part, self._known) for part in unnamed}
+        # An LKJ variable that is called chol is packed, and its users' chol is the matrix.
+        self._stand_ins = {part: _unused(part, self._known - {"chol"}) for part in unnamed}
         self._reserved = {*RESERVED.get(run.library, ()), *self._stand_ins.values()}
         self.mean = change.mean and self.argument("mean")
 

@@ -68,11 +68,11 @@ def changes_to_make(evidence: Evidence, limits: Limits) -> tuple[Change, ...]:
 
 def lasting_troubles(evidence: Evidence) -> list[str]:
     """Name what the chains show that more draws would leave as it is."""
-    r_hat, ess, count = evidence.r_hat, evidence.ess, evidence.divergences
+    r_hat, ess = evidence.r_hat, evidence.ess
     draws = evidence.length * len(evidence.short_chains or evidence.chains)
     fewest = min(FEWEST_EFFECTIVE, LEAST_EFFICIENCY * draws)
     signs = {
-        "divergences": isinstance(count, int) and count > 0,
+        "divergences": evidence.divergence_count,
         "a stalled chain": evidence.stalls,
         "a chain that is unlike the others": evidence.has_stray,
         "a chain that cannot be used": evidence.faults,

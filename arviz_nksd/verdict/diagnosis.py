@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from arviz_nksd import causes
 from arviz_nksd.causes.cause import POOLED, Finding, Rank
-from arviz_nksd.causes.changes import Change, DenseMass, MoreDraws
+from arviz_nksd.causes.changes import Change, ChangeOfForm, DenseMass, MoreDraws
 from arviz_nksd.causes.faults import Fault, LongerWarmUp
 from arviz_nksd.values import Evidence, error_size
 from arviz_nksd.verdict.advice import changes_to_make
@@ -16,6 +16,8 @@ from arviz_nksd.verdict.findings import Limits, unwrapped
 WORSE_THAN_POOLED = 1.5
 """A chain's error must be this many times that of the pooled draws to be shown in their place.
 Less would blame the chains that chance has pushed over the limit, when all share one bias."""
+FROZEN_DIVERGENCES = 0.25
+"""A funnel explains a frozen chain if the divergences come to this share of one chain's draws."""
 UNEXAMINED = (
     causes.geometry.not_examined,
     causes.geometry.centring_not_examined,
@@ -78,14 +80,29 @@ def diagnose(evidence: Evidence, findings: Sequence[Finding], limits: Limits) ->
             return Rank.MISMATCH, 1, 0
         return finding.meaning.rank, 0, finding.meaning.order
 
-    # A fault, or a funnel that ruined a warm-up, explains whatever it bears on.
-    is_root = changes and (isinstance(changes[0], Fault) or evidence.run.failed_warm_ups)
-    explained = [f for f in standing if is_root and f.meaning.rank in changes[0].cures]
     has_bias = is_biased and any(f.meaning.rank is Rank.MISMATCH for f in standing)
-    first = min(standing if has_bias else explained or standing, key=precedence)
+    explained = [f for f in standing if changes and f.meaning.rank in changes[0].cures]
+    is_root = explained and not has_bias and _explains_all(evidence, changes[0], standing)
+    first = min(explained if is_root else standing, key=precedence)
     lead, apart = _speaker([finding for finding in standing if finding.cause is first.cause])
     cures = changes if changes and lead.meaning.rank in changes[0].cures else ()
     return Diagnosis(lead, apart, cures, _told_once([f for f in standing if f.row]))
+
+
+def _explains_all(evidence: Evidence, change: Change, standing: Sequence[Finding]) -> bool:
+    """Tell whether a change's cause lies behind findings that would otherwise come before it."""
+    if isinstance(change, Fault) or (evidence.run.failed_warm_ups and change.needs_nuts):
+        return True
+    # A chain that froze in a funnel's neck diverges again and again.
+    diverges = evidence.divergence_count > evidence.length * FROZEN_DIVERGENCES
+    is_in_neck = change.cause == "funnel" and diverges
+    slow = evidence.slow_variables & {*change.variables} if isinstance(change, ChangeOfForm) else ()
+    return all(
+        f.meaning.rank in (*change.cures, Rank.SYMPTOM)
+        or (f.cause is causes.chains.frozen and is_in_neck)
+        or (f.cause is causes.mismatch.mismatch and any(name in slow for name in f.variables))
+        for f in standing
+    )
 
 
 def diagnosis_notes(evidence: Evidence, diagnosis: Diagnosis | None) -> list[Finding]:

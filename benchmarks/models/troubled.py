@@ -279,13 +279,11 @@ def squared_age(cured: bool) -> Any:
     return lambda: bambi.Model(formula, data, family="bernoulli")
 
 
-@case("failed warm-up", cure={"tune": 1000}, tune=20)
+@case("failed warm-up", cure={"tune": 2000}, tune=100)
 def brief_warm_up(cured: bool) -> None:
-    """Warm up for twenty draws on a growth curve whose parameters differ in scale."""
-    data = r_data("datasets", "Orange")
-    age = data["age"].to_numpy() / 500
-    curve = pt.sigmoid(pm.LogNormal("rate") * (age - pm.Normal("middle", 1.5, 0.5)))
-    observe(pm.LogNormal("top", 5, 0.3) * curve, data["circumference"], 30)
+    """Warm up briefly on exponential growth, where some starts are very far out."""
+    y = r_data("datasets", "uspop")["value"].to_numpy()
+    observe(pm.LogNormal("start", 2, 1) * pt.exp(pm.Normal("rate") * np.arange(len(y))), y, 10)
 
 
 @case("funnel")

@@ -132,9 +132,10 @@ class Model(ABC):
 
     def lost_to_rounding(self, points: Floats) -> Floats:
         """Give how far each coordinate is off once it has been constrained, if that is known."""
-        if not self.can_round_trip:
+        back = self.points_at(self.constrain(points)) if self.can_round_trip else None
+        if back is None:
             return np.zeros(points.shape)
-        return np.nan_to_num(abs(self.points_at(self.constrain(points)) - points), nan=np.inf)
+        return np.nan_to_num(abs(back - points), nan=np.inf)
 
     def remembered(self, use: str, inputs: Sequence[Any], compute: Callable[[], Value]) -> Value:
         """Give what `compute` gives, perhaps from an earlier call with the same `inputs`.

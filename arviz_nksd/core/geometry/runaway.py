@@ -45,7 +45,7 @@ def find_runaway(
     for path in _paths(draws, reach, candidates, is_log):
         furthest = reach[:, path.columns].max()
         for first in [max(furthest + 1, NEAREST), NEAREST][: 1 + (furthest > FURTHEST)]:
-            rises = np.diff(target(path.at(first + np.arange(DECADES + 1))).log_density)
+            rises = np.diff(target(path.at(first + np.arange(DECADES + 1.0))).log_density)
             # The Jacobian of a logarithm makes a flat density rise.
             most = MOST_RISE + path.is_log * len(path.columns) * np.log(10)
             if ((rises > -MOST_FALL) & (rises < most)).all():

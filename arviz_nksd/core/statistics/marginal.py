@@ -20,6 +20,9 @@ LOCATION, SCALE, SHAPE = range(len(FEATURES))
 """These are the features for which f(z) is 1, z and z exp(-z^2)."""
 SUMMED = (SCALE, SHAPE)
 """Many small errors of these kinds tend to have one sign, so their sums are tested too."""
+OUT_OF_REACH = 2.0
+"""A chain whose mean z is beyond this, as in another mode, has no shape feature there. Only its rare
+draws would reach the bump of exp(-z^2), and so skewed a sum would raise false alarms."""
 
 
 @jit
@@ -66,10 +69,13 @@ class MarginalStatistic:
     """The largest studentised feature, of any coordinate or summed over all of them."""
 
     def __init__(self, moments: Moments) -> None:
-        self.summer = MarginalSums(moments.halves())
+        self.summer = MarginalSums(halves := moments.halves())
+        z = (moments.chain_means[:, None] - halves.means) / halves.scales
+        self._is_far = (abs(z) > OUT_OF_REACH).any(axis=1)
 
     def bootstraps(self, sums: Floats, resampling: Resampling) -> list[Bootstrap]:
         """Give the one test."""
+        sums[:, SHAPE][self._is_far[resampling.blocks.chain]] = 0
         return [_Largest(sums, resampling)]
 
 

@@ -44,9 +44,9 @@ class BatchFunction(NamedTuple):
         return [np.asarray(output, dtype=float) for output in outputs]
 
 
-def interpret(inputs: list[Any], outputs: list[Any]) -> Any:
+def interpret(inputs: list[Any], outputs: list[Any], mode: Any = "FAST_COMPILE") -> Any:
     """Build a function that runs on NumPy: milliseconds, where compiling takes seconds."""
-    return pytensor.function(inputs, outputs, mode="FAST_COMPILE", on_unused_input="ignore")
+    return pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")
 
 
 def tensor(variable: Any) -> Any:
@@ -131,7 +131,7 @@ def data_of_priors(variables: Sequence[FreeVariable]) -> list[Any]:
     return [variable for variable in shared if not isinstance(variable.type, RandomGeneratorType)]
 
 
-def on_batches(inputs: list[Any], outputs: list[Any]) -> BatchFunction:
+def on_batches(inputs: list[Any], outputs: list[Any], mode: Any = "FAST_COMPILE") -> BatchFunction:
     """Interpret a graph of one draw on many draws, all at once if that can be done."""
     if not all(isinstance(value, pt.TensorVariable) for value in inputs):
         return BatchFunction(interpret(inputs, outputs), vectorised=False)  # As for pymc.dims.
@@ -142,7 +142,7 @@ def on_batches(inputs: list[Any], outputs: list[Any]) -> BatchFunction:
         new if new.ndim > old.ndim else pt.repeat(new[None], batches[0].shape[0], axis=0)
         for old, new in zip(outputs, batched, strict=True)
     ]
-    return BatchFunction(interpret(batches, batched), vectorised=True)
+    return BatchFunction(interpret(batches, batched, mode), vectorised=True)
 
 
 def density_function(

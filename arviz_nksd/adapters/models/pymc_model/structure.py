@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
+from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Constant
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.tensor.basic import Alloc
@@ -89,8 +90,8 @@ def _spelled(model: pm.Model, value: Any, is_operand: bool = False) -> tuple[str
     op = value.owner and value.owner.op
     is_padding = getattr(op, "is_left_expand_dims", False) or isinstance(op, Alloc)
     kind = "Cast" if is_padding else type(getattr(op, "scalar_op", None)).__name__
-    if kind == "Cast":
-        return _spelled(model, value.owner.inputs[0], is_operand)
+    if kind in ("Cast", "Second"):  # The second is how PyTensor broadcasts.
+        return _spelled(model, value.owner.inputs[kind == "Second"], is_operand)
     parts = [_spelled(model, part, True) for part in value.owner.inputs] if kind in OPS else [()]
     if not all(parts):
         return ()
@@ -113,7 +114,8 @@ def _priors(model: pm.Model, free: Sequence[FreeVariable]) -> graphs.BatchFuncti
     tested = [value for variable, value in zip(free, values, strict=True) if not variable.left_out]
     parts = pt.grad(total, tested, disconnected_inputs="ignore")
     gradient = pt.concatenate([graphs.tensor(part).ravel() for part in parts])
-    return graphs.on_batches([*values, weights], [total, gradient])
+    # Rewriting the graph would take longer than all its calls.
+    return graphs.on_batches([*values, weights], [total, gradient], Mode("py", optimizer=None))
 
 
 def _terms(model: pm.Model, free: Sequence[FreeVariable]) -> graphs.BatchFunction:
