@@ -184,12 +184,13 @@ class StartInMode(Change):
 
     starts: tuple[Mapping[str, Any], ...]
     """The variables' values in the missed mode, and in the heaviest one that has draws."""
+    gain: float = math.nan
 
     def likeliest_cause(self) -> str:
         return "The chains missed a mode of the posterior."
 
     def action(self) -> str:
-        return "Start some chains there, and see regions() for the masses"
+        return "See regions(), and start some chains there"
 
 
 class DenseMass(Change):

@@ -149,7 +149,7 @@ class Excerpt:
     @cached_property
     def standard(self) -> Bools:
         """The columns of the vectors that have a standard normal prior."""
-        return self.marked(self.having(lambda prior: prior.is_standard))
+        return self.marked(self.having(lambda prior: prior.is_standard)) & self.transformed_by("")
 
     @cached_property
     def symmetries(self) -> list[Symmetry]:

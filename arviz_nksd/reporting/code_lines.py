@@ -73,7 +73,10 @@ def _start_in(change: StartInMode, run: Run) -> str:
     if run.library not in CHOICE_OF_SAMPLER:
         return ""
     # Only PyMC's own NUTS takes a start for each chain. Jitter could throw a chain out of its mode.
-    own, pairs = replace(run, sampler="pymc", mass=None), max((run.chains or 4) // 2, 1)
+    own, pairs = (
+        replace(run, sampler="pymc", mass=None, tune=max(run.tune or 0, 1000)),
+        max((run.chains or 4) // 2, 1),
+    )
     starts = f'initvals=[missed, found] * {pairs}, init="adapt_diag"'
     line = _sample(own, {"chains": 2 * pairs}, starts)
     return f"missed = {{{missed}}}\nfound = {{{found}}}\n{line}"
