@@ -297,15 +297,16 @@ def cattle_herds() -> Any:
 
 
 @case(held_out=True)
-def growing_jaws() -> None:
-    """Non-centre the correlated sizes and growth of the jaws of boys, each measured four times."""
-    data = r_data("nlme", "Orthodont").query("Sex == 'Male'")
-    boy = index("boy", data["Subject"])
-    x = columns("term", pd.DataFrame({"constant": 1.0, "age": zscore(data["age"])}))
-    chol = pm.LKJCholeskyCov("cov", n=2, eta=3, sd_dist=pm.HalfNormal.dist(0.5, shape=2))[0]
-    own = pm.Normal("z", dims=("boy", "term")) @ chol.T
-    beta = pm.Deterministic("beta", pm.Normal("mu", dims="term") + own, dims=("boy", "term"))
-    observe((beta[boy] * x).sum(axis=1), zscore(data["distance"].to_numpy()))
+def corps_trends() -> None:
+    """Non-centre the correlated levels and trends of army corps, each of which has few deaths."""
+    data = r_data("vcd", "VonBort")
+    corps = index("corps", data["corps"])
+    x = columns("term", pd.DataFrame({"constant": 1.0, "year": zscore(data["year"])}))
+    chol = pm.LKJCholeskyCov("cov", n=2, eta=4, sd_dist=pm.Gamma.dist(3, 12, shape=2))[0]
+    own = pm.Normal("z", dims=("corps", "term")) @ chol.T
+    beta = pm.Deterministic("beta", pm.Normal("mu", dims="term") + own, dims=("corps", "term"))
+    rate = pm.math.exp((beta[corps] * x).sum(axis=1))
+    pm.Poisson("deaths", rate, observed=data["deaths"].to_numpy())
 
 
 @case(held_out=True)
