@@ -145,7 +145,8 @@ def _suspects(draws: Floats, labels: np.ndarray) -> tuple[Floats, np.ndarray]:
 
 def largest_r_hat(draws: Floats) -> float:
     """Give the largest R-hat of draws shaped (chain, draw, element)."""
-    return float(np.nanmax(_ask_arviz("r_hat", _suspects(draws, np.arange(draws.shape[2]))[0])))
+    worst, _ = _suspects(draws, np.arange(draws.shape[2]))
+    return float(np.fmax.reduce(_ask_arviz("r_hat", worst)))
 
 
 def _slowness(draws: Floats) -> Floats:

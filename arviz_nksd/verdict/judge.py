@@ -35,10 +35,8 @@ def judge(evidence: Evidence, limits: Limits = NO_LIMITS) -> list[Finding]:
 def _r_hat(worst: Extreme, limit: float, chains: int) -> list[Finding]:
     limit, found = worst.limit(limit), []
     if worst.value > limit:
-        high = causes.mixing.high_r_hat(
-            "R-hat", worst.parameter, worst.value, limit, chains, others=_others(worst)
-        )
-        found.append(high.about(worst.variables))
+        high = causes.mixing.high_r_hat("R-hat", worst.parameter, worst.value, limit, chains)
+        found.append(_with_others(high, worst))
     found += _not_computable("R-hat", "r_hat", worst, limit)
     if worst.nesting:
         found = [replace(finding, facts={**finding.facts, "nested": True}) for finding in found]
@@ -51,14 +49,16 @@ def _ess(evidence: Evidence, limit: float) -> list[Finding]:
     if size is not None and size < limit:
         found = [causes.weights.low_ess(size, limit)]
         if worst and not weight_rules.are_to_blame(evidence.weights, worst, limit):
-            chains, others = len(evidence.chains), _others(worst)
-            low = causes.mixing.low_ess("ESS", worst.parameter, size, limit, chains, others)
-            found = [low.about(worst.variables)]
+            low = causes.mixing.low_ess("ESS", worst.parameter, size, limit, len(evidence.chains))
+            found = [_with_others(low, worst)]
     return found + (_not_computable("ESS", "ess", worst, limit) if worst else [])
 
 
-def _others(worst: Extreme) -> dict[str, float]:
-    return {name: value for name, value in worst.failing.items() if name not in worst.variables}
+def _with_others(finding: Finding, worst: Extreme) -> Finding:
+    """Name the worst variable, and add to the facts any others that fail."""
+    others = {name: value for name, value in worst.failing.items() if name not in worst.variables}
+    facts = {**finding.facts, "others": others} if others else finding.facts
+    return replace(finding, facts=facts).about(worst.variables)
 
 
 def _effective_size(evidence: Evidence) -> float | None:

@@ -279,11 +279,12 @@ def squared_age(cured: bool) -> Any:
     return lambda: bambi.Model(formula, data, family="bernoulli")
 
 
-@case("failed warm-up", cure={"tune": 2000}, tune=100)
+@case("failed warm-up", cure={"tune": 2000}, tune=30)
 def brief_warm_up(cured: bool) -> None:
     """Warm up briefly on exponential growth, where some starts are very far out."""
     y = r_data("datasets", "uspop")["value"].to_numpy()
-    observe(pm.LogNormal("start", 2, 1) * pt.exp(pm.Normal("rate") * np.arange(len(y))), y, 10)
+    growth = pt.exp(pm.Normal("rate") * np.linspace(0, 27, len(y)))
+    observe(pm.LogNormal("start", 2, 1) * growth, y, 10)
 
 
 @case("funnel")

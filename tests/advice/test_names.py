@@ -159,4 +159,4 @@ def test_a_report_and_a_table_print_the_code_and_no_other_line(name, rng):
     assert [type(statement) for statement in ast.parse(table["how"][0]).body] == [ast.Assign]
     assert lines_of(report.next_step)[1:] == code
     assert [line[4:] for line in lines_of(str(report)) if line.startswith(4 * " ")] == code
-    assert [line[3:] for line in lines_of(repr(table))[3:5]] == code
+    assert [line[3:] for line in lines_of(repr(table)) if line[:3] in ("0: ", "   ")][1:3] == code

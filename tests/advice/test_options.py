@@ -17,6 +17,7 @@ from arviz_nksd.adapters.traces.run import Run, read_run
 from arviz_nksd.adapters.traces.trace import open_trace
 from arviz_nksd.causes.cause import word
 from arviz_nksd.causes.changes import DenseMass, MoreDraws
+from arviz_nksd.causes.faults import LongerWarmUp
 from arviz_nksd.causes.options import option
 from arviz_nksd.reporting.code_lines import how
 from benchmarks.models.prophet_case import prophet_data, prophet_model
@@ -287,3 +288,80 @@ def test_the_steps_of_a_zarr_trace_show_a_dense_mass_matrix(init, is_advised):
         idata = pm.sample(300, tune=300, init=init, trace=ZarrTrace(), random_seed=0, **QUIET)
         assert "n_steps" not in idata.sample_stats
         assert ("dense mass" in az_nksd.advise(idata)["change"].tolist()) == is_advised
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sampler", ["pymc", "nutpie"], indirect=True)
+def test_a_printed_call_keeps_the_settings_of_the_run(sampler):
+    with pm.Model() as model:
+        pm.Normal("x", shape=5)
+    sample = functools.partial(pm.sample, model=model)
+    asked = Run("PyMC", sampler, True, 0.99, "dense", draws=150, tune=350, chains=2)
+    first = pasted(how(DENSE, asked), sample)
+    run = replace(run_of(first), mass="dense")  # Not every trace records that.
+    assert "Take smaller" not in causes.geometry.smaller_steps(run)
+
+    warm_up = LongerWarmUp(subjects=(), variables=(), ratios={}, tune=500)
+    for change, own in ((LONGER, {"draws": 120}), (warm_up, {"tune": 500})):
+        again = pasted(how(change, run), sample)
+        expected = {"draws": 150, "tune": 350, "chains": 2, "target_accept": 0.99} | own
+        assert expected.items() <= run_of(again).settings.items()
+        assert option(run, "mass") in how(change, run)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("library", ["PyMC", "Bambi"])
+def test_the_initial_values_for_a_missed_mode(library, rng):
+    def prior(name, dims=None):
+        return pm.NormalMixture(name, [0.5, 0.5], [0.0, 30.0], [1.0, 0.5])
+
+    with pm.Model() as model:
+        prior("Intercept")
+    sample, trace = (
+        functools.partial(pm.sample, model=model),
+        tree(Intercept=rng.normal(size=(2, 300))),
+    )
+    if library == "Bambi":
+        bmb = pytest.importorskip("bambi")
+        priors = {"Intercept": bmb.Prior("Mixed", dist=prior), "sigma": 1000}
+        model = bmb.Model("y ~ 1", pd.DataFrame({"y": [14.0, 16.0]}), priors=priors)
+        sample = model.fit
+        trace = sample(300, tune=100, initvals={"Intercept": 0}, inference_method="pymc", **QUIET)
+    report = az_nksd.check(trace, model)
+    assert report.diagnosis == {"cause": "missed mode", "variables": ["Intercept"]}
+    again = pasted(report.next_step.partition("\n")[2], sample, tune=100)
+    np.testing.assert_allclose(again.posterior["Intercept"].mean("draw"), [30, 0], atol=1)
+
+
+@pytest.mark.slow
+def test_the_initial_values_for_a_missed_mode_in_numpyro(rng):
+    numpyro, jax = pytest.importorskip("numpyro"), pytest.importorskip("jax")
+    dist, jnp = numpyro.distributions, jax.numpy
+
+    def model():
+        parts = dist.Normal(jnp.array([0.0, 30.0]), 1.0)
+        numpyro.sample("x", dist.MixtureSameFamily(dist.Categorical(jnp.ones(2) / 2), parts))
+
+    report = az_nksd.check(tree(x=rng.normal(size=(2, 300))), az_nksd.NumPyroModel(model))
+    names = {"model": model, "NUTS": numpyro.infer.NUTS, "numpyro": numpyro, "jnp": jnp}
+    exec(report.next_step.partition("\n")[2], names)
+    mcmc = numpyro.infer.MCMC(names["kernel"], num_warmup=100, num_samples=100, progress_bar=False)
+    mcmc.run(jax.random.key(0))
+    assert float(mcmc.get_samples()["x"].mean()) == pytest.approx(30, abs=1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("prior", [pm.Normal, pm.LogNormal])
+def test_the_arguments_that_order_a_mixture(prior, rng):
+    def model(**arguments):
+        with pm.Model() as model:
+            pm.NormalMixture(
+                "y", [0.5, 0.5], prior("mu", 0, 9, shape=2, **arguments), 0.3, observed=y
+            )
+        return model
+
+    y, mu = np.repeat([2.0, 6.0], 10), rng.normal([2, 6], 0.095, (2, 200, 2))
+    report = az_nksd.check(tree(mu=np.array([mu[0], mu[1, :, ::-1]])), model(), search=0)
+    ordered = eval(f"model({report.next_step.splitlines()[-1]})")
+    again = pm.sample(100, tune=200, model=ordered, random_seed=0, **QUIET | {"chains": 2})
+    np.testing.assert_allclose(again.posterior["mu"].mean("draw"), [[2, 6]] * 2, atol=0.2)

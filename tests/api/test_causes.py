@@ -12,6 +12,7 @@ from arviz_nksd.core.draws.sample import Status
 from arviz_nksd.core.mcmc import short_chains
 from benchmarks.models.odd_chains import one_slow, shared_seed
 from benchmarks.models.targets import autoregressive, density_of_x, ideal_nested_sampling
+from tests.diagnosis import fits
 from tests.helpers import STRICT, normal_trace, tree
 from tests.plots import cases
 
@@ -251,6 +252,9 @@ PRODUCERS = {
     "mass matrix not examined": lambda rng: az_nksd.advise(
         as_cmdstan(normal_trace(normal(rng, (2, 100, 101))))
     ),
+    "parts unknown": checked(cases.slow_ridge),
+    "small steps": lambda rng: az_nksd.check(fits.with_steps(normal_trace(normal(rng) + 1), 1e-3)),
+    "wide direction": lambda rng: az_nksd.check(fits.sum_of_two(rng, rho=0)),
     "constraints unknown, not NUTS": lambda rng: az_nksd.advise(as_cmdstan(cases.funnel(rng))),
 }
 

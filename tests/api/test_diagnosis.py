@@ -90,11 +90,11 @@ def test_settings_that_are_missing_or_damaged_are_unknown(rng):
         return read_run(Request().open(trace), None)
 
     trace = normal_trace(rng.normal(size=(2, 50, 1)))
-    assert settings(trace) == Run()
+    assert settings(trace) == Run(draws=50, chains=2)
     steps = {"chain[0]": 1.0, "chain[1]": 2.0}
     for text in ("{", "[]", '{"settings": 3}'):
         damaged = diverging(trace, inference_library_settings=text)
-        assert settings(damaged) == Run(is_hamiltonian=True, step_sizes=steps)
+        assert settings(damaged) == Run(is_hamiltonian=True, step_sizes=steps, draws=50, chains=2)
     trace["posterior"].attrs.update(delta="0.95", metric="dense_e", max_depth="11")
     run = settings(trace)
     assert (run.target_accept, run.mass, run.max_depth) == (0.95, "dense", 11)

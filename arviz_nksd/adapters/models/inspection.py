@@ -107,7 +107,8 @@ class Inspection:
         model, (log_density, gradient) = self._model, self._values
         tested = self._points[:, :, : model.dim]
         along = 1 if len(self._draws) > 1 else 0
-        differences = tested - np.roll(tested, tested.shape[along] // 2, axis=along)
+        with np.errstate(invalid="ignore"):  # A draw may be infinite.
+            differences = tested - np.roll(tested, tested.shape[along] // 2, axis=along)
         usable = np.isfinite(log_density) & np.isfinite(gradient + differences).all(axis=2)
         missing: dict[str, Defect] = {
             name: "no gradient" for name in model.columns if name in model.without_gradient

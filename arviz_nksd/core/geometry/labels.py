@@ -12,6 +12,9 @@ from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 MOST_COMPONENTS = 12
 MOST_TRIED = 64
 """The most guesses for each number of components. Those that move the slow variables come first."""
+LEAST_GAP = 3.5
+"""Components are distinct if two neighbours lie this many sds apart once they are sorted. Two equal
+normals seem to lie 1.4 apart, and the two signs of one normal 2.6."""
 FLIP = (-1,)
 """This stands in the place of the axes of a variable whose sign changes."""
 
@@ -76,18 +79,24 @@ class Relabelled(NamedTuple):
     """The columns that best tell the components apart, one for each."""
 
 
-def relabel(values: Floats, mirror: Mirror, pivot: int, may_be_key: Bools) -> Relabelled:
-    """Give each row the order that brings it closest to the row numbered `pivot`."""
+def relabel(values: Floats, mirror: Mirror, pivot: int, may_be_key: Bools) -> Relabelled | None:
+    """Give each row the order that brings it closest to the row numbered `pivot`.
+
+    The result is None if the components are not distinct, as the elements of one effect are not.
+    """
     traits, columns = mirror.traits(values)
     ordered = np.sort(traits, axis=1)
-    sd = np.maximum(ordered.std(axis=0).mean(axis=0), 1e-300)
-    closeness = (traits[pivot] / sd) @ (traits / sd).transpose(0, 2, 1)
+    sds = np.maximum(ordered.std(axis=0), 1e-300)
+    gaps = 2 * np.diff(ordered.mean(axis=0), axis=0) / (sds[1:] + sds[:-1])
+    key = np.lexsort((gaps.min(axis=0), may_be_key[columns[0]]))[-1]
+    if not (gaps.max() > LEAST_GAP and may_be_key[columns[0, key]]):
+        return None
+    scaled = traits / sds.mean(axis=0)
+    closeness = scaled[pivot] @ scaled.transpose(0, 2, 1)
     orders = np.array([linear_sum_assignment(each, maximize=True)[1] for each in closeness])
-    separation = np.diff(ordered.mean(axis=0), axis=0).min(axis=0) / sd
-    key = np.lexsort((separation, may_be_key[columns[0]]))[-1]
-    orders = orders[
-        :, np.argsort(traits[pivot, :, key])[:: -1 if len({*columns[:, key]}) == 1 else 1]
-    ]
+    # The key then rises, or is positive if it is a sign.
+    is_sign = columns[0, key] == columns[1, key]
+    orders = orders[:, np.argsort(traits[pivot, :, key] * (-1 if is_sign else 1))]
     distinct, which, counts = np.unique(orders, axis=0, return_inverse=True, return_counts=True)
     result = np.empty(values.shape)
     for number, order in enumerate(distinct):

@@ -81,8 +81,9 @@ class Search:
         """Find the sums of `allowed` coordinates, with signs, along which it hardly changes."""
         blocks = [b for b in self._blocks() if allowed[b].all() and self._inflation[b].max() > 10]
         moves = [(int(self._is_log[block[0]]), block) for block in blocks]
-        found = (w.round() for w in self._relations(moves, ROUGH_TOLERANCE, ROUGH_TOLERANCE))
-        plain = [w for w in found if abs(w).max() == 1 and self._share_left(w) < ROUGH_TOLERANCE]
+        found = self._relations(moves, ROUGH_TOLERANCE, ROUGH_TOLERANCE)
+        signs = ((weights / abs(weights).max()).round() for weights in found)
+        plain = [weights for weights in signs if self._share_left(weights) < ROUGH_TOLERANCE]
         return list(map(self._measured, plain))
 
     def _blocks(self) -> list[Ints]:

@@ -21,8 +21,8 @@ LOCATION, SCALE, SHAPE = range(len(FEATURES))
 SUMMED = (SCALE, SHAPE)
 """Many small errors of these kinds tend to have one sign, so their sums are tested too."""
 OUT_OF_REACH = 2.0
-"""A chain whose mean z is beyond this, as in another mode, has no shape feature there. Only its rare
-draws would reach the bump of exp(-z^2), and so skewed a sum would raise false alarms."""
+"""A chain whose mean z is beyond this, as in another mode, has no shape feature there. Only its
+rare draws would reach the bump of exp(-z^2), and so skewed a sum raises false alarms."""
 
 
 @jit
