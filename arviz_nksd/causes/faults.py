@@ -215,7 +215,7 @@ class LongerWarmUp(Fault):
         return {"tune": self.tune}
 
     def likeliest_cause(self) -> str:
-        return f"{small_steps.sentence(self.ratios)} Nothing in the model was found to explain it."
+        return f"{small_steps.sentence(self.ratios)} No cause of that was found."
 
     def action(self) -> str:
         return f"Warm up for {self.tune:,} draws"

@@ -42,7 +42,7 @@ def improper(excerpt: Excerpt) -> ProperPrior | None:
         return None
     (path, last), names = found, excerpt.names(found[0].columns)
     decades, rising = np.linspace(-1, last, CURVE_POINTS // 4), path.direction[0] > 0
-    way = "grows" if rising else "goes to zero" if path.is_log else "falls"
+    way = "grows" if rising else "goes to zero" if path.is_log else "goes down"
     size = f"{'1 / ' * (path.is_log and not rising)}|{names[0]}|"
     curve = _curve(
         excerpt, "Along the runaway direction", (f"log10 of {size}", decades), path.at(decades)

@@ -48,7 +48,7 @@ def find_geometry(scored: ScoredTrace, evidence: Evidence) -> Geometry:
             return Geometry((fault,), (causes.geometry.not_examined("fault"),))
     found = obstacle or _shape(excerpt, evidence, effects)
     if failed and len(sound) and not any(change.cause == "funnel" for change in found.changes):
-        return replace(found, changes=(_longer_warm_up(evidence.run), *found.changes))
+        return replace(found, changes=(_longer_warm_up(evidence.run),))
     return found
 
 

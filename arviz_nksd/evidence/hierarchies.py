@@ -104,7 +104,9 @@ def _of_centred(excerpt: Excerpt, number: int, diverges: bool) -> Change | None:
     is_led = in_neck.mean() > (SERIES_PRIOR_LED if is_series else PRIOR_LED)
     # With a scale of its own, one element is enough for a funnel.
     is_local = any(len(each) == len(columns) for each in compress(parents, is_scale))
-    has_neck = is_local and diverges and in_neck.max() > PRIOR_LED
+    has_neck = (
+        is_local and diverges and in_neck.max() > PRIOR_LED
+    )
     if not (has_neck or (is_scale.any() and is_led and depths.sum() > LEAST_DEPTH)):
         return None
 
@@ -148,8 +150,8 @@ def _of_non_centred(
     if not (len(moving) and excerpt.transformed_by("log", PACKED_COVARIANCE)[moving].all()):
         return None
 
-    scales, element = excerpt.owners(moving), columns[shares.argmin()]
-    pair = excerpt.pair("As sampled", element, excerpt.partner(element, moving))
+    scales, scale = excerpt.owners(moving), excerpt.partner(columns[shares.argmin()], moving)
+    pair = excerpt.pair("As sampled", excerpt.partner(scale, columns), scale)
     facts: dict[str, Any] = {"variables": (variable.name, *scales), "scales": scales}
     facts |= {"gain": math.nan, "pictures": (pair,)}
     is_matrix = shaped.ndim == 2 and len(moving) > 1 and not len(local)

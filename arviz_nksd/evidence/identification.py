@@ -14,12 +14,14 @@ from arviz_nksd.runtime.arrays import Bools, Floats
 
 WIDE, GROSS = 50.0, 1000.0
 """The spread along a symmetry at which it explains slow variables, and at which it is worth a word
-whatever else is found. Sound models, whose priors pin their symmetries, stayed below 25."""
+whatever else is found. An item response model has 150, and under 10 once it is identified."""
 LINKED = 10.0
 """The spread at which a symmetry is named beside a wide one that moves the same variables."""
 WIDE_PRODUCT, LEAST_LOG_SD = 300.0, 0.3
 """The spread at which a product of positive variables is said to be all that the data see, and the
 sd that the logarithm of each must then have."""
+ONE_SIDED = 0.8
+"""The mean sign of a score beyond which its coordinate has not reached the posterior."""
 WIDE_SUM = 1e4
 """Scores alone cannot tell a lack of identification from a strong correlation below this."""
 
@@ -32,9 +34,13 @@ def not_identified(excerpt: Excerpt, is_slow: Bools, is_effect: Bools) -> Identi
     if excerpt.inflation.max() < (np.sqrt(WIDE) if is_slow.any() else GROSS):
         return None
 
+    # Far from the posterior a score keeps one sign, and one term swamps the others.
+    has_arrived = abs(np.sign(excerpt.points.scores).mean(axis=0)) < ONE_SIDED
+
     def wide(symmetries: Iterable[Symmetry], least: float) -> list[Symmetry]:
         bar = {True: least, False: max(least, GROSS)}
         found = [s for s in symmetries if s.spread >= bar[bool(is_slow[s.columns].any())]]
+        found = [symmetry for symmetry in found if has_arrived[symmetry.columns].any()]
         return [symmetry for symmetry in found if not _is_of_a_hierarchy(excerpt, symmetry)]
 
     if found := wide(excerpt.symmetries, WIDE):

@@ -33,7 +33,7 @@ WIDTH, HEIGHT, CHANGE_HEIGHT = 86, 33, 25
 HEADLINE_COLUMNS, REMARK_COLUMNS, PANEL_COLUMNS = 108, 140, 44
 TEXT_INSET = 0.06
 MOST_IN_A_ROW = 3
-FEW_POINTS = 200
+FEW_POINTS = 600
 """Up to this many points are drawn large."""
 MOST_DRAWN = 2000
 """More points of a chain's trace would not show, and would swell a vector file."""
@@ -211,12 +211,12 @@ def _draw_picture(ax: "Axes", picture: Picture) -> None:
                 *points.T, linewidth=1.5 if is_one else 0.5, alpha=1 if is_one else 0.55, **style
             )
         else:
-            size, alpha = (5, 0.3) if len(points) > FEW_POINTS else (24, 0.8)
+            size, alpha = (5, 0.3) if len(points) > FEW_POINTS else (14, 0.7)
             ax.scatter(points[:, 0], points[:, 1], s=size, alpha=alpha, linewidths=0, **style)
     ax.set(xlabel=canvas.plain(picture.names[0]), ylabel=canvas.plain(picture.names[1]))
     ax.locator_params(axis="x", nbins=5)
     if 1 < len(picture.series) <= MOST_NAMED:
-        canvas.legend(ax, 2)
+        _legend_of_chains(ax)
 
 
 def _draw_trace(ax: "Axes", found: Assessment, shown: Pictures, named: list[str]) -> None:
@@ -246,6 +246,10 @@ def _draw_trace(ax: "Axes", found: Assessment, shown: Pictures, named: list[str]
         edge = {"transform": ax.get_xaxis_transform(), "color": canvas.ink(), "zorder": 3}
         ax.plot(broken, np.full(len(broken), 0.03), "^", label="impossible draw", **edge)
     ax.set(xlabel="draw", ylabel=canvas.plain(trace.name))
+    _legend_of_chains(ax)
+
+
+def _legend_of_chains(ax: "Axes") -> None:
     canvas.legend(ax, 2)
     for handle in ax.get_legend().get_lines():  # type: ignore[union-attr]
         handle.set_linewidth(1.6)
