@@ -128,7 +128,7 @@ def _call(command: str, trace: Any, model: Any, options: dict[str, Any]) -> tupl
         return EXIT_CODES[report.verdict], report, report.to_dict()
     if command == "advise":
         table = az_nksd.advise(trace, model, **options)
-        notes = {key: table.attrs[key] for key in ("notes", "causes")}
+        notes = {key: table.attrs[key] for key in ("diagnosis", "notes", "causes")}
         return 0, table, {"advice": table.to_dict("records"), **notes}
     if command == "summary":
         table = az_nksd.summary(trace, model, **options)

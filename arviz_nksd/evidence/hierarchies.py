@@ -104,9 +104,7 @@ def _of_centred(excerpt: Excerpt, number: int, diverges: bool) -> Change | None:
     is_led = in_neck.mean() > (SERIES_PRIOR_LED if is_series else PRIOR_LED)
     # With a scale of its own, one element is enough for a funnel.
     is_local = any(len(each) == len(columns) for each in compress(parents, is_scale))
-    has_neck = (
-        is_local and diverges and in_neck.max() > PRIOR_LED
-    )
+    has_neck = is_local and diverges and in_neck.max() > PRIOR_LED
     if not (has_neck or (is_scale.any() and is_led and depths.sum() > LEAST_DEPTH)):
         return None
 

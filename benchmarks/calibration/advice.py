@@ -85,7 +85,9 @@ def measure(cache: Path, name: str) -> dict[str, list[dict[str, Any]]]:
         pm.set_data(form_data(dict(start.form)), model=model)
         for run in runs:
             table, setting = az_nksd.advise(run, model, progressbar=False), start
-            rows = list(table[table["change"] != "more draws"].itertuples())
+            rows = list(
+                table[table["change"].isin(["centre", "non-centre", "dense mass"])].itertuples()
+            )
             for row in rows:
                 before, setting = setting, followed(setting, row)
                 true = efficiency[setting] / efficiency[before]
