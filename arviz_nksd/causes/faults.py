@@ -13,6 +13,8 @@ from arviz_nksd.causes.phrases import in_full
 
 SAME_AFTER_RELABELLING = 1.05
 """The largest R-hat at which relabelled chains are said to hold the same components."""
+SAME_DENSITY = 0.05
+"""Two labellings count as equally likely if their log densities are this close."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,6 +112,8 @@ class Relabel(Fault):
     is_sign: bool
     r_hat: float
     """The largest R-hat of the variables, once all draws have the same labels."""
+    prior_lead: float = 0.0
+    """The log density of the next labelling over that of this one, which only the priors cause."""
     start: tuple[float, ...] = ()
     """The subject's typical values in rising order, if it is a whole vector."""
 
@@ -124,11 +128,13 @@ class Relabel(Fault):
         )
 
     def action(self) -> str:
-        return f"Keep {in_full(self.subjects)} {'positive' if self.is_sign else 'in rising order'}"
+        sign = "negative" if self.prior_lead > SAME_DENSITY else "positive"
+        return f"Keep {in_full(self.subjects)} {sign if self.is_sign else 'in rising order'}"
 
     def promise(self) -> str:
-        means = "a half-normal prior" if self.is_sign else "an ordered transform or positive gaps"
-        return f"{self.action()}, as with {means}"
+        means = "a truncated prior" if self.is_sign else "an ordered transform or positive gaps"
+        caveat = ". The priors favour one labelling, so this changes the posterior"
+        return f"{self.action()}, as with {means}{caveat * (abs(self.prior_lead) > SAME_DENSITY)}"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -175,6 +181,8 @@ class Identify(Fault):
     is_exact: bool
     shifts: bool
     stretches: bool
+    has_levels: bool
+    """Whether several elements of one variable shift."""
     hyperparameters: tuple[str, ...]
     """The variables that move along without touching the data."""
 
@@ -190,14 +198,16 @@ class Identify(Fault):
         return f"Identify {in_full(self.variables)}"
 
     def promise(self) -> str:
+        levels = ", or make each factor's levels sum to zero" * self.has_levels
         ways = {
-            "drop one term of the sum, or make each factor's levels sum to zero": self.shifts,
+            f"drop one term of the sum{levels}": self.shifts,
             "fix the scale by setting one term of the product to a constant": self.stretches,
             f"or fix {in_full(self.hyperparameters)}": self.hyperparameters,
         }
         return (
             f"{self.action()}: {'; '.join(way for way, applies in ways.items() if applies)}. This "
-            "changes the model. A dense or low-rank mass matrix would only hide the problem"
+            "changes the model. A dense or low-rank mass matrix would only hide the problem, "
+            "unless you mean the priors alone to tell these variables apart"
         )
 
 
@@ -215,6 +225,10 @@ class LongerWarmUp(Fault):
         return {"tune": self.tune}
 
     def likeliest_cause(self) -> str:
+        if not self.ratios:
+            return (
+                "The warm-up was too short for the sampler to adapt, and no other cause was found."
+            )
         return f"{small_steps.sentence(self.ratios)} No cause of that was found."
 
     def action(self) -> str:

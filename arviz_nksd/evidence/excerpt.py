@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from arviz_nksd.adapters.constrained import on_an_axis
+from arviz_nksd.adapters.constrained import constrained_values, on_an_axis
 from arviz_nksd.adapters.models.interface import Structure
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.causes.changes import Picture
@@ -21,6 +21,10 @@ FEWEST_DRAWS, MOST_DRAWS, MOST_ELEMENTS = 100, 4096, 2**20
 ASKED_DRAWS = 256
 """The priors are evaluated at about this many of those."""
 MOST_DRAWN = 2000
+EXACT = 1e-6
+"""The relative error up to which an identity holds in double precision."""
+NUDGE = 1e-4
+"""The step by which a transform is differentiated."""
 OVERFLOWED = 50.0
 """This stands in for a coordinate that is infinite in every draw."""
 
@@ -136,7 +140,7 @@ class Excerpt:
     @property
     def tolerance(self) -> float:
         """The relative error up to which an identity of the model's gradients holds."""
-        return max(1e-6, 3000 * (self.scored.model.epsilon if self.scored.model else 0))
+        return max(EXACT, 3000 * (self.scored.model.epsilon if self.scored.model else 0))
 
     @cached_property
     def search(self) -> Search:
@@ -144,7 +148,25 @@ class Excerpt:
         points = self.points.take(self.asked)
         gradient = points.scores - self.top_priors(self.rows[self.asked]).gradient
         gradient[abs(gradient) < self.tolerance * abs(points.scores)] = 0
-        return Search(points, gradient, self.shaped, self.transformed_by("log"))
+        return Search(points, gradient, self.shaped, *self._natural())
+
+    def _natural(self) -> tuple[Floats, Floats]:
+        """Undo the transforms that act on each element alone, and give their slopes."""
+        x, is_log, model = (
+            self.points.draws[self.asked],
+            self.transformed_by("log"),
+            self.scored.model,
+        )
+        values, slopes = np.where(is_log, np.exp(x), x), np.where(is_log, np.exp(x), 1)
+        bounded = self.transformed_by("logodds", "interval")
+        if model is not None and self.priors and bounded.any():
+            step = NUDGE * np.pad(bounded, (0, model.width - model.dim))
+            names = self.owners(np.flatnonzero(bounded))
+            points = (self.rows[self.asked] + side * step for side in (0, -1, 1))
+            middle, low, high = (constrained_values(model, each, names) for each in points)
+            if middle.shape[1] == bounded.sum():
+                values[:, bounded], slopes[:, bounded] = middle, (high - low) / (2 * NUDGE)
+        return values, slopes
 
     @cached_property
     def standard(self) -> Bools:

@@ -19,6 +19,9 @@ RAN_OFF = 1e3
 """If the priors are not known, only a variable whose draws reach this size is suspected."""
 BEYOND_POINTS = 8
 """The terms of the model are evaluated at this many points beyond a bound."""
+NEAR_A_BOUND, MANY_DIVERGENCES = 0.5, 0.02
+"""The sd of a logarithm or logit from which draws come near their bound, and the share of
+divergences from which that is blamed."""
 SUSPECTED_COEFFICIENTS = 8
 """This many of the most inflated coordinates are examined, and as many of the sharpest."""
 OFF_CENTRE, LEAST_INFLATION = 8.0, 30.0
@@ -106,11 +109,21 @@ def hard_bound(excerpt: Excerpt) -> KeepValid | None:
     )
 
 
+def bare_bound(excerpt: Excerpt, divergences: int) -> KeepValid | None:
+    """Blame many divergences on a bound that the sampler had no transform for, and came near."""
+    model, is_near = excerpt.scored.model, excerpt.points.draws.std(axis=0) > NEAR_A_BOUND
+    columns = np.flatnonzero(excerpt.marked(model.untransformed if model else ()) & is_near)
+    if not len(columns) or divergences < MANY_DIVERGENCES * excerpt.scored.whole.size:
+        return None
+    names, advice = excerpt.owners(columns), "Give back the default transform"
+    return KeepValid(subjects=names, variables=names, terms=names, advice=advice)
+
+
 def unscaled_predictor(excerpt: Excerpt, is_slow: Bools, is_stuck: bool) -> Rescale | None:
     """Look for a predictor that is far from zero; or very large, if some chain `is_stuck`."""
     sds = typical_square(excerpt.points.scores[excerpt.asked]) ** -0.5
     is_off = excerpt.inflation >= LEAST_INFLATION
-    suspects = np.flatnonzero((is_off & is_slow) | (is_stuck & (sds < np.inf)))
+    suspects = np.flatnonzero((is_off & is_slow.any()) | (is_stuck & (sds < np.inf)))
     ranks = np.argsort([-excerpt.inflation[suspects], sds[suspects]], axis=1)
     columns = np.unique(suspects[ranks[:, :SUSPECTED_COEFFICIENTS]])
     if excerpt.structure is None or not len(columns):
@@ -120,21 +133,21 @@ def unscaled_predictor(excerpt: Excerpt, is_slow: Bools, is_stuck: bool) -> Resc
     found = attempt(
         find_predictors, parameters, pair, columns, sds[columns], is_log, 10 * excerpt.tolerance
     )
-    for column, predictor in sorted((found or {}).items(), key=lambda item: sds[item[0]]):
-        used = predictor[predictor != 0]
-        mean, sd = float(used.mean()), float(used.std())
-        if sd < excerpt.tolerance * abs(mean):
-            continue  # An intercept, or an indicator.
-        if (abs(mean) > OFF_CENTRE * sd and is_off[column]) or (
-            is_stuck and np.hypot(mean, sd) > LARGE
-        ):
-            partner = excerpt.partner(column, np.arange(len(sds)))
+    used = {column: predictor[predictor != 0] for column, predictor in (found or {}).items()}
+    varying = [c for c, x in used.items() if x.std() > excerpt.tolerance * abs(x.mean())]
+    for column in sorted(varying, key=sds.__getitem__):
+        mean, sd = float(used[column].mean()), float(used[column].std())
+        partner = excerpt.partner(column, np.arange(len(sds)))
+        # With no intercept, two predictors are only collinear.
+        has_intercept = len(varying) < len(used) or partner not in varying
+        is_tied = has_intercept and is_slow[column] and is_off[column]
+        if (is_tied and abs(mean) > OFF_CENTRE * sd) or (is_stuck and np.hypot(mean, sd) > LARGE):
             return Rescale(
                 subjects=excerpt.names(np.array([column])),
                 variables=excerpt.owners(np.array([column])),
                 mean=mean,
                 sd=sd,
-                has_zeros=len(used) < len(predictor),
+                has_zeros=not found[column].all(),
                 pictures=(excerpt.pair("The coefficient and its partner", column, partner),),
             )
     return None

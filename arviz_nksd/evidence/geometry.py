@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from arviz_nksd.core.draws.sample import Points
 from arviz_nksd.core.geometry.cures import dense_mass, has_dense_mass, in_forms, recentrings
 from arviz_nksd.core.geometry.effects import Effect
 from arviz_nksd.evidence import faults
-from arviz_nksd.evidence.excerpt import FEWEST_DRAWS, Excerpt, attempt, scatter
+from arviz_nksd.evidence.excerpt import EXACT, FEWEST_DRAWS, Excerpt, attempt, scatter
 from arviz_nksd.evidence.forms import recentring, recognised_effects
 from arviz_nksd.evidence.hierarchies import other_forms
 from arviz_nksd.evidence.identification import GROSS, not_identified
@@ -28,6 +29,8 @@ LARGEST_DENSE = 100
 was seen to lose."""
 STEPS_MEASURED = 250
 """This many last draws of each chain show how far a leapfrog step goes."""
+BRIEF = 100
+"""A shorter warm-up is blamed for slow chains that nothing else explains."""
 MOST_STARTED = 12
 """Initial values are printed for the variables that have at most this many elements."""
 
@@ -38,7 +41,7 @@ def find_geometry(scored: ScoredTrace, evidence: Evidence) -> Geometry:
     """Examine the whole model in its sound chains, and change only the effects that are chosen."""
     if not len(scored.columns):
         return _not_examined("no scores")
-    failed = () if evidence.kind.is_joined else evidence.run.failed_warm_ups
+    failed: Any = () if evidence.kind.is_joined else evidence.run.failed_warm_ups
     sound = np.flatnonzero([c not in (*evidence.faults, *failed) for c in scored.chain_names])
     excerpt = Excerpt.load(scored.chains(sound) if len(sound) else scored)
     obstacle = _obstacle(excerpt) if len(sound) or scored.all_defects else _not_examined("broken")
@@ -47,6 +50,8 @@ def find_geometry(scored: ScoredTrace, evidence: Evidence) -> Geometry:
         for fault in filter(None, _faults(excerpt, evidence, effects, has_scores=not obstacle)):
             return Geometry((fault,), (causes.geometry.not_examined("fault"),))
     found = obstacle or _shape(excerpt, evidence, effects)
+    is_brief = evidence.run.is_hamiltonian and (evidence.run.tune or BRIEF) < BRIEF
+    failed = failed or (is_brief and evidence.slow_variables and not found.changes)
     if failed and len(sound) and not any(change.cause == "funnel" for change in found.changes):
         return replace(found, changes=(_longer_warm_up(evidence.run),))
     return found
@@ -90,11 +95,16 @@ def _faults(
     if run.is_hamiltonian:
         yield faults.jump(excerpt)
         yield faults.hard_bound(excerpt) if evidence.divergences != 0 else None
+        yield faults.bare_bound(excerpt, evidence.divergence_count)
     yield label_switching(excerpt, is_slow)
+    wide = (
+        not_identified(excerpt, is_slow, _held_by_priors(excerpt, effects)) if has_scores else None
+    )
+    # In single precision, a predictor that is far from zero looks like a second intercept.
+    yield wide if wide and wide.is_exact and excerpt.tolerance <= EXACT else None
     is_stuck = bool(evidence.faults or evidence.stalls or run.failed_warm_ups)
     yield faults.unscaled_predictor(excerpt, is_slow, is_stuck)
-    if has_scores:
-        yield not_identified(excerpt, is_slow, _held_by_priors(excerpt, effects))
+    yield wide
 
 
 def _held_by_priors(excerpt: Excerpt, effects: Mapping[int, Effect]) -> Bools:
@@ -184,4 +194,5 @@ def start_in_mode(scored: ScoredTrace, regions: Regions, missed: int) -> tuple[C
         return ()
     rounded = np.vectorize(lambda value: float(f"{value:.8g}"))
     starts = tuple({name: rounded(values[name][i]).tolist() for name in small} for i in (0, 1))
-    return (StartInMode(subjects=modes[0].variables, variables=modes[0].variables, starts=starts),)
+    names = tuple(dict.fromkeys(modes[0].variables))
+    return (StartInMode(subjects=names, variables=names, starts=starts),)

@@ -50,9 +50,11 @@ def not_identified(excerpt: Excerpt, is_slow: Bools, is_effect: Bools) -> Identi
         return _described(excerpt, wide(linked, LINKED), exact=True)
     is_loose = excerpt.points.draws.std(axis=0) > LEAST_LOG_SD
     factors = excerpt.transformed_by("log") & is_loose & ~is_effect
-    found = wide(excerpt.search.rough(factors), WIDE_PRODUCT)
+    found = wide(excerpt.search.rough(STRETCH, factors), WIDE_PRODUCT)
     if not excerpt.priors:
-        found += wide(excerpt.search.rough(excerpt.transformed_by("") & ~is_effect), WIDE_SUM)
+        found += wide(
+            excerpt.search.rough(SHIFT, excerpt.transformed_by("") & ~is_effect), WIDE_SUM
+        )
     return _described(excerpt, found, exact=False) if found else None
 
 
@@ -70,6 +72,7 @@ def _described(excerpt: Excerpt, wide: Sequence[Symmetry], exact: bool) -> Ident
     weights = np.array([symmetry.weights for symmetry in wide])
     is_seen = excerpt.likelihood_scores.any(axis=0)
     columns, kinds = np.flatnonzero(weights.any(axis=(0, 1))), weights.any(axis=2)
+    shifted = np.flatnonzero(weights[:, SHIFT].any(axis=0) & is_seen)
     widest = max(wide, key=lambda symmetry: symmetry.spread).columns
     first = int(widest[excerpt.inflation[widest].argmax()])
     others = widest[~excerpt.marked(excerpt.owners(np.array([first])))[widest]]
@@ -81,6 +84,7 @@ def _described(excerpt: Excerpt, wide: Sequence[Symmetry], exact: bool) -> Ident
         is_exact=exact,
         shifts=bool(kinds[:, SHIFT].any()),
         stretches=bool(kinds[:, STRETCH].any()),
+        has_levels=len(shifted) > len(excerpt.owners(shifted)),
         hyperparameters=excerpt.names(columns[~is_seen[columns]]),
         pictures=(excerpt.pair("The pair that trades off", first, second),),
     )
@@ -101,11 +105,17 @@ def _seen(excerpt: Excerpt, weights: Floats) -> Iterator[str]:
         names = [" or ".join(excerpt.names(np.array(columns))) for columns in terms.values()]
         names = [f"({name})" if " or " in name else name for name in names]
         kept = linalg.null_space(speeds[:, [columns[0] for columns in terms.values()]], rcond=1e-3)
-        whole = in_full(excerpt.owners(np.flatnonzero(speeds.any(axis=0))))
+        owners = excerpt.owners(np.flatnonzero(speeds.any(axis=0)))
         if kept.shape[1] == 1 and not kinds.all() and len({*names}) == len(names):
             yield _formula(names, kept[:, 0], is_product=bool(kinds[STRETCH]))
+        elif (
+            len(owners) == 1
+            and np.allclose(abs(speeds[speeds != 0]), 1)
+            and np.ptp(np.sign(speeds)) < 2
+        ):
+            yield f"{'ratios' if kinds[STRETCH] else 'differences'} between elements of {owners[0]}"
         else:
-            yield f"{whole} up to a common {'factor' if kinds[STRETCH] else 'shift'}"
+            yield f"certain {'products' if kinds[STRETCH] else 'sums'} of {in_full(owners)}"
 
 
 def _formula(names: Sequence[str], weights: Floats, is_product: bool) -> str:

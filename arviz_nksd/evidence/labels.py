@@ -116,11 +116,8 @@ class _Space:
 
 def _undone(space: _Space, mirror: Mirror) -> Relabel | None:
     """Relabel the draws; None if they all have the same labels already."""
-    excerpt, scored, (chains, length, width) = (
-        space.excerpt,
-        space.excerpt.scored,
-        space.excerpt.grid.shape,
-    )
+    excerpt, scored = space.excerpt, space.excerpt.scored
+    chains, length, width = excerpt.grid.shape
     moved = np.concatenate([columns.ravel() for columns, _ in mirror.parts])
     swapped = [at for columns, axes in mirror.parts if axes != FLIP for at in columns.flat]
     may_be_key = np.isin(np.arange(space.size), swapped or moved) & (np.arange(space.size) < width)
@@ -128,10 +125,8 @@ def _undone(space: _Space, mirror: Mirror) -> Relabel | None:
     if found is None or found.share < LEAST_SHARE:
         return None
     key, values = found.key, found.values.reshape(chains, length, -1)
-    subjects, (name, traces) = (
-        excerpt.names(np.unique(key)),
-        on_an_axis(scored, key[0], values[:, :, key]),
-    )
+    subjects = excerpt.names(np.unique(key))
+    name, traces = on_an_axis(scored, key[0], values[:, :, key])
     draws = scored.trace.draw_numbers[:: excerpt.stride].astype(float)
     lines = (np.column_stack([draws, trace[:, 0]]) for trace in traces)
     series = dict(zip(scored.chain_names, lines, strict=True))
@@ -139,15 +134,16 @@ def _undone(space: _Space, mirror: Mirror) -> Relabel | None:
     is_vector = np.array_equal(space.columns.get(subjects[0], ()), key)
     is_log, is_plain = (excerpt.transformed_by(transform)[key[0]] for transform in ("log", ""))
     centres = np.median(np.exp(traces) if is_log else traces, axis=(0, 1))
+    kept = found.values[length - 1 : length]
+    both = np.vstack([kept, mirror.apply(kept, np.roll(range(mirror.components), -1).tolist())])
     return Relabel(
+        prior_lead=float(np.diff(log_densities(space.model.evaluate, space.points(both)))[0]),
         subjects=subjects,
         variables=tuple(
             name for name, columns in space.columns.items() if columns.flat[0] in moved
         ),
         is_sign=not swapped,
         r_hat=largest_r_hat(values[:, :, moved]),
-        start=tuple(float(f"{x:.5g}") for x in centres)
-        if is_vector and (is_log or is_plain)
-        else (),
+        start=tuple(float(f"{x:.5g}") for x in centres if is_vector and (is_log or is_plain)),
         pictures=(Picture("Trace after relabelling", ("draw", name), series, has_lines=True),),
     )

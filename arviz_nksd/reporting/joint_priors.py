@@ -19,6 +19,8 @@ def other_form(terms: Terms) -> list[str]:
     if change.family == "HSGP" and library == "PyMC":
         form = "centered" if terms.centres else "noncentered"
         return ["# Give pm.gp.HSGP this argument:", f'parametrization="{form}"']
+    if change.family == "HSGP" and library == "Bambi":
+        return ["# Give hsgp this argument in the formula:", f"centered={terms.centres}"]
     if library == "Bambi" or terms.is_by_dims or len(change.shape) != AXES.get(change.family):
         form = "centred" if terms.centres else "non-centred"
         return ["# " + IN_WORDS[change.family].format(name=printable(terms.name), form=form)]

@@ -209,6 +209,8 @@ def opening(evidence: Evidence, diagnosis: Diagnosis) -> tuple[str, str]:
     more = "".join(f" {printable(change.action())} too." for change in alike)
     if count := len(others) - len(alike):
         more += f" Then advise() has {counted(count, 'more change')}."
+    if first.options and evidence.run.library and evidence.run.target_accept is None:
+        more += " The trace does not record all options, so keep any others that you had set."
     code = filter(None, (how(change, evidence.run) for change in (first, *alike)))
     return first.likeliest_cause(), "\n".join([f"{printable(first.promise())}.{more}", *code])
 

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import pymc as pm
 import pytest
+from scipy import special
 
 import arviz_nksd as az_nksd
 from arviz_nksd.adapters.models.pymc_model import structure
@@ -112,6 +113,51 @@ def test_draws_that_overflowed_are_explained_by_their_flat_prior(rng):
         pm.HalfFlat("spare"), pm.Normal("a")
     trace = tree(spare=np.full(fits.SHAPE, np.inf), a=rng.normal(size=fits.SHAPE))
     assert check(trace, model).diagnosis == {"cause": "improper posterior", "variables": ["spare"]}
+
+
+@pytest.mark.slow
+def test_an_exact_copy_of_an_unscaled_predictor_is_not_identified(rng):
+    design = np.column_stack([np.ones(24), fits.YEAR - 1980, 32 + 1.8 * (fits.YEAR - 1980)])
+    y, x = fits.regression(rng, design, 10)
+    with pm.Model() as model:
+        pm.Normal("y", design @ pm.Normal("beta", 0, 10, shape=3), 0.1, observed=y)
+    report = check(fits.of_nuts(tree(beta=x)), model)
+    assert "the data see only certain sums of beta" in report.likeliest_cause
+
+
+@pytest.mark.slow
+def test_a_product_of_probabilities_is_not_identified(rng):
+    with pm.Model() as model:
+        pm.Binomial("y", 10**5, pm.Beta("present", 1, 1) * pm.Uniform("seen"), observed=20_000)
+    share = special.ndtr(autoregressive(rng, (*fits.SHAPE, 1), 0.95)[..., 0])
+    product = rng.beta(20_001, 80_001, fits.SHAPE)
+    trace = fits.of_nuts(tree(present=product**share, seen=product ** (1 - share)))
+    assert "the data see only present * seen" in check(trace, model).likeliest_cause
+
+
+@pytest.mark.slow
+def test_the_sign_that_the_prior_favours_is_the_one_to_keep(rng):
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("a", -1, 2) ** 2, 0.1, observed=4)
+    a = rng.normal(2, 0.025, fits.SHAPE) * [[1], [-1], [1], [-1]]
+    step = check(fits.of_nuts(tree(a=a)), model).next_step
+    assert step.startswith("Keep a negative")
+    assert "changes the posterior" in step
+
+
+@pytest.mark.slow
+def test_a_bound_without_its_transform_is_a_hard_bound(rng):
+    with pm.Model() as model:
+        pm.HalfNormal("tau", default_transform=None)
+    trace = fits.of_nuts(tree(tau=abs(rng.normal(size=fits.SHAPE))), divergences=300)
+    assert check(trace, model).diagnosis == {"cause": "hard bound", "variables": ["tau"]}
+
+
+def test_a_brief_warm_up_explains_slow_chains(rng):
+    trace = fits.of_nuts(normal_trace(autoregressive(rng, (4, 300, 2), 0.9)), step_size=0.1)
+    for tune, cause in ((5, "failed warm-up"), (500, "too short")):
+        trace["posterior"].attrs["tuning_steps"] = tune
+        assert az_nksd.check(trace, alpha=1e-3).diagnosis["cause"] == cause
 
 
 def test_a_pass_notes_a_grossly_wide_direction_and_otherwise_asks_the_model_nothing(

@@ -1,12 +1,17 @@
 """The lines for effects that only the structure reveals are run, and must keep the posterior."""
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 
 import arviz_nksd as az_nksd
+from arviz_nksd.adapters.traces.run import Run
+from arviz_nksd.causes.changes import Centre, NonCentre
+from arviz_nksd.reporting.code_lines import how
 from tests.diagnosis import fits
 from tests.helpers import prior_trace, slow_except, tree
+from tests.verdict.made import FORM
 
 pytestmark = pytest.mark.usefixtures("interpreted")
 
@@ -83,6 +88,20 @@ def test_the_argument_for_a_gaussian_process():
     assert diagnosis["cause"] == "funnel"
     cured = build(kernel, process.format(code.splitlines()[-1]))
     assert diagnosed(cured)[0]["cause"] == "divergences"
+
+
+@pytest.mark.slow
+def test_the_argument_for_a_gaussian_process_in_bambi():
+    bambi, data = (
+        pytest.importorskip("bambi"),
+        pd.DataFrame({"x": np.arange(9.0), "y": np.arange(9.0) % 3}),
+    )
+    formula = "y ~ 0 + hsgp(x, m=5, c=2, {})"
+    for kind, had in ((NonCentre, True), (Centre, False)):
+        change = kind(**vars(FORM) | {"family": "HSGP"})
+        model = bambi.Model(formula.format(how(change, Run("Bambi")).splitlines()[-1]), data)
+        model.build()
+        assert any(rv.name.endswith("_raw") for rv in model.backend.model.free_RVs) == had
 
 
 def pinned(rng, y):

@@ -14,7 +14,7 @@ from arviz_nksd.core.geometry.symmetries import SHIFT, STRETCH, Search
 def exact(x, gradient, sizes):
     variables = np.split(np.arange(x.shape[1]), np.cumsum(sizes)[:-1])
     none = np.zeros(x.shape[1], bool)
-    return Search(Points(x, gradient - x), gradient, variables, none).exact(1e-6, last=none)
+    return Search(Points(x, gradient - x), gradient, variables, x, x**0).exact(1e-6, last=none)
 
 
 @given(st.integers(0, 2**32 - 1), st.integers(0, 3))

@@ -75,6 +75,8 @@ class Model(ABC):
     """The trace's dimensions and labels for what `constrain` returns, if the model has none."""
     declarations: Mapping[str, Declaration] = {}
     """The variables that the model gives dims, so that advice can keep them."""
+    untransformed: tuple[str, ...] = ()
+    """The bounded variables that the user has the sampler take without a transform."""
     can_round_trip: bool = False
     """Whether `unconstrain` takes just the free variables, as `constrain` gives them."""
 

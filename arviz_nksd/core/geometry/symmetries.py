@@ -41,8 +41,7 @@ class Symmetry(NamedTuple):
     """A direction in which the density does not change."""
 
     weights: Floats
-    """How fast each coordinate shifts and stretches, shaped (2, coordinate). For a coordinate that
-    is a logarithm, they apply to its exponential."""
+    """How fast each natural value shifts and stretches, shaped (2, coordinate)."""
     spread: float
     """The variance of the draws along it, over what their conditional variances would give."""
 
@@ -56,15 +55,18 @@ class Search:
     """Looks for symmetries among `variables`, each of which is given as its columns, in its shape.
 
     `points` has the posterior's scores, and `gradient` is that of the part of its density that is
-    examined. `is_log` marks the coordinates that are logarithms.
+    examined. The moves apply to the `natural` values, which have these `slopes` in the coordinates.
     """
 
     def __init__(
-        self, points: Points, gradient: Floats, variables: Sequence[Ints], is_log: Bools
+        self,
+        points: Points,
+        gradient: Floats,
+        variables: Sequence[Ints],
+        natural: Floats,
+        slopes: Floats,
     ) -> None:
-        x, self._is_log, self._inflation = points.draws, is_log, inflation(points)
-        natural = np.where(is_log, np.exp(x), x)
-        velocity = np.array([np.where(is_log, 1 / natural, 1), np.where(is_log, 1, x)])
+        velocity, self._inflation = np.array([1 / slopes, natural / slopes]), inflation(points)
         self._terms, self._place = velocity * gradient, np.array([natural, np.log(abs(natural))])
         self._precision = np.array([typical_square(each) for each in velocity * points.scores])
         ranked = sorted(variables, key=lambda columns: -self._inflation[columns].max(initial=0))
@@ -77,10 +79,10 @@ class Search:
         found = self._relations(moves, tolerance, least_weight=30 * tolerance)
         return [self._measured(w) for w in found if self._share_left(w) < 10 * tolerance]
 
-    def rough(self, allowed: Bools) -> list[Symmetry]:
-        """Find the sums of `allowed` coordinates, with signs, along which it hardly changes."""
+    def rough(self, kind: int, allowed: Bools) -> list[Symmetry]:
+        """Find the moves of `allowed` coordinates, all at one speed, that hardly change it."""
         blocks = [b for b in self._blocks() if allowed[b].all() and self._inflation[b].max() > 10]
-        moves = [(int(self._is_log[block[0]]), block) for block in blocks]
+        moves = [(kind, block) for block in blocks]
         found = self._relations(moves, ROUGH_TOLERANCE, ROUGH_TOLERANCE)
         signs = ((weights / abs(weights).max()).round() for weights in found)
         plain = [weights for weights in signs if self._share_left(weights) < ROUGH_TOLERANCE]

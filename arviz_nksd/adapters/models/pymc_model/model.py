@@ -107,6 +107,8 @@ class PyMCModel(Model):
         self.fixed = {variable.name: variable.left_out for variable in free if variable.left_out}
         self.epsilon, self._adds_transforms = precision(free), any(v.added for v in free)
         self.declarations = declarations(model)
+        bare = (v for v in free if v.added and model.rvs_to_transforms[v.rv] is None)
+        self.untransformed = tuple(variable.name for variable in bare)
         shapes = tuple(variable.layout.shape for variable in variables)
         build = partial(graphs.density_function, model, free, shapes)
         density, self.without_gradient = cached(model, ("density", shapes), build)
