@@ -8,6 +8,7 @@ import math
 import pickle
 import zlib
 from collections import Counter
+from copy import deepcopy
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -38,7 +39,7 @@ def fits(model: Any, name: str, sampler: str, cache: Path, **options: Any) -> li
         return list(nuts_runs(model, key, SEEDS, cache, **options))
     seed = zlib.crc32(str(key).encode())
     if not (path := cache / f"{seed}.pickle").exists():
-        settings = (PYMC if sampler == "pymc" else {}) | options
+        settings = deepcopy(PYMC if sampler == "pymc" else {}) | options  # PyMC writes to them.
         settings |= {"chains": SEEDS * CHAINS, "cores": 1, "random_seed": seed}
         settings |= {"progressbar": False, "compute_convergence_checks": False}
         if isinstance(model, pm.Model):
