@@ -11,6 +11,8 @@ from arviz_nksd.api.compare import compare
 from arviz_nksd.api.estimate import estimate
 from arviz_nksd.api.parameters import parameters
 from arviz_nksd.api.regions import regions
+from arviz_nksd.api.reparametrize import reparametrize
+from arviz_nksd.api.sampling import sample_until_accepted
 from arviz_nksd.api.summary import summary
 from arviz_nksd.api.thin import thin
 from arviz_nksd.api.trajectory import trajectory
@@ -52,6 +54,8 @@ __all__ = [
     "plot_test",
     "plot_trajectory",
     "regions",
+    "reparametrize",
+    "sample_until_accepted",
     "summary",
     "thin",
     "trajectory",

@@ -93,10 +93,11 @@ def check(
     found = assess(idata, model, request, needs, limits)
     if not (needs.test or needs.mixing or isinstance(found.evidence.divergences, int)):
         raise NKSDError("Every criterion is off or has no data, so nothing would be checked.")
-    return _report(found)
+    return report_of(found)
 
 
-def _report(found: Assessment) -> Report:
+def report_of(found: Assessment) -> Report:
+    """Present an assessment, and keep it for plots."""
     evidence, (accepted, notes) = found.evidence, found.accepted()
     table = summary_table(evidence, judge(evidence)) if evidence.stein else None
     judged = criteria(evidence, found.findings, found.limits)

@@ -70,13 +70,16 @@ class Needs:
     geometry: Literal["never", "of a failure", "always"] = "never"
     """When to look for changes that would help the sampler."""
 
+    scored: bool = False
+    """Whether the scores are wanted for their own sake."""
+
     def __post_init__(self) -> None:
         require_search(self.search)
 
     @property
     def scores(self) -> bool:
         """Whether the draws must be scored."""
-        return self.test is not None or self.errors == "all" or self.geometry == "always"
+        return self.test is not None or self.errors == "all" or self.scored
 
 
 @serial_blas

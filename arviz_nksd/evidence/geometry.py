@@ -20,7 +20,7 @@ from arviz_nksd.evidence.forms import recentring, recognised_effects
 from arviz_nksd.evidence.hierarchies import other_forms
 from arviz_nksd.evidence.identification import GROSS, not_identified
 from arviz_nksd.evidence.labels import label_switching
-from arviz_nksd.runtime.arrays import Bools, as_floats
+from arviz_nksd.runtime.arrays import Bools, Ints, as_floats
 from arviz_nksd.runtime.threads import serial_blas
 from arviz_nksd.values import Evidence, Geometry, Regions
 
@@ -42,7 +42,7 @@ def find_geometry(scored: ScoredTrace, evidence: Evidence) -> Geometry:
     if not len(scored.columns):
         return _not_examined("no scores")
     failed: Any = () if evidence.kind.is_joined else evidence.run.failed_warm_ups
-    sound = np.flatnonzero([c not in (*evidence.faults, *failed) for c in scored.chain_names])
+    sound = sound_chains(evidence)
     excerpt = Excerpt.load(scored.chains(sound) if len(sound) else scored)
     obstacle = _obstacle(excerpt) if len(sound) or scored.all_defects else _not_examined("broken")
     effects = {} if obstacle else recognised_effects(excerpt)
@@ -55,6 +55,12 @@ def find_geometry(scored: ScoredTrace, evidence: Evidence) -> Geometry:
     if failed and len(sound) and not any(change.cause == "funnel" for change in found.changes):
         return replace(found, changes=(_longer_warm_up(evidence.run),))
     return found
+
+
+def sound_chains(evidence: Evidence) -> Ints:
+    """Give the positions of the chains that have no fault, and whose warm-up did not fail."""
+    unsound = {*evidence.faults, *evidence.run.failed_warm_ups}
+    return np.flatnonzero([chain not in unsound for chain in evidence.chains])
 
 
 def _obstacle(excerpt: Excerpt) -> Geometry | None:

@@ -1,5 +1,6 @@
 """A progress bar that appears only once work has turned out to be long."""
 
+import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -8,6 +9,12 @@ QUIET_SECONDS = 2.0
 """The wait before a bar appears. Less would flash one in ordinary calls; more looks like a hang."""
 REDRAW_SECONDS = 0.1
 """The least time between redraws. Less would slow work that has many small steps."""
+
+
+def say(line: str, enabled: bool) -> None:
+    """Write a line of progress to standard error."""
+    if enabled:
+        print(line, file=sys.stderr, flush=True)
 
 
 @contextmanager

@@ -19,6 +19,16 @@ def has_enclosing_model() -> bool:
     return any(family.recognises(None) for family in FAMILIES)
 
 
+def pymc_sampler(model: Any) -> Any:
+    """Give the means to sample a PyMC or Bambi model, and refuse any other."""
+    if not pymc_model.recognises(model):
+        raise NKSDError(
+            "This needs a PyMC or Bambi model, or an enclosing `with model:` block. Sample any other "
+            "model yourself, and see check() and advise() for what to change."
+        )
+    return pymc_model.sampler_of(model)
+
+
 def family_of(model: Any) -> Family:
     """Find the family of `model`, or for None that of the enclosing model."""
     for family in FAMILIES:

@@ -32,10 +32,11 @@ class ModelData(NamedTuple):
 def not_this_model(cause: str, library: str | None = None) -> NKSDError:
     """Explain that the model is not the trace's."""
     when = "before any pm.set_data" if library == "PyMC" else "then"
+    rewritten = " After reparametrize, that is the model which it returned." * (library == "PyMC")
     return NKSDError(
         f"This model is not the one that the trace was sampled from: {cause}. Pass that model, "
-        f"with its data as they were {when}. To test the draws against this model anyway, pass "
-        "check_model=False."
+        f"with its data as they were {when}.{rewritten} To test the draws against this model "
+        "anyway, pass check_model=False."
     )
 
 

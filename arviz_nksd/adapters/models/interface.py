@@ -52,6 +52,16 @@ class Structure(NamedTuple):
     """Spells the arguments of a variable's prior, each as `Term.formula` has it."""
 
 
+class Reparametrized(NamedTuple):
+    """A new model of the user's library, with the same posterior."""
+
+    model: Any
+    changed: Mapping[str, str]
+    """For each variable that has another form, the one that is now sampled."""
+    left_alone: Mapping[str, str]
+    """The effects that keep their form, and why."""
+
+
 class Model(ABC):
     """A posterior on unconstrained space.
 
@@ -115,6 +125,12 @@ class Model(ABC):
 
     def structure(self) -> Structure | None:
         """Take the density apart; None if the model is known only as a whole."""
+        return None
+
+    def reparametrized(
+        self, points: Floats, names: Sequence[str], rng: np.random.Generator
+    ) -> Reparametrized | None:
+        """Rewrite the effects among `names`, by some draws; None if its library has no means."""
         return None
 
     def points_at(self, values: Mapping[str, Floats]) -> Floats | None:

@@ -28,3 +28,10 @@ def bind(trace: Trace, model: Any, check_model: bool) -> Binding:
     from arviz_nksd.adapters.models.pymc_model.binding import bind_pymc
 
     return bind_pymc(trace, model, check_model)
+
+
+def sampler_of(model: Any) -> Any:
+    """Give the means to sample a model, or for None the enclosing one."""
+    from arviz_nksd.adapters.models.pymc_model.sampler import Sampler
+
+    return Sampler(model)

@@ -21,11 +21,17 @@ def is_bambi_model(model: Any) -> bool:
     return any(base.__module__ == "bambi.models" for base in type(model).__mro__)
 
 
-def restore(trace: Trace, model: Any) -> tuple[Trace, Any]:
-    """Give the draws as PyMC made them, and the PyMC model."""
+def built(model: Any) -> Any:
+    """Give a Bambi model that has its PyMC model, which is a copy if it had none."""
     if not model.built:
         model = copy(model)
         model.build()
+    return model
+
+
+def restore(trace: Trace, model: Any) -> tuple[Trace, Any]:
+    """Give the draws as PyMC made them, and the PyMC model."""
+    model = built(model)
     pymc_model = model.backend.model
     if not trace.from_bambi:
         return trace, pymc_model

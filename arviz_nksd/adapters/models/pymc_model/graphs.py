@@ -11,6 +11,7 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.pytensorf import replace_vars_in_graphs
 from pytensor.compile import SharedVariable
+from pytensor.compile.mode import Mode
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.replace import clone_replace, vectorize_graph
 from pytensor.graph.rewriting.utils import rewrite_graph
@@ -23,6 +24,9 @@ from arviz_nksd.adapters.models.pymc_model.variables import FreeVariable, precis
 from arviz_nksd.adapters.models.pymc_model.versions import graph_inputs
 from arviz_nksd.adapters.rounding import nudge
 from arviz_nksd.runtime.arrays import Floats
+
+AS_IT_IS = Mode("py", optimizer=None)
+"""The mode for a graph whose rewriting would take longer than all its calls."""
 
 
 class BatchFunction(NamedTuple):

@@ -11,8 +11,14 @@ import cloudpickle
 import numpy as np
 import pymc as pm
 
-from arviz_nksd.adapters.models.interface import Model, Structure, Unconstrained, Value
-from arviz_nksd.adapters.models.pymc_model import graphs, priors, structure
+from arviz_nksd.adapters.models.interface import (
+    Model,
+    Reparametrized,
+    Structure,
+    Unconstrained,
+    Value,
+)
+from arviz_nksd.adapters.models.pymc_model import graphs, priors, reparametrize, structure
 from arviz_nksd.adapters.models.pymc_model.cache import cached, last_result, pytensor_lock
 from arviz_nksd.adapters.models.pymc_model.graphs import BatchFunction
 from arviz_nksd.adapters.models.pymc_model.rows import Note, RowFunction, runs_user_code
@@ -180,6 +186,13 @@ class PyMCModel(Model):
     def structure(self) -> Structure:
         """Take the density apart."""
         return structure.structure(self._model, self._free, self.split)
+
+    def reparametrized(
+        self, points: Floats, names: Sequence[str], rng: np.random.Generator
+    ) -> Reparametrized:
+        """Rewrite the effects among `names`, by some draws."""
+        with pytensor_lock, np.errstate(all="ignore"):
+            return reparametrize.reparametrized(self, self._model, points, names, rng)
 
     def prior_points(self, count: int, rng: np.random.Generator) -> Floats | None:
         """Draw from the priors, as far as they can be drawn from."""

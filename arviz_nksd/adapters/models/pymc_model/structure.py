@@ -8,7 +8,6 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
-from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Constant
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.tensor.basic import Alloc
@@ -45,23 +44,24 @@ def structure(
         return Evaluation(*call(_priors, points, weights))
 
     def terms(points: Floats) -> dict[str, Floats]:
-        return dict(zip((v.name for v in _parts(model)), call(_terms, points), strict=True))
+        return dict(zip((v.name for v in _parts(model)), call(terms_function, points), strict=True))
 
-    families = {variable.name: _family(variable.rv) for variable in free}
+    families = {variable.name: family_of(variable.rv) for variable in free}
     parameters = partial(call, _observation_parameters)
     return Structure(families, priors, terms, parameters, partial(_arguments, model))
 
 
-def _family(rv: Any) -> str:
+def family_of(rv: Any) -> str:
+    """Name a prior as `Structure.families` does."""
     op = getattr(rv.owner.op, "core_op", rv.owner.op)  # As for pymc.dims.
     family = FAMILIES.get(type(op).__name__, "")
-    is_normal = family != "random walk" or _family(rv.owner.inputs[1]) == "normal"
+    is_normal = family != "random walk" or family_of(rv.owner.inputs[1]) == "normal"
     return family if is_normal else ""
 
 
 def _arguments(model: pm.Model, name: str) -> dict[str, tuple[str, ...]]:
     """Spell a prior's arguments. One that is more than simple arithmetic is left empty."""
-    node, family, facts = model[name].owner, _family(model[name]), {}
+    node, family, facts = model[name].owner, family_of(model[name]), {}
 
     def of_normal(rv: Any, prefix: str = "") -> dict[str, Any]:
         is_normal = type(rv.owner.op).__name__ == "NormalRV"
@@ -114,13 +114,14 @@ def _priors(model: pm.Model, free: Sequence[FreeVariable]) -> graphs.BatchFuncti
     tested = [value for variable, value in zip(free, values, strict=True) if not variable.left_out]
     parts = pt.grad(total, tested, disconnected_inputs="ignore")
     gradient = pt.concatenate([graphs.tensor(part).ravel() for part in parts])
-    # Rewriting the graph would take longer than all its calls.
-    return graphs.on_batches([*values, weights], [total, gradient], Mode("py", optimizer=None))
+    return graphs.on_batches([*values, weights], [total, gradient], graphs.AS_IT_IS)
 
 
-def _terms(model: pm.Model, free: Sequence[FreeVariable]) -> graphs.BatchFunction:
+def terms_function(model: pm.Model, free: Sequence[FreeVariable]) -> graphs.BatchFunction:
+    """Build a function that gives each term of the log density."""
     terms = [graphs.tensor(term).sum() for term in model.logp(_parts(model), sum=False)]
-    terms, _, values = graphs.on_tested_values(model, free, terms)
+    terms, jacobians, values = graphs.on_tested_values(model, free, terms)
+    terms = [term + jacobians.get(v.name, 0) for term, v in zip(terms, _parts(model), strict=True)]
     # Unlike PyTensor, PyMC turns the check of a parameter into a density of zero.
     function = pm.compile(values, terms, mode="FAST_COMPILE", on_unused_input="ignore")
     return graphs.BatchFunction(function, vectorised=False)

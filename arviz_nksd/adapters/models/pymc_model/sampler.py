@@ -1,0 +1,49 @@
+"""Calls of ``pm.sample``, with options that are spelled for the installed PyMC."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pymc as pm
+
+from arviz_nksd.adapters.models.pymc_model import bambi_fit
+from arviz_nksd.adapters.traces.run import Run
+
+DENSE = {
+    "nutpie": {"adaptation": "low_rank"},
+    "numpyro": {"dense_mass": True},
+    "blackjax": {"is_mass_matrix_diagonal": False},
+}
+
+
+class Sampler:
+    """Samples a PyMC model, the one that underlies a Bambi model, or the enclosing one."""
+
+    def __init__(self, model: Any) -> None:
+        is_bambi = bambi_fit.is_bambi_model(model)
+        self.model = bambi_fit.built(model).backend.model if is_bambi else pm.modelcontext(model)
+
+    def sample(self, model: pm.Model, options: Mapping[str, Any], must_finish: bool) -> Any:
+        """Sample. PyMC gives the draws so far after Ctrl-C, which `must_finish` turns back."""
+        idata = pm.sample(model=model, **{"compute_convergence_checks": False, **options})
+        sizes, asked = idata.posterior.sizes, {"draws": 1000, "chains": 0} | dict(options)
+        is_whole = sizes["draw"] >= asked["draws"] and sizes["chain"] >= (asked["chains"] or 0)
+        if must_finish and not is_whole:
+            raise KeyboardInterrupt
+        return idata
+
+    def with_options(
+        self, options: Mapping[str, Any], run: Run, new: Mapping[str, Any]
+    ) -> dict[str, Any]:
+        """Add options, as a `Change` has them, to those of ``pm.sample``."""
+        is_older = pm.__version__.startswith("5.")
+        key = "nuts_sampler_kwargs" if is_older and run.sampler in DENSE else "nuts"
+        own = {name: value for name, value in options.get(key, {}).items() if name not in new}
+        merged = {**options, **new, key: own}
+        if merged.pop("mass", None) and run.sampler not in DENSE:
+            merged["init"] = "jitter+adapt_full"
+        elif "mass" in new and is_older and run.sampler == "nutpie":
+            own["low_rank_modified_mass_matrix"] = True
+        elif "mass" in new:
+            dense = DENSE[run.sampler or ""]
+            own |= {"nuts_kwargs": own.get("nuts_kwargs", {}) | dense} if is_older else dense
+        return {name: value for name, value in merged.items() if name != key or value}

@@ -1,0 +1,101 @@
+"""A new model with the same posterior, which NUTS samples better."""
+
+from typing import Any, Unpack
+
+import numpy as np
+
+from arviz_nksd.adapters.load import Request
+from arviz_nksd.adapters.models.interface import Reparametrized
+from arviz_nksd.api.assessment import Assessment, assess
+from arviz_nksd.api.options import Options, shared_options
+from arviz_nksd.causes.chains import no_usable_chain
+from arviz_nksd.causes.phrases import in_full, printable
+from arviz_nksd.evidence.excerpt import Excerpt
+from arviz_nksd.evidence.gather import Needs
+from arviz_nksd.evidence.geometry import sound_chains
+from arviz_nksd.runtime.errors import NKSDError
+from arviz_nksd.runtime.progress import say
+from arviz_nksd.runtime.threads import serial_blas
+
+PILOT_DRAWS = 32
+"""The curvature of the likelihood is averaged over this many draws. An error costs only speed."""
+ONLY_PYMC = (
+    "reparametrize needs a PyMC or Bambi model. For any other, and for stored scores, advise() gives "
+    "the lines to type."
+)
+
+
+@shared_options
+def reparametrize(idata: Any, model: Any = None, **options: Unpack[Options]) -> Any:
+    """Give a new PyMC model with exactly the same posterior, in a form that NUTS samples better.
+
+    Each element of a normal effect is standardised by what its prior and the data say together.
+    That is non-centring where the data say little, centring where they say much, and better than
+    either in between. The draws only have to show how much the data say, so a run that failed will
+    do.
+
+    It takes centred and non-centred normal effects with any scale and mean, horseshoes and HSGP
+    coefficients, ``MvNormal`` rows, ``ZeroSumNormal``, and a ``GaussianRandomWalk`` or an ``AR`` of
+    up to 400 steps. An effect beside a separate intercept is centred on it. Whatever is not such an
+    effect, or has a form that suits it, is left alone. One line on standard error says what was
+    done, unless `progressbar` is False.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A run of the model. Chains that are broken, or whose warm-up failed, are not used.
+    model : PyMC or Bambi model, optional
+        The default is the enclosing ``with model:`` block. It is not changed.
+    {options}
+
+    Returns
+    -------
+    pymc.Model
+        Every variable keeps its name, dims and coords. One that is no longer sampled becomes a
+        Deterministic of a new variable, whose name ends in ``_centred``. The data are copies, so
+        call ``pm.set_data`` on the new model. Check its draws against it, and not against the old
+        one. For Bambi it is the underlying PyMC model, whose intercept is that at the predictors'
+        means.
+
+    Raises
+    ------
+    NKSDError
+        If the model is not PyMC's, or if the two log densities differ at the draws once the
+        Jacobian is allowed for.
+
+    References
+    ----------
+    Kleppe (2019), "Dynamically rescaled Hamiltonian Monte Carlo for Bayesian hierarchical models".
+
+    Examples
+    --------
+    >>> better = az_nksd.reparametrize(idata, model)  # doctest: +SKIP
+    >>> az_nksd.check(pm.sample(model=better), better)  # doctest: +SKIP
+    """
+    request = Request(**options)
+    found = rewritten(assess(idata, model, request, Needs(None, scored=True)))
+    say(account(found), request.progressbar)
+    return found.model
+
+
+@serial_blas
+def rewritten(found: Assessment) -> Reparametrized:
+    """Rewrite the model of an assessment, from its sound chains."""
+    scored, rng = found.scored, found.request.streams.of("reparametrize")
+    if scored.model is None:
+        raise NKSDError(ONLY_PYMC)
+    if not len(sound := sound_chains(found.evidence)):
+        raise no_usable_chain(found.evidence.faults)
+    rows = Excerpt.load(scored.chains(sound)).rows
+    some, chosen = rng.permutation(rows)[:PILOT_DRAWS], [v.name for v in scored.selected]
+    if (result := scored.model.reparametrized(np.ascontiguousarray(some), chosen, rng)) is None:
+        raise NKSDError(ONLY_PYMC)
+    return result
+
+
+def account(found: Reparametrized) -> str:
+    """Say what was changed, and what was left alone."""
+    names = [old if old == new else f"{old} (as {new})" for old, new in found.changed.items()]
+    done = f"Reparametrised {in_full(names)}." if names else "No effect was reparametrised."
+    left = (f" {name} was left alone, since {why}." for name, why in found.left_alone.items())
+    return printable(done + "".join(left))

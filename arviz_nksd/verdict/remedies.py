@@ -1,0 +1,75 @@
+"""The rules for sampling again: what to try, when to stop, and which of two runs is better."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+from arviz_nksd import causes
+from arviz_nksd.adapters.traces.run import HIGH_ACCEPTANCE
+from arviz_nksd.causes.cause import Finding, Rank
+from arviz_nksd.causes.changes import DenseMass, MoreDraws
+from arviz_nksd.causes.faults import Fault, LongerWarmUp, Rescale
+from arviz_nksd.values import Evidence
+from arviz_nksd.verdict.advice import MARGIN, shortfall
+from arviz_nksd.verdict.diagnosis import Diagnosis
+from arviz_nksd.verdict.findings import Limits, unwrapped
+
+MOST_GROWTH = 5
+"""One round takes at most this many times the draws of the one before."""
+SECOND_MODES = (causes.regions.missed_mode, causes.regions.wrong_mode_weights)
+MUCH = 2.0
+"""A run is worse if it has this many times the divergences, or this share less of the ESS."""
+
+
+class Remedy(NamedTuple):
+    """A change that leaves the posterior as it is."""
+
+    action: str
+    options: Mapping[str, Any]
+    """The sampler's options, as a `Change` has them."""
+
+
+REPARAMETRIZE = Remedy("reparametrised", {})
+DENSE_MASS = Remedy("let the mass matrix adapt to correlations", {"mass": "dense"})
+SMALLER_STEPS = Remedy("took smaller steps", {"target_accept": HIGH_ACCEPTANCE})
+
+
+def is_final(findings: list[Finding], diagnosis: Diagnosis | None) -> bool:
+    """Tell whether sampling again could only hide what is wrong."""
+    if diagnosis is None:
+        return True
+    first = diagnosis.changes[0] if diagnosis.changes else None
+    if isinstance(first, Fault) and not isinstance(first, Rescale | LongerWarmUp):
+        return True
+    has_modes = any(f.stands and f.cause in SECOND_MODES for f in unwrapped(findings))
+    return has_modes or (first is None and diagnosis.finding.cause is causes.mismatch.mismatch)
+
+
+def remedies(evidence: Evidence, diagnosis: Diagnosis, limits: Limits) -> Iterator[Remedy]:
+    """List what may cure a run, the most promising first."""
+    first, run = diagnosis.changes[0] if diagnosis.changes else None, evidence.run
+    is_sharp = evidence.divergence_count or diagnosis.finding.meaning.rank is Rank.GEOMETRY
+    if isinstance(first, LongerWarmUp | Rescale) and (run.failed_warm_ups or evidence.faults):
+        tune = 2 * max(run.tune or 0, 1000)
+        yield Remedy(f"warmed up for {tune:,} draws", {"tune": tune})
+    if run.is_hamiltonian:
+        if isinstance(first, DenseMass | Rescale) and "mass" not in run.settings:
+            yield DENSE_MASS
+        if not isinstance(first, MoreDraws):
+            yield REPARAMETRIZE
+        if is_sharp and not run.has_small_steps:
+            yield SMALLER_STEPS
+    factor = MARGIN * shortfall(evidence, limits)
+    if not evidence.divergence_count or factor > MARGIN:
+        draws = math.ceil(evidence.length * min(max(factor, 2), MOST_GROWTH))
+        yield Remedy(f"took {draws:,} draws in each chain", {"draws": draws})
+
+
+def is_worse(later: Evidence, earlier: Evidence) -> bool:
+    """Compare two runs that did not pass: by broken chains, then by divergences, then by ESS."""
+    if len(later.faults) != len(earlier.faults):
+        return len(later.faults) > len(earlier.faults)
+    new, old = ((run.divergence_count + 1) / run.length for run in (later, earlier))
+    if max(new / old, old / new) > MUCH and later.divergence_count + earlier.divergence_count:
+        return new > old
+    return bool(later.ess and earlier.ess and not later.ess.value > earlier.ess.value / MUCH**0.5)
