@@ -12,6 +12,7 @@ from arviz_nksd.api.options import DEFAULT_SEARCH, Options, needs_of, shared_opt
 from arviz_nksd.causes.cause import word
 from arviz_nksd.evidence.stein import Settings
 from arviz_nksd.reporting.advice import advice_table
+from arviz_nksd.reporting.code_lines import OFFER, can_be_applied
 from arviz_nksd.reporting.report import json_ready, opening
 from arviz_nksd.verdict.advice import advice_notes, changes_to_make
 from arviz_nksd.verdict.findings import USUAL_LIMITS
@@ -79,7 +80,8 @@ def advise(idata: Any, model: Any = None, **options: Unpack[Options]) -> pd.Data
     notes = [*input_notes(evidence), *(f for f in found.findings if f.cause in of_the_fit)]
     notes += advice_notes(evidence)
     table = advice_table(changes, evidence.run, evidence.geometry.examined)
-    table.attrs.update(notes=list(map(word, notes)), causes=json_ready(notes))
+    offer = [OFFER] * any(can_be_applied(change, evidence.run) for change in changes)
+    table.attrs.update(notes=[*offer, *map(word, notes)], causes=json_ready(notes))
     table.attrs["diagnosis"] = json_ready(diagnosis)
     if diagnosis:
         cause, step = opening(evidence, diagnosis)

@@ -5,6 +5,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from arviz_nksd.adapters.load import Request
+from arviz_nksd.adapters.models.families import is_pymc
 from arviz_nksd.adapters.models.interface import Reparametrized
 from arviz_nksd.api.assessment import Assessment, assess
 from arviz_nksd.api.options import Options, shared_options
@@ -20,8 +21,8 @@ from arviz_nksd.runtime.threads import serial_blas
 PILOT_DRAWS = 32
 """The curvature of the likelihood is averaged over this many draws. An error costs only speed."""
 ONLY_PYMC = (
-    "reparametrize needs a PyMC or Bambi model. For any other, and for stored scores, advise() gives "
-    "the lines to type."
+    "reparametrize needs a PyMC or Bambi model. For any other, and for stored scores, advise() "
+    "gives the lines to type."
 )
 
 
@@ -72,6 +73,8 @@ def reparametrize(idata: Any, model: Any = None, **options: Unpack[Options]) -> 
     >>> better = az_nksd.reparametrize(idata, model)  # doctest: +SKIP
     >>> az_nksd.check(pm.sample(model=better), better)  # doctest: +SKIP
     """
+    if model is not None and not is_pymc(model):
+        raise NKSDError(ONLY_PYMC)
     request = Request(**options)
     found = rewritten(assess(idata, model, request, Needs(None, scored=True)))
     say(account(found), request.progressbar)

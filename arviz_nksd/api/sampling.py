@@ -117,7 +117,12 @@ def sample_until_accepted(
     if alpha is None:
         raise NKSDError("alpha cannot be None, since the cures rest on the scores of the draws.")
     sampler, streams = pymc_sampler(model), Streams.from_seed(random_seed)
-    limits = {"alpha": alpha, "max_rhat": max_rhat, "min_ess": min_ess, "search": search}
+    limits: dict[str, Any] = {
+        "alpha": alpha,
+        "max_rhat": max_rhat,
+        "min_ess": min_ess,
+        "search": search,
+    }
     limits |= {"max_divergences": max_divergences, "tolerance": tolerance}
     finished, rows, tried = list[_Round](), list[dict[str, Any]](), list[Remedy]()
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 from arviz_nksd.adapters.traces.run import USUAL, Run
-from arviz_nksd.causes.changes import Change, ChangeOfForm, StartInMode
+from arviz_nksd.causes.changes import Change, ChangeOfForm, SmallerSteps, StartInMode
 from arviz_nksd.causes.faults import Relabel
 from arviz_nksd.causes.options import arguments
 from arviz_nksd.causes.phrases import printable
@@ -23,8 +23,16 @@ SAMPLE = {
     "CmdStan": "fit = model.sample(data, {})",
 }
 CHOICE_OF_SAMPLER = {"PyMC": "nuts_sampler", "Bambi": "inference_method"}
+OFFER = "Or sample az_nksd.reparametrize(idata, model), which finds a form for each element."
 LENGTHS = ("tune", "draws", "chains")
 """The options that NumPyro gives to the run, and not to its kernel."""
+
+
+def can_be_applied(change: Change, run: Run) -> bool:
+    """Tell whether `reparametrize` could take the place of a change."""
+    if isinstance(change, ChangeOfForm) and change.subjects[0] in change.from_pymc_dims:
+        return False
+    return isinstance(change, ChangeOfForm | SmallerSteps) and run.library in CHOICE_OF_SAMPLER
 
 
 def how(change: Change, run: Run) -> str:

@@ -14,7 +14,7 @@ from arviz_nksd import causes
 from arviz_nksd.causes.cause import POOLED, STEIN, Finding, Verdict, reason, word
 from arviz_nksd.causes.phrases import beside_limit, counted, fill, listing, printable
 from arviz_nksd.causes.regions import near_divergences
-from arviz_nksd.reporting.code_lines import how
+from arviz_nksd.reporting.code_lines import OFFER, can_be_applied, how
 from arviz_nksd.reporting.table import LINE_WIDTH, MOST_LISTED, Table, notebook_html, preformatted
 from arviz_nksd.runtime.errors import NKSDError
 from arviz_nksd.values import Evidence, Regions, RowTest
@@ -209,6 +209,7 @@ def opening(evidence: Evidence, diagnosis: Diagnosis) -> tuple[str, str]:
     more = "".join(f" {printable(change.action())} too." for change in alike)
     if count := len(others) - len(alike):
         more += f" Then advise() has {counted(count, 'more change')}."
+    more += f" {OFFER}" * can_be_applied(first, evidence.run)
     if first.options and evidence.run.library and evidence.run.target_accept is None:
         more += " The trace does not record all options, so keep any others that you had set."
     code = filter(None, (how(change, evidence.run) for change in (first, *alike)))

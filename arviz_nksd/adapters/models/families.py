@@ -19,12 +19,17 @@ def has_enclosing_model() -> bool:
     return any(family.recognises(None) for family in FAMILIES)
 
 
+def is_pymc(model: Any) -> bool:
+    """Tell whether a model, or for None the enclosing one, is PyMC's or Bambi's."""
+    return pymc_model.recognises(model)
+
+
 def pymc_sampler(model: Any) -> Any:
     """Give the means to sample a PyMC or Bambi model, and refuse any other."""
-    if not pymc_model.recognises(model):
+    if not is_pymc(model):
         raise NKSDError(
-            "This needs a PyMC or Bambi model, or an enclosing `with model:` block. Sample any other "
-            "model yourself, and see check() and advise() for what to change."
+            "This needs a PyMC or Bambi model, or an enclosing `with model:` block. Sample any "
+            "other model yourself, and see check() and advise() for what to change."
         )
     return pymc_model.sampler_of(model)
 

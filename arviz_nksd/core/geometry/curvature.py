@@ -9,8 +9,8 @@ from scipy import linalg
 from arviz_nksd.runtime.arrays import Floats, Ints
 
 LARGEST_MATRIX = 400
-"""An effect whose elements the data tie together gets a matrix up to this size. One costs the square
-of its size in every gradient."""
+"""An effect whose elements the data tie together gets a matrix up to this size. One costs the
+square of its size in every gradient."""
 STEP = 1e-3
 """The step of a finite difference, in sds of the draws."""
 MATRIX_DRAWS = 2
@@ -34,13 +34,13 @@ class StandIn(NamedTuple):
 
 
 Gradient = Callable[[Ints, Floats], Floats]
-"""Takes the numbers of some draws and a shift of the effect at each, and gives the gradient there."""
+"""Takes the numbers of some draws and a shift of the effect at each, and gives the gradient."""
 
 
 def fit_stand_in(
     gradient: Gradient, draws: Floats, block: int | None, rng: np.random.Generator
 ) -> StandIn:
-    """Measure the mean curvature within blocks of neighbouring elements of `draws`.
+    """Measure the median curvature within blocks of neighbouring elements of `draws`.
 
     If `block` is None, it is the whole effect if the data tie that together, and otherwise one.
     """
@@ -61,10 +61,11 @@ def fit_stand_in(
     flips = np.repeat(rng.choice([-1.0, 1.0], (len(at), size // block)), block, axis=1)
     units = np.tile(np.eye(block), (len(at) // block, size // block))
     columns = (products(at, flips * units) * flips).reshape(-1, block, size // block, block)
-    curvature = np.nanmean(columns, axis=0).transpose(1, 2, 0) / step.reshape(-1, 1, block)
+    curvature = np.nanmedian(columns, axis=0).transpose(1, 2, 0) / step.reshape(-1, 1, block)
     curvature = np.nan_to_num(curvature + curvature.swapaxes(1, 2)) / 2
-    at_mean = np.einsum("bij,bj->bi", curvature, draws.mean(axis=0).reshape(-1, block))
-    return StandIn(curvature, np.nan_to_num(np.nanmean(here, axis=0)).reshape(-1, block) + at_mean)
+    pulls = np.einsum("bij,nbj->nbi", curvature, draws.reshape(count, -1, block))
+    pulls += here.reshape(pulls.shape)
+    return StandIn(curvature, np.nan_to_num(np.nanmedian(pulls, axis=0)))
 
 
 def untied(stand_in: StandIn, centre: Floats) -> StandIn:

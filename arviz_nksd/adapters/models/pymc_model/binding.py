@@ -22,6 +22,7 @@ from arviz_nksd.adapters.models.pymc_model.graphs import shape_function
 from arviz_nksd.adapters.models.pymc_model.model import PyMCModel, StoredForm, Unconstrainer
 from arviz_nksd.adapters.models.pymc_model.variables import (
     FreeVariable,
+    copyable,
     free_variables,
     model_layout,
 )
@@ -151,8 +152,4 @@ def _without_minibatches(model: pm.Model) -> pm.Model | None:
     graphs = [*model.basic_RVs, *model.potentials, *model.rvs_to_values.values()]
     if not any(v.owner and isinstance(v.owner.op, MinibatchOp) for v in ancestors(graphs)):
         return None
-    # PyMC refuses to copy a model that has initial values, which the density does not need.
-    stand_in = object.__new__(type(model))
-    observed = list(dict.fromkeys(model.observed_RVs))
-    vars(stand_in).update(vars(model), rvs_to_initial_values={}, observed_RVs=observed)
-    return remove_minibatched_nodes(stand_in)
+    return remove_minibatched_nodes(copyable(model))

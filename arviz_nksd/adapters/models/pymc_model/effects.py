@@ -1,12 +1,14 @@
 """The normal effects of a PyMC model, read from its graph, and the centred form of each."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor.elemwise import DimShuffle
 
+from arviz_nksd.adapters.models.pymc_model.informed import Prior
 from arviz_nksd.adapters.models.pymc_model.structure import family_of
 from arviz_nksd.adapters.models.pymc_model.versions import ancestors
 
@@ -14,9 +16,13 @@ LEAST_FACTOR = 1e-20
 """This is added to the size of a factor, which may underflow, as a Gaussian process's does."""
 
 
-def is_learned(model: pm.Model, value: Any) -> bool:
-    """Tell whether an expression depends on a free variable."""
-    return not set(model.free_RVs).isdisjoint(ancestors([value], blockers=model.free_RVs))
+class LeftAlone(Exception):  # noqa: N818
+    """Why an effect keeps its form. The message is empty for a variable that is no effect."""
+
+
+def is_learned(model: pm.Model, *values: Any) -> bool:
+    """Tell whether any of some expressions depends on a free variable."""
+    return not set(model.free_RVs).isdisjoint(ancestors(values, blockers=model.free_RVs))
 
 
 def kind_of(rv: Any) -> str:
@@ -26,8 +32,12 @@ def kind_of(rv: Any) -> str:
     return "zero sum" if type(rv.owner.op).__name__ == "ZeroSumNormalRV" else family_of(rv)
 
 
-def mean_and_spread(kind: str, has_constant: bool, inputs: Sequence[Any]) -> tuple[Any, Any]:
-    """Pick the mean, and the sd or covariance, from a prior's inputs; a series has its steps'."""
+def prior_of(rv: Any) -> Prior:
+    """Pick from a prior's inputs its mean and its sd or covariance, or those of a series' steps."""
+    return partial(_mean_and_spread, kind_of(rv), getattr(rv.owner.op, "constant_term", False))
+
+
+def _mean_and_spread(kind: str, has_constant: bool, inputs: Sequence[Any]) -> tuple[Any, Any]:
     if kind == "zero sum":
         return pt.constant(0.0), inputs[2]
     if kind == "autoregression":
@@ -75,7 +85,8 @@ def centring_in_graph(model: pm.Model, name: str) -> Centring:
         use, result, others = _sole_use(model, result)
     if factor is None:
         return Centring()
-    return Centring(abs(factor) + LEAST_FACTOR, pt.add(*others) if use == "Add" else None)
+    is_located = use == "Add" and kind_of(model[name]) == "normal" and result.ndim == value.ndim
+    return Centring(abs(factor) + LEAST_FACTOR, pt.add(*others) if is_located else None)
 
 
 def centred(

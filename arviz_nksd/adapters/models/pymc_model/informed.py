@@ -1,7 +1,7 @@
 """Transforms that standardise a normal effect by what its prior and the data say together.
 
-An effect with the prior Normal(mean, sd), whose likelihood is about exp(pull x - q x^2 / 2), is about
-normal with the precision 1 / sd^2 + q, given its mean and sd. Standardising by that normal is
+An effect with the prior Normal(mean, sd), whose likelihood is about exp(pull x - q x^2 / 2), is
+about normal with the precision 1 / sd^2 + q, given its mean and sd. Standardising by that normal is
 non-centring where q is small, and centring where it is large. A poor q or pull costs only speed.
 The idea is that of Kleppe (2019), "Dynamically rescaled Hamiltonian Monte Carlo for Bayesian
 hierarchical models". Here a first run gives q.
@@ -119,7 +119,7 @@ class ColumnByColumn(Transform):
     def _columns(self, value: Any, inputs: Sequence[Any], is_effect: bool) -> Iterator[list[Any]]:
         """Give each column of the effect, the same standardised, and its log sd."""
         (mean, cov), size = inputs[-2:], self.q.shape[1]
-        chol, effects, z = pt.linalg.cholesky(cov.reshape((size, size))), [], []
+        chol, effects, z = pt.linalg.cholesky(cov.reshape((size, size))), list[Any](), list[Any]()
         for j in range(size):
             own = mean[..., j] + sum(chol[j, k] * z[k] for k in range(j))
             pull = self.pull[:, j] - sum(self.ties[:, j, k] * effects[k] for k in range(j))

@@ -8,7 +8,7 @@ import pymc as pm
 from arviz_nksd.adapters.models.pymc_model import bambi_fit
 from arviz_nksd.adapters.traces.run import Run
 
-DENSE = {
+DENSE: dict[str, dict[str, Any]] = {
     "nutpie": {"adaptation": "low_rank"},
     "numpyro": {"dense_mass": True},
     "blackjax": {"is_mass_matrix_diagonal": False},

@@ -74,6 +74,13 @@ def _named_dims() -> Any:
     return named_dims
 
 
+def copyable(model: pm.Model) -> pm.Model:
+    """Give a stand-in for a model without its initial values, which PyMC refuses to copy."""
+    stand_in, observed = object.__new__(type(model)), list(dict.fromkeys(model.observed_RVs))
+    vars(stand_in).update(vars(model), rvs_to_initial_values={}, observed_RVs=observed)
+    return stand_in
+
+
 def precision(variables: list[FreeVariable]) -> float:
     """Give the relative precision of the least precise continuous variable."""
     dtypes = [np.dtype(float), *(np.dtype(free.rv.dtype) for free in variables)]

@@ -1,0 +1,265 @@
+"""What `reparametrize` gains, and how often `sample_until_accepted` ends in a pass, rightly or not.
+
+Everything is sampled by nutpie on one core, and times are CPU seconds.
+"""
+
+import logging
+import time
+import tracemalloc
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+from unittest import mock
+
+import arviz as az
+import numpy as np
+import nutpie
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+import arviz_nksd as az_nksd
+from benchmarks import study
+from benchmarks.models.targets import autoregressive
+from benchmarks.models.troubled import CASES
+from benchmarks.models.two_forms import MODELS
+
+SEEDS = (1, 2, 3)
+LARGEST_SHARED = 6
+"""Forms are compared on the variables that they share, up to this size: those of the top level."""
+QUIET = {"nuts_sampler": "nutpie", "chains": 4, "cores": 1, "progressbar": False}
+CURABLE = {"funnel", "wrong form", "unscaled predictor", "failed warm-up"}
+
+
+def timed(function: Callable[[], Any]) -> tuple[Any, float]:
+    """Give a result and its CPU seconds."""
+    start = time.process_time()
+    return function(), time.process_time() - start
+
+
+class Form:
+    """One form of a model, compiled and sampled for each seed."""
+
+    def __init__(self, model: pm.Model, names: list[str]) -> None:
+        compiled, self.compiling = timed(lambda: nutpie.compile_pymc_model(model))
+        self.sample = partial(nutpie.sample, compiled, chains=4, cores=1, progress_bar=False)
+        runs = [timed(partial(self.sample, seed=seed, save_warmup=False)) for seed in SEEDS]
+        self.traces, self.seconds = zip(*runs, strict=True)
+        sizes = np.array(
+            [_flat(az.ess(trace, var_names=names), names).min() for trace in self.traces]
+        )
+        steps = [int(trace.sample_stats["n_steps"].sum()) for trace in self.traces]
+        self.per_gradient, self.per_second = (
+            float(np.exp(np.log(sizes / np.array(cost)).mean())) for cost in (steps, self.seconds)
+        )
+        self.divergences = sum(int(trace.sample_stats["diverging"].sum()) for trace in self.traces)
+
+
+def _flat(values: Any, names: list[str]) -> np.ndarray:
+    return np.concatenate([np.ravel(values[name]) for name in names])
+
+
+def _figures(trace: Any, names: list[str]) -> np.ndarray:
+    """Give the means, sds and 5% quantiles, and their Monte Carlo errors."""
+    draws, over = trace.posterior.to_dataset()[names], ("chain", "draw")
+    values = draws.mean(over), draws.std(over), draws.quantile(0.05, over)
+    options = {"method": "mean"}, {"method": "sd"}, {"method": "quantile", "prob": 0.05}
+    errors = [az.mcse(draws, **each) for each in options]
+    return np.array([np.concatenate([_flat(x, names) for x in part]) for part in (values, errors)])
+
+
+def with_vip(model: pm.Model, names: list[str]) -> float:
+    """Give the ESS for each gradient after pymc-extras' VIP; NaN if it takes none of the effects."""
+    from pymc_extras.model.transforms.autoreparam import vip_reparametrize
+
+    normals = (rv.name for rv in model.free_RVs if type(rv.owner.op).__name__ == "NormalRV")
+    if not (effects := [name for name in normals if name not in names]):
+        return np.nan
+    model, vip = vip_reparametrize(model, effects)
+    with model:
+        vip.fit(n=10_000, progressbar=False, random_seed=0)
+    return Form(model, names).per_gradient
+
+
+def compare_forms(name: str) -> dict[str, Any]:
+    """Sample a model as written, in its other form, after VIP, and after `reparametrize`."""
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    build, is_centred, is_held_out = MODELS[name]
+    model, other = build(is_centred), build(not is_centred)
+    sizes = {
+        rv.name: np.prod(shape)
+        for rv in model.free_RVs
+        for shape in [rv.shape.eval(mode="FAST_COMPILE")]
+    }
+    names = [rv.name for rv in other.free_RVs if sizes.get(rv.name, np.inf) <= LARGEST_SHARED]
+    own, opposite = Form(model, names), Form(other, names)
+    new, rewriting = timed(lambda: az_nksd.reparametrize(own.traces[0], model, progressbar=False))
+    ours, better = Form(new, names), max(own, opposite, key=lambda form: form.per_gradient)
+    reference, error = _figures(better.sample(draws=5000, target_accept=0.99, seed=0), names)
+    found = np.array([_figures(trace, names) for trace in ours.traces])
+    return {
+        "model": name + " *" * is_held_out,
+        "as written": 1000 * own.per_gradient,
+        "other form": 1000 * opposite.per_gradient,
+        "VIP": 1000 * with_vip(model if is_centred else other, names),
+        "rewritten": 1000 * ours.per_gradient,
+        "/ better": ours.per_gradient / better.per_gradient,
+        "per second, / as written": ours.per_second / own.per_second,
+        "divergences": f"{own.divergences}, then {ours.divergences}",
+        "time / pilot": rewriting / (own.compiling + own.seconds[0]),
+        "z": ((found[:, 0] - reference) / np.hypot(found[:, 1], error)).ravel(),
+        "troubled": not az_nksd.check(own.traces[0], alpha=None, var_names=names),
+    }
+
+
+def forms(write: bool) -> None:
+    """Tabulate each model, and the targets."""
+    table = pd.DataFrame(study.on_all_cores(compare_forms, list(MODELS)))
+    shown = table.drop(columns=["z", "troubled"]).map(
+        lambda x: x if isinstance(x, str) else "" if np.isnan(x) else f"{float(f'{x:.2g}'):g}"
+    )
+    study.publish("reparametrize", list(shown.columns), shown.to_numpy().tolist(), write)
+    rows = []
+    for part, own in table.groupby(
+        table["model"].str.endswith("*").map({False: "tuning", True: "held out"}), sort=False
+    ):
+        gain, speed = own["/ better"], own["per second, / as written"]
+        rows.append(
+            [
+                part,
+                f"{(gain >= 0.9).sum()} of {len(own)}",
+                f"{gain.median():.1f}",
+                f"{speed.min():.2f}",
+            ]
+        )
+        rows[-1] += [
+            f"{speed[own['troubled']].median():.1f}",
+            study.rate(abs(np.concatenate([*own["z"]])) < 2),
+        ]
+    header = ["models", "0.9 of the better form", "median over it", "least per second"]
+    study.publish(
+        "reparametrize targets",
+        [*header, "median per second, troubled", "figures within two errors, %"],
+        rows,
+        write,
+    )
+
+
+def close_the_loop(name: str) -> dict[str, Any]:
+    """Run the loop, and then `pm.sample` with small steps and ever more draws."""
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    case = CASES[name]
+    run, seconds = timed(
+        lambda: az_nksd.sample_until_accepted(case.model(), random_seed=1, **QUIET, **case.options)
+    )
+    for draws in (1000, 4000):
+        model, options = case.model(), {"target_accept": 0.99, "compute_convergence_checks": False}
+        trace, plain = timed(
+            partial(pm.sample, draws, model=model, random_seed=1, **QUIET, **options)
+        )
+        if passed := az_nksd.check(trace, model, progressbar=False).passed:
+            break
+    return {
+        "model": name,
+        "rounds": len(run.rounds),
+        "loop": bool(run),
+        "seconds": seconds,
+        "plain": passed,
+        "plain seconds": plain,
+    }
+
+
+def loop(write: bool) -> None:
+    """Count the passes among the models that fail by default, and that a sampler can cure."""
+    names = [n for n, case in CASES.items() if case.causes and {*case.causes} <= CURABLE]
+    table = pd.DataFrame(
+        study.on_all_cores(close_the_loop, [n for n in names if n != "squared_age"])
+    )
+    table = table[(table["rounds"] > 1) | ~table["loop"]]
+    rows = [
+        [way, f"{table[passed].sum()} of {len(table)}", f"{table[seconds].median():.0f}"]
+        for way, passed, seconds in (
+            ("`sample_until_accepted`", "loop", "seconds"),
+            ("`target_accept=0.99`, with 1,000 or else 4,000 draws", "plain", "plain seconds"),
+        )
+    ]
+    study.publish("loop", ["", "ends in a pass", "median seconds"], rows, write)
+
+
+def _biased(
+    rng: np.random.Generator,
+    shift: float,
+    troubles: Iterator[bool],
+    draws: int = 1000,
+    **options: Any,
+) -> Any:
+    """Stand in for a sampler whose mean is off, and which diverges once in a troubled round."""
+    x = shift + autoregressive(rng, (4, draws, 1), 0.5)[..., 0]
+    diverging = (np.arange(x.size).reshape(x.shape) == 0) & next(troubles)
+    groups = {"posterior": {"x": x}, "sample_stats": {"diverging": diverging}}
+    dims = ("chain", "draw")
+    return xr.DataTree.from_dict(
+        {g: xr.Dataset({k: (dims, v) for k, v in own.items()}) for g, own in groups.items()}
+    )
+
+
+def laundering(write: bool, runs: int = 100) -> None:
+    """Set the loop on a biased sampler, whose rounds each have an even chance of a divergence."""
+    with pm.Model() as model:
+        pm.Normal("x")
+    rows, quiet = [], {"search": 0, "progressbar": False}
+    for shift in (0.06, 0.1, 0.14):
+        once, looped = [], []
+        for seed, rng in enumerate(study.generators(shift, runs)):
+            once.append(az_nksd.check(_biased(rng, shift, iter([False])), model, **quiet).passed)
+            with mock.patch.object(
+                pm, "sample", partial(_biased, rng, shift, iter(rng.random(4) < 0.5))
+            ):
+                looped.append(bool(az_nksd.sample_until_accepted(model, random_seed=seed, **quiet)))
+        rows.append([shift, study.rate(once), study.rate(looped)])
+    study.publish(
+        "laundering", ["bias, in sds", "one check passes, %", "the loop passes, %"], rows, write
+    )
+
+
+def size(write: bool) -> None:
+    """Rewrite an effect of ever more groups, from a short pilot."""
+    rows = []
+    for groups in (1000, 10_000):
+        rng, group = next(study.generators(groups, 1)), np.arange(3 * groups) % groups
+        with pm.Model() as model:
+            u = pm.HalfNormal("sd") * pm.Normal("z", shape=groups)
+            y = rng.normal(rng.normal(0, 0.5, groups)[group])
+            pm.Normal("y", pm.Normal("a") + u[group], pm.HalfNormal("sigma"), observed=y)
+        trace, sampling = timed(
+            partial(
+                pm.sample,
+                500,
+                model=model,
+                random_seed=1,
+                compute_convergence_checks=False,
+                **QUIET,
+            )
+        )
+        seconds = timed(partial(az_nksd.reparametrize, trace, model))[1]
+        tracemalloc.start()
+        az_nksd.reparametrize(trace, model.copy())
+        rows.append(
+            [
+                f"{groups:,}",
+                f"{seconds:.1f}",
+                f"{seconds / sampling:.2f}",
+                f"{tracemalloc.get_traced_memory()[1] / 2**20:.0f}",
+            ]
+        )
+        tracemalloc.stop()
+    study.publish(
+        "reparametrize size", ["groups", "seconds", "time / pilot", "peak MiB"], rows, write
+    )
+
+
+if __name__ == "__main__":
+    PARTS = {part.__name__: part for part in (forms, loop, laundering, size)}
+    arguments = study.arguments(__doc__, parts=PARTS)
+    for chosen in arguments.only:
+        PARTS[chosen](arguments.write)

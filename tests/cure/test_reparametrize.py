@@ -1,0 +1,202 @@
+"""The new model has the same posterior, a better shape, and all that users do with a model."""
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+
+import arviz_nksd as az_nksd
+from arviz_nksd.adapters.models.pymc_model import informed
+from benchmarks.models.hierarchical import SCHOOL_EFFECTS, SCHOOL_ERRORS
+from tests.diagnosis.test_other_forms import LKJ, RHO, SD, START
+from tests.helpers import normal_trace, prior_trace, slow_except, tree
+
+GROUP = np.arange(12) % 6
+QUIET = {"cores": 1, "progressbar": False, "compute_convergence_checks": False, "random_seed": 0}
+A = 'a = pm.Normal("a")'
+FORMS = {
+    "centred": (f'{SD}; {A}; x = pm.Normal("x", a, sd, dims="group")', ["x"]),
+    "non-centred": (f'{SD}; {A}; x = a + sd * pm.Normal("z", dims="group")', ["z_centred"]),
+    "beside an intercept": (f'{SD}; {A}; x = a + pm.Normal("u", 0, sd, shape=6)', ["u_centred"]),
+    "nested": (
+        f'{SD}; top = pm.LogNormal("t") * pm.Normal("w", shape=2)\n'
+        'x = top[np.arange(6) % 2] + sd * pm.Normal("z", shape=6)',
+        ["w_centred", "z_centred"],
+    ),
+    "horseshoe": (
+        f'{SD}; x = pm.Normal("z", shape=6) * sd * pm.LogNormal("lam", shape=6)',
+        ["z_centred"],
+    ),
+    "zero sum": (f'{SD}; x = pm.ZeroSumNormal("x", sd, shape=6)', ["x"]),
+    "non-centred zero sum": (f'{SD}; x = sd * pm.ZeroSumNormal("z", dims="group")', ["z_centred"]),
+    "walk": (f'{SD}; x = pm.GaussianRandomWalk("x", 0.5, sd, {START}, shape=6)', ["x"]),
+    "non-centred walk": (f'{SD}; x = sd * pm.Normal("z", shape=6).cumsum()', ["z_centred"]),
+    "AR": (f'{SD}; {RHO}; x = pm.AR("x", rho, sigma=sd, constant=True, {START}, shape=6)', ["x"]),
+    "LKJ": (f'{LKJ}; x = pm.MvNormal("x", mu, chol=chol, shape=(3, 2)).ravel()', ["x"]),
+    "non-centred LKJ": (
+        f'{LKJ}; x = (mu + (chol @ pm.Normal("z", shape=(2, 3))).T).ravel()',
+        ["z_centred"],
+    ),
+}
+
+
+def build(lines):
+    with pm.Model(coords={"group": list("abcdef")}) as model:
+        exec(lines, names := {"pm": pm, "np": np})
+        pm.Normal("y", names["x"][pm.Data("g", GROUP)], 0.7, observed=np.sin(np.arange(12)))
+    return model
+
+
+def rewritten(model, **options):
+    """Any draws will do for a posterior that must stay the same."""
+    return az_nksd.reparametrize(prior_trace(model, draws=30), model, **options)
+
+
+def flat_functions(model, outputs):
+    """Compile some graphs as functions of one vector."""
+    point = model.initial_point()
+    function = model.compile_fn(outputs, inputs=model.value_vars, on_unused_input="ignore")
+    edges = np.cumsum([value.size for value in point.values()])
+
+    def call(x):
+        parts = zip(point.items(), np.split(x, edges[:-1]), strict=True)
+        return function({name: part.reshape(value.shape) for (name, value), part in parts})
+
+    return call, edges[-1]
+
+
+def jacobian(function, x):
+    return (
+        np.array([function(x + 1e-5 * unit) - function(x - 1e-5 * unit) for unit in np.eye(len(x))])
+        / 2e-5
+    )
+
+
+@pytest.mark.usefixtures("on_numpy")
+@pytest.mark.parametrize("case", slow_except(FORMS, "non-centred"))
+def test_each_kind_keeps_its_posterior_and_becomes_standard(case, rng):
+    lines, sampled = FORMS[case]
+    before = str((model := build(lines)).rvs_to_transforms), [*model.named_vars]
+    new = rewritten(model)
+    assert (str(model.rvs_to_transforms), [*model.named_vars]) == before
+    assert sorted(v.name for v in new.value_vars if "informed" in v.name) == [
+        f"{name}_informed__" for name in sampled
+    ]
+    assert all(tuple(new.named_vars_to_dims[n]) == d for n, d in model.named_vars_to_dims.items())
+
+    def unconstrained(rv):
+        transform, value = model.rvs_to_transforms[rv], new[rv.name]
+        return (transform.forward(value, *rv.owner.inputs) if transform else value).ravel()
+
+    old_point = pm.math.concatenate(
+        new.replace_rvs_by_values([*map(unconstrained, model.free_RVs)])
+    )
+    (as_old, size), old_density = (
+        flat_functions(new, old_point),
+        flat_functions(model, model.logp())[0],
+    )
+    new_density, x = flat_functions(new, new.logp())[0], rng.normal(0, 0.5, size)
+    assert new_density(x) == pytest.approx(
+        old_density(as_old(x)) + np.linalg.slogdet(jacobian(as_old, x))[1]
+    )
+
+    # The data are normal, so each element next to them has a conditional sd near 1 at any scale.
+    is_last = [
+        [name.startswith(f"{sampled[-1]}_inf")] * v.size for name, v in new.initial_point().items()
+    ]
+    is_effect = np.concatenate(is_last)
+    units = np.eye(size)[is_effect]
+    precisions = [
+        2 * new_density(x) - new_density(x + unit) - new_density(x - unit) for unit in units
+    ]
+    assert 0.4 < min(precisions) <= max(precisions) < 2.5
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("on_numpy")
+def test_what_is_left_alone_is_said(capsys):
+    model = build(
+        f'{SD}; x = pm.StudentT("x", 4, mu=0, sigma=sd, shape=6); pm.Normal("b", initval=0.5)\n'
+        'x = x + 1e-4 * sd * pm.Normal("z", shape=6)'.replace("1e-4 * sd", "(1e-4 * sd)")
+    )
+    new = rewritten(model)
+    assert new is not model
+    assert new.initial_point()["b"] == 0.5
+    assert {v.name for v in new.value_vars} == {v.name for v in model.value_vars}
+    assert capsys.readouterr().err.splitlines()[-1] == (
+        "No effect was reparametrised. x was left alone, since its prior is of a kind that is not "
+        "taken. z was left alone, since its non-centred form suits it."
+    )
+
+
+@pytest.mark.usefixtures("on_numpy")
+def test_a_wrong_jacobian_is_refused(monkeypatch):
+    monkeypatch.setattr(informed.Informed, "log_jac_det", lambda self, value, *inputs: 0 * value)
+    with pytest.raises(az_nksd.NKSDError, match="not rewritten. With x in another form"):
+        rewritten(build(FORMS["centred"][0]))
+
+
+def test_other_models_are_sent_to_advise(rng):
+    x = rng.normal(size=(2, 50, 2))
+    density = az_nksd.Density(lambda point: -(point["x"] ** 2).sum() / 2)
+    for trace, model in ((normal_trace(x), None), (tree(x=x), density)):
+        with pytest.raises(az_nksd.NKSDError, match=r"PyMC or Bambi model.*advise\(\)"):
+            az_nksd.reparametrize(trace, model)
+
+
+@pytest.mark.slow
+def test_the_new_model_samples_the_neck_and_serves_as_the_old_one_did():
+    with pm.Model(coords={"school": list("abcdefgh")}) as model:
+        mu, tau = pm.Normal("mu", 0, 5), pm.HalfCauchy("tau", 5)
+        theta = pm.Deterministic("theta", mu + tau * pm.Normal("z", dims="school"), dims="school")
+        pm.Normal(
+            "y",
+            theta,
+            pm.Data("se", SCHOOL_ERRORS, dims="school"),
+            observed=SCHOOL_EFFECTS,
+            dims="school",
+        )
+        new = az_nksd.reparametrize(prior_trace(model, draws=30))
+    with new:
+        idata = pm.sample(700, tune=300, chains=2, **QUIET)
+        assert idata.posterior["z"].coords["school"].values.tolist() == list("abcdefgh")
+        with pytest.raises(az_nksd.NKSDError, match="After reparametrize, that is the model"):
+            az_nksd.check(idata, model)
+        pm.compute_log_likelihood(idata, progressbar=False)
+        assert idata.log_likelihood["y"].shape == (2, 700, 8)
+        assert pm.sample_prior_predictive(5).prior["theta"].shape == (1, 5, 8)
+        pm.set_data({"se": np.full(8, 1e-6)})
+        again = pm.sample_posterior_predictive(idata, progressbar=False).posterior_predictive
+    np.testing.assert_allclose(again["y"], idata.posterior["theta"], atol=1e-4)
+    np.testing.assert_array_equal(model["se"].get_value(), SCHOOL_ERRORS)
+
+    # The share below tau = 1, by quadrature of the marginal density.
+    grid = np.linspace(0, 200, 20001)[1:, None]
+    precision = 1 / (grid**2 + SCHOOL_ERRORS**2)
+    total, pull = precision.sum(axis=1) + 1 / 25, precision @ SCHOOL_EFFECTS
+    log_density = (
+        np.log(precision).sum(axis=1)
+        - np.log(total)
+        + pull**2 / total
+        - precision @ SCHOOL_EFFECTS**2
+    )
+    density = np.exp(log_density / 2) / (1 + grid[:, 0] ** 2 / 25)
+    in_neck = (idata.posterior["tau"] < 1).to_numpy() * 1.0
+    assert abs(in_neck.mean() - density[:100].sum() / density.sum()) < 4 * az.mcse(in_neck)
+
+
+@pytest.mark.slow
+def test_a_bambi_model_with_a_group_term_and_a_gaussian_process(rng):
+    bambi = pytest.importorskip("bambi")
+    data = pd.DataFrame(
+        {"g": [*"abc"] * 8, "x": np.arange(24.0), "y": rng.normal(np.arange(24) % 3)}
+    )
+    model = bambi.Model("y ~ hsgp(x, m=4, c=2) + (1 | g)", data)
+    new = az_nksd.reparametrize(
+        model.fit(50, tune=100, chains=2, omit_offsets=False, **QUIET), model
+    )
+    assert sum("_centred_informed" in value.name for value in new.value_vars) == 2
+    assert pm.sample(20, tune=20, chains=1, model=new, nuts_sampler="pymc", **QUIET).posterior[
+        "1|g"
+    ].shape == (1, 20, 3)
