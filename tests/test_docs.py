@@ -60,14 +60,14 @@ def test_a_tutorial_goes_from_its_fault_to_a_cure(name, trace, model, said, tmp_
 
 @pytest.mark.slow
 @tutorial
-def test_the_tutorial_on_centring_gains_about_what_it_predicts(tmp_path, monkeypatch):
+def test_the_tutorial_on_the_cure_ends_in_a_pass(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
-    run_page(ROOT / "docs" / "tutorial-centring.md", names=names)
-    row = az_nksd.advise(names["idata"], names["non_centred"]).iloc[0]
+    run_page(ROOT / "docs" / "tutorial-cure.md", names=names)
+    assert names["run"].rounds["divergences"][1] > 100
+    assert names["run"].report.passed
+    row = az_nksd.advise(names["slow"], names["non_centred"]).iloc[0]
     assert row.tolist()[:4] == ["centre", "z", "tau", "mu"]
-    measured = names["efficiency"](names["cured"]) / names["efficiency"](names["idata"])
-    assert 1 / 4 < row["gain"] / measured < 4
 
 
 def test_every_reason_has_an_entry():

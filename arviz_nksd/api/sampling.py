@@ -59,6 +59,7 @@ class _Round(NamedTuple):
     idata: Any
     report: Report
     found: Assessment
+    is_whole: bool
 
 
 def sample_until_accepted(
@@ -98,8 +99,8 @@ def sample_until_accepted(
         Seed for all rounds. The first gets it as ``pm.sample`` would.
     progressbar : bool, default True
         Show the sampler's progress, and one line on standard error for each round.
-    **options
-        Passed to ``pm.sample``.
+    options
+        All other keywords are passed to ``pm.sample``.
 
     Returns
     -------
@@ -129,10 +130,12 @@ def sample_until_accepted(
     def run(model: Any, options: dict[str, Any], change: str, started: float) -> _Round:
         seed = streams.entropy + len(finished)
         own = {"random_seed": seed, "progressbar": progressbar}
-        idata = sampler.sample(model, options | own, must_finish=bool(finished))
+        idata, is_whole = sampler.sample(model, options | own)
+        if finished and not is_whole:
+            raise KeyboardInterrupt
         report = check(idata, model, **limits, random_seed=seed, progressbar=progressbar)
         report = _with_earlier_tails(report, finished)
-        finished.append(_Round(model, options, idata, report, ASSESSMENTS[report]))
+        finished.append(_Round(model, options, idata, report, ASSESSMENTS[report], is_whole))
         cause = report.diagnosis and report.diagnosis["cause"]
         figures = {name: report.criteria[name]["value"] for name in ("ess", "divergences")}
         rows.append({"change": change, "verdict": report.verdict, "cause": cause, **figures})
@@ -156,11 +159,12 @@ def sample_until_accepted(
         stopped = f"Round {len(rows) + 1} was stopped by {error!r}"
         warnings.warn(f"{stopped}, so the best finished round is returned.", stacklevel=2)
     rounds = pd.DataFrame(rows, index=pd.RangeIndex(1, len(rows) + 1, name="round"))
+    rounds["cause"] = pd.Series([row["cause"] for row in rows], rounds.index, dtype=object)
     return SampledRun(best.idata, best.model, best.report, rounds)
 
 
 def _is_final(one: _Round) -> bool:
-    return is_final(one.found.findings, one.found.diagnosis)
+    return not one.is_whole or is_final(one.found.findings, one.found.diagnosis)
 
 
 def _cures(

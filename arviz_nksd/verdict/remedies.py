@@ -16,7 +16,13 @@ from arviz_nksd.verdict.findings import Limits, unwrapped
 
 MOST_GROWTH = 5
 """One round takes at most this many times the draws of the one before."""
-SECOND_MODES = (causes.regions.missed_mode, causes.regions.wrong_mode_weights)
+SECOND_MODES = (
+    causes.regions.missed_mode,
+    causes.regions.wrong_mode_weights,
+    causes.regions.modes_not_weighed,
+)
+UNEXPLAINED = (causes.mismatch.mismatch, causes.regions.too_few_switches)
+"""These are final unless a change explains them, as a ridge does a chain that lingers."""
 MUCH = 2.0
 """A run is worse if it has this many times the divergences, or this share less of the ESS."""
 
@@ -42,7 +48,7 @@ def is_final(findings: list[Finding], diagnosis: Diagnosis | None) -> bool:
     if isinstance(first, Fault) and not isinstance(first, Rescale | LongerWarmUp):
         return True
     has_modes = any(f.stands and f.cause in SECOND_MODES for f in unwrapped(findings))
-    return has_modes or (first is None and diagnosis.finding.cause is causes.mismatch.mismatch)
+    return has_modes or (first is None and diagnosis.finding.cause in UNEXPLAINED)
 
 
 def remedies(evidence: Evidence, diagnosis: Diagnosis, limits: Limits) -> Iterator[Remedy]:

@@ -69,7 +69,7 @@ def _figures(trace: Any, names: list[str]) -> np.ndarray:
 
 
 def with_vip(model: pm.Model, names: list[str]) -> float:
-    """Give the ESS for each gradient after pymc-extras' VIP; NaN if it takes none of the effects."""
+    """Give the ESS for each gradient after pymc-extras' VIP; NaN if it takes no effect."""
     from pymc_extras.model.transforms.autoreparam import vip_reparametrize
 
     normals = (rv.name for rv in model.free_RVs if type(rv.owner.op).__name__ == "NormalRV")

@@ -1,12 +1,17 @@
 """The loop cures what a sampler can, stops at what it cannot, and loses no finished round."""
 
+from dataclasses import replace
+
 import numpy as np
 import pymc as pm
 import pytest
+from scipy import stats
 
 import arviz_nksd as az_nksd
 from arviz_nksd.adapters.models.pymc_model.sampler import Sampler
 from arviz_nksd.adapters.traces.run import Run
+from arviz_nksd.api import sampling
+from arviz_nksd.api.check import ASSESSMENTS, report_of
 from benchmarks.models.real_models import FUNNELS
 from benchmarks.models.targets import autoregressive
 from tests.advice.test_options import sampler, statistic  # noqa: F401
@@ -69,7 +74,7 @@ def test_a_healthy_model_is_sampled_once_with_the_users_options(scripted, rng):
 )
 def test_it_stops_at_what_sampling_again_could_only_hide(make, cause, scripted, rng):
     trace, model = make(rng)
-    calls, run = scripted(trace), az_nksd.sample_until_accepted(model, **QUICK)
+    calls, run = scripted(trace), az_nksd.sample_until_accepted(model, draws=150, **QUICK)
     assert (len(calls), bool(run), run.report.diagnosis["cause"]) == (1, False, cause)
 
 
@@ -79,8 +84,34 @@ def test_a_mode_that_one_round_found_is_not_lost_in_the_next(scripted, rng):
     with pm.Model() as model:
         pm.NormalMixture("x", [0.5, 0.5], [0.0, 20.0], 1.0)
     calls = scripted(draws(rng, shift=np.array([[0], [0], [0], [20]]), divergences=9), draws(rng))
-    assert not az_nksd.sample_until_accepted(model, **QUICK)
+    assert not az_nksd.sample_until_accepted(model, draws=300, **QUICK)
     assert len(calls) == 1
+
+
+@pytest.mark.slow
+@pytest.mark.ci_on_older
+@pytest.mark.parametrize("lowest", [-0.5, -np.inf])
+def test_a_tail_that_one_round_missed_must_be_visited(lowest, scripted, rng, monkeypatch):
+    def funnel(lowest, divergences):
+        log_sd = stats.truncnorm(lowest, np.inf).rvs((4, 300), rng)
+        x = np.exp(log_sd)[..., None] * rng.standard_t(30, (4, 300, 4))
+        return fits.of_nuts(tree(log_sd=log_sd, x=x), divergences)
+
+    with pm.Model() as model:
+        pm.StudentT("x", 30, sigma=pm.math.exp(pm.Normal("log_sd")), shape=4)
+    calls, real = scripted(funnel(-0.5, 9), funnel(lowest, 0)), sampling.check
+
+    def lucky(*arguments, **options):
+        """The second round's own test finds nothing."""
+        found = ASSESSMENTS[report := real(*arguments, **options)]
+        return report if len(calls) < 2 else report_of(replace(found, findings=[], diagnosis=None))
+
+    monkeypatch.setattr(sampling, "check", lucky)
+    run = az_nksd.sample_until_accepted(model, max_rounds=2, draws=300, **QUICK)
+    assert run.rounds["cause"].tolist() == [
+        "unvisited tail",
+        "unvisited tail" if lowest > -9 else None,
+    ]
 
 
 def test_a_worse_round_is_undone_and_an_error_loses_none(scripted, rng, capsys):

@@ -90,6 +90,7 @@ LOOK_ALIKES = {
 
 
 @pytest.mark.slow
+@pytest.mark.ci_on_older
 @pytest.mark.parametrize("case", LOOK_ALIKES)
 def test_a_look_alike_fails_without_a_fault_being_named(case, rng):
     report = check(*LOOK_ALIKES[case](rng))
@@ -98,6 +99,7 @@ def test_a_look_alike_fails_without_a_fault_being_named(case, rng):
 
 
 @pytest.mark.slow
+@pytest.mark.ci_on_older
 def test_two_collinear_predictors_are_a_ridge_and_not_an_unscaled_predictor(rng):
     inches = rng.normal(size=24)
     design = np.column_stack([inches, 2.54 * inches + rng.normal(0, 0.1, 24)])
@@ -108,6 +110,7 @@ def test_two_collinear_predictors_are_a_ridge_and_not_an_unscaled_predictor(rng)
 
 
 @pytest.mark.slow
+@pytest.mark.ci_on_older
 def test_draws_that_overflowed_are_explained_by_their_flat_prior(rng):
     with pm.Model() as model:
         pm.HalfFlat("spare"), pm.Normal("a")
@@ -116,6 +119,7 @@ def test_draws_that_overflowed_are_explained_by_their_flat_prior(rng):
 
 
 @pytest.mark.slow
+@pytest.mark.ci_on_older
 def test_an_exact_copy_of_an_unscaled_predictor_is_not_identified(rng):
     design = np.column_stack([np.ones(24), fits.YEAR - 1980, 32 + 1.8 * (fits.YEAR - 1980)])
     y, x = fits.regression(rng, design, 10)
@@ -126,6 +130,7 @@ def test_an_exact_copy_of_an_unscaled_predictor_is_not_identified(rng):
 
 
 @pytest.mark.slow
+@pytest.mark.ci_on_older
 def test_a_product_of_probabilities_is_not_identified(rng):
     with pm.Model() as model:
         pm.Binomial("y", 10**5, pm.Beta("present", 1, 1) * pm.Uniform("seen"), observed=20_000)
@@ -136,6 +141,7 @@ def test_a_product_of_probabilities_is_not_identified(rng):
 
 
 @pytest.mark.slow
+@pytest.mark.ci_on_older
 def test_the_sign_that_the_prior_favours_is_the_one_to_keep(rng):
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("a", -1, 2) ** 2, 0.1, observed=4)
@@ -146,6 +152,7 @@ def test_the_sign_that_the_prior_favours_is_the_one_to_keep(rng):
 
 
 @pytest.mark.slow
+@pytest.mark.ci_on_older
 def test_a_bound_without_its_transform_is_a_hard_bound(rng):
     with pm.Model() as model:
         pm.HalfNormal("tau", default_transform=None)
@@ -175,6 +182,7 @@ def test_a_pass_notes_a_grossly_wide_direction_and_otherwise_asks_the_model_noth
 
 
 @pytest.mark.slow
+@pytest.mark.ci_on_older
 def test_a_structure_that_cannot_be_built_leaves_a_note_and_no_error(rng, monkeypatch):
     monkeypatch.setattr(structure, "_priors", lambda *args: 1 / 0)
     report = check(*fits.all_levels(rng, prior_sd=0.5))
@@ -218,6 +226,7 @@ def test_advice_never_calls_a_run_with_divergences_fine(rng):
 
 
 @pytest.mark.slow
+@pytest.mark.ci_on_older
 def test_bounded_vectors_are_not_listed_as_unexamined_effects(rng):
     with pm.Model() as model:
         (

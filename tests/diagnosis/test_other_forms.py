@@ -165,6 +165,7 @@ def numpyro_model(*lines, **names):
 
 
 @pytest.mark.slow
+@pytest.mark.ci_on_newer
 @pytest.mark.parametrize("case", IN_NUMPYRO)
 def test_non_centring_in_numpyro(case, rng):
     (before, prior), jax = IN_NUMPYRO[case], pytest.importorskip("jax")
@@ -188,6 +189,7 @@ def test_non_centring_in_numpyro(case, rng):
 
 
 @pytest.mark.slow
+@pytest.mark.ci_on_newer
 def test_centring_correlated_effects_in_numpyro(rng):
     effects, _ = pinned(rng, y := rng.normal(size=(6, 2)))
     sd, mean = rng.lognormal(0, 0.3, (*fits.SHAPE, 2)), rng.normal(0, 0.3, (*fits.SHAPE, 2))

@@ -1,6 +1,7 @@
 """Calls of ``pm.sample``, with options that are spelled for the installed PyMC."""
 
 from collections.abc import Mapping
+from copy import copy
 from typing import Any
 
 import pymc as pm
@@ -22,14 +23,13 @@ class Sampler:
         is_bambi = bambi_fit.is_bambi_model(model)
         self.model = bambi_fit.built(model).backend.model if is_bambi else pm.modelcontext(model)
 
-    def sample(self, model: pm.Model, options: Mapping[str, Any], must_finish: bool) -> Any:
-        """Sample. PyMC gives the draws so far after Ctrl-C, which `must_finish` turns back."""
-        idata = pm.sample(model=model, **{"compute_convergence_checks": False, **options})
-        sizes, asked = idata.posterior.sizes, {"draws": 1000, "chains": 0} | dict(options)
-        is_whole = sizes["draw"] >= asked["draws"] and sizes["chain"] >= (asked["chains"] or 0)
-        if must_finish and not is_whole:
-            raise KeyboardInterrupt
-        return idata
+    def sample(self, model: pm.Model, options: Mapping[str, Any]) -> tuple[Any, bool]:
+        """Sample, and tell whether the run is whole. After Ctrl-C, PyMC gives the draws so far."""
+        # PyMC writes to the dicts that it is given.
+        own = {name: copy(x) if isinstance(x, dict) else x for name, x in options.items()}
+        idata = pm.sample(model=model, **{"compute_convergence_checks": False, **own})
+        sizes, chains = idata.posterior.sizes, options.get("chains") or 0
+        return idata, sizes["draw"] >= options.get("draws", 1000) and sizes["chain"] >= chains
 
     def with_options(
         self, options: Mapping[str, Any], run: Run, new: Mapping[str, Any]
