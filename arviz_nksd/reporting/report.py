@@ -11,7 +11,10 @@ import numpy as np
 import pandas as pd
 
 from arviz_nksd import causes
+from arviz_nksd.adapters.traces.run import HIGH_ACCEPTANCE
 from arviz_nksd.causes.cause import POOLED, STEIN, Finding, Verdict, reason, word
+from arviz_nksd.causes.changes import NonCentre
+from arviz_nksd.causes.options import option
 from arviz_nksd.causes.phrases import beside_limit, counted, fill, listing, printable
 from arviz_nksd.causes.regions import near_divergences
 from arviz_nksd.reporting.code_lines import OFFER, can_be_applied, how
@@ -209,6 +212,9 @@ def opening(evidence: Evidence, diagnosis: Diagnosis) -> tuple[str, str]:
     more = "".join(f" {printable(change.action())} too." for change in alike)
     if count := len(others) - len(alike):
         more += f" Then advise() has {counted(count, 'more change')}."
+    if isinstance(first, NonCentre) and not evidence.run.has_small_steps:
+        spelled = option(evidence.run, "target_accept", HIGH_ACCEPTANCE) or "smaller steps"
+        more += f" A few divergences often remain, so also sample with {spelled}."
     more += f" {OFFER}" * can_be_applied(first, evidence.run)
     if first.options and evidence.run.library and evidence.run.target_accept is None:
         more += " The trace does not record all options, so keep any others that you had set."

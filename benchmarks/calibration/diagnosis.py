@@ -93,6 +93,7 @@ def follow(name: str, cache: Path) -> list[Outcome]:
     case, outcomes = CASES[name], []
     model, cured = case.model(), case.causes and case.model(cured=True)
     check, settings = partial(az_nksd.check, progressbar=False), {"draws": 1000} | (case.cure or {})
+    settings |= {"target_accept": 0.99} if "funnel" in case.causes else {}  # As the step says.
     for sampler in SAMPLERS:
         again = partial(fits, cured, f"{name} cured", sampler, cache)
         for seed, trace in enumerate(fits(model, name, sampler, cache, **case.options)):
