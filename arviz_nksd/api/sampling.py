@@ -118,13 +118,8 @@ def sample_until_accepted(
     if alpha is None:
         raise NKSDError("alpha cannot be None, since the cures rest on the scores of the draws.")
     sampler, streams = pymc_sampler(model), Streams.from_seed(random_seed)
-    limits: dict[str, Any] = {
-        "alpha": alpha,
-        "max_rhat": max_rhat,
-        "min_ess": min_ess,
-        "search": search,
-    }
-    limits |= {"max_divergences": max_divergences, "tolerance": tolerance}
+    limits: dict[str, Any] = {"alpha": alpha, "max_rhat": max_rhat, "min_ess": min_ess}
+    limits |= {"max_divergences": max_divergences, "tolerance": tolerance, "search": search}
     finished, rows, tried = list[_Round](), list[dict[str, Any]](), list[Remedy]()
 
     def run(model: Any, options: dict[str, Any], change: str, started: float) -> _Round:
@@ -151,10 +146,9 @@ def sample_until_accepted(
             if (cure := next(_cures(best, tried, sampler), None)) is None:
                 break
             latest = run(*cure, started)
-            rows[-1]["kept"] = _is_final(latest) or not is_worse(
-                latest.found.evidence, best.found.evidence
-            )
-            best = latest if rows[-1]["kept"] else best
+            if _is_final(latest) or not is_worse(latest.found.evidence, best.found.evidence):
+                best = latest
+            rows[-1]["kept"] = best is latest
     except (Exception, KeyboardInterrupt) as error:
         stopped = f"Round {len(rows) + 1} was stopped by {error!r}"
         warnings.warn(f"{stopped}, so the best finished round is returned.", stacklevel=2)

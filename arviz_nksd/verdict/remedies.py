@@ -24,7 +24,7 @@ SECOND_MODES = (
 UNEXPLAINED = (causes.mismatch.mismatch, causes.regions.too_few_switches)
 """These are final unless a change explains them, as a ridge does a chain that lingers."""
 MUCH = 2.0
-"""A run is worse if it has this many times the divergences, or this share less of the ESS."""
+"""Runs differ clearly if one has this many times the divergences, or its root times the ESS."""
 
 
 class Remedy(NamedTuple):

@@ -24,6 +24,10 @@ FORMS = {
         'x = top[np.arange(6) % 2] + sd * pm.Normal("z", shape=6)',
         ["w_centred", "z_centred"],
     ),
+    "two in one sum": (
+        f'{SD}; x = sd * pm.Normal("w", shape=6) + pm.LogNormal("t") * pm.Normal("z", shape=6)',
+        ["w_centred", "z_centred"],
+    ),
     "horseshoe": (
         f'{SD}; x = pm.Normal("z", shape=6) * sd * pm.LogNormal("lam", shape=6)',
         ["z_centred"],
@@ -127,6 +131,21 @@ def test_what_is_left_alone_is_said(capsys):
     assert capsys.readouterr().err.splitlines()[-1] == (
         "No effect was reparametrised. x was left alone, since its prior is of a kind that is not "
         "taken. z was left alone, since its non-centred form suits it."
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("on_numpy")
+def test_predictions_for_new_data_keep_the_draws_of_the_effect():
+    line = f'{SD}; {A}; x = a * pm.Data("u", np.arange(6.0)) + 1 + sd * pm.Normal("z", shape=6)'
+    model = build(f'{line}; pm.Deterministic("x", x)')
+    trace = prior_trace(new := rewritten(model), draws=5)
+    pm.set_data({"u": np.zeros(6)}, model=new)
+    again = pm.sample_posterior_predictive(
+        trace.posterior.to_dataset(), new, var_names=["x"], progressbar=False
+    )
+    np.testing.assert_allclose(
+        again.posterior_predictive["x"], 1 + trace.posterior["z_centred"].values
     )
 
 

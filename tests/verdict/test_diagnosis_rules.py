@@ -1,10 +1,12 @@
 """Which finding explains the others, whose it is, and whether a change cures it."""
 
 import math
+from dataclasses import replace
 
 import pytest
 
 from arviz_nksd.adapters.traces.run import Run
+from arviz_nksd.causes.faults import ProperPrior, Smooth
 from arviz_nksd.values import POOLED, Extreme
 from arviz_nksd.verdict.diagnosis import diagnose
 from arviz_nksd.verdict.findings import USUAL_LIMITS, unwrapped
@@ -143,3 +145,35 @@ def test_strays_speak_for_themselves_and_are_grouped_by_their_way():
     found = said([stray(chain, way, row) for chain, way in ways.items() for row in (chain, POOLED)])
     assert found.chains == (A, B, C)
     assert [set(rows) for _, rows in found.of_rows] == [{A, C, POOLED}, {B, POOLED}]
+
+
+JUMP = Smooth(subjects=("when",), variables=("when",))
+IMPROPER = ProperPrior(subjects=("b",), variables=("b",), way="grows", is_flat=True)
+
+
+@pytest.mark.parametrize(
+    ("change", "run", "causes", "expected"),
+    [
+        (JUMP, NUTS, ["frozen", "minor mode", "mismatch", "low ESS"], "jump"),
+        (JUMP, NUTS, ["mismatch"], "mismatch"),
+        (JUMP, Run(), ["low ESS"], "low ESS"),
+        (IMPROPER, Run(), ["mismatch", "high R-hat"], "improper posterior"),
+        (FORM, NUTS, ["minor mode", "low ESS"], "minor mode"),
+        (FORM, replace(NUTS, step_sizes={A: 0.5, B: 0.01}), ["minor mode", "low ESS"], "funnel"),
+        (FORM, replace(NUTS, step_sizes={A: 0.5, B: 0.1}), ["minor mode", "low ESS"], "minor mode"),
+    ],
+)
+def test_a_fault_explains_what_would_otherwise_come_first(change, run, causes, expected):
+    assert said(failing(*causes), examined(change, run=run)).cause == expected
+
+
+@pytest.mark.parametrize(("divergences", "expected"), [(250, "frozen"), (251, "funnel")])
+def test_a_funnel_explains_a_frozen_chain_that_keeps_diverging(divergences, expected):
+    made = examined(FORM, run=NUTS, divergences=divergences)
+    assert said(failing("frozen", "divergences"), made).cause == expected
+
+
+@pytest.mark.parametrize(("parameter", "expected"), [("tau", "funnel"), ("theta", "mismatch")])
+def test_a_form_explains_a_mismatch_only_in_a_variable_that_it_slows(parameter, expected):
+    made = examined(FORM, run=NUTS, ess=Extreme(90, "tau", failing={"tau": 90}))
+    assert said([mismatch(A, 1, parameter), *failing("low ESS")], made).cause == expected

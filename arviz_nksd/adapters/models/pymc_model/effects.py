@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.scalar import Mul
 from pytensor.tensor.elemwise import DimShuffle
 
 from arviz_nksd.adapters.models.pymc_model.informed import Prior
@@ -64,29 +65,55 @@ def _sole_use(model: pm.Model, value: Any) -> tuple[str, Any, list[Any]]:
     if len(uses) != 1:
         return "", None, []
     op = getattr(uses[0].op, "scalar_op", getattr(uses[0].op, "core_op", uses[0].op))
-    name = (
-        "Transpose" if isinstance(op, DimShuffle) and op.new_order == (1, 0) else type(op).__name__
-    )
+    name = "Transpose" if getattr(op, "new_order", None) == (1, 0) else type(op).__name__
     return name, uses[0].outputs[0], [other for other in uses[0].inputs if other is not value]
+
+
+def _reads_data(model: pm.Model, *values: Any) -> bool:
+    """Tell whether ``pm.set_data`` can change an expression.
+
+    A variable whose prior did so would be drawn afresh for predictions, where z is kept.
+    """
+    data = {variable for variable in model.named_vars.values() if variable.owner is None}
+    return not data.isdisjoint(ancestors(values, blockers=model.free_RVs))
+
+
+def _is_signed(model: pm.Model, value: Any) -> bool:
+    """Tell whether an expression is a free variable with no transform, and so no scale."""
+    while value.owner and isinstance(value.owner.op, DimShuffle):
+        [value] = value.owner.inputs
+    return value in model.free_RVs and model.rvs_to_transforms[value] is None
 
 
 def centring_in_graph(model: pm.Model, name: str) -> Centring:
     """Find what multiplies a variable, and what is then added to it."""
+
+    def is_scale(other: Any) -> bool:
+        return is_learned(model, other) and not (
+            _is_signed(model, other) or _reads_data(model, other)
+        )
+
     value, factor, flips = model[name], None, False
     use, result, others = _sole_use(model, value)
     if use == "Transpose":
         value, flips = result, True
         use, result, others = _sole_use(model, value)
-    if use == "Dot" and value.ndim == others[0].ndim == 2 and is_learned(model, others[0]):
+    if use == "Dot" and value.ndim == others[0].ndim == 2 and is_scale(others[0]):
         is_right = result.owner.inputs[1] is value
         return Centring(others[0] if is_right else others[0].T, None, True, is_right != flips)
-    while use == "Mul" and not flips and all(is_learned(model, other) for other in others):
+    while use == "Mul" and not flips and all(map(is_scale, others)):
         factor = pt.mul(*others, *([] if factor is None else [factor]))
         use, result, others = _sole_use(model, result)
     if factor is None:
         return Centring()
-    is_located = use == "Add" and kind_of(model[name]) == "normal" and result.ndim == value.ndim
-    return Centring(abs(factor) + LEAST_FACTOR, pt.add(*others) if is_located else None)
+    is_mean = use == "Add" and kind_of(model[name]) == "normal" and result.ndim == value.ndim
+    # Of two effects in one sum, each would be the mean of the other.
+    is_mean = is_mean and not any(map(_is_product, others)) and not _reads_data(model, *others)
+    return Centring(abs(factor) + LEAST_FACTOR, pt.add(*others) if is_mean else None)
+
+
+def _is_product(value: Any) -> bool:
+    return isinstance(getattr(value.owner and value.owner.op, "scalar_op", None), Mul)
 
 
 def centred(
