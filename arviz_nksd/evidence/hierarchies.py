@@ -48,11 +48,12 @@ def other_forms(
     families = excerpt.structure.families if has_parts and excerpt.structure else {}
     for number, variable in enumerate(scored.variables):
         name, is_new = variable.name, variable.name not in recognised
-        if variable.layout.size < 2 or variable.transform or name in changed:
+        if variable.layout.size < 2 or name in changed or variable not in scored.selected:
             continue
-        if variable not in scored.selected:
-            continue
-        if families and excerpt.priors[name].is_standard:
+        if variable.transform:  # A Beta or a Gamma has no other form.
+            is_effect = families.get(name) == "log-normal" and excerpt.priors[name].parents
+            unknown += [name] * bool(is_effect)
+        elif families and excerpt.priors[name].is_standard:
             found.append(_of_non_centred(excerpt, evidence, number, is_new))
         elif is_new and (not families or (excerpt.priors[name].parents and not families[name])):
             unknown.append(name)

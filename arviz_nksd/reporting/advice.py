@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import pandas as pd
 
 from arviz_nksd.adapters.traces.run import Run
-from arviz_nksd.causes.changes import Change, ChangeOfForm, rounded_gain
+from arviz_nksd.causes.changes import Change, ChangeOfForm, MoreDraws, rounded_gain
 from arviz_nksd.causes.phrases import printable
 from arviz_nksd.reporting.code_lines import how
 from arviz_nksd.reporting.table import LINE_WIDTH, Parts, Table
@@ -39,13 +39,23 @@ class AdviceTable(Table):
         return Parts(rows, heading, code=code, notes=[IN_ORDER] * (len(rows) > 1) + notes)
 
 
+def _in_words(change: Change) -> str:
+    if isinstance(change, MoreDraws):
+        return f"Take {change.draws} draws in each chain."
+    return (
+        "Use a dense mass matrix."
+        if "mass" in change.options
+        else f"{printable(change.promise())}."
+    )
+
+
 def advice_table(changes: Sequence[Change], run: Run, examined: bool) -> AdviceTable:
     """Tabulate the changes."""
     rows = []
     for change in changes:
         tied = (change.scales, change.locations) if isinstance(change, ChangeOfForm) else ((), ())
         names = [", ".join(part) or None for part in (change.subjects, *tied)]
-        code = how(change, run) or f"{printable(change.promise())}."
+        code = how(change, run) or _in_words(change)
         rows.append([change.name, *names, change.gain, code])
     table = AdviceTable(pd.DataFrame(rows, columns=COLUMNS, dtype=object).astype({"gain": float}))
     if not rows:

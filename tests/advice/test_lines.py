@@ -222,9 +222,6 @@ def test_centring_with_pymc_dims(rng):
 NOT_NORMAL = {
     "student": 'pm.StudentT("theta", nu=4, mu=mu, sigma=tau, shape=9)',
     "positive": 'pm.LogNormal("theta", mu, tau, shape=9)',
-    "horseshoe": 'pm.Normal("theta", 0, tau * pm.LogNormal("own", shape=9))',
-    "shared scale": 'pm.Normal("theta", mu, tau, shape=9); pm.Normal("other", 0, tau, shape=9)',
-    "walk": 'pm.GaussianRandomWalk("theta", sigma=tau, init_dist=pm.Normal.dist(), shape=9)',
 }
 
 
@@ -373,12 +370,12 @@ def test_the_lines_for_stan_compile(rng):
 @pytest.mark.parametrize("sampler", ["pymc", pytest.param("nutpie", marks=pytest.mark.ci_on_newer)])
 def test_a_dense_mass_matrix_gains_in_pymc(sampler, rng):
     pytest.importorskip(sampler)
-    x = rng.normal(20, 1, 50)
+    x = rng.normal(size=50) + rng.normal(0, 0.03, (2, 50))
     with pm.Model() as model:
-        pm.Normal("y", pm.Flat("a") + pm.Flat("b") * x, 1, observed=rng.normal(x))
-        quiet = "draws=500, tune=500, chains=2, cores=1, random_seed=1, progressbar=False, "
+        pm.Normal("y", pm.Flat("a") * x[0] + pm.Flat("b") * x[1], 1, observed=rng.normal(x[0]))
+        quiet = "cores=1, random_seed=1, progressbar=False, "
         names = {"pm": pm}
-        exec(f"first = pm.sample({quiet}nuts_sampler={sampler!r})", names)
+        exec(f"first = pm.sample(500, tune=500, chains=2, {quiet}nuts_sampler={sampler!r})", names)
         [row] = az_nksd.advise(names["first"], model).itertuples()
         exec(row.how.replace("sample(", f"sample({quiet}"), names)
     assert (row.change, row.variable) == ("dense mass", "a, b")

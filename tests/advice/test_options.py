@@ -127,7 +127,7 @@ def test_the_options_of_pymc_and_bambi(library, sampler):
     assert (run.library, run.sampler, careful.posterior.sizes["draw"]) == (library, sampler, 120)
     assert statistic(careful, "n_steps").max() == 63  # A diagonal matrix would take hundreds.
 
-    dense = pasted(how(DENSE, run), sample, tune=600)
+    dense = pasted(how(DENSE, Run(run.library, run.sampler)), sample, tune=600)
     assert run_of(dense).sampler == sampler
     assert statistic(dense, "n_steps").mean() < 63 / 2
     rates = [statistic(idata, "acceptance_rate", "mean_tree_accept") for idata in (careful, dense)]

@@ -39,8 +39,8 @@ class Structure(NamedTuple):
     """The parts of a model's density, which tell why sampling fails. Each takes rows of points."""
 
     families: Mapping[str, str]
-    """Each variable's prior: "normal", "multivariate normal", "random walk" or "autoregression".
-    It is empty for any other, and for a walk whose steps are not normal."""
+    """Each variable's prior: "normal", "log-normal", "multivariate normal", "random walk" or
+    "autoregression". It is empty for any other, and for a walk whose steps are not normal."""
     priors: Callable[[Floats, Floats], Evaluation]
     """Sums the log priors, with their Jacobians, under weights shaped (point, variable). The
     likelihood's gradient is the score less the gradient of this."""

@@ -23,6 +23,7 @@ SUBSAMPLED = "was_subsampled"
 """This key marks the message of a plate that was given all its indices."""
 FAMILIES = {
     "Normal": "normal",
+    "LogNormal": "log-normal",
     "MultivariateNormal": "multivariate normal",
     "GaussianRandomWalk": "random walk",
 }

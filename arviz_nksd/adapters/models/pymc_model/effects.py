@@ -28,7 +28,7 @@ def is_learned(model: pm.Model, *values: Any) -> bool:
 
 def kind_of(rv: Any) -> str:
     """Name a prior's family as `Structure.families` does, or as "zero sum"."""
-    if not isinstance(rv, pt.TensorVariable):
+    if not isinstance(rv, pt.TensorVariable) or family_of(rv) == "log-normal":
         return ""
     return "zero sum" if type(rv.owner.op).__name__ == "ZeroSumNormalRV" else family_of(rv)
 

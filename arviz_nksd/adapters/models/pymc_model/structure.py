@@ -22,6 +22,7 @@ from arviz_nksd.runtime.arrays import Floats
 
 FAMILIES = {
     "NormalRV": "normal",
+    "LogNormalRV": "log-normal",
     "MvNormalRV": "multivariate normal",
     "RandomWalkRV": "random walk",
     "AutoRegressiveRV": "autoregression",
