@@ -35,6 +35,7 @@ def interpreted(on_numpy, request, monkeypatch):
     if not request.config.getoption("--compiled"):
         monkeypatch.setattr(short_chains, "BUDGET", 500)
         monkeypatch.setattr(short_chains, "LEAST_MOVES", 4)
+        monkeypatch.setattr("arviz_nksd.api.advise.DEFAULT_SEARCH", 0)
         monkeypatch.setattr(hunt, "CANDIDATES", 3)
         monkeypatch.setattr(climb, "MOST_STEPS", 12)
 

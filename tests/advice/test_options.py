@@ -334,6 +334,7 @@ def test_the_initial_values_for_a_missed_mode(library, rng):
 
 
 @pytest.mark.slow
+@pytest.mark.ci_on_newer
 def test_the_initial_values_for_a_missed_mode_in_numpyro(rng):
     numpyro, jax = pytest.importorskip("numpyro"), pytest.importorskip("jax")
     dist, jnp = numpyro.distributions, jax.numpy
@@ -351,7 +352,9 @@ def test_the_initial_values_for_a_missed_mode_in_numpyro(rng):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("prior", [pm.Normal, pm.LogNormal])
+@pytest.mark.parametrize(
+    "prior", [pytest.param(pm.Normal, marks=pytest.mark.ci_on_newer), pm.LogNormal]
+)
 def test_the_arguments_that_order_a_mixture(prior, rng):
     def model(**arguments):
         with pm.Model() as model:

@@ -151,9 +151,8 @@ def test_bad_input_is_refused_before_anything_is_sampled(arguments, said):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "nuts_sampler", [pytest.param("pymc", marks=pytest.mark.ci_on_newer), "nutpie"]
-)
+@pytest.mark.ci_on_newer
+@pytest.mark.parametrize("nuts_sampler", ["pymc", "nutpie"])
 def test_the_centred_eight_schools_end_in_a_pass(nuts_sampler):
     pytest.importorskip(nuts_sampler)
     options = QUICK | {"nuts_sampler": nuts_sampler, "tune": 400, "chains": 2, "cores": 1}
@@ -164,7 +163,9 @@ def test_the_centred_eight_schools_end_in_a_pass(nuts_sampler):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("sampler", ["pymc", "nutpie"], indirect=True)
+@pytest.mark.parametrize(
+    "sampler", [pytest.param("pymc", marks=pytest.mark.ci_on_newer), "nutpie"], indirect=True
+)
 def test_the_option_for_a_dense_mass_matrix(sampler):  # noqa: F811
     with pm.Model() as model:
         pm.Normal("b", pm.Normal("a"), 0.02)

@@ -59,6 +59,7 @@ def check(trace, model, **options):
     return az_nksd.check(trace, model, search=0, **options)
 
 
+@pytest.mark.ci_on_newer
 @pytest.mark.parametrize("case", slow_except(FAULTS, "sum", "signs", "year", "warm-up"))
 def test_the_report_the_advice_and_the_plot_name_the_fault(case, rng):
     import matplotlib.pyplot as plt
