@@ -8,7 +8,7 @@ import numpy as np
 
 from arviz_nksd import causes
 from arviz_nksd.adapters.scored import ScoredTrace
-from arviz_nksd.adapters.traces.run import USUAL, USUAL_DEPTH, Run
+from arviz_nksd.adapters.traces.run import USUAL_DEPTH, Run
 from arviz_nksd.causes.changes import Change, DenseMass, Picture, StartInMode
 from arviz_nksd.causes.faults import Fault, LongerWarmUp
 from arviz_nksd.core.draws.sample import Points
@@ -185,7 +185,7 @@ def _longer_warm_up(run: Run) -> LongerWarmUp:
         subjects=tuple(run.failed_warm_ups),
         variables=(),
         ratios=run.failed_warm_ups,
-        tune=2 * max(run.tune or 0, int(USUAL["tune"])),
+        tune=run.longer_tune,
         pictures=(Picture("Steps after the warm-up", ("chain", "log10 of the step"), series),),
     )
 

@@ -56,8 +56,7 @@ def remedies(evidence: Evidence, diagnosis: Diagnosis, limits: Limits) -> Iterat
     first, run = diagnosis.changes[0] if diagnosis.changes else None, evidence.run
     is_sharp = evidence.divergence_count or diagnosis.finding.meaning.rank is Rank.GEOMETRY
     if isinstance(first, LongerWarmUp | Rescale) and (run.failed_warm_ups or evidence.faults):
-        tune = 2 * max(run.tune or 0, 1000)
-        yield Remedy(f"warmed up for {tune:,} draws", {"tune": tune})
+        yield Remedy(f"warmed up for {run.longer_tune:,} draws", {"tune": run.longer_tune})
     if run.is_hamiltonian:
         if isinstance(first, DenseMass | Rescale) and "mass" not in run.settings:
             yield DENSE_MASS

@@ -23,8 +23,7 @@ overshoot the usual 0.8 by so much that only the first can be told for them."""
 USUAL = {"draws": 1000, "tune": 1000, "chains": 4, "target_accept": 0.8, "max_depth": USUAL_DEPTH}
 """The settings that a printed call need not repeat."""
 FAILED_WARM_UP = 10
-"""A chain's warm-up failed if its step is this many times smaller than the largest. In sound runs
-the steps seldom differ by a factor of three."""
+"""A chain's warm-up failed if its step is this many times smaller than the others'."""
 STAN_SETTINGS = ("delta", "metric", "max_depth")
 """The settings in CmdStan's files that a trace keeps as attributes, under the same names."""
 MASSES: dict[str, Mass] = {
@@ -87,10 +86,17 @@ class Run:
     def failed_warm_ups(self) -> dict[str, float]:
         """The chains whose step is far too small, and how many times smaller than the others'."""
         steps = {chain: step for chain, step in self.step_sizes.items() if 0 < step < math.inf}
-        sound = [step for step in steps.values() if step * FAILED_WARM_UP > max(steps.values())]
-        ratios = {chain: median(sound) / step for chain, step in steps.items()}
-        failed = {chain: ratio for chain, ratio in ratios.items() if ratio >= FAILED_WARM_UP}
-        return failed if self.is_hamiltonian else {}
+        if not (steps and self.is_hamiltonian):
+            return {}
+        largest = max(steps.values())
+        usual = median(step for step in steps.values() if step * FAILED_WARM_UP > largest)
+        ratios = {chain: usual / step for chain, step in steps.items()}
+        return {chain: ratio for chain, ratio in ratios.items() if ratio >= FAILED_WARM_UP}
+
+    @property
+    def longer_tune(self) -> int:
+        """The warm-up to advise after one that failed."""
+        return 2 * max(self.tune or 0, int(USUAL["tune"]))
 
 
 def read_run(trace: Trace, library: str | None) -> Run:
