@@ -18,7 +18,7 @@ from arviz_nksd.runtime.errors import NKSDError
 from arviz_nksd.runtime.progress import say
 from arviz_nksd.runtime.threads import serial_blas
 
-PILOT_DRAWS = 32
+PILOT_DRAWS = 48
 """The curvature of the likelihood is averaged over this many draws. An error costs only speed."""
 ONLY_PYMC = (
     "reparametrize needs a PyMC or Bambi model. For any other, and for stored scores, advise() "
@@ -98,7 +98,7 @@ def rewritten(found: Assessment) -> Reparametrized:
 
 def account(found: Reparametrized) -> str:
     """Say what was changed, and what was left alone."""
-    names = [old if old == new else f"{old} (as {new})" for old, new in found.changed.items()]
+    names = list(found.changed)
     done = f"Reparametrised {in_full(names)}." if names else "No effect was reparametrised."
     left = (f" {name} was left alone, since {why}." for name, why in found.left_alone.items())
     return printable(done + "".join(left))

@@ -17,30 +17,30 @@ QUIET = {"cores": 1, "progressbar": False, "compute_convergence_checks": False, 
 A = 'a = pm.Normal("a")'
 FORMS = {
     "centred": (f'{SD}; {A}; x = pm.Normal("x", a, sd, dims="group")', ["x"]),
-    "non-centred": (f'{SD}; {A}; x = a + sd * pm.Normal("z", dims="group")', ["z_centred"]),
-    "beside an intercept": (f'{SD}; {A}; x = a + pm.Normal("u", 0, sd, shape=6)', ["u_centred"]),
+    "non-centred": (f'{SD}; {A}; x = a + sd * pm.Normal("z", dims="group")', ["z"]),
+    "beside an intercept": (f'{SD}; {A}; x = a + pm.Normal("u", 0, sd, shape=6)', ["u"]),
     "nested": (
         f'{SD}; top = pm.LogNormal("t") * pm.Normal("w", shape=2)\n'
         'x = top[np.arange(6) % 2] + sd * pm.Normal("z", shape=6)',
-        ["w_centred", "z_centred"],
+        ["w", "z"],
     ),
     "two in one sum": (
         f'{SD}; x = sd * pm.Normal("w", shape=6) + pm.LogNormal("t") * pm.Normal("z", shape=6)',
-        ["w_centred", "z_centred"],
+        ["w", "z"],
     ),
     "horseshoe": (
         f'{SD}; x = pm.Normal("z", shape=6) * sd * pm.LogNormal("lam", shape=6)',
-        ["z_centred"],
+        ["z"],
     ),
     "zero sum": (f'{SD}; x = pm.ZeroSumNormal("x", sd, shape=6)', ["x"]),
-    "non-centred zero sum": (f'{SD}; x = sd * pm.ZeroSumNormal("z", dims="group")', ["z_centred"]),
+    "non-centred zero sum": (f'{SD}; x = sd * pm.ZeroSumNormal("z", dims="group")', ["z"]),
     "walk": (f'{SD}; x = pm.GaussianRandomWalk("x", 0.5, sd, {START}, shape=6)', ["x"]),
-    "non-centred walk": (f'{SD}; x = sd * pm.Normal("z", shape=6).cumsum()', ["z_centred"]),
+    "non-centred walk": (f'{SD}; x = sd * pm.Normal("z", shape=6).cumsum()', ["z"]),
     "AR": (f'{SD}; {RHO}; x = pm.AR("x", rho, sigma=sd, constant=True, {START}, shape=6)', ["x"]),
     "LKJ": (f'{LKJ}; x = pm.MvNormal("x", mu, chol=chol, shape=(3, 2)).ravel()', ["x"]),
     "non-centred LKJ": (
         f'{LKJ}; x = (mu + (chol @ pm.Normal("z", shape=(2, 3))).T).ravel()',
-        ["z_centred"],
+        ["z"],
     ),
 }
 
@@ -84,9 +84,8 @@ def test_each_kind_keeps_its_posterior_and_becomes_standard(case, rng):
     before = str((model := build(lines)).rvs_to_transforms), [*model.named_vars]
     new = rewritten(model)
     assert (str(model.rvs_to_transforms), [*model.named_vars]) == before
-    assert sorted(v.name for v in new.value_vars if "informed" in v.name) == [
-        f"{name}_informed__" for name in sampled
-    ]
+    assert {f"{name}_informed__" for name in sampled} <= {v.name for v in new.value_vars}
+    assert {rv.name for rv in new.free_RVs} == {rv.name for rv in model.free_RVs}
     assert all(tuple(new.named_vars_to_dims[n]) == d for n, d in model.named_vars_to_dims.items())
 
     def unconstrained(rv):
@@ -145,7 +144,7 @@ def test_predictions_for_new_data_keep_the_draws_of_the_effect():
         trace.posterior.to_dataset(), new, var_names=["x"], progressbar=False
     )
     np.testing.assert_allclose(
-        again.posterior_predictive["x"], 1 + trace.posterior["z_centred"].values
+        again.posterior_predictive["x"], 1 + trace.posterior["z"].values
     )
 
 

@@ -56,8 +56,8 @@ class Reparametrized(NamedTuple):
     """A new model of the user's library, with the same posterior."""
 
     model: Any
-    changed: Mapping[str, str]
-    """For each variable that has another form, the one that is now sampled."""
+    changed: Sequence[str]
+    """The variables that are now sampled in another form."""
     left_alone: Mapping[str, str]
     """The effects that keep their form, and why."""
 

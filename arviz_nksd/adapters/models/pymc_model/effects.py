@@ -1,150 +1,177 @@
-"""The normal effects of a PyMC model, read from its graph, and the centred form of each."""
+"""The normal effects of a PyMC model, as its graph shows them."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
-from pytensor.scalar import Mul
 from pytensor.tensor.elemwise import DimShuffle
 
-from arviz_nksd.adapters.models.pymc_model.informed import Prior
 from arviz_nksd.adapters.models.pymc_model.structure import family_of
 from arviz_nksd.adapters.models.pymc_model.versions import ancestors
 
-LEAST_FACTOR = 1e-20
-"""This is added to the size of a factor, which may underflow, as a Gaussian process's does."""
+LINEAR = ("AdvancedSubtensor", "AdvancedSubtensor1", "CumOp", "DimShuffle", "Dot", "Join")
+"""A scalar that multiplies the result of one of these operations also scales its input."""
+
+
+def constant(values: Any) -> Any:
+    """Give numbers the precision of the model."""
+    return np.asarray(values, dtype=pytensor.config.floatX)
 
 
 class LeftAlone(Exception):  # noqa: N818
-    """Why an effect keeps its form. The message is empty for a variable that is no effect."""
+    """Why an effect keeps its form."""
 
 
-def is_learned(model: pm.Model, *values: Any) -> bool:
-    """Tell whether any of some expressions depends on a free variable."""
-    return not set(model.free_RVs).isdisjoint(ancestors(values, blockers=model.free_RVs))
+def parents(model: pm.Model, *values: Any) -> set[str]:
+    """Name the free variables that some expressions depend on, at any remove."""
+    return {rv.name for rv in set(model.free_RVs).intersection(ancestors(values))}
 
 
-def kind_of(rv: Any) -> str:
-    """Name a prior's family as `Structure.families` does, or as "zero sum"."""
-    if not isinstance(rv, pt.TensorVariable) or family_of(rv) == "log-normal":
-        return ""
-    return "zero sum" if type(rv.owner.op).__name__ == "ZeroSumNormalRV" else family_of(rv)
+class Prior(NamedTuple):
+    """A normal prior, which finds its parameters among the inputs of a random variable."""
+
+    kind: str
+    """One of `Structure.families`, or "zero sum"."""
+    order: int = 0
+    """On how many earlier values each value of a series depends."""
+    has_constant: bool = False
+
+    @classmethod
+    def of(cls, rv: Any) -> "Prior | None":
+        """Recognise a variable's prior, or give None."""
+        op = rv.owner.op
+        kind = "zero sum" if type(op).__name__ == "ZeroSumNormalRV" else family_of(rv)
+        if kind == "autoregression":
+            return cls(kind, op.ar_order, op.constant_term)
+        return None if kind in ("", "log-normal") else cls(kind, int(kind == "random walk"))
+
+    def slot(self, inputs: Sequence[Any]) -> tuple[Any, int]:
+        """Give a list of inputs and a place in it, where `informed.Carry` may stand."""
+        places = {"zero sum": 2, "autoregression": 1, "multivariate normal": -2}
+        own = inputs[1].owner.inputs if self.kind == "random walk" else inputs
+        return own, places.get(self.kind, -1)
+
+    def parameters(self, inputs: Sequence[Any]) -> tuple[Any, Any, list[Any]]:
+        """Give the mean and the sd or covariance, or those of a series' innovations.
+
+        An innovation is a sum of a value and its lags, whose weights come third.
+        """
+        if self.kind == "zero sum":
+            return pt.constant(0.0), inputs[2], [1.0]
+        if self.kind == "autoregression":
+            rho = [inputs[0][..., i, None] for i in range(self.has_constant + self.order)]
+            mean = rho.pop(0) if self.has_constant else pt.constant(0.0)
+            return mean, inputs[1][..., None], [1.0, *(-each for each in rho)]
+        mean, spread = self.slot(inputs)[0][-2:]
+        if self.kind == "random walk":  # The parameters of its steps have a first axis for those.
+            return mean[0][..., None], spread[0][..., None], [1.0, -1.0]
+        return mean, spread, [1.0]
 
 
-def prior_of(rv: Any) -> Prior:
-    """Pick from a prior's inputs its mean and its sd or covariance, or those of a series' steps."""
-    return partial(_mean_and_spread, kind_of(rv), getattr(rv.owner.op, "constant_term", False))
+class Effect(NamedTuple):
+    """A variable z, and how the likelihood sees it: as ``factor * z``, or the sums of that."""
 
-
-def _mean_and_spread(kind: str, has_constant: bool, inputs: Sequence[Any]) -> tuple[Any, Any]:
-    if kind == "zero sum":
-        return pt.constant(0.0), inputs[2]
-    if kind == "autoregression":
-        return inputs[0][..., 0] if has_constant else pt.constant(0.0), inputs[1]
-    mean, spread = (inputs[1].owner.inputs if kind == "random walk" else inputs)[-2:]
-    return mean, spread
-
-
-class Centring(NamedTuple):
-    """How a variable z gives a centred effect, which is ``offset + factor * z``."""
-
+    rv: Any
+    prior: Prior | None
+    inner: Any = None
+    """The transform that it has, if it sums to zero."""
     factor: Any = None
     """None if z has its scale already. For correlated effects, it is their Cholesky factor."""
-    offset: Any = None
     is_matrix: bool = False
     is_transposed: bool = False
-    """Whether z has a column for each group, where the centred effect has a row."""
+    """Whether z has a column for each group, where the effect has a row."""
+    is_summed: bool = False
+    """Whether its elements are the steps of a walk."""
+
+    @property
+    def parameters(self) -> tuple[Any, Any, list[Any]]:
+        """The parameters of its prior."""
+        assert self.prior is not None
+        return self.prior.parameters(self.rv.owner.inputs)
+
+    @property
+    def scales(self) -> list[Any]:
+        """All that its spread depends on."""
+        _, spread, lags = self.parameters if self.prior else (None, None, [])
+        return [x for x in (self.factor, spread, *lags) if isinstance(x, pt.TensorVariable)]
+
+    @property
+    def value(self) -> Any:
+        """The elements that the likelihood sees, as a vector."""
+        z = self.inner.forward(self.rv) if self.inner else self.rv
+        if self.is_matrix:
+            return pt.dot(z.T if self.is_transposed else z, self.factor.T).ravel()
+        z = (z if self.factor is None else self.factor * z).ravel()
+        return z.cumsum() if self.is_summed else z
 
 
-def _sole_use(model: pm.Model, value: Any) -> tuple[str, Any, list[Any]]:
-    """Name the only operation that takes a value, and give its result and its other inputs."""
-    nodes = {v.owner for v in ancestors([*model.basic_RVs, *model.potentials]) if v.owner}
-    uses = [node for node in nodes if value in node.inputs]
-    if len(uses) != 1:
-        return "", None, []
-    op = getattr(uses[0].op, "scalar_op", getattr(uses[0].op, "core_op", uses[0].op))
-    name = "Transpose" if getattr(op, "new_order", None) == (1, 0) else type(op).__name__
-    return name, uses[0].outputs[0], [other for other in uses[0].inputs if other is not value]
+class Uses:
+    """The operations of a model's density that take each value."""
 
+    def __init__(self, model: pm.Model) -> None:
+        self.model, self.nodes = model, dict[Any, set[Any]]()
+        for result in ancestors([*model.basic_RVs, *model.potentials]):
+            for value in result.owner.inputs if result.owner else ():
+                self.nodes.setdefault(value, set()).add(result.owner)
 
-def _reads_data(model: pm.Model, *values: Any) -> bool:
-    """Tell whether ``pm.set_data`` can change an expression.
+    def sole(self, value: Any) -> tuple[str, Any, list[Any]]:
+        """Name the only operation that takes a value, and give its result and its other inputs."""
+        if len(self.nodes.get(value, ())) != 1:
+            return "", None, []
+        [node] = self.nodes[value]
+        op = getattr(node.op, "scalar_op", getattr(node.op, "core_op", node.op))
+        name = "Transpose" if getattr(op, "new_order", None) == (1, 0) else type(op).__name__
+        return name, node.outputs[0], [other for other in node.inputs if other is not value]
 
-    A variable whose prior did so would be drawn afresh for predictions, where z is kept.
-    """
-    data = {variable for variable in model.named_vars.values() if variable.owner is None}
-    return not data.isdisjoint(ancestors(values, blockers=model.free_RVs))
+    def is_summed(self, value: Any) -> bool:
+        """Tell whether a vector is used only in a cumulative sum."""
+        use, result, _ = self.sole(value)
+        return use == "CumOp" or (use in ("Mul", "Add", "Join") and self.is_summed(result))
 
+    def is_scale(self, value: Any, z: Any) -> bool:
+        """Tell whether an expression is learned, and can be the factor of `z`."""
+        model, bare = self.model, value
+        while bare.owner and isinstance(bare.owner.op, DimShuffle):
+            [bare] = bare.owner.inputs
+        is_signed = bare in model.free_RVs and model.rvs_to_transforms[bare] is None
+        # A variable that came to depend on some data would be drawn afresh after pm.set_data.
+        data = {variable for variable in model.named_vars.values() if variable.owner is None}
+        # Of two effects in one product, each would be the scale of the other.
+        later = model.free_RVs[model.free_RVs.index(z) :]
+        barred = data | {rv for rv in later if rv.ndim and Prior.of(rv)}
+        is_clear = barred.isdisjoint(ancestors([value], blockers=model.free_RVs))
+        return is_clear and not is_signed and bool(parents(model, value))
 
-def _is_signed(model: pm.Model, value: Any) -> bool:
-    """Tell whether an expression is a free variable with no transform, and so no scale."""
-    while value.owner and isinstance(value.owner.op, DimShuffle):
-        [value] = value.owner.inputs
-    return value in model.free_RVs and model.rvs_to_transforms[value] is None
-
-
-def centring_in_graph(model: pm.Model, name: str) -> Centring:
-    """Find what multiplies a variable, and what is then added to it."""
-
-    def is_scale(other: Any) -> bool:
-        return is_learned(model, other) and not (
-            _is_signed(model, other) or _reads_data(model, other)
-        )
-
-    value, factor, flips = model[name], None, False
-    use, result, others = _sole_use(model, value)
-    if use == "Transpose":
-        value, flips = result, True
-        use, result, others = _sole_use(model, value)
-    if use == "Dot" and value.ndim == others[0].ndim == 2 and is_scale(others[0]):
-        is_right = result.owner.inputs[1] is value
-        return Centring(others[0] if is_right else others[0].T, None, True, is_right != flips)
-    while use == "Mul" and not flips and all(map(is_scale, others)):
-        factor = pt.mul(*others, *([] if factor is None else [factor]))
-        use, result, others = _sole_use(model, result)
-    if factor is None:
-        return Centring()
-    is_mean = use == "Add" and kind_of(model[name]) == "normal" and result.ndim == value.ndim
-    # Of two effects in one sum, each would be the mean of the other.
-    is_mean = is_mean and not any(map(_is_product, others)) and not _reads_data(model, *others)
-    return Centring(abs(factor) + LEAST_FACTOR, pt.add(*others) if is_mean else None)
-
-
-def _is_product(value: Any) -> bool:
-    return isinstance(getattr(value.owner and value.owner.op, "scalar_op", None), Mul)
-
-
-def centred(
-    model: pm.Model, name: str, new_name: str, how: Centring, shape: Sequence[int]
-) -> pm.Model:
-    """Add the centred effect to a model, and give a copy that derives the old variable from it."""
-    z, offset = model[name], 0.0 if how.offset is None else how.offset
-    dims, order = tuple(model.named_vars_to_dims.get(name, ())), -1 if how.is_transposed else 1
-    size = z.owner.inputs[1]  # A size that follows some data must go on doing so.
-    is_sized = kind_of(z) == "normal" and isinstance(size, pt.TensorVariable)
-    lengths = [size[axis] for axis in range(z.ndim)] if is_sized else shape
-    declared = {
-        "shape": tuple(lengths)[::order],
-        "dims": dims[::order] if dims and all(dims) else None,
-    }
-    with model:
-        if how.is_matrix:
-            effect = pm.MvNormal(
-                new_name, pt.zeros(shape[::order][1]) + offset, chol=how.factor, **declared
-            )
-            value = pt.linalg.solve_triangular(
-                how.factor, (effect - offset).T, lower=True, b_ndim=2
-            )
-            value = value if how.is_transposed else value.T
-        elif kind_of(z) == "zero sum":
-            axes = z.owner.op.ndim_supp
-            value = pm.ZeroSumNormal(new_name, how.factor.sum(), n_zerosum_axes=axes, **declared)
-            value = value / how.factor
-        elif how.factor is None:
-            mean, sd = z.owner.inputs[-2:]
-            value = pm.Normal(new_name, mean + offset, sd, **declared) - offset
-        else:
-            value = (pm.Normal(new_name, offset, how.factor, **declared) - offset) / how.factor
-    return pm.do(model, {z: value})
+    def scaled(self, effect: Effect) -> Effect:
+        """Find what multiplies a variable, and whether it is summed."""
+        z = value = effect.rv
+        if effect.prior is None or effect.prior.kind == "multivariate normal":
+            return effect
+        use, result, others = self.sole(value)
+        if flips := use == "Transpose":
+            value = result
+            use, result, others = self.sole(value)
+        is_table = use == "Dot" and effect.prior.kind == "normal" and z.ndim == others[0].ndim == 2
+        if is_table and self.is_scale(others[0], z):
+            is_right = result.owner.inputs[1] is value
+            chol = others[0] if is_right else others[0].T
+            return effect._replace(factor=chol, is_matrix=True, is_transposed=is_right != flips)
+        factors, is_aligned = list[Any](), True
+        while use in ("Mul", *LINEAR) and not flips:
+            is_aligned &= use == "Mul"
+            learned = [other for other in others if parents(self.model, other)]
+            fits = (is_aligned or all(other.type.broadcastable) for other in learned)
+            if learned and not (use == "Mul" and all(fits)):
+                break
+            if not all(self.is_scale(other, z) for other in learned):
+                break
+            factors += learned if is_aligned else [other.squeeze() for other in learned]
+            use, result, others = self.sole(result)
+        effect = effect._replace(factor=pt.mul(*factors, constant(1))) if factors else effect
+        parts = [*effect.parameters[:2], *factors]
+        has_one_sd = all(all(part.type.broadcastable) for part in parts)
+        is_steps = effect.prior.kind == "normal" and z.ndim == 1 and has_one_sd
+        return effect._replace(is_summed=is_steps and self.is_summed(z))

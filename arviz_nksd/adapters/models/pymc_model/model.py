@@ -21,7 +21,6 @@ from arviz_nksd.adapters.models.interface import (
 from arviz_nksd.adapters.models.pymc_model import graphs, priors, reparametrize, structure
 from arviz_nksd.adapters.models.pymc_model.cache import cached, last_result, pytensor_lock
 from arviz_nksd.adapters.models.pymc_model.graphs import BatchFunction
-from arviz_nksd.adapters.models.pymc_model.pilot import Pilot
 from arviz_nksd.adapters.models.pymc_model.rows import Note, RowFunction, runs_user_code
 from arviz_nksd.adapters.models.pymc_model.variables import (
     FreeVariable,
@@ -193,7 +192,7 @@ class PyMCModel(Model):
     ) -> Reparametrized:
         """Rewrite the effects among `names`, by some draws."""
         with pytensor_lock, np.errstate(all="ignore"):
-            return reparametrize.reparametrized(Pilot(self, self._model, points), names, rng)
+            return reparametrize.reparametrized(self, self._model, points, names, rng)
 
     def prior_points(self, count: int, rng: np.random.Generator) -> Floats | None:
         """Draw from the priors, as far as they can be drawn from."""

@@ -1,148 +1,282 @@
-"""The choice of a new form for one variable of a PyMC model."""
+"""The choice of a new form for each effect of a PyMC model."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
-from scipy import linalg
 
 from arviz_nksd.adapters.models.pymc_model import informed
-from arviz_nksd.adapters.models.pymc_model.effects import (
-    Centring,
-    LeftAlone,
-    centring_in_graph,
-    is_learned,
-    kind_of,
-    prior_of,
-)
-from arviz_nksd.adapters.models.pymc_model.pilot import CentredView, Pilot, spread_over
-from arviz_nksd.core.geometry.curvature import LARGEST_MATRIX, StandIn, fit_stand_in, untied
+from arviz_nksd.adapters.models.pymc_model.effects import Effect, LeftAlone, constant, parents
+from arviz_nksd.adapters.models.pymc_model.informed import Basis, Given
+from arviz_nksd.adapters.models.pymc_model.pilot import Drawn, Pilot
+from arviz_nksd.core.geometry import curvature
+from arviz_nksd.core.geometry.bases import joint_basis
+from arviz_nksd.core.geometry.curvature import Local, StandIn, Term, block_diagonal
 from arviz_nksd.runtime.arrays import Floats
 
 SUITS = 0.1
-"""An effect keeps its form if the other side, its prior or the data, has at most this share of the
+"""A form suits an effect if the other side, its prior or the data, has at most this share of the
 precision in nine draws of ten. A transform would then cost more time than it saves."""
+WEAK_TIE, STRONG_TIE, GROSS_TIE = 0.1, 1.0, 1000.0
+"""A tie is the variance that an earlier term adds to an effect, over the effect's own. A transform
+follows a weak one, and a strong one is worth a transform. A gross one between variables with fixed
+priors is left, since it means that the model is not identified, which `check` should go on saying."""
+CONDITION = 3.0
+"""A vector is rotated if its precision, scaled to a unit diagonal, has this condition number."""
+UNMEASURED = 0.5
+"""A large effect with one sd is left alone if ties that cannot be measured have this share."""
 MOST_COLUMNS = 6
 """Correlated effects get a transform up to this many columns. Its graph grows with their square."""
-SERIES = ("random walk", "autoregression")
+NOISE_EXPLAINS = 0.9
+"""The curvature follows a variable's inverse square if that explains this share of its variance."""
 
 
 class Plan(NamedTuple):
-    """What becomes of one variable. It names other variables, so that it holds for a copy too."""
+    """The transform of one variable."""
 
-    name: str
-    scale: str | None = None
-    """The variable that multiplies it, if its graph does not show that."""
-    intercepts: tuple[tuple[str, int], ...] = ()
-    """The variable and element that it is centred on; one for each column of correlated effects."""
-    centred_draws: Floats | None = None
-    """The draws of the centred effect that takes its place, if one does."""
-    transform: Any = None
-
-    def centring(self, model: pm.Model) -> Centring:
-        """Write the change of form in the variables of a model."""
-        rv = model[self.name]
-        how = Centring(model[self.scale]) if self.scale else centring_in_graph(model, self.name)
-        how = Centring() if is_learned(model, prior_of(rv)(rv.owner.inputs)[1]) else how
-        parts = [model[owner].ravel()[element] for owner, element in self.intercepts]
-        return how._replace(offset=pt.stack(parts).squeeze()) if parts else how
+    effect: Effect
+    transform: informed.Standardising
+    given: Given
 
 
-def make_plan(
-    pilot: Pilot, name: str, taken: Collection[tuple[str, int]], rng: np.random.Generator
-) -> Plan:
-    """Choose a variable's new form, or raise `LeftAlone`. Other effects have `taken` intercepts."""
-    model, rv = pilot.model, pilot.model[name]
-    kind, inner = kind_of(rv), model.rvs_to_transforms[rv]
-    if isinstance(inner, informed.Informed | informed.ColumnByColumn):
-        raise LeftAlone("it has been reparametrised already")
-    if not kind or (inner and kind != "zero sum"):
-        is_effect = not inner and is_learned(model, *rv.owner.inputs)
-        raise LeftAlone("its prior is of a kind that is not taken" * is_effect)
-    mean, spread = prior_of(rv)(rv.owner.inputs)
-    plan = Plan(name) if is_learned(model, spread) else _of_non_centred(pilot, name)
-    how = plan.centring(model)
-    view = CentredView.of(pilot, name, how)
-    if kind == "normal" and how.offset is None and not is_learned(model, mean):
-        found = [pilot.matching(score, "") for score in view.summed_scores]
-        if all(at and at not in taken and at[0] != name for at in found):
-            plan = plan._replace(intercepts=tuple(filter(None, found)))
-            how = plan.centring(model)
-
-    if how.factor is not None:
-        spread = how.factor @ how.factor.T if how.is_matrix else how.factor
-    offsets, spreads = pilot.at_draws(0.0 if how.offset is None else how.offset, spread)
-    draws = view.deviations + spread_over(offsets, view.sampled.shape)
-    if inner and (spreads[0].size > 1):
-        raise LeftAlone("it sums to zero, and has several scales")
-    if how.factor is not None or how.offset is not None:
-        own = pilot.values[name]
-        plan = plan._replace(
-            centred_draws=own * spread_over(spreads, own.shape) if inner else draws
+def make_plans(
+    pilot: Pilot, names: Collection[str], rng: np.random.Generator
+) -> tuple[list[Plan], dict[str, str]]:
+    """Choose new forms among `names`, and say why the other effects there keep theirs."""
+    model, found, plans = pilot.model, pilot.effects(), list[Plan]()
+    is_effect = {drawn.name: _is_effect(pilot, drawn) for drawn in found}
+    reasons = {d.name: why for d in found if (why := _obstacle(d))}
+    found = [_as_sampled(d) if d.name in reasons else d for d in found]
+    taken = {name for name in is_effect if name in names and name not in reasons}
+    for chain in _chains(pilot, found, is_effect):
+        if not any(is_effect[drawn.name] and drawn.name in taken for drawn in chain):
+            continue
+        terms = [pilot.term(drawn, drawn.name in taken) for drawn in chain]
+        measured = curvature.measure(
+            lambda x: pilot.old.evaluate(x).gradient, pilot.points, terms, pilot.old.epsilon, rng
         )
-    form = "non-centred" if how.factor is not None else "" if plan.intercepts else "centred"
-    kind = "multivariate normal" if how.is_matrix else kind
-    return plan._replace(transform=_transform(view, kind, form, draws, spreads, rng))
+        for number, drawn in enumerate(chain):
+            earlier = [*zip(chain, terms, strict=True)][: min(number, curvature.leading(terms))]
+            try:
+                if drawn.name in taken:
+                    own = measured[number], terms[number], is_effect[drawn.name]
+                    plans.append(_plan(pilot, drawn, *own, earlier))
+            except LeftAlone as reason:
+                reasons[drawn.name] = str(reason)
+
+    left_alone = {name: why for name, why in reasons.items() if is_effect[name]}
+    for variable in pilot.old.variables:
+        rv = model[variable.name]
+        if variable.transform == informed.Standardising.name:
+            left_alone[variable.name] = "it has been reparametrised already"
+        elif not (variable.transform or variable.name in is_effect or variable.layout.size < 2):
+            if variable.name not in pilot.old.fixed and parents(model, *rv.owner.inputs):
+                left_alone[variable.name] = "it is declared with pymc.dims, or has no gradient"
+    is_worth_it = any(is_effect[plan.effect.rv.name] for plan in plans)
+    return plans if is_worth_it else [], {n: why for n, why in left_alone.items() if n in names}
 
 
-def _of_non_centred(pilot: Pilot, name: str) -> Plan:
-    """Find the scale of standard normals in the graph, or else by the score that it must have."""
-    rv, columns = pilot.model[name], pilot.old.columns[name]
-    means, sds = pilot.at_draws(*prior_of(rv)(rv.owner.inputs))
-    if kind_of(rv) not in ("normal", "zero sum") or means.any() or (sds != 1).any():
+def _is_effect(pilot: Pilot, drawn: Drawn) -> bool:
+    """Tell an effect from a coefficient, whose prior has a fixed spread."""
+    effect = drawn.effect
+    is_learned = parents(pilot.model, *(effect.scales if effect.prior else effect.rv.owner.inputs))
+    return drawn.sampled[0].size > 1 and bool(is_learned or len(drawn.lags) > 1 or effect.is_summed)
+
+
+def _obstacle(drawn: Drawn) -> str | None:
+    """Say why no transform can be written for a variable, if none can."""
+    y, effect, factor = drawn.sampled, drawn.effect, drawn.factor
+    if effect.prior is None:
+        return "its prior is of a kind that is not taken"
+    if drawn.has_rows:
+        matrices = factor if effect.is_matrix else drawn.spread
+        if y.ndim != 3 or y.shape[2] > MOST_COLUMNS or matrices[0].size != y.shape[2] ** 2:
+            return f"it is not a row of up to {MOST_COLUMNS} effects for each group"
+        is_factor = not np.triu(factor, 1).any() and (np.einsum("nii->ni", factor) > 0).all()
+        is_standard = (drawn.spread == 1).all() and not drawn.mean.any()
+        is_plain = not effect.is_matrix or (is_factor and is_standard)
+        return None if is_plain else "it is not standard normals times a Cholesky factor"
+    if effect.inner and drawn.sds[0].size > 1:
+        return "it sums to zero, and has several scales"
+    pairs = zip(factor.shape, y.shape, strict=False)
+    if factor.ndim > y.ndim or any(own not in (1, size) for own, size in pairs):
+        return "its scale has another shape"
+    if len(drawn.lags) > 1 and (factor.shape[-1] > 1 or y.shape[-1] <= len(drawn.lags)):
+        return "it is a series with a scale for each step, or with too few steps"
+    return None
+
+
+def _as_sampled(drawn: Drawn) -> Drawn:
+    """Forget the factor of a variable, so that later effects can still be given it."""
+    effect, y = drawn.effect, drawn.sampled
+    y = y.swapaxes(1, 2) if effect.is_transposed else y
+    plain = Effect(effect.rv, effect.prior, effect.inner)
+    return drawn._replace(effect=plain, sampled=y, factor=np.ones((len(y),) + (1,) * (y.ndim - 1)))
+
+
+def _chains(pilot: Pilot, found: list[Drawn], is_effect: dict[str, bool]) -> Iterator[list[Drawn]]:
+    """Put the coefficients first, and then the effects by size, each after its own parents.
+
+    What bears on a scale has no linear tie to the others, and so stands alone.
+    """
+    of_scales = parents(pilot.model, *(x for drawn in found for x in drawn.effect.scales))
+    ranks = {d.name: (is_effect[d.name], bool(d.effect.prior), d.sampled[0].size) for d in found}
+    yield from ([drawn] for drawn in found if drawn.name in of_scales)
+    yield sorted(
+        (
+            drawn
+            for drawn in found
+            if drawn.name not in of_scales
+            and (is_effect[drawn.name] or drawn.sampled[0].size <= curvature.LARGEST_MATRIX / 2)
+        ),
+        key=lambda d: max(ranks[name] for name in parents(pilot.model, d.effect.rv) & {*ranks}),
+    )
+
+
+def _plan(
+    pilot: Pilot,
+    drawn: Drawn,
+    measured: Sequence[Local],
+    term: Term,
+    is_effect: bool,
+    earlier: Sequence[tuple[Drawn, Term]],
+) -> Plan:
+    """Fit a variable's transform, or raise `LeftAlone`."""
+    if not measured:
+        raise LeftAlone("the gradient is not finite near its draws")
+    effect, shape, sds = drawn.effect, drawn.sampled.shape[1:], drawn.sds
+    is_series, is_whole = len(drawn.lags) > 1 or effect.is_summed, len(measured[0].curvature) == 1
+    has_one_sd = sds[0].size == 1 and not drawn.has_rows
+    if (is_series or has_one_sd) and np.median([m.unmeasured for m in measured]) > UNMEASURED:
+        raise LeftAlone("the data tie too many of its elements together")
+    condition = _condition(measured) if is_whole and has_one_sd and len(shape) == 1 else 1.0
+    is_rotated = is_series or condition > CONDITION
+    width = shape[-1] if drawn.has_rows or (is_rotated and is_whole and _is_tied(measured)) else 1
+
+    noise, weights = _noise(pilot, measured)
+    of_prior = parents(pilot.model, effect.parameters[0])
+    given = [t.draws - (np.nan if d.name in of_prior else t.draws.mean(axis=0)) for d, t in earlier]
+    fit = curvature.stand_in(
+        measured, weights, term.draws, np.hstack([term.draws[:, :0], *given]), width
+    )
+    weight = np.ones(len(sds)) if noise is None else pilot.scales[noise] ** -2.0
+    basis, of_sd = None, 1.0
+    if is_rotated:
+        basis, fit, of_sd = _in_basis(drawn, fit, float(np.median(weight)))
+    q = np.einsum("bii->bi", fit.curvature).reshape(shape)
+    of_data = q * (sds.T**2 * weight).T
+    shares = of_data / (of_sd + of_data)
+    precision = np.median((of_sd + of_data) / sds**2, axis=0).ravel() / np.median(weight) ** 2
+
+    followed, strongest = [], 0.0
+    edges = np.cumsum([0, *(len(t.columns) for _, t in earlier)])
+    for (other, its), start, stop in zip(earlier, edges, edges[1:], strict=False):
+        moves = fit.ties[:, start:stop] * its.draws.std(axis=0) / np.sqrt(precision)[:, None]
+        if (tie := np.linalg.eigvalsh(moves.T @ moves)[-1]) > WEAK_TIE:
+            followed.append((other.effect.value, its.draws.mean(axis=0), fit.ties[:, start:stop]))
+            strongest = max(strongest, tie)
+    is_centred = effect.factor is None
+    other_side = np.quantile(1 - shares if is_centred else shares, 0.9, axis=0).max()
+    if DEBUG:
+        print(
+            f"  {drawn.name}: cond {condition:.1f} tie {strongest:.2f} other {other_side:.2f} mean share {shares.mean():.2f} noise {noise} width {width} rot {is_rotated}"
+        )
+    is_ridge = strongest > STRONG_TIE or condition > CONDITION
+    if not is_effect and max(strongest, condition) > GROSS_TIE:
         raise LeftAlone
-    if centring_in_graph(pilot.model, name).factor is not None:
-        return Plan(name)
-    outward = pilot.points[:, columns] * pilot.likelihood_scores[:, columns]
-    if (found := pilot.matching(outward.sum(axis=1), "log")) is None or pilot.model[found[0]].ndim:
-        raise LeftAlone
-    return Plan(name, scale=found[0])
+    if not (is_ridge or (is_effect and other_side >= SUITS)):
+        raise LeftAlone(f"its {'centred' if is_centred else 'non-centred'} form suits it")
+
+    pull = _pull(fit.pull, followed).reshape(shape if effect.rv.ndim else ())
+    carried = Given(
+        constant(1) if is_centred else effect.factor,
+        pull,
+        constant(1) if noise is None else pilot.model[noise] ** -2,
+    )
+    if drawn.has_rows:
+        return Plan(effect, informed.ColumnByColumn(effect, fit.curvature), carried)
+    return Plan(effect, informed.Informed(effect, q if effect.rv.ndim else q[0], basis), carried)
 
 
-def _transform(
-    view: CentredView,
-    kind: str,
-    form: str,
-    draws: Floats,
-    spreads: Floats,
-    rng: np.random.Generator,
-) -> Any:
-    """Fit the transform of the centred effect, unless the `form` that it could keep suits it."""
-    rv, shape, flat = view.pilot.model[view.name], draws.shape[1:], draws.reshape(len(draws), -1)
-    is_plain_vector = len(shape) == 1 and spreads[0].size == 1
-    block = shape[0] if kind in SERIES else None
-    if kind == "multivariate normal":
-        if len(shape) != 2 or shape[1] > MOST_COLUMNS or spreads[0].size != shape[1] ** 2:
-            raise LeftAlone(f"it is not a row of up to {MOST_COLUMNS} effects for each group")
-        block, spreads = shape[1], np.einsum("nii->ni", spreads.reshape(-1, *shape[1:] * 2)) ** 0.5
-    elif kind in SERIES and not (is_plain_vector and shape[0] <= LARGEST_MATRIX):
-        raise LeftAlone(f"it is not one series, with one sd and up to {LARGEST_MATRIX} steps")
-    stand_in = fit_stand_in(view.gradient, flat, block, rng)
-    of_prior = 1 / (1 + stand_in.diagonal.reshape(shape) * spread_over(spreads, draws.shape) ** 2)
-    of_other_side = of_prior if form == "centred" else 1 - of_prior
-    if form and np.quantile(of_other_side, 0.9, axis=0).max() < SUITS:
-        raise LeftAlone(f"its {form} form suits it")
-
-    sd, inner = float(np.median(spreads)), view.pilot.model.rvs_to_transforms[rv]
-    if kind == "multivariate normal":
-        return informed.ColumnByColumn(stand_in, draws.mean(axis=0))
-    if kind in SERIES:
-        return informed.Rotated(*_series(view.pilot, rv, stand_in, flat), sd, prior_of(rv))
-    if kind == "normal" and is_plain_vector and len(stand_in.pull) == 1:
-        return informed.Rotated(stand_in, np.eye(shape[0]), sd, prior_of(rv))
-    return informed.Informed(untied(stand_in, flat.mean(axis=0)), shape, prior_of(rv), inner)
+DEBUG = False
 
 
-def _series(pilot: Pilot, rv: Any, stand_in: StandIn, draws: Floats) -> tuple[StandIn, Floats]:
-    """Let the draws stand in for the prior of the first values, and give the innovations."""
-    rho: Floats = np.ones(1)
-    size = draws.shape[1]
-    if kind_of(rv) == "autoregression":
-        rho = pilot.at_draws(rv.owner.inputs[0])[0].mean(axis=0)[rv.owner.op.constant_term :]
-    of_start = (np.arange(size) < len(rho)) / draws.var(axis=0)
-    pull = stand_in.pull + of_start * draws.mean(axis=0)
-    lags = np.concatenate([[1], -rho, np.zeros(size - len(rho) - 1)])
-    innovations = linalg.toeplitz(lags, np.eye(size)[0])[len(rho) :]
-    return StandIn(stand_in.curvature + np.diag(of_start), pull), innovations
+def _condition(measured: Sequence[Local]) -> float:
+    """Give the typical condition number of a small term, after a diagonal mass matrix."""
+    matrices = np.array([local.prior.toarray() + local.curvature[0] for local in measured])
+    roots = np.einsum("nii->ni", matrices) ** 0.5
+    return float(np.median(np.linalg.cond(matrices / roots[:, None] / roots[..., None])))
+
+
+def _is_tied(measured: Sequence[Local]) -> bool:
+    """Tell whether the curvature of a small term is more than its diagonal and rounding."""
+    sizes = sum(abs(local.curvature[0]) for local in measured)
+    return bool(np.sum(sizes) > 1.05 * np.trace(sizes))
+
+
+def _noise(pilot: Pilot, measured: Sequence[Local]) -> tuple[str | None, Floats]:
+    """Find the sd whose inverse square the curvature follows, if any, and weigh the draws.
+
+    The weights bring each draw's curvature to the median, so that a stray draw cannot dominate.
+    """
+    at = [local.draw for local in measured]
+    sizes = np.array([np.einsum("bii->", local.curvature) for local in measured]) + 1e-300
+    scaled = {name: sizes * sd[at] ** 2 for name, sd in pilot.scales.items() if sd.ndim == 1}
+    left = {name: np.log(each).var() for name, each in scaled.items()}
+    best = min(left, key=left.__getitem__, default=None)
+    if best is None or not left[best] < (1 - NOISE_EXPLAINS) * np.log(sizes).var():
+        return None, np.median(sizes) / sizes * (sizes > 1e-300) / len(at)
+    return best, np.median(scaled[best]) / sizes / len(at)
+
+
+def _in_basis(drawn: Drawn, fit: StandIn, weight: float) -> tuple[Basis, StandIn, Floats]:
+    """Rotate the last axis of an effect. Also give the prior's precision there, for an sd of one."""
+    shape, matrices = drawn.sampled.shape[1:], drawn.lag_matrices()
+    whole, count = block_diagonal(fit.curvature), len(matrices)
+    lags = np.stack([np.broadcast_to(np.median(x, axis=0), shape) for x in drawn.lags], axis=-1)
+    sds = np.broadcast_to(np.median(drawn.sds, axis=0), shape)
+    order = max(count - 1, 1) if fit.curvature.shape[1] == 1 else None
+    all_stages, parts = [], []
+    for number, index in enumerate(np.ndindex(shape[:-1])):
+        own, weights = slice(number * shape[-1], (number + 1) * shape[-1]), lags[index][0]
+        innovations = sum(x * matrix for x, matrix in zip(weights, matrices, strict=True))
+        prior, of_data = innovations.T @ innovations / sds[index][0] ** 2, whole[own, own]
+        stages, basis = joint_basis(prior, weight * of_data, order)
+        columns = [matrix @ basis for matrix in matrices]
+        products = np.array([[(a * b).sum(axis=0) for b in columns] for a in columns])
+        sums, q = [a.sum(axis=0) for a in columns], (basis * (of_data @ basis)).sum(axis=0)
+        parts.append([products, sums, weights @ (weights @ products), q.clip(0)])
+        parts[-1] += [fit.pull[own] @ basis, (basis.T @ fit.ties[own]).T]
+        all_stages.append(stages)
+    products, sums, of_sd, q, pull, ties = (
+        np.stack(each, axis=-2).reshape(*np.shape(each[0])[:-1], *shape)
+        for each in zip(*parts, strict=True)
+    )
+    stages = [
+        same[0]._replace(
+            matrices=np.reshape([x.matrices for x in same], (*shape[:-1], *same[0].matrices.shape)),
+            inverses=np.reshape([x.inverses for x in same], (*shape[:-1], *same[0].matrices.shape)),
+        )
+        for same in zip(*all_stages, strict=True)
+    ]
+    rotated = StandIn(q.reshape(-1, 1, 1), pull.ravel(), ties.reshape(-1, q.size).T)
+    return Basis(stages, products, sums), rotated, of_sd
+
+
+def _pull(pull: Floats, followed: Sequence[tuple[Any, Floats, Floats]]) -> Any:
+    """Write the pull, from each earlier term that it follows, that term's mean and its ties."""
+    if not followed:
+        return pt.as_tensor(constant(pull))
+    values, means, blocks = zip(*followed, strict=True)
+    given, ties = pt.concatenate(values), np.hstack(blocks)
+    ties *= abs(ties) > 1e-6 * abs(ties).max(axis=0)
+    at_zero, (rows, columns) = (
+        pt.as_tensor(constant(pull + ties @ np.concatenate(means))),
+        ties.nonzero(),
+    )
+    if len(rows) * 10 < ties.size > 2000:  # As for groups that are nested in others.
+        return pt.inc_subtensor(at_zero[rows], constant(-ties[rows, columns]) * given[columns])
+    if ties.shape[1] == 1:
+        return at_zero - constant(ties[:, 0]) * given[0]
+    return at_zero - pt.dot(constant(ties), given)
