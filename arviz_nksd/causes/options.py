@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from importlib.metadata import version
 from typing import Any
 
-from arviz_nksd.adapters.traces.run import Run
+from arviz_nksd.adapters.traces.run import Run, dense_mass_option
 
 SPELLINGS = {
     "draws": ("draws=$", "num_samples=$", "num_samples=$", "iter_sampling=$"),
@@ -17,12 +17,8 @@ SPELLINGS = {
 """Each option for each of the `LIBRARIES`, with a dollar sign for the value. One that starts with a
 quote is an entry of a dict, which PyMC passes on."""
 LIBRARIES = {"PyMC": 0, "Bambi": 0, "NumPyro": 1, "PyStan": 2, "CmdStan": 3}
-PASSED_ON = {
-    "nutpie": {"max_depth": '"maxdepth": $', "mass": '"adaptation": "low_rank"'},
-    "numpyro": {"max_depth": '"max_tree_depth": $', "mass": '"dense_mass": True'},
-    "blackjax": {"max_depth": '"max_num_doublings": $', "mass": '"is_mass_matrix_diagonal": False'},
-}
-"""The options that PyMC does not translate for the other samplers that it can call."""
+DEPTHS = {"nutpie": "maxdepth", "numpyro": "max_tree_depth", "blackjax": "max_num_doublings"}
+"""PyMC translates neither this option nor the mass matrix for the samplers that it can call."""
 
 
 def option(run: Run, name: str, value: float | None = None) -> str | None:
@@ -32,10 +28,11 @@ def option(run: Run, name: str, value: float | None = None) -> str | None:
 
 def arguments(run: Run, options: Mapping[str, Any]) -> str:
     """Spell several options as the arguments of one call."""
-    column, texts = LIBRARIES[run.library or ""], []
-    own = PASSED_ON.get(run.sampler or "", {}) if column == LIBRARIES["PyMC"] else {}
-    if own and run.sampler == "nutpie" and _is_pymc_5():  # Its nutpie has no other spelling.
-        own = own | {"mass": '"low_rank_modified_mass_matrix": True'}
+    column, texts, own = LIBRARIES[run.library or ""], [], {}
+    if column == LIBRARIES["PyMC"] and run.sampler in DEPTHS:
+        key, dense = dense_mass_option(run.sampler, _is_pymc_5())
+        mass = f'"{key}": {dense!r}'.replace("'", '"')
+        own = {"max_depth": f'"{DEPTHS[run.sampler]}": $', "mass": mass}
     for name, value in options.items():
         texts.append(own.get(name, SPELLINGS[name][column]).replace("$", str(value)))
     if entries := ", ".join(text for text in texts if text.startswith('"')):

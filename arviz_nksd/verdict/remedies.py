@@ -55,7 +55,8 @@ def remedies(evidence: Evidence, diagnosis: Diagnosis, limits: Limits) -> Iterat
     """List what may cure a run, the most promising first."""
     first, run = diagnosis.changes[0] if diagnosis.changes else None, evidence.run
     is_sharp = evidence.divergence_count or diagnosis.finding.meaning.rank is Rank.GEOMETRY
-    if isinstance(first, LongerWarmUp | Rescale) and (run.failed_warm_ups or evidence.faults):
+    is_stuck = run.failed_warm_ups or evidence.faults
+    if isinstance(first, LongerWarmUp) or (isinstance(first, Rescale) and is_stuck):
         yield Remedy(f"warmed up for {run.longer_tune:,} draws", {"tune": run.longer_tune})
     if run.is_hamiltonian:
         if isinstance(first, DenseMass | Rescale) and "mass" not in run.settings:

@@ -99,6 +99,13 @@ class Run:
         return 2 * max(self.tune or 0, int(USUAL["tune"]))
 
 
+def dense_mass_option(sampler: str, is_pymc_5: bool) -> tuple[str, bool | str]:
+    """Give the option that adapts one of `SAMPLERS` to correlations, and its value."""
+    if sampler == "nutpie":
+        return ("low_rank_modified_mass_matrix", True) if is_pymc_5 else ("adaptation", "low_rank")
+    return ("dense_mass", True) if sampler == "numpyro" else ("is_mass_matrix_diagonal", False)
+
+
 def read_run(trace: Trace, library: str | None) -> Run:
     """Read the settings from the attributes of a trace and from its sampler's statistics."""
     stats, attrs = trace.stats, trace.data.attrs

@@ -7,13 +7,7 @@ from typing import Any
 import pymc as pm
 
 from arviz_nksd.adapters.models.pymc_model import bambi_fit
-from arviz_nksd.adapters.traces.run import Run
-
-DENSE: dict[str, dict[str, Any]] = {
-    "nutpie": {"adaptation": "low_rank"},
-    "numpyro": {"dense_mass": True},
-    "blackjax": {"is_mass_matrix_diagonal": False},
-}
+from arviz_nksd.adapters.traces.run import SAMPLERS, Run, dense_mass_option
 
 
 class Sampler:
@@ -36,14 +30,13 @@ class Sampler:
     ) -> dict[str, Any]:
         """Add options, as a `Change` has them, to those of ``pm.sample``."""
         is_older = pm.__version__.startswith("5.")
-        key = "nuts_sampler_kwargs" if is_older and run.sampler in DENSE else "nuts"
+        key = "nuts_sampler_kwargs" if is_older and run.sampler in SAMPLERS else "nuts"
         own = {name: value for name, value in options.get(key, {}).items() if name not in new}
         merged = {**options, **new, key: own}
-        if merged.pop("mass", None) and run.sampler not in DENSE:
+        if merged.pop("mass", None) and run.sampler not in SAMPLERS:
             merged["init"] = "jitter+adapt_full"
-        elif "mass" in new and is_older and run.sampler == "nutpie":
-            own["low_rank_modified_mass_matrix"] = True
         elif "mass" in new:
-            dense = DENSE[run.sampler or ""]
-            own |= {"nuts_kwargs": own.get("nuts_kwargs", {}) | dense} if is_older else dense
+            dense = dict([dense_mass_option(run.sampler or "", is_older)])
+            is_nested = is_older and run.sampler != "nutpie"
+            own |= {"nuts_kwargs": own.get("nuts_kwargs", {}) | dense} if is_nested else dense
         return {name: value for name, value in merged.items() if name != key or value}
