@@ -33,3 +33,10 @@ def compiled_stan_program(request: pytest.FixtureRequest, doctest_namespace: dic
         if find_spec("prophet") is None:
             pytest.skip("prophet is not installed")
         doctest_namespace.update(model=prophet_model(), data=prophet_data())
+
+
+@pytest.fixture(autouse=True)
+def cmdstan_files(request: pytest.FixtureRequest) -> None:
+    """Run the example of `from_cmdstan` in a folder that holds CmdStan's output."""
+    if request.node.name.endswith("cmdstan.from_cmdstan"):
+        request.getfixturevalue("monkeypatch").chdir(request.config.rootpath / "tests/data/cmdstan")

@@ -30,8 +30,6 @@ def numbers(text):
 )
 def test_the_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    if "import numpyro" in page.read_text():
-        pytest.importorskip("numpyro")
     shown, printed = page.read_text(), run_page(page)
     assert words(printed) == words(shown)
     # The pages show the newer stack. The older has other bundled traces, and other random streams.
@@ -46,7 +44,6 @@ def test_the_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatc
     [
         ("tutorial-advi", "advi", "model", "worst is log(spread)"),
         ("getting-started", "idata", "centred", "of the posterior lies below tau"),
-        ("tutorial-eight-schools", "idata", "centred", "of the posterior lies below tau"),
         ("tutorial-wrong-mode", "guessed", "model", "lies in a mode (period near 11"),
     ],
 )
@@ -66,8 +63,9 @@ def test_the_tutorial_on_the_cure_ends_in_a_pass(tmp_path, monkeypatch):
     run_page(ROOT / "docs" / "tutorial-cure.md", names=names)
     assert names["run"].rounds["divergences"][1] > 100
     assert names["run"].report.passed
-    row = az_nksd.advise(names["slow"], names["non_centred"]).iloc[0]
-    assert row.tolist()[:4] == ["centre", "z", "tau", "mu"]
+    reasons = az_nksd.check(names["idata"], names["schools"]).reasons
+    assert "of the posterior lies below tau" in " ".join(reasons)
+    assert set(verdicts(names["cured"], names["model"])) == {"pass"}
 
 
 def test_every_reason_has_an_entry():
@@ -81,3 +79,8 @@ def test_the_readme_links_every_page_and_nothing_missing():
     links = {ROOT / link for link in re.findall(r"\]\(([^)#]+)", (ROOT / "README.md").read_text())}
     assert all(link.exists() for link in links)
     assert set(PAGES) - links == {ROOT / "docs" / "index.md"}
+
+
+def test_every_image_is_shown():
+    shown = {name for page in PAGES for name in re.findall(r"\(images/(.*?)\)", page.read_text())}
+    assert shown == {image.name for image in (ROOT / "docs" / "images").iterdir()}

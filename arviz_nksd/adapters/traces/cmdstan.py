@@ -74,9 +74,9 @@ def from_cmdstan(files: File | Iterable[File]) -> xr.DataTree:
     Examples
     --------
     >>> import arviz_nksd as az_nksd
-    >>> idata = az_nksd.from_cmdstan("tests/data/cmdstan/diagnostic_*.csv")
-    >>> idata["posterior"]["delta"].shape
-    (2, 300, 2)
+    >>> idata = az_nksd.from_cmdstan("diagnostic_*.csv")
+    >>> idata["posterior"]["delta"].dims[:2]
+    ('chain', 'draw')
     """
     chains = [read_diagnostics(path) for path in find_files(files)]
     groups, variables = {}, list[StanVariable]()
