@@ -144,7 +144,7 @@ def test_predictions_for_new_data_keep_the_draws_of_the_effect():
         trace.posterior.to_dataset(), new, var_names=["x"], progressbar=False
     )
     np.testing.assert_allclose(
-        again.posterior_predictive["x"], 1 + trace.posterior["z"].values
+        again.posterior_predictive["x"], 1 + (trace.posterior["sd"] * trace.posterior["z"]).values
     )
 
 
@@ -215,7 +215,7 @@ def test_a_bambi_model_with_a_group_term_and_a_gaussian_process(rng):
     new = az_nksd.reparametrize(
         model.fit(50, tune=100, chains=2, omit_offsets=False, **QUIET), model
     )
-    assert sum("_centred_informed" in value.name for value in new.value_vars) == 2
+    assert sum("_informed" in value.name for value in new.value_vars) == 2
     assert pm.sample(20, tune=20, chains=1, model=new, nuts_sampler="pymc", **QUIET).posterior[
         "1|g"
     ].shape == (1, 20, 3)

@@ -1,5 +1,6 @@
 """Bases in which the prior of a vector and its likelihood are both diagonal, or almost."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,8 +67,15 @@ def joint_basis(prior: Any, curvature: Any, order: int | None) -> tuple[list[Sta
     return [*stages, stage], basis[:, np.argsort(np.concatenate([knots, between]))]
 
 
+def stacked(stages: Sequence[Stage], batch: Sequence[int]) -> Stage:
+    """Join the same stage of several vectors, which form a batch of this shape."""
+    shape = (*batch, *stages[0].matrices.shape)
+    positions, matrices, inverses = zip(*stages, strict=True)
+    return Stage(positions[0], np.reshape(matrices, shape), np.reshape(inverses, shape))
+
+
 def _of_both(prior: Floats, whole: Floats) -> Floats:
-    """Solve the eigenproblem, and give the basis a determinant of one so that it has no Jacobian."""
+    """Solve the eigenproblem, with a determinant of one, so that the basis has no Jacobian."""
     basis = linalg.eigh(prior, whole + np.diag(whole.diagonal()) * 1e-12)[1]
     return np.asarray(basis * np.exp(-np.linalg.slogdet(basis)[1] / len(basis)))
 

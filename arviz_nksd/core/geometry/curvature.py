@@ -191,7 +191,7 @@ def within(curvature: Floats, width: int) -> Floats:
 def stand_in(
     found: Sequence[Local], weights: Floats, draws: Floats, given: Floats, width: int
 ) -> StandIn:
-    """Average over the draws, keeping ties within `width` elements and holding the rest at the mean.
+    """Average over the draws. Ties within `width` elements stay, and the rest is at its mean.
 
     `given` has the earlier terms at each draw, less their mean. It is NaN for those that the prior
     depends on, since the transform follows that exactly.

@@ -150,11 +150,11 @@ class Uses:
         z = value = effect.rv
         if effect.prior is None or effect.prior.kind == "multivariate normal":
             return effect
-        use, result, others = self.sole(value)
+        is_normal, (use, result, others) = effect.prior.kind == "normal", self.sole(value)
         if flips := use == "Transpose":
             value = result
             use, result, others = self.sole(value)
-        is_table = use == "Dot" and effect.prior.kind == "normal" and z.ndim == others[0].ndim == 2
+        is_table = use == "Dot" and is_normal and z.ndim == others[0].ndim == 2
         if is_table and self.is_scale(others[0], z):
             is_right = result.owner.inputs[1] is value
             chol = others[0] if is_right else others[0].T
@@ -173,5 +173,5 @@ class Uses:
         effect = effect._replace(factor=pt.mul(*factors, constant(1))) if factors else effect
         parts = [*effect.parameters[:2], *factors]
         has_one_sd = all(all(part.type.broadcastable) for part in parts)
-        is_steps = effect.prior.kind == "normal" and z.ndim == 1 and has_one_sd
+        is_steps = is_normal and z.ndim == 1 and has_one_sd
         return effect._replace(is_summed=is_steps and self.is_summed(z))

@@ -119,9 +119,8 @@ class Informed(Standardising):
                 mean = pt.dot(mean, constant(self.basis.stages[0].matrices[0]))
         gain = weight * factor * pt.square(sd)
         # With a root of the precision, PyMC 5 rewrites the graph of a horseshoe without end.
-        log_share = -pt.log(of_prior + self.q * (gain * factor)) / 2
-        share = pt.exp(log_share)
-        return (mean + gain * pull) * pt.square(share), sd * share, pt.log(sd) + log_share
+        log_share = -pt.log(precision := of_prior + self.q * (gain * factor)) / 2
+        return (mean + gain * pull) / precision, sd * pt.exp(log_share), pt.log(sd) + log_share
 
     def coefficients(self, value: Any) -> Any:
         """Give the elements that are standardised, by a fixed map with a determinant of one."""

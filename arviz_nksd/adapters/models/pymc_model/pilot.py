@@ -153,22 +153,24 @@ class Pilot:
                 yield uses.scaled(effect) if variable.layout.size > 1 else effect
 
     def _with_scale(self, drawn: Drawn) -> Drawn:
-        """Look for a scale that the graph does not show, by trading it against the variable."""
+        """Look for a scale that the graph does not show.
+
+        Doubling the variable and halving its scale leaves the likelihood as it is, and so halves
+        the likelihood's score for the variable.
+        """
         effect, columns = drawn.effect, self.old.columns[drawn.name]
         is_plain = effect.prior and effect.prior.kind in ("normal", "zero sum")
         if not is_plain or drawn.sampled[0].size < 2 or parents(self.model, *effect.scales):
             return drawn
         point, frame = self.points[0], drawn.frame(0)
-        prior = frame.whitening.T @ frame.whitening
+        of_prior = -np.array([frame.whitened, frame.whitened + frame.whitening @ point[columns]])
+        of_prior = of_prior @ frame.whitening
         for name, values in self.scales.items():
             if effect.is_summed or values.shape[1:] not in ((), drawn.sampled.shape[-1:]):
                 continue
             pair = np.stack([point, point])
             pair[1, columns] *= 2
             pair[1, self.old.columns[name]] -= np.log(2)
-            of_prior = -(frame.whitened @ frame.whitening) - np.outer(
-                [0, 1], prior @ point[columns]
-            )
             before, after = self.old.evaluate(pair).gradient[:, columns] - of_prior
             if abs(2 * after - before).max() < SAME_SCORE * abs(before).max() > 1e-9:
                 scaled = effect._replace(factor=self.model[name])

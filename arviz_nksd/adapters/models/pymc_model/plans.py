@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
+from scipy import sparse
 
 from arviz_nksd.adapters.models.pymc_model import informed
 from arviz_nksd.adapters.models.pymc_model.effects import Effect, LeftAlone, constant, parents
 from arviz_nksd.adapters.models.pymc_model.informed import Basis, Given
 from arviz_nksd.adapters.models.pymc_model.pilot import Drawn, Pilot
 from arviz_nksd.core.geometry import curvature
-from arviz_nksd.core.geometry.bases import joint_basis
+from arviz_nksd.core.geometry.bases import joint_basis, stacked
 from arviz_nksd.core.geometry.curvature import Local, StandIn, Term, block_diagonal
 from arviz_nksd.runtime.arrays import Floats
 
@@ -21,7 +22,9 @@ precision in nine draws of ten. A transform would then cost more time than it sa
 WEAK_TIE, STRONG_TIE, GROSS_TIE = 0.1, 1.0, 1000.0
 """A tie is the variance that an earlier term adds to an effect, over the effect's own. A transform
 follows a weak one, and a strong one is worth a transform. A gross one between variables with fixed
-priors is left, since it means that the model is not identified, which `check` should go on saying."""
+priors is left, since `check` should go on saying that such a model is not identified."""
+TIE_PER_ELEMENT = 0.01
+"""A larger term takes longer to follow, so its tie must be this strong for each element."""
 CONDITION = 3.0
 """A vector is rotated if its precision, scaled to a unit diagonal, has this condition number."""
 UNMEASURED = 0.5
@@ -40,6 +43,14 @@ class Plan(NamedTuple):
     given: Given
 
 
+class Link(NamedTuple):
+    """A variable in a chain, in which each is standardised given those before it."""
+
+    drawn: Drawn
+    term: Term
+    measured: Sequence[Local]
+
+
 def make_plans(
     pilot: Pilot, names: Collection[str], rng: np.random.Generator
 ) -> tuple[list[Plan], dict[str, str]]:
@@ -56,23 +67,23 @@ def make_plans(
         measured = curvature.measure(
             lambda x: pilot.old.evaluate(x).gradient, pilot.points, terms, pilot.old.epsilon, rng
         )
+        links = [*map(Link, chain, terms, measured)]
         for number, drawn in enumerate(chain):
-            earlier = [*zip(chain, terms, strict=True)][: min(number, curvature.leading(terms))]
+            earlier = links[: min(number, curvature.leading(terms))]
             try:
                 if drawn.name in taken:
-                    own = measured[number], terms[number], is_effect[drawn.name]
-                    plans.append(_plan(pilot, drawn, *own, earlier))
+                    plans.append(_plan(pilot, links[number], earlier, is_effect[drawn.name]))
             except LeftAlone as reason:
                 reasons[drawn.name] = str(reason)
 
     left_alone = {name: why for name, why in reasons.items() if is_effect[name]}
     for variable in pilot.old.variables:
         rv = model[variable.name]
+        is_unseen = not variable.transform and variable.name not in {*is_effect, *pilot.old.fixed}
         if variable.transform == informed.Standardising.name:
             left_alone[variable.name] = "it has been reparametrised already"
-        elif not (variable.transform or variable.name in is_effect or variable.layout.size < 2):
-            if variable.name not in pilot.old.fixed and parents(model, *rv.owner.inputs):
-                left_alone[variable.name] = "it is declared with pymc.dims, or has no gradient"
+        elif is_unseen and variable.layout.size > 1 and parents(model, *rv.owner.inputs):
+            left_alone[variable.name] = "it is declared with pymc.dims, or has no gradient"
     is_worth_it = any(is_effect[plan.effect.rv.name] for plan in plans)
     return plans if is_worth_it else [], {n: why for n, why in left_alone.items() if n in names}
 
@@ -134,72 +145,54 @@ def _chains(pilot: Pilot, found: list[Drawn], is_effect: dict[str, bool]) -> Ite
     )
 
 
-def _plan(
-    pilot: Pilot,
-    drawn: Drawn,
-    measured: Sequence[Local],
-    term: Term,
-    is_effect: bool,
-    earlier: Sequence[tuple[Drawn, Term]],
-) -> Plan:
+def _plan(pilot: Pilot, own: Link, earlier: Sequence[Link], is_effect: bool) -> Plan:
     """Fit a variable's transform, or raise `LeftAlone`."""
-    if not measured:
-        raise LeftAlone("the gradient is not finite near its draws")
+    drawn, term, measured = own
     effect, shape, sds = drawn.effect, drawn.sampled.shape[1:], drawn.sds
-    is_series, is_whole = len(drawn.lags) > 1 or effect.is_summed, len(measured[0].curvature) == 1
-    has_one_sd = sds[0].size == 1 and not drawn.has_rows
-    if (is_series or has_one_sd) and np.median([m.unmeasured for m in measured]) > UNMEASURED:
-        raise LeftAlone("the data tie too many of its elements together")
-    condition = _condition(measured) if is_whole and has_one_sd and len(shape) == 1 else 1.0
-    is_rotated = is_series or condition > CONDITION
-    width = shape[-1] if drawn.has_rows or (is_rotated and is_whole and _is_tied(measured)) else 1
-
+    condition, is_rotated, width = _layout(drawn, measured)
     noise, weights = _noise(pilot, measured)
-    of_prior = parents(pilot.model, effect.parameters[0])
-    given = [t.draws - (np.nan if d.name in of_prior else t.draws.mean(axis=0)) for d, t in earlier]
-    fit = curvature.stand_in(
-        measured, weights, term.draws, np.hstack([term.draws[:, :0], *given]), width
-    )
+    in_prior, given = parents(pilot.model, effect.parameters[0]), [term.draws[:, :0]]
+    for other, (_, draws, *_), _ in earlier:
+        given.append(draws - (np.nan if other.name in in_prior else draws.mean(axis=0)))
+    fit = curvature.stand_in(measured, weights, term.draws, np.hstack(given), width)
+
     weight = np.ones(len(sds)) if noise is None else pilot.scales[noise] ** -2.0
-    basis, of_sd = None, 1.0
-    if is_rotated:
-        basis, fit, of_sd = _in_basis(drawn, fit, float(np.median(weight)))
+    typical = float(np.median(weight))
+    basis, fit, of_prior = _in_basis(drawn, fit, typical) if is_rotated else (None, fit, 1.0)
     q = np.einsum("bii->bi", fit.curvature).reshape(shape)
     of_data = q * (sds.T**2 * weight).T
-    shares = of_data / (of_sd + of_data)
-    precision = np.median((of_sd + of_data) / sds**2, axis=0).ravel() / np.median(weight) ** 2
+    precision = np.median((of_prior + of_data) / sds**2, axis=0).ravel()
+    pull, tie = _pull(fit, earlier, typical / np.sqrt(precision))
 
-    followed, strongest = [], 0.0
-    edges = np.cumsum([0, *(len(t.columns) for _, t in earlier)])
-    for (other, its), start, stop in zip(earlier, edges, edges[1:], strict=False):
-        moves = fit.ties[:, start:stop] * its.draws.std(axis=0) / np.sqrt(precision)[:, None]
-        if (tie := np.linalg.eigvalsh(moves.T @ moves)[-1]) > WEAK_TIE:
-            followed.append((other.effect.value, its.draws.mean(axis=0), fit.ties[:, start:stop]))
-            strongest = max(strongest, tie)
     is_centred = effect.factor is None
-    other_side = np.quantile(1 - shares if is_centred else shares, 0.9, axis=0).max()
-    if DEBUG:
-        print(
-            f"  {drawn.name}: cond {condition:.1f} tie {strongest:.2f} other {other_side:.2f} mean share {shares.mean():.2f} noise {noise} width {width} rot {is_rotated}"
-        )
-    is_ridge = strongest > STRONG_TIE or condition > CONDITION
-    if not is_effect and max(strongest, condition) > GROSS_TIE:
-        raise LeftAlone
-    if not (is_ridge or (is_effect and other_side >= SUITS)):
+    other_side = (of_prior if is_centred else of_data) / (of_prior + of_data)
+    is_suited = not is_effect or np.quantile(other_side, 0.9, axis=0).max() < SUITS
+    is_ridge = tie > STRONG_TIE or condition > CONDITION
+    if (is_suited and not is_ridge) or (not is_effect and max(tie, condition) > GROSS_TIE):
         raise LeftAlone(f"its {'centred' if is_centred else 'non-centred'} form suits it")
-
-    pull = _pull(fit.pull, followed).reshape(shape if effect.rv.ndim else ())
     carried = Given(
-        constant(1) if is_centred else effect.factor,
-        pull,
-        constant(1) if noise is None else pilot.model[noise] ** -2,
+        factor=constant(1) if is_centred else effect.factor,
+        pull=pull.reshape(shape if effect.rv.ndim else ()),
+        weight=constant(1) if noise is None else pilot.model[noise] ** -2,
     )
     if drawn.has_rows:
         return Plan(effect, informed.ColumnByColumn(effect, fit.curvature), carried)
     return Plan(effect, informed.Informed(effect, q if effect.rv.ndim else q[0], basis), carried)
 
 
-DEBUG = False
+def _layout(drawn: Drawn, measured: Sequence[Local]) -> tuple[float, bool, int]:
+    """Give a condition number, whether to rotate, and how many neighbours keep their ties."""
+    if not measured:
+        raise LeftAlone("the gradient is not finite near its draws")
+    is_series = len(drawn.lags) > 1 or drawn.effect.is_summed
+    shape, is_whole = drawn.sampled.shape[1:], len(measured[0].curvature) == 1
+    has_one_sd = drawn.sds[0].size == 1 and not drawn.has_rows
+    if (is_series or has_one_sd) and np.median([m.unmeasured for m in measured]) > UNMEASURED:
+        raise LeftAlone("the data tie too many of its elements together")
+    condition = _condition(measured) if is_whole and has_one_sd and len(shape) == 1 else 1.0
+    is_rotated = is_series or condition > CONDITION
+    keeps_ties = drawn.has_rows or (is_rotated and is_whole and _is_tied(measured))
+    return condition, is_rotated, shape[-1] if keeps_ties else 1
 
 
 def _condition(measured: Sequence[Local]) -> float:
@@ -231,52 +224,51 @@ def _noise(pilot: Pilot, measured: Sequence[Local]) -> tuple[str | None, Floats]
 
 
 def _in_basis(drawn: Drawn, fit: StandIn, weight: float) -> tuple[Basis, StandIn, Floats]:
-    """Rotate the last axis of an effect. Also give the prior's precision there, for an sd of one."""
-    shape, matrices = drawn.sampled.shape[1:], drawn.lag_matrices()
-    whole, count = block_diagonal(fit.curvature), len(matrices)
+    """Rotate each vector along an effect's last axis, and give its prior's precision at sd one."""
+    *batch, size = shape = drawn.sampled.shape[1:]
+    whole, matrices = block_diagonal(fit.curvature), drawn.lag_matrices()
     lags = np.stack([np.broadcast_to(np.median(x, axis=0), shape) for x in drawn.lags], axis=-1)
     sds = np.broadcast_to(np.median(drawn.sds, axis=0), shape)
-    order = max(count - 1, 1) if fit.curvature.shape[1] == 1 else None
-    all_stages, parts = [], []
-    for number, index in enumerate(np.ndindex(shape[:-1])):
-        own, weights = slice(number * shape[-1], (number + 1) * shape[-1]), lags[index][0]
-        innovations = sum(x * matrix for x, matrix in zip(weights, matrices, strict=True))
-        prior, of_data = innovations.T @ innovations / sds[index][0] ** 2, whole[own, own]
-        stages, basis = joint_basis(prior, weight * of_data, order)
-        columns = [matrix @ basis for matrix in matrices]
-        products = np.array([[(a * b).sum(axis=0) for b in columns] for a in columns])
-        sums, q = [a.sum(axis=0) for a in columns], (basis * (of_data @ basis)).sum(axis=0)
-        parts.append([products, sums, weights @ (weights @ products), q.clip(0)])
-        parts[-1] += [fit.pull[own] @ basis, (basis.T @ fit.ties[own]).T]
-        all_stages.append(stages)
-    products, sums, of_sd, q, pull, ties = (
-        np.stack(each, axis=-2).reshape(*np.shape(each[0])[:-1], *shape)
-        for each in zip(*parts, strict=True)
+    order = max(len(matrices) - 1, 1) if fit.curvature.shape[1] == 1 else None
+    stages, bases = [], []
+    for number, index in enumerate(np.ndindex(*batch)):
+        own = slice(number * size, (number + 1) * size)
+        innovations: Any = sum(x * lag for x, lag in zip(lags[index][0], matrices, strict=True))
+        prior = innovations.T @ innovations / sds[index][0] ** 2
+        its_stages, its_basis = joint_basis(prior, weight * whole[own, own], order)
+        stages.append(its_stages)
+        bases.append(its_basis)
+    basis = sparse.csr_array(sparse.block_diag(bases))
+    columns = [sparse.csr_array(sparse.block_diag([lag @ x for x in bases])) for lag in matrices]
+    products = np.array([[(a * b).sum(axis=0).reshape(shape) for b in columns] for a in columns])
+    sums = np.array([a.sum(axis=0).reshape(shape) for a in columns])
+    q = (basis * (whole @ basis)).sum(axis=0).clip(0)
+    return (
+        Basis([stacked(same, batch) for same in zip(*stages, strict=True)], products, sums),
+        StandIn(q.reshape(-1, 1, 1), fit.pull @ basis, basis.T @ fit.ties),
+        np.einsum("...i,ij...,...j->...", lags, products, lags),
     )
-    stages = [
-        same[0]._replace(
-            matrices=np.reshape([x.matrices for x in same], (*shape[:-1], *same[0].matrices.shape)),
-            inverses=np.reshape([x.inverses for x in same], (*shape[:-1], *same[0].matrices.shape)),
-        )
-        for same in zip(*all_stages, strict=True)
-    ]
-    rotated = StandIn(q.reshape(-1, 1, 1), pull.ravel(), ties.reshape(-1, q.size).T)
-    return Basis(stages, products, sums), rotated, of_sd
 
 
-def _pull(pull: Floats, followed: Sequence[tuple[Any, Floats, Floats]]) -> Any:
-    """Write the pull, from each earlier term that it follows, that term's mean and its ties."""
-    if not followed:
-        return pt.as_tensor(constant(pull))
-    values, means, blocks = zip(*followed, strict=True)
-    given, ties = pt.concatenate(values), np.hstack(blocks)
-    ties *= abs(ties) > 1e-6 * abs(ties).max(axis=0)
-    at_zero, (rows, columns) = (
-        pt.as_tensor(constant(pull + ties @ np.concatenate(means))),
-        ties.nonzero(),
-    )
+def _pull(fit: StandIn, earlier: Sequence[Link], in_sds: Floats) -> tuple[Any, float]:
+    """Write the pull as it follows the earlier terms, and give the strongest tie to one of them.
+
+    `in_sds` turns a pull into a move of each element, in its own sds.
+    """
+    values, blocks, at_zero, strongest = [], [], fit.pull, 0.0
+    edges = np.cumsum([len(link.term.columns) for link in earlier], dtype=int)
+    for (drawn, term, _), block in zip(earlier, np.hsplit(fit.ties, edges), strict=False):
+        moves = block * term.draws.std(axis=0) * in_sds[:, None]
+        tie = np.linalg.eigvalsh(moves.T @ moves)[-1]
+        if tie > np.clip(TIE_PER_ELEMENT * len(term.columns), WEAK_TIE, STRONG_TIE):
+            values.append(drawn.effect.value)
+            blocks.append(block * (abs(block) > 1e-6 * abs(block).max(axis=0)))
+            at_zero, strongest = at_zero + blocks[-1] @ term.draws.mean(axis=0), max(strongest, tie)
+    pull = pt.as_tensor(constant(at_zero))
+    if not values:
+        return pull, strongest
+    given, ties = pt.concatenate(values), constant(np.hstack(blocks))
+    rows, columns = ties.nonzero()
     if len(rows) * 10 < ties.size > 2000:  # As for groups that are nested in others.
-        return pt.inc_subtensor(at_zero[rows], constant(-ties[rows, columns]) * given[columns])
-    if ties.shape[1] == 1:
-        return at_zero - constant(ties[:, 0]) * given[0]
-    return at_zero - pt.dot(constant(ties), given)
+        return pt.inc_subtensor(pull[rows], -ties[rows, columns] * given[columns]), strongest
+    return pull - (pt.dot(ties, given) if ties.shape[1] > 1 else ties[:, 0] * given[0]), strongest

@@ -9,6 +9,7 @@ from pymc.model.fgraph import clone_model
 
 from arviz_nksd.adapters.models.interface import Model, Reparametrized
 from arviz_nksd.adapters.models.pymc_model import informed, structure
+from arviz_nksd.adapters.models.pymc_model.effects import constant
 from arviz_nksd.adapters.models.pymc_model.pilot import Pilot
 from arviz_nksd.adapters.models.pymc_model.plans import Plan, make_plans
 from arviz_nksd.adapters.models.pymc_model.variables import copyable, free_variables
@@ -46,11 +47,11 @@ def _verify(pilot: Pilot, new: pm.Model, plans: Sequence[Plan]) -> None:
         value = transform.forward(rv, *rv.owner.inputs)
         back, rows = transform.backward(value, *rv.owner.inputs), transform.coefficients
         slopes = pt.zeros_like(rows(rv))
-        for unit in informed.constant(np.eye(transform.width)):
-            step = unit[:, None] if transform.is_transposed else unit if len(unit) > 1 else 1
-            slopes += (rows(transform.backward(value + step, *rv.owner.inputs)) - rows(back)) * (
-                unit if len(unit) > 1 else 1
-            )
+        # Each map is linear in its own column, so a step of one measures the Jacobian's diagonal.
+        for column in constant(np.eye(transform.width) if transform.width > 1 else [1]):
+            step = column[..., None] if transform.is_transposed else column
+            moved = transform.backward(value + step, *rv.owner.inputs)
+            slopes += (rows(moved) - rows(back)) * column
         outputs += [value, abs(back - rv).max() / abs(rv).max(), pt.log(slopes).sum()]
     found, names = pilot.at_draws(outputs, len(points)), [plan.effect.rv.name for plan in plans]
     values = pilot.old.split(points) | dict(zip(names, found[::3], strict=True))
@@ -60,6 +61,6 @@ def _verify(pilot: Pilot, new: pm.Model, plans: Sequence[Plan]) -> None:
     is_same = (errors < VERIFIED_ERROR + 1000 * pilot.old.epsilon * abs(expected)).all()
     if not (is_same and np.max(found[1::3]) < VERIFIED_ERROR):
         raise NKSDError(
-            f"The model was not rewritten. With {', '.join(names)} in another form, its log density "
-            f"differs by up to {errors.max():.3g} at the draws. See advise() for lines to type."
+            f"The model was not rewritten. With {', '.join(names)} in another form, its log "
+            f"density differs by up to {errors.max():.3g} at the draws. advise() has lines to type."
         )
