@@ -19,7 +19,7 @@ from arviz_nksd.runtime.progress import say
 from arviz_nksd.runtime.threads import serial_blas
 
 PILOT_DRAWS = 48
-"""The curvature of the likelihood is averaged over this many draws. An error costs only speed."""
+"""The effects are examined at this many draws. An error costs only speed."""
 ONLY_PYMC = (
     "reparametrize needs a PyMC or Bambi model. For any other, and for stored scores, advise() "
     "gives the lines to type."
@@ -32,14 +32,15 @@ def reparametrize(idata: Any, model: Any = None, **options: Unpack[Options]) -> 
 
     Each element of a normal effect is standardised by what its prior and the data say together.
     That is non-centring where the data say little, centring where they say much, and better than
-    either in between. The draws only have to show how much the data say, so a run that failed will
-    do.
+    either in between. Each effect also follows the intercept and the coarser effects, which removes
+    the ridges of nested and crossed designs. The draws only have to show how much the data say, so
+    a run that failed will do.
 
     It takes centred and non-centred normal effects with any scale and mean, horseshoes and HSGP
-    coefficients, ``MvNormal`` rows, ``ZeroSumNormal``, and a ``GaussianRandomWalk`` or an ``AR`` of
-    up to 400 steps. An effect beside a separate intercept is centred on it. Whatever is not such an
-    effect, or has a form that suits it, is left alone. One line on standard error says what was
-    done, unless `progressbar` is False.
+    coefficients, ``MvNormal`` rows of up to six columns, ``ZeroSumNormal``, ``GaussianRandomWalk``
+    and ``AR``. Whatever is not such an effect, or has a form that suits it, is left alone, and so
+    is a variable that `var_names` leaves out. One line on standard error says what was done, unless
+    `progressbar` is False.
 
     Parameters
     ----------
@@ -52,11 +53,11 @@ def reparametrize(idata: Any, model: Any = None, **options: Unpack[Options]) -> 
     Returns
     -------
     pymc.Model
-        Every variable keeps its name, dims and coords. One that is no longer sampled becomes a
-        Deterministic of a new variable, whose name ends in ``_centred``. The data are copies, so
-        call ``pm.set_data`` on the new model. Check its draws against it, and not against the old
-        one. For Bambi it is the underlying PyMC model, whose intercept is that at the predictors'
-        means.
+        It has the same variables, dims and coords, and only their transforms differ. The data are
+        copies, so call ``pm.set_data`` on the new model. Check its draws against it, and not the old
+        one. To fit another number of groups, or to add a variable such as a Gaussian process's
+        conditional, use the old model, which takes the new draws. For Bambi it is the underlying
+        PyMC model, whose intercept is that at the predictors' means.
 
     Raises
     ------

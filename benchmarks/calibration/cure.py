@@ -17,9 +17,12 @@ import nutpie
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from scipy import stats
 
 import arviz_nksd as az_nksd
 from benchmarks import study
+from benchmarks.models.hierarchical import SCHOOL_EFFECTS, SCHOOL_ERRORS
+from benchmarks.models.real_models import FUNNELS
 from benchmarks.models.targets import autoregressive
 from benchmarks.models.troubled import CASES
 from benchmarks.models.two_forms import MODELS
@@ -41,7 +44,7 @@ class Form:
     """One form of a model, compiled and sampled for each seed."""
 
     def __init__(self, model: pm.Model, names: list[str]) -> None:
-        compiled, self.compiling = timed(lambda: nutpie.compile_pymc_model(model))
+        compiled = nutpie.compile_pymc_model(model)
         self.sample = partial(nutpie.sample, compiled, chains=4, cores=1, progress_bar=False)
         runs = [timed(partial(self.sample, seed=seed, save_warmup=False)) for seed in SEEDS]
         self.traces, self.seconds = zip(*runs, strict=True)
@@ -81,6 +84,14 @@ def with_vip(model: pm.Model, names: list[str]) -> float:
     return Form(model, names).per_gradient
 
 
+def time_of_rewriting(model: pm.Model) -> dict[str, float]:
+    """Time `reparametrize` beside its pilot, alone and once the gradient has been built."""
+    options = {"random_seed": 1, "compute_convergence_checks": False, **QUIET}
+    trace, sampling = timed(partial(pm.sample, model=model, **options))
+    rewrite = partial(az_nksd.reparametrize, trace, model, progressbar=False)
+    return {name: timed(rewrite)[1] / sampling for name in ("time / pilot", "after a check")}
+
+
 def compare_forms(name: str) -> dict[str, Any]:
     """Sample a model as written, in its other form, after VIP, and after `reparametrize`."""
     logging.getLogger("pymc").setLevel(logging.ERROR)
@@ -93,7 +104,7 @@ def compare_forms(name: str) -> dict[str, Any]:
     }
     names = [rv.name for rv in other.free_RVs if sizes.get(rv.name, np.inf) <= LARGEST_SHARED]
     own, opposite = Form(model, names), Form(other, names)
-    new, rewriting = timed(lambda: az_nksd.reparametrize(own.traces[0], model, progressbar=False))
+    new = az_nksd.reparametrize(own.traces[0], model, progressbar=False)
     ours, better = Form(new, names), max(own, opposite, key=lambda form: form.per_gradient)
     reference, error = _figures(better.sample(draws=5000, target_accept=0.99, seed=0), names)
     found = np.array([_figures(trace, names) for trace in ours.traces])
@@ -106,7 +117,7 @@ def compare_forms(name: str) -> dict[str, Any]:
         "/ better": ours.per_gradient / better.per_gradient,
         "per second, / as written": ours.per_second / own.per_second,
         "divergences": f"{own.divergences}, then {ours.divergences}",
-        "time / pilot": rewriting / (own.compiling + own.seconds[0]),
+        **time_of_rewriting(build(is_centred)),
         "z": ((found[:, 0] - reference) / np.hypot(found[:, 1], error)).ravel(),
         "troubled": not az_nksd.check(own.traces[0], alpha=None, var_names=names),
     }
@@ -145,22 +156,20 @@ def forms(write: bool) -> None:
     )
 
 
-def close_the_loop(name: str) -> dict[str, Any]:
+def close_the_loop(setting: tuple[str, int]) -> dict[str, Any]:
     """Run the loop, and then `pm.sample` with small steps and ever more draws."""
     logging.getLogger("pymc").setLevel(logging.ERROR)
-    case = CASES[name]
-    run, seconds = timed(
-        lambda: az_nksd.sample_until_accepted(case.model(), random_seed=1, **QUIET, **case.options)
-    )
+    name, seed = setting
+    case, own = CASES[name], {"random_seed": seed, **QUIET}
+    run, seconds = timed(lambda: az_nksd.sample_until_accepted(case.model(), **own, **case.options))
     for draws in (1000, 4000):
         model, options = case.model(), {"target_accept": 0.99, "compute_convergence_checks": False}
-        trace, plain = timed(
-            partial(pm.sample, draws, model=model, random_seed=1, **QUIET, **options)
-        )
+        trace, plain = timed(partial(pm.sample, draws, model=model, **own, **options))
         if passed := az_nksd.check(trace, model, progressbar=False).passed:
             break
     return {
         "model": name,
+        "seed": seed,
         "rounds": len(run.rounds),
         "loop": bool(run),
         "seconds": seconds,
@@ -172,9 +181,8 @@ def close_the_loop(name: str) -> dict[str, Any]:
 def loop(write: bool) -> None:
     """Count the passes among the models that fail by default, and that a sampler can cure."""
     names = [n for n, case in CASES.items() if case.causes and {*case.causes} <= CURABLE]
-    table = pd.DataFrame(
-        study.on_all_cores(close_the_loop, [n for n in names if n != "squared_age"])
-    )
+    settings = [(name, seed) for seed in SEEDS for name in names if name != "squared_age"]
+    table = pd.DataFrame(study.on_all_cores(close_the_loop, settings))
     table = table[(table["rounds"] > 1) | ~table["loop"]]
     rows = [
         [way, f"{table[passed].sum()} of {len(table)}", f"{table[seconds].median():.0f}"]
@@ -222,44 +230,103 @@ def laundering(write: bool, runs: int = 100) -> None:
     )
 
 
-def size(write: bool) -> None:
-    """Rewrite an effect of ever more groups, from a short pilot."""
+def _t_schools(centred: bool = True) -> pm.Model:
+    """Give the eight schools effects that `reparametrize` does not take."""
+    with pm.Model() as model:
+        mu, tau = pm.Normal("mu", 0, 5), pm.HalfCauchy("tau", 5)
+        theta = pm.StudentT("theta", 10, mu=mu * centred, sigma=tau if centred else 1, shape=8)
+        pm.Normal(
+            "y", theta if centred else mu + tau * theta, SCHOOL_ERRORS, observed=SCHOOL_EFFECTS
+        )
+        pm.Deterministic("inside", 1.0 * (tau < 1))
+    return model
+
+
+def _t_funnel() -> pm.Model:
+    with pm.Model() as model:
+        pm.StudentT("x", 10, sigma=pm.math.exp(log_sd := pm.Normal("log_sd")), shape=4)
+        pm.Deterministic("inside", 1.0 * (log_sd < stats.norm.ppf(0.05)))
+    return model
+
+
+def _schools_and_a_mode() -> pm.Model:
+    """Put a mode that few chains find beside a funnel that the loop can cure."""
+    with FUNNELS["eight schools"](True) as model:
+        x = pm.NormalMixture("x", [0.8, 0.2], [0.0, 12.0], [1.0, 0.5], initval=0.0)
+        pm.Deterministic("inside", 1.0 * (x > 6))
+    return model
+
+
+HARD_FOR_NUTS = {
+    "eight schools with Student-t effects": (_t_schools, None),
+    "a funnel of Student-t variables": (_t_funnel, 0.05),
+    "eight schools beside a far mode": (_schools_and_a_mode, 0.2),
+}
+"""Each model, and the mass of the region that NUTS misses. None is taken from a long run."""
+
+
+def wrong_passes(name: str, runs: int = 20) -> list[str]:
+    """Count the passes whose share of draws in a region is off by more than a third."""
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    (build, mass), found = HARD_FOR_NUTS[name], []
+    if mass is None:
+        [long] = study.nuts_runs(build(False), name, 1, None, draws=50_000, target_accept=0.95)
+        mass = float(long.posterior["inside"].mean())
+    model = build()
+    for seed in range(0, 10 * runs, 10):  # Each round takes the next seed.
+        run = az_nksd.sample_until_accepted(model, random_seed=seed, **QUIET)
+        is_wrong = abs(float(run.idata.posterior["inside"].mean()) / mass - 1) > 1 / 3
+        is_first = run.rounds["verdict"][1] == "pass"
+        found.append([is_first and is_wrong, bool(run) and is_wrong, bool(run) and not is_wrong])
+    return [name, *(f"{count} of {runs}" for count in np.sum(found, axis=0))]
+
+
+def real_laundering(write: bool) -> None:
+    """Set the loop on posteriors of which NUTS misses a part."""
+    header = ["model", "the first check passes wrongly", "the loop does", "the loop passes rightly"]
+    rows = study.on_all_cores(wrong_passes, [*HARD_FOR_NUTS])
+    study.publish("real laundering", header, rows, write)
+
+
+def _large(kind: str, size: int) -> pm.Model:
+    """Observe each element of an effect three times."""
+    rng, place = next(study.generators(size, 1)), np.arange(3 * size) % size
+    truth = rng.normal(0, 0.5, size)
+    with pm.Model() as model:
+        if kind == "groups":
+            x = pm.Normal("a") + pm.HalfNormal("sd") * pm.Normal("z", shape=size)
+        else:
+            start, truth = pm.Normal.dist(), truth.cumsum()
+            x = pm.GaussianRandomWalk("x", 0, pm.HalfNormal("sd"), init_dist=start, shape=size)
+        pm.Normal("y", x[place], pm.HalfNormal("sigma"), observed=rng.normal(truth[place]))
+    return model
+
+
+def measure_size(kind: str) -> list[list[str]]:
+    """Rewrite an ever larger effect, from a short pilot."""
     rows = []
-    for groups in (1000, 10_000):
-        rng, group = next(study.generators(groups, 1)), np.arange(3 * groups) % groups
-        with pm.Model() as model:
-            u = pm.HalfNormal("sd") * pm.Normal("z", shape=groups)
-            y = rng.normal(rng.normal(0, 0.5, groups)[group])
-            pm.Normal("y", pm.Normal("a") + u[group], pm.HalfNormal("sigma"), observed=y)
-        trace, sampling = timed(
-            partial(
-                pm.sample,
-                500,
-                model=model,
-                random_seed=1,
-                compute_convergence_checks=False,
-                **QUIET,
-            )
-        )
-        seconds = timed(partial(az_nksd.reparametrize, trace, model))[1]
+    for count in (1000, 10_000):
+        options = {"tune": 500, "random_seed": 1, "compute_convergence_checks": False, **QUIET}
+        trace, sampling = timed(partial(pm.sample, 500, model=_large(kind, count), **options))
         tracemalloc.start()
-        az_nksd.reparametrize(trace, model.copy())
-        rows.append(
-            [
-                f"{groups:,}",
-                f"{seconds:.1f}",
-                f"{seconds / sampling:.2f}",
-                f"{tracemalloc.get_traced_memory()[1] / 2**20:.0f}",
-            ]
-        )
+        az_nksd.reparametrize(trace, _large(kind, count))
+        peak = tracemalloc.get_traced_memory()[1] / 2**20
         tracemalloc.stop()
-    study.publish(
-        "reparametrize size", ["groups", "seconds", "time / pilot", "peak MiB"], rows, write
-    )
+        seconds = timed(partial(az_nksd.reparametrize, trace, _large(kind, count)))[1]
+        figures = f"{seconds:.1f}", f"{seconds / sampling:.2f}", f"{peak:.0f}"
+        rows.append([f"{count:,} {kind}", *figures])
+    return rows
+
+
+def size(write: bool) -> None:
+    """Tabulate the time and the memory for many groups, and for a long walk."""
+    groups, steps = study.on_all_cores(measure_size, ["groups", "steps of a walk"])
+    header = ["effect", "seconds", "time / pilot", "peak MiB"]
+    study.publish("reparametrize size", header, groups + steps, write)
 
 
 if __name__ == "__main__":
-    PARTS = {part.__name__: part for part in (forms, loop, laundering, size)}
+    PARTS = {part.__name__: part for part in (forms, loop, laundering, real_laundering, size)}
     arguments = study.arguments(__doc__, parts=PARTS)
     for chosen in arguments.only:
         PARTS[chosen](arguments.write)

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 import pymc as pm
 from scipy.stats import zscore
@@ -23,16 +22,31 @@ class TwoForms(NamedTuple):
     is_held_out: bool
 
 
-def mixed(package: str, name: str, outcome: str, factors: list[str], centred: bool) -> pm.Model:
-    """Give each level of some factors an effect beside an intercept."""
-    data = r_data(package, name)
-    with pm.Model() as model:
-        mean = pm.Normal("intercept", 0, 5)
-        for factor in factors:
-            level, levels = pd.factorize(data[factor])
-            mean += effect(factor, 0, pm.HalfNormal(f"sd_{factor}"), len(levels), centred)[level]
-        observe(mean, zscore(np.asarray(data[outcome], float)))
-    return model
+class Design(NamedTuple):
+    """A data set of R, with an outcome and the factors that it depends on."""
+
+    package: str
+    name: str
+    outcome: str
+    factors: list[str]
+    family: str = "Normal"
+
+    def model(self, centred: bool) -> pm.Model:
+        """Give each level of the factors an effect beside an intercept."""
+        data = r_data(self.package, self.name)
+        y = data[self.outcome].to_numpy()
+        with pm.Model() as model:
+            mean = pm.Normal("intercept", 0, 5)
+            for factor in self.factors:
+                (level, levels), sd = pd.factorize(data[factor]), pm.HalfNormal(f"sd_{factor}")
+                mean += effect(factor, 0, sd, len(levels), centred)[level]
+            if self.family == "Poisson":
+                pm.Poisson("y", pm.math.exp(mean), observed=y)
+            elif self.family == "Bernoulli":
+                pm.Bernoulli("y", logit_p=mean, observed=pd.factorize(y)[0])
+            else:
+                observe(mean, zscore(y.astype(float)))
+        return model
 
 
 def _of_the_gallery(name: str, centred: bool) -> pm.Model:
@@ -50,14 +64,22 @@ MODELS |= {
     for name, case in CASES.items()
     if {"funnel", "wrong form"} & {*case.causes} and name not in ("eight_schools", "horseshoe")
 }
+CROSSED_AND_NESTED = {
+    "penicillin": Design("lme4", "Penicillin", "diameter", ["plate", "sample"]),
+    "pastes": Design("lme4", "Pastes", "strength", ["batch", "sample"]),
+    "sleep": Design("lme4", "sleepstudy", "Reaction", ["Subject", "Days"]),
+    "machines": Design("nlme", "Machines", "score", ["Worker", "Machine"]),
+    "chicks": Design("datasets", "ChickWeight", "weight", ["Chick", "Time"]),
+}
+HELD_OUT = {
+    "dyestuff": Design("lme4", "Dyestuff2", "Yield", ["Batch"]),
+    "cakes": Design("lme4", "cake", "angle", ["replicate", "recipe", "temperature"]),
+    "stools": Design("nlme", "ergoStool", "effort", ["Subject", "Type"]),
+    "ticks": Design("lme4", "grouseticks", "TICKS", ["LOCATION", "BROOD"], "Poisson"),
+    "seizures": Design("MASS", "epil", "y", ["subject", "period"], "Poisson"),
+    "bacteria": Design("MASS", "bacteria", "y", ["ID", "week"], "Bernoulli"),
+}
 MODELS |= {
-    name: TwoForms(partial(mixed, *source), False, True)
-    for name, source in {
-        "penicillin": ("lme4", "Penicillin", "diameter", ["plate", "sample"]),
-        "pastes": ("lme4", "Pastes", "strength", ["batch", "sample"]),
-        "sleep": ("lme4", "sleepstudy", "Reaction", ["Subject", "Days"]),
-        "dyestuff": ("lme4", "Dyestuff2", "Yield", ["Batch"]),
-        "machines": ("nlme", "Machines", "score", ["Worker", "Machine"]),
-        "chicks": ("datasets", "ChickWeight", "weight", ["Chick", "Time"]),
-    }.items()
+    name: TwoForms(design.model, False, name in HELD_OUT)
+    for name, design in (CROSSED_AND_NESTED | HELD_OUT).items()
 }

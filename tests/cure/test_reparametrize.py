@@ -1,19 +1,25 @@
 """The new model has the same posterior, a better shape, and all that users do with a model."""
 
+from itertools import cycle
+
 import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 import pytest
+from scipy import sparse
 
 import arviz_nksd as az_nksd
 from arviz_nksd.adapters.models.pymc_model import informed
+from arviz_nksd.core.geometry import bases
 from benchmarks.models.hierarchical import SCHOOL_EFFECTS, SCHOOL_ERRORS
 from tests.diagnosis.test_other_forms import LKJ, RHO, SD, START
 from tests.helpers import normal_trace, prior_trace, slow_except, tree
 
 GROUP = np.arange(12) % 6
 QUIET = {"cores": 1, "progressbar": False, "compute_convergence_checks": False, "random_seed": 0}
+STACKS = pytest.mark.ci_on_newer, pytest.mark.ci_on_older
 A = 'a = pm.Normal("a")'
 FORMS = {
     "centred": (f'{SD}; {A}; x = pm.Normal("x", a, sd, dims="group")', ["x"]),
@@ -114,6 +120,67 @@ def test_each_kind_keeps_its_posterior_and_becomes_standard(case, rng):
         2 * new_density(x) - new_density(x + unit) - new_density(x - unit) for unit in units
     ]
     assert 0.4 < min(precisions) <= max(precisions) < 2.5
+
+
+ROWS = "np.arange(12)"
+TIED = {
+    "crossed": f'{SD}; {A}; x = a + sd * pm.Normal("u", shape=3)[{ROWS} % 3]\n'
+    f'x += pm.Normal("v", 0, pm.LogNormal("t"), shape=4)[{ROWS} % 4]',
+    "nested": f'{SD}; {A}; x = a + sd * pm.Normal("u", shape=2)[{ROWS} % 2]\n'
+    f'x += pm.LogNormal("t") * pm.Normal("v", shape=6)[{ROWS} % 6]',
+    "two walks": f'{SD}; x = pm.GaussianRandomWalk("x", 0, sd, {START}, shape=(2, 6)).ravel()',
+    "long walk": f'{SD}; x = pm.GaussianRandomWalk("x", 0, sd, {START}, shape=12)',
+}
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("on_numpy")
+@pytest.mark.parametrize(
+    "case",
+    [pytest.param(case, marks=mark) for case, mark in zip(TIED, cycle(STACKS), strict=False)],
+)
+def test_effects_that_the_data_tie_together_become_independent(case, monkeypatch):
+    if case == "long walk":
+        monkeypatch.setattr(bases, "STRETCH", 3)
+        monkeypatch.setattr(bases, "LONGEST_WHOLE", 4)
+    with pm.Model() as model:
+        exec(TIED[case], names := {"pm": pm, "np": np})
+        log_noise = 1 if "walk" in case else -2  # The prior ties a walk, and the data the others.
+        pm.Normal(
+            "y", names["x"], pm.LogNormal("noise", log_noise, 0.3), observed=np.sin(np.arange(12))
+        )
+
+    def condition(form):
+        """Give that of the Hessian at fixed scales, after a diagonal mass matrix."""
+        point = form.initial_point()
+        is_free = np.concatenate([["log__" not in k] * v.size for k, v in point.items()])
+        score, start = flat_functions(form, form.dlogp())[0], [*map(np.ravel, point.values())]
+        hessian = -jacobian(score, np.concatenate(start))[np.ix_(is_free, is_free)]
+        return np.linalg.cond(hessian / np.outer(*[hessian.diagonal() ** 0.5] * 2))
+
+    assert condition(rewritten(model)) < 1 + (condition(model) - 1) / 10
+
+
+@pytest.mark.parametrize(("size", "order"), [(40, 1), (200, 1), (170, 2)])
+def test_the_basis_of_a_series_has_no_jacobian_and_unties_it(size, order, rng):
+    innovations = sum(
+        w * lag for w, lag in zip([1, -0.6, -0.3], bases.lagged(size, order), strict=False)
+    )
+    prior, of_data = innovations.T @ innovations, sparse.diags_array(rng.exponential(0.1, size))
+    stages, basis = bases.joint_basis(prior, of_data.tocsr(), order)
+    whole = (basis.T @ (prior + of_data) @ basis).toarray()
+    assert whole / np.outer(*[whole.diagonal() ** 0.5] * 2) == pytest.approx(np.eye(size), abs=1e-6)
+    assert np.linalg.slogdet(basis.toarray())[1] == pytest.approx(0, abs=1e-6)
+    assert sum(stage.matrices.size for stage in stages) < 50 * size
+
+
+@pytest.mark.slow
+@pytest.mark.ci_on_older
+@pytest.mark.usefixtures("on_numpy")
+def test_single_precision_with_a_scale_in_double():
+    with pytensor.config.change_flags(floatX="float32"):
+        new = rewritten(build(f'{SD}; x = pm.Normal("x", 0, sd * np.linspace(0.7, 1.1, 6))'))
+        assert new.initial_point()["x_informed__"].dtype == np.float32
 
 
 @pytest.mark.slow

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 
-from arviz_nksd.causes.faults import Rescale
+from arviz_nksd.causes.faults import LongerWarmUp, Rescale
 from arviz_nksd.values import Extreme
 from arviz_nksd.verdict.diagnosis import diagnose
 from arviz_nksd.verdict.findings import USUAL_LIMITS
@@ -12,6 +12,7 @@ from arviz_nksd.verdict.remedies import is_final, is_worse, remedies
 from tests.verdict.made import DENSE, FORM, FROZEN, NUTS, D, examined, finding
 
 UNSCALED = Rescale(subjects=("b",), variables=("b",), mean=2015, sd=3, has_zeros=False)
+BRIEF = LongerWarmUp(subjects=(), variables=(), ratios={}, tune=2000)
 SLOW = {"ess": Extreme(200, "b", variables=("b",))}
 
 
@@ -36,6 +37,7 @@ def diagnosed(causes, *changes, **fields):
             [{}, {"draws": 3000}],
         ),
         ("low ESS", [], SLOW, [{"draws": 3000}]),
+        ("low ESS", [BRIEF], SLOW, [{"tune": 2000}, {}, {"draws": 3000}]),
         ("low ESS", [], {"ess": Extreme(9, "b")}, [{}, {"draws": 5000}]),
     ],
 )

@@ -131,12 +131,12 @@ class Informed(Standardising):
     def forward(self, value: Any, *inputs: Any) -> Any:
         """Standardise the effect."""
         mean, sd, _ = self.moments(inputs)
-        return (self.coefficients(value) - mean) / sd
+        return ((self.coefficients(value) - mean) / sd).astype(value.dtype)
 
     def backward(self, value: Any, *inputs: Any) -> Any:
         """Undo that."""
         mean, sd, _ = self.moments(inputs)
-        value = mean + sd * value
+        value = (mean + sd * value).astype(value.dtype)  # The parameters may be more precise.
         value = self.basis.apply(value, is_inverse=False) if self.basis else value
         value = pt.inc_subtensor(value[1:], -value[:-1]) if self.is_summed else value
         return self.inner.backward(value) if self.inner else value
@@ -182,12 +182,12 @@ class ColumnByColumn(Standardising):
     def forward(self, value: Any, *inputs: Any) -> Any:
         """Standardise the effects."""
         columns = [parts[1] for parts in self._columns(value, inputs, is_standard=False)]
-        return pt.stack(columns, axis=0 if self.is_transposed else 1)
+        return pt.stack(columns, axis=0 if self.is_transposed else 1).astype(value.dtype)
 
     def backward(self, value: Any, *inputs: Any) -> Any:
         """Undo that."""
         columns = [parts[0] for parts in self._columns(value, inputs, is_standard=True)]
-        return pt.stack(columns, axis=0 if self.is_transposed else 1)
+        return pt.stack(columns, axis=0 if self.is_transposed else 1).astype(value.dtype)
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
         """Give the log Jacobian of `backward`, for each row or for all."""
