@@ -5,11 +5,11 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
 from arviz_nksd.adapters.constrained import on_an_axis
 from arviz_nksd.adapters.traces.layout import Declaration, Layout, Variable
 from arviz_nksd.causes.changes import Centre, ChangeOfForm, NonCentre, Picture, Term
+from arviz_nksd.core.draws.columns import standardised
 from arviz_nksd.core.draws.sample import Points
 from arviz_nksd.core.geometry.cures import Recentring
 from arviz_nksd.core.geometry.effects import NON_CENTRED, Effect, find_effects
@@ -175,7 +175,7 @@ def _most_squeezed(effect: Effect, points: Points) -> tuple[int, int]:
 
 
 def _most_tied(effect: Effect, points: Points) -> tuple[int, int]:
-    others, z = np.union1d(effect.scales, effect.parents), stats.zscore(points.draws)
+    others, z = np.union1d(effect.scales, effect.parents), standardised(points.draws)
     correlations = abs(z[:, effect.columns].T @ z[:, others])
     element, other = np.unravel_index(correlations.argmax(), correlations.shape)
     return int(effect.columns[element]), int(others[other])

@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_softmax
 
 from arviz_nksd.core.draws.sample import Draws, Target, log_densities
 from arviz_nksd.core.mcmc.steps import Stepped
@@ -106,9 +105,9 @@ class Discrete:
 
     def conditionals(self, target: Target, point: Floats) -> Categorical:
         """Give each coordinate's distribution with all others at `point`, a little flattened."""
-        heights = self._heights(target, point)
+        heights = FLATTENING * self._heights(target, point)
         first = point[self.free.columns] - heights.shape[1] // 2
-        return Categorical(first, log_softmax(FLATTENING * heights, axis=1))
+        return Categorical(first, heights - np.logaddexp.reduce(heights, axis=1, keepdims=True))
 
     def ascend(self, target: Target, point: Floats) -> Floats:
         """Put every coordinate at its best value given the rest; if that is worse, only one."""

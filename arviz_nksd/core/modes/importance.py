@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtri, logsumexp
+from scipy.special import chdtri
 
 from arviz_nksd.core.draws.sample import Draws, Target, log_densities
 from arviz_nksd.core.mcmc.normal import Normal, best_normal
@@ -105,9 +105,9 @@ class NewMode:
         logs = np.sort(np.where(claimed, logs - proposal + self.normal.log_determinant, -np.inf))
         if not np.isfinite(logs[-4]):
             return Interval(-np.inf, -np.inf, -np.inf)
-        estimate = float(logsumexp(logs) - np.log(len(logs)))
+        estimate = float(np.logaddexp.reduce(logs) - np.log(len(logs)))
         spread = 3 * float(np.exp(logs - estimate).std()) / len(logs) ** 0.5
-        trimmed = float(logsumexp(logs[:-3]) - np.log(len(logs)))
+        trimmed = float(np.logaddexp.reduce(logs[:-3]) - np.log(len(logs)))
         low = max(min(trimmed, estimate - spread), estimate - LARGEST_LOG_RATIO)
         return Interval(estimate, low, estimate + spread)
 

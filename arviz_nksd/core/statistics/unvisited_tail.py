@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln, logsumexp
+from scipy.special import gammaln
 
 from arviz_nksd.core.draws.moments import Moments
 from arviz_nksd.core.record import LEAST_MASS, Interval, Tail
@@ -59,7 +59,7 @@ class Unvisited(NamedTuple):
         if least < LEAST_MASS:
             return 0.0
         total, count = -self.chances * math.log1p(-min(least, 0.999)), np.arange(len(self.tails))
-        return total - float(logsumexp(count * math.log(total) - gammaln(count + 1)))
+        return total - float(np.logaddexp.reduce(count * math.log(total) - gammaln(count + 1)))
 
 
 def unvisited(
