@@ -3,7 +3,6 @@
 Limited-memory BFGS with backtracking: Nocedal and Wright (2006), "Numerical Optimization", 7.2.
 """
 
-from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +34,16 @@ class Optima(NamedTuple):
         return Optima(self.points[rows], self.heights[rows], self.converged[rows])
 
 
+class _Step(NamedTuple):
+    """One step of each climb that is still going. It is all zero where it showed no curvature."""
+
+    step: Floats
+    bend: Floats
+    """How much the slope fell."""
+    inverse: Floats
+    """One over the product of the two."""
+
+
 def climb(
     target: Target, starts: Floats, metric: Normal, rounds: float = np.inf, guides: int = 0
 ) -> Optima:
@@ -48,7 +57,7 @@ def climb(
         heights, gradient = (np.array(values) for values in target(points))
         slopes = metric.whiten_scores(gradient)
         active = np.isfinite(heights) & np.isfinite(slopes).all(axis=1)
-        history: deque[tuple[Floats, Floats]] = deque(maxlen=MEMORY)
+        rows, history = np.arange(len(points)), list[_Step]()
         length, met = np.ones(len(points)), np.zeros(len(points), dtype=bool)
         whitened = metric.whiten(points[:, : slopes.shape[1]])
         trail = whitened[:0]
@@ -61,10 +70,11 @@ def climb(
                 others = guides + np.flatnonzero(active[guides:])
                 met[others] = _is_near(whitened[others], trail, TRAIL_WIDTH)
                 active &= ~met & ~(met | ~np.isfinite(heights))[guides:].all()
-            if not (rows := np.flatnonzero(active)).size:
+            if not (going := active[rows]).any():
                 break
-            recent = [(step[rows], bend[rows]) for step, bend in history]
-            step = length[rows, None] * _direction(slopes[rows], recent, gamma[rows])
+            if not going.all():
+                rows, history = rows[going], [_Step(*(x[going] for x in old)) for old in history]
+            step = length[rows, None] * _direction(slopes[rows], history, gamma[rows])
             trial = points[rows]
             trial[:, : step.shape[1]] += metric.colour_steps(step)
             finite = np.isfinite(trial).all(axis=1)
@@ -74,10 +84,11 @@ def climb(
             rose = finite & (gain >= 1e-4 * _dot(step, slopes[rows])) & (gain < np.inf)
             rose &= np.isfinite(new_slopes).all(axis=1)
             bend = slopes[rows] - new_slopes
-            curved = rose & (_dot(step, bend) > 0)
-            history.append((np.zeros_like(slopes), np.zeros_like(slopes)))
-            history[-1][0][rows[curved]], history[-1][1][rows[curved]] = step[curved], bend[curved]
-            gamma[rows[curved]] = (_dot(step, bend) / _dot(bend, bend))[curved]
+            curvature = _dot(step, bend)
+            curved = rose & (curvature > 0)
+            taken, fell = (np.where(curved[:, None], x, 0) for x in (step, bend))
+            history = [*history, _Step(taken, fell, np.where(curved, 1 / curvature, 0))][-MEMORY:]
+            gamma[rows[curved]] = (curvature / _dot(bend, bend))[curved]
             # Where the slope steepens there is no curvature to learn, so lengthen the step.
             length[rows] = np.where(curved, 1, length[rows] * np.where(rose, 3, 0.25))
             up = rows[rose]
@@ -98,12 +109,10 @@ def _dot(a: Floats, b: Floats) -> Floats:
     return np.einsum("ij,ij->i", a, b)
 
 
-def _direction(slopes: Floats, history: list[tuple[Floats, Floats]], gamma: Floats) -> Floats:
+def _direction(slopes: Floats, history: list[_Step], gamma: Floats) -> Floats:
     """Apply the two-loop recursion to each row. A step of zero is passed over."""
     direction, passes = slopes.copy(), []
-    for step, bend in reversed(history):
-        curvature = _dot(step, bend)
-        inverse = np.where(curvature > 0, 1 / curvature, 0)
+    for step, bend, inverse in reversed(history):
         weight = inverse * _dot(step, direction)
         direction -= weight[:, None] * bend
         passes.append((step, bend, inverse, weight))
