@@ -145,6 +145,8 @@ class Draws:
         return len(self.points)
 
     def __getitem__(self, key: Any) -> "Draws":
+        if isinstance(key, np.ndarray) and key.dtype == bool and key.ndim == 1 and key.all():
+            return self  # Most masks keep every draw, and would copy them all.
         return Draws(self.points[key], self.log_density[key], self.scores[key])
 
     def replaced(self, others: "Draws", chosen: Bools) -> "Draws":

@@ -163,7 +163,7 @@ class Visited:
 def bulk_of(draws: Draws) -> Callable[[Floats], Bools]:
     """Give a test for being among a mode's typical draws, and not a stray that its cell holds."""
     x = draws.distinct().x
-    middle, (low, high) = np.median(x, axis=0), np.quantile(x, [0.1, 0.9], axis=0)
+    low, middle, high = np.quantile(x, [0.1, 0.5, 0.9], axis=0)
     reach = np.where(high > low, STRAY_DISTANCE * (high - low), np.inf)
 
     def is_typical(rows: Floats) -> Bools:
