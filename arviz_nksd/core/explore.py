@@ -7,7 +7,7 @@ import numpy as np
 from scipy.stats import rankdata
 
 from arviz_nksd.core.draws.sample import Draws, Evaluation, Target, is_moving
-from arviz_nksd.core.funnels.necks import find_necks, local_scales, scale_product
+from arviz_nksd.core.funnels.necks import find_necks, local_scales, scale_products
 from arviz_nksd.core.funnels.straightening import Neck
 from arviz_nksd.core.funnels.tail_mass import DEPTHS, FIRST_ORBITS, MOST_EVALUATIONS, tail_mass
 from arviz_nksd.core.mcmc.posterior import Counted, Posterior
@@ -116,6 +116,8 @@ def _tails(
 ) -> tuple[tuple[Tail, ...], str]:
     """Measure the necks of every mode that has draws, and say what kept any from being measured."""
     by_mode = [_necks(draws, divergent[labels == mode]) for mode, draws in enumerate(visited.draws)]
+    pairs = zip(visited.draws, by_mode, strict=True)
+    products = [scale_products(draws.distinct(), necks) if necks else {} for draws, necks in pairs]
     ranked = sorted(
         (rank, mode, neck) for mode, necks in enumerate(by_mode) for rank, neck in enumerate(necks)
     )
@@ -130,7 +132,7 @@ def _tails(
         spare, later = budget - target.evaluations, len(chosen) - done
         allowed = min(spare - first_look * later, max(spare // min(later + 1, 2), first_look))
         within = _within(target, visited, mode) if len(by_mode) > 1 else target
-        product = scale_product(visited.draws[mode].distinct(), neck)
+        product = products[mode][neck]
         multiplied += bool(product.power)
         if tail := tail_mass(within, visited.draws[mode], neck, product, allowed, least, rng):
             tails.append(tail._replace(mode=mode))

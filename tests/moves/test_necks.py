@@ -4,7 +4,8 @@ import xarray as xr
 from scipy import special
 
 import arviz_nksd as az_nksd
-from arviz_nksd.core.funnels import straightening
+from arviz_nksd.core.draws.sample import Draws
+from arviz_nksd.core.funnels import necks, straightening
 from benchmarks.models import hierarchical
 from benchmarks.models.hard_targets import Groups, half_normal, hundred_groups, neals_funnel
 from benchmarks.models.targets import density_of_x
@@ -157,6 +158,32 @@ def test_a_neck_among_more_coordinates_than_are_rotated(rng, monkeypatch):
     trace, model = cut_funnels(rng, 1, 60, 0.1)
     [tail] = az_nksd.regions(trace, model, search=0).query("kind == 'tail'").itertuples()
     assert tail.mass == pytest.approx(0.1, rel=0.15)
+
+
+def test_a_fit_does_not_depend_on_how_many_members_are_taken_at_once(rng, monkeypatch):
+    funnel, fits = neals_funnel(9), []
+    x = funnel.from_normal(0.5 * rng.normal(size=(500, 9)))
+    scores = funnel.score(x) - x * np.arange(9) + 0.1 * rng.normal(size=x.shape)
+    for count in (3, 100):
+        monkeypatch.setattr(straightening, "FITTED_AT_ONCE", count)
+        fit = straightening.fit_straightening(x, scores, straightening.Neck(0, -1))
+        fits.append(np.hstack(fit.straighten(x, scores)))
+    np.testing.assert_allclose(*fits, atol=1e-7)
+
+
+@pytest.mark.parametrize("sign", [1, -1], ids=["scale", "its inverse"])
+def test_local_scales_are_multiplied_by_the_global_one(sign, rng):
+    """The first column is the global log scale. Four local ones follow, and then their effects."""
+    logs, z = rng.normal(size=(4000, 5)), rng.normal(size=(4000, 4))
+    sd = np.exp(sign * logs[:, :1] + logs[:, 1:])
+    of_scales = np.column_stack([sign * (z**2 - 1).sum(axis=1), z**2 - 1]) - logs
+    draws = Draws(np.hstack([logs, sd * z]), np.zeros(4000), np.hstack([of_scales, -z / sd]))
+    shared, local = necks.Neck(0, -sign), [necks.Neck(column, -1) for column in range(1, 5)]
+    expected = {neck: (neck.column, 0, sign) for neck in local} | {shared: (0, 0, 0)}
+    assert necks.scale_products(draws, [shared, *local]) == expected
+    if sign == 1:
+        assert necks.local_scales(draws, [shared, *local[:2]]) == local
+    assert necks.local_scales(draws, []) == []
 
 
 def test_a_neck_beside_a_mode(rng):

@@ -16,10 +16,14 @@ def standardised(values: Floats, like: Floats | None = None) -> Floats:
     return (values - like.mean(axis=0)) / or_one(like.std(axis=0))
 
 
+def column_dots(first: Floats, second: Floats) -> Floats:
+    """Sum the product of two arrays over their first axis, without storing that product."""
+    return np.asarray(np.einsum("i...,i...->...", first, second))
+
+
 def unit_columns(values: Floats, least_square: Floats | float = 0.0) -> Floats:
     """Divide each column by its length, or by the root of `least_square` if that is larger."""
-    squares = np.einsum("i...,i...->...", values, values)
-    return values / or_one(np.sqrt(np.maximum(squares, least_square)))
+    return values / or_one(np.sqrt(np.maximum(column_dots(values, values), least_square)))
 
 
 def or_one(scales: Floats) -> Floats:
@@ -32,7 +36,7 @@ def ridge_slopes(design: Floats, outputs: Floats, ridge: float = 1e-13) -> Float
 
     The `ridge` is relative to each column's sum of squares. The result is (regressor, output).
     """
-    norms = np.maximum(np.linalg.norm(design, axis=0), 1e-300)
-    unit = design / norms
-    gram = unit.T @ unit + ridge * np.eye(len(norms))
-    return np.linalg.solve(gram, unit.T @ outputs) / norms[:, None]
+    gram = design.T @ design
+    norms = or_one(np.sqrt(np.diag(gram)))[:, None]
+    gram = gram / norms / norms.T + ridge * np.eye(len(norms))
+    return np.linalg.solve(gram, design.T @ outputs / norms) / norms

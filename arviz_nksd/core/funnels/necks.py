@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arviz_nksd.core.draws.columns import centred, unit_columns
+from arviz_nksd.core.draws.columns import centred, column_dots, unit_columns
 from arviz_nksd.core.draws.sample import Draws, Sample, excerpt_stride, load_every
 from arviz_nksd.core.draws.sweep import even_edges
 from arviz_nksd.core.funnels import straightening
@@ -82,12 +82,14 @@ def _sheared(rows: Floats, changed: int, by: int, factor: float) -> Floats:
     return rows
 
 
-def scale_product(draws: Draws, neck: Neck) -> ScaleProduct:
-    """Find the scale of another neck that multiplies this one's, if there is one."""
-    for other in find_necks(draws.x, draws.scores):
-        if power := _powers(draws.scores, other, neck.side)[neck.column]:
-            return ScaleProduct(neck.column, other.column, float(power))
-    return ScaleProduct(neck.column)
+def scale_products(draws: Draws, necks: list[Neck]) -> dict[Neck, ScaleProduct]:
+    """Find for each neck the scale of another that multiplies its own, if there is one."""
+    others = find_necks(draws.x, draws.scores)
+    products = {neck: ScaleProduct(neck.column) for neck in necks}
+    for neck, powers in zip(necks, _powers(draws.scores, others, necks).T, strict=True):
+        for first in np.flatnonzero(powers)[:1]:
+            products[neck] = ScaleProduct(neck.column, others[first].column, float(powers[first]))
+    return products
 
 
 def local_scales(draws: Draws, necks: list[Neck]) -> list[Neck]:
@@ -95,30 +97,32 @@ def local_scales(draws: Draws, necks: list[Neck]) -> list[Neck]:
 
     Many of them are too faint to be found alone.
     """
-    for shared in necks:
-        columns = np.flatnonzero(_powers(draws.scores, shared, shared.side)).tolist()
-        found = [Neck(column, shared.side) for column in columns]
+    every = [Neck(column, side) for side in (-1, 1) for column in range(draws.dim) if necks]
+    for shared, powers in zip(necks, _powers(draws.scores, necks, every), strict=True):
+        found = [every[at] for at in np.flatnonzero(powers) if every[at].side == shared.side]
         if len({*found} & {*necks}) > 1:
             return found
     return []
 
 
-def _powers(scores: Floats, shared: Neck, side: int) -> Floats:
-    """Give the power with which the `shared` scale multiplies each coordinate's; zero for most.
+def _powers(scores: Floats, shared: list[Neck], local: list[Neck]) -> Floats:
+    """Give the power with which each `shared` scale multiplies each `local` one; zero for most.
 
     Its score then holds the other's, times 1/2, 1 or 2 for an sd or a variance.
     """
-    scores, sign = centred(scores), side * shared.side
-    of_shared = sign * scores[:, shared.column]
-    norms = np.maximum(np.linalg.norm(scores, axis=0), 1e-150)
-    correlations = unit_columns(of_shared) @ scores / norms
-    slopes, powers = of_shared @ scores / norms**2, np.zeros(len(norms))
+    rows, row_sides = np.array(shared, int).reshape(-1, 2).T
+    columns, sides = np.array(local, int).reshape(-1, 2).T
+    of_shared, of_local = row_sides * centred(scores[:, rows]), sides * centred(scores[:, columns])
+    norms = np.maximum(np.linalg.norm(of_local, axis=0), 1e-150)
+    of_local /= norms
+    slopes, powers = of_shared.T @ of_local / norms, np.zeros((len(shared), len(local)))
     for power in (2, 0.5, 1):
-        powers[abs(slopes / power - 1) < POWER_TOLERANCE] = sign * power
+        powers[abs(slopes / power - 1) < POWER_TOLERANCE] = power
     # A local scale's score is a square less a constant, so it is skewed away from the neck.
-    skew = -side * (scores / norms) ** 2 * scores / norms * len(scores) ** 0.5
-    powers[(skew.sum(axis=0) < 0.5) | (np.arange(len(norms)) == shared.column)] = 0
-    return np.where(correlations > straightening.SIGNIFICANT_ERRORS / len(scores) ** 0.5, powers, 0)
+    is_skewed = -column_dots(of_local**2, of_local) * len(scores) ** 0.5 >= 0.5
+    errors = unit_columns(of_shared).T @ of_local * len(scores) ** 0.5
+    found = is_skewed & (errors > straightening.SIGNIFICANT_ERRORS) & (rows[:, None] != columns)
+    return np.where(found, np.outer(row_sides, sides) * powers, 0)
 
 
 def straightened(sample: Sample) -> Sample | None:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from arviz_nksd.core.draws.columns import or_one, ridge_slopes
+from arviz_nksd.core.draws.columns import column_dots, or_one, ridge_slopes
 from arviz_nksd.core.draws.sample import Points
 from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 
@@ -30,6 +30,8 @@ WILD_SCORE_RATIO = 2.5
 """A score is wild if its sd is this many times its median size. A normal one's ratio is 1.5."""
 SIGNIFICANT_ERRORS = 5.0
 """A narrowing counts from this many standard errors on. Noise would be magnified down the neck."""
+FITTED_AT_ONCE = 32
+"""The members that are fitted together. The arrays of many more would not stay in the cache."""
 
 
 class Neck(NamedTuple):
@@ -240,10 +242,14 @@ def _fit_members(
 ) -> dict[str, Floats]:
     """Fit those of the `others` that are no `anchors`."""
     members = np.setdiff1d(others, anchors)
-    y, s = data.z[:, members], data.s[:, members]
+    y, s, fits = data.z[:, members], data.s[:, members], []
     if basis:
         y, s = y @ basis.into, s @ basis.out_of.T
-    return _fit_each(_Data(y, s, data.offset), data.z[:, anchors], rate)
+    for start in range(0, len(members), FITTED_AT_ONCE):
+        part = np.s_[:, start : start + FITTED_AT_ONCE]
+        some = _Data(y[part].copy(), s[part].copy(), data.offset)
+        fits.append(_fit_each(some, data.z[:, anchors], rate))
+    return {name: np.hstack([fit[name] for fit in fits]) for name in fits[0]}
 
 
 def _is_hub(fitted: dict[str, Floats]) -> Bools:
@@ -264,13 +270,14 @@ def _fit_each(data: _Data, anchors: Floats, rate: float) -> dict[str, Floats]:
         return columns - design @ ridge_slopes(design, columns)
 
     def slope(outputs: Floats, inputs: Floats) -> Floats:
-        return (outputs * inputs).sum(axis=0) / np.maximum((inputs**2).sum(axis=0), 1e-300)
+        return column_dots(outputs, inputs) / np.maximum(column_dots(inputs, inputs), 1e-300)
 
     s_rest, steady_rest, growing_rest = (rest(part, shared) for part in (s, steady_y, growing_y))
     growing_alone = growing_rest - steady_rest * slope(growing_rest, steady_rest)
     growing = slope(s_rest, growing_alone)
-    steady = slope(s_rest - growing * growing_rest, steady_rest)
-    noise = (s_rest - growing * growing_rest - steady * steady_rest).std(axis=0)
+    left = s_rest - growing * growing_rest
+    steady = slope(left, steady_rest)
+    noise = (left - steady * steady_rest).std(axis=0)
     clear = growing * np.linalg.norm(growing_alone, axis=0) > SIGNIFICANT_ERRORS * noise
     narrows = clear & (growing > 1e-6 * abs(steady))
     growing = np.where(steady < 0, slope(s_rest, growing_rest), growing)
