@@ -1,7 +1,8 @@
 """The changes that would make a posterior easier to sample, in the model's own names."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -45,11 +46,11 @@ def find_geometry(scored: ScoredTrace, evidence: Evidence) -> Geometry:
     sound = sound_chains(evidence)
     excerpt = Excerpt.load(scored.chains(sound) if len(sound) else scored)
     obstacle = _obstacle(excerpt) if len(sound) or scored.all_defects else _not_examined("broken")
-    effects = {} if obstacle else recognised_effects(excerpt)
+    effects = cache(lambda: recognised_effects(excerpt))  # Most faults are found without them.
     if len(excerpt.rows) > 1 and evidence.has_sampling_trouble:
         for fault in filter(None, _faults(excerpt, evidence, effects, has_scores=not obstacle)):
             return Geometry((fault,), (causes.geometry.not_examined("fault"),))
-    found = obstacle or _shape(excerpt, evidence, effects)
+    found = obstacle or _shape(excerpt, evidence, effects())
     is_brief = evidence.run.is_hamiltonian and (evidence.run.tune or BRIEF) < BRIEF
     failed = failed or (is_brief and evidence.slow_variables and not found.changes)
     if failed and len(sound) and not any(change.cause == "funnel" for change in found.changes):
@@ -85,7 +86,7 @@ def gross_direction(scored: ScoredTrace, evidence: Evidence) -> Fault | None:
         return None
     excerpt = Excerpt.load(scored)
     is_effect = _held_by_priors(excerpt, {} if excerpt.priors else recognised_effects(excerpt))
-    return not_identified(excerpt, excerpt.marked(()), is_effect)
+    return not_identified(excerpt, excerpt.marked(()), lambda: is_effect)
 
 
 def _not_examined(why: str, **facts: object) -> Geometry:
@@ -93,7 +94,7 @@ def _not_examined(why: str, **facts: object) -> Geometry:
 
 
 def _faults(
-    excerpt: Excerpt, evidence: Evidence, effects: Mapping[int, Effect], has_scores: bool
+    excerpt: Excerpt, evidence: Evidence, effects: Callable[[], dict[int, Effect]], has_scores: bool
 ) -> Iterator[Fault | None]:
     """Look for each fault in turn. Each would upset the search for those that follow it."""
     is_slow, run = excerpt.marked(evidence.slow_variables), evidence.run
@@ -103,9 +104,9 @@ def _faults(
         yield faults.hard_bound(excerpt) if evidence.divergences != 0 else None
         yield faults.bare_bound(excerpt, evidence.divergence_count)
     yield label_switching(excerpt, is_slow)
-    wide = (
-        not_identified(excerpt, is_slow, _held_by_priors(excerpt, effects)) if has_scores else None
-    )
+    wide = None
+    if has_scores:
+        wide = not_identified(excerpt, is_slow, lambda: _held_by_priors(excerpt, effects()))
     # In single precision, a predictor that is far from zero looks like a second intercept.
     yield wide if wide and wide.is_exact and excerpt.tolerance <= EXACT else None
     is_stuck = bool(evidence.faults or evidence.stalls or run.failed_warm_ups)

@@ -1,6 +1,6 @@
 """Directions along which the draws spread because the data cannot tell their points apart."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 from scipy import linalg
@@ -26,10 +26,10 @@ WIDE_SUM = 1e4
 """Scores alone cannot tell a lack of identification from a strong correlation below this."""
 
 
-def not_identified(excerpt: Excerpt, is_slow: Bools, is_effect: Bools) -> Identify | None:
+def not_identified(excerpt: Excerpt, is_slow: Bools, held: Callable[[], Bools]) -> Identify | None:
     """Describe the symmetries that are grossly wide, or wide among coordinates that are slow.
 
-    `is_effect` marks coordinates whose own prior, with a learned scale, keeps them in place.
+    `held` marks coordinates whose own prior, with a learned scale, keeps them in place.
     """
     if excerpt.inflation.max() < (np.sqrt(WIDE) if is_slow.any() else GROSS):
         return None
@@ -48,7 +48,7 @@ def not_identified(excerpt: Excerpt, is_slow: Bools, is_effect: Bools) -> Identi
         moved = np.concatenate([symmetry.columns for symmetry in found])
         linked = [s for s in excerpt.symmetries if np.isin(s.columns, moved).any()]
         return _described(excerpt, wide(linked, LINKED), exact=True)
-    is_loose = excerpt.points.draws.std(axis=0) > LEAST_LOG_SD
+    is_effect, is_loose = held(), excerpt.points.draws.std(axis=0) > LEAST_LOG_SD
     factors = excerpt.transformed_by("log") & is_loose & ~is_effect
     found = wide(excerpt.search.rough(STRETCH, factors), WIDE_PRODUCT)
     if not excerpt.priors:

@@ -68,11 +68,10 @@ class _Space:
         columns = {v.name: shaped for v, shaped in zip(variables, excerpt.shaped, strict=True)}
         vectors = [v for v in variables if v.transform not in ("", "log") and v.layout.shape]
         values = (vectors and attempt(model.constrain, excerpt.rows[:1])) or {}
-        can_return = values and attempt(model.points_at, values) is not None
-        for name, _, layout in vectors if can_return else ():
-            if (shape := values[name].shape[1:]) != layout.shape:
-                columns[name] = size + np.arange(values[name].size).reshape(shape)
-                appended, size = [*appended, name], size + values[name].size
+        mixed = [n for n, _, layout in vectors if values and values[n].shape[1:] != layout.shape]
+        for name in mixed if mixed and attempt(model.points_at, values) is not None else ():
+            columns[name] = size + np.arange(values[name].size).reshape(values[name].shape[1:])
+            appended, size = [*appended, name], size + values[name].size
         return cls(excerpt, model, columns, appended, size)
 
     def slots(self) -> list[Ints]:
