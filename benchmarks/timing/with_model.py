@@ -2,7 +2,8 @@
 
 Each model is sampled in two new processes that share a compile cache, which is empty for the first.
 Every function's first call is timed in a copy of the process as sampling left it. This package's
-own loops are compiled beforehand, in a run of their own that is timed too.
+own loops are compiled beforehand, in a run of their own that is timed too. Each major version of
+PyMC has its own table.
 """
 
 import multiprocessing
@@ -21,7 +22,16 @@ from benchmarks import study
 from benchmarks.timing.clock import seconds, show
 
 NAMES = ("eight_schools", "kidiq", "earnings", "arK", "gp_regr", "radon", "logistic 5,000 x 25")
-NAMES += ("hares, multimodal", "500 parameters")
+NAMES += ("hares, multimodal", "500 parameters", "batting", "clinics", "radon slopes")
+TROUBLED = {
+    "centred schools": "eight_schools",
+    "horseshoe": "horseshoe",
+    "centred walk": "centred_walk",
+    "correlated slopes": "correlated_slopes",
+    "item response": "item_response",
+}
+"""Models whose runs fail, so that `check` has a cause to find, and their names in `CASES`."""
+NAMES += tuple(TROUBLED)
 FUNCTIONS = ("check", "summary", "estimate", "advise")
 AFTER_A_FAILURE = ("plot_diagnosis", "regions", "advise")
 
@@ -30,13 +40,16 @@ def build(folder: Path, name: str) -> Any:
     """Build a model from posteriordb, from the other studies, or on simulated data."""
     import pymc as pm
 
-    from benchmarks.models.hierarchical import radon
+    from benchmarks.models.hierarchical import MODELS
     from benchmarks.models.posteriors import POSTERIORS, build_model
     from benchmarks.models.real_models import hares
+    from benchmarks.models.troubled import CASES
 
     if name in POSTERIORS:
         return build_model(folder, name)
-    if name in (others := {"radon": radon, "hares, multimodal": hares}):
+    if name in TROUBLED:
+        return CASES[TROUBLED[name]].model()
+    if name in (others := MODELS | {"hares, multimodal": hares}):
         return others[name]()
     rng = np.random.default_rng(0)
     with pm.Model() as model:
@@ -70,8 +83,8 @@ def _send(function: Callable[[], Any], sender: Any) -> None:
 
 def one_process(
     folder: Path, name: str, cache: str, functions: tuple[str, ...]
-) -> dict[str, float]:
-    """Sample with the defaults, and time each first call, and then the calls after `check`."""
+) -> tuple[dict[str, float], str]:
+    """Sample with the defaults, time each first call and those after `check`, and give a cause."""
     import pymc as pm
 
     import arviz_nksd as az_nksd
@@ -90,21 +103,23 @@ def one_process(
             shutil.rmtree(cache)
             shutil.copytree(as_sampled, cache)
     times["check"] = timed("check")
-    return times | {"sequence": times["check"] + sum(map(timed, AFTER_A_FAILURE))}
+    times["sequence"] = times["check"] + sum(map(timed, AFTER_A_FAILURE))
+    diagnosis = az_nksd.check(traces[0], model, progressbar=False).diagnosis
+    return times, diagnosis["cause"] if diagnosis else "passes"
 
 
 def run(folder: Path, name: str, cache: str, functions: tuple[str, ...] = FUNCTIONS) -> list[str]:
     """Give the ratios of one new process."""
     os.environ.update(PYTENSOR_FLAGS=f"base_compiledir={cache}", MPLBACKEND="agg")
-    times = in_a_process("spawn", partial(one_process, folder, name, cache, functions))
+    times, cause = in_a_process("spawn", partial(one_process, folder, name, cache, functions))
     print(name, times, flush=True)
     shares = [f"{times[f] / times['sample']:.2f}" if f in times else "" for f in FUNCTIONS]
-    return [show(times["sample"]), *shares, f"{times['sequence'] / times['check']:.1f}"]
+    return [cause, show(times["sample"]), *shares, f"{times['sequence'] / times['check']:.1f}"]
 
 
 if __name__ == "__main__":
     args = study.arguments(__doc__, posteriordb=True, parts=NAMES)
-    header = ["model", "cache", "`pm.sample`", *(f"`{name}`" for name in FUNCTIONS)]
+    header = ["model", "cache", "cause", "`pm.sample`", *(f"`{name}`" for name in FUNCTIONS)]
     rows = []
     with tempfile.TemporaryDirectory() as own_loops, tempfile.TemporaryDirectory() as caches:
         os.environ["NUMBA_CACHE_DIR"] = own_loops
@@ -114,5 +129,4 @@ if __name__ == "__main__":
                 rows.append([name, state, *run(args.posteriordb, name, f"{caches}/{number}")])
     rows.append([NAMES[0], "after an install", *install])
     major = version("pymc").split(".")[0]
-    write = args.write and major == "6"  # The manual has that table alone.
-    study.publish(f"with PyMC {major}", [*header, "sequence / `check`"], rows, write)
+    study.publish(f"with PyMC {major}", [*header, "sequence / `check`"], rows, args.write)
