@@ -54,7 +54,7 @@ def reparametrize(idata: Any, model: Any = None, **options: Unpack[Options]) -> 
     -------
     pymc.Model
         It has the same variables, dims and coords, and only their transforms differ. The data are
-        copies, so call ``pm.set_data`` on the new model. Check its draws against it, and not the old
+        copies, so call ``pm.set_data`` on the new model. Check its draws against it, not the old
         one. To fit another number of groups, or to add a variable such as a Gaussian process's
         conditional, use the old model, which takes the new draws. For Bambi it is the underlying
         PyMC model, whose intercept is that at the predictors' means.
