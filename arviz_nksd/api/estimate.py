@@ -17,7 +17,7 @@ from arviz_nksd.reporting.report import json_ready
 from arviz_nksd.reporting.table import EstimateTable
 from arviz_nksd.verdict.findings import USUAL_LIMITS, verdict_of
 from arviz_nksd.verdict.judge import for_estimates
-from arviz_nksd.verdict.weights import error_doubts
+from arviz_nksd.verdict.weights import error_doubts, error_widening
 
 
 @shared_options
@@ -41,7 +41,8 @@ def estimate(
 
     A mode or a tail that is too small to fail the draws can still outweigh a sharpened error. Its
     mass times its distance goes into the errors, which are also widened where heavy tails make
-    them unsure. Either may leave no gain, and a note then names the quantities.
+    them unsure. Either may leave no gain, and a note then names the quantities. A note also says by
+    how much the errors were widened for uneven weights, or for a single run of nested sampling.
 
     Here `var_names`, and `coords` along a variable's own dimensions, only choose the rows, as in
     ``az.summary``. They may name Deterministics, and do not narrow the test.
@@ -105,9 +106,11 @@ def estimate(
     evidence, findings = found.evidence, for_estimates(found.findings)
     quantities, verdict = select_quantities(found.scored, request), verdict_of(findings)
     rows, notes = estimate_quantities(found.scored, quantities, evidence.regions, verdict == "pass")
-    if verdict == "pass":
-        findings = [*(error_doubts(evidence.weights) if evidence.weights else notes), *findings]
     table = EstimateTable(rows, quantities.labels, list(PosteriorEstimates._fields))
+    if verdict == "pass":
+        if evidence.weights and (notes := error_doubts(evidence.weights)):
+            table[["mcse_mean", "mcse_sd"]] *= error_widening(evidence.weights)
+        findings = [*notes, *findings]
     table.attrs.update(verdict=verdict, note=reason(findings), causes=json_ready(findings))
     if verdict != "pass":
         warnings.warn(table.attrs["note"], stacklevel=3)

@@ -49,7 +49,9 @@ def weighted_draws(
 
 
 @remark_on("rough errors")
-def rough_errors(one_run: bool, heavy: bool, pareto_k: float, largest: float) -> str:
+def rough_errors(
+    one_run: bool, heavy: bool, pareto_k: float, largest: float, widening: float
+) -> str:
     if one_run:
         why = (
             "one run of nested sampling does not show how much its points depend on each other; "
@@ -59,7 +61,7 @@ def rough_errors(one_run: bool, heavy: bool, pareto_k: float, largest: float) ->
         why = f"the weights have a Pareto k of {pareto_k:.2f}, above 0.5"
     else:
         why = f"one draw has {largest:.1%} of the weight, and larger ones may be unseen"
-    return f"The errors may be several times too small, since {why}"
+    return f"The errors are rough, and were made {widening:.1f} times as wide, since {why}"
 
 
 ignored_by_moves = note(

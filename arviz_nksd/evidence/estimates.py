@@ -112,6 +112,9 @@ ENOUGH_SWITCHES = 30
 """With fewer switches in or out of a mode, the draws do not show the error in its share."""
 CLEAR_GAIN = 4
 """A smaller gain over the plain weighted estimate could be the noise in the two errors."""
+CHOSEN_WIDENING = 1.3
+"""The error of a fit to the few draws that were chosen by weight is multiplied by this. Less covers
+the truth less often than the plain weighted mean does (`benchmarks.calibration.weighted`)."""
 
 
 def estimate_quantities(
@@ -154,10 +157,12 @@ def estimate_quantities(
 
 def _the_better(sharpened: Floats, plain: Floats, has_plain: Bools) -> Floats:
     """Take what all weighted draws give, unless the few that were sharpened clearly do better."""
+    is_fit = sharpened[:, 4:] > 1
+    fitted = sharpened[:, :4] * np.where(is_fit, [1, 1, CHOSEN_WIDENING, CHOSEN_WIDENING], 1)
     with np.errstate(all="ignore"):
-        gains = (plain[:, 2:] / sharpened[:, 2:4]) ** 2
-    better = (gains > CLEAR_GAIN) & (sharpened[:, 4:] > 1)
-    figures = np.where(np.tile(better, 2) | ~has_plain[:, None], sharpened[:, :4], plain)
+        gains = (plain[:, 2:] / fitted[:, 2:]) ** 2
+    better = (gains > CLEAR_GAIN) & is_fit
+    figures = np.where(np.tile(better, 2) | ~has_plain[:, None], fitted, plain)
     return np.column_stack([figures, np.where(better[:, 0], gains[:, 0], 1)])
 
 

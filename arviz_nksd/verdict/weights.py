@@ -1,5 +1,7 @@
 """The rules for importance weights. Weights that are worth little may be right, so none fails."""
 
+import math
+
 from arviz_nksd import causes
 from arviz_nksd.causes.cause import Finding
 from arviz_nksd.values import Extreme, Weights
@@ -50,5 +52,15 @@ def error_doubts(weights: Weights) -> list[Finding]:
     """Find why the errors of weighted estimates may be too small."""
     one_run, heavy = weights.nested_runs == 1, weights.pareto_k > FINITE_VARIANCE
     if one_run or (_some_are_large(weights) and (heavy or weights.largest > LARGEST_WEIGHT)):
-        return [causes.weights.rough_errors(one_run, heavy, weights.pareto_k, weights.largest)]
+        facts = one_run, heavy, weights.pareto_k, weights.largest
+        return [causes.weights.rough_errors(*facts, widening=error_widening(weights))]
     return []
+
+
+def error_widening(weights: Weights) -> float:
+    """Give the factor for errors that are in doubt, which counts only the draws that were tested.
+
+    The usual errors take the draws to be independent and the largest weights to have been seen.
+    A pass only rules out a bias that would show in the draws that the test kept.
+    """
+    return math.sqrt(max(weights.effective_size / weights.used, 1))

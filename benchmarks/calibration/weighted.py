@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+from scipy.special import softmax
 
 import arviz_nksd as az_nksd
 from benchmarks import study
@@ -19,10 +20,25 @@ def fails(x: np.ndarray, density: az_nksd.Density, logs: np.ndarray) -> bool:
     return table.attrs["verdict"] == "fail"
 
 
+def usual_estimate(x: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give the plain weighted mean, and the error that it has if the draws are independent."""
+    weights = softmax(logs)
+    mean = weights @ x
+    return mean, np.sqrt(weights**2 @ (x - mean) ** 2)
+
+
+def describe(runs: list[np.ndarray]) -> list[str]:
+    """Set the coverage of `estimate` beside that of the plain mean, from errors in units of se."""
+    if not runs:
+        return ["", ""]
+    own, plain = 100 * (np.abs(runs) < 2).mean(axis=(0, 2))
+    return [f"{own:.0f} ({len(runs)})", f"{plain:.0f}"]
+
+
 def measure(setting: tuple[str, str, np.ndarray]) -> list[str]:
     """Give a row of the table."""
     sampler, name, truth = setting
-    density, verdicts, used, covered, caught = MODELS[name].density, [], [], ([], []), []
+    density, verdicts, used, errors, caught = MODELS[name].density, [], [], ([], []), []
     warnings.simplefilter("ignore")
     runs = RUNS_OF_DYNESTY[name] if sampler == "dynesty" else RUNS
     for run, rng in enumerate(study.generators((sampler, name), runs)):
@@ -34,13 +50,13 @@ def measure(setting: tuple[str, str, np.ndarray]) -> list[str]:
         ]
         if verdicts[-1] == "pass":
             is_noted = any(cause["cause"] == "rough errors" for cause in table.attrs["causes"])
-            covered[is_noted].extend(abs(table["mean"] - truth) < 2 * table["mcse_mean"])
+            both = (table["mean"], table["mcse_mean"]), usual_estimate(x, logs)
+            errors[is_noted].append(np.array([(mean - truth) / se for mean, se in both]))
         if run < RUNS_OF_POWER:
             tempered = np.nan_to_num(logs - 0.3 * MODELS[name].log_likelihood(x, np), nan=-np.inf)
             caught.append([fails(x, density, wrong) for wrong in (0.7 * logs, tempered)])
     verdicts = np.array(verdicts)
-    dim = len(truth)
-    coverage = [f"{100 * np.mean(own):.0f} ({len(own) // dim})" if own else "" for own in covered]
+    coverage = [cell for group in errors for cell in describe(group)]
     shares = [np.mean(verdicts == "inconclusive"), *np.mean(caught, axis=0)]
     percents = [f"{100 * share:.0f}" for share in shares]
     figures = f"{np.median(used):,.0f}", study.rate(verdicts == "fail"), *percents, *coverage
@@ -53,5 +69,6 @@ if __name__ == "__main__":
     settings = [(sampler, name, truths[name]) for sampler in args.only for name in MODELS]
     header = ["sampler", "model", "runs", "draws used", "fail, %", "inconclusive, %"]
     header += ["wrong weights fail, %", "wrong likelihood fails, %"]
-    header += ["coverage, % (runs)", "the same, with a warning"]
+    header += ["`estimate` covers, % (runs)", "plain mean covers, %"]
+    header += ["with rough errors: `estimate`", "with rough errors: plain mean"]
     study.publish("weighted", header, study.on_all_cores(measure, settings), args.write)

@@ -156,6 +156,21 @@ def test_errors_are_called_rough_if_one_draw_has_much_of_the_weight(rng):
         assert ("of the weight, and larger ones may be unseen" in said) == is_rough
 
 
+def test_the_errors_of_a_nested_run_allow_for_points_that_depend_on_each_other():
+    """Each 10 points share a direction, as do those of short walks from one start."""
+    errors = []
+    for rng in generators("dependent points", 3):
+        x, logs = ideal_nested_sampling(rng, 10, live=1000)
+        radii = np.linalg.norm(x, axis=1, keepdims=True)
+        trace = normal_trace(x[None])
+        shared = np.repeat(x / radii, 10, axis=0)[: len(x)]
+        trace["posterior/y"] = xr.DataArray((shared * radii)[None], dims=(*DIMS, "y_dim"))
+        table = az_nksd.estimate(trace, log_weights=logs, var_names="y", random_seed=rng)
+        assert "The errors are rough" in table.attrs["note"]
+        errors.append(table["mean"] / table["mcse_mean"])
+    assert 0.2 < np.sqrt(np.mean(np.square(errors))) < 1
+
+
 @pytest.mark.parametrize(("dim", "worth"), [(3, 5), (12, 24)])
 def test_nested_sampling_is_worth_less_in_more_dimensions(rng, dim, worth):
     x, logs = ideal_nested_sampling(rng, dim)

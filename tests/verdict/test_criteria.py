@@ -55,6 +55,7 @@ def test_the_errors_of_weighted_estimates_may_be_rough(fields, why):
     weights = EVEN._replace(**fields)
     facts = dict(zip(("one_run", "heavy"), why or (), strict=False))
     facts |= {"pareto_k": weights.pareto_k, "largest": weights.largest}
+    facts |= {"widening": math.sqrt(900 / 500)}
     assert error_doubts(weights) == [seen("rough errors", facts)] * bool(why)
 
 
