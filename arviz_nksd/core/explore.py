@@ -7,7 +7,7 @@ import numpy as np
 from scipy.stats import rankdata
 
 from arviz_nksd.core.draws.sample import Draws, Evaluation, Target, is_moving
-from arviz_nksd.core.funnels.necks import find_necks, local_scales, scale_product
+from arviz_nksd.core.funnels.necks import ScaleProduct, find_necks, local_scales, scale_products
 from arviz_nksd.core.funnels.straightening import Neck
 from arviz_nksd.core.funnels.tail_mass import DEPTHS, FIRST_ORBITS, MOST_EVALUATIONS, tail_mass
 from arviz_nksd.core.mcmc.posterior import Counted, Posterior
@@ -130,7 +130,7 @@ def _tails(
         spare, later = budget - target.evaluations, len(chosen) - done
         allowed = min(spare - first_look * later, max(spare // min(later + 1, 2), first_look))
         within = _within(target, visited, mode) if len(by_mode) > 1 else target
-        product = scale_product(visited.draws[mode].distinct(), neck)
+        product = by_mode[mode][neck]
         multiplied += bool(product.power)
         if tail := tail_mass(within, visited.draws[mode], neck, product, allowed, least, rng):
             tails.append(tail._replace(mode=mode))
@@ -152,14 +152,18 @@ def _within(target: Target, visited: Visited, mode: int) -> Target:
     return restricted
 
 
-def _necks(draws: Draws, divergent: Bools) -> list[Neck]:
-    """List the necks that the scores show, and the tail in which divergences gather."""
+def _necks(draws: Draws, divergent: Bools) -> dict[Neck, ScaleProduct]:
+    """List the necks that the scores show, and the tail in which divergences gather.
+
+    Each comes with the product of scales that makes it.
+    """
     necks = find_necks(draws.x, draws.scores)
+    products = scale_products(draws.distinct(), necks) if necks else {}
     if divergent.any():
-        necks[1:1] = local_scales(draws.distinct(), necks)
+        necks[1:1] = local_scales(products, necks)
     if divergent.sum() >= 3 and draws.dim > 1:
         leaning = rankdata(draws.x, axis=0)[divergent].mean(axis=0) / len(draws) - 0.5
         column = int(abs(leaning).argmax())
         if abs(leaning[column]) > 0.25:
             necks.insert(1, Neck(column, int(np.sign(leaning[column]))))
-    return list(dict.fromkeys(necks))
+    return {neck: products.get(neck, ScaleProduct(neck.column)) for neck in necks}

@@ -4,7 +4,10 @@ import xarray as xr
 from scipy import special
 
 import arviz_nksd as az_nksd
+from arviz_nksd.core.draws.sample import Draws
 from arviz_nksd.core.funnels import straightening
+from arviz_nksd.core.funnels.necks import ScaleProduct, scale_products
+from arviz_nksd.core.funnels.straightening import Neck
 from benchmarks.models import hierarchical
 from benchmarks.models.hard_targets import Groups, half_normal, hundred_groups, neals_funnel
 from benchmarks.models.targets import density_of_x
@@ -140,6 +143,34 @@ def test_the_necks_of_four_variance_components_add_up(rng):
     [tail] = az_nksd.regions(*cut_funnels(rng, 4, 7, 0.05)).query("kind == 'tail'").itertuples()
     assert tail.where == "some element of v below its lowest draw"
     assert abs(tail.mass - (1 - 0.95**4)) < 3 * tail.mass_se < 0.1
+
+
+@pytest.mark.parametrize("spread", [0.05, 1.0], ids=["pinned", "free"])
+def test_the_local_scales_of_a_horseshoe_are_found_with_their_global_one(rng, spread):
+    log_tau = rng.normal(size=(4000, 1)) * spread
+    log_lam, z = np.log(abs(rng.standard_cauchy((4000, 6)))), rng.normal(size=(4000, 6))
+    scale, of_scale = np.exp(log_tau + log_lam), z**2 - 1
+    of_tau = of_scale.sum(axis=1, keepdims=True) - log_tau / spread**2
+    x = np.hstack([log_tau, log_lam, scale * z])
+    draws = Draws(x, np.zeros(4000), np.hstack([of_tau, of_scale - np.tanh(log_lam), -z / scale]))
+    expected = {Neck(column, -1): ScaleProduct(column, 0, 1.0) for column in range(1, 7)}
+    assert scale_products(draws, [Neck(3, -1)]) == expected
+
+
+def test_the_skewed_members_of_a_hierarchy_are_no_scales(rng):
+    """The groups have unit noise and a shared mean, and a grid gives their sd exactly."""
+    y, grid = np.array([-3, -2, -1, 1, 2, 3])[None], np.linspace(-3, 3, 2000)[:, None]
+    total = 1 + np.exp(2 * grid)
+    logs = -(grid**2 + 5 * np.log(total) + (y**2).sum() / total) / 2
+    log_sd = rng.choice(grid, 4000, p=special.softmax(logs.ravel()))
+    variance = np.exp(2 * log_sd)
+    mean, share = rng.normal(0, np.sqrt((1 + variance) / 6)), variance / (1 + variance)
+    effects = rng.normal(mean + share * (y - mean), np.sqrt(share))
+    pull = (effects - mean) / variance
+    of_sd = (pull**2 * variance - 1).sum(axis=1, keepdims=True) - log_sd
+    scores = np.hstack([of_sd, pull.sum(axis=1, keepdims=True), y - effects - pull])
+    draws = Draws(np.hstack([log_sd, mean, effects]), np.zeros(4000), scores)
+    assert scale_products(draws, [Neck(column, -1) for column in range(8)]) == {}
 
 
 def test_a_second_tail_is_named_beside_the_worst(rng):

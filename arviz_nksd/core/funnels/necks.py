@@ -1,5 +1,6 @@
 """Finding the funnels in draws and their scores, and taking one out of a sample."""
 
+import math
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from arviz_nksd.core.draws.sample import Draws, Sample, excerpt_stride, load_eve
 from arviz_nksd.core.draws.sweep import even_edges
 from arviz_nksd.core.funnels import straightening
 from arviz_nksd.core.funnels.straightening import Neck, Straightening
-from arviz_nksd.runtime.arrays import Floats, Lazy, is_lazy
+from arviz_nksd.runtime.arrays import Floats, Ints, Lazy, is_lazy
 
 SCREENED_DRAWS, SCREENED_GROUPS = 1024, 256
 """The draws, and the groups of scores, in which funnels are looked for. More of either would find
@@ -22,6 +23,12 @@ MOST_LISTED = 32
 """The most necks that are listed, which is more than are ever measured."""
 POWER_TOLERANCE = 0.4
 """The priors of two scales blur the power in their product by about this share."""
+CLEAR_SKEW = 3.0
+"""A scale's score is skewed by at least this many standard errors. That of a funnel's member is
+often as skewed by chance, but its heavy tails give the skewness a large error."""
+SCORE_BOUND = 2.5
+"""A local scale's score stays within this many sd of its mean on the side of the neck. In the
+models of `benchmarks.calibration.masses` it reaches 1.8, and that of a skewed member 3 or more."""
 
 
 def find_necks(x: Floats, scores: Floats) -> list[Neck]:
@@ -82,43 +89,43 @@ def _sheared(rows: Floats, changed: int, by: int, factor: float) -> Floats:
     return rows
 
 
-def scale_product(draws: Draws, neck: Neck) -> ScaleProduct:
-    """Find the scale of another neck that multiplies this one's, if there is one."""
-    for other in find_necks(draws.x, draws.scores):
-        if power := _powers(draws.scores, other, neck.side)[neck.column]:
-            return ScaleProduct(neck.column, other.column, float(power))
-    return ScaleProduct(neck.column)
+def scale_products(draws: Draws, necks: list[Neck]) -> dict[Neck, ScaleProduct]:
+    """Find the global scales that multiply any of the `necks`, and all of their local scales.
+
+    The global scale's score holds the local one's, times 1/2, 1 or 2 for an sd or a variance. That
+    shows even if the data pin the global scale down, so that it has no neck of its own.
+    """
+    x, scores = unit_columns(centred(draws.x)), centred(draws.scores)
+    scores = scores - x * (x * scores).sum(axis=0)  # Each one's own prior would lower the slope.
+    # A scale's score is a sum of squares less a constant, so it is skewed away from the neck.
+    units = unit_columns(scores)
+    skew = unit_columns(units**2 * units).sum(axis=0)
+    signs = np.sign(skew) * (abs(skew) > CLEAR_SKEW)
+    units, columns, products = units * signs, np.arange(draws.dim), {}
+
+    def correlations(rows: Ints) -> Floats:
+        return np.where(rows[:, None] == columns, 0, units[:, rows].T @ units)
+
+    shared = np.unique(correlations(np.array([neck.column for neck in necks])).argmax(axis=1))
+    with_shared = correlations(shared)
+    is_clear = with_shared.max(axis=0) > straightening.SIGNIFICANT_ERRORS / len(x) ** 0.5
+    is_bounded = (signs * centred(draws.scores)).min(axis=0) > -SCORE_BOUND * draws.scores.std(0)
+    for column in np.flatnonzero(is_clear & is_bounded).tolist():
+        other, own = int(shared[with_shared[:, column].argmax()]), scores[:, column]
+        slope = scores[:, other] @ own / (own @ own)
+        if powers := [p for p in (1, 0.5, 2) if abs(abs(slope) / p - 1) < POWER_TOLERANCE]:
+            neck = Neck(column, -int(signs[column]))
+            products[neck] = ScaleProduct(column, other, math.copysign(powers[0], slope))
+    return products
 
 
-def local_scales(draws: Draws, necks: list[Neck]) -> list[Neck]:
-    """List all the scales that one global scale multiplies, if two or more of the `necks` are such.
+def local_scales(products: dict[Neck, ScaleProduct], necks: list[Neck]) -> list[Neck]:
+    """List all the scales that share a global scale with one of the `necks`.
 
     Many of them are too faint to be found alone.
     """
-    for shared in necks:
-        columns = np.flatnonzero(_powers(draws.scores, shared, shared.side)).tolist()
-        found = [Neck(column, shared.side) for column in columns]
-        if len({*found} & {*necks}) > 1:
-            return found
-    return []
-
-
-def _powers(scores: Floats, shared: Neck, side: int) -> Floats:
-    """Give the power with which the `shared` scale multiplies each coordinate's; zero for most.
-
-    Its score then holds the other's, times 1/2, 1 or 2 for an sd or a variance.
-    """
-    scores, sign = centred(scores), side * shared.side
-    of_shared = sign * scores[:, shared.column]
-    norms = np.maximum(np.linalg.norm(scores, axis=0), 1e-150)
-    correlations = unit_columns(of_shared) @ scores / norms
-    slopes, powers = of_shared @ scores / norms**2, np.zeros(len(norms))
-    for power in (2, 0.5, 1):
-        powers[abs(slopes / power - 1) < POWER_TOLERANCE] = sign * power
-    # A local scale's score is a square less a constant, so it is skewed away from the neck.
-    skew = -side * (scores / norms) ** 2 * scores / norms * len(scores) ** 0.5
-    powers[(skew.sum(axis=0) < 0.5) | (np.arange(len(norms)) == shared.column)] = 0
-    return np.where(correlations > straightening.SIGNIFICANT_ERRORS / len(scores) ** 0.5, powers, 0)
+    shared = {products[neck].other for neck in necks if neck in products}
+    return [neck for neck, product in products.items() if product.other in shared]
 
 
 def straightened(sample: Sample) -> Sample | None:
