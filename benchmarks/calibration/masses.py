@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy import stats
 
 import arviz_nksd as az_nksd
 from benchmarks import study
@@ -14,6 +15,8 @@ from benchmarks.models.real_models import FUNNELS
 RUNS = 60
 LONG_RUN = {"draws": 50_000, "target_accept": 0.995}
 """Of the non-centred form, whose scales have the same posterior."""
+BATCHES = 100
+"""The stretches of the long run whose scatter gives its error."""
 
 
 def long_run(cache: Path, name: str) -> xr.Dataset:
@@ -22,8 +25,11 @@ def long_run(cache: Path, name: str) -> xr.Dataset:
     return trace["posterior"].to_dataset()
 
 
-def true_mass(where: str, truth: xr.Dataset, draws: xr.Dataset) -> float:
-    """Give the share of the long run that lies beyond the draws, in the place that is named."""
+def true_mass(where: str, truth: xr.Dataset, draws: xr.Dataset) -> tuple[float, float]:
+    """Give the share of the long run that lies beyond the draws in the named place, and its error.
+
+    All runs share that error, and it can be as large as `mass_se`.
+    """
     words = where.split()
     side = -1 if "below" in words else 1
     name, _, index = next(w for w in words if w.partition("[")[0] in draws).partition("[")
@@ -31,7 +37,8 @@ def true_mass(where: str, truth: xr.Dataset, draws: xr.Dataset) -> float:
     if index:
         own, true = (values[:, :, int(index[:-1])] for values in (own, true))
     beyond = true > own.max(axis=(0, 1))
-    return float(beyond.reshape(*true.shape[:2], -1).any(axis=2).mean())
+    shares = beyond.reshape(*true.shape[:2], -1).any(axis=2).reshape(BATCHES, -1).mean(axis=1)
+    return float(shares.mean()), float(stats.sem(shares))
 
 
 def measure(cache: Path, name: str) -> list[Any]:
@@ -41,16 +48,16 @@ def measure(cache: Path, name: str) -> list[Any]:
         table = az_nksd.regions(trace, model, random_seed=run, progressbar=False)
         for tail in table[table["kind"] == "tail"].head(1).itertuples():
             true = true_mass(tail.where, truth, trace["posterior"].to_dataset())
-            found.append((tail.mass, tail.mass_se, true))
-    mass, error, true = np.transpose(found)
+            found.append((tail.mass, tail.mass_se, *true))
+    mass, error, true, true_error = np.transpose(found)
     low, middle, high = np.quantile(mass / true, [0.1, 0.5, 0.9])
     return [
         name,
         f"{len(found)} of {RUNS}",
-        f"{np.median(true):.3f}",
+        f"{np.median(true):.4f} ± {np.median(true_error):.4f}",
         f"{middle:.2f} ({low:.2f} to {high:.2f})",
         f"{np.median(error / mass):.2f}",
-        study.rate(abs(mass - true) <= 2 * error),
+        study.rate(abs(mass - true) <= 2 * np.hypot(error, true_error)),
     ]
 
 
