@@ -19,7 +19,7 @@ from tests.helpers import normal_trace, prior_trace, slow_except, tree
 
 GROUP = np.arange(12) % 6
 QUIET = {"cores": 1, "progressbar": False, "compute_convergence_checks": False, "random_seed": 0}
-STACKS = pytest.mark.ci_on_newer, pytest.mark.ci_on_older
+STACKS = pytest.mark.ci_on_older, pytest.mark.ci_on_newer
 A = 'a = pm.Normal("a")'
 FORMS = {
     "centred": (f'{SD}; {A}; x = pm.Normal("x", a, sd, dims="group")', ["x"]),

@@ -1,17 +1,18 @@
 """Finding the funnels in draws and their scores, and taking one out of a sample."""
 
+import math
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from arviz_nksd.core.draws.columns import centred, column_dots, unit_columns
+from arviz_nksd.core.draws.columns import centred, unit_columns
 from arviz_nksd.core.draws.sample import Draws, Sample, excerpt_stride, load_every
 from arviz_nksd.core.draws.sweep import even_edges
 from arviz_nksd.core.funnels import straightening
 from arviz_nksd.core.funnels.straightening import Neck, Straightening
-from arviz_nksd.runtime.arrays import Floats, Lazy, is_lazy
+from arviz_nksd.runtime.arrays import Floats, Ints, Lazy, is_lazy
 
 SCREENED_DRAWS, SCREENED_GROUPS = 1024, 256
 """The draws, and the groups of scores, in which funnels are looked for. More of either would find
@@ -22,6 +23,12 @@ MOST_LISTED = 32
 """The most necks that are listed, which is more than are ever measured."""
 POWER_TOLERANCE = 0.4
 """The priors of two scales blur the power in their product by about this share."""
+CLEAR_SKEW = 3.0
+"""A scale's score is skewed by at least this many standard errors. That of a funnel's member is
+often as skewed by chance, but its heavy tails give the skewness a large error."""
+SCORE_BOUND = 2.5
+"""A local scale's score stays within this many sd of its mean on the side of the neck. In the
+models of `benchmarks.calibration.masses` it reaches 1.8, and that of a skewed member 3 or more."""
 
 
 def find_necks(x: Floats, scores: Floats) -> list[Neck]:
@@ -83,46 +90,42 @@ def _sheared(rows: Floats, changed: int, by: int, factor: float) -> Floats:
 
 
 def scale_products(draws: Draws, necks: list[Neck]) -> dict[Neck, ScaleProduct]:
-    """Find for each neck the scale of another that multiplies its own, if there is one."""
-    others = find_necks(draws.x, draws.scores)
-    products = {neck: ScaleProduct(neck.column) for neck in necks}
-    for neck, powers in zip(necks, _powers(draws.scores, others, necks).T, strict=True):
-        for first in np.flatnonzero(powers)[:1]:
-            products[neck] = ScaleProduct(neck.column, others[first].column, float(powers[first]))
+    """Find the global scales that multiply any of the `necks`, and all of their local scales.
+
+    The global scale's score holds the local one's, times 1/2, 1 or 2 for an sd or a variance. That
+    shows even if the data pin the global scale down, so that it has no neck of its own.
+    """
+    x, scores = unit_columns(centred(draws.x)), centred(draws.scores)
+    scores = scores - x * (x * scores).sum(axis=0)  # Each one's own prior would lower the slope.
+    # A scale's score is a sum of squares less a constant, so it is skewed away from the neck.
+    units = unit_columns(scores)
+    skew = unit_columns(units**2 * units).sum(axis=0)
+    signs = np.sign(skew) * (abs(skew) > CLEAR_SKEW)
+    units, columns, products = units * signs, np.arange(draws.dim), {}
+
+    def correlations(rows: Ints) -> Floats:
+        return np.where(rows[:, None] == columns, 0, units[:, rows].T @ units)
+
+    shared = np.unique(correlations(np.array([neck.column for neck in necks])).argmax(axis=1))
+    with_shared = correlations(shared)
+    is_clear = with_shared.max(axis=0) > straightening.SIGNIFICANT_ERRORS / len(x) ** 0.5
+    is_bounded = (signs * centred(draws.scores)).min(axis=0) > -SCORE_BOUND * draws.scores.std(0)
+    for column in np.flatnonzero(is_clear & is_bounded).tolist():
+        other, own = int(shared[with_shared[:, column].argmax()]), scores[:, column]
+        slope = scores[:, other] @ own / (own @ own)
+        if powers := [p for p in (1, 0.5, 2) if abs(abs(slope) / p - 1) < POWER_TOLERANCE]:
+            neck = Neck(column, -int(signs[column]))
+            products[neck] = ScaleProduct(column, other, math.copysign(powers[0], slope))
     return products
 
 
-def local_scales(draws: Draws, necks: list[Neck]) -> list[Neck]:
-    """List all the scales that one global scale multiplies, if two or more of the `necks` are such.
+def local_scales(products: dict[Neck, ScaleProduct], necks: list[Neck]) -> list[Neck]:
+    """List all the scales that share a global scale with one of the `necks`.
 
     Many of them are too faint to be found alone.
     """
-    every = [Neck(column, side) for side in (-1, 1) for column in range(draws.dim) if necks]
-    for shared, powers in zip(necks, _powers(draws.scores, necks, every), strict=True):
-        found = [every[at] for at in np.flatnonzero(powers) if every[at].side == shared.side]
-        if len({*found} & {*necks}) > 1:
-            return found
-    return []
-
-
-def _powers(scores: Floats, shared: list[Neck], local: list[Neck]) -> Floats:
-    """Give the power with which each `shared` scale multiplies each `local` one; zero for most.
-
-    Its score then holds the other's, times 1/2, 1 or 2 for an sd or a variance.
-    """
-    rows, row_sides = np.array(shared, int).reshape(-1, 2).T
-    columns, sides = np.array(local, int).reshape(-1, 2).T
-    of_shared, of_local = row_sides * centred(scores[:, rows]), sides * centred(scores[:, columns])
-    norms = np.maximum(np.linalg.norm(of_local, axis=0), 1e-150)
-    of_local /= norms
-    slopes, powers = of_shared.T @ of_local / norms, np.zeros((len(shared), len(local)))
-    for power in (2, 0.5, 1):
-        powers[abs(slopes / power - 1) < POWER_TOLERANCE] = power
-    # A local scale's score is a square less a constant, so it is skewed away from the neck.
-    is_skewed = -column_dots(of_local**2, of_local) * len(scores) ** 0.5 >= 0.5
-    errors = unit_columns(of_shared).T @ of_local * len(scores) ** 0.5
-    found = is_skewed & (errors > straightening.SIGNIFICANT_ERRORS) & (rows[:, None] != columns)
-    return np.where(found, np.outer(row_sides, sides) * powers, 0)
+    shared = {products[neck].other for neck in necks if neck in products}
+    return [neck for neck, product in products.items() if product.other in shared]
 
 
 def straightened(sample: Sample) -> Sample | None:

@@ -118,9 +118,10 @@ class Informed(Standardising):
             else:
                 mean = pt.dot(mean, constant(self.basis.stages[0].matrices[0]))
         gain = weight * factor * pt.square(sd)
-        # With a root of the precision, PyMC 5 rewrites the graph of a horseshoe without end.
-        log_share = -pt.log(precision := of_prior + self.q * (gain * factor)) / 2
-        return (mean + gain * pull) / precision, sd * pt.exp(log_share), pt.log(sd) + log_share
+        # With a root of the precision, or a division by it, PyMC 5 may rewrite without end.
+        log_share = -pt.log(of_prior + self.q * (gain * factor)) / 2
+        share = pt.exp(log_share)
+        return (mean + gain * pull) * pt.square(share), sd * share, pt.log(sd) + log_share
 
     def coefficients(self, value: Any) -> Any:
         """Give the elements that are standardised, by a fixed map with a determinant of one."""
