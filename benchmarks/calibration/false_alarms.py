@@ -154,6 +154,9 @@ HARD: dict[str, Callable[[], Case]] = {
     "modes 98:2, d=2, every 5": partial(mixture, (0.98, 0.02), 2, False, 5),
     "half-normals, d=3, AR(0.8)": partial(plain, hard_targets.half_normal, 3, "AR(0.8)"),
     "half-normals, d=30, independent": partial(plain, hard_targets.half_normal, 30, "independent"),
+    "half-normals, d=100, independent": partial(
+        plain, hard_targets.half_normal, 100, "independent"
+    ),
     "banana with no gradient, d=2, Metropolis": partial(
         plain, TARGETS["banana"], 2, "Metropolis", False
     ),

@@ -17,6 +17,8 @@ from benchmarks.models.targets import Rng, density_of_x, gaussian
 
 SHAPE = (4, 1000)
 RUNS, HUNTS = 60, 20
+LOCAL_RUNS = 400
+"""Several of these powers are far from 100%, where 60 runs would leave them ten points in doubt."""
 QUIET = {"progressbar": False}
 NUTS = {"chains": 4, "cores": 1, "progress_bar": False, "save_warmup": False}
 WEIGHTS = [
@@ -141,7 +143,8 @@ def local(name: str) -> list[Any]:
     """Test wrong draws of variables that have no usable score."""
     build, draw = LOCAL[name]
     model = build()
-    tables = [az_nksd.summary(draw(rng), model, **QUIET) for rng in study.generators(name, RUNS)]
+    traces = map(draw, study.generators(name, LOCAL_RUNS))
+    tables = [az_nksd.summary(trace, model, **QUIET) for trace in traces]
     pooled = [table.loc["pooled"] for table in tables]
     events = [[row["p_value"] <= 0.05, row["verdict"] == "fail"] for row in pooled]
     return [name, *map(study.rate, np.transpose(events))]

@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
+from scipy import special, stats
 
 import arviz_nksd as az_nksd
+from arviz_nksd.core.statistics.local_flows import flows_and_variances
 from benchmarks.models import multimodal
 from benchmarks.models.hard_targets import half_normal
 from benchmarks.models.targets import correct_draws
@@ -33,6 +35,27 @@ def test_hard_bounds_are_calibrated():
     assert_rate_at_most(
         [(table["verdict"] == "fail").any() for table in tables], 0.01, catches=0.04
     )
+
+
+@pytest.mark.study
+def test_many_skewed_coordinates_with_few_steps_each_raise_no_alarm():
+    model = half_normal(60).model()
+    traces = (tree(x=abs(rng.normal(size=(2, 500, 60)))) for rng in generators("skewed", 20))
+    p_values = np.array([az_nksd.summary(t, model).loc["pooled", "p_value"] for t in traces])
+    assert np.isfinite(p_values).all()
+    assert_rate_at_most(p_values <= 0.05, 0.05, catches=0.5)
+
+
+@pytest.mark.parametrize(("rate", "step"), [(0.01, 1), (2, 1), (10, 4)])
+def test_the_variance_of_a_flow_is_unbiased_and_needs_no_draw_from_the_tail(rate, step):
+    counts, poisson = np.arange(80), stats.poisson(rate)
+    changes = np.tile([step, -step], (len(counts), 1))
+    log_ratios = poisson.logpmf(counts[:, None] + changes) - poisson.logpmf(counts[:, None])
+    flows, variances = flows_and_variances(special.expit(log_ratios), changes, repeats=1)
+    chances, in_bulk = poisson.pmf(counts), counts <= poisson.ppf(0.9)
+    assert chances @ flows == pytest.approx(0, abs=1e-12)
+    assert chances @ variances == pytest.approx(chances @ flows**2)
+    assert (chances * variances)[in_bulk].sum() > 0.49 * chances @ flows**2
 
 
 @pytest.mark.study

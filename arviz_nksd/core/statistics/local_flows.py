@@ -60,16 +60,14 @@ class _Largest:
 
         def by_block(terms: Floats) -> Floats:
             single = np.zeros((len(blocks.sizes), len(stepped.columns), len(FEATURES)))
-            np.add.at(single, (block, place), terms.sum(axis=2).T)
+            np.add.at(single, (block, place), terms.T)
             joint = np.add.reduceat(single, first_rows(stepped.variables), axis=1)
             return np.hstack([single, joint]).reshape(len(single), -1)
 
-        # A value that is too rare to have been drawn sends no flow back, so the flows into it look
-        # steady. Reversibility gives their true variance, as half the mean of a h^2.
         moved = np.bincount(place, minlength=len(stepped.columns))[place] / moves.columns.size
         repeats = np.maximum(blocks.times[blocks.chain[block]] * moved, 1)
-        least = accepted * changes**2 / 2 * (stepped.discrete[place] * repeats)[:, None]
-        self._features = Studentised(by_block(accepted * changes), blocks, least=by_block(least))
+        flows, variances = flows_and_variances(accepted, changes, repeats)
+        self._features = Studentised(by_block(flows), blocks, least=by_block(variances))
 
     def replicates(self, row: slice) -> Floats:
         return self._features.largest(row, self._signs)
@@ -92,6 +90,21 @@ class _Largest:
             partners = self._moves.partners[moved, feature - len(FEATURES)]
             facts["partner"] = int(np.bincount(partners[partners != NONE]).argmax())
         return Alarm(FEATURES[feature], tuple(columns.tolist()), facts)
+
+
+def flows_and_variances(
+    accepted: Floats, changes: Floats, repeats: Floats
+) -> tuple[Floats, Floats]:
+    """Give each move's flow a h, summed over its two ways, and a term of the flows' variance.
+
+    The flows back from a tail or a rare value are few and large. Draws that happen to lack them
+    show a steady flow outwards, whose squares are too small. By reversibility (a h)^2 has the mean
+    of a h^2 / 2, to which the many steps outwards contribute. Only the difference is added to the
+    squares, since the two ways partly cancel. It counts once for each of the dependent `repeats`.
+    """
+    flows = (accepted * changes).sum(axis=-1)
+    unseen = (accepted * (0.5 - accepted) * changes**2).sum(axis=-1)
+    return flows, flows**2 + repeats * unseen
 
 
 def _changes(moves: LocalMoves, moments: Moments, rows: Ints, place: Ints) -> Floats:
