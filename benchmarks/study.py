@@ -21,8 +21,9 @@ def arguments(
     posteriordb: bool = False,
     parts: Iterable[str] = (),
     cache: bool = False,
+    runs: int | None = None,
 ) -> Any:
-    """Read the command line."""
+    """Read the command line. A study that gives its default `runs` can be asked for more."""
     parser = argparse.ArgumentParser(description=description)
     if posteriordb:
         parser.add_argument("posteriordb", type=Path, help="the folder with posterior_database")
@@ -30,6 +31,8 @@ def arguments(
         parser.add_argument("cache", type=Path, help="a folder that keeps the fits for a rerun")
     if parts := list(parts):
         parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    if runs:
+        parser.add_argument("--runs", type=int, default=runs, help="the runs of each row")
     parser.add_argument("--write", action="store_true", help="put the tables in docs/")
     return parser.parse_args()
 

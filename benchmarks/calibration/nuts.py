@@ -22,12 +22,12 @@ CLASSICS = {
 }
 
 
-def measure(folder: Path, name: str) -> list[Any]:
+def measure(folder: Path, runs: int, name: str) -> list[Any]:
     """Run one posterior, with nutpie's defaults and 4x1000 draws."""
     model = build_model(folder, name) if name in POSTERIORS else (MODELS | CLASSICS)[name]()
     # With the default, batting diverges, and does miss part of its funnel.
     options = {"target_accept": 0.95} if name == "batting" else {}
-    traces = study.nuts_runs(model, name, RUNS, cache=None, **options)
+    traces = study.nuts_runs(model, name, runs, cache=None, **options)
     rates = alarm_rates(az_nksd.add_scores(trace, model, **QUIET) for trace in traces)
     if name not in POSTERIORS:
         return [name, *rates, ""]
@@ -37,8 +37,9 @@ def measure(folder: Path, name: str) -> list[Any]:
 
 
 if __name__ == "__main__":
-    args = study.arguments(__doc__, posteriordb=True)
-    rows = study.on_all_cores(
-        partial(measure, args.posteriordb), [*HIERARCHICAL, *POSTERIORS, *CLASSICS]
-    )
+    names = [*HIERARCHICAL, *POSTERIORS, *CLASSICS]
+    args = study.arguments(__doc__, posteriordb=True, parts=names, runs=RUNS)
+    if args.write and args.only != names:
+        raise SystemExit("--write replaces the whole table, so it cannot be used with --only.")
+    rows = study.on_all_cores(partial(measure, args.posteriordb, args.runs), args.only)
     study.publish("nuts", ["posterior", *HEADER, "Stan's draws: tests that pass"], rows, args.write)
