@@ -16,7 +16,8 @@ from benchmarks.models.targets import TARGETS, Rng, correct_draws, density_of_x
 RUNS, SHAPE = 200, (4, 1000)
 SIDE_RUNS = 50
 """Runs that also get the paper's test, which costs more than ours."""
-HEADER = ["runs", "ESS a chain", "pooled", "per chain", "any fail", "inconclusive", "paper's signs"]
+RATES = ["pooled", "per chain", "any fail", "inconclusive"]
+HEADER = ["runs", "ESS a chain", *RATES, "paper's signs"]
 QUIET = {"search": 0, "progressbar": False}
 
 
@@ -60,8 +61,8 @@ SETTINGS = [
 ]
 
 
-def alarm_rates(traces: Iterable[Any]) -> list[Any]:
-    """Give a table row for traces with stored scores."""
+def alarm_rates(traces: Iterable[Any]) -> tuple[list[Any], list[Any]]:
+    """Give a table row for traces with stored scores, and the summary of each trace."""
     tables, paper, sizes = [], [], []
     for run, trace in enumerate(traces):
         tables.append(az_nksd.summary(trace, random_seed=run, progressbar=False))
@@ -77,12 +78,8 @@ def alarm_rates(traces: Iterable[Any]) -> list[Any]:
                 ).p_value
             )
             sizes.append(az.ess(x[:, :, run % x.shape[2]]) / len(x))
-    return [
-        len(tables),
-        f"{np.median(sizes):.0f}",
-        *rates(tables),
-        study.rate(np.array(paper) <= 0.05),
-    ]
+    by_paper = study.rate(np.array(paper) <= 0.05)
+    return [len(tables), f"{np.median(sizes):.0f}", *rates(tables), by_paper], tables
 
 
 def rates(tables: list[Any]) -> list[str]:
@@ -105,7 +102,7 @@ def measure(setting: Setting) -> list[Any]:
         correct_draws(rng, setting.shape, target, setting.sampler)
         for rng in study.generators(setting, RUNS if dim < 500 else RUNS // 2)
     )
-    row = alarm_rates(az_nksd.add_scores(as_trace(x=x), target.model(), **QUIET) for x in draws)
+    row, _ = alarm_rates(az_nksd.add_scores(as_trace(x=x), target.model(), **QUIET) for x in draws)
     return [setting.target, setting.sampler, f"{chains}x{length}", dim, *row]
 
 
@@ -194,4 +191,4 @@ if __name__ == "__main__":
         study.publish("false alarms", header, study.on_all_cores(measure, SETTINGS), args.write)
     if "hard" in args.only:
         rows = study.on_all_cores(measure_hard, list(HARD))
-        study.publish("hard targets", ["posterior", "runs", *HEADER[2:-1]], rows, args.write)
+        study.publish("hard targets", ["posterior", "runs", *RATES], rows, args.write)
