@@ -110,6 +110,8 @@ def scale_products(draws: Draws, necks: list[Neck]) -> dict[Neck, ScaleProduct]:
     with_shared = correlations(shared)
     is_clear = with_shared.max(axis=0) > straightening.SIGNIFICANT_ERRORS / len(x) ** 0.5
     is_bounded = (signs * centred(draws.scores)).min(axis=0) > -SCORE_BOUND * draws.scores.std(0)
+    # A log-normal prior's score has no bound. Without it, a square less its mean stays above -1 sd.
+    is_bounded |= units.min(axis=0) * len(x) ** 0.5 > -1
     for column in np.flatnonzero(is_clear & is_bounded).tolist():
         other, own = int(shared[with_shared[:, column].argmax()]), scores[:, column]
         slope = scores[:, other] @ own / (own @ own)
