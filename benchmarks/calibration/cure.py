@@ -157,25 +157,20 @@ def forms(write: bool) -> None:
 
 
 def close_the_loop(setting: tuple[str, int]) -> dict[str, Any]:
-    """Run the loop, and then `pm.sample` with small steps and ever more draws."""
+    """Run the loop, and for one seed also `pm.sample` with small steps and ever more draws."""
     logging.getLogger("pymc").setLevel(logging.ERROR)
     name, seed = setting
     case, own = CASES[name], {"random_seed": seed, **QUIET}
     run, seconds = timed(lambda: az_nksd.sample_until_accepted(case.model(), **own, **case.options))
+    found = {"model": name, "rounds": len(run.rounds), "loop": bool(run), "seconds": seconds}
+    if seed != SEEDS[0]:
+        return found
     for draws in (1000, 4000):
         model, options = case.model(), {"target_accept": 0.99, "compute_convergence_checks": False}
         trace, plain = timed(partial(pm.sample, draws, model=model, **own, **options))
         if passed := az_nksd.check(trace, model, progressbar=False).passed:
             break
-    return {
-        "model": name,
-        "seed": seed,
-        "rounds": len(run.rounds),
-        "loop": bool(run),
-        "seconds": seconds,
-        "plain": passed,
-        "plain seconds": plain,
-    }
+    return found | {"plain": passed, "plain seconds": plain}
 
 
 def loop(write: bool) -> None:
@@ -185,7 +180,7 @@ def loop(write: bool) -> None:
     table = pd.DataFrame(study.on_all_cores(close_the_loop, settings))
     table = table[(table["rounds"] > 1) | ~table["loop"]]
     rows = [
-        [way, f"{table[passed].sum()} of {len(table)}", f"{table[seconds].median():.0f}"]
+        [way, f"{table[passed].sum()} of {table[passed].count()}", f"{table[seconds].median():.0f}"]
         for way, passed, seconds in (
             ("`sample_until_accepted`", "loop", "seconds"),
             ("`target_accept=0.99`, with 1,000 or else 4,000 draws", "plain", "plain seconds"),
