@@ -3,6 +3,7 @@
 Everything is sampled by nutpie on one core, and times are CPU seconds.
 """
 
+import gc
 import logging
 import time
 import tracemalloc
@@ -36,6 +37,7 @@ CURABLE = {"funnel", "wrong form", "unscaled predictor", "failed warm-up"}
 
 def timed(function: Callable[[], Any]) -> tuple[Any, float]:
     """Give a result and its CPU seconds."""
+    gc.collect()  # Earlier models' garbage would be charged to whichever call met it.
     start = time.process_time()
     return function(), time.process_time() - start
 
@@ -84,14 +86,6 @@ def with_vip(model: pm.Model, names: list[str]) -> float:
     return Form(model, names).per_gradient
 
 
-def time_of_rewriting(model: pm.Model) -> dict[str, float]:
-    """Time `reparametrize` beside its pilot, alone and once the gradient has been built."""
-    options = {"random_seed": 1, "compute_convergence_checks": False, **QUIET}
-    trace, sampling = timed(partial(pm.sample, model=model, **options))
-    rewrite = partial(az_nksd.reparametrize, trace, model, progressbar=False)
-    return {name: timed(rewrite)[1] / sampling for name in ("time / pilot", "after a check")}
-
-
 def compare_forms(name: str) -> dict[str, Any]:
     """Sample a model as written, in its other form, after VIP, and after `reparametrize`."""
     logging.getLogger("pymc").setLevel(logging.ERROR)
@@ -117,7 +111,6 @@ def compare_forms(name: str) -> dict[str, Any]:
         "/ better": ours.per_gradient / better.per_gradient,
         "per second, / as written": ours.per_second / own.per_second,
         "divergences": f"{own.divergences}, then {ours.divergences}",
-        **time_of_rewriting(build(is_centred)),
         "z": ((found[:, 0] - reference) / np.hypot(found[:, 1], error)).ravel(),
         "troubled": not az_nksd.check(own.traces[0], alpha=None, var_names=names),
     }
@@ -154,6 +147,26 @@ def forms(write: bool) -> None:
         rows,
         write,
     )
+
+
+def time_of_rewriting(name: str) -> list[float]:
+    """Time `reparametrize` as a share of its pilot, alone and once the gradient has been built."""
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    model = MODELS[name].build(MODELS[name].is_centred)
+    options = {"random_seed": 1, "compute_convergence_checks": False, **QUIET}
+    trace, sampling = timed(partial(pm.sample, model=model, **options))
+    rewrite = partial(az_nksd.reparametrize, trace, model, progressbar=False)
+    return [timed(rewrite)[1] / sampling for _ in range(2)]
+
+
+def cost(write: bool) -> None:
+    """Tabulate those shares. Run `forms` first, which fills the compilation cache."""
+    shares = np.transpose(study.on_all_cores(time_of_rewriting, [*MODELS]))
+    rows = [
+        [way, f"{np.median(x):.2f}", f"{x.max():.2f}", f"{(x <= 0.25).sum()} of {len(x)}"]
+        for way, x in zip(("alone", "after a `check`"), shares, strict=True)
+    ]
+    study.publish("reparametrize time", ["", "median", "most", "at most 0.25"], rows, write)
 
 
 def close_the_loop(setting: tuple[str, int]) -> dict[str, Any]:
@@ -321,7 +334,7 @@ def size(write: bool) -> None:
 
 
 if __name__ == "__main__":
-    PARTS = {part.__name__: part for part in (forms, loop, laundering, real_laundering, size)}
+    PARTS = {part.__name__: part for part in (forms, cost, loop, laundering, real_laundering, size)}
     arguments = study.arguments(__doc__, parts=PARTS)
     for chosen in arguments.only:
         PARTS[chosen](arguments.write)
