@@ -24,6 +24,7 @@ ONLY_PYMC = (
     "reparametrize needs a PyMC or Bambi model. For any other, and for stored scores, advise() "
     "gives the lines to type."
 )
+USE_THE_ORIGINAL = " For pm.do, or to predict new groups, give the new draws to the original model."
 
 
 @shared_options
@@ -53,11 +54,13 @@ def reparametrize(idata: Any, model: Any = None, **options: Unpack[Options]) -> 
     Returns
     -------
     pymc.Model
-        It has the same variables, dims and coords, and only their transforms differ. The data are
-        copies, so call ``pm.set_data`` on the new model. Check its draws against it, not the old
-        one. To fit another number of groups, or to add a variable such as a Gaussian process's
-        conditional, use the old model, which takes the new draws. For Bambi it is the underlying
-        PyMC model, whose intercept is that at the predictors' means.
+        It has the same variables, dims and coords, with new transforms. The data are copies, so
+        call ``pm.set_data`` on the new model. `check` needs the new model for the new draws. For
+        Bambi it is the underlying PyMC model, whose intercept is that at the predictors' means.
+
+        In its graph, an effect also depends on the variables that its transform follows, so PyMC 5
+        draws the effect afresh if one of those is replaced or redrawn. For ``pm.do``, new groups or
+        a Gaussian process's conditional, therefore pass the new draws to the original model.
 
     Raises
     ------
@@ -78,7 +81,7 @@ def reparametrize(idata: Any, model: Any = None, **options: Unpack[Options]) -> 
         raise NKSDError(ONLY_PYMC)
     request = Request(**options)
     found = rewritten(assess(idata, model, request, Needs(None, scored=True)))
-    say(account(found), request.progressbar)
+    say(account(found) + USE_THE_ORIGINAL * bool(found.changed), request.progressbar)
     return found.model
 
 

@@ -33,7 +33,8 @@ class SampledRun:
     idata : InferenceData or DataTree
         The run that passed, or else the best one.
     model : pymc.Model
-        The model that it sampled, which may be a reparametrised copy.
+        The model that it sampled, which may be a copy from `reparametrize`. For ``pm.do``, or to
+        predict new groups, give the draws to the original model.
     report : Report
         Its check.
     rounds : pandas.DataFrame

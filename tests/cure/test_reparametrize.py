@@ -215,6 +215,21 @@ def test_predictions_for_new_data_keep_the_draws_of_the_effect():
     )
 
 
+@pytest.mark.slow
+@pytest.mark.ci_on_older
+@pytest.mark.usefixtures("on_numpy")
+def test_new_data_for_one_effect_keep_the_draws_of_another():
+    mean = 'top = pm.Normal("top", pm.Data("u", np.zeros(2)), pm.LogNormal("t"))'
+    line = 'x = top[np.arange(6) % 2] + pm.Deterministic("own", pm.Normal("v", 0, sd, shape=6))'
+    trace = prior_trace(new := rewritten(build(f"{SD}; {mean}; {line}")), draws=5)
+    assert "v_informed__" in new.initial_point()
+    pm.set_data({"u": np.ones(2)}, model=new)
+    again = pm.sample_posterior_predictive(
+        trace.posterior.to_dataset(), new, var_names=["own"], progressbar=False
+    )
+    np.testing.assert_allclose(again.posterior_predictive["own"], trace.posterior["v"])
+
+
 @pytest.mark.usefixtures("on_numpy")
 def test_a_wrong_jacobian_is_refused(monkeypatch):
     monkeypatch.setattr(informed.Informed, "log_jac_det", lambda self, value, *inputs: 0 * value)

@@ -30,6 +30,11 @@ def parents(model: pm.Model, *values: Any) -> set[str]:
     return {rv.name for rv in set(model.free_RVs).intersection(ancestors(values))}
 
 
+def data_of(model: pm.Model) -> set[Any]:
+    """Give what ``pm.set_data`` can change. PyMC then draws afresh whatever depends on it."""
+    return {variable for variable in model.named_vars.values() if variable.owner is None}
+
+
 class Prior(NamedTuple):
     """A normal prior, which finds its parameters among the inputs of a random variable."""
 
@@ -137,11 +142,9 @@ class Uses:
         while bare.owner and isinstance(bare.owner.op, DimShuffle):
             [bare] = bare.owner.inputs
         is_signed = bare in model.free_RVs and model.rvs_to_transforms[bare] is None
-        # A variable that came to depend on some data would be drawn afresh after pm.set_data.
-        data = {variable for variable in model.named_vars.values() if variable.owner is None}
         # Of two effects in one product, each would be the scale of the other.
         later = model.free_RVs[model.free_RVs.index(z) :]
-        barred = data | {rv for rv in later if rv.ndim and Prior.of(rv)}
+        barred = data_of(model) | {rv for rv in later if rv.ndim and Prior.of(rv)}
         is_clear = barred.isdisjoint(ancestors([value], blockers=model.free_RVs))
         return is_clear and not is_signed and bool(parents(model, value))
 

@@ -8,9 +8,16 @@ import pytensor.tensor as pt
 from scipy import sparse
 
 from arviz_nksd.adapters.models.pymc_model import informed
-from arviz_nksd.adapters.models.pymc_model.effects import Effect, LeftAlone, constant, parents
+from arviz_nksd.adapters.models.pymc_model.effects import (
+    Effect,
+    LeftAlone,
+    constant,
+    data_of,
+    parents,
+)
 from arviz_nksd.adapters.models.pymc_model.informed import Basis, Given
 from arviz_nksd.adapters.models.pymc_model.pilot import Drawn, Pilot
+from arviz_nksd.adapters.models.pymc_model.versions import ancestors
 from arviz_nksd.core.geometry import curvature
 from arviz_nksd.core.geometry.bases import joint_basis, stacked
 from arviz_nksd.core.geometry.curvature import Local, StandIn, Term, block_diagonal
@@ -162,7 +169,7 @@ def _plan(pilot: Pilot, own: Link, earlier: Sequence[Link], is_effect: bool) -> 
     q = np.einsum("bii->bi", fit.curvature).reshape(shape)
     of_data = q * (sds.T**2 * weight).T
     precision = np.median((of_prior + of_data) / sds**2, axis=0).ravel()
-    pull, tie = _pull(fit, earlier, typical / np.sqrt(precision))
+    pull, tie = _pull(fit, earlier, typical / np.sqrt(precision), data_of(pilot.model))
 
     is_centred = effect.factor is None
     other_side = (of_prior if is_centred else of_data) / (of_prior + of_data)
@@ -250,17 +257,21 @@ def _in_basis(drawn: Drawn, fit: StandIn, weight: float) -> tuple[Basis, StandIn
     )
 
 
-def _pull(fit: StandIn, earlier: Sequence[Link], in_sds: Floats) -> tuple[Any, float]:
+def _pull(
+    fit: StandIn, earlier: Sequence[Link], in_sds: Floats, data: set[Any]
+) -> tuple[Any, float]:
     """Write the pull as it follows the earlier terms, and give the strongest tie to one of them.
 
-    `in_sds` turns a pull into a move of each element, in its own sds.
+    `in_sds` turns a pull into a move of each element, in its own sds. A term that depends on
+    `data` is not followed.
     """
     values, blocks, at_zero, strongest = [], [], fit.pull, 0.0
     edges = np.cumsum([len(link.term.columns) for link in earlier], dtype=int)
     for (drawn, term, _), block in zip(earlier, np.hsplit(fit.ties, edges), strict=False):
         moves = block * term.draws.std(axis=0) * in_sds[:, None]
         tie = np.linalg.eigvalsh(moves.T @ moves)[-1]
-        if tie > np.clip(TIE_PER_ELEMENT * len(term.columns), WEAK_TIE, STRONG_TIE):
+        least = np.clip(TIE_PER_ELEMENT * len(term.columns), WEAK_TIE, STRONG_TIE)
+        if tie > least and data.isdisjoint(ancestors([drawn.effect.value])):
             values.append(drawn.effect.value)
             blocks.append(block * (abs(block) > 1e-6 * abs(block).max(axis=0)))
             at_zero, strongest = at_zero + blocks[-1] @ term.draws.mean(axis=0), max(strongest, tie)
