@@ -1,4 +1,5 @@
 import re
+from functools import partial
 from importlib.metadata import version
 
 import numpy as np
@@ -66,6 +67,21 @@ def test_the_tutorial_on_the_cure_ends_in_a_pass(tmp_path, monkeypatch):
     reasons = az_nksd.check(names["idata"], names["schools"]).reasons
     assert "of the posterior lies below tau" in " ".join(reasons)
     assert set(verdicts(names["cured"], names["model"])) == {"pass"}
+
+
+@pytest.mark.slow
+@tutorial
+def test_the_readme_finds_a_funnel_and_rewrites_it(monkeypatch, capsys):
+    import pymc as pm
+
+    monkeypatch.setattr(pm, "sample", partial(pm.sample, random_seed=0))
+    names = {}
+    for kind, code in BLOCK.findall((ROOT / "README.md").read_text()):
+        if kind == "python":
+            exec(code, names)
+    assert "pooled" in capsys.readouterr().out
+    assert az_nksd.check(names["idata"], names["model"]).diagnosis["cause"] == "funnel"
+    assert names["run"].model is not names["model"]
 
 
 def test_every_reason_has_an_entry():

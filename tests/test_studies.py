@@ -60,7 +60,7 @@ def test_only_the_shifted_chain_fails():
     assert_rate_at_most(fails[:, 1:4].any(axis=1), 0.01, catches=0.05)
 
 
-@pytest.mark.parametrize("experiment", [paper.EXPERIMENTS[i] for i in (2, 4)], ids=str)
+@pytest.mark.parametrize("experiment", [paper.EXPERIMENTS[i] for i in (2, 4, 6)], ids=str)
 def test_the_papers_experiments(experiment):
     theirs, ours = [], []
     for rng in generators(experiment, 80):

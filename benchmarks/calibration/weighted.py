@@ -27,6 +27,13 @@ def usual_estimate(x: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, np.ndar
     return mean, np.sqrt(weights**2 @ (x - mean) ** 2)
 
 
+def squared_error(x: np.ndarray, logs: np.ndarray, truth: np.ndarray) -> float:
+    """Give the weighted mean's squared error in variances, which is 1 / n for n exact draws."""
+    weights = softmax(logs)
+    mean = weights @ x
+    return float(np.mean((mean - truth) ** 2 / (weights @ (x - mean) ** 2)))
+
+
 def describe(runs: list[np.ndarray]) -> list[str]:
     """Set the coverage of `estimate` beside that of the plain mean, from errors in units of se."""
     if not runs:
@@ -39,12 +46,14 @@ def measure(setting: tuple[str, str, np.ndarray]) -> list[str]:
     """Give a row of the table."""
     sampler, name, truth = setting
     density, verdicts, used, errors, caught = MODELS[name].density, [], [], ([], []), []
+    squares = []
     warnings.simplefilter("ignore")
     runs = RUNS_OF_DYNESTY[name] if sampler == "dynesty" else RUNS
     for run, rng in enumerate(study.generators((sampler, name), runs)):
         x, logs = SAMPLERS[sampler](name, rng)
         table = az_nksd.estimate(x, density, log_weights=logs, random_seed=run, progressbar=False)
         verdicts.append(table.attrs["verdict"])
+        squares.append(squared_error(x, logs, truth))
         used += [
             c["facts"]["used"] for c in table.attrs["causes"] if c["cause"] == "weighted draws"
         ]
@@ -59,7 +68,8 @@ def measure(setting: tuple[str, str, np.ndarray]) -> list[str]:
     coverage = [cell for group in errors for cell in describe(group)]
     shares = [np.mean(verdicts == "inconclusive"), *np.mean(caught, axis=0)]
     percents = [f"{100 * share:.0f}" for share in shares]
-    figures = f"{np.median(used):,.0f}", study.rate(verdicts == "fail"), *percents, *coverage
+    sizes = f"{np.median(used):,.0f}", f"{1 / np.mean(squares):,.0f}"
+    figures = *sizes, study.rate(verdicts == "fail"), *percents, *coverage
     return [sampler, name, runs, *figures]
 
 
@@ -67,7 +77,7 @@ if __name__ == "__main__":
     args = study.arguments(__doc__, parts=SAMPLERS)
     truths = {name: true_means(name) for name in MODELS}
     settings = [(sampler, name, truths[name]) for sampler in args.only for name in MODELS]
-    header = ["sampler", "model", "runs", "draws used", "fail, %", "inconclusive, %"]
+    header = ["sampler", "model", "runs", "draws used", "worth", "fail, %", "inconclusive, %"]
     header += ["wrong weights fail, %", "wrong likelihood fails, %"]
     header += ["`estimate` covers, % (runs)", "plain mean covers, %"]
     header += ["with rough errors: `estimate`", "with rough errors: plain mean"]

@@ -19,7 +19,8 @@ HIGH_ACCEPTANCE = 0.99
 """The target acceptance rate that is advised. A higher one seldom removes more divergences."""
 LIKELY_TARGETS = {0.978: HIGH_ACCEPTANCE, 0.935: 0.95, 0.89: 0.9}
 """The least mean acceptance rate at which a run is taken to have had each target. Stan and NumPyro
-overshoot the usual 0.8 by so much that only the first can be told for them."""
+overshoot the usual 0.8 by so much that only the first can be told for them. The study of these
+limits is `benchmarks.calibration.guesses`."""
 USUAL = {"draws": 1000, "tune": 1000, "chains": 4, "target_accept": 0.8, "max_depth": USUAL_DEPTH}
 """The settings that a printed call need not repeat."""
 FAILED_WARM_UP = 10

@@ -216,7 +216,8 @@ def _nested_dependence(dim: int) -> float:
 
     Its weights share the noise of its volumes. For the spread of a normal posterior, that is the
     noise of 2 / dim times the effective size. In more dimensions new points come from short walks
-    that start at old ones. The second term was fitted to dynesty's default walks.
+    that start at old ones. The second term was fitted to dynesty's default walks, and
+    `benchmarks.calibration.weighted` sets the draws that are kept beside what they are worth.
     """
     return max(dim + 2, dim**2 / 6)
 

@@ -25,7 +25,8 @@ LEAST_STRETCH = 2**0.5
 """The mass matrix adapts to directions stretched this much, as nutpie's low-rank one does."""
 LONGEST_DIAGONAL_STEP = 0.7
 """The longest step, in conditional sds, that a diagonal mass matrix explains. On a ridge, NUTS gave
-about 0.3 with a diagonal mass matrix, and 0.8 or more with a dense one."""
+about 0.3 with a diagonal mass matrix, and 0.8 or more with a dense one. The study of this limit is
+`benchmarks.calibration.guesses`."""
 
 Forms = frozenset[tuple[int, Form]]
 """The effects that change, by their numbers, and the form that each takes."""
