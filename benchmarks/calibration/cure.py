@@ -242,10 +242,11 @@ def _t_schools(centred: bool = True) -> pm.Model:
     """Give the eight schools effects that `reparametrize` does not take."""
     with pm.Model() as model:
         mu, tau = pm.Normal("mu", 0, 5), pm.HalfCauchy("tau", 5)
-        theta = pm.StudentT("theta", 10, mu=mu * centred, sigma=tau if centred else 1, shape=8)
-        pm.Normal(
-            "y", theta if centred else mu + tau * theta, SCHOOL_ERRORS, observed=SCHOOL_EFFECTS
-        )
+        if centred:
+            theta = pm.StudentT("theta", 10, mu=mu, sigma=tau, shape=8)
+        else:
+            theta = mu + tau * pm.StudentT("z", 10, shape=8)
+        pm.Normal("y", theta, SCHOOL_ERRORS, observed=SCHOOL_EFFECTS)
         pm.Deterministic("inside", 1.0 * (tau < 1))
     return model
 
