@@ -93,9 +93,11 @@ def _explains_all(evidence: Evidence, change: Change, standing: Sequence[Finding
     """Tell whether a change's cause lies behind findings that would otherwise come before it."""
     if isinstance(change, Fault) or (evidence.run.failed_warm_ups and change.needs_nuts):
         return True
-    # A chain that froze in a funnel's neck diverges again and again.
+    # A chain that froze in a funnel's neck diverges again and again, or else is only rejected. Then
+    # the other chains show that the steps are too long for the neck, since they never reach it.
     diverges = evidence.divergence_count > evidence.length * FROZEN_DIVERGENCES
-    is_in_neck = change.cause == "funnel" and diverges
+    is_unvisited = any(f.cause is causes.geometry.unvisited_tail for f in standing)
+    is_in_neck = change.cause == "funnel" and (diverges or is_unvisited)
     slow = evidence.slow_variables & {*change.variables} if isinstance(change, ChangeOfForm) else ()
     return all(
         f.meaning.rank in (*change.cures, Rank.SYMPTOM)

@@ -173,6 +173,11 @@ def test_a_funnel_explains_a_frozen_chain_that_keeps_diverging(divergences, expe
     assert said(failing("frozen", "divergences"), made).cause == expected
 
 
+def test_a_funnel_whose_neck_the_others_miss_explains_a_frozen_chain():
+    made = examined(FORM, run=NUTS, divergences=40)
+    assert said(failing("frozen", "unvisited tail", "divergences"), made).cause == "funnel"
+
+
 @pytest.mark.parametrize(("parameter", "expected"), [("tau", "funnel"), ("theta", "mismatch")])
 def test_a_form_explains_a_mismatch_only_in_a_variable_that_it_slows(parameter, expected):
     made = examined(FORM, run=NUTS, ess=Extreme(90, "tau", failing={"tau": 90}))
