@@ -152,7 +152,8 @@ def forms(write: bool) -> None:
 def time_of_rewriting(name: str) -> list[float]:
     """Time `reparametrize` as a share of its pilot, alone and once the gradient has been built."""
     logging.getLogger("pymc").setLevel(logging.ERROR)
-    model = MODELS[name].build(MODELS[name].is_centred)
+    twin, model = (MODELS[name].build(MODELS[name].is_centred) for _ in range(2))
+    nutpie.compile_pymc_model(twin)  # This fills the cache, so the pilot is as quick as it can be.
     options = {"random_seed": 1, "compute_convergence_checks": False, **QUIET}
     trace, sampling = timed(partial(pm.sample, model=model, **options))
     rewrite = partial(az_nksd.reparametrize, trace, model, progressbar=False)
@@ -160,7 +161,7 @@ def time_of_rewriting(name: str) -> list[float]:
 
 
 def cost(write: bool) -> None:
-    """Tabulate those shares. Run `forms` first, which fills the compilation cache."""
+    """Tabulate those shares."""
     shares = np.transpose(study.on_all_cores(time_of_rewriting, [*MODELS]))
     rows = [
         [way, f"{np.median(x):.2f}", f"{x.max():.2f}", f"{(x <= 0.25).sum()} of {len(x)}"]
