@@ -21,7 +21,14 @@ from arviz_nksd.runtime.progress import say
 from arviz_nksd.runtime.seeds import Seed, Streams
 from arviz_nksd.verdict.diagnosis import diagnose
 from arviz_nksd.verdict.findings import USUAL_LIMITS
-from arviz_nksd.verdict.remedies import REPARAMETRIZE, Remedy, is_final, is_worse, remedies
+from arviz_nksd.verdict.remedies import (
+    REPARAMETRIZE,
+    Remedy,
+    is_final,
+    is_worse,
+    lasting_tail,
+    remedies,
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -85,7 +92,8 @@ def sample_until_accepted(
 
     It stops at once at a cause that only the modeller can cure, such as an improper posterior or a
     lack of identification. It also stops at a mismatch and at a second mode, since sampling again
-    could only hide those. A tail that one round missed must be visited by the round that passes.
+    could only hide those. A tail that one round missed must be visited by the round that passes,
+    and unless the model was rewritten, less than 1% of the posterior may be left in it.
 
     Parameters
     ----------
@@ -130,7 +138,7 @@ def sample_until_accepted(
         if finished and not is_whole:
             raise KeyboardInterrupt
         report = check(idata, model, **limits, random_seed=seed, progressbar=progressbar)
-        report = _with_earlier_tails(report, finished)
+        report = _with_earlier_tails(report, model, finished)
         finished.append(_Round(model, options, idata, report, ASSESSMENTS[report], is_whole))
         cause = report.diagnosis and report.diagnosis["cause"]
         figures = {name: report.criteria[name]["value"] for name in ("ess", "divergences")}
@@ -179,14 +187,16 @@ def _cures(
             yield new.model, best.options, f"{why} {account(new)}"
 
 
-def _with_earlier_tails(report: Report, earlier: list[_Round]) -> Report:
+def _with_earlier_tails(report: Report, model: Any, earlier: list[_Round]) -> Report:
     """Hold a pass to the tails that earlier rounds found, which it may have missed by luck."""
     found = ASSESSMENTS[report]
     for other in earlier if report.passed else ():
         tails = [f for f in other.found.findings if f.cause is causes.geometry.unvisited_tail]
-        regions = other.found.evidence.regions
-        if tails and not visits(found.scored, other.found.scored, regions):
-            findings = [*found.findings, tails[-1]]
+        if not tails:
+            continue
+        missed = lasting_tail(found.evidence, tails[-1]) if model is other.model else None
+        if missed or not visits(found.scored, other.found.scored, other.found.evidence.regions):
+            findings = [*found.findings, missed or tails[-1]]
             diagnosis = diagnose(found.evidence, findings, found.limits)
             return report_of(replace(found, findings=findings, diagnosis=diagnosis))
     return report

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from arviz_nksd import causes
@@ -9,10 +10,11 @@ from arviz_nksd.adapters.traces.run import HIGH_ACCEPTANCE
 from arviz_nksd.causes.cause import Finding, Rank
 from arviz_nksd.causes.changes import DenseMass, MoreDraws
 from arviz_nksd.causes.faults import Fault, LongerWarmUp, Rescale
-from arviz_nksd.values import Evidence
+from arviz_nksd.values import LEAST_MASS, Evidence, Regions
 from arviz_nksd.verdict.advice import MARGIN, shortfall
 from arviz_nksd.verdict.diagnosis import Diagnosis
 from arviz_nksd.verdict.findings import Limits, unwrapped
+from arviz_nksd.verdict.regions import unvisited_tail
 
 MOST_GROWTH = 5
 """One round takes at most this many times the draws of the one before."""
@@ -69,6 +71,18 @@ def remedies(evidence: Evidence, diagnosis: Diagnosis, limits: Limits) -> Iterat
     if not evidence.divergence_count or factor > MARGIN:
         draws = math.ceil(evidence.length * min(max(factor, 2), MOST_GROWTH))
         yield Remedy(f"took {draws:,} draws in each chain", {"draws": draws})
+
+
+def lasting_tail(later: Evidence, earlier: Finding) -> Finding | None:
+    """Find what is left of a tail that failed an earlier run of the same model, if that matters.
+
+    One run could miss so little by chance, but this sampler is known to miss that tail.
+    """
+    place = earlier.facts["parameter"], earlier.facts["side"]
+    for tail in later.regions.tails if isinstance(later.regions, Regions) else ():
+        if (tail.parameter, tail.side) == place and tail.mass.estimate >= LEAST_MASS:
+            return replace(unvisited_tail(Regions(tails=(tail,))), row=earlier.row)
+    return None
 
 
 def is_worse(later: Evidence, earlier: Evidence) -> bool:

@@ -275,8 +275,8 @@ HARD_FOR_NUTS = {
 """Each model, and the mass of the region that NUTS misses. None is taken from a long run."""
 
 
-def wrong_passes(name: str, runs: int = 20) -> list[str]:
-    """Count the passes whose share of draws in a region is off by more than a third."""
+def wrong_passes(name: str, runs: int = 20) -> list[Any]:
+    """Set the share of draws in a region against its mass, in the runs that end in a pass."""
     logging.getLogger("pymc").setLevel(logging.ERROR)
     (build, mass), found = HARD_FOR_NUTS[name], []
     if mass is None:
@@ -284,16 +284,22 @@ def wrong_passes(name: str, runs: int = 20) -> list[str]:
         mass = float(long.posterior["inside"].mean())
     model = build()
     for seed in range(0, 10 * runs, 10):  # Each round takes the next seed.
-        run = az_nksd.sample_until_accepted(model, random_seed=seed, **QUIET)
-        is_wrong = abs(float(run.idata.posterior["inside"].mean()) / mass - 1) > 1 / 3
-        is_first = run.rounds["verdict"][1] == "pass"
-        found.append([is_first and is_wrong, bool(run) and is_wrong, bool(run) and not is_wrong])
-    return [name, *(f"{count} of {runs}" for count in np.sum(found, axis=0))]
+        if run := az_nksd.sample_until_accepted(model, random_seed=seed, **QUIET):
+            share = float(run.idata.posterior["inside"].mean())
+            error = float(az.mcse(run.idata, var_names=["inside"])["inside"])
+            found.append([len(run.rounds), share, error])
+            print(name, *found[-1], flush=True)
+    rounds, shares, errors = np.reshape(found, (-1, 3)).T
+    is_far, is_sure = abs(shares - mass) > mass / 3, abs(shares - mass) > 3 * errors
+    counts = [int(x.sum()) for x in (rounds == 1, rounds > 0, is_far, is_sure)]
+    mean = f"{shares.mean():.3f} ± {stats.sem(shares):.3f}" if len(shares) > 1 else ""
+    return [name, runs, *counts, mean, f"{mass:.3f}"]
 
 
 def real_laundering(write: bool) -> None:
     """Set the loop on posteriors of which NUTS misses a part."""
-    header = ["model", "the first check passes wrongly", "the loop does", "the loop passes rightly"]
+    header = ["model", "runs", "first check passes", "loop passes", "off by a third"]
+    header += ["off by three errors", "mean share", "true mass"]
     rows = study.on_all_cores(wrong_passes, [*HARD_FOR_NUTS])
     study.publish("real laundering", header, rows, write)
 

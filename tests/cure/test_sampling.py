@@ -90,7 +90,7 @@ def test_a_mode_that_one_round_found_is_not_lost_in_the_next(scripted, rng):
 
 @pytest.mark.slow
 @pytest.mark.ci_on_older
-@pytest.mark.parametrize("lowest", [-0.5, -np.inf])
+@pytest.mark.parametrize("lowest", [-0.5, -2, -np.inf])
 def test_a_tail_that_one_round_missed_must_be_visited(lowest, scripted, rng, monkeypatch):
     def funnel(lowest, divergences):
         log_sd = stats.truncnorm(lowest, np.inf).rvs((4, 300), rng)

@@ -5,11 +5,11 @@ from dataclasses import replace
 import pytest
 
 from arviz_nksd.causes.faults import LongerWarmUp, Rescale
-from arviz_nksd.values import Extreme
+from arviz_nksd.values import POOLED, Extreme, Regions
 from arviz_nksd.verdict.diagnosis import diagnose
 from arviz_nksd.verdict.findings import USUAL_LIMITS
-from arviz_nksd.verdict.remedies import is_final, is_worse, remedies
-from tests.verdict.made import DENSE, FORM, FROZEN, NUTS, D, examined, finding
+from arviz_nksd.verdict.remedies import is_final, is_worse, lasting_tail, remedies
+from tests.verdict.made import DENSE, FORM, FROZEN, NUTS, D, examined, finding, tail
 
 UNSCALED = Rescale(subjects=("b",), variables=("b",), mean=2015, sd=3, has_zeros=False)
 BRIEF = LongerWarmUp(subjects=(), variables=(), ratios={}, tune=2000)
@@ -73,3 +73,19 @@ def test_what_is_final(causes, changes, stops):
 )
 def test_which_run_is_worse(later, worse):
     assert is_worse(examined(**later), examined(divergences=10, **SLOW)) == worse
+
+
+@pytest.mark.parametrize(
+    ("tails", "lasts"),
+    [
+        ([tail(0.02, "sigma"), tail(0.01)], True),
+        ([tail(0.009)], False),
+        ([tail(0.02, "sigma")], False),
+        ([tail(0.02)._replace(side="above")], False),
+    ],
+)
+def test_a_tail_that_failed_once_lasts_while_it_holds_a_hundredth(tails, lasts):
+    earlier = finding("fail", "unvisited tail", {"parameter": "tau", "side": "below"}, POOLED)
+    found = lasting_tail(examined(regions=Regions(tails=tuple(tails))), earlier)
+    told = found and (found.verdict, found.row, found.facts["mass"])
+    assert told == (("fail", POOLED, 0.01) if lasts else None)
