@@ -232,3 +232,9 @@ def test_a_neck_beside_a_mode(rng):
     place = rng.normal(rng.choice(modes, SHAPE, p=[0.7, 0.3]))
     table = az_nksd.regions(tree(x=np.dstack([place, funnel.from_normal(z)])), model)
     np.testing.assert_allclose(table["mass"], [0.63, 0.27, 0.07, 0.03], atol=0.015)
+
+
+def test_scores_that_are_mostly_stuck_have_finite_sizes_and_raise_no_warning():
+    with np.errstate(all="raise"):
+        sizes = straightening.log_sizes(np.array([[1.0], [1.0], [1e9]]), np.array([0, 1]))
+    assert np.isfinite(sizes).all()

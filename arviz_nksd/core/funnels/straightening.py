@@ -309,5 +309,6 @@ def _fit_each(data: _Data, anchors: Floats, rate: float) -> dict[str, Floats]:
 def log_sizes(scores: Floats, edges: Ints) -> Floats:
     """Give the log size of each draw's scores, in the groups of columns between `edges`."""
     squares = (scores - np.median(scores, axis=0)) ** 2
-    squares /= np.maximum(np.median(squares, axis=0), 1e-300)
+    with np.errstate(over="ignore"):  # If most draws are stuck at one point, the median is zero.
+        squares /= np.maximum(np.median(squares, axis=0), 1e-300)
     return np.log(np.add.reduceat(np.minimum(squares, 1e30), edges[:-1], axis=1) + 0.05)
