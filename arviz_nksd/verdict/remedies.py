@@ -91,5 +91,7 @@ def is_worse(later: Evidence, earlier: Evidence) -> bool:
         return len(later.faults) > len(earlier.faults)
     new, old = ((run.divergence_count + 1) / run.length for run in (later, earlier))
     if max(new / old, old / new) > MUCH and later.divergence_count + earlier.divergence_count:
-        return new > old
+        # Chains that hardly move meet few divergences, so far quicker mixing outweighs more.
+        gain = later.ess.value / earlier.ess.value if later.ess and earlier.ess else 0
+        return new > old and not gain * earlier.length / later.length > MUCH * new / old
     return bool(later.ess and earlier.ess and not later.ess.value > earlier.ess.value / MUCH**0.5)

@@ -66,6 +66,7 @@ def test_what_is_final(causes, changes, stops):
     [
         ({"faults": {D: FROZEN}, "divergences": 0}, True),
         ({"divergences": 40, "ess": Extreme(900, "b")}, True),
+        ({"divergences": 40, "ess": Extreme(2000, "b")}, False),
         ({"divergences": 1, "ess": Extreme(50, "b")}, False),
         ({"divergences": 12, "ess": Extreme(100, "b")}, True),
         ({"divergences": 12, "ess": Extreme(190, "b")}, False),
