@@ -27,6 +27,7 @@ from arviz_nksd.verdict.remedies import (
     is_final,
     is_worse,
     lasting_tail,
+    never_settled,
     remedies,
 )
 
@@ -192,7 +193,7 @@ def _with_earlier_tails(report: Report, model: Any, earlier: list[_Round]) -> Re
     found = ASSESSMENTS[report]
     for other in earlier if report.passed else ():
         tails = [f for f in other.found.findings if f.cause is causes.geometry.unvisited_tail]
-        if not tails:
+        if not tails or never_settled(other.found.diagnosis):
             continue
         missed = lasting_tail(found.evidence, tails[-1]) if model is other.model else None
         if missed or not visits(found.scored, other.found.scored, other.found.evidence.regions):

@@ -73,6 +73,15 @@ def remedies(evidence: Evidence, diagnosis: Diagnosis, limits: Limits) -> Iterat
         yield Remedy(f"took {draws:,} draws in each chain", {"draws": draws})
 
 
+def never_settled(diagnosis: Diagnosis | None) -> bool:
+    """Tell whether the chains ended their warm-up outside the posterior.
+
+    A tail's mass is measured against the draws, so that of such a run means nothing.
+    """
+    changes = diagnosis.changes if diagnosis else ()
+    return bool(changes) and isinstance(changes[0], LongerWarmUp)
+
+
 def lasting_tail(later: Evidence, earlier: Finding) -> Finding | None:
     """Find what is left of a tail that failed an earlier run of the same model, if that matters.
 

@@ -8,7 +8,7 @@ from arviz_nksd.causes.faults import LongerWarmUp, Rescale
 from arviz_nksd.values import POOLED, Extreme, Regions
 from arviz_nksd.verdict.diagnosis import diagnose
 from arviz_nksd.verdict.findings import USUAL_LIMITS
-from arviz_nksd.verdict.remedies import is_final, is_worse, lasting_tail, remedies
+from arviz_nksd.verdict.remedies import is_final, is_worse, lasting_tail, never_settled, remedies
 from tests.verdict.made import DENSE, FORM, FROZEN, NUTS, D, examined, finding, tail
 
 UNSCALED = Rescale(subjects=("b",), variables=("b",), mean=2015, sd=3, has_zeros=False)
@@ -90,3 +90,8 @@ def test_a_tail_that_failed_once_lasts_while_it_holds_a_hundredth(tails, lasts):
     found = lasting_tail(examined(regions=Regions(tails=tuple(tails))), earlier)
     told = found and (found.verdict, found.row, found.facts["mass"])
     assert told == (("fail", POOLED, 0.01) if lasts else None)
+
+
+@pytest.mark.parametrize(("changes", "expected"), [([BRIEF], True), ([FORM], False), ([], False)])
+def test_only_the_tails_of_a_failed_warm_up_are_disregarded(changes, expected):
+    assert never_settled(diagnosed(["unvisited tail", "low ESS"], *changes)[2]) == expected
