@@ -28,7 +28,7 @@ def acceptance_rate(sampler: str, name: str, target: float) -> float:
     [rng] = study.generators((sampler, name, target), 1)
     options = {"chains": 4, "cores": 1, "progressbar": False, "compute_convergence_checks": False}
     if sampler == "numpyro":
-        options["nuts_sampler_kwargs"] = {"chain_method": "vectorized"}
+        options["nuts"] = {"chain_method": "vectorized"}
     model = MODELS[name]()
     trace = pm.sample(
         500, model=model, nuts_sampler=sampler, target_accept=target, random_seed=rng, **options
