@@ -17,6 +17,7 @@ def test_langevin_steps_too_small_are_slow_and_too_large_are_biased(rng):
 
 
 @pytest.mark.study
+@pytest.mark.ci_on_newer
 @pytest.mark.parametrize("dim", [2, 50])
 def test_length_alone_gives_no_advantage(dim, rng):
     ratios, apart = [], []

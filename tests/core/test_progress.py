@@ -49,6 +49,7 @@ assert threading.active_count() == 1 and threadpoolctl.threadpool_info() == limi
 
 
 @pytest.mark.slow
+@pytest.mark.ci_on_newer
 def test_ctrl_c_leaves_no_thread_and_restores_blas():
     def default_handler():
         signal.signal(signal.SIGINT, signal.SIG_DFL)

@@ -31,6 +31,7 @@ def test_odd_shapes(name, shape, rng):
 
 
 @pytest.mark.slow
+@pytest.mark.ci_on_newer
 @pytest.mark.parametrize("name", TARGETS)
 @pytest.mark.parametrize("fault", ["nan", "frozen", "jittering", "huge"])
 def test_a_broken_chain_does_not_frame_the_others(name, fault, rng):
