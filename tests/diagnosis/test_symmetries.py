@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import linalg
 
 from arviz_nksd.core.draws.sample import Evaluation, Points
 from arviz_nksd.core.geometry.predictors import find_predictors
@@ -25,7 +26,7 @@ def test_the_shifts_span_the_null_space_of_a_design(seed, lacking):
     found = exact(x, (rng.normal(size=30) - np.tanh(x @ design.T / 9)) @ design, [1, 3, 4])
     shifts = np.reshape([symmetry.weights[SHIFT] for symmetry in found], (-1, 8))
     assert not any(symmetry.weights[STRETCH].any() for symmetry in found)
-    assert (np.linalg.matrix_rank(shifts, rtol=1e-4) if found else 0) == lacking
+    assert (linalg.orth(shifts, rcond=1e-4).shape[1] if found else 0) == lacking
     assert (abs(shifts @ design.T) < 1e-3 * (abs(shifts) @ abs(design.T))).all()
 
 
