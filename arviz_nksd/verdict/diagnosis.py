@@ -48,6 +48,11 @@ class Diagnosis:
     """All that stands in the rows of the Stein test, each told once."""
 
     @property
+    def first_change(self) -> Change | None:
+        """The change that cures the finding, if one is known."""
+        return self.changes[0] if self.changes else None
+
+    @property
     def cause(self) -> str:
         """The name of what the first change cures, or else that of the finding's cause."""
         return self.changes[0].cause if self.changes else self.finding.cause.name
@@ -112,7 +117,7 @@ def diagnosis_notes(evidence: Evidence, diagnosis: Diagnosis | None) -> list[Fin
     if diagnosis is None or evidence.geometry is None:
         return []
     failed, changes = evidence.run.failed_warm_ups, diagnosis.changes
-    is_told = any(isinstance(change, LongerWarmUp) for change in changes[:1])
+    is_told = isinstance(diagnosis.first_change, LongerWarmUp)
     notes = [causes.geometry.small_steps(failed)] if failed and not is_told else []
     is_vague = all(isinstance(change, MoreDraws | DenseMass) for change in changes[:1])
     if is_vague and diagnosis.finding.meaning.rank in (Rank.GEOMETRY, Rank.LENGTH):

@@ -46,7 +46,7 @@ def is_final(findings: list[Finding], diagnosis: Diagnosis | None) -> bool:
     """Tell whether sampling again could only hide what is wrong."""
     if diagnosis is None:
         return True
-    first = diagnosis.changes[0] if diagnosis.changes else None
+    first = diagnosis.first_change
     if isinstance(first, Fault) and not isinstance(first, Rescale | LongerWarmUp):
         return True
     has_modes = any(f.stands and f.cause in SECOND_MODES for f in unwrapped(findings))
@@ -55,7 +55,7 @@ def is_final(findings: list[Finding], diagnosis: Diagnosis | None) -> bool:
 
 def remedies(evidence: Evidence, diagnosis: Diagnosis, limits: Limits) -> Iterator[Remedy]:
     """List what may cure a run, the most promising first."""
-    first, run = diagnosis.changes[0] if diagnosis.changes else None, evidence.run
+    first, run = diagnosis.first_change, evidence.run
     is_sharp = evidence.divergence_count or diagnosis.finding.meaning.rank is Rank.GEOMETRY
     is_stuck = run.failed_warm_ups or evidence.faults
     if isinstance(first, LongerWarmUp) or (isinstance(first, Rescale) and is_stuck):
@@ -78,8 +78,7 @@ def never_settled(diagnosis: Diagnosis | None) -> bool:
 
     A tail's mass is measured against the draws, so that of such a run means nothing.
     """
-    changes = diagnosis.changes if diagnosis else ()
-    return bool(changes) and isinstance(changes[0], LongerWarmUp)
+    return diagnosis is not None and isinstance(diagnosis.first_change, LongerWarmUp)
 
 
 def lasting_tail(later: Evidence, earlier: Finding) -> Finding | None:
