@@ -165,7 +165,7 @@ def cost(write: bool) -> None:
     shares = np.transpose(study.on_all_cores(time_of_rewriting, [*MODELS]))
     rows = [
         [way, f"{np.median(x):.2f}", f"{x.max():.2f}", f"{(x <= 0.25).sum()} of {len(x)}"]
-        for way, x in zip(("alone", "after a `check`"), shares, strict=True)
+        for way, x in zip(("alone", "called again"), shares, strict=True)
     ]
     study.publish("reparametrize time", ["", "median", "most", "at most 0.25"], rows, write)
 
