@@ -89,6 +89,8 @@ def one_process(
 
     import arviz_nksd as az_nksd
 
+    # This process was spawned. PyMC would spawn its chains too, which is far slower than for users.
+    multiprocessing.set_start_method(None, force=True)
     model, traces = build(folder, name), []
     options = {"chains": 4, "cores": 2, "progressbar": False, "random_seed": 0}
     times = {"sample": seconds(lambda: traces.append(pm.sample(model=model, **options)))}
