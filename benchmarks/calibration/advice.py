@@ -125,6 +125,7 @@ def summarise(results: list[dict[str, Any]]) -> list[list[Any]]:
                 f"{gains['advised'].sum()} of {len(gains)}",
                 f"{(gains['advised'] | gains['outdone']).sum()} of {len(gains)}",
                 f"{(own['true'] < 1).sum()} of {len(own)}",
+                f"{own['true'].min():.2f}",
                 f"{factor:.2f}",
             ]
         )
@@ -139,5 +140,6 @@ if __name__ == "__main__":
         for row in summarise(study.on_all_cores(partial(measure, args.cache), list(models)))
     ]
     header = ["models", "change", "true gains of 3 or more: advised", "advised or outdone"]
-    header += ["advised changes that did harm", "median factor, predicted to true"]
+    header += ["advised changes that did harm", "least true gain"]
+    header += ["median factor, predicted to true"]
     study.publish("advice", header, rows, args.write)
