@@ -25,7 +25,7 @@ from arviz_nksd.plots.trajectory import plot_trajectory
 from arviz_nksd.reporting.report import CheckFailed, Report
 from arviz_nksd.runtime.errors import NKSDError
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "IMQ",
