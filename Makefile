@@ -63,5 +63,5 @@ $(VENV)-%/installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed. Choose one with: make PYTHON=python3.12 ...")'
 	$(PYTHON) -m venv --clear $(@D)
 	$(@D)/bin/python -m pip install --quiet uv
-	$(@D)/bin/uv pip install --quiet --native-tls --python $(@D)/bin/python $(INSTALL_$*)
+	$(@D)/bin/uv pip install --quiet --system-certs --python $(@D)/bin/python $(INSTALL_$*)
 	touch $@
