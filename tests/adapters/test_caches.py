@@ -10,9 +10,12 @@ import pytest
 import xarray as xr
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.transforms import Interval
+from pytensor.compile.builders import OpFromGraph
+from pytensor.link.c.op import COp
 
 import arviz_nksd as az_nksd
 from arviz_nksd.adapters.load import Request
+from arviz_nksd.adapters.models.pymc_model import graphs
 from arviz_nksd.adapters.traces.arrays import plain_dataset
 from arviz_nksd.evidence import moves
 
@@ -160,3 +163,27 @@ def test_moves_are_made_again_for_other_stored_gradients(rng, monkeypatch):
         trace["sample_stats"]["gradient"].values[0, 1] += change  # No spot check meets this draw.
         az_nksd.summary(trace, model)
         assert len(calls) == expected
+
+
+def test_an_interpreted_softmax_is_not_compiled(monkeypatch):
+    compiled = []
+
+    def record(op, *args):
+        compiled.append(op)
+        raise NotImplementedError  # PyTensor then falls back on NumPy.
+
+    monkeypatch.setattr(COp, "make_c_thunk", record)
+    x = pt.dvector()
+    with pytensor.config.change_flags(cxx="g++"):
+        function = graphs.on_batches([x], [pt.special.softmax(x, axis=-1)])
+        np.testing.assert_allclose(function([np.log([[1.0, 3.0]])]), [[[0.25, 0.75]]])
+        assert pytensor.config.cxx == "g++"
+    assert not compiled
+
+
+@pytest.mark.parametrize("kind", ["loop", "own operation"])
+def test_the_compiler_is_kept_where_it_is_needed(kind):
+    x = pt.dvector()
+    y = pytensor.scan(pt.exp, x)[0] if kind == "loop" else OpFromGraph([x], [pt.exp(x)])(x)
+    with pytensor.config.change_flags(cxx="g++"):
+        assert graphs.interpret([x], [y], build=lambda *_, **__: pytensor.config.cxx) == "g++"

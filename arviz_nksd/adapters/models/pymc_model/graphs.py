@@ -1,7 +1,7 @@
 """The functions that are built from a model: shapes, transforms both ways, and the density."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -11,17 +11,19 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.pytensorf import replace_vars_in_graphs
 from pytensor.compile import SharedVariable
+from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import Mode
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.replace import clone_replace, vectorize_graph
 from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.scan.op import Scan
 from pytensor.tensor.random.type import RandomGeneratorType
 
 from arviz_nksd.adapters.models.positional import Shape
 from arviz_nksd.adapters.models.pymc_model.cache import pytensor_lock
 from arviz_nksd.adapters.models.pymc_model.rows import RowFunction
 from arviz_nksd.adapters.models.pymc_model.variables import FreeVariable, precision
-from arviz_nksd.adapters.models.pymc_model.versions import graph_inputs
+from arviz_nksd.adapters.models.pymc_model.versions import ancestors, graph_inputs
 from arviz_nksd.adapters.rounding import nudge
 from arviz_nksd.runtime.arrays import Floats
 
@@ -48,9 +50,22 @@ class BatchFunction(NamedTuple):
         return [np.asarray(output, dtype=float) for output in outputs]
 
 
-def interpret(inputs: list[Any], outputs: list[Any], mode: Any = "FAST_COMPILE") -> Any:
-    """Build a function that runs on NumPy: milliseconds, where compiling takes seconds."""
-    return pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")
+def interpret(
+    inputs: list[Any],
+    outputs: list[Any],
+    mode: Any = "FAST_COMPILE",
+    build: Callable[..., Any] = pytensor.function,
+) -> Any:
+    """Build a function that runs on NumPy: milliseconds, where compiling takes seconds.
+
+    In any mode PyTensor compiles the graph inside an operation such as a softmax, unless it has no
+    C compiler. It keeps the compiler for a loop, which is slow without, and for a user's own
+    ``OpFromGraph``, which would hold on to the slow function.
+    """
+    ops = [getattr(v.owner.op, "core_op", v.owner.op) for v in ancestors(outputs) if v.owner]
+    needs_c = any(isinstance(op, Scan) or type(op) is OpFromGraph for op in ops)
+    with pytensor.config.change_flags(cxx=pytensor.config.cxx if needs_c else ""):
+        return build(inputs, outputs, mode=mode, on_unused_input="ignore")
 
 
 def tensor(variable: Any) -> Any:

@@ -124,8 +124,7 @@ def terms_function(model: pm.Model, free: Sequence[FreeVariable]) -> graphs.Batc
     terms, jacobians, values = graphs.on_tested_values(model, free, terms)
     terms = [term + jacobians.get(v.name, 0) for term, v in zip(terms, _parts(model), strict=True)]
     # Unlike PyTensor, PyMC turns the check of a parameter into a density of zero.
-    function = pm.compile(values, terms, mode="FAST_COMPILE", on_unused_input="ignore")
-    return graphs.BatchFunction(function, vectorised=False)
+    return graphs.BatchFunction(graphs.interpret(values, terms, build=pm.compile), vectorised=False)
 
 
 def _observation_parameters(model: pm.Model, free: Sequence[FreeVariable]) -> graphs.BatchFunction:
