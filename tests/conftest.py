@@ -41,6 +41,21 @@ def interpreted(on_numpy, request, monkeypatch):
 
 
 @pytest.fixture
+def bambi_with_hsgp():
+    """Give Bambi if it can build a Gaussian process, which Bambi 0.21 cannot on PyMC 6.5.1."""
+    import pandas as pd
+
+    bambi, data = pytest.importorskip("bambi"), pd.DataFrame({"x": [0.0, 1, 2], "y": [0.0, 2, 1]})
+    try:
+        bambi.Model("y ~ hsgp(x, m=2, c=2)", data).build()
+    except TypeError as error:
+        if "drop_first" not in str(error):
+            raise
+        pytest.skip(f"This Bambi cannot build a Gaussian process on this PyMC: {error}")
+    return bambi
+
+
+@pytest.fixture
 def on_numpy(request):
     """Run PyTensor graphs on NumPy, since compiling a hundred models would take too long."""
     import pytensor

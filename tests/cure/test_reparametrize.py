@@ -288,12 +288,11 @@ def test_the_new_model_samples_the_neck_and_serves_as_the_old_one_did():
 
 @pytest.mark.slow
 @pytest.mark.ci_on_newer
-def test_a_bambi_model_with_a_group_term_and_a_gaussian_process(rng):
-    bambi = pytest.importorskip("bambi")
+def test_a_bambi_model_with_a_group_term_and_a_gaussian_process(rng, bambi_with_hsgp):
     data = pd.DataFrame(
         {"g": [*"abc"] * 8, "x": np.arange(24.0), "y": rng.normal(np.arange(24) % 3)}
     )
-    model = bambi.Model("y ~ hsgp(x, m=4, c=2) + (1 | g)", data)
+    model = bambi_with_hsgp.Model("y ~ hsgp(x, m=4, c=2) + (1 | g)", data)
     new = az_nksd.reparametrize(
         model.fit(50, tune=100, chains=2, omit_offsets=False, **QUIET), model
     )

@@ -91,11 +91,8 @@ def test_the_argument_for_a_gaussian_process():
 
 
 @pytest.mark.slow
-def test_the_argument_for_a_gaussian_process_in_bambi():
-    bambi, data = (
-        pytest.importorskip("bambi"),
-        pd.DataFrame({"x": np.arange(9.0), "y": np.arange(9.0) % 3}),
-    )
+def test_the_argument_for_a_gaussian_process_in_bambi(bambi_with_hsgp):
+    bambi, data = bambi_with_hsgp, pd.DataFrame({"x": np.arange(9.0), "y": np.arange(9.0) % 3})
     formula = "y ~ 0 + hsgp(x, m=5, c=2, {})"
     for kind, had in ((NonCentre, True), (Centre, False)):
         change = kind(**vars(FORM) | {"family": "HSGP"})
