@@ -287,7 +287,6 @@ def test_the_new_model_samples_the_neck_and_serves_as_the_old_one_did():
 
 
 @pytest.mark.slow
-@pytest.mark.ci_on_newer
 def test_a_bambi_model_with_a_group_term_and_a_gaussian_process(rng, bambi_with_hsgp):
     data = pd.DataFrame(
         {"g": [*"abc"] * 8, "x": np.arange(24.0), "y": rng.normal(np.arange(24) % 3)}
