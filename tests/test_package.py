@@ -7,6 +7,8 @@ import pickle
 import re
 import shutil
 
+import pytest
+
 import arviz_nksd as az_nksd
 from tests.helpers import DATA, ROOT, python
 
@@ -114,6 +116,19 @@ def test_results_that_were_pickled_with_format_3_load_and_print_as_they_did():
         getattr(result, "attrs", {}).update(attrs)
         assert repr(result) == text, name
         assert name != "check" or result.to_dict()["diagnosis"] is None
+
+
+def test_results_that_were_pickled_by_release_0_3_load_and_print_as_they_did():
+    pytest.importorskip("pandas", minversion="3")  # An older one cannot read its frames.
+    results = pickle.loads((DATA / "results_0.3.0.pickle").read_bytes())
+    for name, (result, text) in results["printed"].items():
+        assert repr(result) == text, name
+    others = results["others"]
+    assert (others["kernel"], others["gaussian"]) == (az_nksd.IMQ(2.0), az_nksd.Gaussian(0.5))
+    assert others["density"] == az_nksd.Density(math.sin, math.cos)
+    assert isinstance(others["test"], az_nksd.KSDTestResult)
+    assert type(others["error"]) is az_nksd.NKSDError
+    assert type(others["failure"]) is az_nksd.CheckFailed
 
 
 KSD = "import arviz_nksd as nk; print(nk.ksd_squared([[0.0]], [[2.0]], estimator='v'))"
