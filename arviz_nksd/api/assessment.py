@@ -12,7 +12,7 @@ from arviz_nksd.adapters.selection import require_dims
 from arviz_nksd.adapters.traces.trace import Trace
 from arviz_nksd.causes.cause import Finding
 from arviz_nksd.evidence.gather import Needs, gather
-from arviz_nksd.evidence.geometry import find_geometry, gross_direction, start_in_mode
+from arviz_nksd.explain.geometry import find_geometry, gross_direction, start_in_mode
 from arviz_nksd.values import Evidence, Regions
 from arviz_nksd.verdict.chains import accepted_chains
 from arviz_nksd.verdict.diagnosis import Diagnosis, diagnose, diagnosis_notes

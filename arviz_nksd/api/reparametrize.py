@@ -11,9 +11,9 @@ from arviz_nksd.api.assessment import Assessment, assess
 from arviz_nksd.api.options import Options, shared_options
 from arviz_nksd.causes.chains import no_usable_chain
 from arviz_nksd.causes.phrases import in_full, printable
-from arviz_nksd.evidence.excerpt import Excerpt
 from arviz_nksd.evidence.gather import Needs
-from arviz_nksd.evidence.geometry import sound_chains
+from arviz_nksd.explain.excerpt import Excerpt
+from arviz_nksd.explain.geometry import sound_chains
 from arviz_nksd.runtime.errors import NKSDError
 from arviz_nksd.runtime.progress import say
 from arviz_nksd.runtime.threads import serial_blas

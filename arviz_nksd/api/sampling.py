@@ -14,14 +14,7 @@ from arviz_nksd.api.assessment import Assessment
 from arviz_nksd.api.check import ASSESSMENTS, check, report_of
 from arviz_nksd.api.options import DEFAULT_ALPHA, DEFAULT_SEARCH, read_limits
 from arviz_nksd.api.reparametrize import account, rewritten
-from arviz_nksd.evidence.regions import visits
-from arviz_nksd.reporting.report import Report
-from arviz_nksd.runtime.errors import NKSDError, require_count
-from arviz_nksd.runtime.progress import say
-from arviz_nksd.runtime.seeds import Seed, Streams
-from arviz_nksd.verdict.diagnosis import diagnose
-from arviz_nksd.verdict.findings import USUAL_LIMITS
-from arviz_nksd.verdict.remedies import (
+from arviz_nksd.cure.remedies import (
     REPARAMETRIZE,
     Remedy,
     is_final,
@@ -30,6 +23,13 @@ from arviz_nksd.verdict.remedies import (
     never_settled,
     remedies,
 )
+from arviz_nksd.evidence.regions import visits
+from arviz_nksd.reporting.report import Report
+from arviz_nksd.runtime.errors import NKSDError, require_count
+from arviz_nksd.runtime.progress import say
+from arviz_nksd.runtime.seeds import Seed, Streams
+from arviz_nksd.verdict.diagnosis import diagnose
+from arviz_nksd.verdict.findings import USUAL_LIMITS
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -13,8 +13,8 @@ from scipy import sparse
 import arviz_nksd as az_nksd
 from arviz_nksd import cli
 from arviz_nksd.core.draws.sample import Points
-from arviz_nksd.core.geometry.cost import STIFFNESS_POWER
-from arviz_nksd.core.geometry.effects import (
+from arviz_nksd.explain.numerics.cost import STIFFNESS_POWER
+from arviz_nksd.explain.numerics.effects import (
     CENTRED,
     CENTRED_ON_ZERO,
     LINKS,

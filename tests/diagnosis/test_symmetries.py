@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from scipy import linalg
 
 from arviz_nksd.core.draws.sample import Evaluation, Points
-from arviz_nksd.core.geometry.predictors import find_predictors
-from arviz_nksd.core.geometry.runaway import find_runaway
-from arviz_nksd.core.geometry.symmetries import SHIFT, STRETCH, Search
+from arviz_nksd.explain.numerics.predictors import find_predictors
+from arviz_nksd.explain.numerics.runaway import find_runaway
+from arviz_nksd.explain.numerics.symmetries import SHIFT, STRETCH, Search
 
 
 def exact(x, gradient, sizes):

@@ -12,8 +12,8 @@ from arviz_nksd.adapters.models.interface import Structure
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.causes.changes import Picture
 from arviz_nksd.core.draws.sample import Evaluation, Points, is_new, load_every
-from arviz_nksd.core.geometry.priors import Prior, read_priors
-from arviz_nksd.core.geometry.symmetries import Search, Symmetry, inflation
+from arviz_nksd.explain.numerics.priors import Prior, read_priors
+from arviz_nksd.explain.numerics.symmetries import Search, Symmetry, inflation
 from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 
 FEWEST_DRAWS, MOST_DRAWS, MOST_ELEMENTS = 100, 4096, 2**20

@@ -16,10 +16,10 @@ import numpy as np
 
 from arviz_nksd.adapters.traces.layout import PACKED_COVARIANCE
 from arviz_nksd.causes.changes import Centre, Change, NonCentre, SmallerSteps, Term
-from arviz_nksd.core.geometry.priors import precisions
-from arviz_nksd.core.geometry.symmetries import STRETCH, typical_square
-from arviz_nksd.evidence.excerpt import Excerpt, attempt, scatter
-from arviz_nksd.evidence.forms import HSGP, declared
+from arviz_nksd.explain.excerpt import Excerpt, attempt, scatter
+from arviz_nksd.explain.forms import HSGP, declared
+from arviz_nksd.explain.numerics.priors import precisions
+from arviz_nksd.explain.numerics.symmetries import STRETCH, typical_square
 from arviz_nksd.runtime.arrays import Ints
 from arviz_nksd.values import Evidence
 

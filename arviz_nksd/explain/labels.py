@@ -12,9 +12,9 @@ from arviz_nksd.adapters.traces.kinds import DrawKind
 from arviz_nksd.causes.changes import Picture
 from arviz_nksd.causes.faults import Relabel
 from arviz_nksd.core.draws.sample import log_densities
-from arviz_nksd.core.geometry.labels import FLIP, Mirror, guesses, relabel
 from arviz_nksd.evidence.classical import largest_r_hat
-from arviz_nksd.evidence.excerpt import Excerpt, attempt
+from arviz_nksd.explain.excerpt import Excerpt, attempt
+from arviz_nksd.explain.numerics.labels import FLIP, Mirror, guesses, relabel
 from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 
 NUMBERED = re.compile(r"(.+?)(_?\d+|_[a-zA-Z]+)")

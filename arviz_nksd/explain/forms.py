@@ -11,9 +11,9 @@ from arviz_nksd.adapters.traces.layout import Declaration, Layout, Variable
 from arviz_nksd.causes.changes import Centre, ChangeOfForm, NonCentre, Picture, Term
 from arviz_nksd.core.draws.columns import standardised
 from arviz_nksd.core.draws.sample import Points
-from arviz_nksd.core.geometry.cures import Recentring
-from arviz_nksd.core.geometry.effects import NON_CENTRED, Effect, find_effects
-from arviz_nksd.evidence.excerpt import Excerpt, scatter
+from arviz_nksd.explain.excerpt import Excerpt, scatter
+from arviz_nksd.explain.numerics.cures import Recentring
+from arviz_nksd.explain.numerics.effects import NON_CENTRED, Effect, find_effects
 from arviz_nksd.runtime.arrays import Floats, Ints, as_floats
 
 AGREEMENT = 0.01

@@ -8,8 +8,8 @@ from scipy.sparse.csgraph import connected_components
 
 from arviz_nksd.causes.faults import Identify
 from arviz_nksd.causes.phrases import in_full
-from arviz_nksd.core.geometry.symmetries import SHIFT, STRETCH, Symmetry
-from arviz_nksd.evidence.excerpt import Excerpt
+from arviz_nksd.explain.excerpt import Excerpt
+from arviz_nksd.explain.numerics.symmetries import SHIFT, STRETCH, Symmetry
 from arviz_nksd.runtime.arrays import Bools, Floats
 
 WIDE, GROSS = 50.0, 1000.0

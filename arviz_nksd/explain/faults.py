@@ -8,10 +8,10 @@ from arviz_nksd.adapters.constrained import on_an_axis
 from arviz_nksd.causes.changes import Picture
 from arviz_nksd.causes.faults import KeepValid, ProperPrior, Rescale, Smooth
 from arviz_nksd.core.draws.sample import log_densities
-from arviz_nksd.core.geometry.predictors import find_predictors
-from arviz_nksd.core.geometry.runaway import find_runaway
-from arviz_nksd.core.geometry.symmetries import typical_square
-from arviz_nksd.evidence.excerpt import Excerpt, attempt
+from arviz_nksd.explain.excerpt import Excerpt, attempt
+from arviz_nksd.explain.numerics.predictors import find_predictors
+from arviz_nksd.explain.numerics.runaway import find_runaway
+from arviz_nksd.explain.numerics.symmetries import typical_square
 from arviz_nksd.runtime.arrays import Bools, Floats
 
 CURVE_POINTS = 200

@@ -5,10 +5,10 @@ from dataclasses import replace
 import pytest
 
 from arviz_nksd.causes.faults import LongerWarmUp, Rescale
+from arviz_nksd.cure.remedies import is_final, is_worse, lasting_tail, never_settled, remedies
 from arviz_nksd.values import POOLED, Extreme, Regions
 from arviz_nksd.verdict.diagnosis import diagnose
 from arviz_nksd.verdict.findings import USUAL_LIMITS
-from arviz_nksd.verdict.remedies import is_final, is_worse, lasting_tail, never_settled, remedies
 from tests.verdict.made import DENSE, FORM, FROZEN, NUTS, D, examined, finding, tail
 
 UNSCALED = Rescale(subjects=("b",), variables=("b",), mean=2015, sd=3, has_zeros=False)

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import stats
 
 from arviz_nksd.core.draws.sample import Points
-from arviz_nksd.core.geometry.cost import cost
-from arviz_nksd.core.geometry.effects import CENTRED, CENTRED_ON_ZERO, NON_CENTRED, Effect, Form
 from arviz_nksd.core.mcmc.normal import fit_normal
+from arviz_nksd.explain.numerics.cost import cost
+from arviz_nksd.explain.numerics.effects import CENTRED, CENTRED_ON_ZERO, NON_CENTRED, Effect, Form
 from arviz_nksd.runtime.arrays import Floats
 
 LEAST_GAIN = 1.75

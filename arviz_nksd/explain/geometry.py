@@ -13,14 +13,14 @@ from arviz_nksd.adapters.traces.run import USUAL_DEPTH, Run
 from arviz_nksd.causes.changes import Change, DenseMass, Picture, StartInMode
 from arviz_nksd.causes.faults import Fault, LongerWarmUp
 from arviz_nksd.core.draws.sample import Points
-from arviz_nksd.core.geometry.cures import dense_mass, has_dense_mass, in_forms, recentrings
-from arviz_nksd.core.geometry.effects import Effect
-from arviz_nksd.evidence import faults
-from arviz_nksd.evidence.excerpt import EXACT, FEWEST_DRAWS, Excerpt, attempt, scatter
-from arviz_nksd.evidence.forms import recentring, recognised_effects
-from arviz_nksd.evidence.hierarchies import other_forms
-from arviz_nksd.evidence.identification import GROSS, not_identified
-from arviz_nksd.evidence.labels import label_switching
+from arviz_nksd.explain import faults
+from arviz_nksd.explain.excerpt import EXACT, FEWEST_DRAWS, Excerpt, attempt, scatter
+from arviz_nksd.explain.forms import recentring, recognised_effects
+from arviz_nksd.explain.hierarchies import other_forms
+from arviz_nksd.explain.identification import GROSS, not_identified
+from arviz_nksd.explain.labels import label_switching
+from arviz_nksd.explain.numerics.cures import dense_mass, has_dense_mass, in_forms, recentrings
+from arviz_nksd.explain.numerics.effects import Effect
 from arviz_nksd.runtime.arrays import Bools, Ints, as_floats
 from arviz_nksd.runtime.threads import serial_blas
 from arviz_nksd.values import Evidence, Geometry, Regions

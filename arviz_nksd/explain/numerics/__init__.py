@@ -1,0 +1,1 @@
+"""The arithmetic behind an explanation. Like the core, it knows only arrays."""
