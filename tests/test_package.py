@@ -7,8 +7,6 @@ import pickle
 import re
 import shutil
 
-import pytest
-
 import arviz_nksd as az_nksd
 from tests.helpers import DATA, ROOT, python
 
@@ -119,7 +117,6 @@ def test_results_that_were_pickled_with_format_3_load_and_print_as_they_did():
 
 
 def test_results_that_were_pickled_by_release_0_3_load_and_print_as_they_did():
-    pytest.importorskip("pandas", minversion="3")  # An older one cannot read its frames.
     results = pickle.loads((DATA / "results_0.3.0.pickle").read_bytes())
     for name, (result, text) in results["printed"].items():
         assert repr(result) == text, name
