@@ -4,28 +4,17 @@ Each text is code that can be pasted as it is, with any explanation in comments.
 known library it is a sentence.
 """
 
-from collections.abc import Callable, Mapping
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable
 
-from arviz_nksd.adapters.traces.run import USUAL, Run
+from arviz_nksd.adapters.traces.run import Run
 from arviz_nksd.causes.changes import Change, ChangeOfForm, SmallerSteps, StartInMode
 from arviz_nksd.causes.faults import Relabel
-from arviz_nksd.causes.options import arguments
 from arviz_nksd.causes.phrases import printable
 from arviz_nksd.reporting.joint_priors import other_form
+from arviz_nksd.reporting.sampler_calls import CHOICE_OF_SAMPLER, sampler_call, start_in_mode_call
 from arviz_nksd.reporting.terms import Terms, literal
 
-SAMPLE = {
-    "PyMC": "idata = pm.sample({})",
-    "Bambi": "idata = model.fit({})",
-    "PyStan": "fit = posterior.sample({})",
-    "CmdStan": "fit = model.sample(data, {})",
-}
-CHOICE_OF_SAMPLER = {"PyMC": "nuts_sampler", "Bambi": "inference_method"}
 OFFER = "Or sample az_nksd.reparametrize(idata, model), which finds a form for each element."
-LENGTHS = ("tune", "draws", "chains")
-"""The options that NumPyro gives to the run, and not to its kernel."""
 
 
 def can_be_applied(change: Change, run: Run) -> bool:
@@ -46,48 +35,8 @@ def how(change: Change, run: Run) -> str:
             f"transform=pm.distributions.transforms.ordered, initval={list(change.start)}"
         )
     if isinstance(change, StartInMode):
-        return _start_in(change, run)
-    return _sample(run, change.options) if change.options and run.library else ""
-
-
-def _sample(run: Run, options: Mapping[str, Any], more: str = "") -> str:
-    """Write the call that sets some options, and keeps the sampler and its other settings."""
-    if run.library == "PyStan" and "mass" in options:
-        line = _sample(replace(run, library="CmdStan"), options)
-        return f"{line}  # With CmdStanPy, since PyStan has no dense metric."
-    settings = run.settings | dict(options)
-    if run.library == "NumPyro":
-        lengths = arguments(run, {name: settings.pop(name, USUAL[name]) for name in LENGTHS})
-        kernel = ", ".join(filter(None, ["model", arguments(run, settings), more]))
-        lines = [f"kernel = NUTS({kernel})", f"mcmc = MCMC(kernel, {lengths})"]
-        return lines["draws" in options or "tune" in options]
-    run = replace(run, sampler=run.sampler or ("pymc" if "mass" in options else None))
-    choice = run.sampler and CHOICE_OF_SAMPLER.get(run.library or "")
-    parts = [choice and f'{choice}="{run.sampler}"', arguments(run, settings), more]
-    is_guess = not run.target_accept and run.likely_target and "target_accept" not in options
-    remark = "  # The target is a guess from the acceptance rate." if is_guess else ""
-    return SAMPLE[run.library or ""].format(", ".join(filter(None, parts))) + remark
-
-
-def _start_in(change: StartInMode, run: Run) -> str:
-    missed, found = (
-        ", ".join(f"{literal(name)}: {value}" for name, value in start.items())
-        for start in change.starts
-    )
-    if run.library == "NumPyro":
-        values = f"{{name: jnp.array(value) for name, value in {{{missed}}}.items()}}"
-        strategy = "init_strategy=numpyro.infer.init_to_value(values=missed)"
-        return f"missed = {values}\n{_sample(run, {}, strategy)}"
-    if run.library not in CHOICE_OF_SAMPLER:
-        return ""
-    # Only PyMC's own NUTS takes a start for each chain. Jitter could throw a chain out of its mode.
-    own, pairs = (
-        replace(run, sampler="pymc", mass=None, tune=max(run.tune or 0, 1000)),
-        max((run.chains or 4) // 2, 1),
-    )
-    starts = f'initvals=[missed, found] * {pairs}, init="adapt_diag"'
-    line = _sample(own, {"chains": 2 * pairs}, starts)
-    return f"missed = {{{missed}}}\nfound = {{{found}}}\n{line}"
+        return start_in_mode_call(change, run)
+    return sampler_call(run, change.options) if change.options and run.library else ""
 
 
 def _pymc(terms: Terms) -> list[str]:
