@@ -112,6 +112,74 @@ class Finding:
         assert self.cause.meaning is not None
         return self.cause.meaning
 
+    # These are the facts that code outside a cause's own sentence reads.
+
+    @property
+    def parameter(self) -> str | None:
+        """The one parameter that it blames, as sentences spell it."""
+        return self.facts.get("parameter")
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The parameters that it lists, or else the one that it blames."""
+        if "parameters" in self.facts:
+            return tuple(self.facts["parameters"])
+        return () if self.parameter is None else (self.parameter,)
+
+    @property
+    def chain(self) -> str | None:
+        """The chain, or the list of chains, that its sentence names."""
+        return self.facts.get("chain")
+
+    @property
+    def count(self) -> int | None:
+        """How many things it is about: for a finding with a `chain`, how many of its draws."""
+        return self.facts.get("count")
+
+    @property
+    def stretch(self) -> tuple[int, int] | None:
+        """The labels of the first and the last draw of a stall."""
+        return (self.facts["first"], self.facts["last"]) if "last" in self.facts else None
+
+    @property
+    def way(self) -> str | None:
+        """How a stray chain differs from the others: "stall", "location", "scale" or "steps"."""
+        return self.facts.get("way")
+
+    @property
+    def mode(self) -> int | None:
+        """The position in `Regions.modes` of the mode that it is about."""
+        return self.facts.get("mode")
+
+    @property
+    def side(self) -> str | None:
+        """Whether an unvisited tail is "above" or "below" the draws."""
+        return self.facts.get("side")
+
+    @property
+    def fault(self) -> str | None:
+        """What a mismatch is put down to: a key of `causes.mismatch.FAULTS`."""
+        return self.facts.get("fault")
+
+    @property
+    def mean_error(self) -> float:
+        """The error in the mean of a mismatch's `parameter`, in sd; 0 if none was measured."""
+        return float(self.facts.get("mean_error", 0))
+
+    @property
+    def sd_ratio(self) -> float:
+        """The sd of a mismatch's `parameter` over the posterior's; 1 if none was measured."""
+        return float(self.facts.get("sd_ratio", 1))
+
+    @property
+    def posterior_correlation(self) -> float | None:
+        """The correlation that a mismatch's two `parameters` should have."""
+        return self.facts.get("in_posterior")
+
+    def with_facts(self, **facts: object) -> "Finding":
+        """Add some facts, or replace them."""
+        return replace(self, facts={**self.facts, **facts})
+
     def about(self, variables: Iterable[str]) -> "Finding":
         """Name the variables that it is about."""
         return replace(self, variables=tuple(dict.fromkeys(variables)))
@@ -128,7 +196,7 @@ CAUSES: dict[str, Cause[...]] = {}
 def reason_for(
     name: str, verdict: Verdict = "pass", meaning: Meaning | None = None
 ) -> Callable[[Callable[P, str]], Cause[P]]:
-    """Declare a cause that a row's reason can hold. Its name heads a troubleshooting entry."""
+    """Declare a cause that can be a row's reason. Its name heads a troubleshooting entry."""
     return lambda sentence: _declare(Cause(name, sentence, verdict, meaning, is_reason=True))
 
 
@@ -162,11 +230,12 @@ def named(name: str) -> Cause[...]:
 
 def explanation(finding: Finding, with_hint: bool = True) -> str:
     """Word a finding without its cause's name. A report has a next step, and so needs no hint."""
-    text, meaning = finding.cause.sentence(**finding.facts), finding.cause.meaning
-    hint = meaning.hint if meaning and with_hint else ""
-    return (
-        f"{text}; {hint if isinstance(hint, str) else fill(hint, finding.facts)}" if hint else text
-    )
+    text = finding.cause.sentence(**finding.facts)
+    meaning = finding.cause.meaning
+    if not (with_hint and meaning and meaning.hint):
+        return text
+    hint = meaning.hint if isinstance(meaning.hint, str) else fill(meaning.hint, finding.facts)
+    return f"{text}; {hint}"
 
 
 def word(finding: Finding, with_hint: bool = True) -> str:
