@@ -230,6 +230,39 @@ def test_new_data_for_one_effect_keep_the_draws_of_another():
     np.testing.assert_allclose(again.posterior_predictive["own"], trace.posterior["v"])
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("on_numpy")
+@pytest.mark.parametrize("sd", [16, 20])
+def test_a_prior_with_a_whole_number_for_its_sd(sd):
+    """PyMC 5 keeps these in one byte, in which their squares are zero and negative."""
+    model = build(f'{SD}; x = sd * pm.Normal("z", 0, {sd}, shape=6)')
+    as_float = build(f'{SD}; x = sd * pm.Normal("z", 0, np.float64({sd}), shape=6)')
+    trace = prior_trace(as_float, draws=30)
+    densities = []
+    for each in (model, as_float):
+        new = az_nksd.reparametrize(trace, each, random_seed=0)
+        assert "z_informed__" in new.initial_point()
+        density, size = flat_functions(new, new.logp())
+        densities.append(density(np.full(size, 0.3)))
+    assert densities[0] == pytest.approx(densities[1])
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("on_numpy")
+def test_the_copy_keeps_the_name_the_bounds_and_the_initial_values():
+    with pm.Model("farm", check_bounds=False) as model:
+        sd = pm.LogNormal("sd", initval=2 * pm.Data("guess", 1.5))
+        x = pm.Normal("x", 0, sd, shape=6, initval=pytensor.tensor.zeros(6))
+        pm.Normal("y", x[GROUP], 0.7, observed=np.sin(np.arange(12)))
+    new = rewritten(model)
+    assert "farm::x_informed__" in new.initial_point()
+    assert (new.name, new.check_bounds) == ("farm", False)
+    assert new.rvs_to_initial_values[new["x"]].eval().tolist() == [0] * 6
+    pm.set_data({"guess": 4.0}, model=new)
+    assert np.exp(new.initial_point()["farm::sd_log__"]) == pytest.approx(8)
+    assert np.exp(model.initial_point()["farm::sd_log__"]) == pytest.approx(3)
+
+
 @pytest.mark.usefixtures("on_numpy")
 def test_a_wrong_jacobian_is_refused(monkeypatch):
     monkeypatch.setattr(informed.Informed, "log_jac_det", lambda self, value, *inputs: 0 * value)

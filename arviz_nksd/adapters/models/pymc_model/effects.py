@@ -21,6 +21,17 @@ def constant(values: Any) -> Any:
     return np.asarray(values, dtype=pytensor.config.floatX)
 
 
+def as_float(value: Any) -> Any:
+    """Give a prior's parameter at least the precision of the model.
+
+    PyTensor stores a number in the smallest type that holds it, so the square of an sd of 20 would
+    overflow.
+    """
+    value = pt.as_tensor(value)
+    is_precise = value.dtype == "float64"
+    return value if is_precise else value.astype(pytensor.config.floatX)
+
+
 class LeftAlone(Exception):  # noqa: N818
     """Why an effect keeps its form."""
 
@@ -64,10 +75,15 @@ class Prior(NamedTuple):
 
         An innovation is a sum of a value and its lags, whose weights come third.
         """
+        mean, spread, lags = self._as_declared(inputs)
+        return as_float(mean), as_float(spread), lags
+
+    def _as_declared(self, inputs: Sequence[Any]) -> tuple[Any, Any, list[Any]]:
         if self.kind == "zero sum":
             return pt.constant(0.0), inputs[2], [1.0]
         if self.kind == "autoregression":
-            rho = [inputs[0][..., i, None] for i in range(self.has_constant + self.order)]
+            weights = as_float(inputs[0])
+            rho = [weights[..., i, None] for i in range(self.has_constant + self.order)]
             mean = rho.pop(0) if self.has_constant else pt.constant(0.0)
             return mean, inputs[1][..., None], [1.0, *(-each for each in rho)]
         mean, spread = self.slot(inputs)[0][-2:]

@@ -6,6 +6,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.model.fgraph import clone_model
+from pytensor.graph.basic import Variable
+from pytensor.graph.replace import clone_replace
 
 from arviz_nksd.adapters.models.interface import Model, Reparametrized
 from arviz_nksd.adapters.models.pymc_model import informed, structure
@@ -34,10 +36,22 @@ def reparametrized(
     if plans:
         new = clone_model(new)  # This lists each variable after those that it is now given.
         _verify(pilot, new, plans)
-    for rv, start in model.rvs_to_initial_values.items():
-        if isinstance(start, np.ndarray | list | str | float | int):
-            new.set_initval(new[rv.name], start)
+    _restore_settings(model, new)
     return Reparametrized(new, [plan.effect.rv.name for plan in plans], left_alone)
+
+
+def _restore_settings(model: pm.Model, new: pm.Model) -> None:
+    """Give a copy what ``clone_model`` leaves out: the name, `check_bounds` and initial values."""
+    new.name = model.name
+    new.check_bounds = model.check_bounds
+    # An initial value may be an expression of the data, of which the copy has its own.
+    copies = {old: new.named_vars[name] for name, old in model.named_vars.items()}
+    copies |= {old: new.dim_lengths[dim] for dim, old in model.dim_lengths.items()}
+    for rv, start in model.rvs_to_initial_values.items():
+        if isinstance(start, Variable):
+            new.set_initval(copies[rv], clone_replace(start, copies))
+        else:
+            new.set_initval(copies[rv], start)
 
 
 def _verify(pilot: Pilot, new: pm.Model, plans: Sequence[Plan]) -> None:
