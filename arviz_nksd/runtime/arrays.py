@@ -14,6 +14,11 @@ Lazy: TypeAlias = Any
 """A NumPy array, or a Dask array that must not be loaded whole."""
 
 
+def divide_up(count: int, size: int) -> int:
+    """Divide whole numbers, rounding up: give the parts of `size` needed to cover `count`."""
+    return -(-count // size)
+
+
 def is_lazy(array: Any) -> bool:
     """Tell a Dask array from a NumPy one without importing Dask."""
     return hasattr(array, "to_delayed")

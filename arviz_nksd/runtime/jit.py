@@ -34,13 +34,15 @@ def jit(function: Function) -> Function:
 VECTOR_WIDTH = 16
 """The number of doubles in a vector, which fill two cache lines."""
 _CACHE_LINE = 64
+_BYTES_IN_DOUBLE = 8
 
 
 def aligned_zeros(size: int) -> Floats:
     """Start an array on a cache line. A load that straddles two takes twice as long."""
-    spare = np.zeros(size + _CACHE_LINE // 8)
-    start = -spare.ctypes.data % _CACHE_LINE // 8
-    return spare[start : start + size]
+    padded = np.zeros(size + _CACHE_LINE // _BYTES_IN_DOUBLE)
+    bytes_to_next_line = -padded.ctypes.data % _CACHE_LINE
+    start = bytes_to_next_line // _BYTES_IN_DOUBLE
+    return padded[start : start + size]
 
 
 @intrinsic

@@ -20,14 +20,17 @@ def say(line: str, enabled: bool) -> None:
 @contextmanager
 def progress(description: str, total: int, enabled: bool) -> Iterator[Callable[[], None]]:
     """Give a function to call after each of `total` steps. The bar goes to standard error."""
-    started = drawn = time.monotonic()
+    started = time.monotonic()
+    drawn = started
     done = 0
     bar = None
 
     def advance() -> None:
         nonlocal bar, done, drawn
-        done, now = done + 1, time.monotonic()
-        if bar is None and enabled and done < total and now - started > QUIET_SECONDS:
+        done += 1
+        now = time.monotonic()
+        is_long = done < total and now - started > QUIET_SECONDS
+        if bar is None and enabled and is_long:
             from rich.console import Console
             from rich.progress import Progress
 

@@ -31,8 +31,9 @@ class Streams:
     def from_seed(cls, random_seed: Seed) -> "Streams":
         """Read a ``random_seed`` option."""
         rng = make_rng(random_seed)
-        is_number = isinstance(random_seed, int | np.integer)
-        return cls(int(random_seed if is_number else rng.integers(2**63)))  # type: ignore[arg-type]
+        if isinstance(random_seed, int | np.integer):
+            return cls(int(random_seed))
+        return cls(int(rng.integers(2**63)))
 
     def of_stein_test(self) -> np.random.Generator:
         """Give the seed's own stream, so that the landmarks are those of `ksd_squared`."""

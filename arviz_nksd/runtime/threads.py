@@ -1,4 +1,4 @@
-"""Threads over pieces of work, with BLAS held to one thread each."""
+"""Threads over pieces of work, with BLAS limited to one thread in each."""
 
 import threading
 from collections import deque
@@ -27,15 +27,15 @@ def _is_serial() -> bool:
     return all((library.num_threads or 1) == 1 for library in _blas().lib_controllers)
 
 
-class _Holds(threading.local):
-    """What each of a thread's nested uses has to undo."""
+class _OpenLimits(threading.local):
+    """The limit to lift at the end of each of a thread's nested ``with serial_blas`` blocks."""
 
     def __init__(self) -> None:
         self.stack: list[ExitStack] = []
 
 
 class _SerialBlas(ContextDecorator):
-    """Hold BLAS to one thread, unless it is held already.
+    """Limit BLAS to one thread, unless it is limited already.
 
     A limit may be the thread's own or the whole process's. In the second case threadpoolctl lets
     only the thread that set it change it, until that thread leaves the limit's ``with`` block. So
@@ -44,20 +44,20 @@ class _SerialBlas(ContextDecorator):
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._holds = _Holds()
+        self._limits = _OpenLimits()
 
     def __enter__(self) -> None:
-        hold = ExitStack()
+        limit = ExitStack()
         with self._lock:
             if not _is_serial():
-                hold.enter_context(_blas().limit(limits=1))
+                limit.enter_context(_blas().limit(limits=1))
                 if not _is_serial():  # Another thread is in control, and will restore its own.
-                    hold.close()
-        self._holds.stack.append(hold)
+                    limit.close()
+        self._limits.stack.append(limit)
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
-            self._holds.stack.pop().close()
+            self._limits.stack.pop().close()
 
 
 serial_blas = _SerialBlas()
@@ -75,15 +75,18 @@ class _Workers:
     and a Ctrl-C in the middle of one breaks it.
     """
 
-    def __init__(self, function: Callable[[Any], Any], most: int) -> None:
-        self._function, self._most, self._stopping = function, most, False
+    def __init__(self, function: Callable[[Any], Any], most_threads: int) -> None:
+        self._function = function
+        self._most_threads = most_threads
+        self._stopping = False
         self._tasks: SimpleQueue[tuple[Any, _Reply] | None] = SimpleQueue()
         self._threads: list[threading.Thread] = []
 
     def submit(self, item: Any) -> _Reply:
+        """Queue a task, and start another thread if there is room for one."""
         reply: _Reply = SimpleQueue()
         self._tasks.put((item, reply))
-        if len(self._threads) < self._most:
+        if len(self._threads) < self._most_threads:
             self._threads.append(threading.Thread(target=self._work, name=__name__, daemon=True))
             self._threads[-1].start()
         return reply
@@ -98,7 +101,10 @@ class _Workers:
                 thread.join()
 
     def _work(self) -> None:
-        while (task := self._tasks.get()) is not None and not self._stopping:
+        while True:
+            task = self._tasks.get()
+            if task is None or self._stopping:
+                return
             item, reply = task
             try:
                 reply.put((self._function(item), None))
