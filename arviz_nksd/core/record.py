@@ -1,4 +1,7 @@
-"""What the moves found. It needs no model to be tested, and holds for any subset of the draws."""
+"""What was learnt from moves, which evaluate the model at points other than the draws.
+
+The record can be tested without the model, and is valid for any subset of the draws.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -14,6 +17,8 @@ NONE = -1
 LEAST_MASS = 0.01
 """The least mass that a mode or a tail must hold to fail a run. Less would fail runs for regions
 that change no decision."""
+ERRORS_TO_LIMIT = 3
+"""The standard errors between an `Interval`'s estimate and each of its limits."""
 
 
 class Interval(NamedTuple):
@@ -26,7 +31,7 @@ class Interval(NamedTuple):
     @property
     def standard_error(self) -> float:
         """The standard error of a normal estimate with these limits."""
-        return (self.high - self.low) / 6
+        return (self.high - self.low) / (2 * ERRORS_TO_LIMIT)
 
     def distance(self, value: float) -> float:
         """Give how far `value` lies outside the limits."""
@@ -41,7 +46,8 @@ class Interval(NamedTuple):
     @classmethod
     def around(cls, estimate: float, standard_error: float) -> "Interval":
         """Give the limits of a normal estimate."""
-        return cls(estimate, estimate - 3 * standard_error, estimate + 3 * standard_error)
+        margin = ERRORS_TO_LIMIT * standard_error
+        return cls(estimate, estimate - margin, estimate + margin)
 
 
 EVERYTHING = Interval(1.0, 1.0, 1.0)
@@ -56,10 +62,11 @@ class Mode(NamedTuple):
     original: int
     """The first mode of which this is a relabelling or a mirror image; else its own number."""
     hunted: bool
-    """Whether the hunt found it. Those modes come last."""
+    """Whether it was found by the hunt for modes that have no draws. Those modes come last."""
     columns: tuple[int, ...] = ()
     """The coordinates that tell it from the other modes, the clearest first."""
     where: str = ""
+    """The mode's place, in words."""
     marginals: tuple[tuple[int, float, float], ...] = ()
     """The mode's (column, centre, sd), for each coordinate that is the clearest of some mode."""
     centre: tuple[float, ...] = ()
@@ -80,6 +87,7 @@ class Tail(NamedTuple):
     """Values of the coordinate, in order towards the tail."""
     masses: Floats
     errors: Floats
+    """The mass beyond each cut, and its standard error."""
     name: str = ""
     values: Floats | None = None
     """The value of the variable called `name` at each cut."""
@@ -99,8 +107,10 @@ class LocalMoves(NamedTuple):
     """A step each way along one coordinate of each draw. Arrays start with (chain, draw)."""
 
     columns: Ints
+    """The coordinate along which each draw steps, or `NONE`."""
     starts: Floats
     steps: Floats
+    """The value of that coordinate at the draw, and the length of the step."""
     log_ratios: Floats
     """The change in log density when the step is added, and taken away: (chain, draw, 2)."""
     partners: Ints
@@ -114,6 +124,7 @@ class Raised(NamedTuple):
 
     points: int = 0
     first: str = ""
+    """The number of points at which it raised, and the text of the first exception."""
 
 
 NOTHING_RAISED = Raised()
@@ -153,12 +164,14 @@ def joint_mass(
     """Give the share that the numbered `members` hold of all modes' mass, or `among` some."""
     among = range(len(modes)) if among is None else among
     estimate, low, high = np.transpose([modes[number].log_mass for number in among])
-    inside = np.isin(among, members)
-    if inside.all():
+    is_member = np.isin(among, members)
+    if is_member.all():
         return EVERYTHING
 
-    def share(of_members: Floats, others: Floats) -> float:
-        log_odds = np.logaddexp.reduce(of_members[inside]) - np.logaddexp.reduce(others[~inside])
-        return float(expit(log_odds))
+    def share(of_members: Floats, of_others: Floats) -> float:
+        log_members = np.logaddexp.reduce(of_members[is_member])
+        log_others = np.logaddexp.reduce(of_others[~is_member])
+        return float(expit(log_members - log_others))
 
-    return Interval(share(estimate, estimate), share(low, high), share(high, low))
+    # The share is least when the members are at their lower limits and the others at their upper.
+    return Interval(share(estimate, estimate), low=share(low, high), high=share(high, low))

@@ -9,16 +9,19 @@ import numpy as np
 
 from arviz_nksd.core.draws.moments import Moments
 from arviz_nksd.core.draws.sweep import chain_edges
-from arviz_nksd.runtime.arrays import Bools, Floats, Ints
+from arviz_nksd.runtime.arrays import Bools, Floats, Ints, divide_up
 
 BLOCKS_PER_CHAIN = 32
 """The most blocks in one chain. More add little power, and leave less room for an autocorrelation
 time that was estimated too low."""
 BLOCKS_IN_ALL = 128
 """Fewer than four chains may have more blocks each, up to this total."""
-MOST_BLOCKS, MOST_NEEDED_BLOCKS = 1024, 2048
-"""The most blocks in all chains together, and the most if each has only as many as its own test
-needs. The bootstrap's cost grows with their square."""
+MOST_BLOCKS = 1024
+"""The most blocks in all chains together. The bootstrap's cost grows with their square."""
+MOST_NEEDED_BLOCKS = 2048
+"""The most blocks in all chains together, if each has only as many as its own test needs."""
+FEWEST_BLOCKS = 6
+"""No row is tested on fewer blocks than this, whatever the test's level."""
 PREFERRED_TIMES = 5
 LEAST_TIMES = 3
 """The preferred and the least length of a block, in autocorrelation times. Shorter blocks are more
@@ -26,6 +29,8 @@ dependent, so they shrink only to reach the number that the test needs."""
 SLOWEST_DISCOUNT = 3
 """The slowest of many noisy estimates counts for this much less than the 90th percentile.
 Less would lengthen the blocks of every large model; more would overlook one slow parameter."""
+CLEARLY_SLOWER = 2
+"""A chain that is over this many times as slow as the median one keeps its own estimate."""
 
 
 @dataclass(frozen=True)
@@ -70,7 +75,7 @@ class Blocks:
         return band & (self.chain[:, None] == self.chain)
 
     def centred(self, sums: Floats, row: slice) -> Floats:
-        """Take off each block's sums in `row` its share of their total."""
+        """Give the sums of the blocks in `row`, each less its share of their total."""
         sizes = self.sizes[row, None]
         return sums[row] - sizes * sums[row].sum(axis=0) / sizes.sum()
 
@@ -96,7 +101,8 @@ class WholeChains(Blocks):
 
 def whole_chains(length: int, chains: int, times: Floats) -> Blocks:
     """Cut `length` draws between their `chains`, as far as those can be shared out evenly."""
-    return WholeChains(length, np.array([chains // -(-chains // BLOCKS_IN_ALL)]), times)
+    chains_per_block = divide_up(chains, BLOCKS_IN_ALL)
+    return WholeChains(length, np.array([chains // chains_per_block]), times)
 
 
 def blocks_needed(alpha: float, rows: int = 1) -> int:
@@ -104,7 +110,7 @@ def blocks_needed(alpha: float, rows: int = 1) -> int:
 
     Of the 2^B sign patterns, all-plus and all-minus always tie with the observed value.
     """
-    return max(6, math.ceil(1 + math.log2(rows / alpha)))
+    return max(FEWEST_BLOCKS, math.ceil(1 + math.log2(rows / alpha)))
 
 
 def chain_times(feature_times: Floats) -> Floats:
@@ -118,9 +124,11 @@ def chain_times(feature_times: Floats) -> Floats:
         ninetieth = ordered[..., round(0.9 * (times.shape[-1] - 1))]
         return np.maximum(np.maximum(ninetieth, ordered[..., -1] / SLOWEST_DISCOUNT), 1.0)
 
-    alone = slow_side(feature_times)
-    typical = alone <= 2 * np.sort(alone)[(len(alone) - 1) // 2]
-    return np.where(typical, slow_side(feature_times[typical].mean(axis=0)), alone)
+    separate = slow_side(feature_times)
+    lower_median = np.sort(separate)[(len(separate) - 1) // 2]
+    is_typical = separate <= CLEARLY_SLOWER * lower_median
+    shared = slow_side(feature_times[is_typical].mean(axis=0))
+    return np.where(is_typical, shared, separate)
 
 
 def choose_blocks(moments: Moments, needed: int) -> Blocks:
@@ -130,8 +138,11 @@ def choose_blocks(moments: Moments, needed: int) -> Blocks:
 
 def cut_chains(length: int, times: Floats, needed: int) -> Blocks:
     """Cut each chain as finely as its autocorrelation time allows; a short chain is one block."""
-    chains, effective = len(times), length / times
-    most = max(min(BLOCKS_PER_CHAIN, MOST_BLOCKS // chains), BLOCKS_IN_ALL // chains, needed)
-    counts = np.clip(effective // PREFERRED_TIMES, 1, most).astype(int)
-    counts[(counts < needed) & (effective >= LEAST_TIMES * needed)] = needed
+    chains = len(times)
+    effective_draws = length / times
+    affordable = min(BLOCKS_PER_CHAIN, MOST_BLOCKS // chains)
+    most = max(affordable, BLOCKS_IN_ALL // chains, needed)
+    counts = np.clip(effective_draws // PREFERRED_TIMES, 1, most).astype(int)
+    can_reach_needed = effective_draws >= LEAST_TIMES * needed
+    counts[(counts < needed) & can_reach_needed] = needed
     return Blocks(length, counts, times)

@@ -1,5 +1,6 @@
 """Chains that move together, as when they share a seed: finding that, and allowing for it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -36,42 +37,54 @@ def chain_correlation(moments: Moments) -> Floats | None:
     chains, cells, dim = moments.cells.s.shape
     if chains < 2 or cells < LEAST_CELLS:
         return None
-    found = []
-    for steps in (True, False):
-        cross, squares = _products(moments, steps)
+    correlations = []
+    for use_steps in (True, False):
+        cross, squares = _products(moments, use_steps)
+        # This is the variance of the chains' sum, over what it would be if they were independent.
         ratios = 1 + cross.sum(axis=0) / np.maximum(squares.sum(axis=0), np.finfo(float).tiny)
         freedom = len(cross) / STEP_REDUNDANCY * chains / (chains - 1)
         limit = chdtri(freedom, FALSE_ALARM_RATE / len(ratios)) / freedom
-        if (steps and ratios.max() > limit) or _mean_is_positive(cross.sum(axis=1)):
-            found.append((ratios.reshape(2, dim).max(axis=0) - 1) / (chains - 1))
-    return np.max(found, axis=0) if found else None
+        one_feature_shows = use_steps and ratios.max() > limit
+        if one_feature_shows or _mean_is_positive(cross.sum(axis=1)):
+            by_coordinate = ratios.reshape(2, dim).max(axis=0)
+            correlations.append((by_coordinate - 1) / (chains - 1))
+    return np.max(correlations, axis=0) if correlations else None
 
 
-def _products(moments: Moments, steps: bool) -> tuple[Floats, Floats]:
+def _products(moments: Moments, use_steps: bool) -> tuple[Floats, Floats]:
     """Sum the products of different chains' features, and their squares: (cell, feature)."""
     total: Floats = np.zeros(1)
     squares: Floats = np.zeros(1)
-    cells, has_score = moments.cells, moments.high_order.ss.any(axis=0)
-    is_usual = moments.cell_sizes == np.sort(moments.cell_sizes)[len(moments.cell_sizes) // 2]
-    alike = is_usual | (len(cells.x) <= MOST_WITH_UNEVEN_CELLS)
-    for chain, centre in enumerate(moments.by_chain.x):
-        x, s, xs, xx = (sums[chain] for sums in cells)
-        # A coordinate that has no score stands in for its own, as it would under a normal.
-        location = np.where(has_score, s, x)
-        scale = np.where(has_score, xs - centre * s, xx - 2 * centre * x)
-        series = (np.hstack([location, scale]) / moments.cell_sizes[:, None])[alike]
-        series = series[len(series) // 4 :]  # A common burn-in is a fault, not dependence.
-        series = np.diff(series, axis=0) if steps else series - series.mean(axis=0)
+    for means in _feature_means(moments):
+        settled = means[len(means) // 4 :]  # A common burn-in is a fault, not dependence.
+        series = np.diff(settled, axis=0) if use_steps else settled - settled.mean(axis=0)
         typical = np.median(abs(series), axis=0)
         bounded = np.tanh(series / np.where(typical > 0, 2 * typical, np.inf))
         bounded -= bounded.mean(axis=0)
-        total, squares = total + bounded, squares + bounded**2
+        total = total + bounded
+        squares = squares + bounded**2
     return total**2 - squares, squares
 
 
+def _feature_means(moments: Moments) -> Iterator[Floats]:
+    """Yield each chain's location and scale features, in the comparable cells: (cell, feature)."""
+    sizes = moments.cell_sizes
+    has_score = moments.high_order.ss.any(axis=0)
+    is_usual_size = sizes == np.sort(sizes)[len(sizes) // 2]
+    is_compared = is_usual_size | (len(moments.origin) <= MOST_WITH_UNEVEN_CELLS)
+    for chain, centre in enumerate(moments.by_chain.x):
+        x, s, xs, xx = (sums[chain] for sums in moments.cells)
+        # Where there is no score the draw is used, since a normal's score is proportional to it.
+        location = np.where(has_score, s, x)
+        scale = np.where(has_score, xs - centre * s, xx - 2 * centre * x)
+        yield (np.hstack([location, scale]) / sizes[:, None])[is_compared]
+
+
 def _mean_is_positive(series: Floats) -> bool:
+    """Tell whether the mean of an autocorrelated series is clearly above zero."""
     variance = long_run_variances(series[:, None], np.ones(len(series), dtype=int))[0]
-    return bool(series.mean() > LEAST_T * np.sqrt(max(variance, series.var()) / len(series)))
+    standard_error = np.sqrt(max(variance, series.var()) / len(series))
+    return bool(series.mean() > LEAST_T * standard_error)
 
 
 @dataclass(frozen=True)
@@ -95,8 +108,8 @@ class SharedBlocks(Blocks):
     @cached_property
     def near(self) -> Bools:
         """Pairs of blocks that may be dependent: simultaneous or adjacent, in any chains."""
-        alone = Blocks(self.length, self.counts, self.times)
-        return alone.near | (abs(self.period[:, None] - self.period) <= 1)
+        within_chains = Blocks(self.length, self.counts, self.times).near
+        return within_chains | (abs(self.period[:, None] - self.period) <= 1)
 
 
 def allow_for_dependence(plan: Plan, moments: Moments) -> Plan:
@@ -105,11 +118,13 @@ def allow_for_dependence(plan: Plan, moments: Moments) -> Plan:
     if correlation is None:
         return plan
     # Whole chains would make one block, so these are cut even at twice the usual cost.
-    apart = cut_chains(moments.length, plan.blocks.times, plan.needed)
-    apart = apart if len(apart.sizes) <= 2 * MOST_NEEDED_BLOCKS else plan.blocks
+    separate = cut_chains(moments.length, plan.blocks.times, plan.needed)
+    if len(separate.sizes) > 2 * MOST_NEEDED_BLOCKS:
+        separate = plan.blocks
     # All chains are cut at the same draws, but one far slower than the rest does not set the pace.
-    common = apart.counts[2 * apart.counts >= np.median(apart.counts)].min()
-    blocks = SharedBlocks(apart.length, np.minimum(apart.counts, common), apart.times, correlation)
+    keeps_pace = 2 * separate.counts >= np.median(separate.counts)
+    counts = np.minimum(separate.counts, separate.counts[keeps_pace].min())
+    blocks = SharedBlocks(separate.length, counts, separate.times, correlation)
     return replace(plan, blocks=blocks, signs=signs_for(blocks, plan.signs))
 
 

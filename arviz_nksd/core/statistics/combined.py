@@ -61,30 +61,48 @@ class CombinedTest:
         return float(np.sort(self.strongest[1:])[-int(alpha * self.evidence.shape[1])])
 
     def alarms(self, row: int, alpha: float) -> dict[str, Alarm]:
-        """Hear the statistics that reject a failing row, by name and the strongest first.
+        """Give the alarms of the statistics that reject a failing row, the strongest first.
 
         Those are the strongest, and any other that would reject with its share of `alpha`.
         """
-        each = self.by_statistic[row]
-        level = min(-math.log(alpha / self.by_statistic.size), each.max())
-        fired = [self.bootstraps[i] for i in np.argsort(-each, kind="stable") if each[i] >= level]
-        return {test.name: test.alarm(self.plan.blocks.rows[row]) for test in fired}
+        observed = self.by_statistic[row]
+        level = min(-math.log(alpha / self.by_statistic.size), observed.max())
+        strongest_first = np.argsort(-observed, kind="stable")
+        rejecting = [self.bootstraps[i] for i in strongest_first if observed[i] >= level]
+        return {test.name: test.alarm(self.plan.blocks.rows[row]) for test in rejecting}
 
     def alarms_without_blocks(self, row: int, alpha: float) -> dict[str, Alarm]:
-        """Hear the statistics that need no blocks, for a row that has too few.
+        """Give the alarms of the statistics that need no blocks, for a row that has too few.
 
         Each gets the share of `alpha` that Bonferroni's rule would give it.
         """
         level = -math.log(alpha / self.by_statistic.size)
         tests = [test for test in self.bootstraps if isinstance(test, KnownNull)]
         blocks = self.plan.blocks.rows[row]
-        return {t.name: t.alarm(blocks) for t in tests if (t.neg_log_p(blocks) or 0) >= level}
+        rejecting = [test for test in tests if (test.neg_log_p(blocks) or 0) >= level]
+        return {test.name: test.alarm(blocks) for test in rejecting}
 
 
 def combined_test(
     landmarked: LandmarkedSample | None, plan: Plan, statistics: Sequence[Statistic]
 ) -> CombinedTest:
     """Sum all statistics in one pass over the sample, if they need one, and test every row."""
+    bootstraps, pareto_k = _sum_statistics(landmarked, plan, statistics)
+    if len(plan.blocks.counts) == 1:  # The pooled draws of one chain are that chain.
+        rows = 2 * [_test_row(bootstraps, plan.blocks.rows[0], len(plan.signs))]
+    else:
+        rows = [_test_row(bootstraps, row, len(plan.signs)) for row in plan.blocks.rows]
+    by_statistic, evidence = zip(*rows, strict=True)
+    return CombinedTest(plan, bootstraps, np.array(by_statistic), np.array(evidence), pareto_k)
+
+
+def _sum_statistics(
+    landmarked: LandmarkedSample | None, plan: Plan, statistics: Sequence[Statistic]
+) -> tuple[list[Bootstrap], Floats]:
+    """Give the statistics' tests, and the Pareto k of each coordinate's scores.
+
+    The raw sums take as much memory as all that follows, and are freed on return.
+    """
     sums = [SegmentSums(s.summer, plan.blocks.edges) if s.summer else None for s in statistics]
     pareto_k: Floats = np.empty(0)
     if landmarked is not None:
@@ -92,31 +110,28 @@ def combined_test(
         sweep(landmarked.sample, tails.collector, *(part.collector for part in sums if part))
         pareto_k = tails.pareto_k()
     resampling = Resampling(plan.blocks, plan.signs, pareto_k)
-    bootstraps = [
-        bootstrap
-        for statistic, part in zip(statistics, sums, strict=True)
-        for bootstrap in statistic.bootstraps(part.totals if part else np.empty(0), resampling)
-    ]
+    bootstraps = []
+    for statistic, part in zip(statistics, sums, strict=True):
+        totals = part.totals if part else np.empty(0)
+        bootstraps += statistic.bootstraps(totals, resampling)
+    return bootstraps, pareto_k
 
-    del sums  # They take as much memory as all that follows.
-    by_statistic, evidence = list[Floats](), list[Floats]()
-    for row in plan.blocks.rows:
-        if evidence and row == plan.blocks.rows[0]:  # The pooled draws of one chain are that chain.
-            by_statistic.append(by_statistic[0])
-            evidence.append(evidence[0])
-            continue
-        each = np.array([neg_log_p(b.replicates(row)) + math.log(b.share) for b in bootstraps])
-        each = each if bootstraps else np.zeros((1, len(plan.signs)))
-        by_statistic.append(each[:, 0].copy())
-        evidence.append(neg_log_p(each.max(axis=0)))
-    return CombinedTest(plan, bootstraps, np.array(by_statistic), np.array(evidence), pareto_k)
+
+def _test_row(bootstraps: list[Bootstrap], row: slice, patterns: int) -> tuple[Floats, Floats]:
+    """Give each statistic's observed -log p, and the combined one for each pattern of signs."""
+    if bootstraps:
+        evidence = np.array([neg_log_p(b.replicates(row)) + math.log(b.share) for b in bootstraps])
+    else:
+        evidence = np.zeros((1, patterns))
+    return evidence[:, 0].copy(), neg_log_p(evidence.max(axis=0))
 
 
 def score_statistics(
     landmarked: LandmarkedSample, blocks: Blocks
 ) -> tuple[list[Statistic], KernelStatistic]:
     """Set up the statistics that suit a sample. Also give the one that is reported as the KSD."""
-    kernel, moments = KernelStatistic(landmarked), landmarked.moments
+    kernel = KernelStatistic(landmarked)
+    moments = landmarked.moments
     statistics: list[Statistic] = [MarginalStatistic(moments), kernel]
     if landmarked.sample.shape[2] >= covariance.LEAST_DIMENSIONS:
         statistics.append(covariance.CovarianceStatistic(covariance.product_sums(moments, blocks)))

@@ -12,6 +12,7 @@ obey E[I + x s'] = 0 as coordinates do.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -46,9 +47,9 @@ class ProductSums:
         width = draws.shape[1]
         out = np.empty((labels[-1] + 1, width, width))
         edges = np.searchsorted(labels, np.arange(len(out) + 1))
-        for matrix, start, stop in zip(out, edges, edges[1:], strict=False):
+        for matrix, (start, stop) in zip(out, pairwise(edges), strict=True):
             np.dot(draws[start:stop].T, scores[start:stop], out=matrix)
-            matrix.flat[:: width + 1] += stop - start
+            matrix.flat[:: width + 1] += stop - start  # Each draw adds 1 to the diagonal.
         return out
 
 
@@ -70,16 +71,20 @@ def covariance_gram(sums: Floats, sizes: Ints) -> Floats:
     For each pair, x is centred on the mean of the other blocks. A mean that includes the pair
     would bias the product by (dim / draws)^2, and so raise false alarms in many dimensions.
     """
-    matrices, x, s = sums[:, :-1, :-1], sums[:, :-1, -1].copy(), sums[:, -1, :-1].copy()
+    matrices = sums[:, :-1, :-1]
+    x = sums[:, :-1, -1].copy()
+    s = sums[:, -1, :-1].copy()
     # Zeroing the border lets whole rows of `sums` stand for the matrices, which saves a copy.
-    sums[:, -1] = sums[:, :, -1] = 0
+    sums[:, -1] = 0
+    sums[:, :, -1] = 0
     gram = sums.reshape(len(sums), -1) @ sums.transpose(0, 2, 1).reshape(len(sums), -1).T
     diagonal = np.einsum("ij,ij->i", s, x)
     for a, matrix in enumerate(matrices):
         # The pair's centre is -(x_a + x_b) / rest, since all the x add up to zero.
         rest = np.maximum(sizes.sum() - sizes[a] - sizes, 1)
         linear = np.einsum("ij,ij->i", s @ matrix, x + x[a]) / rest
-        gram[a] += linear + (x @ s[a] + diagonal[a]) * (s @ x[a] + diagonal) / rest**2
+        quadratic = (x @ s[a] + diagonal[a]) * (s @ x[a] + diagonal) / rest**2
+        gram[a] += linear + quadratic
         gram[:, a] += linear
     return gram
 
@@ -115,12 +120,18 @@ def sketched_sums(moments: Moments, blocks: Blocks) -> ProductSums:
     dim = len(moments.mean)
     count = min(BUCKETS, dim, math.isqrt(MOST_ELEMENTS // len(blocks.sizes)))
     rng = np.random.default_rng(dim)  # Any map is valid that does not depend on the draws.
-    bucket, signs = rng.permutation(dim) % count, rng.choice([-1.0, 1.0], dim)
+    bucket = rng.permutation(dim) % count
+    signs = rng.choice([-1.0, 1.0], dim)
     # A coordinate with large scores would drown the rest of its bucket.
     weights = np.fmax(moments.score_variance(), 1) ** -0.5
     weights /= np.bincount(bucket, weights)[bucket]
-    draw_map, score_map = (
-        sparse.csr_array((signs * factors, (np.arange(dim), bucket)), shape=(dim, count))
-        for factors in (1 / moments.scale, weights * moments.scale)
+
+    def to_buckets(factors: Floats) -> sparse.csr_array:
+        return sparse.csr_array((signs * factors, (np.arange(dim), bucket)), shape=(dim, count))
+
+    sketch = Sketch(
+        moments.mean,
+        draw_map=to_buckets(1 / moments.scale),
+        score_map=to_buckets(weights * moments.scale),
     )
-    return ProductSums(Sketch(moments.mean, draw_map, score_map), 20 * dim + count**2)
+    return ProductSums(sketch, work=20 * dim + count**2)

@@ -28,7 +28,11 @@ class Resampling:
     def trust(self) -> float:
         """The share of its evidence that a statistic with no guard against skewness may keep."""
         heaviest = self.pareto_k.max(initial=0)
-        return 0.0 if heaviest > UNTESTABLE_K else 0.5 if heaviest > HEAVY_K else 1.0
+        if heaviest > UNTESTABLE_K:
+            return 0.0
+        if heaviest > HEAVY_K:
+            return 0.5
+        return 1.0
 
 
 @dataclass(frozen=True)
@@ -83,13 +87,14 @@ class Quadratic:
 
     def totals(self, row: slice) -> Floats:
         """Give the sum under each pattern of signs."""
-        shared = self.resampling
-        return flipped_totals(self.gram[row, row], shared.blocks, row, shared.signs)
+        gram = self.gram[row, row]
+        return flipped_totals(gram, self.resampling.blocks, row, self.resampling.signs)
 
     def replicates(self, row: slice) -> Floats:
-        """Give the totals, the observed one pulled towards the rest as heavy tails call for."""
+        """Give the totals. Heavy tails discount the observed one's excess over the others' mean."""
         values = self.totals(row).copy()
-        values[0] -= (1 - self.resampling.trust) * max(values[0] - values[1:].mean(), 0)
+        excess = max(values[0] - values[1:].mean(), 0)
+        values[0] -= (1 - self.resampling.trust) * excess
         return values
 
     def alarm(self, row: slice) -> Alarm:
@@ -112,13 +117,15 @@ class KnownNull:
         return self.of_chains(np.unique(self.resampling.blocks.chain[row]))
 
     def replicates(self, row: slice) -> Floats:
-        """Give the observed value, and then its replicates."""
-        count, observed = len(self.resampling.signs) - 1, self.neg_log_p(row)
+        """Give the observed -log p, and then those of evenly spaced p-values in a random order."""
+        count = len(self.resampling.signs) - 1
+        observed = self.neg_log_p(row)
         if observed is None:
             return np.zeros(1 + count)
-        shuffle = np.random.default_rng([zlib.crc32(self.name.encode()), row.start, row.stop])
-        return np.append(observed, -np.log((shuffle.permutation(count) + 0.5) / count))
+        rng = np.random.default_rng([zlib.crc32(self.name.encode()), row.start, row.stop])
+        null_p_values = (rng.permutation(count) + 0.5) / count
+        return np.append(observed, -np.log(null_p_values))
 
     def alarm(self, row: slice) -> Alarm:
-        """Name the statistic. What it weighed is known to its maker."""
+        """Name the statistic. The details stay with the object that `of_chains` came from."""
         return Alarm(self.name)

@@ -29,18 +29,20 @@ class _Remembering(Quadratic):
     known: dict[tuple[int, int], Floats] = field(default_factory=dict)
 
     def totals(self, row: slice) -> Floats:
-        if (row.start, row.stop) not in self.known:
-            self.known[row.start, row.stop] = super().totals(row)
-        return self.known[row.start, row.stop]
+        span = (row.start, row.stop)
+        if span not in self.known:
+            self.known[span] = super().totals(row)
+        return self.known[span]
 
 
 class KernelStatistic:
     """The wide kernel sees wrong correlations and many small errors; the narrow one, local ones."""
 
     def __init__(self, landmarked: LandmarkedSample) -> None:
-        sample, frame = landmarked.sample, landmarked.frame()
         self._moments = landmarked.moments
-        self._nystroem = Nystroem(sample, frame, landmarked.landmarks, rates=(1.0, NARROW_RATE))
+        self._nystroem = Nystroem(
+            landmarked.sample, landmarked.frame(), landmarked.landmarks, rates=(1.0, NARROW_RATE)
+        )
         self.summer = self._nystroem.summer
 
     def bootstraps(self, sums: Floats, resampling: Resampling) -> list[Bootstrap]:
@@ -57,7 +59,8 @@ class KernelStatistic:
 
     def threshold(self, row: slice, alpha: float, rejected: bool) -> float:
         """Give the KSD that correct draws exceed with probability `alpha`."""
-        totals = (self._without_bias if rejected else self._wide).totals(row)
+        null = self._without_bias if rejected else self._wide
+        totals = null.totals(row)
         return float(np.quantile(self._as_ksd(totals[1:], row), 1 - alpha))
 
     def _as_ksd(self, totals: Floats, row: slice) -> Floats:
@@ -66,8 +69,11 @@ class KernelStatistic:
 
     @cached_property
     def _without_bias(self) -> Quadratic:
-        features, blocks = self._features, self._wide.resampling.blocks
-        if repaired := repair(replace(self.summer, rates=(1.0,)), self._moments):
+        """The wide statistic with the draws' bias taken out, so that its replicates are noise."""
+        features = self._features
+        blocks = self._wide.resampling.blocks
+        repaired = repair(replace(self.summer, rates=(1.0,)), self._moments)
+        if repaired is not None:
             sums = segment_sums(self._nystroem.sample, blocks.edges, repaired)
             [features] = self._nystroem.whiten(sums)
         return replace(self._wide, gram=centred_gram(features, blocks), known={})
@@ -98,7 +104,8 @@ class RepairedSums:
 
     def __call__(self, piece: Piece, labels: Ints) -> Floats:
         """Sum over the piece's draws with each label: (label, rate, landmark)."""
-        mean, width = self.means[piece.chain], self.widths[piece.chain]
+        mean = self.means[piece.chain]
+        width = self.widths[piece.chain]
         draws = mean + (piece.draws - mean) / width
         scores = (piece.scores - self.mean_scores[piece.chain]) / width
         return self.summer(piece._replace(draws=draws, scores=scores), labels)
@@ -107,10 +114,12 @@ class RepairedSums:
 def repair(summer: KernelSums, moments: Moments) -> RepairedSums | None:
     """Give the repaired sums, if any chain is so wrong that centring its blocks will not do."""
     means = moments.by_chain
-    squares = means.x * means.s - means.xs
-    widths = np.sqrt(np.where(squares > 1e-6, squares, 1.0))
-    shifts = means.s**2 / np.maximum(moments.high_order.ss / moments.length - means.s**2, 1e-300)
-    bias = (shifts + 2 * np.log(widths) ** 2).mean(axis=1)
+    # For a normal posterior, minus the covariance of draw and score is the squared width.
+    squared_widths = means.x * means.s - means.xs
+    widths = np.sqrt(np.where(squared_widths > 1e-6, squared_widths, 1.0))
+    score_variances = moments.high_order.ss / moments.length - means.s**2
+    squared_shifts = means.s**2 / np.maximum(score_variances, 1e-300)
+    bias = (squared_shifts + 2 * np.log(widths) ** 2).mean(axis=1)
     if bias.max() < GROSS_BIAS:
         return None
     return RepairedSums(summer, moments.chain_means, means.s, widths)
@@ -119,6 +128,11 @@ def repair(summer: KernelSums, moments: Moments) -> RepairedSums | None:
 def centred_gram(features: Floats, blocks: Blocks) -> Floats:
     """Give the inner products of the blocks' features, each less its share of its chain's mean."""
     rows = blocks.rows[:-1] if blocks.counts.min() > 1 else blocks.rows[-1:]
-    parts = (blocks.centred(features, row) for row in rows)
-    centred = np.vstack([part * (len(part) / max(len(part) - 1, 1)) ** 0.5 for part in parts])
+
+    def centred_row(row: slice) -> Floats:
+        count = row.stop - row.start
+        bessel_correction = count / max(count - 1, 1)
+        return blocks.centred(features, row) * bessel_correction**0.5
+
+    centred = np.vstack([centred_row(row) for row in rows])
     return centred @ centred.T

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from arviz_nksd.core.bootstrap.wild import Studentised
+from arviz_nksd.core.bootstrap.studentised import Studentised
 from arviz_nksd.core.draws.moments import Halves, Moments
 from arviz_nksd.core.draws.sample import Piece
 from arviz_nksd.core.draws.tails import HEAVY_K
@@ -33,7 +33,8 @@ def add_features(
     for i in range(len(draws)):
         sums = out[labels[i]]
         for j in range(len(mean)):
-            z, s = (draws[i, j] - mean[j]) / scale[j], scores[i, j] * scale[j]
+            z = (draws[i, j] - mean[j]) / scale[j]
+            s = scores[i, j] * scale[j]
             sums[LOCATION, j] += s
             sums[SCALE, j] += z * s + 1.0
             sums[SHAPE, j] += (z * s + 1.0 - 2.0 * z * z) * np.exp(-z * z)
@@ -59,9 +60,16 @@ class MarginalSums:
         split, means, scales = self.halves
         out = np.zeros((labels[-1] + 1, len(FEATURES), piece.draws.shape[1]))
         cut = max(split - piece.start, 0)
-        for other, part in ((1, slice(cut)), (0, slice(cut, None))):
-            draws, scores = piece.draws[part], piece.scores[part]
-            add_features(draws, scores, means[other], scales[other], labels[part], out)
+        for half, rows in enumerate([slice(cut), slice(cut, None)]):
+            other = 1 - half
+            add_features(
+                piece.draws[rows],
+                piece.scores[rows],
+                means[other],
+                scales[other],
+                labels[rows],
+                out,
+            )
         return out
 
 
@@ -69,7 +77,8 @@ class MarginalStatistic:
     """The largest studentised feature, of any coordinate or summed over all of them."""
 
     def __init__(self, moments: Moments) -> None:
-        self.summer = MarginalSums(halves := moments.halves())
+        halves = moments.halves()
+        self.summer = MarginalSums(halves)
         z = (moments.chain_means[:, None] - halves.means) / halves.scales
         self._is_far = (abs(z) > OUT_OF_REACH).any(axis=1)
 
@@ -80,15 +89,21 @@ class MarginalStatistic:
 
 
 class _Largest:
-    name, share = "marginal", 1.0
+    """The test of the block sums. Its columns are each (feature, coordinate), and then `SUMMED`."""
+
+    name = "marginal"
+    share = 1.0
 
     def __init__(self, sums: Floats, resampling: Resampling) -> None:
-        self._dim, self._signs = sums.shape[2], resampling.signs
-        heavy = resampling.pareto_k > HEAVY_K
+        self._dim = sums.shape[2]
+        self._signs = resampling.signs
+        by_coordinate = sums.reshape(len(sums), -1)
+        over_coordinates = sums[:, SUMMED].sum(axis=2)
+        is_heavy = resampling.pareto_k > HEAVY_K
         self._features = Studentised(
-            np.hstack([sums.reshape(len(sums), -1), sums[:, SUMMED].sum(axis=2)]),
+            np.hstack([by_coordinate, over_coordinates]),
             resampling.blocks,
-            heavy=np.append(np.tile(heavy, len(FEATURES)), [heavy.any()] * len(SUMMED)),
+            heavy=np.append(np.tile(is_heavy, len(FEATURES)), [is_heavy.any()] * len(SUMMED)),
         )
 
     def replicates(self, row: slice) -> Floats:
@@ -96,7 +111,8 @@ class _Largest:
 
     def alarm(self, row: slice) -> Alarm:
         largest = int(self._features.observed(row).argmax())
-        if (summed := largest - len(FEATURES) * self._dim) >= 0:
-            return Alarm(FEATURES[SUMMED[summed]])
+        first_summed = len(FEATURES) * self._dim
+        if largest >= first_summed:
+            return Alarm(FEATURES[SUMMED[largest - first_summed]])
         feature, coordinate = divmod(largest, self._dim)
         return Alarm(FEATURES[feature], coordinates=(coordinate,))

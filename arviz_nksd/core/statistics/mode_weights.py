@@ -29,6 +29,8 @@ TIME_MARGIN = 1.15
 """The autocorrelation time is multiplied by this, to allow for its noise. More costs power."""
 CERTAIN_EVIDENCE = 1000.0
 """This stands for -log p where a fault is known rather than inferred."""
+LARGEST_MISSED_MASS = 0.999
+"""The mass of a mode that has no draws is capped at this, so that its evidence is finite."""
 
 
 class Family(NamedTuple):
@@ -48,10 +50,12 @@ class Family(NamedTuple):
 
 
 def weigh_families(modes: tuple[Mode, ...], labels: Ints) -> list[Family]:
-    """Set the modes against each draw's among them, shaped (chain, draw)."""
+    """Compare each family's mass with its draws. `labels` is each draw's mode: (chain, draw)."""
     paths = [chain[chain != NONE] for chain in labels]
-    groups, seen, families = _mirror_groups(modes, paths), np.unique(labels), []
-    visited = [mode for group in groups if np.isin(group, seen).any() for mode in group]
+    groups = _mirror_groups(modes, paths)
+    with_draws = np.unique(labels)
+    visited = [mode for group in groups if np.isin(group, with_draws).any() for mode in group]
+    families = []
     for group in groups:
         inside = [np.isin(path, group) for path in paths]
         switches = int(sum(np.count_nonzero(np.diff(path)) for path in inside))
@@ -69,17 +73,21 @@ def weigh_families(modes: tuple[Mode, ...], labels: Ints) -> list[Family]:
 
 def _mirror_groups(modes: tuple[Mode, ...], paths: list[Ints]) -> list[tuple[int, ...]]:
     """Put mirror images together, unless the chains move freely between them."""
-    first = np.array([mode.original for mode in modes])
-    among = np.zeros(len(first), dtype=int)
+    originals = np.array([mode.original for mode in modes])
+    mirror_switches = np.zeros(len(modes), dtype=int)
     for path in paths:
-        mirrored = (path[1:] != path[:-1]) & (first[path[1:]] == first[path[:-1]])
-        among += np.bincount(first[path[1:][mirrored]], minlength=len(first))
-    keys = np.where(among[first] >= FREE_SWITCHES, np.arange(len(first)), first)
+        before = path[:-1]
+        after = path[1:]
+        is_mirror_switch = (after != before) & (originals[after] == originals[before])
+        mirror_switches += np.bincount(originals[after[is_mirror_switch]], minlength=len(modes))
+    moves_freely = mirror_switches[originals] >= FREE_SWITCHES
+    keys = np.where(moves_freely, np.arange(len(modes)), originals)
     return [tuple(np.flatnonzero(keys == key).tolist()) for key in np.unique(keys)]
 
 
 def _indicator_time(inside: Floats, switches: int) -> float:
-    # That of a two-state Markov chain is too short if switches come in bursts.
+    """Give the autocorrelation time of a series of zeros and ones, on the slow side."""
+    # The time of a two-state Markov chain is too short if switches come in bursts.
     markov = 4 * len(inside) * inside.var() / switches - 1
     sizes = np.ones(len(inside), dtype=int)
     [measured] = autocorrelation_times(inside[:, None], sizes, inside.var(keepdims=True))
@@ -112,17 +120,27 @@ class ModeWeights:
     def _neg_log_p(self, chains: Ints, dependent: bool) -> float | None:
         """Test a row. Chains that are `dependent` may all together be worth only one."""
         size = sum(family.counts[chains].sum() for family in self.families)
-        pooled = len(chains) == len(self.families[0].counts)
-        found = [-size * math.log1p(-min(f.mass.low, 0.999)) for f in self.missed if pooled]
-        for family in self.visited if size else ():
-            effective = size / family.time / (len(chains) if dependent else 1)
-            found.append(_share_evidence(family, family.counts[chains].sum() / size, effective))
-        if not found:
+        is_pooled = len(chains) == len(self.families[0].counts)
+        evidence = []
+        if is_pooled:
+            for family in self.missed:
+                mass = min(family.mass.low, LARGEST_MISSED_MASS)
+                evidence.append(-size * math.log1p(-mass))
+        if size:
+            copies = len(chains) if dependent else 1
+            for family in self.visited:
+                share = family.counts[chains].sum() / size
+                evidence.append(_share_evidence(family, share, size / family.time / copies))
+        if not evidence:
             return None
-        return float(max(found) - math.log(len(found) - (len(self.visited) == 2)))
+        tests = len(evidence)
+        if len(self.visited) == 2:  # Either share fixes the other, so they make one test.
+            tests -= 1
+        return float(max(evidence) - math.log(tests))  # This is Bonferroni's correction.
 
 
 def _share_evidence(family: Family, share: float, effective: float) -> float:
+    """Give -log p for a family that has this `share` of so many `effective` draws."""
     mass = family.expected
     assert mass is not None
     if not family.switches:
@@ -132,8 +150,14 @@ def _share_evidence(family: Family, share: float, effective: float) -> float:
     # Markov's inequality holds however slowly the chains mix.
     evidence = math.log(max(share, 1e-300) / max(mass.high, 1e-300))
     if family.switches >= LEAST_SWITCHES:
-        m = float(np.clip(mass.estimate, 1e-12, 1 - 1e-12))
-        square = 2 * effective * (rel_entr(share, m) + rel_entr(1 - share, 1 - m))
-        square /= 1 + effective * mass.standard_error**2 / (m * (1 - m))
-        evidence = max(evidence, -math.log(2) - log_ndtr(-(max(square, 0) ** 0.5)))
+        evidence = max(evidence, _likelihood_ratio_evidence(mass, share, effective))
     return max(evidence, 0.0)
+
+
+def _likelihood_ratio_evidence(mass: Interval, share: float, effective: float) -> float:
+    """Give the two-sided -log p of a binomial `share`, allowing for the error of the `mass`."""
+    expected = float(np.clip(mass.estimate, 1e-12, 1 - 1e-12))
+    deviance = 2 * effective * (rel_entr(share, expected) + rel_entr(1 - share, 1 - expected))
+    overdispersion = 1 + effective * mass.standard_error**2 / (expected * (1 - expected))
+    z = max(deviance / overdispersion, 0) ** 0.5
+    return -math.log(2) - log_ndtr(-z)

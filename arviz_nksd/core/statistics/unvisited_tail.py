@@ -27,6 +27,8 @@ the posterior is unvisited, which slowness may explain but does not excuse."""
 ERROR_WIDENING = 1.5
 """The error of a log mass is multiplied by this. Less covers the truth too seldom on real funnels,
 such as those of `benchmarks.calibration.masses`."""
+LARGEST_MASS = 0.999
+"""An unvisited mass is capped at this, so that its evidence is finite."""
 
 
 class Unvisited(NamedTuple):
@@ -48,9 +50,11 @@ class Unvisited(NamedTuple):
         Orbits' masses have a long upper tail, so a sample of them is mostly low, and so is its
         scatter. Two of these errors reach the upper limit of an interval for the log mass.
         """
-        mass, error = self.mass.estimate, self.mass.standard_error
+        mass = self.mass.estimate
+        error = self.mass.standard_error
         factor = math.exp(2 * ERROR_WIDENING * min(error / mass, 1)) if mass else 1.0
-        return Interval.around(mass, max(min(mass * factor, 1) - mass, 2 * error) / 2)
+        upper_limit = min(mass * factor, 1)
+        return Interval.around(mass, max(upper_limit - mass, 2 * error) / 2)
 
     @property
     def neg_log_p(self) -> float:
@@ -58,8 +62,11 @@ class Unvisited(NamedTuple):
         least = self.mass.estimate - 2 * self.mass.standard_error
         if least < LEAST_MASS:
             return 0.0
-        total, count = -self.chances * math.log1p(-min(least, 0.999)), np.arange(len(self.tails))
-        return total - float(np.logaddexp.reduce(count * math.log(total) - gammaln(count + 1)))
+        expected_visits = -self.chances * math.log1p(-min(least, LARGEST_MASS))
+        # A gamma's upper tail is the Poisson probability of fewer visits than there are tails.
+        visits = np.arange(len(self.tails))
+        log_terms = visits * math.log(expected_visits) - gammaln(visits + 1)
+        return expected_visits - float(np.logaddexp.reduce(log_terms))
 
 
 def unvisited(
@@ -77,7 +84,8 @@ def unvisited(
 def together(parts: list[Unvisited]) -> Unvisited:
     """Give the mass in any of several independent tails, whose errors may all lean one way."""
     parts = sorted(parts, key=lambda part: -part.mass.estimate)
-    masses, errors = np.transpose([(p.mass.estimate, p.mass.standard_error) for p in parts])
+    masses = np.array([part.mass.estimate for part in parts])
+    errors = np.array([part.mass.standard_error for part in parts])
     mass = Interval.around(float(1 - np.prod(1 - masses)), float(errors.sum()))
     tails = tuple(tail for part in parts for tail in part.tails)
     return Unvisited(tails, parts[0].edge, mass, min(part.chances for part in parts))
