@@ -14,9 +14,11 @@ def base_kernel(kernel, x, y):
 
 def stein_matrix(kernel, x, s):
     gap = x[:, None] - x
-    square, k = (gap**2).sum(-1), base_kernel(kernel, x[:, None], x)
+    square = (gap**2).sum(-1)
+    k = base_kernel(kernel, x[:, None], x)
     if isinstance(kernel, Gaussian):
-        first, second = -kernel.gamma * k, kernel.gamma**2 * k
+        first = -kernel.gamma * k
+        second = kernel.gamma**2 * k
     else:
         first = -kernel.beta * k / (kernel.c**2 + square)
         second = -(kernel.beta + 1) * first / (kernel.c**2 + square)

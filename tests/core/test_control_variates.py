@@ -55,7 +55,9 @@ def test_a_normal_posterior_is_fitted_exactly(rng):
     ],
 )
 def test_errors_cover_and_are_no_larger_than_the_plain_ones(name, sampler, shape, mean, least_gain):
-    target, errors, covered = TARGETS[name](shape[2]), [], []
+    target = TARGETS[name](shape[2])
+    errors = []
+    covered = []
     for rng in generators((name, sampler, shape), 100):
         x = correct_draws(rng, shape, target, sampler)
         found = estimates(x, target.score(x), x[:, :, :3])
@@ -68,7 +70,9 @@ def test_errors_cover_and_are_no_larger_than_the_plain_ones(name, sampler, shape
 
 @pytest.mark.study
 def test_stated_errors_and_gain_match_the_spread_over_runs():
-    target, found, means = TARGETS["log-gamma"](2), [], []
+    target = TARGETS["log-gamma"](2)
+    found = []
+    means = []
     for rng in generators("spread", 200):
         x = correct_draws(rng, (4, 500, 2), target, "AR(0.5)")
         found.append(estimates(x, target.score(x), x))
@@ -84,7 +88,8 @@ def test_stated_errors_and_gain_match_the_spread_over_runs():
 @pytest.mark.study
 def test_the_sd_of_heavy_tails_is_covered():
     """Metropolis seldom reaches the tails of a Student-t, and the plain error covers about 70%."""
-    target, covered = TARGETS["Student-t"](3), []
+    target = TARGETS["Student-t"](3)
+    covered = []
     for rng in generators("heavy", 60):
         x = correct_draws(rng, (4, 1000, 3), target, "Metropolis")
         found = estimates(x, target.score(x), x)
@@ -108,7 +113,8 @@ def test_plain_errors_follow_the_autocorrelation(rng):
 def test_constant_and_non_finite_quantities_leave_the_others_alone(rng):
     x = rng.normal(size=(2, 300, 1))
     quantities = np.dstack([np.full_like(x, 0.1), x, x, np.exp(x)])
-    quantities[0, 5, 1], quantities[1, 7, 2] = np.nan, np.inf
+    quantities[0, 5, 1] = np.nan
+    quantities[1, 7, 2] = np.inf
     found = np.array(estimates(x, -x, quantities)).T
     assert found[0].tolist() == [0.1, 0, 0, 0, 1]
     assert np.isnan(found[1:3]).all()

@@ -32,7 +32,8 @@ def test_log_is_right_to_rounding(rng):
 @given(st.integers(1, 200), st.integers(1, 300), st.integers(1, 40), st.integers(0, 9))
 def test_signed_sums_are_the_matrix_product(size, width, replicates, start):
     rng = np.random.default_rng(size)
-    signs, rows = markov_signs(replicates, start + size, 0.5, rng), slice(start, start + size)
+    signs = markov_signs(replicates, start + size, 0.5, rng)
+    rows = slice(start, start + size)
     values = rng.normal(size=(size, width))
     found = signs.times(start, np.array_split(values, min(size, 3)), width)
     np.testing.assert_allclose(found, signs[rows] @ values, atol=1e-12)

@@ -6,7 +6,7 @@ from scipy import stats
 
 from arviz_nksd.core.bootstrap.wild import exceedance, neg_log_p
 from arviz_nksd.core.draws.autocorrelation import autocorrelation_times, long_run_variances
-from arviz_nksd.core.draws.moments import measure_moments
+from arviz_nksd.core.draws.first_pass import measure_moments
 from arviz_nksd.core.draws.sample import Sample
 from arviz_nksd.core.draws.tails import pareto_k_alone
 from benchmarks.models.targets import autoregressive

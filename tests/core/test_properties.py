@@ -10,7 +10,7 @@ import arviz_nksd as az_nksd
 from arviz_nksd import IMQ, Gaussian, ksd_squared, ksd_test
 from arviz_nksd.core.bootstrap.blocks import Blocks
 from arviz_nksd.core.draws import sweep
-from arviz_nksd.core.draws.moments import measure_moments
+from arviz_nksd.core.draws.first_pass import measure_moments
 from arviz_nksd.core.draws.sample import Sample
 from arviz_nksd.core.statistics.covariance import covariance_gram, product_sums
 from arviz_nksd.core.stein import tiles
@@ -38,7 +38,8 @@ def test_rescaling_and_shifting_change_nothing(seed, power, sign, shift, correla
     rng = np.random.default_rng(seed)
     mix = np.eye(3) + correlated * np.tri(3, k=-1)
     z = rng.normal(size=(2, 900, 3))
-    x, s = z @ mix, -z @ np.linalg.inv(mix).T
+    x = z @ mix
+    s = -z @ np.linalg.inv(mix).T
     scale = np.array([1, sign * 10.0**power, 1])
     moved = (x + np.array([0, shift, 0])) * scale, s / scale
     for method in ("auto", "diagonal", "full"):
@@ -75,7 +76,9 @@ def test_the_covariance_statistic_against_its_definition(rng):
     sample = Sample(x, s, np.zeros((2, 45), int))
     blocks = Blocks(45, np.array([4, 7]), np.ones(2))
     sums = sweep.segment_sums(sample, blocks.edges, product_sums(measure_moments(sample), blocks))
-    x, s, gram = x.reshape(90, 6), s.reshape(90, 6), covariance_gram(sums, blocks.sizes)
+    x = x.reshape(90, 6)
+    s = s.reshape(90, 6)
+    gram = covariance_gram(sums, blocks.sizes)
     member = np.repeat(np.arange(11), blocks.sizes)
     for pair in [(0, 2), (3, 4), (9, 1)]:
         z = x - x[~np.isin(member, pair)].mean(axis=0)

@@ -53,7 +53,8 @@ def test_another_thread_can_set_limits_after_a_call():
 
 
 def test_results_come_in_order_until_an_error_and_no_thread_is_left():
-    before, results = set(threading.enumerate()), []
+    before = set(threading.enumerate())
+    results = []
     with pytest.raises(ZeroDivisionError), threaded_map(lambda n: 60 // n, range(-6, 99)) as found:
         results.extend(found)
     assert results == [-10, -12, -15, -20, -30, -60]

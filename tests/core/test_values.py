@@ -23,7 +23,8 @@ def use_signs(monkeypatch, minus):
 @pytest.mark.parametrize(("case", "result"), [(c, r) for c in CASES for r in c["results"]])
 def test_the_authors_values(case, result, monkeypatch):
     kernel = IMQ(result["c"], result["beta"]) if "c" in result else Gaussian(result["gamma"])
-    x, s = np.array(case["draws"]), np.array(case["scores"])
+    x = np.array(case["draws"])
+    s = np.array(case["scores"])
     common = {"kernel": kernel, "precondition": "none"}
     use_signs(monkeypatch, np.arange(len(x)) % 3 == 0)
     test = ksd_test(x, s, landmarks=case["landmarks"], null="independent", **common)
@@ -38,7 +39,9 @@ def test_the_authors_values(case, result, monkeypatch):
 
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_stein_kernel_against_numerical_derivatives(kernel, rng):
-    (x, y), (s, t), step = rng.normal(size=(2, 3)), rng.normal(size=(2, 3)), 1e-4
+    x, y = rng.normal(size=(2, 3))
+    s, t = rng.normal(size=(2, 3))
+    step = 1e-4
     expected = oracle.base_kernel(kernel, x, y) * s @ t
     for j, e in enumerate(step * np.eye(3)):
         k = {
@@ -56,7 +59,9 @@ def test_stein_kernel_against_numerical_derivatives(kernel, rng):
 @pytest.mark.parametrize("estimator", ["nystroem", "v", "u"])
 def test_statistic_and_replicate_against_the_dense_formula(kernel, estimator, rng, monkeypatch):
     monkeypatch.setattr(exact, "CHUNK", 128)
-    n, x, s = 600, rng.normal(size=(600, 5)), rng.normal(size=(600, 5))
+    n = 600
+    x = rng.normal(size=(600, 5))
+    s = rng.normal(size=(600, 5))
     landmarks = rng.integers(n, size=40) if estimator == "nystroem" else None
     if landmarks is None:
         matrix = oracle.stein_matrix(kernel, x, s)

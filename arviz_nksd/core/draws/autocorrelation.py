@@ -10,7 +10,7 @@ _COLUMNS = 64
 
 
 def autocorrelation_times(series: Floats, sizes: Ints, variances: Floats) -> Floats:
-    """Give the draws that are worth one independent draw, for each column of sums.
+    """Give each column's autocorrelation time: the draws that are worth one independent draw.
 
     `variances` are those of single draws. A constant has a time of 1.
     """
@@ -28,14 +28,19 @@ def long_run_variances(series: Floats, sizes: Ints) -> Floats:
     totals = -np.einsum("ij,ij->j", centred, centred)
     for left in range(0, len(totals), _COLUMNS):
         part = np.ascontiguousarray(centred[:, left : left + _COLUMNS])
-        pair, least = np.empty(part.shape[1]), np.full(part.shape[1], np.inf)
+        pair = np.empty(part.shape[1])
+        least = np.full(part.shape[1], np.inf)
         _add_pairs(part, pair, least, totals[left : left + _COLUMNS])
     return np.maximum(totals, 0.0) / sizes.sum()
 
 
 @jit
 def _add_pairs(centred: Floats, pair: Floats, least: Floats, totals: Floats) -> None:
-    """Add twice each pair of lags, capped by the `least` so far, until none is positive."""
+    """Add Geyer's sequence of autocovariances, twice over, to each column's total.
+
+    Each term is the sum at two adjacent lags, capped by the `least` term so far, and zero once one
+    was not positive. `pair` is working space.
+    """
     count, width = centred.shape
     for lag in range(0, count - 1, 2):
         for j in range(width):
@@ -45,7 +50,7 @@ def _add_pairs(centred: Floats, pair: Floats, least: Floats, totals: Floats) -> 
                 pair[j] += centred[i, j] * (centred[i + lag, j] + centred[i + lag + 1, j])
         positive = False
         for j in range(width):
-            if not pair[j] >= least[j]:
+            if not pair[j] >= least[j]:  # This is true of NaN too.
                 least[j] = pair[j] if pair[j] > 0 else 0.0
             totals[j] += 2 * least[j]
             positive |= least[j] > 0

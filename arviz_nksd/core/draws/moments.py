@@ -1,25 +1,25 @@
-"""The first pass over a sample: what it learns, what follows from that, and its sweep.
+"""The moments of a sample, as the first pass measures them, and what follows from them.
 
-Each chain is cut into cells. Sums over cells add across pieces, and are enough to estimate
-autocorrelation times, so nothing depends on how the sample is chunked. In the names of the sums,
-x is a draw less its chain's origin, and s is its score.
+Each chain is cut into *cells*, short runs of consecutive draws. Sums over cells add across pieces,
+and are enough to estimate autocorrelation times, so nothing depends on how the sample is chunked.
+In the names of the sums, x is a draw less its chain's origin, and s is its score.
 """
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from arviz_nksd.core.draws.autocorrelation import autocorrelation_times
-from arviz_nksd.core.draws.sample import Piece, Points, Sample, Status
-from arviz_nksd.core.draws.sweep import Collector, chain_edges, even_edges, segment_labels, sweep
-from arviz_nksd.runtime.arrays import Floats, Ints, as_floats
-from arviz_nksd.runtime.errors import MAX_CHAINS, NKSDError
-from arviz_nksd.runtime.jit import jit
+from arviz_nksd.core.draws.sample import Points
+from arviz_nksd.core.draws.sweep import even_edges
+from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 
 Product = Literal["xx", "sx", "ss"]
 """A matrix of sums: of x x', of s x' or of s s'."""
+LEAST_HALF_SCALE = 1e-3
+"""The sd of half the draws counts as at least this share of that of all, since it is a divisor."""
 
 
 class LowOrder(NamedTuple):
@@ -138,7 +138,9 @@ class Moments:
 
     def correlation(self) -> Floats:
         """Correlation matrix of all draws."""
-        shift, spread = self.by_chain.x, self.chain_means - self.mean
+        # The products are about each chain's origin: move them to its mean, and then to the pool's.
+        shift = self.by_chain.x
+        spread = self.chain_means - self.mean
         between = (spread.T @ spread - shift.T @ shift) / len(shift)
         return (self.products["xx"] / self.size + between) / np.outer(self.scale, self.scale)
 
@@ -163,18 +165,27 @@ class Moments:
     def halves(self) -> Halves:
         """Split all draws in two, at the edge of a cell."""
         chains, per_chain = self.cells.x.shape[:2]
-        first = (np.arange(chains * per_chain) < chains * per_chain // 2).reshape(chains, -1)
+        is_first = (np.arange(chains * per_chain) < chains * per_chain // 2).reshape(chains, -1)
+        first_mean, first_sd = self._mean_and_sd(is_first)
+        second_mean, second_sd = self._mean_and_sd(~is_first)
+        return Halves(
+            split=int((is_first @ self.cell_sizes).sum()),
+            means=np.array([first_mean, second_mean]),
+            scales=np.array([first_sd, second_sd]),
+        )
+
+    def _mean_and_sd(self, is_chosen: Bools) -> tuple[Floats, Floats]:
+        """Give the mean and sd of the draws in the chosen cells, which are shaped (chain, cell)."""
+        weights = is_chosen.astype(float)
+        counts = (weights @ self.cell_sizes)[:, None]
+        total = max(counts.sum(), 1)
+        x = np.einsum("ck,ckd->cd", weights, self.cells.x)
+        xx = np.einsum("ck,ckd->cd", weights, self.cells.xx)
         offset = self.origin - self.mean
-        means, scales = [], []
-        for weights in (first.astype(float), (~first).astype(float)):
-            counts = (weights @ self.cell_sizes)[:, None]
-            x, xx = (np.einsum("ck,ckd->cd", weights, s) for s in (self.cells.x, self.cells.xx))
-            total = max(counts.sum(), 1)
-            mean = (x + counts * offset).sum(axis=0) / total
-            variance = (xx + 2 * offset * x + counts * offset**2).sum(axis=0) / total - mean**2
-            means.append(self.mean + mean)
-            scales.append(np.sqrt(np.maximum(variance, (1e-3 * self.scale) ** 2)))
-        return Halves(int((first @ self.cell_sizes).sum()), np.array(means), np.array(scales))
+        shift = (x + counts * offset).sum(axis=0) / total
+        variance = (xx + 2 * offset * x + counts * offset**2).sum(axis=0) / total - shift**2
+        least_variance = (LEAST_HALF_SCALE * self.scale) ** 2
+        return self.mean + shift, np.sqrt(np.maximum(variance, least_variance))
 
     @cached_property
     def draw_times(self) -> Floats:
@@ -189,175 +200,16 @@ class Moments:
     @cached_property
     def feature_times(self) -> Floats:
         """The autocorrelation times of the location and scale Stein features: (chain, 2 dim)."""
-        (ss, xss, xxss), means = self.high_order, self.by_chain
-        location = self._times(self.cells.s, ss / self.length - means.s**2)
-        square = (xxss - 2 * means.x * xss + means.x**2 * ss) / self.length
-        scale = self._times(
-            self.cells.xs - means.x[:, None] * self.cells.s,
-            square - (means.xs - means.x * means.s) ** 2,
-        )
-        return np.hstack([location, scale])
+        ss, xss, xxss = self.high_order
+        means = self.by_chain
+        location_variances = ss / self.length - means.s**2
+        location_times = self._times(self.cells.s, location_variances)
+        # The scale feature is (x - mean of x) s.
+        scale_sums = self.cells.xs - means.x[:, None] * self.cells.s
+        mean_squares = (xxss - 2 * means.x * xss + means.x**2 * ss) / self.length
+        scale_variances = mean_squares - (means.xs - means.x * means.s) ** 2
+        return np.hstack([location_times, self._times(scale_sums, scale_variances)])
 
     def _times(self, cells: Floats, variances: Floats) -> Floats:
         pairs = zip(cells, variances, strict=True)
         return np.array([autocorrelation_times(c, self.cell_sizes, v) for c, v in pairs])
-
-
-CELLS = 128
-"""The most cells in a chain. More would steady the autocorrelation times, and take more memory."""
-NO_ROWS: Ints = np.empty(0, dtype=int)
-
-# The compiled loop fills plain arrays, whose rows are the fields of these records.
-_X, _S, _XS, _XX = range(len(LowOrder._fields))
-_SS, _XSS, _XXSS = range(len(HighOrder._fields))
-_DRAWS, _SCORES = range(len(Points._fields))
-
-
-class _PieceMoments(NamedTuple):
-    chain: int
-    rows: slice
-    cell_span: slice
-    cells: Floats
-    high_order: Floats
-    lows: Floats
-    highs: Floats
-    bad_values: Floats
-    bad_rows: Ints
-    status_counts: Ints
-    fingerprints: Ints
-    products: list[Floats]
-    picked_places: Ints
-    picked: Points
-
-
-def measure_moments(
-    sample: Sample, rows: Ints = NO_ROWS, products: tuple[Product, ...] = ()
-) -> Moments:
-    """Sweep `sample` once, picking out `rows` and keeping the matrices named in `products`."""
-    chains, length, dim = sample.shape
-    if chains > MAX_CHAINS:
-        raise NKSDError(
-            f"{chains:,} chains of {length:,} draws are above the limit of {MAX_CHAINS:,} chains. "
-            "Check that the axes are in the order (chain, draw)."
-        )
-    per_chain = min(CELLS, length)
-    cells = np.zeros((chains * per_chain, len(LowOrder._fields), dim))
-    high_order = np.zeros((len(HighOrder._fields), chains, dim))
-    lows, highs = np.full((2, chains, dim), np.inf), np.full((2, chains, dim), -np.inf)
-    bad_values, bad_rows = np.zeros((2, chains, dim)), np.zeros((2, chains), dtype=int)
-    moments = Moments(
-        length=length,
-        origin=as_floats(sample.draws[:, length // 2]),
-        cells=LowOrder(*np.moveaxis(cells.reshape(chains, per_chain, -1, dim), 2, 0)),
-        high_order=HighOrder(*high_order),
-        draw_range=Range(lows[_DRAWS], highs[_DRAWS]),
-        score_range=Range(lows[_SCORES], highs[_SCORES]),
-        bad_draws=NonFinite(bad_rows[_DRAWS], bad_values[_DRAWS]),
-        bad_scores=NonFinite(bad_rows[_SCORES], bad_values[_SCORES]),
-        status_counts=np.zeros((chains, len(Status)), dtype=int),
-        fingerprints=np.zeros((chains, length), dtype=np.int64),
-        products={name: np.zeros((dim, dim)) for name in products},
-        picked=Points(*np.zeros((2, len(rows), dim))),
-    )
-
-    def fold(piece: _PieceMoments) -> None:
-        chain = piece.chain
-        cells[piece.cell_span] += piece.cells
-        high_order[:, chain] += piece.high_order
-        np.minimum(lows[:, chain], piece.lows, out=lows[:, chain])
-        np.maximum(highs[:, chain], piece.highs, out=highs[:, chain])
-        bad_values[:, chain] += piece.bad_values
-        bad_rows[:, chain] += piece.bad_rows
-        moments.status_counts[chain] += piece.status_counts
-        moments.fingerprints.reshape(-1)[piece.rows] = piece.fingerprints
-        for total, matrix in zip(moments.products.values(), piece.products, strict=True):
-            total += matrix
-        for picked, values in zip(moments.picked, piece.picked, strict=True):
-            picked[piece.picked_places] = values
-
-    edges = chain_edges(length, [per_chain] * chains)
-    visit = partial(_measure_piece, moments.origin, edges, rows, products)
-    with np.errstate(all="ignore"):
-        sweep(sample, Collector(visit, fold, work=dim * (30 + len(products) * dim)))
-    return moments
-
-
-def _measure_piece(
-    origin: Floats, edges: Ints, rows: Ints, products: tuple[Product, ...], piece: Piece
-) -> _PieceMoments:
-    draws, scores = piece.draws, piece.scores
-    cell_span, labels = segment_labels(edges, piece.rows)
-    dim = draws.shape[1]
-    cells = np.zeros((labels[-1] + 1, len(LowOrder._fields), dim))
-    high_order, bad_values = np.zeros((len(HighOrder._fields), dim)), np.zeros((2, dim))
-    lows, highs = np.full((2, dim), np.inf), np.full((2, dim), -np.inf)
-    _add_sums(draws, scores, origin[piece.chain], labels, cells, high_order)
-    for kind, values in enumerate((draws, scores)):
-        _add_range(values, lows[kind], highs[kind], bad_values[kind])
-    fingerprints = np.empty(len(draws), dtype=np.int64)
-    _hash_rows(draws.view(np.int64), fingerprints)
-    bad_rows = np.zeros(2, dtype=int)
-    if bad_values.any():
-        accepted, finite = piece.status == Status.OK, np.isfinite(draws).all(axis=1)
-        bad_rows[_DRAWS] = (accepted & ~finite).sum()
-        bad_rows[_SCORES] = (accepted & finite & ~np.isfinite(scores).all(axis=1)).sum()
-    factors = {"x": draws - origin[piece.chain], "s": scores} if products else {}
-    places = np.flatnonzero((rows >= piece.rows.start) & (rows < piece.rows.stop))
-    return _PieceMoments(
-        chain=piece.chain,
-        rows=piece.rows,
-        cell_span=cell_span,
-        cells=cells,
-        high_order=high_order,
-        lows=lows,
-        highs=highs,
-        bad_values=bad_values,
-        bad_rows=bad_rows,
-        status_counts=np.bincount(piece.status, minlength=len(Status)),
-        fingerprints=fingerprints,
-        products=[factors[name[0]].T @ factors[name[1]] for name in products],
-        picked_places=places,
-        picked=Points(draws, scores).take(rows[places] - piece.start),
-    )
-
-
-@jit
-def _add_sums(
-    draws: Floats, scores: Floats, origin: Floats, labels: Ints, cells: Floats, high_order: Floats
-) -> None:
-    """Sum over one piece. The inner loops are kept apart so that each vectorises."""
-    dim = len(origin)
-    for i in range(len(draws)):
-        cell, draw, score = cells[labels[i]], draws[i], scores[i]
-        for j in range(dim):
-            x, s = draw[j] - origin[j], score[j]
-            cell[_X, j] += x
-            cell[_S, j] += s
-            cell[_XS, j] += x * s
-            cell[_XX, j] += x * x
-        for j in range(dim):
-            x, s = draw[j] - origin[j], score[j]
-            high_order[_SS, j] += s * s
-            high_order[_XSS, j] += x * s * s
-            high_order[_XXSS, j] += x * s * x * s
-
-
-@jit
-def _add_range(values: Floats, lows: Floats, highs: Floats, bad: Floats) -> None:
-    for i in range(len(values)):
-        for j in range(len(bad)):
-            value = values[i, j]
-            bad[j] += not abs(value) < np.inf
-            lows[j] = value if value < lows[j] else lows[j]
-            highs[j] = value if value > highs[j] else highs[j]
-
-
-@jit
-def _hash_rows(bits: Ints, hashes: Ints) -> None:
-    """Hash each row. Mixing first keeps mirrored or rounded draws from colliding."""
-    for i in range(len(bits)):
-        total = 0
-        for j in range(bits.shape[1]):
-            mixed = ((bits[i, j] ^ (bits[i, j] >> 31)) + j) * 0x5851F42D4C957F2D
-            total += mixed ^ (mixed >> 29)
-        hashes[i] = total

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from arviz_nksd.runtime.arrays import Bools, Floats, Ints, Lazy, compute
+from arviz_nksd.runtime.arrays import Bools, Floats, Ints, Lazy, compute, divide_up
 
 LARGEST_VALUE = 1e60
 """The largest usable draw or score. The test takes fourth powers, which must not overflow."""
@@ -28,7 +28,7 @@ class Points(NamedTuple):
     draws: Floats
     scores: Floats
 
-    def take(self, rows: Any) -> "Points":
+    def take(self, rows: slice | Ints | Bools) -> "Points":
         """Keep some rows."""
         return Points(self.draws[rows], self.scores[rows])
 
@@ -70,7 +70,8 @@ class Sample:
 
     def chains(self, index: Ints) -> "Sample":
         """Keep some chains. Those that follow each other are not copied."""
-        if len(index) and index[0] >= 0 and (np.diff(index) == 1).all():
+        is_consecutive = len(index) > 0 and index[0] >= 0 and (np.diff(index) == 1).all()
+        if is_consecutive:
             return self._take(slice(int(index[0]), int(index[-1]) + 1))
         return self._take(index)
 
@@ -78,7 +79,7 @@ class Sample:
         """Keep some draws of each chain."""
         return self._take((slice(None), draws))
 
-    def _take(self, key: Any) -> "Sample":
+    def _take(self, key: slice | Ints | tuple[slice, slice]) -> "Sample":
         return Sample(self.draws[key], self.scores[key], self.status[key], self.progressbar)
 
     def load(self) -> Points:
@@ -103,7 +104,8 @@ SHORTEST_EXCERPT = 512
 
 def excerpt_stride(size: int, width: int) -> int:
     """Give the step between the draws of an excerpt of `size` draws."""
-    return -(-size // int(np.clip(EXCERPT_ELEMENTS // width, SHORTEST_EXCERPT, LONGEST_EXCERPT)))
+    kept = np.clip(EXCERPT_ELEMENTS // width, SHORTEST_EXCERPT, LONGEST_EXCERPT)
+    return divide_up(size, int(kept))
 
 
 def load_every(stride: int, *arrays: Lazy) -> list[Floats]:
@@ -145,7 +147,8 @@ class Draws:
         return len(self.points)
 
     def __getitem__(self, key: Any) -> "Draws":
-        if isinstance(key, np.ndarray) and key.dtype == bool and key.ndim == 1 and key.all():
+        is_flat_mask = isinstance(key, np.ndarray) and key.dtype == bool and key.ndim == 1
+        if is_flat_mask and key.all():
             return self  # Most masks keep every draw, and would copy them all.
         return Draws(self.points[key], self.log_density[key], self.scores[key])
 
@@ -186,7 +189,8 @@ Target: TypeAlias = Callable[[Floats], Evaluation]
 
 def log_densities(target: Target, points: Floats) -> Floats:
     """Evaluate proposals. One that is not finite, or whose density is not, has zero density."""
-    finite, values = np.isfinite(points).all(axis=1), np.full(len(points), -np.inf)
+    finite = np.isfinite(points).all(axis=1)
+    values = np.full(len(points), -np.inf)
     if finite.any():
         values[finite] = target(points[finite]).log_density
     return np.where(np.isfinite(values), values, -np.inf)

@@ -7,15 +7,18 @@ import numpy as np
 
 from arviz_nksd.core.draws.moments import Moments
 from arviz_nksd.core.draws.sample import Sample
-from arviz_nksd.runtime.arrays import Bools, Floats, Ints, as_floats
+from arviz_nksd.runtime.arrays import Bools, Floats, Ints, Lazy, as_floats
 
-STALL_DRAWS, STALL_SHARE, SHORTEST_STALL = 50, 0.1, 20
+STALL_DRAWS = 50
+STALL_SHARE = 0.1
+SHORTEST_STALL = 20
 """A stall has this many draws; in a short chain this share will do, down to the last figure. Less
 would find shorter stalls, and blame NUTS for a brief visit to a tight corner."""
 LEAST_EXCESS = 5
 """A stall is this many times the longest run that the chain's rate of rejection predicts. Less
 would find stalls in slow Metropolis chains sooner, and blame more of those that are correct."""
-FROZEN_DRAWS, FROZEN_BY_CHANCE = 50, 1e-4
+FROZEN_DRAWS = 50
+FROZEN_BY_CHANCE = 1e-4
 """A correct sampler can stand still for fewer draws than this, or for more if its rate of rejection
 gives that this probability. The true one is some ten times higher, since the rate varies."""
 STILL_STEP = 1e-5
@@ -35,30 +38,47 @@ class StillRun(NamedTuple):
     """The values at which those coordinates stood."""
 
 
+class _Run(NamedTuple):
+    """The first three fields of a `StillRun`."""
+
+    start: int
+    stop: int
+    excess: float
+
+
 def find_stalls(sample: Sample, moments: Moments) -> dict[int, StillRun]:
     """Find the chains that stall, as a whole or in some coordinates."""
     if moments.length <= SHORTEST_STALL:
         return {}
     # The scores give the posterior's scale even if a far start has blown up that of the draws.
-    spread = moments.score_variance()
-    reach = STILL_STEP * moments.scale / np.sqrt(np.maximum(spread, 1))
+    score_variance = moments.score_variance()
+    still_step = STILL_STEP * moments.scale / np.sqrt(np.maximum(score_variance, 1))
+    is_continuous = score_variance > 0  # Any other column has a constant score.
     stalls = {}
-    for chain, prints in enumerate(moments.fingerprints):
-        found = [_long_run(prints[1:] == prints[:-1])]
-        means = moments.cells.x[chain] / moments.cell_sizes[:, None]
-        # A column with a constant score is not a continuous variable's.
-        resting = (abs(np.diff(means, axis=0)) <= reach) & (spread > 0)
-        if resting.any():
-            column = int(run_lengths(resting).max(axis=0).argmax())
+    for chain, fingerprints in enumerate(moments.fingerprints):
+        candidates = [_long_run(fingerprints[1:] == fingerprints[:-1])]
+        # The cells point to the coordinate that rests longest, so only that one need be loaded.
+        cell_means = moments.cells.x[chain] / moments.cell_sizes[:, None]
+        is_resting = (abs(np.diff(cell_means, axis=0)) <= still_step) & is_continuous
+        if is_resting.any():
+            column = int(run_lengths(is_resting).max(axis=0).argmax())
             steps = np.diff(as_floats(sample.draws[chain, :, column]))
-            found.append(_long_run(abs(steps) <= reach[column]))
-        if runs := [run for run in found if run is not None]:
-            start, stop, excess = max(runs, key=lambda run: run[1] - run[0])
-            ends = as_floats(sample.draws[chain][[start, (start + stop) // 2, stop - 1]])
-            still = np.flatnonzero(np.ptp(ends, axis=0) <= (stop - start) * reach)
-            still = still[np.argsort(-(abs(ends[0] - moments.mean) / moments.scale)[still])]
-            stalls[chain] = StillRun(start, stop, excess, still, ends[0, still])
+            candidates.append(_long_run(abs(steps) <= still_step[column]))
+        runs = [run for run in candidates if run is not None]
+        if runs:
+            longest = max(runs, key=lambda run: run.stop - run.start)
+            stalls[chain] = _with_coordinates(longest, sample.draws[chain], moments, still_step)
     return stalls
+
+
+def _with_coordinates(run: _Run, draws: Lazy, moments: Moments, still_step: Floats) -> StillRun:
+    """Find the coordinates that stood still, from the run's first, middle and last draws."""
+    start, stop, excess = run
+    probes = as_floats(draws[[start, (start + stop) // 2, stop - 1]])
+    still = np.flatnonzero(np.ptp(probes, axis=0) <= (stop - start) * still_step)
+    distances = abs(probes[0] - moments.mean) / moments.scale
+    furthest_first = still[np.argsort(-distances[still])]
+    return StillRun(start, stop, excess, furthest_first, probes[0, furthest_first])
 
 
 def run_lengths(stays: Bools) -> Ints:
@@ -72,8 +92,8 @@ def could_freeze(stays: Bools, chains: int, length: Ints | int) -> Bools:
     return np.asarray(chains * stays.mean(axis=0) ** (length - 1) > FROZEN_BY_CHANCE)
 
 
-def _long_run(stays: Bools) -> tuple[int, int, float] | None:
-    """Give the start, stop and excess of the longest run, given which steps were no move."""
+def _long_run(stays: Bools) -> _Run | None:
+    """Give the longest run of steps that were no move, if it is long enough to be a stall."""
     length = len(stays) + 1
     edges = np.flatnonzero(np.concatenate([[True], ~stays, [True]]))
     runs = np.diff(edges)
@@ -84,7 +104,9 @@ def _long_run(stays: Bools) -> tuple[int, int, float] | None:
     if runs[longest] < least or len(runs) == 1:
         return None
     # Rejections at a steady rate make geometric runs, the longest of which grows with log(count).
-    rejected = 1 - (len(runs) - 1) / (length - runs[longest])
-    expected = 1 + (math.log(len(runs)) / -math.log(rejected) if rejected > 0 else 0)
+    rejection_rate = 1 - (len(runs) - 1) / (length - runs[longest])
+    expected = 1.0
+    if rejection_rate > 0:
+        expected += math.log(len(runs)) / -math.log(rejection_rate)
     excess = float(runs[longest] / expected)
-    return (start, stop, excess) if excess >= LEAST_EXCESS else None
+    return _Run(start, stop, excess) if excess >= LEAST_EXCESS else None

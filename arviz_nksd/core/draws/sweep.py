@@ -5,14 +5,14 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Any, NamedTuple, Protocol
 from uuid import uuid4
 
 import numpy as np
 
 from arviz_nksd.core.draws.sample import Piece, Sample
-from arviz_nksd.runtime.arrays import Floats, Ints, is_lazy
+from arviz_nksd.runtime.arrays import Floats, Ints, divide_up, is_lazy
 from arviz_nksd.runtime.progress import progress
 from arviz_nksd.runtime.threads import serial_blas, threaded_map
 
@@ -25,7 +25,8 @@ THREADED_WORK = 2**24
 PIECE_ROWS = 256
 """The fewest draws in a piece. Matrix products on fewer are slow."""
 BATCH_BYTES = 2**26
-FIRST_BATCH, LARGEST_BATCH = 4, 512
+FIRST_BATCH = 4
+LARGEST_BATCH = 512
 """Dask chunks are sent off in batches, whose results together take about `BATCH_BYTES`. Larger
 batches keep more workers busy, and take more of the calling process's memory."""
 
@@ -57,7 +58,8 @@ class SegmentSums:
     """Collects the sums of `summer` over the draws between each pair of `edges`."""
 
     def __init__(self, summer: Summer, edges: Ints) -> None:
-        self._summer, self._edges = summer, edges
+        self._summer = summer
+        self._edges = edges
         self.totals: Floats = np.empty(0)
         """The sums, shaped (segment, ...), once the sweep is over."""
 
@@ -93,15 +95,18 @@ def sweep(sample: Sample, *collectors: Collector) -> None:
     """
     _, length, dim = sample.shape
     work = sum(collector.work for collector in collectors)
-    least = max(dim, *(collector.least_rows for collector in collectors))
-    rows = max(1, min(max(PIECE_WORK // work, least), PIECE_ELEMENTS // dim))
+    least_rows = max(dim, *(collector.least_rows for collector in collectors))
+    wanted_rows = max(PIECE_WORK // work, least_rows)
+    rows = max(1, min(wanted_rows, PIECE_ELEMENTS // dim))
     task = _ChunkTask(tuple(collector.visit for collector in collectors), length, rows)
     with ExitStack() as stack:
         if is_lazy(sample.draws):
-            total, chunks = int(np.prod(sample.draws.numblocks[:2])), _on_dask(sample, task)
+            total = int(np.prod(sample.draws.numblocks[:2]))
+            chunks = _on_dask(sample, task)
         else:
             spans = _spans(sample, rows)
-            total, run = len(spans), partial(_in_memory, sample, task)
+            total = len(spans)
+            run = partial(_in_memory, sample, task)
             chunks = map(run, spans)
             if sample.size * work > THREADED_WORK:
                 chunks = stack.enter_context(threaded_map(run, spans))
@@ -124,11 +129,13 @@ class _ChunkTask:
     def __call__(
         self, first_chain: int, first_draw: int, draws: Floats, scores: Floats, status: Ints
     ) -> list[list[Any]]:
+        """Give a list for each piece, with the result of each visit."""
         results = []
         with serial_blas, np.errstate(all="ignore"):
             for offset in range(len(draws)):
+                chain = first_chain + offset
                 for start in range(0, draws.shape[1], self.rows):
-                    chain, where = first_chain + offset, (offset, slice(start, start + self.rows))
+                    where = (offset, slice(start, start + self.rows))
                     piece = Piece(
                         chain=chain,
                         start=chain * self.length + first_draw + start,
@@ -143,8 +150,9 @@ class _ChunkTask:
 def _spans(sample: Sample, rows: int) -> list[tuple[int, int, int]]:
     """Cut each chain into runs of at most `rows` draws: (chain, start, stop)."""
     chains, length, _ = sample.shape
-    parts = -(-length // rows)
-    if 1 < parts < length and parts * chains % 2:
+    parts = divide_up(length, rows)
+    is_odd = (parts * chains) % 2 == 1
+    if is_odd and 1 < parts < length:
         parts += 1  # With an odd number of runs, one of two threads would idle through the last.
     edges = even_edges(length, parts)
     return [(chain, *span) for chain in range(chains) for span in pairwise(edges)]
@@ -157,21 +165,26 @@ def _in_memory(sample: Sample, task: _ChunkTask, span: tuple[int, int, int]) -> 
 
 
 def _on_dask(sample: Sample, task: _ChunkTask) -> Iterator[list[list[Any]]]:
+    """Yield the results of `task` for each chunk, in order."""
     import dask
     from dask.sizeof import sizeof
 
     chunks = sample.draws.chunks[:2]
-    draws, scores = (array.rechunk((*chunks, -1)) for array in (sample.draws, sample.scores))
-    arrays = draws, scores, sample.status.rechunk(chunks)
+    arrays = (
+        sample.draws.rechunk((*chunks, -1)),
+        sample.scores.rechunk((*chunks, -1)),
+        sample.status.rechunk(chunks),
+    )
     blocks = [array.to_delayed(optimize_graph=False).ravel() for array in arrays]
     first_chains, first_draws = (np.cumsum([0, *sizes[:-1]]).tolist() for sizes in chunks)
-    corners = [(chain, start) for chain in first_chains for start in first_draws]
+    corners = product(first_chains, first_draws)
     shared = dask.delayed(task, name=f"task-{uuid4().hex}", traverse=False)
     visit = dask.delayed(operator.call, pure=False)
     jobs = [visit(shared, *corner, *data) for corner, *data in zip(corners, *blocks, strict=True)]
     size = FIRST_BATCH
     while jobs:
-        results, jobs = dask.compute(*jobs[:size]), jobs[size:]
+        results = dask.compute(*jobs[:size])
+        jobs = jobs[size:]
         size = int(np.clip(BATCH_BYTES * size // sizeof(results), FIRST_BATCH, LARGEST_BATCH))
         yield from results
 

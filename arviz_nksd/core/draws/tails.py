@@ -12,10 +12,13 @@ from arviz_nksd.core.draws.sample import Piece, Sample
 from arviz_nksd.core.draws.sweep import Collector, sweep
 from arviz_nksd.runtime.arrays import Floats, Ints
 
-HEAVY_K, UNTESTABLE_K = 0.5, 0.6
+HEAVY_K = 0.5
+UNTESTABLE_K = 0.6
 """Above the first Pareto k a score's variance is infinite. Above the second, false alarms begin."""
 SUSPECT_SHARE = 0.02
-"""With a Pareto k of 0.5 or more, one draw holds at least this share of the sum of squares."""
+"""With a Pareto k of 0.5 or more, one draw has at least this share of the sum of squares."""
+LARGEST_NORMAL_SQUARE = 25
+"""A normal's largest square is up to this, which among few draws is a large share of their sum."""
 MOST_SUSPECTS = 16
 """The most coordinates whose tails are sorted. More would name more of them, and take longer."""
 SHORTEST_TAIL = 5
@@ -29,13 +32,11 @@ class ScoreTails:
     """
 
     def __init__(self, moments: Moments, typical_scores: Floats) -> None:
-        self._dim, size = len(moments.mean), moments.size
-        self._length = int(min(size / 20, 2 * size**0.5))
-        squares = moments.high_order.ss.sum(axis=0)
-        share = moments.score_range.magnitude.max(axis=0) ** 2 / np.where(squares > 0, squares, 1)
-        suspects = np.argsort(-share)[: MOST_SUSPECTS if self._length >= SHORTEST_TAIL else 0]
-        # Among few draws even a normal's largest square, up to 25, is a large share.
-        self._suspects = np.sort(suspects[share[suspects] > max(SUSPECT_SHARE, 25 / size)])
+        self._dim = len(moments.mean)
+        self._length = int(min(moments.size / 20, 2 * moments.size**0.5))
+        self._suspects = np.empty(0, dtype=int)
+        if self._length >= SHORTEST_TAIL:
+            self._suspects = _suspects(moments)
         self._medians = np.median(typical_scores[:, self._suspects], axis=0)
         self._parts: list[Floats] = []
 
@@ -60,8 +61,9 @@ class ScoreTails:
         if not self.has_suspects:
             return shapes
         top = np.sort(np.vstack(self._parts), axis=0)[-self._length - 1 :]
-        spread = top[0] > 0
-        shapes[self._suspects[spread]] = np.log(top[1:, spread] / top[0, spread]).mean(axis=0)
+        has_tail = top[0] > 0
+        log_excesses = np.log(top[1:, has_tail] / top[0, has_tail])
+        shapes[self._suspects[has_tail]] = log_excesses.mean(axis=0)
         return shapes * (1 - self._length**-0.5)
 
 
@@ -71,6 +73,15 @@ def pareto_k_alone(sample: Sample, moments: Moments, typical_scores: Floats) -> 
     if tails.has_suspects:
         sweep(sample, tails.collector)
     return tails.pareto_k()
+
+
+def _suspects(moments: Moments) -> Ints:
+    """Give the coordinates in which one draw has a large share of the squared scores, in order."""
+    squares = moments.high_order.ss.sum(axis=0)
+    shares = moments.score_range.magnitude.max(axis=0) ** 2 / np.where(squares > 0, squares, 1)
+    largest = np.argsort(-shares)[:MOST_SUSPECTS]
+    least_share = max(SUSPECT_SHARE, LARGEST_NORMAL_SQUARE / moments.size)
+    return np.sort(largest[shares[largest] > least_share])
 
 
 def _largest(count: int, columns: Ints, medians: Floats, piece: Piece) -> Floats:

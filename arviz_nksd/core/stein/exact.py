@@ -40,7 +40,9 @@ class Exact:
 
     def __init__(self, sample: Sample, frame: KernelFrame) -> None:
         self._draws, self._scores = frame.to_units(*sample.load())
-        self.sample, self.frame, self._beta = sample, frame, frame.profile.beta
+        self.sample = sample
+        self.frame = frame
+        self._beta = frame.profile.beta
 
     def trace(self) -> float:
         """Sum h(x, x) over the draws."""
@@ -50,14 +52,16 @@ class Exact:
         """Sum h over each pair of the segments between `edges`."""
 
         def part(rows: slice, columns: slice) -> tuple[slice, slice, Floats]:
-            top, labels = segment_labels(edges, rows)
-            left, of_columns = segment_labels(edges, columns)
-            sums = self._sums(rows, columns, labels)
-            return top, left, np.add.reduceat(sums, first_rows(of_columns), axis=1)
+            row_segments, row_labels = segment_labels(edges, rows)
+            column_segments, column_labels = segment_labels(edges, columns)
+            by_column = self._sums(rows, columns, row_labels)
+            sums = np.add.reduceat(by_column, first_rows(column_labels), axis=1)
+            return row_segments, column_segments, sums
 
-        half = np.zeros((len(edges) - 1,) * 2)
-        for weight, (top, left, sums) in self._triangle(part):
-            half[top, left] += weight * sums
+        segments = len(edges) - 1
+        half = np.zeros((segments, segments))
+        for weight, (row_segments, column_segments, sums) in self._triangle(part):
+            half[row_segments, column_segments] += weight * sums
         tiles.require_no_overflow(half)
         return half + half.T
 
@@ -76,9 +80,10 @@ class Exact:
         return totals
 
     def _sums(self, rows: slice, columns: slice, labels: Ints) -> Floats:
+        """Sum h over the `rows` with each label, for each of the `columns`: (label, column)."""
         others = tiles.pack_landmarks(self._draws[columns], self._scores[columns])
-        draws, scores = self._draws[rows], self._scores[rows]
-        return tiles.stein_sums(draws, scores, labels, others, self._beta)[:, 0]
+        sums = tiles.stein_sums(self._draws[rows], self._scores[rows], labels, others, self._beta)
+        return sums[:, 0]
 
     def _triangle(self, part: Callable[[slice, slice], Result]) -> Iterator[tuple[float, Result]]:
         """Yield `part` of each pair of chunks, with a weight of a half on the diagonal."""
@@ -97,13 +102,16 @@ class Exact:
 def stein_thin(sample: Sample, frame: KernelFrame, size: int) -> Ints:
     """Choose `size` rows one by one, each lowering the exact KSD of the choice the most."""
     draws, scores = frame.to_units(*sample.load())
-    candidates, beta = tiles.pack_landmarks(draws, scores), frame.profile.beta
+    candidates = tiles.pack_landmarks(draws, scores)
+    beta = frame.profile.beta
     cost = tiles.stein_diagonal(scores, beta) / 2
     tiles.require_no_overflow(cost)
-    chosen, label = np.empty(size, dtype=int), np.zeros(1, dtype=int)
+    chosen = np.empty(size, dtype=int)
+    label = np.zeros(1, dtype=int)
     with progress("Stein thinning", size, sample.progressbar) as advance:
         for step in range(size):
-            chosen[step] = best = int(cost.argmin())
+            best = int(cost.argmin())
+            chosen[step] = best
             row = slice(best, best + 1)
             cost += tiles.stein_sums(draws[row], scores[row], label, candidates, beta)[0, 0]
             advance()

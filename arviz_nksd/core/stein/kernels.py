@@ -11,6 +11,8 @@ from arviz_nksd.runtime.jit import jit
 
 MEDIAN_DRAWS = 300
 """The draws behind the median heuristic. More would steady the width, at a quadratic cost."""
+_ROUNDING = 1e-13
+"""A squared distance below this share of the two squared norms is only rounding."""
 
 
 class Profile(NamedTuple):
@@ -108,7 +110,8 @@ def median_rows(size: int) -> Ints:
 def median_distance(draws: Floats) -> float:
     """Give the median distance between distinct draws, or 1 if there are none."""
     squares = np.empty(len(draws) * (len(draws) - 1) // 2)
-    squares = squares[: _list_squared_distances(draws @ draws.T, squares)]
+    count = _list_squared_distances(draws @ draws.T, squares)
+    squares = squares[:count]
     if not squares.size:
         return 1.0
     middle = squares.size // 2
@@ -119,11 +122,12 @@ def median_distance(draws: Floats) -> float:
 
 @jit
 def _list_squared_distances(gram: Floats, squares: Floats) -> int:
-    """List those that are larger than rounding, each pair once, and count them."""
+    """Put the squared distances that exceed rounding in `squares`, and give their number."""
     count = 0
     for i in range(len(gram)):
         for j in range(i):
             norms = gram[i, i] + gram[j, j]
             squares[count] = norms - 2 * gram[i, j]
-            count += squares[count] > 1e-13 * norms
+            # Without a branch: a distance that is not counted is overwritten by the next.
+            count += squares[count] > _ROUNDING * norms
     return count

@@ -5,7 +5,7 @@ and `tiles` give the Stein kernel, `landmarks` its coordinates, and `nystroem` o
 """
 
 from dataclasses import dataclass
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -28,6 +28,10 @@ from arviz_nksd.runtime.threads import serial_blas
 
 Estimator = Literal["nystroem", "v", "u"]
 Null = Literal["blocks", "independent", "markov"]
+REACHABLE_LEVEL = 0.05
+"""Block signs give a p-value only if there are enough blocks for it to be this small."""
+FLIPS_PER_TIME = 0.1
+"""By default, Markov signs flip this often in one autocorrelation time."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,10 +121,12 @@ def ksd_squared(
     >>> az_nksd.ksd_squared(x, -x) < az_nksd.ksd_squared(x + 0.3, -x - 0.3)
     True
     """
-    sample, rng = _as_sample(draws, scores, progressbar), make_rng(random_seed)
+    sample = _as_sample(draws, scores, progressbar)
+    rng = make_rng(random_seed)
     landmarked = _checked_first_pass(sample, kernel, estimator, landmarks, precondition, rng)
     method = _method(landmarked, kernel, estimator)
-    return float(_normalise(method.gram(np.array([0, sample.size]))[0], method, estimator)[0])
+    [total] = method.gram(np.array([0, sample.size]))
+    return float(_normalise(total, method, estimator)[0])
 
 
 @serial_blas
@@ -190,22 +196,27 @@ def ksd_test(
     method = _method(landmarked, kernel, estimator)
     testable = True
     if null == "blocks":
-        blocks = choose_blocks(landmarked.moments, blocks_needed(0.05))
-        testable = len(blocks.sizes) >= blocks_needed(0.05)
+        needed = blocks_needed(REACHABLE_LEVEL)
+        blocks = choose_blocks(landmarked.moments, needed)
+        testable = len(blocks.sizes) >= needed
         signs = block_signs(n_bootstrap, len(blocks.sizes), rng)
         totals = flipped_totals(method.gram(blocks.edges), blocks, blocks.rows[-1], signs)
     else:
         if null == "independent":
             flip_probability = 0.5
-        flips = flip_probability or 0.1 / float(chain_times(landmarked.moments.feature_times).max())
-        totals = method.signed_totals(markov_signs(n_bootstrap, sample.size, flips, rng))
+        elif flip_probability is None:
+            slowest_time = float(chain_times(landmarked.moments.feature_times).max())
+            flip_probability = FLIPS_PER_TIME / slowest_time
+        totals = method.signed_totals(markov_signs(n_bootstrap, sample.size, flip_probability, rng))
     p_value = float(exceedance(totals[0], totals)) if testable else np.nan
     statistics = _normalise(totals, method, estimator)
     return KSDTestResult(float(statistics[0]), p_value, statistics[1:])
 
 
-def _as_sample(draws: Any, scores: Any, progressbar: bool) -> Sample:
-    draws, scores = as_real("draws", draws), as_real("scores", scores)
+def _as_sample(given_draws: ArrayLike, given_scores: ArrayLike, progressbar: bool) -> Sample:
+    """Check the user's arrays, and give them an axis of chains if they have none."""
+    draws = as_real("draws", given_draws)
+    scores = as_real("scores", given_scores)
     if draws.shape != scores.shape:
         raise NKSDError(
             f"draws and scores must have the same shape; got {draws.shape} and {scores.shape}."
@@ -218,7 +229,8 @@ def _as_sample(draws: Any, scores: Any, progressbar: bool) -> Sample:
     if is_lazy(draws) != is_lazy(scores):
         raise NKSDError("draws and scores must both be Dask arrays, or neither.")
     if draws.ndim == 2:
-        draws, scores = draws[None], scores[None]
+        draws = draws[None]
+        scores = scores[None]
     return Sample(draws, scores, np.zeros_like(draws[:, :, 0], dtype=np.int8), progressbar)
 
 
@@ -226,10 +238,11 @@ def _checked_first_pass(
     sample: Sample,
     kernel: Kernel,
     estimator: Estimator,
-    landmarks: Any,
+    landmarks: int | ArrayLike | None,
     precondition: Precondition,
     rng: np.random.Generator,
 ) -> LandmarkedSample:
+    """Check the options, make the first pass, and refuse values that are not finite."""
     require_kernel(kernel)
     errors.require_choice("estimator", estimator, get_args(Estimator))
     rows = np.empty(0, dtype=int)

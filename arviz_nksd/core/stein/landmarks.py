@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from arviz_nksd.core.draws.moments import Moments, Product, measure_moments
+from arviz_nksd.core.draws.first_pass import measure_moments
+from arviz_nksd.core.draws.moments import Moments, Product
 from arviz_nksd.core.draws.sample import Points, Sample
 from arviz_nksd.core.stein.kernels import IMQ, Kernel, Profile, kernel_profile, median_rows
 from arviz_nksd.core.stein.precondition import (
@@ -15,7 +16,7 @@ from arviz_nksd.core.stein.precondition import (
     fit_preconditioner,
     products_needed,
 )
-from arviz_nksd.runtime.arrays import Floats, Ints
+from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 from arviz_nksd.runtime.errors import MAX_LANDMARKS, NKSDError, require_count
 
 
@@ -28,7 +29,7 @@ class KernelFrame:
 
     @property
     def unit(self) -> float:
-        """What turns a squared KSD in units of the width into the paper's."""
+        """The factor that turns a squared KSD in units of the width into the paper's."""
         with np.errstate(over="ignore"):
             return float(np.exp(self.profile.log_height) / self.profile.width**2)
 
@@ -58,7 +59,8 @@ def place_landmarks(
     """Make the first pass, with landmarks at `rows`, and any `products` that others will need."""
     products = tuple(dict.fromkeys((*products_needed(sample, precondition), *products)))
     moments = measure_moments(sample, np.concatenate([rows, median_rows(sample.size)]), products)
-    landmarks, typical = map(moments.picked.take, (slice(len(rows)), slice(len(rows), None)))
+    landmarks = moments.picked.take(slice(len(rows)))
+    typical = moments.picked.take(slice(len(rows), None))
     return LandmarkedSample(sample, moments, precondition, landmarks, typical)
 
 
@@ -113,16 +115,22 @@ def diagnostic_landmarks(
     cheap = int(CHEAP_EVALUATIONS * min(1, CHEAP_DIMENSIONS / dim) / sample.size)
     count = min(sample.size, max(paper_count(sample.size), cheap))
     rows = np.sort(rng.choice(sample.size, count, replace=False))
-    steps = 2 ** np.arange((length // 4).bit_length()) - 1
-    early = np.add.outer(steps, length * np.arange(chains)).ravel()[:MOST_EARLY_DRAWS]
-    landmarked = place_landmarks(sample, np.concatenate([rows, early]), "adaptive", products)
+    # The early draws of each chain are those numbered 0, 1, 3, 7, ..., within its first quarter.
+    offsets = 2 ** np.arange((length // 4).bit_length()) - 1
+    early_rows = np.add.outer(offsets, length * np.arange(chains)).ravel()[:MOST_EARLY_DRAWS]
+    landmarked = place_landmarks(sample, np.concatenate([rows, early_rows]), "adaptive", products)
+    early = landmarked.landmarks.take(slice(count, None))
+    is_kept = np.append(np.ones(count, dtype=bool), _is_outlier(early, landmarked))
+    return replace(landmarked, landmarks=landmarked.landmarks.take(is_kept))
 
-    def reach(points: Points) -> Floats:
+
+def _is_outlier(points: Points, landmarked: LandmarkedSample) -> Bools:
+    """Tell which points lie much further out, in some coordinate, than nearly all typical draws."""
+
+    def largest_z(draws: Floats) -> Floats:
         with np.errstate(all="ignore"):
-            z = (points.draws - landmarked.moments.mean) / landmarked.moments.scale
+            z = (draws - landmarked.moments.mean) / landmarked.moments.scale
             return abs(z).max(axis=1)
 
-    usual = np.sort(reach(landmarked.typical))
-    limit = OUTLIER_FACTOR * usual[int(0.99 * len(usual))]
-    kept = reach(landmarked.landmarks.take(slice(count, None))) > limit
-    return replace(landmarked, landmarks=landmarked.landmarks.take(np.append([True] * count, kept)))
+    usual = np.sort(largest_z(landmarked.typical.draws))
+    return largest_z(points.draws) > OUTLIER_FACTOR * usual[int(0.99 * len(usual))]

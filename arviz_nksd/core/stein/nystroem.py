@@ -36,7 +36,8 @@ class KernelSums:
     @property
     def work(self) -> int:
         """Rough cost of one draw."""
-        return self.landmarks.size * (3 * self.landmarks.panels.shape[2] + 20 * len(self.rates))
+        dim = self.landmarks.panels.shape[2]
+        return self.landmarks.size * (3 * dim + 20 * len(self.rates))
 
     def __call__(self, piece: Piece, labels: Ints) -> Floats:
         """Sum over the piece's draws with each label: (label, rate, landmark)."""
@@ -55,15 +56,17 @@ class Nystroem:
         landmarks: Points,
         rates: tuple[float, ...] = (1.0,),
     ) -> None:
-        self.sample, self.frame = sample, frame
+        self.sample = sample
+        self.frame = frame
         self._points = frame.to_units(*landmarks)
         self.summer = KernelSums(frame, pack_landmarks(*self._points), rates)
 
     def whiten(self, sums: Floats) -> list[Floats]:
         """Map kernel sums B, (row, rate, landmark), to an F for each rate: F F' = B K_mm^- B'."""
-        landmarks, beta = self.summer.landmarks, self.frame.profile.beta
-        labels, rates = np.arange(landmarks.size), self.summer.rates[: sums.shape[1]]
-        grams = stein_sums(*self._points, labels, landmarks, beta, rates)
+        landmarks = self.summer.landmarks
+        labels = np.arange(landmarks.size)  # With a label each, the sums are K_mm itself.
+        rates = self.summer.rates[: sums.shape[1]]
+        grams = stein_sums(*self._points, labels, landmarks, self.frame.profile.beta, rates)
         require_no_overflow(sums, grams)
         return [_solve_root(grams[:, rate], sums[:, rate]) for rate in range(sums.shape[1])]
 
@@ -92,14 +95,16 @@ class Nystroem:
 
 
 def _signed_sums(summer: KernelSums, signs: DrawSigns, piece: Piece) -> Floats:
-    draws, scores = summer.frame.to_units(piece.draws, piece.scores)
-    labels, beta = np.arange(BATCH_ROWS), summer.frame.profile.beta
-    parts = (slice(start, start + BATCH_ROWS) for start in range(0, len(draws), BATCH_ROWS))
-    batches = (
-        stein_sums(draws[part], scores[part], labels[: len(draws[part])], summer.landmarks, beta)
-        for part in parts
-    )
-    return signs.times(piece.start, (batch[:, 0] for batch in batches), summer.landmarks.size)
+    """Sum the kernel over the piece under each pattern of signs: (pattern, landmark)."""
+    points = summer.frame.to_units(piece.draws, piece.scores)
+
+    def kernel_rows(start: int) -> Floats:
+        draws, scores = points.take(slice(start, start + BATCH_ROWS))
+        labels = np.arange(len(draws))
+        return stein_sums(draws, scores, labels, summer.landmarks, summer.frame.profile.beta)[:, 0]
+
+    batches = map(kernel_rows, range(0, len(piece.draws), BATCH_ROWS))
+    return signs.times(piece.start, batches, summer.landmarks.size)
 
 
 def _solve_root(gram: Floats, sums: Floats) -> Floats:

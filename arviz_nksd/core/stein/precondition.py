@@ -44,8 +44,9 @@ class Preconditioner:
 
     def __call__(self, draws: Floats, scores: Floats) -> Points:
         """Map draws and scores shaped (draw, dim)."""
-        draws, scores = draws - self.mean, scores * self.scale
+        draws = draws - self.mean
         draws /= self.scale
+        scores = scores * self.scale
         if self.rotation is None:
             return Points(draws, scores)
         return Points(draws @ self.rotation.forward, scores @ self.rotation.backward)
@@ -64,7 +65,9 @@ def products_needed(sample: Sample, method: Precondition) -> tuple[Product, ...]
     affordable = dim <= min(sample.size / EFFECTIVE_DRAWS_PER_DIMENSION, AUTO_FULL_DIMENSIONS)
     if method == "full" or (method == "auto" and affordable):
         return ("xx",)
-    return ("xx", "ss") if method == "adaptive" and affordable else ()
+    if method == "adaptive" and affordable:
+        return ("xx", "ss")
+    return ()
 
 
 def whitening(correlation: Floats) -> Whitening:
@@ -84,12 +87,7 @@ def fit_preconditioner(moments: Moments, method: Precondition) -> Preconditioner
     dim = len(moments.mean)
     if method == "none":
         return Preconditioner(moments.mean, np.ones(dim))
-    if method == "full" or (
-        method != "diagonal"
-        and "xx" in moments.products
-        and moments.effective_size >= EFFECTIVE_DRAWS_PER_DIMENSION * dim
-        and (method == "auto" or _scores_are_correlated(moments))
-    ):
+    if _should_whiten(moments, method):
         return Preconditioner(moments.mean, moments.scale, whitening(moments.correlation()))
     if method != "adaptive":
         return Preconditioner(moments.mean, moments.scale)
@@ -97,6 +95,16 @@ def fit_preconditioner(moments: Moments, method: Precondition) -> Preconditioner
     # and the draws' scales is opposite, so with few draws lean towards their geometric mean.
     noise = min(1.0, EFFECTIVE_DRAWS_PER_DIMENSION * dim**0.5 / moments.effective_size)
     return Preconditioner(moments.mean, moments.scale / _score_sd(moments) ** (1 - noise / 2))
+
+
+def _should_whiten(moments: Moments, method: Precondition) -> bool:
+    """Tell whether to remove the correlations between coordinates, as well as their scales."""
+    if method == "full":
+        return True
+    if method == "diagonal" or "xx" not in moments.products:
+        return False
+    has_enough_draws = moments.effective_size >= EFFECTIVE_DRAWS_PER_DIMENSION * len(moments.mean)
+    return has_enough_draws and (method == "auto" or _scores_are_correlated(moments))
 
 
 def _score_sd(moments: Moments) -> Floats:
@@ -107,6 +115,7 @@ def _scores_are_correlated(moments: Moments) -> bool:
     """Look for eigenvalues of the scores' correlation well beyond the Marchenko-Pastur law."""
     sd = _score_sd(moments)
     values = np.linalg.eigvalsh(moments.score_covariance() / np.outer(sd, sd))
-    reach = (len(sd) / moments.effective_size) ** 0.5
-    low, high = (1 - reach) ** 2 / BEYOND_NOISE, BEYOND_NOISE * (1 + reach) ** 2
+    half_width = (len(sd) / moments.effective_size) ** 0.5
+    low = (1 - half_width) ** 2 / BEYOND_NOISE
+    high = BEYOND_NOISE * (1 + half_width) ** 2
     return bool(values[0] < low or values[-1] > high)

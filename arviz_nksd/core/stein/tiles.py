@@ -19,12 +19,16 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from arviz_nksd.runtime.arrays import Floats, Ints
+from arviz_nksd.runtime.arrays import Floats, Ints, divide_up
 from arviz_nksd.runtime.errors import NKSDError
 from arviz_nksd.runtime.jit import jit
 
 TILE_COLUMNS = 256
 """The landmarks in a tile. Wider ones suit BLAS better, until the tile leaves the cache."""
+COLUMN_MULTIPLE = 8
+"""A panel's width is a multiple of this many doubles, which fill a cache line."""
+_ROUNDING = 1e-14
+"""A squared distance below this share of the two squared norms is only rounding."""
 
 
 class Landmarks(NamedTuple):
@@ -40,16 +44,18 @@ class Landmarks(NamedTuple):
 def pack_landmarks(draws: Floats, scores: Floats) -> Landmarks:
     """Lay out points shaped (landmark, dim)."""
     size, dim = draws.shape
-    count = -(-size // TILE_COLUMNS)
-    columns = 8 * -(-size // (8 * count))
+    count = divide_up(size, TILE_COLUMNS)
+    columns = COLUMN_MULTIPLE * divide_up(size, COLUMN_MULTIPLE * count)
     panels = np.zeros((count, 3, dim, columns))
     for panel, start in zip(panels, range(0, size, columns), strict=False):
         part = slice(start, start + columns)
         filled = panel[:, :, : len(draws[part])]
-        filled[0], filled[1] = draws[part].T, scores[part].T
+        filled[0] = draws[part].T
+        filled[1] = scores[part].T
         np.add(panel[0], panel[1], out=panel[2])
     products = np.zeros((2, count * columns))
-    products[:, :size] = np.einsum("ij,ij->i", draws, draws), np.einsum("ij,ij->i", draws, scores)
+    products[0, :size] = np.einsum("ij,ij->i", draws, draws)
+    products[1, :size] = np.einsum("ij,ij->i", draws, scores)
     return Landmarks(panels, products, size)
 
 
@@ -109,19 +115,26 @@ def _add_tiles(
     out: Floats,
 ) -> None:
     """Add every tile to `out`. `factors` are x, s and x + s, and `dots` are x.x and x.s."""
-    (draws, scores, both), (xx, xs) = factors, dots
-    (size, dim), (_, height, columns) = draws.shape, tile.shape
+    draws, scores, both = factors
+    xx, xs = dots
+    size, dim = draws.shape
+    _, height, columns = tile.shape
     for panel in range(len(panels)):
-        left, right = panel * columns, (panel + 1) * columns
-        yy, yt = products[0, left:right], products[1, left:right]
+        left = panel * columns
+        right = left + columns
+        yy = products[0, left:right]
+        yt = products[1, left:right]
         for top in range(0, size, height):
             rows = height if top + height < size else size - top
-            xy, st, mixed = tile[0, :rows], tile[1, :rows], tile[2, :rows]
+            xy = tile[0, :rows]
+            st = tile[1, :rows]
+            mixed = tile[2, :rows]
             np.dot(draws[top : top + rows], panels[panel, 0], xy)
             np.dot(scores[top : top + rows], panels[panel, 1], st)
             np.dot(both[top : top + rows], panels[panel, 2], mixed)
             for i in range(rows):
-                norm, offset = xx[top + i], xs[top + i] + dim
+                norm = xx[top + i]
+                offset = xs[top + i] + dim
                 for k in range(len(rates)):
                     total = out[labels[top + i], k, left:right]
                     _add_row(xy[i], st[i], mixed[i], norm, offset, yy, yt, beta, rates[k], total)
@@ -142,7 +155,7 @@ def _add_row(
 ) -> None:
     """Add one draw's Stein kernel to `total`. Each loop vectorises, so it calls no library.
 
-    A `beta` of None stands for 1/2.
+    `mixed` is (x + s).(y + t), and `offset` is x.s + dim. A `beta` of None stands for 1/2.
     """
     if beta is None:
         for j in range(len(total)):
@@ -168,10 +181,12 @@ def _geometry(
 ) -> tuple[float, float]:
     """Return r^2 and (x - y).(t - s) - dim, times `rate`. A distance within rounding is zero."""
     square = norms - 2.0 * xy
-    return rate * (square if square > 1e-14 * norms else 0.0), rate * (mixed - xy - st - offset)
+    square = square if square > _ROUNDING * norms else 0.0
+    return rate * square, rate * (mixed - xy - st - offset)
 
 
-_MANTISSA_BITS, _EXPONENT_BIAS = 52, 1023
+_MANTISSA_BITS = 52
+_EXPONENT_BIAS = 1023
 _LOG_2 = math.log(2)
 _LOG_2_HIGH = math.ldexp(round(math.ldexp(_LOG_2, 32)), -32)
 _LOG_2_LOW = -4.2009150726810846e-11
