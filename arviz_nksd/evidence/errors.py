@@ -15,7 +15,8 @@ from arviz_nksd.adapters.selection import chosen_elements, match_names, require_
 from arviz_nksd.causes.cause import Finding
 from arviz_nksd.core.bootstrap.dependence import signs_for
 from arviz_nksd.core.bootstrap.wild import block_signs
-from arviz_nksd.core.draws.moments import Moments, measure_moments
+from arviz_nksd.core.draws.first_pass import measure_moments
+from arviz_nksd.core.draws.moments import Moments
 from arviz_nksd.core.draws.sample import Sample
 from arviz_nksd.core.draws.tails import pareto_k_alone
 from arviz_nksd.core.estimates.errors import BOUND_ERRORS, Estimates, draw_moments, measured_errors

@@ -16,7 +16,8 @@ from arviz_nksd.adapters.traces.run import read_run
 from arviz_nksd.adapters.traces.subset import SOURCE_DRAW
 from arviz_nksd.adapters.traces.trace import CUT_SHORT, Trace
 from arviz_nksd.causes.cause import Cause, Finding, named
-from arviz_nksd.core.draws.moments import Moments, Product, Range, measure_moments
+from arviz_nksd.core.draws.first_pass import measure_moments
+from arviz_nksd.core.draws.moments import Moments, Product, Range
 from arviz_nksd.core.draws.sample import LARGEST_VALUE, Sample, Status
 from arviz_nksd.core.draws.stalls import FROZEN_DRAWS, LEAST_EXCESS, could_freeze, find_stalls
 from arviz_nksd.core.draws.strays import Stray, find_strays

@@ -7,7 +7,7 @@ from scipy.special import expit
 
 from arviz_nksd.adapters.models.interface import DISCRETE, MOVABLE
 from arviz_nksd.adapters.scored import ScoredTrace
-from arviz_nksd.core.draws.moments import measure_moments
+from arviz_nksd.core.draws.first_pass import measure_moments
 from arviz_nksd.core.record import LocalMoves
 from arviz_nksd.core.statistics.local_flows import SteppedSample
 from arviz_nksd.evidence.health import UsableChains, model_defects

@@ -6,7 +6,7 @@ import pytest
 import arviz_nksd as az_nksd
 from arviz_nksd.core.bootstrap.blocks import Blocks
 from arviz_nksd.core.bootstrap.dependence import chain_correlation
-from arviz_nksd.core.draws.moments import measure_moments
+from arviz_nksd.core.draws.first_pass import measure_moments
 from arviz_nksd.core.draws.sample import Sample
 from arviz_nksd.core.draws.stalls import find_stalls
 from arviz_nksd.core.statistics.covariance import sketched_sums

@@ -8,7 +8,7 @@ import pytest
 import arviz_nksd as az_nksd
 from arviz_nksd.core.bootstrap.dependence import chain_correlation
 from arviz_nksd.core.bootstrap.wild import plan_test
-from arviz_nksd.core.draws.moments import measure_moments
+from arviz_nksd.core.draws.first_pass import measure_moments
 from arviz_nksd.core.draws.sample import Sample
 from benchmarks.calibration import shapes
 from benchmarks.models.odd_chains import BROKEN, shared_seed, with_a_broken_chain

@@ -11,8 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from arviz_nksd.core.bootstrap.blocks import Blocks
-from arviz_nksd.core.bootstrap.wild import Studentised, exceedance
-from arviz_nksd.core.draws.moments import Moments, Product, measure_moments
+from arviz_nksd.core.bootstrap.studentised import Studentised
+from arviz_nksd.core.bootstrap.wild import exceedance
+from arviz_nksd.core.draws.first_pass import measure_moments
+from arviz_nksd.core.draws.moments import Moments, Product
 from arviz_nksd.core.draws.sample import Piece, Sample, Target
 from arviz_nksd.core.draws.sweep import segment_sums
 from arviz_nksd.core.estimates.errors import Estimates, error_size

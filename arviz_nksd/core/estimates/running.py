@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import fdtri
 
 from arviz_nksd.core.bootstrap.blocks import choose_blocks
-from arviz_nksd.core.draws.moments import measure_moments
+from arviz_nksd.core.draws.first_pass import measure_moments
 from arviz_nksd.core.stein.nystroem import Nystroem
 from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 
