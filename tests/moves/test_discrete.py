@@ -28,9 +28,11 @@ def pooled(*inputs):
 
 @pytest.mark.study
 def test_exact_draws_fail_at_the_nominal_rate():
-    doubts, alarms = {}, {}
+    doubts = {}
+    alarms = {}
     for name in ("rare_labels", "separated_classes", "fixed_sum", "linked_coins"):
-        model, draw = getattr(discrete, name)(), getattr(discrete, f"{name}_draws")
+        model = getattr(discrete, name)()
+        draw = getattr(discrete, f"{name}_draws")
         tables = [az_nksd.summary(draw(rng, SHAPE), model) for rng in generators(name, 42)]
         doubts[name] = [(table["verdict"] != "pass").any() for table in tables]
         alarms[name] = [table["p_value"][:-1] <= 0.05 for table in tables]
@@ -51,7 +53,8 @@ def test_exact_draws_fail_at_the_nominal_rate():
     ],
 )
 def test_wrong_draws_fail_and_are_named(name, fault, words, rng):
-    model, draw = getattr(discrete, name)(), getattr(discrete, f"{name}_draws")
+    model = getattr(discrete, name)()
+    draw = getattr(discrete, f"{name}_draws")
     trace = draw(rng, SHAPE, **fault)
     row = pooled(trace, model)
     assert row["verdict"] == "fail"

@@ -48,11 +48,13 @@ def test_many_skewed_coordinates_with_few_steps_each_raise_no_alarm():
 
 @pytest.mark.parametrize(("rate", "step"), [(0.01, 1), (2, 1), (10, 4)])
 def test_the_variance_of_a_flow_is_unbiased_and_needs_no_draw_from_the_tail(rate, step):
-    counts, poisson = np.arange(80), stats.poisson(rate)
+    counts = np.arange(80)
+    poisson = stats.poisson(rate)
     changes = np.tile([step, -step], (len(counts), 1))
     log_ratios = poisson.logpmf(counts[:, None] + changes) - poisson.logpmf(counts[:, None])
     flows, variances = flows_and_variances(special.expit(log_ratios), changes, repeats=1)
-    chances, in_bulk = poisson.pmf(counts), counts <= poisson.ppf(0.9)
+    chances = poisson.pmf(counts)
+    in_bulk = counts <= poisson.ppf(0.9)
     assert chances @ flows == pytest.approx(0, abs=1e-12)
     assert chances @ variances == pytest.approx(chances @ flows**2)
     assert (chances * variances)[in_bulk].sum() > 0.49 * chances @ flows**2
@@ -60,7 +62,8 @@ def test_the_variance_of_a_flow_is_unbiased_and_needs_no_draw_from_the_tail(rate
 
 @pytest.mark.study
 def test_a_wrong_sd_behind_a_hard_bound_is_found():
-    model, found = half_normal(3).model(), []
+    model = half_normal(3).model()
+    found = []
     for rng in generators("wide", 50):
         stored = az_nksd.add_scores(
             tree(x=abs(rng.normal(0, [1, 1.2, 1], (*SHAPE, 3)))), model, search=0
@@ -87,7 +90,8 @@ def test_values_too_rare_to_be_drawn_raise_no_alarm():
     ],
 )
 def test_a_change_point_and_a_gibbs_sampler(build, draw, fault, name, rng):
-    model, wrong = build(), draw(rng, SHAPE, **fault)
+    model = build()
+    wrong = draw(rng, SHAPE, **fault)
     assert verdicts(draw(rng, SHAPE), model) == ["pass"] * 5
     table = az_nksd.summary(wrong, model)
     assert table.loc["pooled", "reason"].startswith(f"mismatch: worst is {name}")

@@ -34,7 +34,8 @@ def causes(report, row):
 
 @pytest.mark.study
 def test_wrong_weights_fail():
-    mixture, named = Mixture((0.5, 0.5), dim=10, skew=True), []
+    mixture = Mixture((0.5, 0.5), dim=10, skew=True)
+    named = []
     for rng in generators("wrong weights", 50):
         trace = tree(x=mixture.in_modes(rng, switching(rng, SHAPE, (0.6, 0.4), stay=2)))
         reason = az_nksd.summary(trace, mixture.model(), **QUICK).loc["pooled", "reason"]
@@ -46,7 +47,8 @@ def test_wrong_weights_fail():
 def test_right_weights_pass_with_slow_switching_or_a_rare_mode():
     fails = {}
     for masses, stay in [((0.7, 0.3), 60), ((0.985, 0.015), 3)]:
-        mixture, tables = Mixture(masses, dim=2), []
+        mixture = Mixture(masses, dim=2)
+        tables = []
         for rng in generators((masses, stay), 155):
             trace = tree(x=mixture.in_modes(rng, switching(rng, SHAPE, masses, stay)))
             tables.append(az_nksd.summary(trace, mixture.model(), **QUICK))
@@ -77,7 +79,8 @@ def test_chains_in_a_mode_with_no_mass_are_dropped(modes, accepted, rng):
 
 def test_a_pass_without_a_hunt_says_so(rng):
     mixture = Mixture((0.5, 0.5), dim=3)
-    trace, model = stuck(mixture, rng, [0, 0, 0, 0]), mixture.model()
+    trace = stuck(mixture, rng, [0, 0, 0, 0])
+    model = mixture.model()
     table = az_nksd.summary(trace, model, alpha=STRICT)
     assert (table.attrs["verdict"], table.attrs["hunted"]) == ("pass", False)
     assert "does not rule out a mode" in repr(table)
@@ -94,7 +97,8 @@ def test_a_mode_that_matters_is_never_dropped(mass, rng):
 
 def test_only_the_hunt_finds_a_mode_that_no_chain_found(rng):
     mixture = Mixture((0.4, 0.6), dim=3)
-    trace, model = stuck(mixture, rng, [0, 0]), mixture.model()
+    trace = stuck(mixture, rng, [0, 0])
+    model = mixture.model()
     for inputs in ((trace, model), (az_nksd.add_scores(trace, model),)):
         assert verdicts(*inputs) == ["pass"] * 3
         assert az_nksd.check(*inputs, alpha=STRICT, search=0)
@@ -119,7 +123,8 @@ def test_stored_and_lazy_traces_give_the_same_verdicts(rng, tmp_path):
 
 
 def test_the_hunt_on_a_cauchy_location(rng):
-    model, grid = multimodal.cauchy_location(), np.linspace(-10, 10, 20_001)
+    model = multimodal.cauchy_location()
+    grid = np.linspace(-10, 10, 20_001)
     y = model.rvs_to_values[model["y"]].data
     density = np.exp(-(grid**2) / 200 - np.log1p(4 * (y - grid[:, None]) ** 2).sum(axis=1))
     upper = density * (grid > 0)
@@ -196,7 +201,8 @@ def test_mirror_images_share_one_row(rng):
 
 
 def test_negligible_modes_share_one_row(rng):
-    masses, centres = np.array([1, 1e-4, 2e-5, 3e-6]), np.array([0, 12, -14, 25])
+    masses = np.array([1, 1e-4, 2e-5, 3e-6])
+    centres = np.array([0, 12, -14, 25])
 
     def logs(x):
         return np.log(masses) - (x - centres) ** 2 / 2

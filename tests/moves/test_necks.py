@@ -5,8 +5,8 @@ from scipy import special
 
 import arviz_nksd as az_nksd
 from arviz_nksd.core.draws.sample import Draws
-from arviz_nksd.core.funnels import straightening
-from arviz_nksd.core.funnels.necks import ScaleProduct, local_scales, scale_products
+from arviz_nksd.core.funnels import fitting, members
+from arviz_nksd.core.funnels.scale_products import ScaleProduct, local_scales, scale_products
 from arviz_nksd.core.funnels.straightening import Neck
 from benchmarks.models import hierarchical
 from benchmarks.models.hard_targets import Groups, half_normal, hundred_groups, neals_funnel
@@ -62,7 +62,8 @@ def test_exact_draws_pass_and_shifted_ones_fail(case, rng):
 
 @pytest.mark.study
 def test_exact_draws_of_neals_funnel_pass():
-    funnel, passed = neals_funnel(6), []
+    funnel = neals_funnel(6)
+    passed = []
     for rng in generators("funnel", 50):
         trace = tree(x=funnel.from_normal(rng.normal(size=(*SHAPE, 6))))
         passed.append(
@@ -76,7 +77,8 @@ def test_check_says_whether_mass_lies_near_the_divergences(rng):
     for lowest, words in ((0.1, "Unvisited mass was found near them"), (0, "No unvisited mass")):
         z = rng.normal(size=(*SHAPE, 6))
         z[..., 0] = special.ndtri(rng.uniform(lowest, 1, SHAPE))
-        trace, diverging = tree(x=funnel.from_normal(z)), z[..., 0] < np.quantile(z[..., 0], 0.01)
+        trace = tree(x=funnel.from_normal(z))
+        diverging = z[..., 0] < np.quantile(z[..., 0], 0.01)
         diverging[2:] = False
         trace["sample_stats"] = xr.Dataset({"diverging": (("chain", "draw"), diverging)})
         report = az_nksd.check(trace, funnel.model())
@@ -89,12 +91,12 @@ def test_straightened_scores_are_the_gradient_of_the_straightened_density(
     most_rotated, rng, monkeypatch
 ):
     """Any fit must give a valid map, so this one is to scores that are partly noise."""
-    monkeypatch.setattr(straightening, "MOST_ROTATED", most_rotated)
-    monkeypatch.setattr(straightening, "_is_hub", lambda _: np.array([True, True]))
+    monkeypatch.setattr(fitting, "MOST_ROTATED", most_rotated)
+    monkeypatch.setattr(fitting, "_is_hub", lambda _: np.array([True, True]))
     funnel = neals_funnel(9)
     x = funnel.from_normal(0.5 * rng.normal(size=(2000, 9)))
     noisy = funnel.score(x) - 0.3 * x + 0.2 * np.roll(x, 1, axis=1) + 0.1 * rng.normal(size=x.shape)
-    fit = straightening.fit_straightening(x, noisy, straightening.Neck(0, -1))
+    fit = fitting.fit_straightening(x, noisy, Neck(0, -1))
     assert (len(fit.anchors) > 0) == (fit.basis is None) == (most_rotated == 2)
 
     def log_density(straight):
@@ -130,13 +132,16 @@ def cut_funnels(rng, count, size, lowest):
     funnel = neals_funnel(size)
     z = rng.normal(size=(*SHAPE, count, size))
     z[..., 0] = special.ndtri(rng.uniform(lowest, 1, z.shape[:-1]))
-    model = az_nksd.Density(
-        lambda p: funnel.log_density(np.dstack([p["v"], p["y"]])).sum(axis=1),
-        lambda p: {"v": (s := funnel.score(np.dstack([p["v"], p["y"]])))[..., 0], "y": s[..., 1:]},
-        vectorized=True,
-    )
     x = funnel.from_normal(z)
-    return tree(v=x[..., 0], y=x[..., 1:]), model
+
+    def log_density(point):
+        return funnel.log_density(np.dstack([point["v"], point["y"]])).sum(axis=1)
+
+    def score(point):
+        scores = funnel.score(np.dstack([point["v"], point["y"]]))
+        return {"v": scores[..., 0], "y": scores[..., 1:]}
+
+    return tree(v=x[..., 0], y=x[..., 1:]), az_nksd.Density(log_density, score, vectorized=True)
 
 
 def test_the_necks_of_four_variance_components_add_up(rng):
@@ -148,8 +153,10 @@ def test_the_necks_of_four_variance_components_add_up(rng):
 @pytest.mark.parametrize("spread", [0.05, 1.0], ids=["pinned", "free"])
 def test_the_local_scales_of_a_horseshoe_are_found_with_their_global_one(rng, spread):
     log_tau = rng.normal(size=(4000, 1)) * spread
-    log_lam, z = np.log(abs(rng.standard_cauchy((4000, 6)))), rng.normal(size=(4000, 6))
-    scale, of_scale = np.exp(log_tau + log_lam), z**2 - 1
+    log_lam = np.log(abs(rng.standard_cauchy((4000, 6))))
+    z = rng.normal(size=(4000, 6))
+    scale = np.exp(log_tau + log_lam)
+    of_scale = z**2 - 1
     of_tau = of_scale.sum(axis=1, keepdims=True) - log_tau / spread**2
     x = np.hstack([log_tau, log_lam, scale * z])
     draws = Draws(x, np.zeros(4000), np.hstack([of_tau, of_scale - np.tanh(log_lam), -z / scale]))
@@ -159,12 +166,14 @@ def test_the_local_scales_of_a_horseshoe_are_found_with_their_global_one(rng, sp
 
 def test_the_skewed_members_of_a_hierarchy_are_no_scales(rng):
     """The groups have unit noise and a shared mean, and a grid gives their sd exactly."""
-    y, grid = np.array([-3, -2, -1, 1, 2, 3])[None], np.linspace(-3, 3, 2000)[:, None]
+    y = np.array([-3, -2, -1, 1, 2, 3])[None]
+    grid = np.linspace(-3, 3, 2000)[:, None]
     total = 1 + np.exp(2 * grid)
     logs = -(grid**2 + 5 * np.log(total) + (y**2).sum() / total) / 2
     log_sd = rng.choice(grid, 4000, p=special.softmax(logs.ravel()))
     variance = np.exp(2 * log_sd)
-    mean, share = rng.normal(0, np.sqrt((1 + variance) / 6)), variance / (1 + variance)
+    mean = rng.normal(0, np.sqrt((1 + variance) / 6))
+    share = variance / (1 + variance)
     effects = rng.normal(mean + share * (y - mean), np.sqrt(share))
     pull = (effects - mean) / variance
     of_sd = (pull**2 * variance - 1).sum(axis=1, keepdims=True) - log_sd
@@ -184,19 +193,20 @@ def test_more_necks_than_can_be_measured_are_named(rng):
 
 
 def test_a_neck_among_more_coordinates_than_are_rotated(rng, monkeypatch):
-    monkeypatch.setattr(straightening, "MOST_ROTATED", 10)
+    monkeypatch.setattr(fitting, "MOST_ROTATED", 10)
     trace, model = cut_funnels(rng, 1, 60, 0.1)
     [tail] = az_nksd.regions(trace, model, search=0).query("kind == 'tail'").itertuples()
     assert tail.mass == pytest.approx(0.1, rel=0.15)
 
 
 def test_a_fit_does_not_depend_on_how_many_members_are_taken_at_once(rng, monkeypatch):
-    funnel, fits = neals_funnel(9), []
+    funnel = neals_funnel(9)
+    fits = []
     x = funnel.from_normal(0.5 * rng.normal(size=(500, 9)))
     scores = funnel.score(x) - x * np.arange(9) + 0.1 * rng.normal(size=x.shape)
     for count in (3, 100):
-        monkeypatch.setattr(straightening, "FITTED_AT_ONCE", count)
-        fit = straightening.fit_straightening(x, scores, straightening.Neck(0, -1))
+        monkeypatch.setattr(members, "FITTED_AT_ONCE", count)
+        fit = fitting.fit_straightening(x, scores, Neck(0, -1))
         fits.append(np.hstack(fit.straighten(x, scores)))
     np.testing.assert_allclose(*fits, atol=1e-7)
 
@@ -204,7 +214,8 @@ def test_a_fit_does_not_depend_on_how_many_members_are_taken_at_once(rng, monkey
 @pytest.mark.parametrize("sign", [1, -1], ids=["scale", "its inverse"])
 def test_local_scales_are_multiplied_by_the_global_one(sign, rng):
     """The first column is the global log scale. Four local ones follow, and then their effects."""
-    logs, z = rng.normal(size=(4000, 5)), rng.normal(size=(4000, 4))
+    logs = rng.normal(size=(4000, 5))
+    z = rng.normal(size=(4000, 4))
     sd = np.exp(sign * logs[:, :1] + logs[:, 1:])
     of_scales = np.column_stack([sign * (z**2 - 1).sum(axis=1), z**2 - 1]) - logs
     draws = Draws(np.hstack([logs, sd * z]), np.zeros(4000), np.hstack([of_scales, -z / sd]))
@@ -216,7 +227,8 @@ def test_local_scales_are_multiplied_by_the_global_one(sign, rng):
 
 
 def test_a_neck_beside_a_mode(rng):
-    funnel, modes = neals_funnel(5), np.array([-8, 8])
+    funnel = neals_funnel(5)
+    modes = np.array([-8, 8])
 
     def logs(x):
         return np.log([0.7, 0.3]) - (x[:, :1] - modes) ** 2 / 2
@@ -236,5 +248,5 @@ def test_a_neck_beside_a_mode(rng):
 
 def test_scores_that_are_mostly_stuck_have_finite_sizes_and_raise_no_warning():
     with np.errstate(all="raise"):
-        sizes = straightening.log_sizes(np.array([[1.0], [1.0], [1e9]]), np.array([0, 1]))
+        sizes = fitting.log_sizes(np.array([[1.0], [1.0], [1e9]]), np.array([0, 1]))
     assert np.isfinite(sizes).all()

@@ -31,7 +31,8 @@ def test_the_necks_of_a_horseshoe_add_up():
 @pytest.mark.slow
 def test_a_chain_that_stalls_in_the_true_mode_shows_the_way():
     """By quadrature, 99.9% lies near f = 0.0833."""
-    trace, model = stored_run("drivers"), real_models.drivers()
+    trace = stored_run("drivers")
+    model = real_models.drivers()
     first = az_nksd.regions(trace, model, search=1).iloc[0]
     assert first["where"].startswith("f near 0.0833")
     assert first["mass"] > 0.998
@@ -47,7 +48,8 @@ def test_a_chain_that_stalls_in_the_true_mode_shows_the_way():
 @pytest.mark.slow
 def test_a_small_missed_mode_goes_into_the_errors():
     """By quadrature, f has mean 0.08983 and sd 0.0210."""
-    trace, model = stored_run("hares"), real_models.hares()
+    trace = stored_run("hares")
+    model = real_models.hares()
     for inputs in ((az_nksd.add_scores(trace, model),), (trace, model)):
         table = az_nksd.estimate(*inputs)
         f = table.loc["f"]

@@ -32,9 +32,11 @@ def share_landmarks(samples: list[Sample], rng: np.random.Generator) -> list[Lan
     Each gives the same share of its draws as landmarks, since a landmark adds to its own sample's
     KSD.
     """
-    total, landmarked = sum(sample.size for sample in samples), []
+    total = sum(sample.size for sample in samples)
+    landmarked = []
     for sample in samples:
         count = min(math.ceil(paper_count(total) * sample.size / total), sample.size)
+        # One landmark is drawn from each of `count` equal stretches of the sample.
         rows = ((np.arange(count) + rng.random(count)) * sample.size / count).astype(int)
         landmarked.append(place_landmarks(sample, rows, "adaptive", regression_products(sample)))
     return landmarked
@@ -47,8 +49,11 @@ def compare_samples(samples: list[LandmarkedSample]) -> list[KSDEstimate]:
     """
     frame = min(samples, key=lambda sample: _moment_mismatch(sample.moments)).frame()
     landmarks = Points(*np.concatenate([sample.landmarks for sample in samples], axis=1))
-    common = min(sample.moments.size for sample in samples)
-    return [_estimate(Nystroem(s.sample, frame, landmarks), s.moments, common) for s in samples]
+    common_size = min(sample.moments.size for sample in samples)
+    return [
+        _estimate(Nystroem(landmarked.sample, frame, landmarks), landmarked.moments, common_size)
+        for landmarked in samples
+    ]
 
 
 def _moment_mismatch(moments: Moments) -> float:
@@ -62,21 +67,28 @@ def _moment_mismatch(moments: Moments) -> float:
     return float((mean**2).sum() + (error**2).sum())
 
 
-def _estimate(nystroem: Nystroem, moments: Moments, common: int) -> KSDEstimate:
-    """Estimate bias^2 + noise / `common`, with the block jackknife of Künsch (1989)."""
+def _estimate(nystroem: Nystroem, moments: Moments, common_size: int) -> KSDEstimate:
+    """Estimate bias^2 + noise / `common_size`, with the block jackknife of Künsch (1989)."""
     blocks = choose_blocks(moments, LEAST_BLOCKS)
-    inflation, enough = blocks.inflation(blocks.rows[-1]), len(blocks.sizes) >= LEAST_BLOCKS
-    if not enough:
-        count = min(math.ceil(LEAST_BLOCKS / len(blocks.counts)), blocks.length)
-        blocks = Blocks(blocks.length, np.full_like(blocks.counts, count), blocks.times)
-    sums, sizes = nystroem.features(blocks.edges), blocks.sizes.astype(float)
+    inflation = blocks.inflation(blocks.rows[-1])
+    enough_blocks = len(blocks.sizes) >= LEAST_BLOCKS
+    if not enough_blocks:
+        per_chain = min(math.ceil(LEAST_BLOCKS / len(blocks.counts)), blocks.length)
+        blocks = Blocks(blocks.length, np.full_like(blocks.counts, per_chain), blocks.times)
+    sums = nystroem.features(blocks.edges)
+    sizes = blocks.sizes.astype(float)
     gram = sums @ sums.T * nystroem.frame.unit
+
+    # The first row keeps all blocks, and each of the others leaves one out.
     kept = np.vstack([np.ones(len(sizes)), 1 - np.eye(len(sizes))])
-    size = kept @ sizes
-    square = np.einsum("ij,ij->i", kept @ gram, kept) / size**2
-    noise = inflation * (kept @ (np.diag(gram) / sizes) - size * square) / (kept.sum(axis=1) - 1)
-    bias = square - noise / size
-    estimates = bias + noise / common
-    ksd = math.sqrt(max(estimates[0], 0))
-    error = math.sqrt((len(sizes) - 1) * inflation * estimates[1:].var())
-    return KSDEstimate(ksd, error / (2 * ksd or 1), math.sqrt(max(bias[0], 0)), enough)
+    kept_draws = kept @ sizes
+    squared_mean = np.einsum("ij,ij->i", kept @ gram, kept) / kept_draws**2
+    scatter = kept @ (np.diag(gram) / sizes) - kept_draws * squared_mean
+    noise = inflation * scatter / (kept.sum(axis=1) - 1)
+    squared_bias = squared_mean - noise / kept_draws
+    squared_ksd = squared_bias + noise / common_size
+
+    ksd = math.sqrt(max(squared_ksd[0], 0))
+    error_of_square = math.sqrt((len(sizes) - 1) * inflation * squared_ksd[1:].var())
+    error = error_of_square / (2 * ksd) if ksd else error_of_square
+    return KSDEstimate(ksd, error, math.sqrt(max(squared_bias[0], 0)), enough_blocks)

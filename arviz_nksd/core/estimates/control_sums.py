@@ -25,10 +25,12 @@ from arviz_nksd.core.draws.sweep import (
 )
 from arviz_nksd.runtime.arrays import Floats, Ints
 
-DRAWS_PER_FEATURE, MOST_FEATURES = 2, 2000
+DRAWS_PER_FEATURE = 2
+MOST_FEATURES = 2000
 """The limits on the sets of features that grow with the dimension. With fewer draws the fit adds
 more noise than it removes, and more features would take seconds and hundreds of megabytes."""
-DRAWS_PER_PAIR, MOST_PAIRS = 8, 300
+DRAWS_PER_PAIR = 8
+MOST_PAIRS = 300
 """The limits on the sets of features that grow with the square of the dimension. More features
 would sharpen the estimates of models with a few dozen parameters, but take longer than
 ``az.summary``."""
@@ -62,10 +64,12 @@ class SteinFeatures:
 
     def __call__(self, centred: Floats, scores: Floats) -> Floats:
         """Give the largest set, shaped (draw, feature). Each of the others is its first columns."""
-        size, parts = self.sizes[-1], [scores, centred * scores + 1]
+        size = self.sizes[-1]
+        parts = [scores, centred * scores + 1]
         if size > 2 * self.dim:
             i, j = np.triu_indices(self.dim, 1)
-            upper, lower = centred[:, i] * scores[:, j], centred[:, j] * scores[:, i]
+            upper = centred[:, i] * scores[:, j]
+            lower = centred[:, j] * scores[:, i]
             parts += [upper + lower, upper - lower]
         return np.hstack(parts)[:, :size]
 
@@ -94,13 +98,17 @@ class Extent(NamedTuple):
 def measure_extent(sample: Sample) -> Extent:
     """Sweep the sample for the mean and range of each column of its draws."""
     width = sample.shape[2]
-    total, low, high = np.zeros(width), np.full(width, np.inf), np.full(width, -np.inf)
+    total = np.zeros(width)
+    low = np.full(width, np.inf)
+    high = np.full(width, -np.inf)
 
-    def fold(part: tuple[Floats, Floats, Floats]) -> None:
-        total[:] += part[0]
-        low[:], high[:] = np.minimum(low, part[1]), np.maximum(high, part[2])
+    def add(part: tuple[Floats, Floats, Floats]) -> None:
+        part_total, part_low, part_high = part
+        total[:] += part_total
+        low[:] = np.minimum(low, part_low)
+        high[:] = np.maximum(high, part_high)
 
-    sweep(sample, Collector(_sum_and_range, fold, work=3 * width))
+    sweep(sample, Collector(_sum_and_range, add, work=3 * width))
     mean = np.clip(total / sample.size, low, high)  # Rounding must not move a constant.
     return Extent(*np.where(np.isfinite(total), [mean, low, high], np.nan))
 
@@ -119,8 +127,8 @@ class Cells:
     @cached_property
     def edges(self) -> Ints:
         """Cell boundaries, with the chains laid end to end."""
-        each = min(self.length, max(1, CELLS // self.chains))
-        return chain_edges(self.length, [each] * self.chains)
+        per_chain = min(self.length, max(1, CELLS // self.chains))
+        return chain_edges(self.length, [per_chain] * self.chains)
 
     @cached_property
     def sizes(self) -> Ints:
@@ -158,12 +166,12 @@ def control_sums(
     totals = np.zeros((len(cells.sizes), width))
     products = np.zeros((len(cells.folds), size, width))
 
-    def fold(part: _PieceSums) -> None:
+    def add(part: _PieceSums) -> None:
         totals[part.cells] += part.totals
         products[part.folds] += part.products
 
     visit = partial(_sum_piece, extent, features, cells)
-    sweep(sample, Collector(visit, fold, work=(size + 4) * width))
+    sweep(sample, Collector(visit, add, work=(size + 4) * width))
     return ControlSums(totals[:, :size], totals[:, size:], products)
 
 
@@ -175,12 +183,13 @@ class _PieceSums(NamedTuple):
 
 
 def _sum_piece(extent: Extent, features: SteinFeatures, cells: Cells, piece: Piece) -> _PieceSums:
-    dim, scale = features.dim, extent.scale
+    dim = features.dim
+    scale = extent.scale
     centred = (piece.draws - extent.mean) / scale
     values = features(centred[:, :dim], piece.scores * scale[:dim])
     columns = np.hstack([values, centred[:, dim:], centred[:, dim:] ** 2])
-    met, in_cell = segment_labels(cells.edges, piece.rows)
-    folds, in_fold = segment_labels(cells.edges[cells.fold_edges], piece.rows)
+    cell_span, in_cell = segment_labels(cells.edges, piece.rows)
+    fold_span, in_fold = segment_labels(cells.edges[cells.fold_edges], piece.rows)
     parts = np.split(columns, first_rows(in_fold)[1:])
     products = np.array([part[:, : values.shape[1]].T @ part for part in parts])
-    return _PieceSums(met, np.add.reduceat(columns, first_rows(in_cell)), folds, products)
+    return _PieceSums(cell_span, np.add.reduceat(columns, first_rows(in_cell)), fold_span, products)

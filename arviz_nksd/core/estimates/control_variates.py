@@ -28,7 +28,8 @@ would not outweigh rounding; more would blunt the fit of strongly correlated par
 MOST_GAIN = 1e12
 """The largest gain that is claimed. An exact fit leaves only rounding, which does not average out
 as noise does. A higher limit would claim digits that the scores may not have."""
-SAFE_SKEW, SAFE_SKEW_OF_FITS = 2.0, 1.0
+SAFE_SKEW = 2.0
+SAFE_SKEW_OF_FITS = 1.0
 """The skewness of the cells' sums that is harmless, for the plain mean and for a fit. More shows a
 long tail, of which most runs see too little, and the error is widened by the excess. A fit's limit
 is lower, since it is at its worst where no draw has been."""
@@ -101,41 +102,49 @@ def posterior_estimates(
 
     With no scores, these are the plain means and sds.
     """
-    dim, size = sample.scores.shape[2], sample.size
-    features, cells = SteinFeatures(dim, size), Cells(*sample.shape[:2])
+    dim = sample.scores.shape[2]
+    size = sample.size
+    features = SteinFeatures(dim, size)
+    cells = Cells(*sample.shape[:2])
     extent = control_sums.measure_extent(sample)
     sums = control_sums.control_sums(sample, extent, features, cells)
     values, squares = _candidates(sums, features.sizes, cells)
-    centre, low, high, scale = (part[dim:] for part in (*extent, extent.scale))
-    each = np.arange(len(centre))
+    centre = extent.mean[dim:]
+    low = extent.low[dim:]
+    high = extent.high[dim:]
+    scale = extent.scale[dim:]
+    quantities = np.arange(len(centre))
 
     shifts = values.sums.sum(axis=1) / size
     means = centre + scale * shifts
     plain_sd = np.sqrt(squares.sums[0].sum(axis=0) / size)
     mean_bias, variance_bias = _biases(missed, centre, scale * plain_sd)
     in_range = (low <= means) & (means <= high)
-    mean = _choose(values, in_range, mean_bias * plain_sd, POOR_GAIN / 2, cells)
-    shift = shifts[mean.chosen, each]
+    for_mean = _choose(values, in_range, mean_bias * plain_sd, POOR_GAIN / 2, cells)
+    shift = shifts[for_mean.chosen, quantities]
 
     variances = squares.sums.sum(axis=1) / size - shift**2
     # To first order, this is how the errors of the two moments add up in the variance.
-    joint = squares._replace(sums=squares.sums - 2 * shift * values.sums[mean.chosen, :, each].T)
-    spread = _choose(joint, variances > 0, variance_bias * plain_sd**2, POOR_GAIN, cells)
+    chosen_sums = values.sums[for_mean.chosen, :, quantities].T
+    linearised = squares._replace(sums=squares.sums - 2 * shift * chosen_sums)
+    for_variance = _choose(linearised, variances > 0, variance_bias * plain_sd**2, POOR_GAIN, cells)
     # Bessel's correction is for the error of the mean, so it shrinks with that.
-    sd = np.sqrt(variances[spread.chosen, each] * (1 + 1 / ((size - 1) * mean.gain)))
+    sd = np.sqrt(
+        variances[for_variance.chosen, quantities] * (1 + 1 / ((size - 1) * for_mean.gain))
+    )
     # The second-order term is all that there is for an event with a probability near one half.
-    mcse_sd = np.sqrt(spread.variance + 2 * mean.variance**2) / (2 * sd)
+    mcse_sd = np.sqrt(for_variance.variance + 2 * for_mean.variance**2) / (2 * sd)
 
     constant = (low == high) & (size > 1)
-    mcse_mean = np.maximum(scale * np.sqrt(mean.variance), np.spacing(abs(centre)))
+    mcse_mean = np.maximum(scale * np.sqrt(for_mean.variance), np.spacing(abs(centre)))
     estimates = PosteriorEstimates(
-        mean=means[mean.chosen, each],
+        mean=means[for_mean.chosen, quantities],
         sd=np.where(constant, 0.0, scale * sd),
         mcse_mean=np.where(constant, 0.0, mcse_mean),
         mcse_sd=np.where(constant, 0.0, scale * mcse_sd),
-        gain=np.where(np.isnan(centre), np.nan, mean.gain),
+        gain=np.where(np.isnan(centre), np.nan, for_mean.gain),
     )
-    return estimates, HeldBack(*np.logical_or(mean.held_back, spread.held_back))
+    return estimates, HeldBack(*np.logical_or(for_mean.held_back, for_variance.held_back))
 
 
 def _biases(missed: Sequence[Missed], mean: Floats, sd: Floats) -> tuple[Floats, Floats]:
@@ -167,8 +176,9 @@ def _candidates(
         # residuals are 1 - p / n times as large as held-out ones.
         shrinkage = np.sqrt(_scatter(in_sample, cells) / _scatter(held_out, cells))
         inflation = 2 - np.fmin(shrinkage, 1)
-    values, squares = map(_Candidates, np.split(held_out, 2, -1), np.split(inflation, 2, -1))
-    return values, squares
+    value_sums, square_sums = np.split(held_out, 2, axis=-1)
+    value_inflation, square_inflation = np.split(inflation, 2, axis=-1)
+    return _Candidates(value_sums, value_inflation), _Candidates(square_sums, square_inflation)
 
 
 def _fit(
@@ -205,21 +215,30 @@ def _choose(
 
     The `bias` is one that they all share. A fit with very skewed residuals needs the `least_gain`.
     """
+    # These arrays are shaped (set, quantity). The first set is empty, and gives the plain mean.
     noise = np.array([_variance_of_mean(sums, cells) for sums in candidates.sums])
     noise = np.maximum(noise * candidates.inflation, noise[0] / MOST_GAIN)
-    is_fit = np.arange(len(noise))[:, None] > 0
-    excess = _skew(candidates.sums, cells) - np.where(is_fit, SAFE_SKEW_OF_FITS, SAFE_SKEW)
-    poor = np.fmin(POOR_GAIN * noise / noise[0], 1)
-    variances = noise * (1 + poor * np.clip(excess, 0, MAX_MCSE_INFLATION - 1)) ** 2 + bias**2
-    heavy = (least_gain * noise > noise[0]) & (excess > MAX_MCSE_INFLATION - 1)
-    costs = variances * GAIN_PER_SET ** np.arange(len(variances))[:, None]
-    allowed = possible & np.isfinite(costs) & ~(heavy & is_fit)
-    index = np.where(allowed, costs, np.inf).argmin(axis=0)
-    variance = variances[index, np.arange(len(index))]
-    gain = np.where(index > 0, np.maximum((noise[0] + bias**2) / variance, 1), 1.0)
-    by_tails = (index == 0) & (heavy & (~is_fit | (GAIN_PER_SET * noise < noise[0]))).any(axis=0)
+    plain_noise = noise[0]
+    set_numbers = np.arange(len(noise))[:, None]
+    is_fit = set_numbers > 0
+
+    excess_skew = _skew(candidates.sums, cells) - np.where(is_fit, SAFE_SKEW_OF_FITS, SAFE_SKEW)
+    poorness = np.fmin(POOR_GAIN * noise / plain_noise, 1)
+    widening = 1 + poorness * np.clip(excess_skew, 0, MAX_MCSE_INFLATION - 1)
+    variances = noise * widening**2 + bias**2
+    is_heavy = (least_gain * noise > plain_noise) & (excess_skew > MAX_MCSE_INFLATION - 1)
+
+    costs = variances * GAIN_PER_SET**set_numbers
+    allowed = possible & np.isfinite(costs) & ~(is_heavy & is_fit)
+    chosen = np.where(allowed, costs, np.inf).argmin(axis=0)
+    variance = variances[chosen, np.arange(len(chosen))]
+    gain = np.where(chosen > 0, np.maximum((plain_noise + bias**2) / variance, 1), 1.0)
+
+    # Tails are to blame if they spoil the plain mean, or rule out a fit that would have gained.
+    is_useful = ~is_fit | (GAIN_PER_SET * noise < plain_noise)
+    by_tails = (chosen == 0) & (is_heavy & is_useful).any(axis=0)
     by_mass = bias**2 > variance / 2
-    return _Choice(index, variance, gain, HeldBack(by_mass, by_tails & ~by_mass))
+    return _Choice(chosen, variance, gain, HeldBack(by_mass, by_tails & ~by_mass))
 
 
 def _variance_of_mean(sums: Floats, cells: Cells) -> Floats:
@@ -230,9 +249,11 @@ def _variance_of_mean(sums: Floats, cells: Cells) -> Floats:
     padded = np.pad(sums.reshape(cells.chains, -1, sums.shape[1]), (*gaps, (0, 0)))
     sizes = np.pad(cells.sizes.reshape(cells.chains, -1), gaps).ravel()
     long_run = long_run_variances(padded.reshape(len(sizes), -1), sizes)
-    size, count = cells.sizes.sum(), len(cells.sizes)
+    size = cells.sizes.sum()
+    count = len(cells.sizes)
     # Cells are seldom anticorrelated, so an estimate below their own scatter is mostly noise.
-    return np.maximum(long_run, _scatter(sums, cells) / size) / size * count / np.float64(count - 1)
+    variance = np.maximum(long_run, _scatter(sums, cells) / size)
+    return variance / size * count / np.float64(count - 1)
 
 
 def _scatter(sums: Floats, cells: Cells, power: int = 2) -> Floats:
@@ -244,5 +265,6 @@ def _scatter(sums: Floats, cells: Cells, power: int = 2) -> Floats:
 
 def _skew(sums: Floats, cells: Cells) -> Floats:
     """Give the size of the skewness of the cells' sums."""
-    third, second = (_scatter(sums, cells, power) / len(cells.sizes) for power in (3, 2))
+    third = _scatter(sums, cells, power=3) / len(cells.sizes)
+    second = _scatter(sums, cells) / len(cells.sizes)
     return np.nan_to_num(abs(third) / second**1.5)

@@ -79,31 +79,43 @@ def regression_moments(sample: Sample, known: Moments | None = None) -> Moments:
 
 def fit_regression(moments: Moments) -> Regression:
     """Regress on all coordinates at once if the draws allow it, else on each alone."""
-    mean, scale = moments.mean, moments.scale
-    if moments.products and moments.effective_size >= EFFECTIVE_DRAWS_PER_DIMENSION * len(mean):
-        forward, backward = whitening(moments.correlation())
-        precision = -backward.T @ moments.cross_covariance() @ forward
-        covariance = backward @ np.linalg.pinv(precision) @ backward.T
-        variances = np.diag(covariance)
-        if (variances > 0).all():
-            spread = np.einsum("ij,ij->i", covariance @ moments.score_covariance(), covariance)
-            to_marginal = covariance.T / variances * np.outer(scale, 1 / scale)
-            sd = variances**0.5
-            correlation = (covariance + covariance.T) / 2 / np.outer(sd, sd)
-            linear = ((moments.cross_covariance() @ forward) ** 2).sum(axis=1)
-            return Regression(
-                mean=mean,
-                posterior_sd=scale * sd,
-                to_marginal=to_marginal,
-                explained=1 / np.maximum(spread, 1),
-                correlation=correlation,
-                bends=linear < LINEAR_R_SQUARED * moments.score_variance(),
-            )
-    slopes = -moments.cross_variance()
-    falls = slopes > 1e-12
-    slopes = np.where(falls, slopes, 1.0)
-    explained = falls * slopes**2 / np.maximum(moments.score_variance(), slopes**2)
-    return Regression(mean, scale / slopes**0.5, None, explained)
+    enough_draws = EFFECTIVE_DRAWS_PER_DIMENSION * len(moments.mean)
+    if moments.products and moments.effective_size >= enough_draws:
+        joint = _joint_regression(moments)
+        if joint is not None:
+            return joint
+    return _separate_regressions(moments)
+
+
+def _joint_regression(moments: Moments) -> Regression | None:
+    """Regress the scores on all coordinates; None if that gives a variance that is not positive."""
+    forward, backward = whitening(moments.correlation())
+    precision = -backward.T @ moments.cross_covariance() @ forward
+    covariance = backward @ np.linalg.pinv(precision) @ backward.T
+    variances = np.diag(covariance)
+    if not (variances > 0).all():
+        return None
+    sd = variances**0.5
+    # This is the variance of each marginal score, over the part that a straight line explains.
+    spread = np.einsum("ij,ij->i", covariance @ moments.score_covariance(), covariance)
+    linear_variance = ((moments.cross_covariance() @ forward) ** 2).sum(axis=1)
+    return Regression(
+        mean=moments.mean,
+        posterior_sd=moments.scale * sd,
+        to_marginal=covariance.T / variances * np.outer(moments.scale, 1 / moments.scale),
+        explained=1 / np.maximum(spread, 1),
+        correlation=(covariance + covariance.T) / 2 / np.outer(sd, sd),
+        bends=linear_variance < LINEAR_R_SQUARED * moments.score_variance(),
+    )
+
+
+def _separate_regressions(moments: Moments) -> Regression:
+    """Regress each score on its own coordinate. A score that does not fall tells nothing."""
+    precisions = -moments.cross_variance()
+    falls = precisions > 1e-12
+    precisions = np.where(falls, precisions, 1.0)
+    explained = falls * precisions**2 / np.maximum(moments.score_variance(), precisions**2)
+    return Regression(moments.mean, moments.scale / precisions**0.5, None, explained)
 
 
 def holds_beyond_the_draws(
@@ -114,17 +126,19 @@ def holds_beyond_the_draws(
         return False
     centre = fit.mean + fit.marginal_scores(moments.mean_score) * fit.posterior_sd**2
     z = 2 * rng.standard_normal((PROBES, len(centre)))
-    found = target(centre + z * fit.posterior_sd)
-    gaps = fit.marginal_scores(found.gradient) * fit.posterior_sd + z
-    return bool(np.isfinite(found.log_density).all() and (abs(gaps) < 0.01).all())
+    log_density, gradient = target(centre + z * fit.posterior_sd)
+    gaps = fit.marginal_scores(gradient) * fit.posterior_sd + z
+    return bool(np.isfinite(log_density).all() and (abs(gaps) < 0.01).all())
 
 
 class RegressionErrors:
     """The errors of the coordinates in `columns`, for any row of `blocks`."""
 
     def __init__(self, sample: Sample, moments: Moments, blocks: Blocks, columns: Ints) -> None:
-        fit, dim = fit_regression(moments), sample.shape[2]
-        self.fit, self.blocks = fit, blocks
+        fit = fit_regression(moments)
+        dim = sample.shape[2]
+        self.fit = fit
+        self.blocks = blocks
         self.joint = fit.to_marginal is not None or dim == 1
         self._explained = fit.explained[columns]
         offsets = np.vstack([(moments.chain_means - fit.mean) / fit.posterior_sd, np.zeros(dim)])
@@ -139,18 +153,21 @@ class RegressionErrors:
     def estimates(self, index: int, signs: Floats) -> Estimates:
         """Estimate for the chain at `index`, or for the pooled draws with -1."""
         row = self.blocks.rows[index]
-        sums, sizes = self._sums[row], self.blocks.sizes[row]
+        sums = self._sums[row]
+        sizes = self.blocks.sizes[row]
         means = sums.sum(axis=0) / sizes.sum()
         squares = ((sums - sizes[:, None, None] * means) ** 2).sum(axis=0)
         inflation = self._features.inflation(row).reshape(means.shape)
-        blind = np.where(self._explained > 0, 1.0, np.nan)
+        nan_if_unknown = np.where(self._explained > 0, 1.0, np.nan)
         with np.errstate(all="ignore"):
-            errors = blind * np.sqrt(squares * inflation * len(sizes) / (len(sizes) - 1))
-            ratio = blind * np.sqrt(1 - means[SCALE] + self._offsets[index] * means[LOCATION])
+            errors = nan_if_unknown * np.sqrt(squares * inflation * len(sizes) / (len(sizes) - 1))
+            ratio = nan_if_unknown * np.sqrt(
+                1 - means[SCALE] + self._offsets[index] * means[LOCATION]
+            )
             ratio_se = errors[SCALE] / sizes.sum() / (2 * ratio)
         observed = self._features.observed(row).reshape(means.shape)
         return Estimates(
-            mean_error=-blind * means[LOCATION],
+            mean_error=-nan_if_unknown * means[LOCATION],
             mean_error_se=errors[LOCATION] / sizes.sum(),
             sd_ratio=ratio,
             sd_ratio_se=ratio_se,

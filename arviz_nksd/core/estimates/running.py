@@ -1,18 +1,20 @@
-"""The KSD as draws accumulate, the band of a correct sampler, and where a transient ends.
-
-A sum of n features has a squared norm close to a scaled chi-square. Its mean and variance come
-from windows of the chain, centred so that a bias does not widen the band.
-"""
+"""The KSD as draws accumulate, the band of a correct sampler, and where a transient ends."""
 
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import fdtri
 
 from arviz_nksd.core.bootstrap.blocks import choose_blocks
 from arviz_nksd.core.draws.first_pass import measure_moments
+from arviz_nksd.core.estimates.noise import (
+    Noise,
+    degrees_of_freedom,
+    measure_noise,
+    pooled_moments,
+    tail_sums,
+    window_norms,
+)
 from arviz_nksd.core.stein.nystroem import Nystroem
 from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 
@@ -30,88 +32,6 @@ SETTLED_LEVEL = 1e-2
 """A transient lasts until the chain passes at this level. A higher one discards more draws."""
 DISCARD_MARGIN = 2.5
 """The end of a transient is lost in noise, so discard this many times what was seen."""
-
-
-LEAST_WINDOWS = 3
-"""The fewest windows in a chain. With fewer, it shows too little of its own noise for a band."""
-
-
-class NormMoments(NamedTuple):
-    """The moments of the squared norm of a sum of features. Those of independent chains add."""
-
-    mean: Floats
-    excess: Floats
-    """The variance beyond that of a normal sum."""
-    windows: float
-    """The number of independent windows behind the estimate, less one."""
-
-    def quantile(self, level: float, freedom: float) -> Floats:
-        """Give a quantile, allowing for the noise in `mean`."""
-        with np.errstate(all="ignore"):
-            shape = 2 / (2 / freedom + self.excess / self.mean**2)
-        return self.mean * fdtri(shape, freedom * self.windows, level)
-
-
-@dataclass(frozen=True)
-class Noise:
-    """A chain's noise, measured on equal cells of `cell` draws."""
-
-    cell: int
-    means: Floats
-    variances: Floats
-    """The mean and variance of the squared norm over windows of 1, 2, ... cells, up to a block."""
-    blocks: Floats
-    """Centred feature sums over separate blocks."""
-    inflation: float
-
-    def moments(self, counts: Floats, freedom: float) -> NormMoments:
-        """Give the moments for sums over `counts` draws. NaN if the chain is too short to tell."""
-        index = np.clip(np.round(counts / self.cell).astype(int), 1, len(self.means)) - 1
-        windows = counts / ((index + 1) * self.cell)
-        means = self.means[index] * (1 + (self.inflation - 1) * np.maximum(1 - 1 / windows, 0))
-        excess = np.maximum(self.variances[index] - 2 * self.means[index] ** 2 / freedom, 0)
-        known = 1.0 if len(self.blocks) >= LEAST_WINDOWS else np.nan
-        return NormMoments(known * windows * means, windows * excess, max(len(self.blocks) - 1, 1))
-
-
-def window_norms(gram: Floats, width: int) -> Floats:
-    """Give the squared norm of each window, from the inner products of running sums."""
-    norms = np.diag(gram)
-    return norms[width:] + norms[:-width] - 2 * np.diag(gram, width)
-
-
-def tail_sums(cells: Floats) -> Floats:
-    """Sum from each cell to the end, and add a last zero. A wild start harms no later sum."""
-    return np.cumsum(np.vstack([np.zeros_like(cells[:1]), cells[::-1]]), axis=0)[::-1]
-
-
-def measure_noise(cells: Floats, cell: int, n_blocks: int, inflation: float) -> Noise:
-    """Measure the noise of feature sums shaped (cell, rank) that hold `n_blocks` blocks."""
-    width = max(len(cells) // n_blocks, 1)
-    running = np.ascontiguousarray(tail_sums(cells - cells.mean(axis=0)))
-    gram = running @ running.T
-    windows = [window_norms(gram, w) / max(1 - w / len(cells), 1e-9) for w in range(1, width + 1)]
-    means, variances = np.array([[values.mean(), values.var()] for values in windows]).T
-    return Noise(cell, means, variances, -np.diff(running[::width], axis=0), inflation)
-
-
-def degrees_of_freedom(noises: list[Noise]) -> float:
-    """Estimate tr(C)^2 / tr(C^2) for the covariance C of a block's features."""
-    squares = []
-    for noise in noises:
-        gram = noise.blocks @ noise.blocks.T
-        if len(gram) >= LEAST_WINDOWS and np.trace(gram) > 0:
-            pairs = gram[~np.eye(len(gram), dtype=bool)]
-            squares.append(pairs.var() / np.diag(gram).mean() ** 2)
-    return 1 / float(np.clip(np.mean(squares), 1e-4, 1)) if squares else 1.0
-
-
-def pooled_moments(parts: list[NormMoments]) -> NormMoments:
-    """Add the moments of independent chains."""
-    means = np.array([part.mean for part in parts])
-    weights = means[:, -1] / (means[:, -1].sum() or 1.0)
-    windows = 1 / max(np.sum(weights**2 / [part.windows for part in parts]), 1e-9)
-    return NormMoments(means.sum(axis=0), np.sum([part.excess for part in parts], axis=0), windows)
 
 
 class Running(NamedTuple):
@@ -137,8 +57,8 @@ def running_ksd(nystroem: Nystroem, alpha: float, reverse: bool) -> Running:
     cells = nystroem.features(edges).reshape(chains, len(starts) - 1, -1)
 
     late = slice(length // cell // 2, length // cell)
-    tail = sample.span(slice(late.start * cell, late.stop * cell))
-    blocks = choose_blocks(measure_moments(tail), needed=4)
+    second_half = sample.span(slice(late.start * cell, late.stop * cell))
+    blocks = choose_blocks(measure_moments(second_half), needed=4)
     noises = [
         measure_noise(cells[chain, late], cell, blocks.counts[chain], blocks.inflation(row))
         for chain, row in enumerate(blocks.rows[:-1])
@@ -147,9 +67,13 @@ def running_ksd(nystroem: Nystroem, alpha: float, reverse: bool) -> Running:
 
     def measure(points: Ints, from_there: bool) -> Floats:
         """Give the KSD and its band up to, or from, each cell edge in `points`."""
-        counts = length - starts[points] if from_there else starts[points]
-        covered = np.arange(cells.shape[1]) < points[:, None]
-        sums = (covered != from_there).astype(float) @ cells
+        before = np.arange(cells.shape[1]) < points[:, None]
+        if from_there:
+            counts = length - starts[points]
+            sums = (~before).astype(float) @ cells
+        else:
+            counts = starts[points]
+            sums = before.astype(float) @ cells
         moments = [noise.moments(counts.astype(float), freedom) for noise in noises]
         moments.append(pooled_moments(moments))
         squares = [
@@ -160,22 +84,35 @@ def running_ksd(nystroem: Nystroem, alpha: float, reverse: bool) -> Running:
         sizes = np.outer(np.append(np.ones(chains), chains), counts)
         return np.sqrt(np.array(squares) * nystroem.frame.unit) / sizes
 
-    ends = [_transient_end(c, late, noise, freedom) for c, noise in zip(cells, noises, strict=True)]
+    ends = [
+        _transient_end(chain_cells, late, noise, freedom)
+        for chain_cells, noise in zip(cells, noises, strict=True)
+    ]
     discard = np.append(ends, max(ends))
-    rest, _, limit = (np.diag(values) for values in measure(discard, from_there=True))
+    # Each row is judged from its own point on, which is the diagonal.
+    ksd_of_rest, _, upper_of_rest = measure(discard, from_there=True)
+    settled = np.diag(ksd_of_rest) <= np.diag(upper_of_rest)
+
     last = len(starts) - 1
-    if reverse:
-        early = np.geomspace(1, max(0.9 * last, 1), CURVE_POINTS // 2)
-        even = np.linspace(0, 0.9 * last, CURVE_POINTS)
-        points = np.unique(np.r_[early, even, discard].astype(int))
-        points = points[points < last]
-    else:
-        first = min(math.ceil(FIRST_COUNT / cell), last)
-        points = np.unique(np.geomspace(first, last, CURVE_POINTS).round().astype(int))
+    points = _points_in_reverse(last, discard) if reverse else _points_forwards(last, cell)
     t = starts[points]
     ksd, lower, upper = measure(points, reverse)
     counts = length - t if reverse else t
-    return Running(t, counts, ksd, lower, upper, starts[discard], rest <= limit)
+    return Running(t, counts, ksd, lower, upper, starts[discard], settled)
+
+
+def _points_forwards(last: int, cell: int) -> Ints:
+    """Choose cell edges up to the `last`, evenly on a log scale."""
+    first = min(math.ceil(FIRST_COUNT / cell), last)
+    return np.unique(np.geomspace(first, last, CURVE_POINTS).round().astype(int))
+
+
+def _points_in_reverse(last: int, discard: Ints) -> Ints:
+    """Choose cell edges before the `last`: evenly, more near the start, and those in `discard`."""
+    early = np.geomspace(1, max(0.9 * last, 1), CURVE_POINTS // 2)
+    even = np.linspace(0, 0.9 * last, CURVE_POINTS)
+    points = np.unique(np.concatenate([early, even, discard]).astype(int))
+    return points[points < last]
 
 
 def _transient_end(cells: Floats, late: slice, noise: Noise, freedom: float) -> int:
@@ -191,8 +128,10 @@ def _transient_end(cells: Floats, late: slice, noise: Noise, freedom: float) -> 
     gram = running @ running.T
     widths = [2**power for power in range(int(np.log2(half)))]
     moments = noise.moments(np.array(widths, dtype=float) * noise.cell, freedom)
-    norms = np.array([window_norms(gram, w)[:half] / (1 + w / half) for w in widths])
+    norms = np.array([window_norms(gram, width)[:half] / (1 + width / half) for width in widths])
     if not (norms[:, 0] > moments.quantile(1 - TRANSIENT_LEVEL, freedom)).any():
         return 0
     quiet = (norms <= moments.quantile(1 - SETTLED_LEVEL, freedom)[:, None]).all(axis=0)
-    return min(math.ceil(DISCARD_MARGIN * quiet.argmax()), half) if quiet.any() else half
+    if not quiet.any():
+        return half
+    return min(math.ceil(DISCARD_MARGIN * quiet.argmax()), half)

@@ -13,8 +13,9 @@ import numpy as np
 from scipy.special import softmax
 
 from arviz_nksd.core.draws.sample import Draws, Points, Target
-from arviz_nksd.core.funnels.necks import ScaleProduct
-from arviz_nksd.core.funnels.straightening import Neck, Straightening, fit_straightening
+from arviz_nksd.core.funnels.fitting import fit_straightening
+from arviz_nksd.core.funnels.scale_products import ScaleProduct
+from arviz_nksd.core.funnels.straightening import Neck, Straightening
 from arviz_nksd.core.record import Tail
 from arviz_nksd.runtime.arrays import Floats, Ints
 
@@ -22,7 +23,8 @@ DEPTHS = 16
 """The number of points on an orbit. More would smooth the estimate, and leave fewer orbits."""
 REACH = 6.0
 """How far past the last draw the orbits go, in sd. Further would space their points too widely."""
-FIRST_ORBITS, MOST_ORBITS = 20, 160
+FIRST_ORBITS = 20
+MOST_ORBITS = 160
 """The orbits of a first look, which shows whether there is any mass, and of a full measurement."""
 REFITS = 3
 """How often the straightening is fitted again, each time after `FIRST_ORBITS` more orbits. Further
@@ -68,24 +70,29 @@ class _Funnel:
     cuts: Floats
     """Where the mass is recorded, as values of the neck's coordinate times its side."""
 
-    def orbits(self, map_: Straightening, draws: Draws) -> _Orbits:
+    def orbits(self, straightening: Straightening, draws: Draws) -> _Orbits:
         """Carry each draw, given in the product's coordinates, to evenly spaced depths."""
-        spacing, start = (self.bottom - self.top) / DEPTHS, self.side * draws.x[:, map_.column]
-        depths = (self.top + (start - self.top) % spacing)[:, None] + spacing * np.arange(DEPTHS)
+        spacing = (self.bottom - self.top) / DEPTHS
+        start_depths = self.side * draws.x[:, straightening.column]
+        # Each orbit passes through the draw that it starts from.
+        first_depths = self.top + (start_depths - self.top) % spacing
+        depths = first_depths[:, None] + spacing * np.arange(DEPTHS)
         with np.errstate(all="ignore"):
             starts = draws.points.repeat(DEPTHS, axis=0)
-            moved, log_jacobian = map_.carry(starts, self.side * depths.ravel())
+            moved, log_jacobian = straightening.carry(starts, self.side * depths.ravel())
             finite = np.isfinite(moved).all(axis=1)
             points = self.product.undo(np.where(finite[:, None], moved, starts))
             log_density, gradient = self.target(points)
-            logs = np.where(finite, log_density + log_jacobian, np.nan).reshape(depths.shape)
+            log_weights = np.where(finite, log_density + log_jacobian, np.nan).reshape(depths.shape)
             # A coordinate whose scores are all zero has none that can be used.
             scores = self.product.of_scores(gradient) * draws.scores.any(axis=0)
-        weights = _weights(logs)
+        weights = _weights(log_weights)
         in_mouth = np.maximum((weights * (depths <= self.mouth + 1e-9)).sum(axis=1), 1e-12)
-        reached = self.side * points[:, map_.column].reshape(*depths.shape, 1)
+        reached = self.side * points[:, straightening.column].reshape(*depths.shape, 1)
         beyond = np.einsum("ij,ijk->ik", weights, reached > np.append(-np.inf, self.cuts))
-        log_growth = map_.rate * (self.side * depths - map_.origin[map_.column])
+        log_growth = straightening.rate * (
+            self.side * depths - straightening.origin[straightening.column]
+        )
         deep = (weights > 0) & (log_growth > 0) & (log_growth < DEEPEST_PROBE)
         usable = deep.ravel() & np.isfinite(scores).all(axis=1)
         probes = Points(moved[usable, : draws.dim], scores[usable])
@@ -107,46 +114,63 @@ def tail_mass(
     error in it loses the mass deep in the neck, so it is fitted again with the scores that a few
     orbits meet there. A tail whose first orbits show less than the `least` mass gets no more.
     """
-    t = neck.side * draws.x[:, neck.column]
-    cuts = np.union1d(np.linspace(np.median(t), t.max() + REACH * t.std(), CUTS), t.max())
+    positions = neck.side * draws.x[:, neck.column]
+    furthest = positions.max()
+    even_cuts = np.linspace(np.median(positions), furthest + REACH * positions.std(), CUTS)
+    cuts = np.union1d(even_cuts, furthest)
     draws = Draws(product.of(draws.points), draws.log_density, product.of_scores(draws.scores))
     depths = neck.side * draws.x[:, neck.column]
-    # Each depth counts once, so that a stalled chain does not deepen the mouth.
-    mouth = float(np.quantile(np.unique(depths), MOUTH_SHARE))
-    top, bottom = float(depths.min()), float(depths.max() + REACH * depths.std())
-    funnel = _Funnel(target, neck.side, product, top, mouth, bottom, cuts)
+    funnel = _Funnel(
+        target=target,
+        side=neck.side,
+        product=product,
+        top=float(depths.min()),
+        # Each depth counts once, so that a stalled chain does not deepen the mouth.
+        mouth=float(np.quantile(np.unique(depths), MOUTH_SHARE)),
+        bottom=float(depths.max() + REACH * depths.std()),
+        cuts=cuts,
+    )
 
-    stretches, count = np.arange(len(draws)) * 4 * BATCHES // len(draws), budget // DEPTHS
+    stretches = np.arange(len(draws)) * 4 * BATCHES // len(draws)
     held_out = stretches % 4 == 1
-    rows = rng.permutation(np.flatnonzero(held_out & (depths <= mouth)))
-    fit = draws[~held_out].distinct()
-    map_ = fit_straightening(fit.x, fit.scores, neck)
-    if map_ is None or min(len(rows), count) < FIRST_ORBITS:
+    rows = rng.permutation(np.flatnonzero(held_out & (depths <= funnel.mouth)))
+    fitted = draws[~held_out].distinct()
+    straightening = fit_straightening(fitted.x, fitted.scores, neck)
+    affordable_orbits = budget // DEPTHS
+    if straightening is None or min(len(rows), affordable_orbits) < FIRST_ORBITS:
         return None
-    masses, probes = funnel.orbits(map_, draws[rows[:FIRST_ORBITS]])
-    if masses[:, 1 + np.searchsorted(cuts, t.max())].sum() >= least * masses[:, 0].sum():
-        refits, met = min(REFITS, (count // FIRST_ORBITS + 1) // 3), list[Points]()
+
+    masses, probes = funnel.orbits(straightening, draws[rows[:FIRST_ORBITS]])
+    beyond_the_draws = masses[:, 1 + np.searchsorted(cuts, furthest)].sum()
+    if beyond_the_draws >= least * masses[:, 0].sum():
+        refits = min(REFITS, (affordable_orbits // FIRST_ORBITS + 1) // 3)
+        last_orbits = min(MOST_ORBITS, affordable_orbits - refits * FIRST_ORBITS)
+        all_probes = []
         for refit in range(1, refits + 1):
-            met.append(probes)
-            map_ = fit_straightening(fit.x, fit.scores, neck, met) or map_
-            rest = min(MOST_ORBITS, count - refits * FIRST_ORBITS)
+            all_probes.append(probes)
+            improved = fit_straightening(fitted.x, fitted.scores, neck, all_probes)
+            if improved is not None:
+                straightening = improved
             rows = np.roll(rows, -FIRST_ORBITS)
-            starts = rows[: rest if refit == refits else FIRST_ORBITS]
-            masses, probes = funnel.orbits(map_, draws[starts])
-    groupings = np.arange(len(masses)), stretches[rows[: len(masses)]]
-    errors = np.maximum(*(_jackknife(masses, groups) for groups in groupings))
+            count = last_orbits if refit == refits else FIRST_ORBITS
+            masses, probes = funnel.orbits(straightening, draws[rows[:count]])
+
+    errors_by_orbit = _jackknife(masses, np.arange(len(masses)))
+    errors_by_stretch = _jackknife(masses, stretches[rows[: len(masses)]])
+    errors = np.maximum(errors_by_orbit, errors_by_stretch)
     shares = masses[:, 1:].sum(axis=0) / masses[:, 0].sum()
     return Tail(neck.column, neck.side, neck.side * cuts, shares, errors)
 
 
-def _weights(logs: Floats) -> Floats:
+def _weights(log_weights: Floats) -> Floats:
     """Turn log densities, shaped (orbit, depth), into weights that add up to 1 on each orbit."""
-    logs = np.where(np.isfinite(logs), logs, -1e300)
+    log_weights = np.where(np.isfinite(log_weights), log_weights, -1e300)
     # The weights fall geometrically down a neck, so the last point stands for all deeper ones.
-    logs[:, -1] -= np.log1p(-np.exp(np.minimum(logs[:, -1] - logs[:, -2], np.log(SLOWEST_DECAY))))
-    has_fallen = logs < np.maximum.accumulate(logs, axis=1) - FADED_LOG_WEIGHT
+    log_decay = np.minimum(log_weights[:, -1] - log_weights[:, -2], np.log(SLOWEST_DECAY))
+    log_weights[:, -1] -= np.log1p(-np.exp(log_decay))
+    has_fallen = log_weights < np.maximum.accumulate(log_weights, axis=1) - FADED_LOG_WEIGHT
     faded = np.logical_or.accumulate(has_fallen, axis=1)
-    return np.asarray(softmax(np.where(faded, -np.inf, logs), axis=1))
+    return np.asarray(softmax(np.where(faded, -np.inf, log_weights), axis=1))
 
 
 def _jackknife(masses: Floats, groups: Ints) -> Floats:

@@ -76,18 +76,20 @@ def fit_normal(x: Floats, scores: Floats, least_stretch: float = 1.0) -> Normal:
     Directions that are stretched or squeezed by less than `least_stretch` are left alone. A
     coordinate whose score does not vary is scaled by its draws alone.
     """
-    mean, mean_score = x.mean(axis=0), scores.mean(axis=0)
-    sd, score_sd = or_one(x.std(axis=0)), scores.std(axis=0)
+    mean = x.mean(axis=0)
+    mean_score = scores.mean(axis=0)
+    sd = or_one(x.std(axis=0))
+    score_sd = scores.std(axis=0)
     varies = score_sd * sd > 1e-8
     scale = np.sqrt(sd / np.where(varies, score_sd, 1 / sd))
     directions: Floats = np.empty((len(scale), 0))
     stretch: Floats = np.empty(0)
     if least_stretch < np.inf:
         z = (x - mean) / scale
-        t = np.where(varies, (scores - mean_score) * scale, -z)
+        z_scores = np.where(varies, (scores - mean_score) * scale, -z)
         if not scores.any() and len(sd) <= min(len(x) / 5, MOST_DIRECTIONS):
-            t = -z @ np.linalg.inv(_covariance(z))
-        directions, stretch = _stretches(z, t)
+            z_scores = -z @ np.linalg.inv(_covariance(z))  # A normal with these moments has them.
+        directions, stretch = _stretches(z, z_scores)
     kept = abs(np.log(stretch)) >= np.log(least_stretch)
     at_the_mean = Normal(mean, scale, directions[:, kept], stretch[kept])
     # The mean score, which is zero for the posterior, corrects the noise in the mean.
@@ -97,7 +99,8 @@ def fit_normal(x: Floats, scores: Floats, least_stretch: float = 1.0) -> Normal:
 
 def best_normal(draws: Draws) -> Normal:
     """Fit flat draws, with correlations only if those help on held-out draws."""
-    first, second = draws[: len(draws) // 2], draws[len(draws) // 2 :]
+    first = draws[: len(draws) // 2]
+    second = draws[len(draws) // 2 :]
 
     def misfit(least_stretch: float) -> float:
         normal = fit_normal(first.x, first.scores, least_stretch)
@@ -110,23 +113,35 @@ def best_normal(draws: Draws) -> Normal:
 def widest_directions(rows: Floats, count: int, rounds: int) -> Floats:
     """Find about the `count` directions of largest variance, as columns, by subspace iteration."""
     basis = rows[:: max(len(rows) // max(count, 1), 1)][:count].T
-    for _ in range(rounds if count else 0):
+    if not count:
+        return basis
+    for _ in range(rounds):
         basis = linalg.qr(rows.T @ (rows @ basis), mode="economic")[0]
     return basis
 
 
-def _stretches(z: Floats, t: Floats) -> tuple[Floats, Floats]:
-    """Give the eigenvectors of S, and the roots of its eigenvalues, for centred rows."""
-    basis, most = None, min(MOST_DIRECTIONS, len(z) // 3)
-    if z.shape[1] > most:
-        widest = [widest_directions(rows, most // 2, rounds=2) for rows in (z, t)]
-        basis = linalg.orth(np.hstack(widest))
-        if not basis.size:
-            return basis, np.empty(0)
-        z, t = z @ basis, t @ basis
+def _stretches(z: Floats, scores: Floats) -> tuple[Floats, Floats]:
+    """Give the eigenvectors of S, and the roots of its eigenvalues, for centred rows.
+
+    In many dimensions, S is fitted only where the draws or the scores vary the most.
+    """
+    most = min(MOST_DIRECTIONS, len(z) // 3)
+    if z.shape[1] <= most:
+        return _full_stretches(z, scores)
+    widest = [widest_directions(rows, most // 2, rounds=2) for rows in (z, scores)]
+    basis = linalg.orth(np.hstack(widest))
+    if not basis.size:
+        return basis, np.empty(0)
+    vectors, stretch = _full_stretches(z @ basis, scores @ basis)
+    return basis @ vectors, stretch
+
+
+def _full_stretches(z: Floats, scores: Floats) -> tuple[Floats, Floats]:
+    """Solve S Cov(scores) S = Cov(z), and give what `_stretches` does."""
     root = _power(_covariance(z), 0.5)
-    values, vectors = linalg.eigh(root @ _power(root @ _covariance(t) @ root, -0.5) @ root)
-    return vectors if basis is None else basis @ vectors, np.sqrt(np.maximum(values, RIDGE))
+    solution = root @ _power(root @ _covariance(scores) @ root, -0.5) @ root
+    values, vectors = linalg.eigh(solution)
+    return vectors, np.sqrt(np.maximum(values, RIDGE))
 
 
 def _covariance(rows: Floats) -> Floats:
@@ -135,5 +150,6 @@ def _covariance(rows: Floats) -> Floats:
 
 
 def _power(matrix: Floats, exponent: float) -> Floats:
+    """Raise a symmetric matrix to a power. Eigenvalues that are lost in rounding get a floor."""
     values, vectors = linalg.eigh(matrix)
     return vectors * np.maximum(values, 1e-15 * values[-1]) ** exponent @ vectors.T

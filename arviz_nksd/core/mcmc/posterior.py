@@ -12,6 +12,8 @@ from arviz_nksd.runtime.arrays import Floats, Ints
 
 MOST_DIFFERENCED = 20
 """The most coordinates whose gradient is taken by differences, at two evaluations each."""
+DIFFERENCE_STEP = 1e-3
+"""The step of a finite difference, in sd."""
 
 
 @dataclass
@@ -41,6 +43,7 @@ class Posterior:
     natural: Callable[[Floats], Floats]
     """Maps points to values that a relabelling only reorders."""
     prior: Callable[[int, np.random.Generator], Floats | None]
+    """Draws so many points from the prior, or gives None if the model cannot."""
     rounds: float = np.inf
     """How often one kind of move may call `target`, however many points each call has."""
 
@@ -70,33 +73,39 @@ class Posterior:
             rounds=self.rounds,
         )
 
-    def with_stand_in_scores(self, draws: Draws) -> tuple[Target, Draws]:
-        """Put a normal's gradient where the model has none. It can guide a corrected move."""
+    def with_approximate_scores(self, draws: Draws) -> tuple[Target, Draws]:
+        """Put a fitted normal's gradient where the model has none.
+
+        That is good enough to guide a proposal, since the Metropolis step corrects it.
+        """
         if not len(self.scoreless):
             return self.target, draws
         normal = fit_normal(draws.x, np.zeros_like(draws.x))
-        columns, dim = self.scoreless, draws.dim
+        columns = self.scoreless
+        dim = draws.dim
 
-        def mended(points: Floats, gradient: Floats) -> Floats:
+        def filled_in(points: Floats, gradient: Floats) -> Floats:
             gradient = gradient.copy()
             gradient[:, columns] = normal.scores(points[:, :dim])[:, columns]
             return gradient
 
         def target(points: Floats) -> Evaluation:
-            found = self.target(points)
-            return Evaluation(found.log_density, mended(points, found.gradient))
+            log_density, gradient = self.target(points)
+            return Evaluation(log_density, filled_in(points, gradient))
 
-        return target, replace(draws, scores=mended(draws.points, draws.scores))
+        return target, replace(draws, scores=filled_in(draws.points, draws.scores))
 
     def with_true_gradient(self, sd: Floats) -> Target:
-        """Take differences where the model has no gradient."""
+        """Take central differences, over a small share of `sd`, where the model has no gradient."""
 
         def target(points: Floats) -> Evaluation:
             log_density, gradient = self.target(points)
             gradient = gradient.copy()
             for column in self.scoreless:
-                step = 1e-3 * sd[column] * (np.arange(points.shape[1]) == column)
-                up, down = (log_densities(self.target, points + way) for way in (step, -step))
+                step = np.zeros(points.shape[1])
+                step[column] = DIFFERENCE_STEP * sd[column]
+                up = log_densities(self.target, points + step)
+                down = log_densities(self.target, points - step)
                 with np.errstate(invalid="ignore"):
                     slope = (up - down) / (2 * step[column])
                 gradient[:, column] = np.where(np.isfinite(slope), slope, 0)

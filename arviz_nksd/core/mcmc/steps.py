@@ -16,7 +16,8 @@ from arviz_nksd.core.draws.sweep import first_rows
 from arviz_nksd.core.record import NONE, LocalMoves
 from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 
-SHORTEST_STEP, LONGEST_STEP = 0.8, 2.2
+SHORTEST_STEP = 0.8
+LONGEST_STEP = 2.2
 """The range of a step's length, in sd. Shorter ones see less, and longer ones mostly fail."""
 JUMP_SHARE = 0.15
 """This share of a discrete variable's steps reach across its whole range, to find a second mode."""
@@ -28,6 +29,8 @@ MOST_PAIRS = 2**21
 """The most pairs of coordinates among which partners are sought. More would take seconds."""
 DRAWS_PER_FOLLOWER = 20
 """Each follower needs this many draws, or the regression's noise costs more than it gains."""
+CORRELATED_SD = 0.8
+"""A coordinate counts as correlated if its sd given the others is below this share of its own."""
 
 
 class Stepped(NamedTuple):
@@ -58,8 +61,8 @@ def random_steps(stepped: Stepped, chosen: Ints, sd: Floats, rng: np.random.Gene
     width = (stepped.highs - stepped.lows)[chosen]
     reach = np.where(np.isfinite(width), width, 4 * sd + 1)
     jumps = rng.random(len(chosen)) < JUMP_SHARE
-    whole = np.where(jumps, np.ceil(rng.random(len(chosen)) * reach), np.round(steps))
-    return np.where(stepped.discrete[chosen], np.clip(whole, 1, np.maximum(width, 1)), steps)
+    whole_steps = np.where(jumps, np.ceil(rng.random(len(chosen)) * reach), np.round(steps))
+    return np.where(stepped.discrete[chosen], np.clip(whole_steps, 1, np.maximum(width, 1)), steps)
 
 
 def with_fixed_sums(
@@ -72,17 +75,28 @@ def with_fixed_sums(
     groups = np.full(len(stepped.columns), NONE)
     for variable in np.unique(stepped.variables[stepped.groups != NONE]):
         members = np.flatnonzero(stepped.variables == variable)
-        values, given = draws.points[:, stepped.columns[members]], stepped.groups[members]
+        values = draws.points[:, stepped.columns[members]]
+        given = stepped.groups[members]
         sums = np.add.reduceat(values, first_rows(given), axis=1)
-        if np.ptp(sums.sum(axis=1)):
+        total_varies = np.ptp(sums.sum(axis=1)) != 0
+        if total_varies or _can_step_alone(target, draws, stepped, members, rng):
             continue
-        rows, chosen = np.arange(PROBES), rng.choice(members, PROBES)
-        points = draws.points[rng.integers(len(draws), size=PROBES)]
-        points[rows, stepped.columns[chosen]] += np.resize([1, -1], PROBES)
-        points = points[stepped.allows(chosen, points[rows, stepped.columns[chosen]])]
-        if not np.isfinite(log_densities(target, points)).any():
-            groups[members] = given[0] if np.ptp(sums, axis=0).any() else given
+        sums_vary = np.ptp(sums, axis=0).any()
+        groups[members] = given[0] if sums_vary else given
     return stepped._replace(groups=groups)
+
+
+def _can_step_alone(
+    target: Target, draws: Draws, stepped: Stepped, members: Ints, rng: np.random.Generator
+) -> bool:
+    """Tell whether a change of 1 in just one of the `members` ever keeps a positive density."""
+    rows = np.arange(PROBES)
+    chosen = rng.choice(members, PROBES)
+    columns = stepped.columns[chosen]
+    points = draws.points[rng.integers(len(draws), size=PROBES)]
+    points[rows, columns] += np.resize([1, -1], PROBES)
+    allowed = stepped.allows(chosen, points[rows, columns])
+    return bool(np.isfinite(log_densities(target, points[allowed])).any())
 
 
 def local_moves(
@@ -110,7 +124,8 @@ def local_moves(
         rows = half & moved.reshape(shape)
         if not (rows.any() and (~half).any()):
             continue
-        used, other = draws[rows], draws.points[~half]
+        used = draws[rows]
+        other = draws.points[~half]
         chosen = rng.choice(len(chance), len(used), p=chance / chance.sum())
         columns = stepped.columns[chosen]
         steps = random_steps(stepped, chosen, other.std(axis=0)[columns], rng)
@@ -119,19 +134,29 @@ def local_moves(
         transfers = donors != chosen
         shifts[transfers, stepped.columns[donors[transfers]]] = -steps[transfers]
         if half is late:  # Halves that chose each other's partners would echo each other's noise.
-            found = _partners(other, used.points, stepped, chosen, draws.dim)
-            record.partners[rows], record.partner_values[rows] = found
-        each = np.arange(len(used))
-        record.columns[rows], record.starts[rows] = columns, used.points[each, columns]
-        record.steps[rows] = shifts[each, columns]
-        for way, sign in enumerate((1, -1)):
-            points, ratios = used.points + sign * shifts, np.full(len(used), -np.inf)
-            possible = np.ones(len(used), dtype=bool)
-            for changed in (chosen, donors):
-                possible &= stepped.allows(changed, points[each, stepped.columns[changed]])
-            ratios[possible] = log_densities(target, points[possible]) - used.log_density[possible]
-            record.log_ratios[rows, way] = ratios
+            partners, values = _partners(other, used.points, stepped, chosen, draws.dim)
+            record.partners[rows] = partners
+            record.partner_values[rows] = values
+        moves = np.arange(len(used))
+        record.columns[rows] = columns
+        record.starts[rows] = used.points[moves, columns]
+        record.steps[rows] = shifts[moves, columns]
+        record.log_ratios[rows, 0] = _log_ratios(target, used, shifts, stepped, chosen, donors)
+        record.log_ratios[rows, 1] = _log_ratios(target, used, -shifts, stepped, chosen, donors)
     return record
+
+
+def _log_ratios(
+    target: Target, draws: Draws, shifts: Floats, stepped: Stepped, chosen: Ints, donors: Ints
+) -> Floats:
+    """Give the change in log density of each shift; minus infinity if it leaves the limits."""
+    points = draws.points + shifts
+    rows = np.arange(len(draws))
+    possible = stepped.allows(chosen, points[rows, stepped.columns[chosen]])
+    possible &= stepped.allows(donors, points[rows, stepped.columns[donors]])
+    log_ratios = np.full(len(draws), -np.inf)
+    log_ratios[possible] = log_densities(target, points[possible]) - draws.log_density[possible]
+    return log_ratios
 
 
 def _shifts(
@@ -142,7 +167,8 @@ def _shifts(
     Where the draws are correlated, half of the continuous moves take the other coordinates along,
     which tests that one's own distribution. The rest are shortened to test it given the others.
     """
-    columns, rows = stepped.columns[chosen], np.arange(len(chosen))
+    columns = stepped.columns[chosen]
+    rows = np.arange(len(chosen))
     shifts = np.zeros((len(chosen), other.shape[1]))
     shifts[rows, columns] = steps
     if not 1 < dim <= min(MOST_FOLLOWERS, len(other) // DRAWS_PER_FOLLOWER):
@@ -152,23 +178,29 @@ def _shifts(
     if not variances.all():
         return shifts
     correlation = covariance / np.sqrt(np.outer(variances, variances))
-    narrowing = np.diag(np.linalg.inv(correlation + 1e-9 * np.eye(dim))) ** -0.5
-    correlated = rows[columns < dim][narrowing[columns[columns < dim]] < 0.8]
-    along = rng.random(len(correlated)) < 0.5
-    leaders = columns[correlated[along]]
-    slopes = covariance[leaders] / variances[leaders, None]
-    shifts[correlated[along], :dim] = steps[correlated[along], None] * slopes
-    shifts[correlated[~along]] *= narrowing[columns[correlated[~along]], None]
+    conditional_sd = np.diag(np.linalg.inv(correlation + 1e-9 * np.eye(dim))) ** -0.5
+    continuous = rows[columns < dim]
+    correlated = continuous[conditional_sd[columns[continuous]] < CORRELATED_SD]
+    takes_others_along = rng.random(len(correlated)) < 0.5
+
+    leading = correlated[takes_others_along]
+    slopes = covariance[columns[leading]] / variances[columns[leading], None]
+    shifts[leading, :dim] = steps[leading, None] * slopes
+    shortened = correlated[~takes_others_along]
+    shifts[shortened] *= conditional_sd[columns[shortened], None]
     return shifts
 
 
 def _donors(stepped: Stepped, chosen: Ints, rng: np.random.Generator) -> Ints:
     """Choose the other count that gives what each step takes; the same one if no sum is fixed."""
     donors = chosen.copy()
-    for group in np.unique(stepped.groups[chosen][stepped.groups[chosen] != NONE]):
-        members, rows = np.flatnonzero(stepped.groups == group), stepped.groups[chosen] == group
-        further = np.searchsorted(members, chosen[rows]) + rng.integers(1, len(members), rows.sum())
-        donors[rows] = members[further % len(members)]
+    groups = stepped.groups[chosen]
+    for group in np.unique(groups[groups != NONE]):
+        members = np.flatnonzero(stepped.groups == group)
+        rows = groups == group
+        places = np.searchsorted(members, chosen[rows])
+        offsets = rng.integers(1, len(members), rows.sum())
+        donors[rows] = members[(places + offsets) % len(members)]
     return donors
 
 
@@ -180,27 +212,35 @@ def _partners(
     Draws that are dependent where the posterior is not show there. The opposite fault shows in
     the change of log density. Both results are shaped (step, 2): discrete, and then continuous.
     """
-    partners, values = np.full((len(chosen), 2), NONE), np.zeros((len(chosen), 2))
+    partners = np.full((len(chosen), 2), NONE)
+    values = np.zeros((len(chosen), 2))
     steps = np.flatnonzero(stepped.discrete[chosen])
     if not len(steps):
         return partners, values
-    movers, place = np.unique(chosen[steps], return_inverse=True)
-    z_other, z_used = (bounded(standardised(x, like=other)) for x in (other, used))
-    leaders, groups = stepped.columns[movers], np.full(other.shape[1], NONE)
+    movers, mover_of_step = np.unique(chosen[steps], return_inverse=True)
+    mover_columns = stepped.columns[movers]
+    z_other = bounded(standardised(other, like=other))
+    z_used = bounded(standardised(used, like=other))
+    groups = np.full(other.shape[1], NONE)
     groups[stepped.columns] = stepped.groups
-    for kind, columns in enumerate((stepped.columns[stepped.discrete], np.arange(dim))):
-        if not len(columns := columns[:: 1 + len(columns) * len(movers) // MOST_PAIRS]):
+    for kind, of_kind in enumerate((stepped.columns[stepped.discrete], np.arange(dim))):
+        if not len(of_kind):
             continue
-        features = np.hstack([z_other[:, columns], z_other[:, columns] ** 2])
-        centres, columns = features.mean(axis=0), np.tile(columns, 2)
+        candidates = of_kind[:: 1 + len(of_kind) * len(movers) // MOST_PAIRS]
+        # Each candidate has two features: its value and its square.
+        features = np.hstack([z_other[:, candidates], z_other[:, candidates] ** 2])
+        columns = np.tile(candidates, 2)
+        powers = np.repeat([1, 2], len(candidates))
+        centres = features.mean(axis=0)
         spreads = np.maximum(features.std(axis=0), 1e-9)
-        strength = z_other[:, leaders].T @ ((features - centres) / spreads)
-        same_group = (groups[leaders, None] == groups[columns]) & (groups[columns] != NONE)
-        strength[same_group | (leaders[:, None] == columns)] = 0
-        best = abs(strength).argmax(axis=1)[place]
-        feature = z_used[steps, columns[best]] ** np.where(best < len(columns) // 2, 1, 2)
+        strength = z_other[:, mover_columns].T @ ((features - centres) / spreads)
+        # A partner must be a coordinate that the step leaves alone.
+        same_group = (groups[mover_columns, None] == groups[columns]) & (groups[columns] != NONE)
+        strength[same_group | (mover_columns[:, None] == columns)] = 0
+        best = abs(strength).argmax(axis=1)[mover_of_step]
+        feature = z_used[steps, columns[best]] ** powers[best]
         partners[steps, kind] = columns[best]
-        values[steps, kind] = np.sign(strength[place, best]) * (feature - centres[best])
+        values[steps, kind] = np.sign(strength[mover_of_step, best]) * (feature - centres[best])
     return partners, values
 
 

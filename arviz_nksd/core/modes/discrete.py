@@ -15,6 +15,10 @@ WIDEST_WINDOW = 64
 """The most values that are tried on each side of the present one. More would suit wider counts."""
 FLATTENING = 0.8
 """The power of the conditionals that importance sampling draws from, since marginals are wider."""
+LEAST_GAIN = 1e-9
+"""A value is better than the present one if it adds this much log density. Less is rounding."""
+BATCH_ELEMENTS = 2**22
+"""About the most numbers in the points of one evaluation. More would take more memory."""
 
 
 class Categorical(NamedTuple):
@@ -27,16 +31,16 @@ class Categorical(NamedTuple):
 
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
         """Give `count` rows."""
-        totals = np.cumsum(np.exp(self.log_chances), axis=1)
-        chances = rng.random((len(self.first), count)) * totals[:, -1:]
-        steps = [np.searchsorted(*pair) for pair in zip(totals, chances, strict=True)]
-        return self.first + np.reshape(steps, (-1, count)).T
+        cumulative = np.cumsum(np.exp(self.log_chances), axis=1)
+        uniforms = rng.random((len(self.first), count)) * cumulative[:, -1:]
+        offsets = [np.searchsorted(*pair) for pair in zip(cumulative, uniforms, strict=True)]
+        return self.first + np.reshape(offsets, (-1, count)).T
 
     def log_density(self, values: Floats) -> Floats:
         """Give the log probability of each row of `values`."""
-        steps = (values - self.first).astype(int)
-        known = (steps >= 0) & (steps < self.log_chances.shape[1])
-        logs = self.log_chances[np.arange(len(self.first)), np.where(known, steps, 0)]
+        offsets = (values - self.first).astype(int)
+        known = (offsets >= 0) & (offsets < self.log_chances.shape[1])
+        logs = self.log_chances[np.arange(len(self.first)), np.where(known, offsets, 0)]
         return np.asarray(np.where(known, logs, -np.inf).sum(axis=1))
 
 
@@ -57,6 +61,7 @@ class Discrete:
 
     @cached_property
     def _is_last(self) -> Bools:
+        """Whether each coordinate is the last of some counts with a fixed sum."""
         groups = self.all.groups
         return (groups != NONE) & (groups != np.append(groups[1:], NONE))
 
@@ -74,7 +79,8 @@ class Discrete:
     @cached_property
     def windows(self) -> Ints:
         """How far from its present value each of `free` is tried."""
-        (low, high), span = self.seen, self.free.highs - self.free.lows
+        low, high = self.seen
+        span = self.free.highs - self.free.lows
         reach = np.where(np.isfinite(span), span, high - low + 4)
         return np.minimum(reach, WIDEST_WINDOW).astype(int)
 
@@ -90,7 +96,8 @@ class Discrete:
 
     def is_unseen(self, points: Floats) -> Bools:
         """Tell which values lie outside the range of the draws: (point, coordinate)."""
-        values, (low, high) = points[:, self.free.columns], self.seen
+        values = points[:, self.free.columns]
+        low, high = self.seen
         return (values < low) | (values > high)
 
     def marginals(self, draws: Draws) -> Categorical:
@@ -114,24 +121,29 @@ class Discrete:
         heights = self._heights(target, point)
         middle = heights.shape[1] // 2
         gains = heights.max(axis=1) - heights[:, middle]
-        if not gains.max(initial=0) > 1e-9:
+        improves = gains > LEAST_GAIN
+        if not improves.any() or np.isnan(gains).any():
             return point
-        steps = (heights.argmax(axis=1) - middle) * (gains > 1e-9)
-        steps = np.array([steps, steps * (np.arange(len(steps)) == gains.argmax())])
-        trials = self.with_values(np.array([point, point]), point[self.free.columns] + steps)
+        all_steps = np.where(improves, heights.argmax(axis=1) - middle, 0)
+        best_step = np.where(np.arange(len(gains)) == gains.argmax(), all_steps, 0)
+        values = point[self.free.columns] + np.array([all_steps, best_step])
+        trials = self.with_values(np.array([point, point]), values)
         return trials[log_densities(target, trials).argmax()]
 
     def _heights(self, target: Target, point: Floats) -> Floats:
         """Give the log density with each coordinate changed by -w, ..., w: (coordinate, offset)."""
-        widest, values = self.windows.max(initial=0), point[self.free.columns]
-        offsets, everyone = np.arange(-widest, widest + 1), np.arange(len(values))[:, None]
-        tried = (abs(offsets) <= self.windows[:, None]) & (offsets != 0)
-        which, offset = np.nonzero(tried & self.free.allows(everyone, values[:, None] + offsets))
-        heights = np.full(tried.shape, -np.inf)
+        widest = self.windows.max(initial=0)
+        values = point[self.free.columns]
+        offsets = np.arange(-widest, widest + 1)
+        in_window = (abs(offsets) <= self.windows[:, None]) & (offsets != 0)
+        in_limits = self.free.allows(np.arange(len(values))[:, None], values[:, None] + offsets)
+        coordinates, places = np.nonzero(in_window & in_limits)
+        heights = np.full(in_window.shape, -np.inf)
         heights[:, widest] = log_densities(target, point[None])
-        for part in np.array_split(np.arange(len(which)), 1 + len(which) * len(point) // 2**22):
-            changed = np.tile(values, (len(part), 1))
-            changed[np.arange(len(part)), which[part]] += offsets[offset[part]]
-            points = self.with_values(np.tile(point, (len(part), 1)), changed)
-            heights[which[part], offset[part]] = log_densities(target, points)
+        batches = 1 + len(coordinates) * len(point) // BATCH_ELEMENTS
+        for batch in np.array_split(np.arange(len(coordinates)), batches):
+            changed = np.tile(values, (len(batch), 1))
+            changed[np.arange(len(batch)), coordinates[batch]] += offsets[places[batch]]
+            points = self.with_values(np.tile(point, (len(batch), 1)), changed)
+            heights[coordinates[batch], places[batch]] = log_densities(target, points)
         return heights

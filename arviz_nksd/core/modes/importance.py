@@ -10,7 +10,7 @@ from scipy.special import chdtri
 from arviz_nksd.core.draws.sample import Draws, Target, log_densities
 from arviz_nksd.core.mcmc.normal import Normal, best_normal
 from arviz_nksd.core.modes.discrete import Categorical, Discrete
-from arviz_nksd.core.modes.visited import LARGEST_LOG_RATIO, log_mass_ratio
+from arviz_nksd.core.modes.mass_ratios import LARGEST_LOG_RATIO, log_mass_ratio
 from arviz_nksd.core.record import Interval
 from arviz_nksd.runtime.arrays import Bools, Floats
 
@@ -20,6 +20,8 @@ WIDE_SHARE = 0.25
 """This share of the samples comes from a wider normal, in case the mode's tails are heavy."""
 UNCLAIMED_MASS = 1e-6
 """A new mode may claim the draws in the ellipsoid that holds all but this mass of its normal."""
+TRIMMED_WEIGHTS = 3
+"""The number of largest weights that the lower limit of a mass leaves out."""
 
 
 class HalfSpace(NamedTuple):
@@ -68,15 +70,18 @@ class NewMode:
 
     def holds(self, points: Floats) -> Bools:
         """Tell which draws are in the mode. None is, if it has a value that no draw has."""
+        if self.unseen.any():
+            return np.zeros(len(points), dtype=bool)
         reach = chdtri(len(self.normal.mean) + len(self.unseen), UNCLAIMED_MASS)
-        return (self.squared_distance(points) < reach) & (not self.unseen.any())
+        return np.asarray(self.squared_distance(points) < reach)
 
     def is_beyond(self, points: Floats) -> Bools:
         """Tell which points are where the other modes have no draws."""
         x = points[:, : len(self.normal.mean)]
         beyond = np.all([side.contains(x) for side in self.sides], axis=0)
-        unseen = self.discrete.is_unseen(points)[:, self.unseen].all(axis=1) & self.unseen.any()
-        return np.asarray(beyond | unseen)
+        if self.unseen.any():
+            beyond = beyond | self.discrete.is_unseen(points)[:, self.unseen].all(axis=1)
+        return np.asarray(beyond)
 
     def log_mass(
         self, target: Target, rivals: list["NewMode"], rng: np.random.Generator
@@ -86,30 +91,44 @@ class NewMode:
         The lower limit leaves out the largest weights, so that it does not rest on a few lucky
         points. The unit is that of `Normal.log_density`.
         """
-        dim = len(self.normal.mean)
-        wide = 1 + 2 / dim**0.5
-        z = rng.standard_normal((WEIGHED_POINTS, dim))
-        z[: int(WIDE_SHARE * WEIGHED_POINTS)] *= wide
-        squares, values = (z**2).sum(axis=1), self.categorical.draw(WEIGHED_POINTS, rng)
-        points = np.tile(self.point, (WEIGHED_POINTS, 1))
-        points[:, :dim] = self.normal.colour(z)
-        proposal = self.categorical.log_density(values) + np.logaddexp(
-            np.log1p(-WIDE_SHARE) - squares / 2,
-            np.log(WIDE_SHARE) - squares / (2 * wide**2) - dim * np.log(wide),
-        )
-        logs = log_densities(target, self.discrete.with_values(points, values))
+        points, values, log_proposal = self._propose(rng)
+        heights = log_densities(target, self.discrete.with_values(points, values))
         points[:, self.discrete.free.columns] = values
-        claimed, distance = self.is_beyond(points), self.squared_distance(points)
+        claimed = self.is_beyond(points)
+        distance = self.squared_distance(points)
         for rival in rivals:
             claimed &= rival.squared_distance(points) > distance
-        logs = np.sort(np.where(claimed, logs - proposal + self.normal.log_determinant, -np.inf))
-        if not np.isfinite(logs[-4]):
-            return Interval(-np.inf, -np.inf, -np.inf)
-        estimate = float(np.logaddexp.reduce(logs) - np.log(len(logs)))
-        spread = 3 * float(np.exp(logs - estimate).std()) / len(logs) ** 0.5
-        trimmed = float(np.logaddexp.reduce(logs[:-3]) - np.log(len(logs)))
-        low = max(min(trimmed, estimate - spread), estimate - LARGEST_LOG_RATIO)
-        return Interval(estimate, low, estimate + spread)
+        log_weights = heights - log_proposal + self.normal.log_determinant
+        return _log_mean_weight(np.where(claimed, log_weights, -np.inf))
+
+    def _propose(self, rng: np.random.Generator) -> tuple[Floats, Floats, Floats]:
+        """Draw points, discrete values for them, and the whitened log density of each pair."""
+        dim = len(self.normal.mean)
+        widening = 1 + 2 / dim**0.5
+        z = rng.standard_normal((WEIGHED_POINTS, dim))
+        z[: int(WIDE_SHARE * WEIGHED_POINTS)] *= widening
+        values = self.categorical.draw(WEIGHED_POINTS, rng)
+        points = np.tile(self.point, (WEIGHED_POINTS, 1))
+        points[:, :dim] = self.normal.colour(z)
+        squares = (z**2).sum(axis=1)
+        log_narrow = np.log1p(-WIDE_SHARE) - squares / 2
+        log_wide = np.log(WIDE_SHARE) - squares / (2 * widening**2) - dim * np.log(widening)
+        log_proposal = self.categorical.log_density(values) + np.logaddexp(log_narrow, log_wide)
+        return points, values, log_proposal
+
+
+def _log_mean_weight(log_weights: Floats) -> Interval:
+    """Give the log of the mean importance weight; minus infinity if hardly any point has one."""
+    log_weights = np.sort(log_weights)
+    without_largest = log_weights[:-TRIMMED_WEIGHTS]
+    if not np.isfinite(without_largest[-1]):
+        return Interval(-np.inf, -np.inf, -np.inf)
+    count = len(log_weights)
+    estimate = float(np.logaddexp.reduce(log_weights) - np.log(count))
+    spread = 3 * float(np.exp(log_weights - estimate).std()) / count**0.5
+    trimmed = float(np.logaddexp.reduce(without_largest) - np.log(count))
+    low = max(min(trimmed, estimate - spread), estimate - LARGEST_LOG_RATIO)
+    return Interval(estimate, low, estimate + spread)
 
 
 def log_normaliser(
@@ -120,8 +139,10 @@ def log_normaliser(
     rng: np.random.Generator,
 ) -> Interval:
     """Estimate the log mass `inside` a mode from its draws, in units of `Normal.log_density`."""
-    fitted, used = draws[: len(draws) // 2], draws[len(draws) // 2 :]
-    normal, categorical = best_normal(fitted), discrete.marginals(fitted)
+    fitted = draws[: len(draws) // 2]
+    used = draws[len(draws) // 2 :]
+    normal = best_normal(fitted)
+    categorical = discrete.marginals(fitted)
     x = normal.colour(rng.standard_normal((WEIGHED_POINTS, draws.dim)))
     values = categorical.draw(WEIGHED_POINTS, rng)
     points = np.hstack([x, np.tile(draws.points[0, draws.dim :], (len(x), 1))])
@@ -129,7 +150,8 @@ def log_normaliser(
     forward = log_densities(target, points) - normal.log_density(x)
     forward -= categorical.log_density(values)
     backward = normal.log_density(used.x) - used.log_density
+    # The density's own constant may be huge, so it is taken out while the ratio is solved for.
     offset = -float(np.median(backward))
     backward += categorical.log_density(used.points[:, discrete.free.columns])
-    found = log_mass_ratio(np.where(inside(x), forward - offset, -np.inf), backward + offset)
-    return Interval(*(value + offset for value in found))
+    log_ratio = log_mass_ratio(np.where(inside(x), forward - offset, -np.inf), backward + offset)
+    return Interval(*(value + offset for value in log_ratio))

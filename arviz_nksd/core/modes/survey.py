@@ -1,6 +1,7 @@
 """All the modes that can be found, with their masses and their symmetries."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -8,57 +9,14 @@ import numpy as np
 from arviz_nksd.core.draws.sample import Draws
 from arviz_nksd.core.mcmc.normal import best_normal
 from arviz_nksd.core.mcmc.posterior import Posterior
+from arviz_nksd.core.modes.bridges import log_masses
 from arviz_nksd.core.modes.discrete import Discrete
 from arviz_nksd.core.modes.hunt import climb_all, hunt, why_no_hunt
 from arviz_nksd.core.modes.importance import NewMode, log_normaliser
-from arviz_nksd.core.modes.visited import Visited, bulk_of, log_masses
+from arviz_nksd.core.modes.symmetry import Peak, originals
+from arviz_nksd.core.modes.visited import Visited, bulk_of
 from arviz_nksd.core.record import Interval, Mode
 from arviz_nksd.runtime.arrays import Bools, Floats, Ints
-
-EXACT_TOLERANCE, ROUGH_TOLERANCE = 0.03, 0.4
-"""Mirror images agree to within this many sd: the first for optima, the second for means of draws.
-Wider would excuse modes that only look alike."""
-
-
-class Peak(NamedTuple):
-    """Where a mode is."""
-
-    point: Floats
-    sd: Floats
-    height: float
-    exact: bool
-    """Whether this is an optimum. Otherwise it is the mean of draws, and of their log densities."""
-
-
-def originals(peaks: list[Peak], natural: Callable[[Floats], Floats]) -> list[int]:
-    """Give for each mode the first one that has the same height and the same values.
-
-    `natural` maps rows of points to values that a symmetry only reorders or negates.
-    """
-    found: list[int] = []
-    for number, peak in enumerate(peaks):
-        alike = (first for first in sorted(set(found)) if _alike(peaks[first], peak, natural))
-        found.append(next(alike, number))
-    return found
-
-
-def _alike(a: Peak, b: Peak, natural: Callable[[Floats], Floats]) -> bool:
-    if a.exact != b.exact:
-        return False
-    slack = 1e-3 + 1e-6 * abs(a.height) if a.exact else 0.2 + 0.2 * np.count_nonzero(a.sd) ** 0.5
-    if abs(a.height - b.height) > slack:
-        return False
-    sizes, spreads = [], []
-    for peak in (a, b):
-        signs = np.where(np.arange(len(peak.sd)) % 2, 1, -1)
-        offsets = np.outer([0, 1, 1], peak.sd) * [signs, signs, abs(signs)]
-        centre, *nearby = natural(peak.point + offsets)
-        order = np.argsort(abs(centre))
-        sizes.append(abs(centre)[order])
-        spreads.append(abs(nearby - centre).max(axis=0)[order])
-    tolerance = EXACT_TOLERANCE if a.exact else ROUGH_TOLERANCE
-    return bool((abs(sizes[0] - sizes[1]) <= tolerance * np.maximum(*spreads)).all())
-
 
 NEGLIGIBLE_LOG_MASS = -25.0
 """A hunted mode whose log mass is lower, relative to the main one, is not worth a row."""
@@ -66,6 +24,8 @@ MASS_SLACK = 0.2
 """Two modes that look alike are mirror images only if their log masses agree to within this."""
 MODE_SEPARATION = 3.0
 """A coordinate tells two modes apart if they lie this many sd from each other along it."""
+FIXED_WIDTH = 0.25
+"""The sd with which a mode is drawn along a coordinate that is held fixed, as a discrete one is."""
 
 
 class FoundMode(NamedTuple):
@@ -78,7 +38,8 @@ class FoundMode(NamedTuple):
 
     def in_columns(self, order: Ints) -> "FoundMode":
         """Undo a change of the coordinates' `order`."""
-        columns, back = order.tolist(), np.argsort(order)
+        columns = order.tolist()
+        back = np.argsort(order)
         mode = self.mode._replace(
             columns=tuple(columns[column] for column in self.mode.columns),
             marginals=tuple((columns[column], at, sd) for column, at, sd in self.mode.marginals),
@@ -99,56 +60,97 @@ def survey_modes(
 
     Also give the function that tells each point's mode. The hunt uses all `chains`.
     """
-    dim, new = chains.dim, list[NewMode]()
+    dim = chains.dim
     if len(visited.draws) == 1 and not search:
         return [], lambda points: visited.label(points[:, :dim])
     masses = log_masses(posterior.target, visited, budget)
     typical = [bulk_of(draws) for draws in visited.draws]
     bulks = [draws[test(draws.x)] for draws, test in zip(visited.draws, typical, strict=True)]
-
-    def label(points: Floats) -> Ints:
-        """Give a hunted mode the draws in it, and the strays to which it is the nearest."""
-        x = points[:, :dim]
-        labels, nearest = visited.label(x), np.zeros(len(x))
-        for number, bulk in enumerate(bulks if new else ()):
-            strays = (labels == number) & ~typical[number](x)
-            nearest[strays] = (best_normal(bulk).whiten(x[strays]) ** 2).sum(axis=1)
-        for number, mode in enumerate(new, start=len(bulks)):
-            distances = np.where(mode.unseen.any(), np.inf, mode.squared_distance(points))
-            claimed = (mode.holds(points) | (distances < nearest)) & mode.is_beyond(points)
-            labels[claimed], nearest[claimed] = number, distances[claimed]
-        return labels
-
     discrete = Discrete.of(posterior.stepped, visited.all)
-    if search and (hunted := hunt(posterior, discrete, bulks, chains, search, rng)):
 
-        def inside(x: Floats) -> Bools:
-            return (visited.label(x) == 0) & typical[0](x)
-
-        # The first mode's mass is that of its bulk, over the bulk's share of its draws.
-        kept = bulks[0][~np.any([mode.holds(bulks[0].points) for mode in hunted], axis=0)]
-        whole = log_normaliser(posterior.target, kept, discrete, inside, rng)
-        rest = ~np.any([mode.holds(visited.draws[0].points) for mode in hunted], axis=0)
-        whole = Interval(*(value + np.log(rest.sum() / len(kept)) for value in whole))
+    hunted = hunt(posterior, discrete, bulks, chains, search, rng) if search else []
+    new_modes = []
+    if hunted:
+        first = _first_log_mass(posterior, visited, bulks[0], typical[0], discrete, hunted, rng)
         for mode in hunted:
-            found = mode.log_mass(posterior.target, [m for m in hunted if m is not mode], rng)
-            low, high = found.low - whole.high, found.high - whole.low
-            mass = Interval(found.estimate - whole.estimate, low, high)
+            rivals = [other for other in hunted if other is not mode]
+            mass = _log_ratio(mode.log_mass(posterior.target, rivals, rng), first)
             if mass.estimate > NEGLIGIBLE_LOG_MASS:
-                new.append(mode)
+                new_modes.append(mode)
                 masses.append(mass)
+    label = _Labeller(visited, typical, bulks, new_modes)
     if len(masses) == 1:
         return [], label
+
     peaks = _peaks(posterior, visited, bulks, discrete)
     centres = [
         np.append(bulk.x.mean(axis=0), peak.point[dim:])
         for bulk, peak in zip(bulks, peaks, strict=True)
     ]
-    for mode in new:
+    for mode in new_modes:
         sd = np.pad(mode.normal.sd, (0, len(mode.point) - dim))
         peaks.append(Peak(mode.point, sd, mode.height, exact=True))
         centres.append(mode.point)
     return _described(posterior, peaks, centres, masses, len(bulks)), label
+
+
+@dataclass(frozen=True)
+class _Labeller:
+    """Tells the mode of each point. The visited modes are numbered first, and then the hunted."""
+
+    visited: Visited
+    typical: list[Callable[[Floats], Bools]]
+    bulks: list[Draws]
+    """For each visited mode, the test for a typical draw, and the draws that pass it."""
+    hunted: list[NewMode]
+
+    def __call__(self, points: Floats) -> Ints:
+        """Give a hunted mode the draws in it, and the strays to which it is the nearest."""
+        x = points[:, : self.visited.all.dim]
+        labels = self.visited.label(x)
+        if not self.hunted:
+            return labels
+        # This is the squared distance from each point's mode. A typical draw counts as at it.
+        nearest = np.zeros(len(x))
+        for number, bulk in enumerate(self.bulks):
+            strays = (labels == number) & ~self.typical[number](x)
+            nearest[strays] = (best_normal(bulk).whiten(x[strays]) ** 2).sum(axis=1)
+        for number, mode in enumerate(self.hunted, start=len(self.bulks)):
+            if mode.unseen.any():  # No draw has its discrete values.
+                continue
+            distances = mode.squared_distance(points)
+            claimed = (mode.holds(points) | (distances < nearest)) & mode.is_beyond(points)
+            labels[claimed] = number
+            nearest[claimed] = distances[claimed]
+        return labels
+
+
+def _first_log_mass(
+    posterior: Posterior,
+    visited: Visited,
+    bulk: Draws,
+    is_typical: Callable[[Floats], Bools],
+    discrete: Discrete,
+    hunted: list[NewMode],
+    rng: np.random.Generator,
+) -> Interval:
+    """Weigh the first mode: the mass of its `bulk`, over the bulk's share of its draws."""
+
+    def is_in_bulk(x: Floats) -> Bools:
+        return (visited.label(x) == 0) & is_typical(x)
+
+    def is_unclaimed(draws: Draws) -> Bools:
+        return np.asarray(~np.any([mode.holds(draws.points) for mode in hunted], axis=0))
+
+    kept = bulk[is_unclaimed(bulk)]
+    bulk_mass = log_normaliser(posterior.target, kept, discrete, is_in_bulk, rng)
+    correction = np.log(is_unclaimed(visited.draws[0]).sum() / len(kept))
+    return Interval(*(value + correction for value in bulk_mass))
+
+
+def _log_ratio(top: Interval, bottom: Interval) -> Interval:
+    """Divide one mass by another, given their logs, with the widest limits that theirs allow."""
+    return Interval(top.estimate - bottom.estimate, top.low - bottom.high, top.high - bottom.low)
 
 
 def _described(
@@ -156,44 +158,52 @@ def _described(
     peaks: list[Peak],
     centres: list[Floats],
     masses: list[Interval],
-    visited: int,
+    visited_count: int,
 ) -> list[FoundMode]:
-    """Find each mode's original and the coordinates that tell it. The first few were `visited`."""
-    found, firsts = [], originals(peaks, posterior.natural)
+    """Find each mode's original, and the coordinates that tell it from the others."""
     telling = [_telling(peaks, number) for number in range(len(peaks))]
     clearest = sorted({columns[0] for columns in telling})
-    for number, first in enumerate(firsts):
-        # A relabelling has exactly the mass of its original.
-        mass, first_mass, hunted = masses[number], masses[first], number >= visited
-        copy = hunted or mass.low - MASS_SLACK < first_mass.estimate < mass.high + MASS_SLACK
-        centre, sd = centres[number].tolist(), peaks[number].sd.tolist()
+    modes = []
+    for number, original in enumerate(originals(peaks, posterior.natural)):
+        mass = masses[number]
+        original_mass = masses[original]
+        is_hunted = number >= visited_count
+        masses_agree = mass.low - MASS_SLACK < original_mass.estimate < mass.high + MASS_SLACK
+        is_copy = is_hunted or masses_agree
+        centre = centres[number].tolist()
+        widths = [sd or FIXED_WIDTH for sd in peaks[number].sd.tolist()]
         mode = Mode(
-            log_mass=first_mass if copy and peaks[number].exact else mass,
-            original=first if copy else number,
-            hunted=hunted,
+            # A relabelling has exactly the mass of its original.
+            log_mass=original_mass if is_copy and peaks[number].exact else mass,
+            original=original if is_copy else number,
+            hunted=is_hunted,
             columns=telling[number],
-            marginals=tuple((column, centre[column], sd[column] or 0.25) for column in clearest),
+            marginals=tuple((column, centre[column], widths[column]) for column in clearest),
         )
-        found.append(FoundMode(mode, centres[number], peaks[number].sd))
-    return found
+        modes.append(FoundMode(mode, centres[number], peaks[number].sd))
+    return modes
 
 
 def _peaks(
     posterior: Posterior, visited: Visited, bulks: list[Draws], discrete: Discrete
 ) -> list[Peak]:
     """Give the optimum of every visited mode, or if any has none, the means of their draws."""
-    dim, means = bulks[0].dim, []
+    dim = bulks[0].dim
+    means = []
     for bulk in bulks:
         point = np.append(bulk.x.mean(axis=0), bulk.points[bulk.log_density.argmax(), dim:])
         sd = np.pad(bulk.x.std(axis=0), (0, len(point) - dim))
         means.append(Peak(point, sd, float(bulk.log_density.mean()), exact=False))
-    # Differences would take a passing test over its budget.
-    if why_no_hunt(posterior, discrete.draws) or (len(posterior.scoreless) and len(bulks) > 1):
+    if why_no_hunt(posterior, discrete.draws):
         return means
-    smooth, peaks = posterior.with_true_gradient(means[0].sd), []
+    # A gradient by differences would take a passing test over its budget.
+    if len(posterior.scoreless) and len(bulks) > 1:
+        return means
+    differentiable = posterior.with_true_gradient(means[0].sd)
+    peaks = []
     for number, (mean, bulk) in enumerate(zip(means, bulks, strict=True)):
         [point], [height], [converged] = climb_all(
-            smooth, mean.point[None], best_normal(bulk), discrete, posterior.rounds
+            differentiable, mean.point[None], best_normal(bulk), discrete, posterior.rounds
         )
         if not (converged and visited.label(point[None, :dim])[0] == number):
             return means
@@ -203,12 +213,15 @@ def _peaks(
 
 def _telling(peaks: list[Peak], number: int) -> tuple[int, ...]:
     """Rank the coordinates that set a mode apart from the first, or the first from the next."""
-    peak, other = peaks[number], peaks[0 if number else 1]
+    peak = peaks[number]
+    other = peaks[0 if number else 1]
     distances = distances_apart(peak.point - other.point, np.hypot(peak.sd, other.sd))
     ranked = np.argsort(-distances, kind="stable")
-    return tuple(ranked[: max((distances > MODE_SEPARATION / 2**0.5).sum(), 1)].tolist())
+    separating = (distances > MODE_SEPARATION / 2**0.5).sum()
+    return tuple(ranked[: max(separating, 1)].tolist())
 
 
 def distances_apart(differences: Floats, sd: Floats) -> Floats:
     """Put differences between modes in units of `sd`. A discrete one counts as just apart."""
-    return np.divide(abs(differences), sd, out=MODE_SEPARATION * (differences != 0), where=sd > 0)
+    if_discrete = np.where(differences != 0, MODE_SEPARATION, 0.0)
+    return np.divide(abs(differences), sd, out=if_discrete, where=sd > 0)

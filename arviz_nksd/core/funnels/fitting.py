@@ -1,0 +1,147 @@
+"""Fitting a `Straightening`: choosing its rate, its members, and its anchors or basis."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import linalg
+
+from arviz_nksd.core.draws.columns import or_one, ridge_slopes
+from arviz_nksd.core.draws.sample import Points
+from arviz_nksd.core.funnels.members import MemberFit, Standardised, fit_members, residuals
+from arviz_nksd.core.funnels.straightening import Basis, Neck, Straightening
+from arviz_nksd.runtime.arrays import Bools, Floats, Ints
+
+DRAWS_TO_FIT = 100
+"""The fewest draws to which a straightening can be fitted."""
+MOST_ROTATED = 160
+"""The most coordinates among which all dependence is fitted. The cost grows with their cube."""
+ANCHORS = 12
+"""A larger model has at most this many coordinates that the others depend on. More add noise."""
+LEAST_CORRELATION = 0.17
+"""A neck's coordinate has at least this correlation with the log size of other scores. Noise among
+a thousand draws stays below it, and a funnel that is milder does not trouble a sampler."""
+WILD_SCORE_RATIO = 2.5
+"""A score is wild if its sd is this many times its median size. A normal one's ratio is 1.5."""
+LARGEST_LOG_GROWTH = 100
+"""A rate is not tried if it makes the log of a precision grow this much, which nears overflow."""
+
+
+def fit_straightening(
+    x: Floats, scores: Floats, neck: Neck, probes: Sequence[Points] = ()
+) -> Straightening | None:
+    """Fit rows of draws and scores; None if they are too few, or too wild to compute with.
+
+    `probes` are points further down the neck, where the scores show the narrowing more clearly.
+    """
+    depths = neck.side * x[:, neck.column]
+    if len(x) < DRAWS_TO_FIT or not np.ptp(depths) > 0:
+        return None
+    has_draws_to_spare = len(x) > 12 * min(x.shape[1], MOST_ROTATED) + DRAWS_TO_FIT
+    if has_draws_to_spare:  # The mouth says little of the neck, and is less normal.
+        deep = depths >= np.quantile(depths, 0.3)
+        x = x[deep]
+        scores = scores[deep]
+        depths = depths[deep]
+    origin = np.median(x, axis=0)
+    origin[neck.column] = neck.side * np.quantile(depths, 0.75)
+    scale = or_one(x.std(axis=0))
+    others = np.setdiff1d(np.flatnonzero(~_in_other_necks(scores, depths)), neck.column)
+    if not len(others):
+        return None
+
+    x = np.vstack([x, *(probe.draws for probe in probes)])
+    scores = np.vstack([scores, *(probe.scores for probe in probes)])
+    offset = x[:, neck.column] - origin[neck.column]
+    data = Standardised((x - origin) / scale, scores * scale, offset)
+    stiffest = others[np.argsort(-np.median(abs(data.scores[:, others]), axis=0))]
+    try:
+        with np.errstate(over="raise", invalid="raise"):
+            rate = _best_rate(data, others, stiffest[:ANCHORS], neck.side)
+            is_small = len(others) <= min(MOST_ROTATED, len(x) // 6)
+            basis = _basis(data, others, rate) if is_small else None
+            # A basis holds all dependence among the members, which then need no anchors.
+            anchor_count = min(ANCHORS, len(others) // 4) if basis is None else 0
+            anchors = stiffest[:anchor_count]
+            fit = fit_members(data, others, anchors, basis, rate)
+            if len(anchors):  # One that narrows with the rest would block the way down the neck.
+                anchors = anchors[_is_hub(fit)]
+                fit = fit_members(data, others, anchors, basis, rate)
+    except (FloatingPointError, linalg.LinAlgError):
+        return None
+    members = np.setdiff1d(others, anchors)
+    return Straightening(neck.column, rate, members, anchors, origin, scale, basis, *fit)
+
+
+def _in_other_necks(scores: Floats, depths: Floats) -> Bools:
+    """Tell the scores that are wild but do not grow with depth. They would swamp the fit."""
+    stride = max(len(scores) // 1000, 1)
+    scores = scores[::stride]
+    depths = depths[::stride] - depths[::stride].mean()
+    sizes = log_sizes(scores, np.arange(scores.shape[1] + 1))
+    growth = depths @ sizes / (len(depths) * depths.std())
+    is_wild = scores.std(axis=0) > WILD_SCORE_RATIO * np.median(abs(scores), axis=0)
+    return np.asarray(is_wild & (growth < LEAST_CORRELATION * sizes.std(axis=0)))
+
+
+def _best_rate(data: Standardised, others: Ints, stiffest: Ints, side: int) -> float:
+    """Choose the rate that best explains the scores that grow the most.
+
+    A log sd has a rate of 2 and a log variance of 1. Any other is found to within a fifth.
+    """
+    rows = slice(None, None, max(len(data.z) // 600, 1))
+    data = Standardised(data.z[rows], data.scores[rows], data.offset[rows])
+    sizes = log_sizes(data.scores[:, others], np.arange(len(others) + 1))
+    slopes = side * (data.offset - data.offset.mean()) @ sizes / (len(sizes) * data.offset.var())
+    growing = others[np.argsort(-slopes)[:ANCHORS]]
+    guess = max(slopes.max(), 0.2 / data.offset.std())
+    reach = float(abs(data.offset).max())
+    near_guess = guess * 1.4 ** np.arange(-1, 4)
+    rates = [rate for rate in (1.0, 2.0, *near_guess) if rate * reach < LARGEST_LOG_GROWTH]
+
+    # All rates are tried with the same weights, so that their residuals can be compared.
+    log_growth = np.minimum(side * guess * data.offset, LARGEST_LOG_GROWTH)
+    shared_weights = (1 + np.exp(log_growth))[:, None] ** -0.5
+    inputs = data.z[:, np.union1d(growing, stiffest)]
+    outputs = data.scores[:, growing] * shared_weights
+
+    def residual(rate: float) -> float:
+        design, weights = data.design(inputs, side * rate)
+        design = design / weights * shared_weights
+        squares = (residuals(outputs, design) ** 2).sum(axis=0)
+        return float(np.log(squares + 1e-12 * (outputs**2).sum(axis=0) + 1e-300).sum())
+
+    return side * float(min(rates, key=residual, default=1 / reach))
+
+
+def _basis(data: Standardised, members: Ints, rate: float) -> Basis | None:
+    """Find the directions that make both parts of the precision diagonal."""
+    design, weights = data.design(data.z[:, members], rate)
+    outputs = data.scores[:, members] * weights
+    slopes = -ridge_slopes(design, outputs)
+    # Each entry is fitted twice, from two scores. The one with less noise counts for more.
+    noise = (outputs + design @ slopes).var(axis=0) + 1e-300
+    shares = noise[:, None] / (noise[:, None] + noise)
+    halves = (part[1:] * shares for part in np.split(slopes[:-1], 2))
+    growing, steady = (half + half.T for half in halves)
+    try:
+        _, vectors = linalg.eigh(growing, growing + steady)
+    except linalg.LinAlgError:  # The fitted precision is not positive.
+        return None
+    return Basis(into=(growing + steady) @ vectors, out_of=vectors.T)
+
+
+def _is_hub(fit: MemberFit) -> Bools:
+    """Tell the anchors that the members' means depend on, by more than noise."""
+    slopes = fit.growing_weights[1:] + fit.steady_weights[1:]
+    # One sd of an anchor shifts the members by this squared distance, in their own sd.
+    shifts = (slopes**2 / (fit.growing + fit.steady)).sum(axis=1)
+    noise = min(5 * np.median(shifts), 0.02 * slopes.shape[1])
+    return np.asarray(shifts > max(0.5, noise))
+
+
+def log_sizes(scores: Floats, edges: Ints) -> Floats:
+    """Give the log size of each draw's scores, in the groups of columns between `edges`."""
+    squares = (scores - np.median(scores, axis=0)) ** 2
+    with np.errstate(over="ignore"):  # If most draws are stuck at one point, the median is zero.
+        squares /= np.maximum(np.median(squares, axis=0), 1e-300)
+    return np.log(np.add.reduceat(np.minimum(squares, 1e30), edges[:-1], axis=1) + 0.05)
