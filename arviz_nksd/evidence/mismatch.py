@@ -8,7 +8,8 @@ import numpy as np
 from arviz_nksd import causes
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.core.draws.sample import Sample, excerpt_stride, load_every
-from arviz_nksd.core.estimates.errors import Estimates, wrong_correlation, wrong_shape
+from arviz_nksd.core.estimates.errors import Estimates
+from arviz_nksd.core.estimates.mismatch import wrong_correlation, wrong_shape
 from arviz_nksd.core.estimates.regression import Regression
 from arviz_nksd.core.statistics.interface import Alarm
 from arviz_nksd.core.statistics.local_flows import LOCAL_MOVES

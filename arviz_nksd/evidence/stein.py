@@ -23,7 +23,7 @@ from arviz_nksd.core.draws.moments import Moments
 from arviz_nksd.core.draws.sample import LARGEST_VALUE
 from arviz_nksd.core.draws.slowest import ENOUGH_IN_ALL
 from arviz_nksd.core.draws.tails import HEAVY_K, UNTESTABLE_K
-from arviz_nksd.core.funnels.necks import straightened
+from arviz_nksd.core.funnels.straightened import straightened
 from arviz_nksd.core.statistics.combined import CombinedTest, combined_test, score_statistics
 from arviz_nksd.core.statistics.interface import Alarm, Statistic
 from arviz_nksd.core.statistics.kernel import KernelStatistic
