@@ -190,10 +190,10 @@ def nothing_to_test() -> str:
 
 @reason_for("not tested")
 def not_tested(variables: Mapping[str, str]) -> str:
-    return "; ".join(
-        f"{listing([name for name in variables if variables[name] == why])} ({why})"
-        for why in dict.fromkeys(variables.values())
-    )
+    by_reason: dict[str, list[str]] = {}
+    for name, why in variables.items():
+        by_reason.setdefault(why, []).append(name)
+    return "; ".join(f"{listing(names)} ({why})" for why, names in by_reason.items())
 
 
 @remark_on("short chains", criterion=INPUT)

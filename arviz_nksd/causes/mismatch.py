@@ -1,7 +1,7 @@
 """Draws that do not follow the model, and the fault that this is put down to."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from arviz_nksd.adapters.traces.kinds import DrawKind
@@ -20,10 +20,13 @@ def _figures(mean_error: float, sd_ratio: float, shape_differs: bool, lower_boun
     if not math.isfinite(mean_error + sd_ratio):
         return "its scores do not pull the draws back to a centre"
     if lower_bound:
-        mean = [f"mean off by at least {mean_error:+.2f} sd"] if mean_error else []
-        side = "most" if sd_ratio < 1 else "least"
-        sd = [f"sd at {side} {sd_ratio:.2f} times the posterior's"] if sd_ratio != 1 else []
-        return ", ".join(mean + sd) or "by an amount that could not be measured"
+        bounds = []
+        if mean_error:
+            bounds.append(f"mean off by at least {mean_error:+.2f} sd")
+        if sd_ratio != 1:
+            side = "most" if sd_ratio < 1 else "least"
+            bounds.append(f"sd at {side} {sd_ratio:.2f} times the posterior's")
+        return ", ".join(bounds) or "by an amount that could not be measured"
     figures = f"mean off by {mean_error:+.2f} sd, sd {sd_ratio:.2f} times the posterior's"
     return figures + (", shape differs" if shape_differs else "")
 
@@ -48,6 +51,17 @@ def _moves(parameter: str, feature: str, too_high: bool, partner: str | None) ->
     return f"worst is {parameter} ({how}, given the other variables)"
 
 
+def _unnamed(statistics: Mapping[str, str], parameter: str, figures: str) -> str:
+    if "dependence" in statistics.values():
+        conclusion = "suspect the dependence between parameters"
+    else:
+        conclusion = "the fault is in finer detail"
+    return (
+        f"no mean, sd, correlation or shape stands out, so {conclusion}; closest is {parameter} "
+        f"({figures})"
+    )
+
+
 FAULTS: dict[str, Callable[..., str]] = {
     "parameter": lambda parameter, figures: f"worst is {parameter} ({figures})",
     "unmeasured": lambda: "the draws do not follow the model",
@@ -64,15 +78,7 @@ FAULTS: dict[str, Callable[..., str]] = {
         f"mean off by {typical_mean_error:.2f} sd, and {typical_sd_ratio:.2f} times the "
         "posterior's sd)"
     ),
-    "unnamed": lambda statistics, parameter, figures: (
-        "no mean, sd, correlation or shape stands out, so "
-        + (
-            "suspect the dependence between parameters"
-            if "dependence" in statistics.values()
-            else "the fault is in finer detail"
-        )
-        + f"; closest is {parameter} ({figures})"
-    ),
+    "unnamed": _unnamed,
 }
 """What a mismatch can be put down to."""
 CHECK_THE_WEIGHTS = dict.fromkeys(

@@ -33,8 +33,13 @@ def high_r_hat(
     nested: bool = False,
     others: Mapping[str, float] = {},
 ) -> str:
-    who = "the chains" if chains > 1 else "the two halves of the chain"
-    name, who = ("Nested R-hat", "the superchains") if nested else (statistic, who)
+    name = "Nested R-hat" if nested else statistic
+    if nested:
+        who = "the superchains"
+    elif chains > 1:
+        who = "the chains"
+    else:
+        who = "the two halves of the chain"
     shown = beside_limit(value, limit, 3)
     worst = f"{name} is {shown} for {parameter}, above {limit:.5g}: {who} disagree."
     return f"{worst} {also_failing(statistic, limit, others)}".rstrip()

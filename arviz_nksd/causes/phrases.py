@@ -22,12 +22,14 @@ def fill(template: Callable[..., str], facts: Mapping[str, Any]) -> str:
 
 def printable(text: str) -> str:
     """Escape line breaks, and all else in a user's text that does not show as a character."""
-    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
 
 
 def in_full(names: Sequence[str]) -> str:
     """List all names, with "and" before the last."""
-    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+    if len(names) < 2:
+        return "".join(names)
+    return f"{', '.join(names[:-1])} and {names[-1]}"
 
 
 def aside(names: Sequence[str]) -> str:
@@ -62,4 +64,8 @@ def percent(share: float) -> str:
     if share > 1 - SMALLEST_SHOWN:
         return "all" if share == 1 else f"over {1 - SMALLEST_SHOWN:.2%}"
     rest = min(share, 1 - share)
-    return f"{share:.{0 if rest >= 0.0095 else 1 if rest >= 0.00095 else 2}%}"
+    if rest >= 0.0095:  # It rounds to 1% or more.
+        return f"{share:.0%}"
+    if rest >= 0.00095:
+        return f"{share:.1%}"
+    return f"{share:.2%}"

@@ -54,8 +54,10 @@ class NearDivergences(TypedDict):
 
 
 def _mass(mass: float) -> str:
-    plain = SMALLEST_SHOWN <= mass <= 1 - SMALLEST_SHOWN
-    return f"about {percent(mass)}" if plain else percent(min(mass, 1 - SMALLEST_SHOWN / 2))
+    """Word an estimated mass, which is never said to be all of the posterior."""
+    if SMALLEST_SHOWN <= mass <= 1 - SMALLEST_SHOWN:
+        return f"about {percent(mass)}"
+    return percent(min(mass, 1 - SMALLEST_SHOWN / 2))
 
 
 def tail_place(parameter: str, side: str, value: float, elements: int) -> str:
@@ -77,25 +79,26 @@ def describe_tail(tail: TailFacts, second: TailFacts | None = None) -> str:
     return f"{worst}; another {percent(second['mass'])} {_lies_in(second)}" if second else worst
 
 
-def near_divergences(found: NearDivergences, tail_is_told: bool = False) -> str:
+def near_divergences(search: NearDivergences, tail_is_told: bool = False) -> str:
     """Say what was found near the divergences, without the tail itself if that is told already."""
-    why = found["partial"][:1]
-    if found["tail"] and tail_is_told:
-        how = "gather" if found["near"] else "do not clearly gather"
-        more = f" There may be more tails, since {why[0]}." if why else ""
+    why_partial = search["partial"][0] if search["partial"] else ""
+    if search["tail"] and tail_is_told:
+        how = "gather" if search["near"] else "do not clearly gather"
+        more = f" There may be more tails, since {why_partial}." if why_partial else ""
         return f"They {how} near that tail.{more}"
-    if found["tail"]:
-        how = " near them" if found["near"] else ", though they do not clearly gather near it"
-        more = f" There may be more, since {why[0]}." if why else ""
-        return f"Unvisited mass was found{how}: {describe_tail(found['tail'])}.{more}"
-    if not found["looked"]:
+    if search["tail"]:
+        how = " near them" if search["near"] else ", though they do not clearly gather near it"
+        more = f" There may be more, since {why_partial}." if why_partial else ""
+        return f"Unvisited mass was found{how}: {describe_tail(search['tail'])}.{more}"
+    if not search["looked"]:
         return "Without the model or its stored moves, no unvisited mass could be looked for."
-    if why:
-        return f"The search for unvisited mass near them was partial: {why[0]}."
-    if not found["necks"]:
+    if why_partial:
+        return f"The search for unvisited mass near them was partial: {why_partial}."
+    if not search["necks"]:
         return "They show no funnel, so unvisited mass near them could not be looked for."
-    scope, necks = " in the selected variables" * found["selected"], found["necks"]
-    return f"No unvisited mass was found near them{scope}, in {counted(necks, 'suspect tail')}."
+    scope = " in the selected variables" if search["selected"] else ""
+    tails = counted(search["necks"], "suspect tail")
+    return f"No unvisited mass was found near them{scope}, in {tails}."
 
 
 MISSED = Meaning(
@@ -125,16 +128,16 @@ def missed_mode(**mode: Unpack[ModeFacts]) -> str:
     who = "that no chain found"
     if mode["found_by"]:
         who = f"that only {listing(mode['found_by'])} found, which could not be used"
-    stored = ", as the stored hunt shows; only a call that hunts fails for it" * (
-        not mode["tested"]
-    )
-    return f"{_mass(mode['mass'])} of the posterior lies in a mode ({mode['where']}) {who}{stored}"
+    text = f"{_mass(mode['mass'])} of the posterior lies in a mode ({mode['where']}) {who}"
+    if not mode["tested"]:
+        text += ", as the stored hunt shows; only a call that hunts fails for it"
+    return text
 
 
 @reason_for("minor mode", "fail", MINOR)
 def minor_mode(**mode: Unpack[ModeFacts]) -> str:
     most = mode["mass_at_most"]
-    amount = f"{'at most ' * (most >= SMALLEST_SHOWN)}{percent(most)}"
+    amount = f"at most {percent(most)}" if most >= SMALLEST_SHOWN else percent(most)
     return f"its mode ({mode['where']}) holds {amount} of the posterior"
 
 

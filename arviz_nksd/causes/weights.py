@@ -6,6 +6,8 @@ from arviz_nksd.causes.cause import Meaning, Rank, note, reason_for, remark_on
 from arviz_nksd.causes.chains import INPUT
 from arviz_nksd.causes.phrases import beside_limit
 
+MARGIN = 1.5
+"""The advice asks for this many times the draws that would just be enough."""
 UNEVEN = Meaning(
     Rank.UNTESTABLE,
     "The weights are too uneven for this many draws.",
@@ -25,10 +27,12 @@ def uneven_weights(
 ) -> str:
     fitted = "" if math.isnan(pareto_k) else f" (Pareto k {pareto_k:.2f})"
     left = f"the weights leave {used:,} of {total:,} draws to test{fitted}"
-    if heavy or (used < needed / 10 and not nested):
+    is_far_too_few = used < needed / 10 and not nested
+    if heavy or is_far_too_few:
         return f"{left}, and larger ones are likely unseen; use a wider proposal, or MCMC"
     more = "live points, or pass several runs as chains" if nested else "draws"
-    return f"{left}, and it needs {needed}; take {math.ceil(1.5 * needed / used)} times the {more}"
+    factor = math.ceil(MARGIN * needed / used)
+    return f"{left}, and it needs {needed}; take {factor} times the {more}"
 
 
 @remark_on("low ESS of weights", "inconclusive", UNEVEN, criterion="ess")
@@ -41,11 +45,13 @@ def weighted_draws(
     name: str | None, used: int, total: int, effective_draws: float, nested: bool
 ) -> str:
     by = "weight" if name is None else repr(name)
-    why = nested * (
-        " The weights look like those of nested sampling, whose own noise more draws would show, "
-        "and for which R-hat and stalls mean nothing."
-    )
-    return f"The test used {used:,} of {total:,} draws, chosen at random by {by}.{why}"
+    text = f"The test used {used:,} of {total:,} draws, chosen at random by {by}."
+    if nested:
+        text += (
+            " The weights look like those of nested sampling, whose own noise more draws would "
+            "show, and for which R-hat and stalls mean nothing."
+        )
+    return text
 
 
 @remark_on("rough errors")

@@ -18,11 +18,20 @@ def accepted_chains(
     not are the ones that stayed furthest from the trouble. The chains that are kept must then meet
     every criterion without the others, which `pass_alone` finds out.
     """
-    chains, rows = list(evidence.chains), by_row(findings, evidence.rows)
+    chains = list(evidence.chains)
     if verdict_of(findings) == "pass":
         return chains, []
+    rows = by_row(findings, evidence.rows)
     kept = [chain for chain in chains if verdict_of(rows[chain]) == "pass"]
-    voters = [c for c in chains if all(f.cause is not causes.regions.minor_mode for f in rows[c])]
-    if not (kept and len(voters) / 2 <= len(kept) < len(chains) and pass_alone(kept)):
+    voters = [chain for chain in chains if not _is_in_a_minor_mode(rows[chain])]
+    if not kept or kept == chains:
         return [], []
-    return kept, [] if voters == kept else [causes.chains.chains_dropped()]
+    if len(kept) < len(voters) / 2 or not pass_alone(kept):
+        return [], []
+    if voters == kept:
+        return kept, []
+    return kept, [causes.chains.chains_dropped()]
+
+
+def _is_in_a_minor_mode(of_chain: Sequence[Finding]) -> bool:
+    return any(finding.cause is causes.regions.minor_mode for finding in of_chain)

@@ -25,17 +25,19 @@ USUAL_LIMITS = Limits(max_rhat=USUAL_RHAT, min_ess=400, max_divergences=0)
 
 def verdict_of(findings: Iterable[Finding]) -> Verdict:
     """Give the worst verdict of the findings that stand: failure outweighs doubt."""
-    found = {finding.verdict for finding in findings if finding.stands}
-    return "fail" if "fail" in found else "inconclusive" if found else "pass"
+    verdicts = {finding.verdict for finding in findings if finding.stands}
+    if "fail" in verdicts:
+        return "fail"
+    return "inconclusive" if verdicts else "pass"
 
 
 def by_row(findings: Iterable[Finding], rows: Iterable[str]) -> dict[str, list[Finding]]:
     """Sort findings into `rows`. Those of no row are left out."""
-    found: dict[str, list[Finding]] = {row: [] for row in rows}
+    grouped: dict[str, list[Finding]] = {row: [] for row in rows}
     for finding in findings:
         if finding.row is not None:
-            found[finding.row].append(finding)
-    return found
+            grouped[finding.row].append(finding)
+    return grouped
 
 
 def unwrapped(findings: Iterable[Finding]) -> list[Finding]:
@@ -43,7 +45,8 @@ def unwrapped(findings: Iterable[Finding]) -> list[Finding]:
     result = []
     for finding in findings:
         if finding.cause is causes.chains.broken_chains:
-            result += [replace(inner, row=finding.row) for inner in finding.facts["rest"] or ()]
+            of_other_chains = finding.facts["rest"] or ()
+            result += [replace(inner, row=finding.row) for inner in of_other_chains]
         else:
             result.append(finding)
     return result

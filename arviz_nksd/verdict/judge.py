@@ -22,9 +22,8 @@ def judge(evidence: Evidence, limits: Limits = NO_LIMITS) -> list[Finding]:
         findings += judge_within(evidence, limits.tolerance)
         findings += region_rules.general_notes(evidence.regions)
     if evidence.r_hat and limits.max_rhat is not None:
-        findings += _r_hat(
-            evidence.r_hat, limits.max_rhat, len(evidence.short_chains or evidence.chains)
-        )
+        chains = len(evidence.short_chains or evidence.chains)
+        findings += _r_hat(evidence.r_hat, limits.max_rhat, chains)
     if limits.min_ess is not None:
         findings += _ess(evidence, limits.min_ess)
     if evidence.divergences is not None and limits.max_divergences is not None:
@@ -32,48 +31,58 @@ def judge(evidence: Evidence, limits: Limits = NO_LIMITS) -> list[Finding]:
     return [*findings, *sampler_notes(evidence), *evidence.caveats]
 
 
-def _r_hat(worst: Extreme, limit: float, chains: int) -> list[Finding]:
-    limit, found = worst.limit(limit), []
+def _r_hat(worst: Extreme, asked: float, chains: int) -> list[Finding]:
+    limit = worst.limit(asked)
+    findings = []
     if worst.value > limit:
         high = causes.mixing.high_r_hat("R-hat", worst.parameter, worst.value, limit, chains)
-        found.append(_with_others(high, worst))
-    found += _not_computable("R-hat", "r_hat", worst, limit)
+        findings.append(_with_others(high, worst))
+    findings += _not_computable("R-hat", "r_hat", worst, limit)
     if worst.nesting:
-        found = [replace(finding, facts={**finding.facts, "nested": True}) for finding in found]
-        found.append(causes.mixing.nested_r_hat(*worst.nesting))
-    return found
+        findings = [finding.with_facts(nested=True) for finding in findings]
+        findings.append(causes.mixing.nested_r_hat(*worst.nesting))
+    return findings
 
 
 def _ess(evidence: Evidence, limit: float) -> list[Finding]:
-    worst, size, found = evidence.ess, _effective_size(evidence), []
+    worst = evidence.ess
+    size = _effective_size(evidence)
+    findings = []
     if size is not None and size < limit:
-        found = [causes.weights.low_ess(size, limit)]
         if worst and not weight_rules.are_to_blame(evidence.weights, worst, limit):
             low = causes.mixing.low_ess("ESS", worst.parameter, size, limit, len(evidence.chains))
-            found = [_with_others(low, worst)]
-    return found + (_not_computable("ESS", "ess", worst, limit) if worst else [])
+            findings.append(_with_others(low, worst))
+        else:
+            findings.append(causes.weights.low_ess(size, limit))
+    if worst:
+        findings += _not_computable("ESS", "ess", worst, limit)
+    return findings
 
 
 def _with_others(finding: Finding, worst: Extreme) -> Finding:
     """Name the worst variable, and add to the facts any others that fail."""
     others = {name: value for name, value in worst.failing.items() if name not in worst.variables}
-    facts = {**finding.facts, "others": others} if others else finding.facts
-    return replace(finding, facts=facts).about(worst.variables)
+    if others:
+        finding = finding.with_facts(others=others)
+    return finding.about(worst.variables)
 
 
 def _effective_size(evidence: Evidence) -> float | None:
     """Give the least ESS, or what the weights are worth if that is less."""
-    sizes = [evidence.weights.effective_size] if evidence.weights else []
-    return min([*sizes, evidence.ess.value]) if evidence.ess else min(sizes, default=None)
+    sizes = []
+    if evidence.weights:
+        sizes.append(evidence.weights.effective_size)
+    if evidence.ess:
+        sizes.append(evidence.ess.value)
+    return min(sizes, default=None)
 
 
 def _not_computable(statistic: str, criterion: str, worst: Extreme, limit: float) -> list[Finding]:
     if not (worst.unknown or math.isnan(worst.value)):
         return []
-    found = causes.mixing.not_computable(
-        statistic, worst.unknown or worst.parameter, math.nan, limit
-    )
-    return [replace(found, criterion=criterion)]
+    parameter = worst.unknown or worst.parameter
+    finding = causes.mixing.not_computable(statistic, parameter, math.nan, limit)
+    return [replace(finding, criterion=criterion)]
 
 
 def _divergences(evidence: Evidence, count: int | Finding, limit: int) -> list[Finding]:
@@ -82,7 +91,9 @@ def _divergences(evidence: Evidence, count: int | Finding, limit: int) -> list[F
     unvisited = region_rules.near_divergences(evidence)
     if count > limit:
         return [causes.geometry.divergences(count, limit, unvisited)]
-    return [causes.geometry.mass_near_divergences(unvisited)] if count and unvisited else []
+    if count and unvisited:
+        return [causes.geometry.mass_near_divergences(unvisited)]
+    return []
 
 
 def criteria(
@@ -93,46 +104,65 @@ def criteria(
 
     def criterion(name: str, value: float | None, limit: float | None) -> dict[str, Any]:
         """Describe one criterion, which was skipped if it has no `value`."""
-        judged = verdict_of(finding for finding in findings if finding.criterion == name)
-        verdict = "off" if limit is None else "skipped" if value is None else judged
+        if limit is None:
+            verdict = "off"
+        elif value is None:
+            verdict = "skipped"
+        else:
+            verdict = verdict_of(finding for finding in findings if finding.criterion == name)
         is_partial = verdict == "inconclusive" and name in unknown
         is_known = not (value is None or math.isnan(value) or is_partial)
         return {"verdict": verdict, "value": value if is_known else None, "threshold": limit}
 
-    test, r_hat, weights = evidence.stein, evidence.r_hat, evidence.weights
+    test = evidence.stein
+    r_hat = evidence.r_hat
+    weights = evidence.weights
     p_values = [row.p_adjusted for row in test.rows.values()] if test else []
     least_p = min((p for p in p_values if not math.isnan(p)), default=math.nan)
     max_rhat = r_hat.limit(limits.max_rhat) if r_hat and limits.max_rhat else limits.max_rhat
     count = evidence.divergences if isinstance(evidence.divergences, int) else None
-    found = {
+    described = {
         STEIN: criterion(STEIN, least_p, test.alpha if test else None),
         "r_hat": criterion("r_hat", r_hat.value if r_hat else None, max_rhat),
         "ess": criterion("ess", _effective_size(evidence), limits.min_ess),
         "divergences": criterion("divergences", count, limits.max_divergences),
     }
     if weights:
-        found["pareto_k"] = criterion("pareto_k", weights.pareto_k, weight_rules.LARGEST_K)
-        if test is None or weight_rules.is_heavy(weights):
-            found["pareto_k"]["verdict"] = "inconclusive" if test else "off"
-    return found
+        pareto_k = criterion("pareto_k", weights.pareto_k, weight_rules.LARGEST_K)
+        if test is None:
+            pareto_k["verdict"] = "off"
+        elif weight_rules.is_heavy(weights):
+            pareto_k["verdict"] = "inconclusive"
+        described["pareto_k"] = pareto_k
+    return described
 
 
 def for_estimates(findings: Sequence[Finding]) -> list[Finding]:
     """Keep what bears on an average of all draws, and say first if that rules out any gain.
 
-    A chain need not be long enough for a verdict of its own, or for R-hat. The pooled row speaks
-    for the chains, unless one of them fared worse.
+    A chain need not be long enough for a verdict of its own, or for R-hat. The pooled row's
+    findings are given, unless some chain fared worse.
     """
-    counted = [
-        f.judged("pass") if f.cause is causes.mixing.not_computable else f
-        for f in findings
-        if f.row == POOLED or f.cause is not causes.power.too_few_draws
-    ]
+    counted = []
+    for finding in findings:
+        if finding.cause is causes.mixing.not_computable:
+            counted.append(finding.judged("pass"))
+        elif finding.row == POOLED or finding.cause is not causes.power.too_few_draws:
+            counted.append(finding)
     verdict = verdict_of(counted)
-    rows = [f.row or POOLED for f in counted if f.stands and f.verdict == verdict]
-    row = POOLED if POOLED in rows or not rows else rows[0]
-    told = [f for f in counted if f.row in (row, None) or (f.row == POOLED and not f.stands)]
-    return [causes.estimates.no_gain(verdict, row).judged(verdict), *told] if rows else told
+    worst_rows = [f.row or POOLED for f in counted if f.stands and f.verdict == verdict]
+    row = POOLED
+    if worst_rows and POOLED not in worst_rows:
+        row = worst_rows[0]
+
+    def is_told(finding: Finding) -> bool:
+        is_pooled_note = finding.row == POOLED and not finding.stands
+        return finding.row in (row, None) or is_pooled_note
+
+    told = list(filter(is_told, counted))
+    if verdict == "pass":
+        return told
+    return [causes.estimates.no_gain(verdict, row).judged(verdict), *told]
 
 
 def input_notes(evidence: Evidence) -> list[Finding]:

@@ -1,5 +1,7 @@
 """The rules for modes and unvisited tails, and the notes on what the moves could not do."""
 
+import math
+
 from arviz_nksd import causes, values
 from arviz_nksd.causes.cause import Cause, Finding
 from arviz_nksd.causes.regions import ModeFacts, NearDivergences, TailFacts
@@ -17,42 +19,48 @@ OF_THE_HUNT = (causes.regions.no_hunt, causes.regions.smaller_hunt, causes.regio
 
 def wrong_mode(regions: Regions, row: str) -> Finding:
     """Name a mode that all chains missed; else a full one with no mass; else the worst."""
-    if row == POOLED and (missed := _missed(regions, tested=True)):
+    missed = _missed(regions, only_tested=True)
+    if row == POOLED and missed:
         return _of_mode(causes.regions.missed_mode, regions, missed, row)
     fullest = max(regions.modes, key=lambda mode: mode.shares[row])
-    if fullest.shares[row] > 1 - values.SHARE_TOLERANCE and fullest.mass.high < values.LEAST_MASS:
+    has_all_draws = fullest.shares[row] > 1 - values.SHARE_TOLERANCE
+    if has_all_draws and fullest.mass.high < values.LEAST_MASS:
         return _of_mode(causes.regions.minor_mode, regions, fullest, row)
     worst = max(regions.modes, key=lambda mode: mode.shares[row] - mode.mass.estimate)
     return _of_mode(causes.regions.wrong_mode_weights, regions, worst, row)
 
 
-def _missed(regions: Regions, tested: bool) -> ModeMass | None:
-    """Give the heaviest mode that matters and has no draws; with `tested`, among those tested."""
+def _missed(regions: Regions, only_tested: bool) -> ModeMass | None:
+    """Give the heaviest mode that matters and has no draws."""
     missed = [m for m in regions.modes if m.expected is None and m.mass.low >= values.LEAST_MASS]
-    counted = [mode for mode in missed if mode.tested or not tested]
-    return max(counted, key=lambda mode: mode.mass.estimate, default=None)
+    if only_tested:
+        missed = [mode for mode in missed if mode.tested]
+    return max(missed, key=lambda mode: mode.mass.estimate, default=None)
 
 
 def mode_doubts(regions: Regions | Finding | None, row: str) -> list[Finding]:
     """Doubt a row that is in a mode of unknown mass, or far too often in one."""
     if not isinstance(regions, Regions):
         return []
-    present = [
-        (m, m.shares[row], m.expected) for m in regions.modes if m.expected and m.shares[row]
+    visited = [
+        (mode, mode.expected) for mode in regions.modes if mode.expected and mode.shares[row]
     ]
-    for mode, _, expected in present:
+    for mode, expected in visited:
         if expected.high - expected.low > WIDEST_USEFUL_INTERVAL and not mode.switches:
             return [_of_mode(causes.regions.modes_not_weighed, regions, mode, row)]
-    for mode, share, expected in present:
-        if share - expected.high > LARGEST_SHARE_ERROR:
+    for mode, expected in visited:
+        if mode.shares[row] - expected.high > LARGEST_SHARE_ERROR:
             return [_of_mode(causes.regions.too_few_switches, regions, mode, row)]
     return []
 
 
 def symmetry(regions: Regions | Finding | None, row: str) -> list[Finding]:
     """Name the mirror images that the pooled draws are not asked to weigh."""
-    for mode in regions.modes if isinstance(regions, Regions) and row == POOLED else ():
-        if len(mode.places) > 1 and (mode.shares[row] or mode.mass.estimate >= values.LEAST_MASS):
+    if row != POOLED or not isinstance(regions, Regions):
+        return []
+    for mode in regions.modes:
+        matters = mode.shares[row] > 0 or mode.mass.estimate >= values.LEAST_MASS
+        if len(mode.places) > 1 and matters:
             return [causes.regions.symmetry(list(mode.places))]
     return []
 
@@ -95,26 +103,30 @@ def _tail_facts(tail: TailMass) -> TailFacts:
 
 def near_divergences(evidence: Evidence) -> NearDivergences | None:
     """Say whether unvisited mass was found near the divergences; None if there was no test."""
-    if (regions := evidence.regions) is None:
+    if evidence.regions is None:
         return None
-    found = regions if isinstance(regions, Regions) else Regions()
-    unvisited = sum(tail.mass.estimate for tail in found.tails)
-    tails = list(found.tails) if unvisited >= values.LEAST_MASS else []
+    regions = _regions_or_empty(evidence)
+    unvisited = sum(tail.mass.estimate for tail in regions.tails)
+    tails = list(regions.tails) if unvisited >= values.LEAST_MASS else []
     near = [tail for tail in tails if tail.divergence_rank >= NEAR_RANK]
-    gaps = [gap for gap in found.gaps if gap.cause is causes.regions.not_searched]
+    gaps = [gap for gap in regions.gaps if gap.cause is causes.regions.not_searched]
     return {
         "tail": _tail_facts((near or tails)[0]) if tails else None,
         "near": bool(near),
-        "looked": found is regions,
+        "looked": isinstance(evidence.regions, Regions),
         "selected": bool(evidence.variables.unselected),
         "partial": [gap.facts["why"] for gap in gaps if gap.facts["what"] != "dependence"],
-        "necks": len(found.record.tails),
+        "necks": len(regions.record.tails),
     }
+
+
+def _regions_or_empty(evidence: Evidence) -> Regions:
+    return evidence.regions if isinstance(evidence.regions, Regions) else Regions()
 
 
 def row_notes(evidence: Evidence, row: str) -> list[Finding]:
     """Note what the moves left out of a row."""
-    regions = evidence.regions if isinstance(evidence.regions, Regions) else Regions()
+    regions = _regions_or_empty(evidence)
     notes = []
     if row == POOLED:
         notes += unseen_mass(evidence)
@@ -126,12 +138,12 @@ def row_notes(evidence: Evidence, row: str) -> list[Finding]:
 
 def unseen_mass(evidence: Evidence) -> list[Finding]:
     """Note a missed mode that fails nothing, and exceptions that may hide one."""
-    regions, notes = evidence.regions, []
-    if isinstance(regions, Regions):
-        missed = _missed(regions, tested=False)
-        if missed and not _fails_for_a_missed_mode(evidence, regions):
-            note = _of_mode(causes.regions.missed_mode, regions, missed, POOLED)
-            notes.append(note.judged("pass"))
+    regions = _regions_or_empty(evidence)
+    notes = []
+    missed = _missed(regions, only_tested=False)
+    if missed and not _fails_for_a_missed_mode(evidence, regions):
+        note = _of_mode(causes.regions.missed_mode, regions, missed, POOLED)
+        notes.append(note.judged("pass"))
     if evidence.raised.points:
         notes.append(causes.regions.density_raised(*evidence.raised))
     return notes
@@ -139,7 +151,7 @@ def unseen_mass(evidence: Evidence) -> list[Finding]:
 
 def _fails_for_a_missed_mode(evidence: Evidence, regions: Regions) -> bool:
     fired = evidence.stein.rows[POOLED].fired if evidence.stein else {}
-    return values.MODE_WEIGHTS in fired and _missed(regions, tested=True) is not None
+    return values.MODE_WEIGHTS in fired and _missed(regions, only_tested=True) is not None
 
 
 def general_notes(regions: Regions | Finding | None) -> list[Finding]:
@@ -155,6 +167,7 @@ def mass_doubts(evidence: Evidence) -> list[Finding]:
     assert test is not None
     if any(row.mismatch for row in test.rows.values()):
         return [causes.regions.masses_of_wrong_draws()]
-    if not test.rows[POOLED].p_value >= 0 and not test.rows[POOLED].fired:
+    pooled = test.rows[POOLED]
+    if math.isnan(pooled.p_value) and not pooled.fired:
         return [causes.regions.masses_of_untested_draws()]
     return []

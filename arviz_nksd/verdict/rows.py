@@ -7,7 +7,15 @@ from dataclasses import replace
 
 from arviz_nksd import causes
 from arviz_nksd.causes.cause import POOLED, Finding, Verdict
-from arviz_nksd.values import MODE_WEIGHTS, TAIL, UNTESTABLE_K, Evidence, Regions, SteinTest
+from arviz_nksd.values import (
+    MODE_WEIGHTS,
+    TAIL,
+    UNTESTABLE_K,
+    Evidence,
+    LowPower,
+    Regions,
+    SteinTest,
+)
 from arviz_nksd.verdict import regions as region_rules
 from arviz_nksd.verdict.findings import verdict_of
 
@@ -21,19 +29,20 @@ found, and a pass is inconclusive. More would withhold passes that say something
 
 def judge_rows(evidence: Evidence, excuse: bool = False) -> list[Finding]:
     """Judge every row. With `excuse`, what the statistics reject is marked as excused."""
-    test, findings = evidence.stein, []
+    test = evidence.stein
     assert test is not None
-    variables = evidence.variables.not_tested
-    not_tested = [causes.chains.not_tested(dict(variables))] if variables else []
+    findings = []
     for row in evidence.rows:
         if row in evidence.faults:
-            found = [evidence.faults[row]]
+            of_row = [evidence.faults[row]]
         elif row == POOLED and evidence.faults:
-            found = [_broken_chains(evidence, test)]
+            of_row = [_broken_chains(evidence, test)]
         else:
-            found = _tested_row(evidence, test, row, excuse)
-        found += [*not_tested, *region_rules.row_notes(evidence, row)]
-        findings += [replace(finding, row=row) for finding in found]
+            of_row = _tested_row(evidence, test, row, excuse)
+        if evidence.variables.not_tested:
+            of_row.append(causes.chains.not_tested(dict(evidence.variables.not_tested)))
+        of_row += region_rules.row_notes(evidence, row)
+        findings += [replace(finding, row=row) for finding in of_row]
     return findings
 
 
@@ -41,46 +50,70 @@ def _broken_chains(evidence: Evidence, test: SteinTest) -> Finding:
     """Judge the other chains together. The pooled draws are no better than a broken chain."""
     broken = list(evidence.faults.values())
     rest = _tested_row(evidence, test, POOLED, excuse=False) if test.rows else None
-    counted = [*(f for f in broken if f.cause is not causes.chains.copied_chain), *(rest or ())]
+    counted = [fault for fault in broken if fault.cause is not causes.chains.copied_chain]
+    counted += rest or []
     return causes.chains.broken_chains(broken, rest).judged(verdict_of(counted))
 
 
 def _tested_row(evidence: Evidence, test: SteinTest, row: str, excuse: bool) -> list[Finding]:
+    """Judge a row that has no broken chain."""
     if test.invalid:
         return list(test.invalid)
-    result, stall = test.rows[row], _stall(evidence, row)
-    rejections = [replace(f, excused=excuse) for f in _rejections(evidence, test, row)]
-    found = [*stall, *rejections, *(strays := _strays(evidence, test, row))]
-    is_powerless = bool(result.low_power and result.low_power.typical_size < POWERLESS_SIZE)
-    if result.can_lean and (result.too_few_blocks or is_powerless) and not found:
-        of_all = [f for f in _tested_row(evidence, test, POOLED, excuse) if "chain" not in f.facts]
-        verdict: Verdict = "pass" if verdict_of(of_all) == "pass" else "inconclusive"
-        return [causes.power.short_chain().judged(verdict)]
+    result = test.rows[row]
+    stall = _stall(evidence, row)
+    rejections = [replace(finding, excused=excuse) for finding in _rejections(evidence, test, row)]
+    strays = _strays(evidence, test, row)
+    findings = [*stall, *rejections, *strays]
+    is_too_short = result.too_few_blocks or _is_powerless(result.low_power)
+    if result.can_lean and is_too_short and not findings:
+        return [_by_the_pooled_draws(evidence, test, excuse)]
     if result.too_few_blocks:
-        found += [] if stall or strays else [result.too_few_blocks]  # More draws cure neither.
+        if not (stall or strays):  # More draws would cure neither.
+            findings.append(result.too_few_blocks)
     elif excuse or not rejections:
-        found += _doubts(evidence, row)
-        found += [] if rejections else _heavy_tails(test, rejected=False)
-        found += region_rules.symmetry(evidence.regions, row)
-        if result.low_power and verdict_of(found) == "pass":
-            # Runs of nested sampling have no R-hat to object if they disagree.
-            has_no_r_hat = evidence.weights and evidence.weights.nested_runs
-            is_unseen = has_no_r_hat and result.low_power.finding.facts["chains_disagree"]
-            verdict = "inconclusive" if is_powerless or is_unseen else "pass"
-            found.insert(0, result.low_power.finding.judged(verdict))
+        findings += _doubts(evidence, row)
+        if not rejections:
+            findings += _heavy_tails(test, rejected=False)
+        findings += region_rules.symmetry(evidence.regions, row)
+        if result.low_power and verdict_of(findings) == "pass":
+            findings.insert(0, _low_power(evidence, result.low_power))
     if row == POOLED and test.dependence:
-        found.append(test.dependence)
-    return found
+        findings.append(test.dependence)
+    return findings
+
+
+def _by_the_pooled_draws(evidence: Evidence, test: SteinTest, excuse: bool) -> Finding:
+    """Pass a short chain if the pooled draws pass, apart from what is put down to other chains."""
+    pooled = _tested_row(evidence, test, POOLED, excuse)
+    shared = [finding for finding in pooled if finding.chain is None]
+    verdict: Verdict = "pass" if verdict_of(shared) == "pass" else "inconclusive"
+    return causes.power.short_chain().judged(verdict)
+
+
+def _is_powerless(low_power: LowPower | None) -> bool:
+    return low_power is not None and low_power.typical_size < POWERLESS_SIZE
+
+
+def _low_power(evidence: Evidence, low_power: LowPower) -> Finding:
+    """Note the parameters that could not be judged, and withhold a pass that would say little."""
+    # Runs of nested sampling have no R-hat to object if they disagree.
+    has_no_r_hat = evidence.weights and evidence.weights.nested_runs
+    disagree_unseen = has_no_r_hat and low_power.finding.facts["chains_disagree"]
+    if _is_powerless(low_power) or disagree_unseen:
+        return low_power.finding.judged("inconclusive")
+    return low_power.finding.judged("pass")
 
 
 def _stall(evidence: Evidence, row: str) -> list[Finding]:
-    """Give a chain's stall. For the pooled draws, the worst speaks for the rest."""
+    """Give a chain's stall. For the pooled draws, give the worst of any chain."""
     stalls = [
         stall.finding.judged("fail") if stall.excess >= CERTAIN_EXCESS else stall.finding
         for chain, stall in evidence.stalls.items()
         if row in (chain, POOLED)
     ]
-    return sorted(stalls, key=lambda stall: (stall.verdict != "fail", -stall.facts["count"]))[:1]
+    if not stalls:
+        return []
+    return [max(stalls, key=lambda stall: (stall.verdict == "fail", stall.count))]
 
 
 def _strays(evidence: Evidence, test: SteinTest, row: str) -> list[Finding]:
@@ -88,30 +121,41 @@ def _strays(evidence: Evidence, test: SteinTest, row: str) -> list[Finding]:
 
     A chain in a mode of its own is left to the rules for modes.
     """
-    told = {*evidence.stalls, *(chain for chain, result in test.rows.items() if result.fired)}
-    strays = [f for f in test.rows[row].strays if f.facts["chain"] not in told]
+    rejected = [chain for chain, result in test.rows.items() if result.fired]
+    explained = {*evidence.stalls, *rejected}
+    strays = [stray for stray in test.rows[row].strays if stray.chain not in explained]
     modes = evidence.regions.modes if isinstance(evidence.regions, Regions) else ()
     if sum(mode.share > 0 for mode in modes) > 1:
-        strays = [f for f in strays if f.facts.get("way", "stall") == "stall"]
+        # A mode does not explain a stall, or a frozen chain, which has no `way`.
+        strays = [stray for stray in strays if stray.way in ("stall", None)]
     return strays
 
 
 def _rejections(evidence: Evidence, test: SteinTest, row: str) -> list[Finding]:
-    """Hear the statistics that reject a row.
+    """Give a finding for each kind of statistic that rejects a row.
 
     A wrong mode is told first. So is an unvisited tail for HMC, which has no bias of its own that
     could be the tail's cause; for other samplers it is more likely the effect of one.
     """
-    result, modes, tails, mismatch = test.rows[row], [], [], []
-    if isinstance(regions := evidence.regions, Regions):
-        modes = [region_rules.wrong_mode(regions, row)] if MODE_WEIGHTS in result.fired else []
-        tails = [region_rules.unvisited_tail(regions)] if TAIL in result.fired else []
+    result = test.rows[row]
+    modes = []
+    tails = []
+    mismatch = []
+    if isinstance(evidence.regions, Regions):
+        if MODE_WEIGHTS in result.fired:
+            modes.append(region_rules.wrong_mode(evidence.regions, row))
+        if TAIL in result.fired:
+            tails.append(region_rules.unvisited_tail(evidence.regions))
     if result.mismatch:
         facts = {**evidence.errors.mismatches.get(row, {}), "statistics": result.mismatch}
-        mismatch = [causes.mismatch.mismatch(**facts).about(facts.get("variables", ()))]
-    found = modes + (tails + mismatch if evidence.run.is_hamiltonian else mismatch + tails)
-    was_tested = found and not result.too_few_blocks
-    return found + (_heavy_tails(test, rejected=True) if was_tested else [])
+        mismatch.append(causes.mismatch.mismatch(**facts).about(facts.get("variables", ())))
+    if evidence.run.is_hamiltonian:
+        findings = [*modes, *tails, *mismatch]
+    else:
+        findings = [*modes, *mismatch, *tails]
+    if findings and not result.too_few_blocks:
+        findings += _heavy_tails(test, rejected=True)
+    return findings
 
 
 def _doubts(evidence: Evidence, row: str) -> list[Finding]:
@@ -125,7 +169,9 @@ def _heavy_tails(test: SteinTest, rejected: bool) -> list[Finding]:
     """Scores that are too heavy-tailed can still fail draws, but cannot pass them."""
     if test.heavy_tails is None:
         return []
-    facts = test.heavy_tails.facts
-    verdict: Verdict = "inconclusive" if facts["pareto_k"] > UNTESTABLE_K else "pass"
-    verdict = "fail" if rejected else verdict
-    return [replace(test.heavy_tails, verdict=verdict, facts={**facts, "outcome": verdict})]
+    verdict: Verdict = "pass"
+    if rejected:
+        verdict = "fail"
+    elif test.heavy_tails.facts["pareto_k"] > UNTESTABLE_K:
+        verdict = "inconclusive"
+    return [test.heavy_tails.with_facts(outcome=verdict).judged(verdict)]

@@ -45,16 +45,23 @@ def too_uneven(weights: Weights) -> Finding | None:
 
 def are_to_blame(weights: Weights | None, ess: Extreme, limit: float) -> bool:
     """Tell whether the chains may meet the limit on ESS, were it not for their weights."""
-    return weights is not None and not ess.value * weights.total / weights.effective_size < limit
+    if weights is None:
+        return False
+    if_even = ess.value * weights.total / weights.effective_size
+    return math.isnan(if_even) or if_even >= limit
 
 
 def error_doubts(weights: Weights) -> list[Finding]:
     """Find why the errors of weighted estimates may be too small."""
-    one_run, heavy = weights.nested_runs == 1, weights.pareto_k > FINITE_VARIANCE
-    if one_run or (_some_are_large(weights) and (heavy or weights.largest > LARGEST_WEIGHT)):
-        facts = one_run, heavy, weights.pareto_k, weights.largest
-        return [causes.weights.rough_errors(*facts, widening=error_widening(weights))]
-    return []
+    one_run = weights.nested_runs == 1
+    heavy = weights.pareto_k > FINITE_VARIANCE
+    may_be_unseen = _some_are_large(weights) and (heavy or weights.largest > LARGEST_WEIGHT)
+    if not (one_run or may_be_unseen):
+        return []
+    widening = error_widening(weights)
+    return [
+        causes.weights.rough_errors(one_run, heavy, weights.pareto_k, weights.largest, widening)
+    ]
 
 
 def error_widening(weights: Weights) -> float:
