@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -33,8 +33,12 @@ TAIL_SHARE = 0.05
 """The tail ESS is that of the 5% and 95% quantiles, as in Vehtari et al. (2021)."""
 SHORTEST_CHAIN = 8
 """Each half of a chain needs four draws."""
-LOADED_ELEMENTS, PIECE_ELEMENTS = 2**23, 2**16
-"""This many values are loaded at once, and handed to one thread. More would take more memory."""
+LOADED_ELEMENTS = 2**23
+"""This many values are loaded at once. More would take more memory."""
+PIECE_ELEMENTS = 2**16
+"""This many values are handed to one thread."""
+LEAST_RANGE = 1e-14
+"""An element whose range is a smaller share of its size is a constant, but for rounding."""
 SUSPECTS = 6
 """How many elements ArviZ measures for each statistic. With fewer, the worst would at times be
 missed for one that is all but as bad."""
@@ -42,6 +46,14 @@ SHORTEST_RANKED = 100
 """In shorter chains the corrections that the quick ranking leaves out decide the order."""
 UNWRAPPED = "_unwrapped"
 """How NumPyro's ``CircularReparam`` ends the name of an angle that may make any number of turns."""
+
+
+class _Elements(NamedTuple):
+    """Some elements of the variables."""
+
+    labels: np.ndarray
+    draws: Floats
+    """Shaped (chain, draw, element)."""
 
 
 def sampler_signs(trace: Trace, run: Run, is_short: bool) -> SamplerSigns:
@@ -56,7 +68,8 @@ def sampler_signs(trace: Trace, run: Run, is_short: bool) -> SamplerSigns:
         signs = signs._replace(at_largest_depth=int((load("reached_max_treedepth") > 0).sum()))
     elif "n_steps" in trace.stats:
         # With no record of the limit, only full trees of the usual depth and no deeper tell.
-        steps, full = load("n_steps"), 2 ** (run.max_depth or USUAL_DEPTH) - 1
+        steps = load("n_steps")
+        full = 2 ** (run.max_depth or USUAL_DEPTH) - 1
         count = 0 if (steps > full).any() else int((steps == full).sum())
         signs = signs._replace(at_largest_depth=count)
     if "energy" in trace.stats and trace.length >= SHORTEST_CHAIN and not is_short:
@@ -85,84 +98,137 @@ def mixing(
     those is that of all of them, end to end. Weighted chains are measured on all their draws.
     """
     trace = source.original if isinstance(source, ScoredTrace) else source
-    weights = trace.weighting.weights if trace.weighting else None
+    weights = None
     if trace.weighting:
-        source = getattr(source, "unthinned", None) or counted_draws(trace.weighting)
+        weights = trace.weighting.weights
+        unthinned = source.unthinned if isinstance(source, ScoredTrace) else None
+        source = unthinned or counted_draws(trace.weighting)
         trace = source.original if isinstance(source, ScoredTrace) else source
         trace = trace.apart.with_short_chains_joined()
-    arrays, coords, found = _arrays(source, request), request.coords or {}, {}
+    arrays = _arrays(source, request)
+    coords = request.coords or {}
     variables = {} if isinstance(source, Trace) else {v.name: v for v in source.variables}
+    extremes = {}
     if "r_hat" in statistics and (superchains is not None or trace.kind.is_joined):
         groups = arbitrary_groups(len(trace.apart.chains)) if superchains is None else superchains
         batches = _Batches(trace.apart, arrays, variables, coords, shortest=1)
         worst = worst_nested_r_hat(batches, groups, superchains is not None, weights)
-        found["r_hat"] = batches.completed(worst)
-    if rest := {name: limit for name, limit in statistics.items() if name not in found}:
-        found |= _extremes(
-            _Batches(trace, arrays, variables, coords, SHORTEST_CHAIN), rest, weights
-        )
-    return found
+        extremes["r_hat"] = batches.completed(worst)
+    plain = {name: limit for name, limit in statistics.items() if name not in extremes}
+    if plain:
+        batches = _Batches(trace, arrays, variables, coords, SHORTEST_CHAIN)
+        extremes |= _extremes(batches, plain, weights)
+    return extremes
 
 
 def _extremes(
     batches: "_Batches", statistics: Mapping[str, float], weights: Floats | None
 ) -> dict[str, Extreme]:
-    none = np.empty((len(batches.trace.chains), batches.trace.length, 0)), np.empty(0, dtype=object)
-    parts, names = zip(none, *(_suspects(draws, labels) for labels, draws in batches), strict=True)
-    held, held_labels = np.dstack(parts), np.concatenate(names)
-    worst, labels = _suspects(held, held_labels)
-    found, by_chance = {}, plain_r_hat_by_chance(len(worst), worst.shape[1], len(batches.owners))
-    for name, limit in statistics.items():
-        values = _ask_arviz(name, worst, weights).tolist() if len(labels) else []
-        pairs = [pair for pair in zip(values, labels, strict=True) if pair[0] > 0]
-        value, label = (max if name == "r_hat" else min)(pairs, default=(np.nan, "any variable"))
-        extreme = Extreme(value, label, by_chance=by_chance)
-        if name == "r_hat" and pairs and not are_ample(len(worst), worst.shape[1]):
-            limits = r_hat_by_chance(worst, FALSE_ALARM_RATE / len(batches.owners)).tolist()
-            at = np.lexsort((np.nan_to_num(values), np.greater(values, limits)))[-1]
-            extreme = Extreme(values[at], labels[at], by_chance=by_chance, if_stationary=limits[at])
-        sign, limit = (1, extreme.limit(limit)) if name == "r_hat" else (-1, limit)
-        failing: dict[str, float] = {}
-        if sign * extreme.value > sign * limit:
-            values = values if held is worst else _ask_arviz(name, held, weights).tolist()
-            for at in np.argsort(-sign * np.array(values)):
-                if sign * values[at] > sign * limit:
-                    failing.setdefault(batches.owners[held_labels[at]], values[at])
-        found[name] = batches.completed(extreme._replace(failing=failing))
-    return found
+    """Find the worst plain R-hat or ESS, and the variables that fail the limit on it."""
+    candidates = _suspects_of_each(batches)
+    suspects = _suspects(candidates)
+    chains, length, _ = suspects.draws.shape
+    elements = len(batches.owners)
+    by_chance = plain_r_hat_by_chance(chains, length, elements)
+    extremes = {}
+    for name, asked in statistics.items():
+        values = _ask_arviz(name, suspects.draws, weights).tolist() if len(suspects.labels) else []
+        worst = _worst(name, values, suspects, elements)._replace(by_chance=by_chance)
+        limit = worst.limit(asked) if name == "r_hat" else asked
+        if _fails(name, worst.value, limit):
+            if candidates is not suspects:
+                values = _ask_arviz(name, candidates.draws, weights).tolist()
+            owners = [batches.owners[label] for label in candidates.labels]
+            worst = worst._replace(failing=_failing(name, values, owners, limit))
+        extremes[name] = batches.completed(worst)
+    return extremes
 
 
-def _suspects(draws: Floats, labels: np.ndarray) -> tuple[Floats, np.ndarray]:
-    """Keep the elements that may have the worst R-hat or ESS."""
+def _worst(statistic: str, values: list[float], suspects: _Elements, elements: int) -> Extreme:
+    """Pick the worst of the suspects' values, which stand for this many `elements` in all.
+
+    If the chains are many or short, an R-hat that chance cannot explain comes before a larger one.
+    """
+    known = [pair for pair in zip(values, suspects.labels, strict=True) if pair[0] > 0]
+    if not known:
+        return Extreme(np.nan, "any variable")
+    if statistic == "ess":
+        return Extreme(*min(known))
+    if are_ample(*suspects.draws.shape[:2]):
+        return Extreme(*max(known))
+    limits = r_hat_by_chance(suspects.draws, FALSE_ALARM_RATE / elements).tolist()
+    at = np.lexsort((np.nan_to_num(values), np.greater(values, limits)))[-1]
+    return Extreme(values[at], suspects.labels[at], if_stationary=limits[at])
+
+
+def _fails(statistic: str, value: float, limit: float) -> bool:
+    return value > limit if statistic == "r_hat" else value < limit
+
+
+def _failing(
+    statistic: str, values: list[float], owners: list[str], limit: float
+) -> dict[str, float]:
+    """Give the worst value of each variable that fails, the worst first."""
+    worst_first = np.argsort(np.negative(values) if statistic == "r_hat" else values)
+    failing: dict[str, float] = {}
+    for at in worst_first:
+        if _fails(statistic, values[at], limit):
+            failing.setdefault(owners[at], values[at])
+    return failing
+
+
+def _suspects_of_each(batches: "_Batches") -> _Elements:
+    """Join the suspects of every batch."""
+    labels = [np.empty(0, dtype=object)]
+    draws: list[Floats] = [np.empty((len(batches.trace.chains), batches.trace.length, 0))]
+    for batch in batches:
+        suspects = _suspects(batch)
+        labels.append(suspects.labels)
+        draws.append(suspects.draws)
+    return _Elements(np.concatenate(labels), np.dstack(draws))
+
+
+def _suspects(elements: _Elements) -> _Elements:
+    """Keep the elements that may have the worst R-hat or ESS, for ArviZ to measure.
+
+    They are ranked by `slowness`, our own R-hat and ESS, since ArviZ takes one element at a time.
+    For 300 elements in 4 chains of 1,000 draws, ArviZ 0.23 and 1.3 need about 0.75 s on one core,
+    and the ranking with ArviZ on its suspects needs 0.18 s. Every printed value is still ArviZ's.
+    """
+    labels, draws = elements
     if len(labels) <= 2 * SUSPECTS:
-        return draws, labels
-    step = max(1, PIECE_ELEMENTS // len(draws) // draws.shape[1])
-    pieces = (draws[:, :, start : start + step] for start in range(0, draws.shape[2], step))
+        return elements
+    chains, length, count = draws.shape
+    step = max(1, PIECE_ELEMENTS // chains // length)
+    pieces = (draws[:, :, start : start + step] for start in range(0, count, step))
     with threaded_map(_slowness, pieces) as results:
-        kept = np.unique(np.argsort(-np.hstack(list(results)), axis=1)[:, :SUSPECTS])
-    return draws[:, :, kept], labels[kept]
+        slowest_first = np.argsort(-np.hstack(list(results)), axis=1)
+    kept = np.unique(slowest_first[:, :SUSPECTS])
+    return _Elements(labels[kept], draws[:, :, kept])
 
 
 def largest_r_hat(draws: Floats) -> float:
     """Give the largest R-hat of draws shaped (chain, draw, element)."""
-    worst, _ = _suspects(draws, np.arange(draws.shape[2]))
-    return float(np.fmax.reduce(_ask_arviz("r_hat", worst)))
+    suspects = _suspects(_Elements(np.arange(draws.shape[2]), draws))
+    return float(np.fmax.reduce(_ask_arviz("r_hat", suspects.draws)))
 
 
 def _slowness(draws: Floats) -> Floats:
+    """Give a row that rises with each element's R-hat, and one that rises as its ESS falls."""
     if draws.shape[1] < SHORTEST_RANKED:
         return np.array([_ask_arviz("r_hat", draws), -_ask_arviz("ess", draws)])
-    found = slowness(draws, TAIL_SHARE)
+    rows = slowness(draws, TAIL_SHARE)
     if len(draws) == 1:
-        found[0] = slowness(_compared(draws), TAIL_SHARE)[0]
-    return found
+        rows[0] = slowness(_compared(draws), TAIL_SHARE)[0]
+    return rows
 
 
 def _compared(draws: Floats) -> Floats:
     """Give the chains that R-hat compares: the halves of a single one."""
-    return (
-        draws[:, draws.shape[1] % 2 :].reshape(2, -1, draws.shape[2]) if len(draws) == 1 else draws
-    )
+    chains, length, elements = draws.shape
+    if chains > 1:
+        return draws
+    return draws[:, length % 2 :].reshape(2, -1, elements)
 
 
 def _ask_arviz(statistic: str, draws: Floats, weights: Floats | None = None) -> Floats:
@@ -186,14 +252,15 @@ def _ask_arviz(statistic: str, draws: Floats, weights: Floats | None = None) -> 
     if weights is None:
         tail = call(az.ess, draws, method="tail", prob=(TAIL_SHARE, 1 - TAIL_SHARE))
         return np.fmin(call(az.ess, draws, method="bulk"), tail)
-    flat, weights = draws.reshape(weights.size, -1), weights.ravel()
+    weights = weights.ravel()
+    flat = draws.reshape(weights.size, -1)
     bulk, folded = rank_series(flat, weights)
     if statistic == "r_hat":
         return np.fmax(*(call(az.rhat, series, method="split") for series in (bulk, folded)))
-    sizes = [
-        call(az.ess, x, method="mean") for x in (bulk, *tail_series(flat, weights, TAIL_SHARE))
-    ]
-    return np.fmin.reduce(sizes) / (weights.size * (weights**2).sum())  # Kish's share of the draws.
+    tails = tail_series(flat, weights, TAIL_SHARE)
+    sizes = [call(az.ess, series, method="mean") for series in (bulk, *tails)]
+    design_effect = weights.size * (weights**2).sum()  # Kish's: the draws over what they are worth.
+    return np.fmin.reduce(sizes) / design_effect
 
 
 def _arrays(source: Trace | ScoredTrace, request: Request) -> dict[str, xr.DataArray]:
@@ -216,7 +283,7 @@ def _wrapped(arrays: dict[str, xr.DataArray], angles: list[str]) -> dict[str, xr
 
 @dataclass
 class _Batches:
-    """This gives a few elements at a time, each with its label and all its draws, if it can mix."""
+    """The elements that are finite and vary, loaded a few at a time to save memory."""
 
     trace: Trace
     arrays: Mapping[str, xr.DataArray]
@@ -233,26 +300,31 @@ class _Batches:
         owner = self.owners.get(worst.parameter)
         return worst._replace(unknown=self.unknown, variables=(owner,) if owner else ())
 
-    def __iter__(self) -> Iterator[tuple[np.ndarray, Floats]]:
-        for names, draws in self._load():
+    def __iter__(self) -> Iterator[_Elements]:
+        for labels, draws in self._load():
             known = np.isfinite(draws).all(axis=(0, 1)) & (self.trace.length >= self.shortest)
-            self.unknown = self.unknown or next(iter(names[~known]), None)
-            draws, names = draws[:, :, known], names[known]
+            if not self.unknown and not known.all():
+                self.unknown = labels[~known][0]
+            draws = draws[:, :, known]
+            labels = labels[known]
             # Constants, such as the diagonal of a correlation matrix, have nothing to mix.
-            varies = np.ptp(draws, axis=(0, 1)) > 1e-14 * abs(draws).max(axis=(0, 1))
+            varies = np.ptp(draws, axis=(0, 1)) > LEAST_RANGE * abs(draws).max(axis=(0, 1))
             if varies.any():
-                yield names[varies], draws[:, :, varies]
+                yield _Elements(labels[varies], draws[:, :, varies])
 
-    def _load(self) -> Iterator[tuple[np.ndarray, Floats]]:
-        trace, coords = self.trace, self.coords
+    def _load(self) -> Iterator[_Elements]:
+        trace = self.trace
+        coords = self.coords
         step = max(1, LOADED_ELEMENTS // (len(trace.chains) * trace.length))
         for name, array in self.arrays.items():
             dims = [dim for dim in coords if dim in array.dims and dim not in trace.sample_dims]
             array = array.isel({d: positions(array.get_index(d), d, coords[d]) for d in dims})
-            layout, values = Layout.of(array, trace.sample_dims), trace.values(array)
+            layout = Layout.of(array, trace.sample_dims)
+            values = trace.values(array)
             variable = self.variables.get(name, Variable(name, name, layout))
             for start in range(0, layout.size, step):
                 elements = range(layout.size)[start : start + step]
                 labels = [variable.own_label(layout, element) for element in elements]
                 self.owners |= dict.fromkeys(labels, name)
-                yield np.array(labels, dtype=object), as_floats(values[:, :, start : start + step])
+                draws = as_floats(values[:, :, start : start + step])
+                yield _Elements(np.array(labels, dtype=object), draws)

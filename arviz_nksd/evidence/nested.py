@@ -2,6 +2,11 @@
 
 Margossian, Hoffman, Sountsov, Riou-Durand, Vehtari and Gelman (2024), "Nested R-hat: Assessing the
 convergence of Markov chain Monte Carlo when running many short chains".
+
+ArviZ 1 has ``rhat_nested``, and a test compares the two. It cannot replace this module: ArviZ 0.x
+lacks it, it gives NaN for chains of one to three draws, and it takes no weights. Nor does it give
+the variances from which the limit for chance follows. It is also about four times as slow, at
+0.64 s against 0.15 s for 300 elements in 512 chains of 8 draws (ArviZ 1.3, one core).
 """
 
 import math
@@ -40,16 +45,13 @@ def read_superchains(trace: Trace, superchains: Any) -> Ints:
         superchains = np.arange(total) // (total // count)
     superchains = np.array(superchains, dtype=object)
     if superchains.shape != (total,) or any(np.ndim(label) for label in superchains):
-        got = f"{superchains.size:,} labels" if superchains.ndim else repr(superchains.item())
-        if superchains.ndim > 1:
-            got = f"an array of shape {superchains.shape}"
-        elif any(np.ndim(label) for label in superchains.flat):
-            got = "lists of different lengths"
         raise NKSDError(
             f"superchains must be a count, or a flat list with a label for each of the {total:,} "
-            f"chains, such as [0, 0, 1, 1]; got {got}."
+            f"chains, such as [0, 0, 1, 1]; got {_describe(superchains)}."
         )
-    labels = superchains[trace.kept.get(dim, slice(None)) if total > 1 else slice(None)]
+    labels = superchains
+    if total > 1 and dim in trace.kept:
+        labels = superchains[trace.kept[dim]]
     numbers = pd.factorize(labels, use_na_sentinel=False)[0]
     sizes = np.bincount(numbers)
     if len(sizes) < 2 or sizes.min() < 2 or np.ptp(sizes):
@@ -60,6 +62,15 @@ def read_superchains(trace: Trace, superchains: Any) -> Ints:
     return np.argsort(numbers, kind="stable").reshape(len(sizes), -1)
 
 
+def _describe(labels: np.ndarray) -> str:
+    """Say what was passed in the place of a label for each chain."""
+    if labels.ndim > 1:
+        return f"an array of shape {labels.shape}"
+    if any(np.ndim(label) for label in labels.flat):
+        return "lists of different lengths"
+    return f"{labels.size:,} labels" if labels.ndim else repr(labels.item())
+
+
 def arbitrary_groups(chains: int) -> Ints:
     """Group consecutive chains, and leave out the few that are left over."""
     return np.arange(chains - chains % ARBITRARY_GROUPS).reshape(ARBITRARY_GROUPS, -1)
@@ -67,8 +78,10 @@ def arbitrary_groups(chains: int) -> Ints:
 
 def plain_r_hat_by_chance(chains: int, length: int, elements: int) -> float:
     """Give the largest plain R-hat that independent draws reach among this many elements."""
-    halves, half = 2 * max(chains, 2), max(length // (2 if chains > 1 else 4), 2)
-    factor = stats.f.isf(FALSE_ALARM_RATE / (2 * max(elements, 1)), halves - 1, halves * (half - 1))
+    halves = 2 * max(chains, 2)  # A single chain is compared as two, each of which is split.
+    half = max(length // (2 if chains > 1 else 4), 2)
+    level = FALSE_ALARM_RATE / (2 * max(elements, 1))
+    factor = stats.f.isf(level, halves - 1, halves * (half - 1))
     return math.sqrt(1 + (factor - 1) / half)
 
 
@@ -83,10 +96,15 @@ def worst_nested_r_hat(
     Each batch has labels, and draws shaped (chain, draw, element) that are finite and vary.
     """
     count, size = groups.shape
-    labels, values, noises = list[str](), list[float](), list[float]()
+    grouped_weights = None if weights is None else weights[groups]
+    labels: list[str] = []
+    values: list[float] = []
+    noises: list[float] = []
     for names, draws in batches:
-        found, noise = _rank_normalised(draws[groups], None if weights is None else weights[groups])
-        labels, values, noises = [*labels, *names], [*values, *found], [*noises, *noise]
+        r_hat, noise = _rank_normalised(draws[groups], grouped_weights)
+        labels.extend(names)
+        values.extend(r_hat)
+        noises.extend(noise)
     if not labels:
         return Extreme(np.nan, "any variable")
     # For stationary chains, the variance between superchains over `noise` has an F distribution.
@@ -101,24 +119,31 @@ def _rank_normalised(draws: Floats, weights: Floats | None) -> tuple[Floats, Flo
     """Give the larger nested R-hat of the ranks and of the folded ranks, as ArviZ 1 does.
 
     `draws` are shaped (superchain, chain, draw, element), and `weights` alike without elements.
-    Also give the square less 1 that is to be expected of stationary chains.
+    Also give the noise: the value of R-hat squared, less 1, that stationary chains have on average.
     """
     count, size, length, _ = draws.shape
     is_split = length >= SHORTEST_SPLIT
 
-    def halves(x: Floats) -> Floats:
-        parts = [x[:, :, : length // 2], x[:, :, -(length // 2) :]]
-        return np.concatenate(parts, axis=1) if is_split else x
+    def split(x: Floats) -> Floats:
+        if not is_split:
+            return x
+        half = length // 2
+        return np.concatenate([x[:, :, :half], x[:, :, -half:]], axis=1)
 
-    draws, values, noises = halves(draws), [], []
-    flat_weights = None if weights is None else halves(weights).ravel()
+    draws = split(draws)
+    flat_weights = None if weights is None else split(weights).ravel()
+    values = []
+    noises = []
     for series in rank_series(draws.reshape(-1, draws.shape[3]), flat_weights):
         z = series.reshape(draws.shape)
         means = z.mean(axis=2)
         within_chains = z.var(axis=2, ddof=1).mean(axis=1) if length > 1 else 0
-        within = means.var(axis=1, ddof=1) + within_chains
-        whole = means.reshape(count, 1 + is_split, size, -1).mean(axis=1)
+        within = (means.var(axis=1, ddof=1) + within_chains).mean(axis=0)
+        between = means.mean(axis=1).var(axis=0, ddof=1)
+        # Whole chains are independent of each other, though their halves are not.
+        whole_means = means.reshape(count, 2 if is_split else 1, size, -1).mean(axis=1)
+        between_by_chance = whole_means.var(axis=1, ddof=1).mean(axis=0) / size
         with np.errstate(all="ignore"):
-            values.append(np.sqrt(1 + means.mean(axis=1).var(axis=0, ddof=1) / within.mean(axis=0)))
-            noises.append(whole.var(axis=1, ddof=1).mean(axis=0) / size / within.mean(axis=0))
+            values.append(np.sqrt(1 + between / within))
+            noises.append(between_by_chance / within)
     return np.fmax(*values), np.nan_to_num(np.fmax(*noises))
