@@ -49,18 +49,17 @@ def gather_curves(
     if usable is None:
         return Curves(faults, None, invalid=True, gaps={})
     late = usable.landmarked
-    shown = late if early is None else _after(early.chains(usable.positions), late, rng)
+    shown = late if early is None else _with_warmup(early.chains(usable.positions), late, rng)
     running = running_ksd(Nystroem(shown.sample, late.frame(), shown.landmarks), alpha, reverse)
     if not scored.trace.kind.is_successive:  # The first draws are no burn-in.
-        running = running._replace(discard=0 * running.discard)
+        running = running._replace(discard=np.zeros_like(running.discard))
 
     invalid = model_defects(scored) or why_untestable(scored.chains(usable.positions), late.moments)
-    short = (causes.power.no_band(),)
     gaps = dict.fromkeys((*scored.chain_names, POOLED), invalid)
     gaps |= {row: (fault,) for row, fault in faults.items()}
     for label, row in usable.rows.items():
         if not invalid and np.isnan(running.upper[row]).all():
-            gaps[label] = short
+            gaps[label] = (causes.power.no_band(),)
     return Curves(faults, running, bool(invalid), gaps)
 
 
@@ -83,10 +82,13 @@ def load_warmup(idata: Any, model: Any, request: Request, scored: ScoredTrace) -
     return early.sample.chains(chains)
 
 
-def _after(early: Sample, late: LandmarkedSample, rng: np.random.Generator) -> LandmarkedSample:
+def _with_warmup(
+    early: Sample, late: LandmarkedSample, rng: np.random.Generator
+) -> LandmarkedSample:
     """Make the first pass over whole chains, the warm-up first."""
-    parts = [(sample.draws, sample.scores, sample.status) for sample in (early, late.sample)]
-    draws, scores, status = (join(pair, axis=1) for pair in zip(*parts, strict=True))
+    draws = join([early.draws, late.sample.draws], axis=1)
+    scores = join([early.scores, late.sample.scores], axis=1)
+    status = join([early.status, late.sample.status], axis=1)
     whole = diagnostic_landmarks(Sample(draws, scores, status, early.progressbar), None, rng)
     moments = whole.moments
     all_accepted = moments.status_counts[:, Status.OK].sum() == moments.size

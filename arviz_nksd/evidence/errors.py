@@ -1,5 +1,6 @@
 """The errors of a trace's parameters, by the best means at hand, and how far to trust them."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TypeAlias
@@ -36,6 +37,7 @@ from arviz_nksd.runtime.seeds import Streams
 from arviz_nksd.values import POOLED, ErrorBounds, RowErrors, Tolerance
 
 Doubt: TypeAlias = tuple[Finding, ...]
+"""Why a coordinate's figures may be far off. It is empty if they can be trusted."""
 
 STANDS_OUT = 0.05
 """The adjusted p-value at which a parameter is blamed. This decides no verdict: it only weighs
@@ -66,27 +68,40 @@ class ErrorEstimator:
 
     def of(self, label: str) -> RowErrors:
         """Measure one row."""
-        estimates, doubts = self._of(self.design.usable.rows[label])
-        # The standard errors of pooled draws take the chains to be independent.
-        if label == POOLED and (found := dependence(self.design.scored.screened, self.design.plan)):
-            doubts = [doubt or (found,) for doubt in doubts]
+        row = self.design.usable.rows[label]
+        if self.reference is None:
+            estimates, doubts = self._by_regression(row)
+        else:
+            estimates, doubts = self._by_exact_chains(row, self.reference)
+        if label == POOLED:
+            # The standard errors of pooled draws take the chains to be independent.
+            dependent = dependence(self.design.scored.screened, self.design.plan)
+            if dependent:
+                doubts = [doubt or (dependent,) for doubt in doubts]
         return RowErrors(estimates, doubts)
 
-    def _of(self, row: int) -> RowErrors:
-        scored, regressed = self.design.scored, self.regression.estimates(row, self.signs)
-        if self.reference is None:
-            regressed.p_adjusted[scored.owned_by(scored.defects)] = np.nan
-            far = _too_far(regressed) if scored.model is None else self.doubts
-            return RowErrors(regressed, [a or b for a, b in zip(self.doubts, far, strict=True)])
+    def _by_regression(self, row: int) -> RowErrors:
+        scored = self.design.scored
+        estimates = self.regression.estimates(row, self.signs)
+        estimates.p_adjusted[scored.owned_by(scored.defects)] = np.nan
+        doubts = list(self.doubts)
+        if scored.model is None:
+            doubts = [doubt or far for doubt, far in zip(doubts, _too_far(estimates), strict=True)]
+        return RowErrors(estimates, doubts)
+
+    def _by_exact_chains(self, row: int, reference: Reference) -> RowErrors:
+        scored = self.design.scored
+        regressed = self.regression.estimates(row, self.signs)
         draws = draw_moments(self.design.usable.landmarked.moments, row)
-        under_test = Reference(self.reference.values[:, :, scored.columns])
-        measured = measured_errors(draws, under_test, self.reference.settled)
+        under_test = Reference(reference.values[:, :, scored.columns])
+        measured = measured_errors(draws, under_test, reference.settled)
         # The scores see a bias that is too small for the exact chains, but blame a large one badly.
         p_adjusted = measured.p_adjusted
         if 2 * p_adjusted.min() > STANDS_OUT and not scored.defects:
             p_adjusted = np.minimum(p_adjusted, regressed.p_adjusted)
+        # Doubling allows for having taken the smaller of two p-values.
         measured = measured._replace(p_adjusted=np.minimum(2 * p_adjusted, 1))
-        return _with_lower_bounds(measured, self.reference.settled, self.evaluations)
+        return _with_lower_bounds(measured, reference.settled, self.evaluations)
 
     def against(self, chains: ShortChains, precision: float | None = None) -> "ErrorEstimator":
         """Run the exact chains, or run them on to a `precision`, and measure against them."""
@@ -95,7 +110,8 @@ class ErrorEstimator:
 
 def exact_chains(scored: ScoredTrace, streams: Streams, tally: Tally) -> ShortChains:
     """Start exact chains from draws that have no fault. This needs the model."""
-    posterior, rng = posterior_of(scored, tally), streams.of("exact chains")
+    posterior = posterior_of(scored, tally)
+    rng = streams.of("exact chains")
     return ShortChains(posterior, scored.excerpt().flat(), rng, scored.whole.progressbar)
 
 
@@ -106,7 +122,9 @@ def fit_estimator(
 
     `is_wrong` tells whether the Stein test rejects a trace. It is asked only if that matters.
     """
-    model, blocks, rng = design.scored.model, design.plan.blocks, streams.of("regression")
+    model = design.scored.model
+    blocks = design.plan.blocks
+    rng = streams.of("regression")
     regressed, moments, columns = _regressed(design)
     regression = RegressionErrors(regressed.sample, moments, blocks, columns)
     signs = signs_for(blocks, block_signs(design.settings.replicates, len(blocks.sizes), rng))
@@ -125,7 +143,8 @@ def _regressed(design: Design) -> tuple[ScoredTrace, Moments, Ints]:
 
     An error in one of those would otherwise be blamed on a correlated one that is under test.
     """
-    scored, landmarked = design.scored.chains(design.usable.positions), design.usable.landmarked
+    scored = design.scored.chains(design.usable.positions)
+    landmarked = design.usable.landmarked
     if not (scored.is_whole or scored.all_defects):
         whole = replace(scored, selection=None)
         moments = regression_moments(whole.sample)
@@ -151,7 +170,8 @@ def bound_errors(
     precision = PRECISION
     while True:
         rows = [estimator.of(label) for label in (POOLED, *failing)]
-        bounds, doubt = _bounds(estimator, rows), _unsettled(estimator.design.scored, rows)
+        bounds = _bounds(estimator, rows)
+        doubt = _unsettled(estimator.design.scored, rows)
         if chains is None:
             return doubt or bounds
         # Unsettled chains can show that a tolerance is not met, though never that it is.
@@ -169,31 +189,48 @@ def _bounds(estimator: ErrorEstimator, rows: list[RowErrors]) -> ErrorBounds:
 
     Every bound has to hold, so none needs a correction for their number.
     """
-    design, unexplained = estimator.design, np.zeros(1)
+    design = estimator.design
     freedom = min(len(design.plan.blocks.sizes), CHAINS) - 1
-    reach = stdtrit(freedom, 1 - design.settings.alpha / 2)
+    t_quantile = stdtrit(freedom, 1 - design.settings.alpha / 2)
+    pooled, *chains = rows
+    by_row = [_upper_bounds(pooled.estimates, t_quantile)]
+    by_row += [_upper_bounds(chain.estimates, 0) for chain in chains]
+    bounds = np.array(by_row)
     if estimator.reference is None:  # The part of a score that is not straight could add this.
         explained = estimator.regression.fit.explained[estimator.columns]
-        unexplained = np.sqrt(1 / np.maximum(explained, 1e-12) - 1)
-    bounds = []
-    for place, (row, _) in enumerate(rows):
-        # A lower bound was moved towards no error, which is undone here.
-        errors = BOUND_ERRORS * row.lower_bound + (0 if place else reach)
-        means = abs(row.mean_error) + np.where(errors > 0, errors * row.mean_error_se, 0)
-        sds = abs(row.sd_ratio - 1) + np.where(errors > 0, errors * row.sd_ratio_se, 0)
-        bounds.append([means, sds])
-    means, sds = np.nan_to_num(np.array(bounds) + unexplained, nan=np.inf).max(axis=0)
-    mean_name, sd_name = (design.scored.name(int(size.argmax())) for size in (means, sds))
-    return ErrorBounds(float(means.max()), mean_name, float(sds.max()), sd_name)
+        bounds = bounds + np.sqrt(1 / np.maximum(explained, 1e-12) - 1)
+    means, sds = np.nan_to_num(bounds, nan=np.inf).max(axis=0)
+    return ErrorBounds(
+        mean=float(means.max()),
+        mean_parameter=design.scored.name(int(means.argmax())),
+        sd=float(sds.max()),
+        sd_parameter=design.scored.name(int(sds.argmax())),
+    )
+
+
+def _upper_bounds(estimates: Estimates, standard_errors: float) -> Floats:
+    """Add so many standard errors to the errors of the means and of the sds: (2, coordinate)."""
+    # A lower bound was moved towards no error, which is undone here.
+    margin = BOUND_ERRORS * estimates.lower_bound + standard_errors
+    means = abs(estimates.mean_error) + np.where(margin > 0, margin * estimates.mean_error_se, 0)
+    sds = abs(estimates.sd_ratio - 1) + np.where(margin > 0, margin * estimates.sd_ratio_se, 0)
+    return np.array([means, sds])
 
 
 def _unsettled(scored: ScoredTrace, rows: list[RowErrors]) -> Finding | None:
     """Find a figure that no bound can be put on."""
-    for position, doubt in (pair for row in rows for pair in enumerate(row.doubts)):
-        if doubt and not doubt[0].facts.get("settled"):
-            name, has_model = scored.name(position), scored.model is not None
-            return causes.estimates.tolerance_not_applied(name, has_model, list(doubt))
+    has_model = scored.model is not None
+    for row in rows:
+        for position, doubt in enumerate(row.doubts):
+            if doubt and not _is_only_noisy(doubt[0]):
+                name = scored.name(position)
+                return causes.estimates.tolerance_not_applied(name, has_model, list(doubt))
     return None
+
+
+def _is_only_noisy(doubt: Finding) -> bool:
+    """Tell whether a figure is a lower bound from exact chains that have settled."""
+    return doubt.cause is causes.estimates.lower_bound and bool(doubt.facts["settled"])
 
 
 def _exceeds(estimates: Estimates, tolerance: Tolerance) -> bool:
@@ -207,8 +244,10 @@ def constrained_errors(
     design: Design, request: Request, streams: Streams, tally: Tally
 ) -> tuple[list[str], RowErrors]:
     """Label the elements that `request` chooses, and measure them on their own scale, pooled."""
-    scored, coords = design.scored.chains(design.usable.positions), request.coords or {}
-    if (model := scored.model) is None:
+    scored = design.scored.chains(design.usable.positions)
+    coords = request.coords or {}
+    model = scored.model
+    if model is None:
         raise NKSDError(
             "constrained=True needs the model: stored scores say nothing of transforms or "
             "Deterministics. Pass the model, or leave constrained out."
@@ -228,11 +267,13 @@ def constrained_errors(
         values = constrained_values(model, np.concatenate(points), names)
         return values[:, columns].reshape(*points.shape[:2], -1)
 
-    values, chains = constrain(points), exact_chains(scored, streams, tally)
+    values = constrain(points)
+    chains = exact_chains(scored, streams, tally)
     settled = chains.run().settled
     unscored = Sample(values, np.zeros_like(values), np.zeros(values.shape[:2], dtype=np.int8))
     states = chains.points
-    reference = Reference(constrain(states[:: -(-len(states) // MOST_CONSTRAINED_MOVES)]))
+    stride = math.ceil(len(states) / MOST_CONSTRAINED_MOVES)
+    reference = Reference(constrain(states[::stride]))
     estimates = measured_errors(draw_moments(measure_moments(unscored), -1), reference, settled)
     return labels, _with_lower_bounds(estimates, settled, chains.evaluations)
 
@@ -259,18 +300,30 @@ def _regression_doubts(
     A variational fit makes the regression read no error whatever the truth. So once any part of
     the model is wrong, only a straight score can be believed.
     """
-    regressed, regression, columns = estimator.regressed, estimator.regression, estimator.columns
+    regressed = estimator.regressed
+    regression = estimator.regression
+    columns = estimator.columns
     if everywhere := _doubt_everywhere(estimator.design, regressed, regression):
         return [everywhere] * len(columns)
     explained = regression.fit.explained
-    bent = dependent = explained < LEAST_EXPLAINED
+    bent = explained < LEAST_EXPLAINED
+    dependent = bent
     if explained.min() < LEAST_EXPLAINED_IF_WRONG:
         if regression.largest_error > SMALL_ERROR or is_wrong(regressed):
             bent = explained < LEAST_EXPLAINED_IF_WRONG
         dependent = _dependent(bent, regression)
-    not_normal = (causes.estimates.not_normal(),)
-    passed_on = (causes.estimates.depends_on_rough(regressed.name(int(explained.argmin()))),)
-    return [not_normal if bent[at] else passed_on if dependent[at] else () for at in columns]
+    most_bent = regressed.name(int(explained.argmin()))
+    not_normal = causes.estimates.not_normal()
+    passed_on = causes.estimates.depends_on_rough(most_bent)
+    doubts: list[Doubt] = []
+    for column in columns:
+        if bent[column]:
+            doubts.append((not_normal,))
+        elif dependent[column]:
+            doubts.append((passed_on,))
+        else:
+            doubts.append(())
+    return doubts
 
 
 def _too_far(estimates: Estimates) -> list[Doubt]:
@@ -281,12 +334,15 @@ def _too_far(estimates: Estimates) -> list[Doubt]:
 def _doubt_everywhere(
     design: Design, regressed: ScoredTrace, regression: RegressionErrors
 ) -> Doubt:
-    if doubt := design.no_p_values or model_defects(design.scored):
+    """Find a reason to doubt the regression's figures for every coordinate."""
+    doubt = design.no_p_values or model_defects(design.scored)
+    if doubt:
         return doubt
-    if (first := design.landmarked) is not None:
-        pareto_k = pareto_k_alone(first.sample, first.moments, first.typical.scores)
+    landmarked = design.landmarked
+    if landmarked is not None:
+        pareto_k = pareto_k_alone(landmarked.sample, landmarked.moments, landmarked.typical.scores)
         if heavy := heavy_tails(design, pareto_k):
-            return (replace(heavy, facts={**heavy.facts, "outcome": "estimates"}),)
+            return (heavy.with_facts(outcome="estimates"),)
     if not regression.joint:
         return (causes.estimates.regressed_alone(),)
     straight = regression.fit.explained.min() >= LINEAR_R_SQUARED
@@ -295,11 +351,14 @@ def _doubt_everywhere(
 
 def _dependent(rough: Bools, regression: RegressionErrors) -> Bools:
     """Find what a rough coordinate may drag along: by correlation, or by any bend in a score."""
-    correlation, bends = regression.fit.correlation, regression.fit.bends
+    correlation = regression.fit.correlation
+    bends = regression.fit.bends
     if correlation is None or bends is None or not rough.any():
         return rough
     linked = abs(correlation) > LEAST_DEPENDENCE
     reached = rough | bends
-    while (wider := linked[reached].any(axis=0)).sum() > reached.sum():
+    while True:
+        wider = linked[reached].any(axis=0)
+        if wider.sum() <= reached.sum():
+            return reached
         reached = wider
-    return reached

@@ -42,7 +42,8 @@ class Quantities:
         result = np.full((1 + len(points), len(self.labels)), np.nan)
         if scored.model is None or scored.points is None:
             return result[1:]
-        first, start = _finite(as_floats(scored.points[0, 0])), 0
+        first = _finite(as_floats(scored.points[0, 0]))
+        start = 0
         known = scored.model.constrain(np.vstack([first, points]))
         for name, kept in self.elements.items():
             if name in known and known[name][0].size > kept.max():
@@ -65,7 +66,8 @@ def select_quantities(scored: ScoredTrace, request: Request) -> Quantities:
     trace = scored.original
     stored = {n: Layout.of(trace.data[n], trace.sample_dims) for n in trace.numeric_names}
     derived = {name: layout for name, layout in _derivable(scored).items() if name not in stored}
-    layouts, coords = stored | derived, request.coords or {}
+    layouts = stored | derived
+    coords = request.coords or {}
     names = match_names(list(layouts), request.var_names, request.filter_vars)
     require_dims(coords, trace.sample_dims, layouts.values())
     kept = {name: chosen_elements(layouts[name], coords) for name in names}
@@ -104,7 +106,7 @@ def _constrain(model: Model, names: tuple[str, ...], arrays: list[Floats]) -> Fl
 
 
 def _finite(points: Floats) -> Floats:
-    """Stand in for the values of a broken draw, which a model may refuse."""
+    """Put zeros in the place of values that are not finite, which a model may refuse."""
     return np.where(np.isfinite(points), points, 0.0)
 
 
@@ -124,23 +126,15 @@ def estimate_quantities(
     sharpen: bool,
 ) -> tuple[Floats, list[Finding]]:
     """Give a row of `PosteriorEstimates` for each quantity, and what held back any gain."""
-    columns, notes = _valid_columns(scored) if sharpen else np.arange(0), []
+    columns = _valid_columns(scored) if sharpen else np.arange(0)
+    notes = []
     limit = SteinFeatures(len(columns), scored.whole.size).most
     if len(columns) > limit:
         notes.append(causes.estimates.too_many_parameters(len(columns), limit))
         columns = columns[:0]
     regions = regions if sharpen and isinstance(regions, Regions) else Regions()
     missed = _missed(scored, quantities, regions)
-    whole, dim, parts = scored.whole, len(columns), []
-    valid = [whole.columns(columns).scores, whole.columns(columns).draws] if dim else []
-    for start in range(0, len(quantities.labels), QUANTITIES_PER_SWEEP):
-        part = slice(start, start + QUANTITIES_PER_SWEEP)
-        rows = join([*valid, quantities.values[:, :, part]], axis=2)
-        status = np.zeros_like(rows[:, :, 0], dtype=np.int8)
-        sample = Sample(rows[:, :, dim:], rows[:, :, :dim], status, whole.progressbar)
-        regions_for = [replace(region, values=region.values[:, part]) for region in missed]
-        parts.append(posterior_estimates(sample, regions_for))
-    estimates, (by_mass, by_tails) = (np.hstack(part) for part in zip(*parts, strict=True))
+    estimates, (by_mass, by_tails) = _in_sweeps(scored.whole, columns, quantities, missed)
     labels = np.array(quantities.labels)
     if by_mass.any():
         mass = sum(region.mass for region in missed)
@@ -155,8 +149,32 @@ def estimate_quantities(
     return estimates.T, notes
 
 
+def _in_sweeps(
+    whole: Sample, columns: Ints, quantities: Quantities, missed: list[Missed]
+) -> tuple[Floats, Bools]:
+    """Call `posterior_estimates` on a share of the quantities at a time, and join the results.
+
+    The scores in `columns` make the control variates.
+    """
+    dim = len(columns)
+    controls = [whole.columns(columns).scores, whole.columns(columns).draws] if dim else []
+    results = []
+    for start in range(0, len(quantities.labels), QUANTITIES_PER_SWEEP):
+        part = slice(start, start + QUANTITIES_PER_SWEEP)
+        rows = join([*controls, quantities.values[:, :, part]], axis=2)
+        status = np.zeros_like(rows[:, :, 0], dtype=np.int8)
+        sample = Sample(rows[:, :, dim:], rows[:, :, :dim], status, whole.progressbar)
+        missed_in_part = [replace(region, values=region.values[:, part]) for region in missed]
+        results.append(posterior_estimates(sample, missed_in_part))
+    estimates, flags = zip(*results, strict=True)
+    return np.hstack(estimates), np.hstack(flags)
+
+
 def _the_better(sharpened: Floats, plain: Floats, has_plain: Bools) -> Floats:
-    """Take what all weighted draws give, unless the few that were sharpened clearly do better."""
+    """Take what all weighted draws give, unless the few that were sharpened clearly do better.
+
+    The columns are the mean, the sd and their two errors. `sharpened` also has the gain.
+    """
     is_fit = sharpened[:, 4:] > 1
     fitted = sharpened[:, :4] * np.where(is_fit, [1, 1, CHOSEN_WIDENING, CHOSEN_WIDENING], 1)
     with np.errstate(all="ignore"):
@@ -173,9 +191,12 @@ def _missed(scored: ScoredTrace, quantities: Quantities, regions: Regions) -> li
     if not modes and not regions.tails:
         return []
     assert scored.points is not None
-    [x], missed = load_every(scored.excerpt_stride, scored.points), []
-    mean, sd = x.mean(axis=(0, 1)), x.std(axis=(0, 1))
-    sd, unknown = np.where(sd > 0, sd, 1), np.full((1, len(quantities.labels)), np.nan)
+    [x] = load_every(scored.excerpt_stride, scored.points)
+    mean = x.mean(axis=(0, 1))
+    sd = x.std(axis=(0, 1))
+    sd = np.where(sd > 0, sd, 1)
+    unknown = np.full((1, len(quantities.labels)), np.nan)
+    missed = []
     for mode in modes:
         members = [regions.record.modes[number] for number in mode.members]
         distance = min(

@@ -18,13 +18,14 @@ from arviz_nksd.core.statistics.interface import Alarm, Statistic
 from arviz_nksd.core.statistics.local_flows import FlowStatistic
 from arviz_nksd.evidence.classical import count_divergences, mixing, sampler_signs
 from arviz_nksd.evidence.errors import bound_errors, constrained_errors, fit_estimator
-from arviz_nksd.evidence.health import chain_stalls, input_caveats, screen_chains, stray_chains
+from arviz_nksd.evidence.health import chain_stalls, input_caveats, screen_chains
 from arviz_nksd.evidence.mismatch import explain_mismatch, only_steps_can_tell
 from arviz_nksd.evidence.moves import Tally, make_moves, require_search
 from arviz_nksd.evidence.nested import read_superchains
 from arviz_nksd.evidence.regions import find_regions
 from arviz_nksd.evidence.stein import Design, Settings, design_test, run_test
 from arviz_nksd.evidence.steps import tested_variables
+from arviz_nksd.evidence.strays import stray_chains
 from arviz_nksd.evidence.weights import measure_weights
 from arviz_nksd.runtime.seeds import Streams
 from arviz_nksd.runtime.threads import serial_blas
@@ -85,8 +86,10 @@ class Needs:
 @serial_blas
 def gather(source: Trace | ScoredTrace, needs: Needs, request: Request) -> Evidence:
     """Gather what is needed."""
-    trace, given = source.original if isinstance(source, ScoredTrace) else source, needs.superchains
-    superchains = None if given is None else read_superchains(trace.sampled, given)
+    trace = source.original if isinstance(source, ScoredTrace) else source
+    superchains = None
+    if needs.superchains is not None:
+        superchains = read_superchains(trace.sampled, needs.superchains)
     if isinstance(source, Trace):
         evidence = Evidence(tuple(trace.chain_names))
     elif needs.test is not None:
@@ -95,7 +98,8 @@ def gather(source: Trace | ScoredTrace, needs: Needs, request: Request) -> Evide
         evidence = _all_errors(source, needs.constrained, request.streams)
     else:
         evidence = _health(source, request.streams)
-    extremes, run = {}, read_run(trace.sampled, source.library)
+    run = read_run(trace.sampled, source.library)
+    extremes = {}
     if needs.mixing and trace.has_chains:
         extremes = mixing(source, request, needs.mixing, superchains)
     return replace(
@@ -129,25 +133,29 @@ def _design(
     products = regression_products(sample) if sample.shape[2] <= CHEAP_DIMENSIONS else ()
     faults, usable = screen_chains(scored.screened, rng, settings.landmarks, products)
     evidence = Evidence(tuple(scored.chain_names), faults)
-    return evidence, usable and design_test(scored, usable, settings, rng)
+    if usable is None:
+        return evidence, None
+    return evidence, design_test(scored, usable, settings, rng)
 
 
 def _stein_evidence(
     scored: ScoredTrace, settings: Settings, needs: Needs, streams: Streams
 ) -> Evidence:
+    """Run the Stein test with the moves, and measure the errors behind any mismatch."""
     rng = streams.of_stein_test()
     evidence, design = _design(scored, settings, rng)
     if design is None:
         variables = tested_variables(scored, usable=None, stepped=None, steps=None)
         return replace(evidence, variables=variables, stein=SteinTest(settings.alpha))
-    usable, statistics, steps = design.usable, list[Statistic](), None
+    usable = design.usable
+    statistics: list[Statistic] = []
+    steps = None
     regions: Regions | Finding = causes.regions.no_moves(scored.trace.kind.is_weighted)
-    if (record := make_moves(scored, needs.search, streams)) is not None:
+    record = make_moves(scored, needs.search, streams)
+    if record is not None:
         regions, statistics = find_regions(scored, usable, record, needs.search)
-        evidence, steps = (
-            replace(evidence, raised=record.raised),
-            record.chains(usable.positions).local,
-        )
+        evidence = replace(evidence, raised=record.raised)
+        steps = record.chains(usable.positions).local
         if design.stepped is not None and steps is not None:
             statistics.insert(0, FlowStatistic(steps, design.stepped))
     test, alarms = run_test(design, statistics, rng)
@@ -159,11 +167,9 @@ def _stein_evidence(
         has_stray=bool(test.rows[POOLED].strays),
         regions=regions,
     )
-    return (
-        evidence
-        if needs.errors == "never"
-        else _with_errors(evidence, design, alarms, needs, streams)
-    )
+    if needs.errors == "never":
+        return evidence
+    return _with_errors(evidence, design, alarms, needs, streams)
 
 
 def _with_errors(
@@ -175,19 +181,23 @@ def _with_errors(
 ) -> Evidence:
     """Name the fault of each row that has a mismatch, and bound the errors for a tolerance."""
     assert evidence.stein is not None
-    scored, rows, tally = design.scored, evidence.stein.rows, Tally()
+    scored = design.scored
+    rows = evidence.stein.rows
+    tally = Tally()
     facts = {row: only_steps_can_tell(scored, alarms[row]) for row in rows if rows[row].mismatch}
-    measured = [row for row in facts if not facts[row]]
-    if needs.errors == "of mismatches and stalls":
-        measured = [*facts, *evidence.stalls, POOLED] if facts or evidence.stalls else []
-    fired = {name for row in rows.values() for name in row.fired}
-    to_bound = needs.tolerance and could_be_excused(evidence)
-    errors, chains, estimator = Errors(), None, None
-    if (measured or to_bound) and len(scored.columns):
+    unexplained = [row for row in facts if not facts[row]]
+    to_measure = unexplained
+    if needs.errors == "of mismatches and stalls" and (facts or evidence.stalls):
+        to_measure = [*facts, *evidence.stalls, POOLED]
+    to_bound = needs.tolerance is not None and could_be_excused(evidence)
+    errors = Errors()
+    chains = None
+    estimator = None
+    if (to_measure or to_bound) and len(scored.columns):
         estimator, chains = fit_estimator(design, streams, tally, is_wrong=lambda _: True)
-        by_row = {row: estimator.of(row) for row in dict.fromkeys(measured)}
-        for row in facts:
-            facts[row] = facts[row] or explain_mismatch(estimator, row, by_row[row], alarms[row])
+        by_row = {row: estimator.of(row) for row in dict.fromkeys(to_measure)}
+        for row in unexplained:
+            facts[row] = explain_mismatch(estimator, row, by_row[row], alarms[row])
         errors = Errors(
             rows=by_row,
             exact_states=None if chains is None else chains.points,
@@ -197,7 +207,8 @@ def _with_errors(
         )
     evidence = replace(evidence, errors=replace(errors, mismatches=facts))
     if needs.tolerance and to_bound:
-        bounds: ErrorBounds | Finding | None = _unmeasurable(evidence, scored, TAIL in fired)
+        has_tail = any(TAIL in row.fired for row in rows.values())
+        bounds: ErrorBounds | Finding | None = _unmeasurable(evidence, scored, has_tail)
         if bounds is None and estimator is not None:
             failing = [row for row in evidence.chains if rows[row].fired]
             bounds = bound_errors(estimator, chains, failing, needs.tolerance)
@@ -207,10 +218,11 @@ def _with_errors(
 
 def _unmeasurable(evidence: Evidence, scored: ScoredTrace, has_tail: bool) -> Finding | None:
     """Find a fault whose size neither the regression nor the exact chains would take in."""
-    no_model, found = scored.model is None, evidence.errors.mismatches.values()
-    names = [
-        f["parameter"] for f in found if f["fault"] == "moves" and (no_model or scored.left_out)
-    ]
+    no_model = scored.model is None
+    names = []
+    if no_model or scored.left_out:
+        mismatches = evidence.errors.mismatches.values()
+        names += [facts["parameter"] for facts in mismatches if facts["fault"] == "moves"]
     if has_tail and no_model and isinstance(evidence.regions, Regions):
         names.append(evidence.regions.tails[0].parameter)
     return causes.estimates.tolerance_cannot_apply(names[0]) if names else None
@@ -232,15 +244,17 @@ def _all_errors(scored: ScoredTrace, constrained: Request | None, streams: Strea
         return evidence
 
     def is_wrong(regressed: ScoredTrace) -> bool:
-        traces = [scored] if len(regressed.columns) == len(scored.columns) else [scored, regressed]
-        tests = (_stein_evidence(one, Settings(), Needs(errors="never"), streams) for one in traces)
-        return any(row.fired for test in tests if test.stein for row in test.stein.rows.values())
+        if _is_rejected(scored, streams):
+            return True
+        return len(regressed.columns) != len(scored.columns) and _is_rejected(regressed, streams)
 
-    tally, positions = Tally(), np.arange(len(scored.columns))
+    tally = Tally()
+    positions = np.arange(len(scored.columns))
     if constrained is not None:
         labels, errors = constrained_errors(design, constrained, streams, tally)
     else:
-        errors = fit_estimator(design, streams, tally, is_wrong)[0].of(POOLED)
+        estimator, _ = fit_estimator(design, streams, tally, is_wrong)
+        errors = estimator.of(POOLED)
         labels = scored.labels(positions)
     if design.no_p_values:
         unknown = np.full(len(labels), np.nan)
@@ -248,8 +262,15 @@ def _all_errors(scored: ScoredTrace, constrained: Request | None, streams: Strea
     if scored.moves is not None:
         regions, _ = find_regions(scored, design.usable, scored.moves, search=0)
         evidence = replace(evidence, regions=regions)
-    names = {} if constrained else dict(zip(labels, scored.names(positions), strict=True))
-    names = {v.value_name: v.spoken_whole for v in scored.selected} | names
-    names = {label: name for label, name in names.items() if label != name}
-    found = Errors(rows={POOLED: errors}, labels=labels, names=names)
-    return replace(evidence, errors=found, raised=tally.raised)
+    names = {variable.value_name: variable.spoken_whole for variable in scored.selected}
+    if constrained is None:
+        names.update(zip(labels, scored.names(positions), strict=True))
+    respelled = {label: name for label, name in names.items() if label != name}
+    measured = Errors(rows={POOLED: errors}, labels=labels, names=respelled)
+    return replace(evidence, errors=measured, raised=tally.raised)
+
+
+def _is_rejected(scored: ScoredTrace, streams: Streams) -> bool:
+    """Tell whether the Stein test, with its usual settings, rejects any row."""
+    test = _stein_evidence(scored, Settings(), Needs(errors="never"), streams).stein
+    return test is not None and any(row.fired for row in test.rows.values())

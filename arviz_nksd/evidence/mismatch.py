@@ -42,24 +42,32 @@ def explain_mismatch(
     estimator: ErrorEstimator, label: str, measured: RowErrors, alarms: Mapping[str, Alarm]
 ) -> Facts:
     """Find what is wrong with a row whose errors were `measured`."""
-    scored, local, estimates = estimator.design.scored, alarms.get(LOCAL_MOVES), measured.estimates
+    scored = estimator.design.scored
+    estimates = measured.estimates
     worst = int(estimates.order(STANDS_OUT)[0])
     stands_out = estimates.p_adjusted[worst] <= STANDS_OUT
     facts = _figures(scored, measured, worst)
     if stands_out and estimates.size[worst] >= CLEAR_ERROR:
         return {**facts, "fault": "parameter"}
-    row, sample = estimator.design.usable.rows[label], estimator.regressed.sample
-    sample = sample if label == POOLED else sample.chains(np.array([row]))
+    row = estimator.design.usable.rows[label]
+    sample = estimator.regressed.sample
+    if label != POOLED:
+        sample = sample.chains(np.array([row]))
     x, marginal_scores = marginal_excerpt(sample, estimator.regression.fit, estimator.columns)
     to_beat = estimates.size[worst] if stands_out else 0.0
-    other = (
-        _correlation(estimator, measured, row, x, to_beat)
-        or (_by_moves(scored, local) if local and not stands_out else {})
-        or ({} if scored.defects else _shape(scored, estimates, x, marginal_scores))
-        or _many_small(estimates)
-        or ({"fault": "parameter"} if stands_out else {"fault": "unnamed", "variables": []})
-    )
-    return {**facts, **other}
+    if correlation := _correlation(estimator, measured, row, x, to_beat):
+        return facts | correlation
+    if LOCAL_MOVES in alarms and not stands_out:
+        return facts | _by_moves(scored, alarms[LOCAL_MOVES])
+    if not scored.defects:
+        shape = _shape(scored, estimates, x, marginal_scores)
+        if shape:
+            return facts | shape
+    if many_small := _many_small(estimates):
+        return facts | many_small
+    if stands_out:
+        return facts | {"fault": "parameter"}
+    return facts | {"fault": "unnamed", "variables": []}
 
 
 def _by_moves(scored: ScoredTrace, alarm: Alarm) -> Facts:
@@ -104,12 +112,17 @@ def marginal_excerpt(sample: Sample, fit: Regression, columns: Ints) -> tuple[Fl
 def _correlation(
     estimator: ErrorEstimator, measured: RowErrors, row: int, x: Floats, to_beat: float
 ) -> Facts:
+    """Name a pair whose correlation is wrong by at least `to_beat`, in the draws `x` of a row."""
     kept = np.sort(measured.estimates.order(STANDS_OUT)[:MOST_CORRELATED])
-    scored, blocks = estimator.design.scored, estimator.design.plan.blocks
-    in_row, fit = blocks.rows[row], estimator.regression.fit
+    scored = estimator.design.scored
+    blocks = estimator.design.plan.blocks
+    fit = estimator.regression.fit
+    reference = estimator.reference
+    in_row = blocks.rows[row]
     time = blocks.times[blocks.chain[in_row]].max()
+    # The noise is one over the effective size of the comparison.
     noise = max(1 / len(x), float(time / blocks.sizes[in_row].sum()))
-    if (reference := estimator.reference) is not None:
+    if reference is not None:
         columns = scored.columns[kept]
         posterior = np.asarray(np.corrcoef(np.concatenate(reference.values[:, :, columns]).T))
         noise += float(2 * np.median(reference.errors[1, columns])) ** 2
@@ -119,33 +132,33 @@ def _correlation(
         noise /= max(float(np.median(fit.explained[columns])), 1e-3)
     else:
         return {}
-    found = wrong_correlation(x[:, kept], posterior, effective=1 / noise)
-    if found is None or found.size < to_beat:
+    worst = wrong_correlation(x[:, kept], posterior, effective=1 / noise)
+    if worst is None or worst.size < to_beat:
         return {}
-    pair = kept[[found.first, found.second]]
+    pair = kept[[worst.first, worst.second]]
     return {
         "fault": "correlation",
         "parameters": scored.names(pair),
         "variables": scored.owners(pair),
-        "in_draws": found.in_draws,
-        "in_posterior": found.in_posterior,
+        "in_draws": worst.in_draws,
+        "in_posterior": worst.in_posterior,
         "rough": any(_is_rough(measured, position) for position in pair),
     }
 
 
 def _shape(scored: ScoredTrace, estimates: Estimates, x: Floats, marginal_scores: Floats) -> Facts:
     """Name a wrong shape, unless a wrong mean or sd, which bends the same features, is clearer."""
-    found = wrong_shape(x, marginal_scores)
-    if found is None:
+    shape = wrong_shape(x, marginal_scores)
+    if shape is None:
         return {}
-    if found.coordinate is None:
+    if shape.coordinate is None:
         of_moments = abs(_z_scores(estimates).sum(axis=1)).max() / x.shape[1] ** 0.5
         facts: Facts = {"fault": "shapes", "variables": []}
     else:
         of_moments = abs(_z_scores(estimates)).max()
-        at = np.array([found.coordinate])
+        at = np.array([shape.coordinate])
         facts = {"fault": "shape", "parameters": scored.names(at), "variables": scored.owners(at)}
-    return {**facts, "kind": found.kind} if found.strength > of_moments else {}
+    return {**facts, "kind": shape.kind} if shape.strength > of_moments else {}
 
 
 def _z_scores(estimates: Estimates) -> Floats:
@@ -161,8 +174,10 @@ def _many_small(estimates: Estimates) -> Facts:
     if not len(rest):
         return {}
     z = _z_scores(estimates)[:, rest]
-    excess = ((z**2).mean(axis=1) - 1) * (len(rest) / 2) ** 0.5
-    if max(excess.max(), (abs(z.sum(axis=1)) / len(rest) ** 0.5).max()) < PLAIN_TO_SEE:
+    # Both are standard normal if there are no errors.
+    scatter = ((z**2).mean(axis=1) - 1) * (len(rest) / 2) ** 0.5
+    common_shift = abs(z.sum(axis=1)) / len(rest) ** 0.5
+    if max(scatter.max(), common_shift.max()) < PLAIN_TO_SEE:
         return {}
     return {
         "fault": "many small errors",

@@ -23,11 +23,16 @@ from arviz_nksd.runtime.threads import serial_blas
 DEFAULT_SEARCH = 48
 """The hunt has this many starts. More find a narrower basin; each costs up to 200 evaluations."""
 EVALUATIONS_PER_DRAW = 2
-INSPECTION_EVALUATIONS, INSPECTION_WITH_GAPS = 1000, 1900
 """The moves may spend this much for each draw, less about what inspecting the model has cost. With
 the scores, a test then costs three evaluations a draw."""
-LEAST_EVALUATIONS, LEAST_WITH_STEPS = 700, 2100
-"""A short trace still gets enough for two necks, or for a step each way from 1,000 draws."""
+INSPECTION_EVALUATIONS = 1000
+"""About what inspecting a model costs."""
+INSPECTION_WITH_GAPS = 1900
+"""The same, if its density has a hard bound or a jump."""
+LEAST_EVALUATIONS = 700
+"""A short trace still gets enough for two necks."""
+LEAST_WITH_STEPS = 2100
+"""If steps are needed, it gets enough for a step each way from 1,000 draws."""
 MOST_EVALUATIONS = 20_000
 """No trace gets more evaluations, since they would add power where there is plenty."""
 
@@ -66,30 +71,36 @@ def posterior_of(scored: ScoredTrace, tally: Tally) -> Posterior:
         for v in model.variables
         if model.fixed.get(v.name) in MOVABLE or v.name in scored.all_defects
     ]
+    stepped = _stepped(model, names)
+    scoreless = np.array([scored.all_defects.get(name) in SCORELESS for name in names], dtype=bool)
+    return Posterior(
+        target=partial(model.evaluate_noting, note=tally),
+        stepped=stepped,
+        scoreless=stepped.columns[scoreless[stepped.variables]],
+        natural=partial(_natural, model),
+        prior=partial(_prior_points, model),
+        rounds=model.rounds,
+    )
+
+
+def _stepped(model: Model, names: list[str]) -> Stepped:
+    """Describe the columns of the variables that steps move, since their scores cannot."""
     spans = [np.arange(model.width)[model.columns[name]] for name in names]
+    columns = np.concatenate([np.empty(0, dtype=int), *spans])
     owners = np.repeat(np.arange(len(names)), list(map(len, spans)))
     discrete = np.array([model.fixed.get(name) == DISCRETE for name in names], dtype=bool)
     ranges = [
-        model.integer_range(n) if d else (-np.inf, np.inf)
-        for n, d in zip(names, discrete, strict=True)
+        model.integer_range(name) if is_discrete else (-np.inf, np.inf)
+        for name, is_discrete in zip(names, discrete, strict=True)
     ]
     lows, highs = np.reshape(ranges, (-1, 2))[owners].T
-    columns = np.concatenate([np.empty(0, dtype=int), *spans])
     # Counts along a variable's last axis may have a fixed sum. Their first column names them.
     layouts = {variable.name: variable.layout for variable in model.variables}
     last_axes = np.array([(1, *layouts[name].shape)[-1] for name in names], dtype=int)[owners]
     firsts = np.array([span[0] if len(span) else 0 for span in spans], dtype=int)[owners]
     group_starts = columns - (columns - firsts) % last_axes
     groups = np.where(discrete[owners] & (last_axes > 1), group_starts, NONE)
-    scoreless = np.array([scored.all_defects.get(name) in SCORELESS for name in names], dtype=bool)
-    return Posterior(
-        target=partial(model.evaluate_noting, note=tally),
-        stepped=Stepped(columns, owners, discrete[owners], lows, highs, groups),
-        scoreless=columns[scoreless[owners]],
-        natural=partial(_natural, model),
-        prior=partial(_prior_points, model),
-        rounds=model.rounds,
-    )
+    return Stepped(columns, owners, discrete[owners], lows, highs, groups)
 
 
 def _prior_points(model: Model, count: int, rng: np.random.Generator) -> Floats | None:
@@ -109,38 +120,42 @@ def _natural(model: Model, points: Floats) -> Floats:
         for number, variable in enumerate(scored):
             # One that cannot be constrained is left out. The heights and the others still tell.
             values = constrained.get(variable.name, points[:, :0]).reshape(len(points), -1)
-            parts[number] = parts[number] if values.shape == parts[number].shape else values
+            if values.shape != parts[number].shape:
+                parts[number] = values
     return np.hstack(parts)
 
 
 @serial_blas
 def make_moves(scored: ScoredTrace, search: int, streams: Streams) -> MoveRecord | None:
-    """Give the record that `scored` holds; else move its draws, if it has a model."""
+    """Give the record that is stored in `scored`; else move its draws, if it has a model."""
     if scored.moves is not None or scored.model is None:
         return scored.moves
-    draws, stride, budget = scored.excerpt(), scored.excerpt_stride, _budget(scored)
+    draws = scored.excerpt()
+    stride = scored.excerpt_stride
+    budget = _budget(scored)
     movable = _movable_chains(draws, scored.columns)
     divergent = np.zeros(draws.log_density.shape, dtype=bool)
     if scored.trace.divergent is not None:
         divergent = load_every(stride, scored.trace.divergent)[0] > 0
-    chains, draws = Chains(draws, divergent, movable), draws[movable]
+    chains = Chains(draws, divergent, movable)
+    moved_draws = draws[movable]
 
     def move() -> tuple[MoveRecord, list[FoundMode]]:
         tally = Tally()
-        record, found = explore(posterior_of(scored, tally), chains, budget, search, streams)
-        return replace(record, raised=tally.raised), found
+        record, modes = explore(posterior_of(scored, tally), chains, budget, search, streams)
+        return replace(record, raised=tally.raised), modes
 
     inputs = [chains.draws.points, divergent, movable, budget, search, streams.entropy]
     # Densities and scores may be the sampler's own, and then do not follow from the points.
     inputs += [chains.draws.log_density, zlib.crc32(np.ascontiguousarray(chains.draws.scores).data)]
-    record, found = scored.model.remembered("moves", [*inputs, repr(scored.all_defects)], move)
-    modes = _named_modes(scored, found)
-    tails = tuple(_named_tail(scored, tail, draws) for tail in record.tails)
-    record = replace(record, modes=modes, tails=tails)
+    record, modes = scored.model.remembered("moves", [*inputs, repr(scored.all_defects)], move)
+    tails = tuple(_named_tail(scored, tail, moved_draws) for tail in record.tails)
+    record = replace(record, modes=_named_modes(scored, modes), tails=tails)
     return _on_all_draws(record, movable, stride, scored.whole.shape[:2])
 
 
 def _budget(scored: ScoredTrace) -> int:
+    """Give the number of evaluations of the model that the moves may spend."""
     defects = set(scored.all_defects.values())
     spent = INSPECTION_WITH_GAPS if defects & {"hard bound", "jump"} else INSPECTION_EVALUATIONS
     has_steps = defects or len(scored.all_variables) > len(scored.variables)
@@ -167,8 +182,11 @@ def _on_all_draws(
     """Place what was found at the excerpt's draws among all draws."""
 
     def spread(values: np.ndarray, chains: Bools | slice) -> np.ndarray:
-        whole = values.dtype.kind == "i"
-        result = np.full((*shape, *values.shape[2:]), NONE * whole, np.int32 if whole else float)
+        full_shape = (*shape, *values.shape[2:])
+        if values.dtype.kind == "i":
+            result: np.ndarray = np.full(full_shape, NONE, np.int32)
+        else:
+            result = np.zeros(full_shape)
         result[chains, ::stride] = values
         return result
 
@@ -179,12 +197,12 @@ def _on_all_draws(
     return replace(record, left_out=np.broadcast_to(~movable[:, None], shape))
 
 
-def _named_modes(scored: ScoredTrace, found: list[FoundMode]) -> tuple[Mode, ...]:
+def _named_modes(scored: ScoredTrace, unnamed: list[FoundMode]) -> tuple[Mode, ...]:
     """Name each mode by two coordinates, or by as many more as it takes to differ."""
     modes: list[Mode] = []
-    for number, (mode, centre, sd) in enumerate(found):
+    for number, (mode, centre, sd) in enumerate(unnamed):
         columns = list(mode.columns[:2])
-        for earlier in found[:number]:
+        for earlier in unnamed[:number]:
             gaps = distances_apart(centre - earlier.centre, np.hypot(sd, earlier.sd))
             if gaps[columns].max() < min(MODE_SEPARATION / 2**0.5, float(gaps.max())):
                 columns.append(int(gaps.argmax()))
@@ -198,9 +216,12 @@ def _place(scored: ScoredTrace, centre: Floats, sd: Floats, column: int) -> str:
     step = sd[column] / 2 * (np.arange(len(centre)) == column)
     name, (value, nearby) = in_own_terms(scored, np.array([centre, centre + step]), column)
     least = max(3, len(f"{abs(value):.0f}"))
-    texts = (f"{value:z.{digits}g}" for digits in range(least, least + 15))
-    close = (text for text in texts if abs(float(text) - value) <= abs(nearby - value))
-    return f"{name} {'near' if sd[column] else '='} {next(close, value)}"
+    relation = "near" if sd[column] else "="
+    for digits in range(least, least + 15):
+        text = f"{value:z.{digits}g}"
+        if abs(float(text) - value) <= abs(nearby - value):
+            return f"{name} {relation} {text}"
+    return f"{name} {relation} {value}"
 
 
 def _named_tail(scored: ScoredTrace, tail: Tail, draws: Draws) -> Tail:

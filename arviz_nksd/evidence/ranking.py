@@ -34,7 +34,8 @@ def measure_fits(
     loaded: dict[str, ScoredTrace], streams: Streams
 ) -> tuple[dict[str, MeasuredFit], int]:
     """Measure every fit as if it had as few draws as the smallest, and give that number."""
-    samples, reference = _same_columns(loaded), next(iter(loaded.values()))
+    samples = _same_columns(loaded)
+    first_fit = next(iter(loaded.values()))
     fits = {
         name: MeasuredFit([*model_defects(scored), *input_caveats(scored)])
         for name, scored in loaded.items()
@@ -42,14 +43,15 @@ def measure_fits(
     landmarked = share_landmarks(list(samples.values()), streams.of_stein_test())
     any_fault = False
     for (name, scored), placed in zip(loaded.items(), landmarked, strict=True):
-        in_order = replace(reference, trace=scored.trace, unthinned=scored.unthinned)
+        in_order = replace(first_fit, trace=scored.trace, unthinned=scored.unthinned)
         faults = chain_faults(in_order, placed.moments)
         broken = [f for f in faults.values() if f.cause is not causes.chains.copied_chain]
-        fits[name].caveats.extend((broken or list(faults.values()))[:1])
         any_fault |= bool(faults)
         if broken:
+            fits[name].caveats.append(broken[0])
             del samples[name]
-        elif faults:
+        elif faults:  # Some chains only copy others.
+            fits[name].caveats.append(next(iter(faults.values())))
             originals = np.flatnonzero([label not in faults for label in scored.chain_names])
             samples[name] = samples[name].chains(originals)
             loaded = loaded | {name: scored.chains(originals)}
@@ -58,9 +60,12 @@ def measure_fits(
     estimates = compare_samples(landmarked) if samples else []
     for name, placed, estimate in zip(samples, landmarked, estimates, strict=True):
         caveats = fits[name].caveats
-        if not loaded[name].defects and (doubt := why_untestable(loaded[name], placed.moments)):
-            caveats += [*doubt, causes.power.rank_in_doubt()]
-        caveats += [] if estimate.enough_blocks else [causes.power.slow_mixing()]
+        if not loaded[name].defects:
+            doubts = why_untestable(loaded[name], placed.moments)
+            if doubts:
+                caveats += [*doubts, causes.power.rank_in_doubt()]
+        if not estimate.enough_blocks:
+            caveats.append(causes.power.slow_mixing())
         fits[name] = MeasuredFit(caveats, estimate.ksd, estimate.ksd_se, estimate.ksd_bias)
     return fits, min((sample.size for sample in samples.values()), default=0)
 
@@ -74,8 +79,9 @@ def _same_columns(loaded: dict[str, ScoredTrace]) -> dict[str, Sample]:
     first = next(iter(loaded))
     samples = {}
     for name, scored in loaded.items():
-        samples[name] = sample = scored.sample
+        sample = scored.sample
         if labels[name].equals(labels[first]):
+            samples[name] = sample
             continue
         different = labels[name].symmetric_difference(labels[first]).tolist()
         if different or not labels[name].is_unique:
@@ -84,6 +90,7 @@ def _same_columns(loaded: dict[str, ScoredTrace]) -> dict[str, Sample]:
                 "Only fits of one model can be compared."
             )
         order = labels[name].get_indexer(labels[first])
-        draws, scores = sample.draws[:, :, order], sample.scores[:, :, order]
-        samples[name] = replace(sample, draws=draws, scores=scores)
+        samples[name] = replace(
+            sample, draws=sample.draws[:, :, order], scores=sample.scores[:, :, order]
+        )
     return samples

@@ -32,36 +32,46 @@ def find_regions(
     Any other statistic would only take up some of the level.
     """
     left_out = _left_out(scored, record)
-    telling = {column for mode in record.modes for column in mode.columns}
-    spans = [span for name, span in scored.spans.items() if name in scored.left_out]
-    stepped = [column for span in spans for column in range(span.start, span.stop)]
-    families, labels = [], None
+    families = []
+    labels = None
     if record.labels is not None:
         labels = np.where(left_out[:, None], NONE, record.labels)[usable.positions]
-        if not telling.isdisjoint([*scored.columns.tolist(), *stepped]):
+        if _modes_differ_under_test(scored, record):
             families = weigh_families(record.modes, labels)
-    beyond = _unvisited(scored, usable, record, labels, families)
-    listed = [found for found in beyond if found.mass.estimate >= SMALLEST_TAIL]
-    modes = [_mode(scored, usable, record, family, families, search) for family in families]
-    for number, family in enumerate(families):
-        of_mode = [found for found in listed if found.tails[0].mode in family.members]
-        modes[number] = modes[number]._replace(mass=_without_tails(family.mass, of_mode))
+    tails = _unvisited(scored, usable, record, labels, families)
+    listed = [tail for tail in tails if tail.mass.estimate >= SMALLEST_TAIL]
+    modes = []
+    for family in families:
+        mode = _mode(scored, usable, record, family, families, search)
+        of_mode = [tail for tail in listed if tail.tails[0].mode in family.members]
+        modes.append(mode._replace(mass=_without_tails(family.mass, of_mode)))
 
     tested = [family for family, mode in zip(families, modes, strict=True) if mode.tested]
-    weights, statistics = ModeWeights(tested), list[Statistic]()
-    statistics += [weights] if weights.visited or weights.missed else []
-    if beyond and beyond[0].neg_log_p:
-        statistics.append(TailStatistic(beyond, len(usable.positions)))
+    weights = ModeWeights(tested)
+    statistics: list[Statistic] = []
+    if weights.visited or weights.missed:
+        statistics.append(weights)
+    if tails and tails[0].neg_log_p:
+        statistics.append(TailStatistic(tails, len(usable.positions)))
 
     regions = Regions(
         modes=tuple(modes),
-        tails=tuple(_tail(scored, usable, found) for found in listed),
+        tails=tuple(_tail(scored, usable, tail) for tail in listed),
         visited_mass=_without_tails(EVERYTHING, [] if modes else listed),
         gaps=_gaps(scored, record, search),
         left_out=tuple(scored.chain_names[chain] for chain in usable.positions if left_out[chain]),
         record=record,
     )
     return regions, statistics
+
+
+def _modes_differ_under_test(scored: ScoredTrace, record: MoveRecord) -> bool:
+    """Tell whether any coordinate that scores or steps test tells the modes apart."""
+    under_test = set(scored.columns.tolist())
+    for name, span in scored.spans.items():
+        if name in scored.left_out:
+            under_test.update(range(span.start, span.stop))
+    return any(column in under_test for mode in record.modes for column in mode.columns)
 
 
 def _unvisited(
@@ -75,29 +85,39 @@ def _unvisited(
 
     Those of a variable's elements count as one, unless one of them has most of their mass.
     """
-    moments, alike = usable.landmarked.moments, dict[tuple[str, int, int], list[Unvisited]]()
-    for tail in (tail for tail in record.tails if tail.column in scored.columns):
-        position, of_mode = int(np.searchsorted(scored.columns, tail.column)), EVERYTHING
+    moments = usable.landmarked.moments
+    visited_modes = sum(not mode.hunted for mode in record.modes)
+    alike: dict[tuple[str, int, int], list[Unvisited]] = {}
+    for tail in record.tails:
+        if tail.column not in scored.columns:
+            continue
+        position = int(np.searchsorted(scored.columns, tail.column))
+        of_mode = EVERYTHING
         edge = (tail.side * np.array(moments.draw_range)[:, :, position]).max()
-        if labels is not None and sum(not mode.hunted for mode in record.modes) > 1:
+        if labels is not None and visited_modes > 1:
             values = as_floats(scored.whole.draws[:, :, tail.column])[usable.positions]
             if not (labels == tail.mode).any():
                 continue
             edge = (tail.side * values[labels == tail.mode]).max()
             of_mode = joint_mass(record.modes, [tail.mode])
-        for family in (family for family in families if tail.mode in family.members):
+        for family in families:
+            if tail.mode not in family.members:
+                continue
             # Mirror images that have no draws have the same tail.
             visited = sum(not record.modes[number].hunted for number in family.members)
             of_mode = family.mass.times(Interval.around(1 / visited, 0))
         key = scored.locate_column(tail.column)[0].name, tail.side, tail.mode
         beyond = unvisited(tail, float(tail.side * edge), of_mode, moments, position)
         alike.setdefault(key, []).append(beyond)
-    found = []
+    tails = []
     for parts in alike.values():
         masses = [part.mass.estimate for part in parts]
         is_shared = len(parts) > 2 and max(masses) < MOST_OF * sum(masses)
-        found += [together(parts)] if is_shared else parts
-    return sorted(found, key=lambda one: (-one.neg_log_p, -one.mass.estimate))
+        if is_shared:
+            tails.append(together(parts))
+        else:
+            tails += parts
+    return sorted(tails, key=lambda tail: (-tail.neg_log_p, -tail.mass.estimate))
 
 
 def _without_tails(mode: Interval, tails: list[Unvisited]) -> Interval:
@@ -119,6 +139,7 @@ def _mode(
     families: list[Family],
     search: int,
 ) -> ModeMass:
+    """Describe a family of mirror images as one mode, with its share of each row's draws."""
     assert record.labels is not None
     first, *others = (record.modes[number] for number in family.members)
     sizes = np.sum([other.counts for other in families], axis=0)
@@ -139,28 +160,36 @@ def _mode(
     )
 
 
-def _tail(scored: ScoredTrace, usable: UsableChains, found: Unvisited) -> TailMass:
-    tail, rank = found.tails[0], 0.0
+def _tail(scored: ScoredTrace, usable: UsableChains, beyond: Unvisited) -> TailMass:
+    """Describe unvisited mass on its variable's own scale, which may run the other way."""
+    tail = beyond.tails[0]
     variable = scored.locate_column(tail.column)[0].name
     assert tail.values is not None
     rising = np.sign(tail.values[-1] - tail.values[0]) or tail.side
-    if scored.trace.divergent is not None:
-        divergent = as_floats(scored.trace.divergent)[usable.positions].ravel() > 0
-        columns = [part.column for part in found.tails]
-        depths = tail.side * as_floats(scored.whole.draws[:, :, columns])[usable.positions]
-        values = rankdata(depths.reshape(len(divergent), -1), axis=0).max(axis=1)
-        rank = float(rankdata(values)[divergent].mean() / values.size) if divergent.any() else 0.0
     return TailMass(
-        parameter=variable if len(found.tails) > 1 else tail.name,
-        elements=len(found.tails),
+        parameter=variable if len(beyond.tails) > 1 else tail.name,
+        elements=len(beyond.tails),
         side="above" if rising > 0 else "below",
-        value=tail.at(found.edge, tail.values),
-        mass=found.quoted,
-        divergence_rank=rank,
+        value=tail.at(beyond.edge, tail.values),
+        mass=beyond.quoted,
+        divergence_rank=_divergence_rank(scored, usable, beyond),
         curve=tail,
-        edge=found.edge,
+        edge=beyond.edge,
         variables=(variable,),
     )
+
+
+def _divergence_rank(scored: ScoredTrace, usable: UsableChains, beyond: Unvisited) -> float:
+    """Give the mean rank of the divergent draws, from 0 at the far side to 1 at the tail's."""
+    if scored.trace.divergent is None:
+        return 0.0
+    divergent = as_floats(scored.trace.divergent)[usable.positions].ravel() > 0
+    if not divergent.any():
+        return 0.0
+    columns = [tail.column for tail in beyond.tails]
+    depths = beyond.tails[0].side * as_floats(scored.whole.draws[:, :, columns])[usable.positions]
+    deepest = rankdata(depths.reshape(len(divergent), -1), axis=0).max(axis=1)
+    return float(rankdata(deepest)[divergent].mean() / deepest.size)
 
 
 def visits(later: ScoredTrace, earlier: ScoredTrace, regions: Regions | Finding | None) -> bool:

@@ -1,5 +1,6 @@
 """The Stein test of a trace: what it is made on, and its result for each row."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -29,16 +30,19 @@ from arviz_nksd.core.statistics.interface import Alarm, Statistic
 from arviz_nksd.core.statistics.kernel import KernelStatistic
 from arviz_nksd.core.statistics.local_flows import SteppedSample
 from arviz_nksd.core.stein.landmarks import LandmarkedSample, diagnostic_landmarks
-from arviz_nksd.evidence.health import UsableChains, model_defects, stray_chains, why_untestable
+from arviz_nksd.evidence.health import UsableChains, model_defects, why_untestable
 from arviz_nksd.evidence.steps import stepped_sample, stepped_variables
-from arviz_nksd.runtime.arrays import Bools, Floats
+from arviz_nksd.evidence.strays import stray_chains
+from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 from arviz_nksd.runtime.errors import MAX_LANDMARKS, MAX_REPLICATES, require_between, require_count
 from arviz_nksd.values import LowPower, RowTest, SteinTest
 
 DEFAULT_ALPHA = 0.01
-LEAST_SIZE_A_CHAIN, LEAST_POOLED_SIZE = 20, 100
-"""A parameter with fewer effective draws for each chain of a row, and fewer in all, is named as not
-judged. More would name well-mixed parameters of large models, since the estimates are noisy."""
+LEAST_SIZE_A_CHAIN = 20
+"""A parameter with fewer effective draws for each chain of a row is named as not judged. More would
+name well-mixed parameters of large models, since the estimates are noisy."""
+LEAST_POOLED_SIZE = 100
+"""This many effective draws in all are enough, however many chains share them."""
 CHAINS_IN_A_BATCH = 16
 """Chains that are too many for one test are tested this many at a time. More take more memory."""
 CLEARLY_SLOWER = 2
@@ -61,7 +65,8 @@ class Settings:
         if self.landmarks is not None:
             require_count("landmarks", self.landmarks, most=MAX_LANDMARKS)
         if self.n_bootstrap is not None:
-            name, least = f"n_bootstrap for alpha={self.alpha}", int(np.ceil(1 / self.alpha)) - 1
+            name = f"n_bootstrap for alpha={self.alpha}"
+            least = math.ceil(1 / self.alpha) - 1
             require_count(name, self.n_bootstrap, least, MAX_REPLICATES)
 
     @property
@@ -87,15 +92,26 @@ class Design(NamedTuple):
     @property
     def no_p_values(self) -> tuple[Finding, ...]:
         """Why no p-value for the pooled draws can be trusted; empty if one can."""
+        if self.invalid:
+            return self.invalid
         too_few = too_few_blocks(self.plan, -1)
-        return self.invalid or ((too_few,) if too_few else ())
+        return (too_few,) if too_few else ()
+
+
+class _Test(NamedTuple):
+    """A combined test of some chains."""
+
+    combined: CombinedTest
+    kernel: KernelStatistic | None
+    """The statistic that gives the KSD; None if no coordinate is tested by its score."""
 
 
 def design_test(
     scored: ScoredTrace, usable: UsableChains, settings: Settings, rng: np.random.Generator
 ) -> Design:
     """Share the coordinates between scores and steps, and choose the blocks and their signs."""
-    by_steps, with_scores = scored.owned_by(stepped_variables(scored)), scored
+    by_steps = scored.owned_by(stepped_variables(scored))
+    with_scores = scored
     landmarked = usable.landmarked if not by_steps.all() else None
     if by_steps.any():
         with_scores = replace(scored, selection=scored.columns[~by_steps])
@@ -118,8 +134,12 @@ def _plan(
     settings: Settings,
     rng: np.random.Generator,
 ) -> Plan:
-    times = [] if landmarked is None else [landmarked.moments.feature_times]
-    times += [] if stepped is None else [stepped.moments.draw_times]
+    """Cut the chains into blocks that suit the slowest of what is tested, and draw their signs."""
+    times = []
+    if landmarked is not None:
+        times.append(landmarked.moments.feature_times)
+    if stepped is not None:
+        times.append(stepped.moments.draw_times)
     slowest = np.array([chain_times(part) for part in times]).max(axis=0)
     moments = usable.landmarked.moments
     if scored.trace.kind is DrawKind.SHORT_CHAINS:
@@ -133,22 +153,30 @@ def _plan(
 def run_test(
     design: Design, of_moves: Sequence[Statistic], rng: np.random.Generator
 ) -> tuple[SteinTest, dict[str, dict[str, Alarm]]]:
-    """Test every row, by the scores and the statistics `of_moves`, and hear those that reject."""
-    test, kernel = _combined_test(design, of_moves, rng)
-    alpha, rows, alarms = design.settings.alpha, {}, {}
-    too_heavy, sizes = _too_heavy(test), _effective_sizes(design.usable.landmarked.moments)
-    tests = _with_batches(design, (test, kernel), rng)
-    whole = tests[-1][0]
-    strays, can_lean = stray_chains(design.scored, design.usable), _can_lean(test.plan)
+    """Test every row, by the scores and the statistics `of_moves`.
+
+    Also give, for each row, the alarms of the statistics that reject it.
+    """
+    alpha = design.settings.alpha
+    of_all = _combined_test(design, of_moves, rng)
+    too_heavy = _too_heavy(of_all.combined)
+    sizes = _effective_sizes(design.usable.landmarked.moments)
+    can_lean = _can_lean(of_all.combined.plan)
+    tests = _with_batches(design, of_all, rng)
+    whole = tests[-1][0].combined  # The pooled draws are always in the test of all chains.
+    strays = stray_chains(design.scored, design.usable)
+    rows = {}
+    alarms: dict[str, dict[str, Alarm]] = {}
     for label, row in design.usable.rows.items():
-        test, kernel, at = tests[row]
-        blocks, rejected = test.plan.blocks.rows[at], bool(test.p_adjusted[at] <= alpha)
+        (test, kernel), at = tests[row]
+        blocks = test.plan.blocks.rows[at]
+        rejected = bool(test.p_adjusted[at] <= alpha)
         too_few = too_few_blocks(test.plan, at)
-        heard = test.alarms(at, alpha) if rejected else {}
+        raised = test.alarms(at, alpha) if rejected else {}
         if too_few or test is not whole:
-            heard |= whole.alarms_without_blocks(row, alpha)
-        alarms[label] = {} if design.invalid else heard
-        found = RowTest(
+            raised |= whole.alarms_without_blocks(row, alpha)
+        alarms[label] = {} if design.invalid else raised
+        of_row = RowTest(
             fired={name: alarm.fault for name, alarm in alarms[label].items()},
             too_few_blocks=too_few,
             low_power=None if too_few else _low_power(design, sizes, row),
@@ -156,15 +184,17 @@ def run_test(
             strays=strays.get(label, ()),
             ksd=np.nan if kernel is None else kernel.ksd(blocks),
         )
-        if not (design.invalid or too_few):
-            if kernel is not None:
-                found = replace(found, ksd_threshold=kernel.threshold(blocks, alpha, rejected))
-            if rejected or not too_heavy:
-                p_value, adjusted = float(test.p_value[at]), float(test.p_adjusted[at])
-                found = replace(
-                    found, p_value=p_value, p_adjusted=adjusted, statistic=test.evidence[at]
-                )
-        rows[label] = found
+        is_valid = not (design.invalid or too_few)
+        if is_valid and kernel is not None:
+            of_row = replace(of_row, ksd_threshold=kernel.threshold(blocks, alpha, rejected))
+        if is_valid and (rejected or not too_heavy):
+            of_row = replace(
+                of_row,
+                p_value=float(test.p_value[at]),
+                p_adjusted=float(test.p_adjusted[at]),
+                statistic=test.evidence[at],
+            )
+        rows[label] = of_row
     result = SteinTest(
         alpha=alpha,
         rows=rows,
@@ -177,63 +207,84 @@ def run_test(
 
 
 def _with_batches(
-    design: Design, of_all: tuple[CombinedTest, KernelStatistic | None], rng: np.random.Generator
-) -> list[tuple[CombinedTest, KernelStatistic | None, int]]:
+    design: Design, of_all: _Test, rng: np.random.Generator
+) -> list[tuple[_Test, int]]:
     """Give each row's test, and its row there. Chains that were too many to cut come in batches.
 
     A test's memory grows with the square of its blocks. All the tests share one level.
     """
-    plan, tests = of_all[0].plan, [of_all]
-    blocks, places = plan.blocks, [(0, row) for row in range(len(plan.testable))]
-    is_long = cut_chains(blocks.length, blocks.times, plan.needed).counts >= plan.needed
-    left = np.flatnonzero(is_long & ~plan.testable[:-1])
-    if design.landmarked is None or type(blocks) is not Blocks:  # The chains are not independent.
-        left = left[:0]
-    for batch in np.array_split(left, -(-len(left) // CHAINS_IN_A_BATCH)) if len(left) else ():
-        assert design.landmarked is not None
-        sample = design.landmarked.sample.chains(batch)
-        landmarked = diagnostic_landmarks(sample, design.settings.landmarks, rng)
-        cut = cut_chains(blocks.length, blocks.times[batch], plan.needed)
-        signs = block_signs(design.settings.replicates, len(cut.sizes), rng)
-        of_scores, kernel = score_statistics(landmarked, cut)
+    plan = of_all.combined.plan
+    tests = [of_all]
+    places = [(0, row) for row in range(len(plan.testable))]
+    for batch in _batches(design, plan):
         for at, chain in enumerate(batch):
             places[chain] = len(tests), at
-        tests.append((combined_test(landmarked, Plan(cut, plan.needed, signs), of_scores), kernel))
-    strongest = np.array([test.strongest for test, _ in tests]).max(axis=0)
-    tests = [(replace(test, elsewhere=strongest), kernel) for test, kernel in tests]
-    return [(*tests[number], at) for number, at in places]
+        tests.append(_test_of_batch(design, plan, batch, rng))
+    strongest = np.array([test.combined.strongest for test in tests]).max(axis=0)
+    tests = [_Test(replace(combined, elsewhere=strongest), kernel) for combined, kernel in tests]
+    return [(tests[number], at) for number, at in places]
+
+
+def _batches(design: Design, plan: Plan) -> list[Ints]:
+    """Group the chains that are long enough for a test, but have too few blocks in `plan`."""
+    blocks = plan.blocks
+    are_independent = type(blocks) is Blocks
+    if design.landmarked is None or not are_independent:
+        return []
+    is_long = cut_chains(blocks.length, blocks.times, plan.needed).counts >= plan.needed
+    untested = np.flatnonzero(is_long & ~plan.testable[:-1])
+    if not len(untested):
+        return []
+    return np.array_split(untested, math.ceil(len(untested) / CHAINS_IN_A_BATCH))
+
+
+def _test_of_batch(design: Design, plan: Plan, batch: Ints, rng: np.random.Generator) -> _Test:
+    """Test some chains by their scores, with landmarks and blocks of their own."""
+    assert design.landmarked is not None
+    sample = design.landmarked.sample.chains(batch)
+    landmarked = diagnostic_landmarks(sample, design.settings.landmarks, rng)
+    blocks = cut_chains(plan.blocks.length, plan.blocks.times[batch], plan.needed)
+    signs = block_signs(design.settings.replicates, len(blocks.sizes), rng)
+    of_scores, kernel = score_statistics(landmarked, blocks)
+    return _Test(combined_test(landmarked, Plan(blocks, plan.needed, signs), of_scores), kernel)
 
 
 def _can_lean(plan: Plan) -> Bools:
-    """Tell which chains the pooled draws may speak for: those that are not far slower than most.
+    """Tell which chains may take the pooled draws' verdict: those not far slower than most.
 
     Among more chains, noise takes the largest estimate of a time further beyond the median.
     """
-    times, length, chains = plan.blocks.times, plan.blocks.length, len(plan.blocks.times)
+    times = plan.blocks.times
+    length = plan.blocks.length
+    chains = len(times)
     is_enough = chains * length / times.mean() >= ENOUGH_IN_ALL and not are_ample(chains, length)
-    return is_enough & (times <= (1 + np.log2(chains)) * np.quantile(times, 0.5, method="lower"))
+    slowest_allowed = (1 + np.log2(chains)) * np.quantile(times, 0.5, method="lower")
+    return is_enough & (times <= slowest_allowed)
 
 
 def _combined_test(
     design: Design, of_moves: Sequence[Statistic], rng: np.random.Generator
-) -> tuple[CombinedTest, KernelStatistic | None]:
+) -> _Test:
     """Run the test. If a funnel makes the scores too heavy, run it again with that taken out."""
     if design.landmarked is None:
-        return combined_test(None, design.plan, of_moves), None
+        return _Test(combined_test(None, design.plan, of_moves), None)
 
-    def run(landmarked: LandmarkedSample, plan: Plan) -> tuple[CombinedTest, KernelStatistic]:
+    def run(landmarked: LandmarkedSample, plan: Plan) -> _Test:
         of_scores, kernel = score_statistics(landmarked, plan.blocks)
-        return combined_test(landmarked, plan, [*of_scores, *of_moves]), kernel
+        return _Test(combined_test(landmarked, plan, [*of_scores, *of_moves]), kernel)
 
     first = run(design.landmarked, design.plan)
-    if not _too_heavy(first[0]) or (sample := straightened(design.landmarked.sample)) is None:
+    if not _too_heavy(first.combined):
+        return first
+    sample = straightened(design.landmarked.sample)
+    if sample is None:
         return first
     straight = diagnostic_landmarks(sample, design.settings.landmarks, rng)
     if not (straight.moments.score_range.magnitude < LARGEST_VALUE).all():
         return first
     plan = _plan(design.scored, design.usable, straight, design.stepped, design.settings, rng)
     second = run(straight, plan)
-    return first if _too_heavy(second[0]) else second
+    return first if _too_heavy(second.combined) else second
 
 
 def _too_heavy(test: CombinedTest) -> bool:
@@ -242,11 +293,12 @@ def _too_heavy(test: CombinedTest) -> bool:
 
 def heavy_tails(design: Design, pareto_k: Floats) -> Finding | None:
     """Name the coordinates whose scores are heavy-tailed, if there are any."""
-    scored, heavy = design.with_scores, np.flatnonzero(pareto_k > HEAVY_K)
+    heavy = np.flatnonzero(pareto_k > HEAVY_K)
     if not len(heavy):
         return None
-    found = causes.power.heavy_tails(scored.names(heavy), float(pareto_k.max()))
-    return found.about(scored.owners(heavy))
+    scored = design.with_scores
+    finding = causes.power.heavy_tails(scored.names(heavy), float(pareto_k.max()))
+    return finding.about(scored.owners(heavy))
 
 
 def dependence(scored: ScoredTrace, plan: Plan) -> Finding | None:
@@ -262,7 +314,8 @@ def too_few_blocks(plan: Plan, row: int) -> Finding | None:
     """Explain why a row has too few blocks to be tested, if it has."""
     if plan.testable[row]:
         return None
-    blocks, in_row = plan.blocks, plan.blocks.rows[row]
+    blocks = plan.blocks
+    in_row = blocks.rows[row]
     return causes.power.too_few_draws(
         length=int(blocks.sizes[in_row].sum()),
         time=float(blocks.times[blocks.chain[in_row]].max()),
@@ -285,20 +338,29 @@ def _effective_sizes(moments: Moments) -> Floats:
 
 def _low_power(design: Design, by_chain: Floats, row: int) -> LowPower | None:
     """Name the parameters of a row that have too few effective draws to be judged."""
-    moments, chains = design.usable.landmarked.moments, len(by_chain) if row == -1 else 1
-    sizes = within = by_chain[row]
+    chains = len(by_chain) if row == -1 else 1
     if chains > 1:
         within = chains / (1 / by_chain).mean(axis=0)
-        between = moments.chain_means.var(axis=0, ddof=1)
-        inside = moments.chain_variances.mean(axis=0)
-        with np.errstate(all="ignore"):
-            disagree = between > BETWEEN_CHAINS_VARIANCE * inside
-            apart = np.where(disagree, chains * (1 + inside / between), np.inf)
-        sizes = np.minimum(within, apart)
+        sizes = np.minimum(within, _sizes_between_chains(design.usable.landmarked.moments))
+    else:
+        within = by_chain[row]
+        sizes = within
     slow = np.flatnonzero(sizes < min(LEAST_SIZE_A_CHAIN * chains, LEAST_POOLED_SIZE))
     if not len(slow):
         return None
     slow = slow[np.argsort(sizes[slow], kind="stable")]
-    scored, least = design.scored.screened, float(sizes[slow[0]])
-    found = causes.power.low_power(scored.names(slow), least, bool(least < within[slow[0]] / 2))
-    return LowPower(float(np.median(within)), found.about(scored.owners(slow)))
+    scored = design.scored.screened
+    least = float(sizes[slow[0]])
+    chains_disagree = bool(least < within[slow[0]] / 2)
+    finding = causes.power.low_power(scored.names(slow), least, chains_disagree)
+    return LowPower(float(np.median(within)), finding.about(scored.owners(slow)))
+
+
+def _sizes_between_chains(moments: Moments) -> Floats:
+    """Give the effective sizes that the scatter of the chains' means allows; inf if they agree."""
+    chains = len(moments.chain_means)
+    between = moments.chain_means.var(axis=0, ddof=1)
+    within = moments.chain_variances.mean(axis=0)
+    with np.errstate(all="ignore"):
+        disagree = between > BETWEEN_CHAINS_VARIANCE * within
+        return np.where(disagree, chains * (1 + within / between), np.inf)

@@ -1,4 +1,7 @@
-"""The variables that steps test in place of their scores, and how much hold the steps have."""
+"""The variables that steps test in place of their scores, and how well the steps can do that.
+
+A step is a proposed Metropolis move from a draw, in one variable.
+"""
 
 from dataclasses import replace
 
@@ -30,7 +33,8 @@ def stepped_variables(scored: ScoredTrace) -> list[str]:
 
 def stepped_sample(scored: ScoredTrace, usable: UsableChains) -> SteppedSample | None:
     """Make the first pass over the coordinates that steps test; None if there are none."""
-    if not (names := stepped_variables(scored)):
+    names = stepped_variables(scored)
+    if not names:
         return None
     parts = [
         scored.columns[scored.owned_by([name])]
@@ -38,7 +42,8 @@ def stepped_sample(scored: ScoredTrace, usable: UsableChains) -> SteppedSample |
         else np.arange(scored.spans[name].start, scored.spans[name].stop)
         for name in names
     ]
-    columns, owners = np.concatenate(parts), np.repeat(range(len(parts)), list(map(len, parts)))
+    columns = np.concatenate(parts)
+    owners = np.repeat(range(len(parts)), list(map(len, parts)))
     discrete = np.array([scored.left_out.get(name) == DISCRETE for name in names])
     assert scored.points is not None
     values = scored.points[:, :, columns]
@@ -57,9 +62,12 @@ def tested_variables(
     names = stepped_variables(scored) if stepped else []
     weak = dict.fromkeys(names, "too few draws to move")
     if stepped is not None and steps is not None:
-        weak = {name: why for i, name in enumerate(names) if (why := _weakness(stepped, i, steps))}
-    by_steps = tuple(name for name in names if weak.get(name, FEW_MOVES) in (FEW_MOVES, CONSTANT))
-    no_means = {name: why for name, why in scored.left_out.items() if name not in names}
+        weaknesses = {name: _weakness(stepped, i, steps) for i, name in enumerate(names)}
+        weak = {name: why for name, why in weaknesses.items() if why}
+    by_steps = tuple(name for name in names if weak.get(name) in (None, FEW_MOVES, CONSTANT))
+    untestable = {name: why for name, why in scored.left_out.items() if name not in names}
+    unused = dict.fromkeys(scored.unused, "not used by the log density")
+    defects = [defect for defect in model_defects(scored) if set(defect.variables) - set(by_steps)]
     slowest = int(usable.landmarked.moments.draw_times.mean(axis=0).argmax()) if usable else 0
     variable, element = scored.screened.locate(slowest)
     return Variables(
@@ -67,18 +75,20 @@ def tested_variables(
         slowest=scored.spans[variable.name].start + element,
         by_scores=int((~scored.owned_by(names)).sum()),
         by_steps=by_steps,
-        not_tested=no_means | weak | dict.fromkeys(scored.unused, "not used by the log density"),
-        defects=tuple(d for d in model_defects(scored) if set(d.facts["variables"]) - {*by_steps}),
+        not_tested=untestable | weak | unused,
+        defects=tuple(defects),
     )
 
 
 def _weakness(stepped: SteppedSample, variable: int, steps: LocalMoves) -> str:
-    """Say why the steps have little or no hold on the numbered variable; empty if they have."""
-    is_its = stepped.variables == variable
-    log_ratios = steps.log_ratios[np.isin(steps.columns, stepped.columns[is_its])]
+    """Say why the steps test the numbered variable poorly or not at all; empty if they do well."""
+    in_variable = stepped.variables == variable
+    log_ratios = steps.log_ratios[np.isin(steps.columns, stepped.columns[in_variable])]
     if not np.isfinite(log_ratios).any():
         return IMMOVABLE
-    if expit(log_ratios).sum() < 1:
+    expected_acceptances = expit(log_ratios).sum()
+    if expected_acceptances < 1:
         low, high = stepped.moments.draw_range
-        return IMMOVABLE if (high.max(axis=0) > low.min(axis=0))[is_its].any() else CONSTANT
-    return FEW_MOVES if len(log_ratios) < LEAST_MOVES * is_its.sum() else ""
+        varies = high.max(axis=0) > low.min(axis=0)
+        return IMMOVABLE if varies[in_variable].any() else CONSTANT
+    return FEW_MOVES if len(log_ratios) < LEAST_MOVES * in_variable.sum() else ""

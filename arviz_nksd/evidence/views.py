@@ -1,5 +1,6 @@
 """The draws of a few coordinates, beside what the model says of them, for a picture."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -27,6 +28,10 @@ MOST_POINTS = 2000
 """More points in a scatter would hide the model's outline."""
 MOST_MODES = 4
 """This many modes are labelled, the heaviest first."""
+THREE_SD = np.array([-3, 3])
+"""A normal curve is shown between these many sd from its centre."""
+TAIL_LEFT_OUT = 50
+"""An unvisited tail is shown until one part in this many of its mass is left."""
 
 
 class Marginal(NamedTuple):
@@ -86,7 +91,8 @@ def columns_named(scored: ScoredTrace, names: Sequence[str]) -> list[int]:
     """Look up coordinates by the names that findings give them. A variable is its first element."""
     columns = {}
     for variable in scored.all_variables:
-        first = columns[variable.name] = scored.spans[variable.name].start
+        first = scored.spans[variable.name].start
+        columns[variable.name] = first
         for element in range(variable.layout.size):
             columns[variable.own_label(variable.layout, element)] = first + element
             columns[variable.spoken(element)] = first + element
@@ -105,23 +111,26 @@ class ModelView:
 
     def tail(self, regions: Regions) -> Marginal:
         """Show the worst unvisited tail."""
-        found, shown = regions.tails[0], self._draws[:, 0]
-        tail = found.curve
-        assert tail is not None
-        mass = tail.beyond(found.edge).estimate if found.elements > 1 else found.mass.estimate
-        far = tail.cuts[tail.masses > tail.beyond(found.edge).estimate / 50][-1:]
-        view = self._marginal(partial(marginals.with_tail, tail, shown), far, "moves")
-        unvisited = found.edge, view.edges[-(tail.side > 0)], mass
+        worst = regions.tails[0]
+        curve = worst.curve
+        assert curve is not None
+        of_element = curve.beyond(worst.edge).estimate
+        mass = of_element if worst.elements > 1 else worst.mass.estimate
+        far = curve.cuts[curve.masses > of_element / TAIL_LEFT_OUT][-1:]
+        view = self._marginal(partial(marginals.with_tail, curve, self._draws[:, 0]), far, "moves")
+        end = view.edges[-1] if curve.side > 0 else view.edges[0]
+        unvisited = worst.edge, end, mass
         return self._on_its_axis(view._replace(unvisited=unvisited))
 
     def modes(self, regions: Regions) -> Marginal:
         """Show every mode with its mass."""
-        record, column = regions.record, self.columns[0]
+        record = regions.record
+        column = self.columns[0]
         assert record.labels is not None
         heavy = [mode for mode in regions.modes if mode.mass.estimate >= LEAST_MASS]
         heavy.sort(key=lambda mode: -mode.mass.estimate)
         places = [record.modes[number].along(column) for mode in heavy for number in mode.members]
-        reach = np.array([centre + way * sd for centre, sd in places for way in (-3, 3)])
+        reach = np.array([centre + way * sd for centre, sd in places for way in THREE_SD])
         values = column_values(self.scored, column)[self._usable]
         labels = record.labels[self._usable]
         masses = partial(marginals.of_modes, record.modes, column, values, labels)
@@ -133,7 +142,9 @@ class ModelView:
 
     def measured(self, by_shape: bool) -> Marginal | None:
         """Show the posterior by exact chains or the regression, or `by_shape` by the scores."""
-        scored, errors, column = self.scored, self.evidence.errors, self.columns[0]
+        scored = self.scored
+        errors = self.evidence.errors
+        column = self.columns[0]
         has_scores = column in scored.columns[~scored.owned_by(scored.defects)]
         if scored.model is not None and (not has_scores or errors.exact_states is not None):
             states, source = self._exact_states()
@@ -148,24 +159,27 @@ class ModelView:
             position = np.searchsorted(errors.regressed, self.columns)
             x, scores = marginal_excerpt(sample, errors.regression, position)
             source = "scores" if scored.whole.shape[2] == 1 else self._regressed()[2]
-            masses, reach = partial(marginals.of_scores, x[:, 0], scores[:, 0]), np.empty(0)
+            masses = partial(marginals.of_scores, x[:, 0], scores[:, 0])
+            reach = np.empty(0)
         else:
             [mean], [sd], source = self._regressed()
             if not np.isfinite(mean + sd):
                 return None
-            masses, reach = partial(marginals.of_normal, mean, sd), mean + sd * np.array([-3, 3])
+            masses = partial(marginals.of_normal, mean, sd)
+            reach = mean + sd * THREE_SD
         return self._on_its_axis(self._marginal(masses, reach, source))
 
     def pair(self, correlation: float) -> Pair:
         """Show two coordinates whose `correlation` in the posterior is not that of the draws."""
         if self.evidence.errors.exact_states is not None:
             states, source = self._exact_states()
-            mean, sd = states.mean(axis=0), states.std(axis=0)
+            mean = states.mean(axis=0)
+            sd = states.std(axis=0)
         else:
             mean, sd, source = self._regressed()
         located = map(self.scored.locate_column, self.columns)
         names = [variable.spoken(element, beside_value=True) for variable, element in located]
-        draws = self._draws[:: -(-len(self._draws) // MOST_POINTS)]
+        draws = self._draws[:: math.ceil(len(self._draws) / MOST_POINTS)]
         return Pair(names, draws, mean, sd, correlation, source)
 
     @cached_property
@@ -186,10 +200,12 @@ class ModelView:
     def _marginal(
         self, masses: Callable[[Floats], Floats], reach: Floats, source: Source
     ) -> Marginal:
-        """Choose bins that hold the draws, and the values in `reach`."""
+        """Choose bins that cover the draws, and the values in `reach`."""
         shown = self._draws[:, 0]
         ends = np.concatenate([np.quantile(shown, [0.001, 0.999]), reach])
-        low, high, discrete = ends.min(), ends.max(), bool((shown == shown.round()).all())
+        low = ends.min()
+        high = ends.max()
+        discrete = bool((shown == shown.round()).all())
         margin = 0.05 * (high - low) or 0.5
         edges = np.linspace(low - margin, high + margin, BINS + 1)
         if discrete:
@@ -199,28 +215,36 @@ class ModelView:
         return Marginal("", edges, of_draws, masses(edges), source, discrete)
 
     def _on_its_axis(self, view: Marginal) -> Marginal:
+        """Move a view from the unconstrained scale to one that the user knows."""
         name, edges = on_an_axis(self.scored, self.columns[0], view.edges)
 
         def moved(place: float) -> float:
             return float(np.interp(place, view.edges, edges))
 
-        unvisited = view.unvisited
+        unvisited = None
+        if view.unvisited:
+            start, end, mass = view.unvisited
+            unvisited = moved(start), moved(end), mass
         return view._replace(
             name=name,
             edges=edges,
             modes=tuple((moved(centre), mass) for centre, mass in view.modes),
-            unvisited=unvisited and (moved(unvisited[0]), moved(unvisited[1]), unvisited[2]),
+            unvisited=unvisited,
         )
 
     def _exact_states(self) -> tuple[Floats, Source]:
         """Give the later states of exact chains, shaped (state, column)."""
-        errors, usable = self.evidence.errors, self.scored.chains(self._usable)
-        states, settled = errors.exact_states, errors.settled
+        errors = self.evidence.errors
+        usable = self.scored.chains(self._usable)
+        states = errors.exact_states
+        settled = errors.settled
         if states is None and usable.whole.shape[2]:
             chains = exact_chains(usable, self.streams, Tally())
-            settled, states = chains.run().settled, chains.points
+            settled = chains.run().settled
+            states = chains.points
         elif states is None:
-            posterior, rng = posterior_of(usable, Tally()), self.streams.of("exact chains")
+            posterior = posterior_of(usable, Tally())
+            rng = self.streams.of("exact chains")
             states = discrete_chains(posterior, usable.excerpt().flat(), rng)
         states = states[:, :, self.columns]
         bound = errors.mismatches.get(self.row, {}).get("lower_bound")

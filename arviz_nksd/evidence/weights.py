@@ -17,7 +17,8 @@ from arviz_nksd.values import Weights
 
 def measure_weights(trace: Trace) -> Weights | None:
     """Describe the weights by which the draws of `trace` were chosen, if there are any."""
-    if (weighting := trace.weighting) is None:
+    weighting = trace.weighting
+    if weighting is None:
         return None
     return Weights(
         effective_size=weighting.effective_size,
@@ -54,13 +55,15 @@ def rank_series(draws: Floats, weights: Floats | None) -> tuple[Floats, Floats]:
         folded = abs(draws - np.median(draws, axis=0))
         return normal_scores(draws.T)[0].T, normal_scores(folded.T)[0].T
     bulk = _weighted_scores(draws, weights)
-    folded = abs(draws - np.take_along_axis(draws, abs(bulk).argmin(axis=0)[None], axis=0))
+    median = np.take_along_axis(draws, abs(bulk).argmin(axis=0)[None], axis=0)
+    folded = abs(draws - median)
     return reweighted(bulk, weights), reweighted(_weighted_scores(folded, weights), weights)
 
 
 def tail_series(draws: Floats, weights: Floats, share: float) -> tuple[Floats, Floats]:
     """Tell which draws are in the lower and the upper tail of this `share`, as `reweighted`."""
-    scores, edge = _weighted_scores(draws, weights), special.ndtri(share)
+    scores = _weighted_scores(draws, weights)
+    edge = special.ndtri(share)
     return reweighted(scores <= edge, weights), reweighted(scores > -edge, weights)
 
 
@@ -88,7 +91,9 @@ def weighted_estimates(weighting: Weighting, elements: Mapping[str, Ints]) -> Fl
 
     They are NaN for a variable that the trace lacks.
     """
-    trace, weights, rows = weighting.trace, weighting.weights[:, :, None], []
+    trace = weighting.trace
+    weights = weighting.weights[:, :, None]
+    rows = []
     counts = weighting.counts[:, :, None]
     for name, chosen in elements.items():
         if name not in trace.numeric_names:
@@ -106,9 +111,10 @@ def weighted_estimates(weighting: Weighting, elements: Mapping[str, Ints]) -> Fl
 
 
 def _variance_of_sum(terms: Floats, weighting: Weighting) -> Floats:
-    """Estimate it for terms shaped (chain, draw, element) that add up to zero."""
+    """Estimate the variance of the sum of centred terms, shaped (chain, draw, element)."""
     flat = terms.reshape(-1, terms.shape[2])
-    independent, chains = (flat**2).sum(axis=0), len(terms)
+    chains = len(terms)
+    independent = (flat**2).sum(axis=0)
     between = terms.sum(axis=1).var(axis=0, ddof=1) * chains if chains > 1 else 0.0
     if not weighting.is_nested:  # Neighbours may be of one Markov chain, or share an ancestor.
         long_run = long_run_variances(flat, np.ones(len(flat), dtype=int))
