@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from contextlib import redirect_stdout
 from inspect import signature
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import arviz_nksd as az_nksd
 from arviz_nksd.adapters.traces.files import load_model, open_files
@@ -25,6 +25,14 @@ PLOTS: dict[str, Callable[..., Any]] = {
     "regions": az_nksd.plot_regions,
     "diagnosis": az_nksd.plot_diagnosis,
 }
+
+
+class _Outcome(NamedTuple):
+    """What a command gives back."""
+
+    exit_code: int
+    printed: object
+    for_json: object
 
 
 class _Parser(argparse.ArgumentParser):
@@ -117,34 +125,37 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _call(command: str, trace: Any, model: Any, options: dict[str, Any]) -> tuple[int, Any, Any]:
-    """Give a command's exit code, what it prints, and the same for JSON."""
+def _call(command: str, trace: Any, model: Any, options: dict[str, Any]) -> _Outcome:
+    """Call the function behind a command."""
     if command == "plot":
-        kind, output = options.pop("kind"), options.pop("output")
-        save(lambda: PLOTS[kind](trace, model, **options), output)
-        return 0, f"Saved {output}", {"output": str(output)}
+        plot = PLOTS[options.pop("kind")]
+        output = options.pop("output")
+        save(lambda: plot(trace, model, **options), output)
+        return _Outcome(0, f"Saved {output}", {"output": str(output)})
     if command == "check":
         report = az_nksd.check(trace, model, **options)
-        return EXIT_CODES[report.verdict], report, report.to_dict()
+        return _Outcome(EXIT_CODES[report.verdict], report, report.to_dict())
     if command == "advise":
         table = az_nksd.advise(trace, model, **options)
         notes = {key: table.attrs[key] for key in ("diagnosis", "notes", "causes")}
-        return 0, table, {"advice": table.to_dict("records"), **notes}
+        return _Outcome(0, table, {"advice": table.to_dict("records"), **notes})
     if command == "summary":
         table = az_nksd.summary(trace, model, **options)
         data = {"summary": table.to_dict("index"), **table.attrs}
-        return EXIT_CODES[table.attrs["verdict"]], table, data
+        return _Outcome(EXIT_CODES[table.attrs["verdict"]], table, data)
     table = az_nksd.estimate(trace, model, **options)
     rows = dict(zip(table.index, table.to_dict("records"), strict=True))
-    return EXIT_CODES[table.attrs["verdict"]], table, {**table.attrs, "estimate": rows}
+    return _Outcome(EXIT_CODES[table.attrs["verdict"]], table, {**table.attrs, "estimate": rows})
 
 
 def _plot_defaults(paths: list[Path], options: dict[str, Any]) -> None:
+    """Fill in the kind of plot and its file, and refuse options that do not apply to that kind."""
     kind = options.setdefault("kind", "trajectory")
     for name in [name for name in options if name not in ("kind", "output", "model", "dask")]:
         kinds = [other for other, plot in PLOTS.items() if name in signature(plot).parameters]
         if kind not in kinds:
-            flag, applies = f"--{name.replace('_', '-')}", ", ".join(kinds)
+            flag = f"--{name.replace('_', '-')}"
+            applies = ", ".join(kinds)
             raise az_nksd.NKSDError(f"{flag} does not apply to --kind {kind}, only to {applies}.")
     output = options.setdefault("output", Path(f"{paths[0].stem.replace('*', '')}-{kind}.png"))
     if any(output.resolve().is_relative_to(path.resolve()) for path in paths):
@@ -153,7 +164,8 @@ def _plot_defaults(paths: list[Path], options: dict[str, Any]) -> None:
 
 def _run(argv: Sequence[str] | None) -> int:
     options = vars(_parser().parse_args(argv))
-    command, paths = options.pop("command"), options.pop("trace")
+    command = options.pop("command")
+    paths = options.pop("trace")
     as_json = options.pop("json", False)
     if len(options.get("tolerance", ())) == 1:
         options["tolerance"] = options["tolerance"][0]
@@ -164,9 +176,12 @@ def _run(argv: Sequence[str] | None) -> int:
         open_files(paths, options.pop("dask", False), "model" in options) as trace,
         load_model(options.pop("model", None)) as model,
     ):
-        code, text, data = _call(command, trace, model, options)
-    print(json.dumps(json_ready(data), indent=2, allow_nan=False) if as_json else text)
-    return code
+        outcome = _call(command, trace, model, options)
+    if as_json:
+        print(json.dumps(json_ready(outcome.for_json), indent=2, allow_nan=False))
+    else:
+        print(outcome.printed)
+    return outcome.exit_code
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -102,14 +102,19 @@ def estimate(
     request = Request(**options)
     limits = read_limits(USUAL_LIMITS.max_rhat, None, max_divergences)
     needs = needs_of(limits, Settings(), search)
-    found = assess(idata, model, request.for_the_whole_model(idata), needs, limits)
-    evidence, findings = found.evidence, for_estimates(found.findings)
-    quantities, verdict = select_quantities(found.scored, request), verdict_of(findings)
-    rows, notes = estimate_quantities(found.scored, quantities, evidence.regions, verdict == "pass")
+    assessment = assess(idata, model, request.for_the_whole_model(idata), needs, limits)
+    scored = assessment.scored
+    evidence = assessment.evidence
+    findings = for_estimates(assessment.findings)
+    verdict = verdict_of(findings)
+    quantities = select_quantities(scored, request)
+    rows, notes = estimate_quantities(scored, quantities, evidence.regions, verdict == "pass")
     table = EstimateTable(rows, quantities.labels, list(PosteriorEstimates._fields))
     if verdict == "pass":
-        if evidence.weights and (notes := error_doubts(evidence.weights)):
-            table[["mcse_mean", "mcse_sd"]] *= error_widening(evidence.weights)
+        if evidence.weights:
+            notes = error_doubts(evidence.weights)
+            if notes:
+                table[["mcse_mean", "mcse_sd"]] *= error_widening(evidence.weights)
         findings = [*notes, *findings]
     table.attrs.update(verdict=verdict, note=reason(findings), causes=json_ready(findings))
     if verdict != "pass":

@@ -76,7 +76,8 @@ def parameters(
     tested = request.for_the_whole_model(idata) if constrained else request
     needs = Needs(None, errors="all", constrained=request if constrained else None)
     evidence = assess(idata, model, tested, needs).evidence
-    if not (labels := evidence.errors.labels):
+    labels = evidence.errors.labels
+    if not labels:
         raise no_usable_chain(evidence.faults)
     estimates, doubts = evidence.errors.rows[POOLED]
     notes = [*input_notes(evidence), *region_rules.unseen_mass(evidence)]

@@ -64,11 +64,11 @@ def regions(
     >>> table["share"].tolist(), table["mass"].round(1).tolist()
     ([1.0, 0.0], [0.7, 0.3])
     """
-    found = assess(idata, model, Request(**options), Needs(search=search, errors="never"))
-    evidence = found.evidence
-    if found.scored.model is None and found.scored.moves is None:
+    assessment = assess(idata, model, Request(**options), Needs(search=search, errors="never"))
+    evidence = assessment.evidence
+    if assessment.scored.model is None and assessment.scored.moves is None:
         can_be_stored = not evidence.kind.is_weighted
-        stored = ", or a trace that add_scores has stored with one" * can_be_stored
+        stored = ", or a trace that add_scores has stored with one" if can_be_stored else ""
         raise NKSDError(
             f"regions needs the density at points other than the draws. Pass the model{stored}."
         )
@@ -82,4 +82,4 @@ def regions(
     ]
     usable = [row for row in evidence.chains if row not in evidence.faults]
     doubts = region_rules.mass_doubts(evidence)
-    return region_table(evidence.regions, found.chain_labels, usable, doubts, notes)
+    return region_table(evidence.regions, assessment.chain_labels, usable, doubts, notes)

@@ -81,5 +81,6 @@ def summary(
     >>> az_nksd.summary(az_nksd.from_arrays(x, -x)).verdict.tolist()
     ['pass', 'fail', 'fail']
     """
-    found = assess(idata, model, Request(**options), Needs(Settings(alpha, n_bootstrap, landmarks)))
-    return summary_table(found.evidence, found.findings)
+    request = Request(**options)
+    assessment = assess(idata, model, request, Needs(Settings(alpha, n_bootstrap, landmarks)))
+    return summary_table(assessment.evidence, assessment.findings)

@@ -85,17 +85,19 @@ def trajectory(
 
 def curves_dataset(curves: Curves, alpha: float, reverse: bool, warmup_draws: int) -> xr.Dataset:
     """Label the curves, with a row for every chain."""
-    running, labels = curves.running, list(curves.gaps)
+    running = curves.running
     assert running is not None
-    known = np.nan if curves.invalid else 1.0
+    labels = list(curves.gaps)
+    band_factor = np.nan if curves.invalid else 1.0
     drawn = [row for row in labels if row not in curves.faults]
-    chains = np.append(np.ones(len(drawn) - 1, dtype=int), len(drawn) - 1)
+    chains = len(drawn) - 1  # The last row is that of the pooled draws.
+    chains_in_row = np.append(np.ones(chains, dtype=int), chains)
     result = xr.Dataset(
         {
             "ksd": (("row", "t"), running.ksd),
-            "lower": (("row", "t"), known * running.lower),
-            "upper": (("row", "t"), known * running.upper),
-            "n_draws": (("row", "t"), np.outer(chains, running.counts)),
+            "lower": (("row", "t"), band_factor * running.lower),
+            "upper": (("row", "t"), band_factor * running.upper),
+            "n_draws": (("row", "t"), np.outer(chains_in_row, running.counts)),
             "discard": ("row", running.discard),
             "settled": ("row", running.settled & (not curves.invalid)),
         },
@@ -107,8 +109,8 @@ def curves_dataset(curves: Curves, alpha: float, reverse: bool, warmup_draws: in
             "suggested_discard": int(running.discard[-1]),
         },
     ).reindex(row=labels, fill_value={"n_draws": 0, "discard": 0, "settled": False})
-    found = curves.gaps.values()
-    result["reason"] = "row", np.array([reason(gaps) for gaps in found], dtype=object)
-    names = [gaps[0].cause.name if gaps else "" for gaps in found]
+    reasons = [reason(gaps) for gaps in curves.gaps.values()]
+    names = [gaps[0].cause.name if gaps else "" for gaps in curves.gaps.values()]
+    result["reason"] = "row", np.array(reasons, dtype=object)
     result["cause"] = "row", np.array(names, dtype=object)
     return result

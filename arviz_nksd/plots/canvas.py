@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
 MOST_NOTES = 3
 """More notes on a plot would crowd it."""
+POINTS_PER_INCH = 72
 
 
 def axes(ax: "Axes | None", rows: int = 0) -> "Axes":
@@ -25,7 +26,7 @@ def axes(ax: "Axes | None", rows: int = 0) -> "Axes":
         return ax
     width, height = plt.rcParams["figure.figsize"]
     if rows:
-        line = plt.rcParams["font.size"] / 72
+        line = plt.rcParams["font.size"] / POINTS_PER_INCH
         height = line * (14 + 1.7 * rows)
     return plt.subplots(figsize=(width, height), layout="constrained")[1]
 
@@ -50,6 +51,11 @@ def plain(text: object, most: int = 40) -> str:
     return name.replace("$", r"\$")
 
 
+def label_of_others(others: int, any_named: bool) -> str:
+    """Give the legend's one entry for the chains that have no colour of their own."""
+    return "other chains" if any_named else f"{others} chains"
+
+
 def label_rows(ax: "Axes", labels: list[str]) -> None:
     """Label rows 0, 1, ... from the top."""
     ax.set_yticks(range(len(labels)), labels, fontsize="small")
@@ -65,8 +71,9 @@ def legend(ax: "Axes", columns: int) -> None:
         ax.legend(fontsize="small")
         return
     lines = 1 + ax.get_xlabel().count("\n")
-    points = (ax.xaxis.label.get_fontsize(), ax.xaxis.get_ticklabels()[0].get_fontsize())
-    drop = (12 + 1.2 * (lines * float(points[0]) + float(points[1]))) / 72
+    label_size = float(ax.xaxis.label.get_fontsize())
+    tick_size = float(ax.xaxis.get_ticklabels()[0].get_fontsize())
+    drop = (12 + 1.2 * (lines * label_size + tick_size)) / POINTS_PER_INCH
     below = ax.transAxes + ScaledTranslation(0, -drop, figure.dpi_scale_trans)
     ax.legend(
         loc="upper center",

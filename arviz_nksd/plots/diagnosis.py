@@ -9,7 +9,6 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from arviz_nksd import causes
 from arviz_nksd.api.assessment import Assessment
 from arviz_nksd.api.check import ASSESSMENTS, check
 from arviz_nksd.api.options import DEFAULT_ALPHA, DEFAULT_SEARCH, Options, shared_options
@@ -28,9 +27,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-WIDTH, HEIGHT, CHANGE_HEIGHT = 86, 33, 25
-"""The figure's sizes are in units of the style's font size."""
-HEADLINE_COLUMNS, REMARK_COLUMNS, PANEL_COLUMNS = 108, 140, 44
+# The figure's sizes are in units of the style's font size.
+WIDTH = 86
+HEIGHT = 33
+SECOND_ROW_HEIGHT = 25
+# Text is wrapped at so many characters.
+HEADLINE_COLUMNS = 108
+REMARK_COLUMNS = 140
+PANEL_COLUMNS = 44
 TEXT_INSET = 0.06
 MOST_IN_A_ROW = 3
 FEW_POINTS = 600
@@ -87,60 +91,79 @@ def plot_diagnosis(
     >>> az_nksd.plot_diagnosis(report).get_suptitle()[:30]
     'Fail (mismatch): worst is x[1]'
     """
-    limits: dict[str, Any] = {"alpha": alpha, "max_rhat": max_rhat, "min_ess": min_ess}
-    limits |= {"max_divergences": max_divergences, "tolerance": tolerance}
-    limits |= {"search": search, "superchains": superchains}
-    defaults = inspect.signature(check).parameters
-    if not isinstance(report := idata, Report):
+    limits: dict[str, Any] = {
+        "alpha": alpha,
+        "max_rhat": max_rhat,
+        "min_ess": min_ess,
+        "max_divergences": max_divergences,
+        "tolerance": tolerance,
+        "search": search,
+        "superchains": superchains,
+    }
+    if isinstance(idata, Report):
+        if model is not None or set(options) - {"progressbar"} or not _are_defaults(limits):
+            raise NKSDError("This is already a result of check(), so it takes no options.")
+        report = idata
+    else:
         report = check(idata, model, **limits, **options)
-    elif (
-        model is not None
-        or set(options) - {"progressbar"}
-        or any(not np.array_equal(value, defaults[name].default) for name, value in limits.items())
-    ):
-        raise NKSDError("This is already a result of check(), so it takes no options.")
-    found = ASSESSMENTS.get(report)
-    return _draw(report, found) if found and found.needs.test else _text_alone(report, found)
+    assessment = ASSESSMENTS.get(report)
+    if assessment and assessment.needs.test:
+        return _draw(report, assessment)
+    return _text_alone(report, assessment)
 
 
-def _text_alone(report: Report, found: Assessment | None) -> "Figure":
+def _are_defaults(limits: dict[str, Any]) -> bool:
+    defaults = inspect.signature(check).parameters
+    return all(np.array_equal(value, defaults[name].default) for name, value in limits.items())
+
+
+def _text_alone(report: Report, assessment: Assessment | None) -> "Figure":
     text = repr(report).replace("$", r"\$")
-    why = "The pictures need the Stein test." if found else "For the pictures, pass the trace."
-    title = captions.headline(report, found.diagnosis if found else None)
+    why = "The pictures need the Stein test." if assessment else "For the pictures, pass the trace."
+    title = captions.headline(report, assessment.diagnosis if assessment else None)
     figure = _figure(title, [why], height=1.5 * text.count("\n") + 6, rows=[1])
     figure.axes[0].set_axis_off()
     figure.axes[0].text(0, 1, text, va="top", family="monospace", in_layout=False)
     return figure
 
 
-def _draw(report: Report, found: Assessment) -> "Figure":
-    evidence, diagnosis, shown = found.evidence, found.diagnosis, pictures(found)
+def _draw(report: Report, assessment: Assessment) -> "Figure":
+    evidence = assessment.evidence
+    diagnosis = assessment.diagnosis
+    shown = pictures(assessment)
     discard = 0 if shown.trajectory is None else shown.trajectory.attrs["suggested_discard"]
     remarks = captions.beside_the_headline(report, diagnosis, discard)
-    notes = captions.open_points(evidence, found.findings)[: canvas.MOST_NOTES]
+    notes = captions.open_points(evidence, assessment.findings)[: canvas.MOST_NOTES]
     of_change = diagnosis.changes[0].pictures if diagnosis and diagnosis.changes else ()
     has_text = shown.against_model is None and not of_change
-    remarks += [] if has_text else [f"Note: {note}" for note in notes]
-    titles = ["KSD as draws accumulate"] * (shown.trajectory is not None)
+    if not has_text:
+        remarks += [f"Note: {note}" for note in notes]
+
+    titles = []
+    if shown.trajectory is not None:
+        titles.append("KSD as draws accumulate")
+    trace_at = len(titles)
     titles.append("Trace" if shown.at_fault else "Trace of the slowest parameter")
-    trace_at = len(titles) - 1
-    titles += ["What was tested"] * has_text + ["Draws against the model"] * bool(
-        shown.against_model
-    )
-    is_one_row = len(titles) + len(of_change) <= MOST_IN_A_ROW
-    rows = [len(titles) + len(of_change)] if is_one_row else [len(titles), len(of_change)]
-    height = HEIGHT + CHANGE_HEIGHT * (not is_one_row)
-    figure = _figure(captions.headline(report, diagnosis), remarks, height, rows)
+    if has_text:
+        titles.append("What was tested")
+    if shown.against_model:
+        titles.append("Draws against the model")
+    headline = captions.headline(report, diagnosis)
+    if len(titles) + len(of_change) <= MOST_IN_A_ROW:
+        figure = _figure(headline, remarks, HEIGHT, [len(titles) + len(of_change)])
+    else:
+        figure = _figure(
+            headline, remarks, HEIGHT + SECOND_ROW_HEIGHT, [len(titles), len(of_change)]
+        )
+
     axes = figure.axes
-    named = list(diagnosis.chains[:MOST_NAMED]) if diagnosis else []
-    if not named and len(evidence.chains) <= MOST_NAMED:
-        named = list(evidence.chains)
+    named = _named_chains(assessment)
     if shown.trajectory is not None:
         draw_trajectory(axes[0], shown.trajectory, legend_columns=2, named=named)
         if report.verdict == "fail" and _looks_right(shown.trajectory):
             corner: dict[str, Any] = {"xycoords": "axes fraction", "ha": "right", "va": "top"}
             axes[0].annotate(captions.KSD_IS_BLIND, (0.98, 0.98), fontsize="small", **corner)
-    _draw_trace(axes[trace_at], found, shown, named)
+    _draw_trace(axes[trace_at], assessment, shown, named)
     if has_text:
         tested = captions.what_was_tested(evidence, len(shown.trace.draws))
         _write_panel(axes[-1], [*tested, *notes])
@@ -148,18 +171,31 @@ def _draw(report: Report, found: Assessment) -> "Figure":
         _draw_model_view(axes[trace_at + 1], shown.against_model, diagnosis.finding.row or POOLED)
     for ax, picture in zip(axes[len(titles) :], of_change, strict=True):
         _draw_picture(ax, picture)
-        titles.append(picture.title)
-    for ax, text in zip(figure.axes, titles, strict=True):
-        inset = TEXT_INSET * (not ax.axison)
-        ax.set_title(text, x=inset, loc="left", fontsize="medium", fontweight="normal")
+    _set_titles(figure, [*titles, *(picture.title for picture in of_change)])
+    return figure
+
+
+def _named_chains(assessment: Assessment) -> list[str]:
+    """Choose the chains that get a colour: those at fault, or else all if they are few."""
+    diagnosis = assessment.diagnosis
+    if diagnosis and diagnosis.chains:
+        return list(diagnosis.chains[:MOST_NAMED])
+    chains = assessment.evidence.chains
+    return list(chains) if len(chains) <= MOST_NAMED else []
+
+
+def _set_titles(figure: "Figure", titles: list[str]) -> None:
+    for ax, title in zip(figure.axes, titles, strict=True):
+        inset = 0.0 if ax.axison else TEXT_INSET
+        ax.set_title(title, x=inset, loc="left", fontsize="medium", fontweight="normal")
         for label in (ax.xaxis.label, ax.yaxis.label):
             label.set_fontsize("medium")
-    return figure
 
 
 def _looks_right(trajectory: xr.Dataset) -> bool:
     """Tell whether every curve ends within its band, and none has risen on its way there."""
-    ksd, upper = (trajectory[name].to_numpy() for name in ("ksd", "upper"))
+    ksd = trajectory["ksd"].to_numpy()
+    upper = trajectory["upper"].to_numpy()
     drawn = np.isfinite(ksd[:, -1])
     has_risen = ksd[drawn] > PLAIN_RISE * np.fmin.accumulate(ksd[drawn], axis=1)
     return bool((ksd[drawn, -1] <= upper[drawn, -1]).all() and not has_risen.any())
@@ -178,8 +214,10 @@ def _figure(title: list[str], remarks: list[str], height: float, rows: list[int]
     cause = [line.replace("$", r"\$") for line in title[1:]]
     heading = "\n".join([_wrap(title[0], HEADLINE_COLUMNS, max_lines=4), *cause])
     heading += "\n " * (text.count("\n") + 1)
-    size = np.array([WIDTH, height + 1.5 * heading.count("\n")]) * plt.rcParams["font.size"] / 72
-    figure, columns = plt.figure(figsize=size, layout="constrained"), math.lcm(*rows)
+    in_lines = np.array([WIDTH, height + 1.5 * heading.count("\n")])
+    size = in_lines * plt.rcParams["font.size"] / canvas.POINTS_PER_INCH
+    figure = plt.figure(figsize=size, layout="constrained")
+    columns = math.lcm(*rows)
     grid = figure.add_gridspec(len(rows), columns)
     for row, count in enumerate(rows):
         for start in range(0, columns, columns // count):
@@ -219,30 +257,38 @@ def _draw_picture(ax: "Axes", picture: Picture) -> None:
         _legend_of_chains(ax)
 
 
-def _draw_trace(ax: "Axes", found: Assessment, shown: Pictures, named: list[str]) -> None:
+def _draw_trace(ax: "Axes", assessment: Assessment, shown: Pictures, named: list[str]) -> None:
     """Draw the chains in `named` in the style's colours, on top of the others."""
-    trace, chains, diagnosis = shown.trace, found.evidence.chains, found.diagnosis
-    finding, marked = (diagnosis.finding, diagnosis.chains) if diagnosis else (None, ())
-    drawn = slice(None, None, -(-len(trace.draws) // MOST_DRAWN))
-    others = [chain for chain in chains if chain not in named]
-    for count, chain in enumerate([*others, *named]):
-        style: dict[str, Any] = {"color": canvas.ink(), "alpha": 0.2, "linewidth": 0.4}
-        style["label"] = None if count else "other chains" if named else f"{len(others)} chains"
-        if chain in named:
-            style["color"] = canvas.colour(named.index(chain))
-            style["alpha"], style["linewidth"] = (0.9, 0.7) if marked else (0.55, 0.5)
-            style["label"] = canvas.plain(chain)
+    trace = shown.trace
+    chains = assessment.evidence.chains
+    diagnosis = assessment.diagnosis
+    drawn = slice(None, None, math.ceil(len(trace.draws) / MOST_DRAWN))
+
+    def draw(chain: str, **style: Any) -> None:
         ax.plot(trace.draws[drawn], trace.values[chains.index(chain), drawn], **style)
-    if finding and finding.cause is causes.geometry.stalled:
-        stretch, chain = (finding.facts["first"], finding.facts["last"]), finding.facts["chain"]
+
+    others = [chain for chain in chains if chain not in named]
+    for count, chain in enumerate(others):
+        label = None if count else canvas.label_of_others(len(others), bool(named))
+        draw(chain, color=canvas.ink(), alpha=0.2, linewidth=0.4, label=label)
+    emphasis = {"alpha": 0.55, "linewidth": 0.5}
+    if diagnosis and diagnosis.chains:
+        emphasis = {"alpha": 0.9, "linewidth": 0.7}
+    for count, chain in enumerate(named):
+        draw(chain, color=canvas.colour(count), label=canvas.plain(chain), **emphasis)
+    if diagnosis and diagnosis.finding.stretch:
+        stretch = diagnosis.finding.stretch
         ax.axvspan(*stretch, color=canvas.colour(1), alpha=0.2, lw=0, label="stood still")
-        stuck = trace.values[chains.index(chain), trace.draws == stretch[0]].item()
+        stuck = trace.values[
+            chains.index(diagnosis.finding.chain), trace.draws == stretch[0]
+        ].item()
         ax.plot(stretch, [stuck, stuck], color=canvas.colour(0), linewidth=2.5)
     draws = np.broadcast_to(trace.draws, trace.values.shape)
     if trace.divergent.any():
         where = draws[trace.divergent], trace.values[trace.divergent]
         ax.scatter(*where, s=14, marker="x", color=canvas.ink(), zorder=3, label="divergence")
-    if len(broken := draws[~np.isfinite(trace.values) | trace.impossible]):
+    broken = draws[~np.isfinite(trace.values) | trace.impossible]
+    if len(broken):
         edge = {"transform": ax.get_xaxis_transform(), "color": canvas.ink(), "zorder": 3}
         ax.plot(broken, np.full(len(broken), 0.03), "^", label="impossible draw", **edge)
     ax.set(xlabel="draw", ylabel=canvas.plain(trace.name))
@@ -269,7 +315,8 @@ def _draw_marginal(ax: "Axes", view: Marginal, label: str) -> None:
     from matplotlib.ticker import MaxNLocator, PercentFormatter
 
     ax.stairs(view.draws, view.edges, fill=True, color=canvas.colour(0), alpha=0.5, label=label)
-    centres, masses = (view.edges[1:] + view.edges[:-1]) / 2, view.model
+    centres = (view.edges[1:] + view.edges[:-1]) / 2
+    masses = view.model
     marker = "o" if view.discrete else ""
     ax.plot(
         centres,
@@ -280,7 +327,8 @@ def _draw_marginal(ax: "Axes", view: Marginal, label: str) -> None:
         label=captions.SOURCES[view.source],
     )
     top = max(view.draws.max(), masses.max())
-    low, high = view.edges.min(), view.edges.max()
+    low = view.edges.min()
+    high = view.edges.max()
     for centre, mass in view.modes:
         height = masses[np.argsort(abs(centres - centre))[:5]].max() + 0.03 * top
         align = "left" if centre < (low + high) / 2 else "right"

@@ -58,21 +58,26 @@ def plot_test(
     'pooled: fail'
     """
     judged = judged_test(idata, model, alpha, **options)
-    evidence, findings = judged.evidence, judged.findings
+    evidence = judged.evidence
+    findings = judged.findings
     assert evidence.stein is not None
     rows = by_row(findings, evidence.rows)
-    rows = {POOLED: rows[POOLED]} if evidence.kind.is_joined else rows
+    if evidence.kind.is_joined:
+        rows = {POOLED: rows[POOLED]}
     tests = [evidence.stein.rows.get(row, RowTest()) for row in rows]
     lines = max(math.ceil(len(test.fired) / NAMES_A_LINE) for test in tests)
     ax = canvas.axes(ax, rows=len(rows) * max(1, math.ceil(lines / 2)))
-    for place, (test, found) in enumerate(zip(tests, rows.values(), strict=True)):
+    for place, (test, of_row) in enumerate(zip(tests, rows.values(), strict=True)):
         if test.statistic is None:
-            canvas.row_text(ax, place, found[0].cause.name)
-        elif names := _what_fails(test, found):
+            canvas.row_text(ax, place, of_row[0].cause.name)
+        elif names := _what_fails(test, of_row):
             where = ax.get_yaxis_transform()
             ax.text(1.02, place, names, transform=where, va="center", size="small")
     canvas.label_with_notes(ax, "combined Stein statistic", open_points(evidence, findings))
-    if values := {place: t.statistic for place, t in enumerate(tests) if t.statistic is not None}:
+    values = {
+        place: test.statistic for place, test in enumerate(tests) if test.statistic is not None
+    }
+    if values:
         _draw_replicates(ax, values)
         label = f"limit at alpha = {alpha:g}"
         ax.axvline(evidence.stein.critical_value, color=canvas.ink(), linestyle="--", label=label)
@@ -80,16 +85,18 @@ def plot_test(
             (False, "no mismatch", "o", canvas.ink()),
             (True, "mismatch", "X", canvas.colour(1)),
         ):
-            if places := [place for place in values if bool(tests[place].fired) == rejected]:
+            places = [place for place in values if bool(tests[place].fired) == rejected]
+            if places:
                 observed = [values[place][0] for place in places]
                 ax.scatter(observed, places, label=label, marker=marker, color=colour)
         canvas.legend(ax, 2)
-    labels = [f"{canvas.plain(row)}: {verdict_of(found)}" for row, found in rows.items()]
+    labels = [f"{canvas.plain(row)}: {verdict_of(of_row)}" for row, of_row in rows.items()]
     canvas.label_rows(ax, labels)
     return ax
 
 
 def _draw_replicates(ax: "Axes", values: dict[int, Floats]) -> None:
+    """Draw a histogram in each row. Its `values` are the statistic and then the replicates."""
     edges = np.linspace(0, np.max(list(values.values())), 41)
     for count, (place, statistic) in enumerate(values.items()):
         heights = np.sqrt(np.histogram(statistic[1:], edges)[0])

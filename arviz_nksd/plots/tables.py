@@ -18,6 +18,9 @@ from arviz_nksd.runtime.errors import require_count
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+WIDEST_LINEAR = 30
+"""KSDs that differ by a larger factor are drawn on a log scale."""
+
 
 @shared_options
 def plot_parameters(
@@ -91,17 +94,16 @@ def plot_parameters(
     for key, marked in marks.items():
         labels[np.asarray(marked)] += f" {key[0]}"
     canvas.label_rows(ax, labels.tolist())
-    remarks = [f"worst {len(shown)} of {len(table):,}"] if len(shown) < len(table) else []
-    remarks += ["no error is significant"] if nothing_is_significant(table) else []
+    remarks = []
+    if len(shown) < len(table):
+        remarks.append(f"worst {len(shown)} of {len(table):,}")
+    if nothing_is_significant(table):
+        remarks.append("no error is significant")
     remarks += [key for key, marked in marks.items() if marked.any()]
     label = "estimated error" + (f"\n({'; '.join(remarks)})" if remarks else "")
     canvas.label_with_notes(ax, label, table.attrs.get("caveats", ()))
     canvas.legend(ax, 2)
     return ax
-
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 @shared_options
@@ -144,15 +146,20 @@ def plot_regions(
     else:
         table = regions(idata, model, search=search, **options)
     ax = canvas.axes(ax, rows=2 * len(table))
-    rows, errors = np.arange(len(table)), 2 * table["mass_se"].fillna(0).to_numpy()
+    rows = np.arange(len(table))
+    errors = 2 * table["mass_se"].fillna(0).to_numpy()
     mass = {"color": canvas.colour(0), "xerr": errors, "ecolor": canvas.ink()}
     ax.barh(rows - 0.19, table["mass"].fillna(0), 0.36, label="mass of the posterior", **mass)
     share = {"color": canvas.colour(1), "hatch": "//", "edgecolor": canvas.ink(), "linewidth": 0}
     ax.barh(rows + 0.19, table["share"], 0.36, label="share of the draws", **share)
     for column, offset, reach in (("mass", -0.19, errors), ("share", 0.19, 0 * errors)):
         for row, value in enumerate(table[column]):
-            text = "not measured" if np.isnan(value) else percent(value)
-            text = "none" if value == 0 and column == "share" else text
+            if np.isnan(value):
+                text = "not measured"
+            elif value == 0 and column == "share":
+                text = "none"
+            else:
+                text = percent(value)
             place = min(np.nan_to_num(value) + reach[row], 1) + 0.015
             ax.text(place, row + offset, text, va="center", fontsize="small")
     places = zip(table["kind"], table["where"], strict=True)
@@ -163,10 +170,6 @@ def plot_regions(
     canvas.label_with_notes(ax, "of the posterior, or of the draws", list(dict.fromkeys(notes)))
     canvas.legend(ax, 2)
     return ax
-
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 @shared_options
@@ -207,12 +210,14 @@ def plot_compare(
     else:
         table = compare(fits, model, **options)
     ax = canvas.axes(ax, rows=len(table))
-    rows, ksd = np.arange(len(table)), table["ksd"].to_numpy()
+    rows = np.arange(len(table))
+    ksd = table["ksd"].to_numpy()
     label = "KSD \N{PLUS-MINUS SIGN} 2 se"
     ax.errorbar(ksd, rows, xerr=2 * table["ksd_se"], fmt="o", color=canvas.colour(0), label=label)
     style = {"marker": "|", "s": 200, "color": canvas.colour(1)}
     ax.scatter(table["ksd_bias"], rows, label="bias alone", **style)
-    if np.isfinite(ksd).any() and np.nanmax(ksd) > 30 * np.nanmin(ksd) > 0:
+    is_positive = np.isfinite(ksd).any() and np.nanmin(ksd) > 0
+    if is_positive and np.nanmax(ksd) > WIDEST_LINEAR * np.nanmin(ksd):
         ax.set_xscale("log")
         ax.set_xlim(left=np.nanmin(ksd) / 3)
     else:
@@ -222,6 +227,7 @@ def plot_compare(
         canvas.row_text(ax, int(row), cause)
     canvas.label_rows(ax, [canvas.plain(name) for name in table.index])
     draws = table.attrs.get("n_draws")
-    ax.set_xlabel(f"KSD{f' at {draws:,} draws' if draws else ''} (lower is better)")
+    measure = f"KSD at {draws:,} draws" if draws else "KSD"
+    ax.set_xlabel(f"{measure} (lower is better)")
     canvas.legend(ax, 2)
     return ax

@@ -10,13 +10,15 @@ from arviz_nksd.api.options import DEFAULT_ALPHA, Options, shared_options
 from arviz_nksd.api.trajectory import trajectory
 from arviz_nksd.causes.phrases import listing
 from arviz_nksd.plots import canvas
+from arviz_nksd.runtime.arrays import Floats
 from arviz_nksd.values import POOLED
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 STYLES = ("--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
-BAND, ABOVE = "if correct", "ends above its own band"
+BAND = "if correct"
+ABOVE = "ends above its own band"
 MOST_NAMED = 4
 """One for each of `STYLES`. More would crowd the legend."""
 
@@ -80,18 +82,21 @@ def draw_trajectory(
     forward = result.attrs["direction"] == "forward"
     drawn = result.sel(row=result["ksd"].notnull().any("t"))
     chains = drawn.drop_sel(row=POOLED, errors="ignore")
-    pooled = drawn.sel(row=POOLED) if POOLED in drawn["row"] and chains.sizes["row"] != 1 else None
+    pooled = None
+    if POOLED in drawn["row"] and chains.sizes["row"] != 1:
+        pooled = drawn.sel(row=POOLED)
 
-    def position(curve: xr.Dataset) -> Any:
+    def position(curve: xr.Dataset) -> Floats:
         return curve["n_draws" if forward else "t"].to_numpy()
 
-    judged = -1 if forward else 0
+    judged = -1 if forward else 0  # The point of a curve that rests on all the draws.
     known = chains.sel(row=chains["upper"].notnull().any("t"))
     reach = -np.inf
     if known.sizes["row"]:
         x = position(known.isel(row=0))
         _band(ax, x, known[["lower", "upper"]].median("row"))
-        reach = x.max() if forward else reach
+        if forward:
+            reach = float(x.max())
     if chains.sizes["row"]:
         _draw_chains(ax, chains, position(chains.isel(row=0)), judged, named)
     if pooled is not None:
@@ -119,13 +124,13 @@ def draw_trajectory(
 
 
 def _draw_chains(
-    ax: "Axes", chains: xr.Dataset, x: Any, judged: int, named: list[str] | None
+    ax: "Axes", chains: xr.Dataset, x: Floats, judged: int, named: list[str] | None
 ) -> None:
     labels = chains["row"].to_numpy().tolist()
     named = _furthest_out(chains, judged) if named is None else named
     others = [label for label in labels if label not in named]
     for count, row in enumerate(others):
-        label = None if count else "other chains" if named else f"{len(others)} chains"
+        label = None if count else canvas.label_of_others(len(others), bool(named))
         style = {"color": canvas.ink(), "alpha": 0.35, "linewidth": 0.6}
         _curve(ax, x, chains.sel(row=row), judged, label=label, **style)
     for count, row in enumerate(named):
@@ -145,7 +150,7 @@ def _furthest_out(chains: xr.Dataset, judged: int) -> list[str]:
     return list(chains["row"].to_numpy()[named])
 
 
-def _band(ax: "Axes", x: Any, curve: xr.Dataset, start: float = -np.inf) -> None:
+def _band(ax: "Axes", x: Floats, curve: xr.Dataset, start: float = -np.inf) -> None:
     """Shade where correct draws lie, from `start` on.
 
     For the same number of draws the pooled band is close to one chain's, so it only carries it on.
@@ -163,7 +168,7 @@ def _band(ax: "Axes", x: Any, curve: xr.Dataset, start: float = -np.inf) -> None
         ax.fill_between(x, lower, upper, label=label, color=canvas.ink(), alpha=0.15, linewidth=0)
 
 
-def _curve(ax: "Axes", x: Any, curve: xr.Dataset, judged: int, **style: Any) -> None:
+def _curve(ax: "Axes", x: Floats, curve: xr.Dataset, judged: int, **style: Any) -> None:
     ksd = curve["ksd"].to_numpy()
     ax.plot(x, ksd, **style)
     if ksd[judged] > curve["upper"][judged]:

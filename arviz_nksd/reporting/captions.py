@@ -25,15 +25,18 @@ KSD_IS_BLIND = "the KSD alone does\nnot show this fault"
 
 def headline(report: Report, diagnosis: Diagnosis | None) -> list[str]:
     """Give the verdict and the finding that leads, and then the report's likeliest cause."""
-    verdict, cause = report.verdict.capitalize(), f"Likeliest cause: {report.likeliest_cause}"
+    verdict = report.verdict.capitalize()
+    if report.passed and report.tolerance_used:
+        return [f"{verdict}: a mismatch, but within the tolerance."]
     if report.passed:
-        found = "a mismatch, but within the tolerance" * report.tolerance_used
-        return [f"{verdict}: {found or 'no criterion objects to these draws'}."]
+        return [f"{verdict}: no criterion objects to these draws."]
+    cause = f"Likeliest cause: {report.likeliest_cause}"
     if diagnosis is None:
         return [f"{verdict}.", cause]
-    if diagnosis.changes and isinstance(diagnosis.changes[0], Fault):
+    if isinstance(diagnosis.first_change, Fault):
         return [f"{verdict} ({diagnosis.cause}).", cause]
-    finding, chains = diagnosis.finding, diagnosis.chains
+    finding = diagnosis.finding
+    chains = diagnosis.chains
     where = f" in {chains[0]}" if chains and chains != (ALL_CHAINS,) else ""
     others = f" Likewise {listing(chains[1:])}." if chains[1:] else ""
     text = explanation(finding, with_hint=False).removesuffix(".")
@@ -42,21 +45,32 @@ def headline(report: Report, diagnosis: Diagnosis | None) -> list[str]:
 
 def beside_the_headline(report: Report, diagnosis: Diagnosis | None, discard: int) -> list[str]:
     """Say what else the test found, what the other criteria make of the draws, and what to do."""
-    rows = dict[str, list[str]]()
-    for speaker, labels in diagnosis.of_rows if diagnosis else ():
-        if diagnosis and speaker.cause is not diagnosis.finding.cause:
-            rows.setdefault(speaker.cause.name, []).extend(labels)
-    has_rows = report.summary is not None and len(report.summary) > 2  # One chain is the pool.
-    others = [cause + f" ({listing(labels, 2)})" * has_rows for cause, labels in rows.items()]
-    others += [f"the first {discard} draws look like a burn-in"] if discard else []
-    criteria = [
-        f"{name} {criterion['verdict']}" + (figures and f", {figures}")
-        for name, criterion in report.criteria.items()
-        for figures in [report._figures(name)]
-    ]
-    lines = [f"Also found: {'; '.join(others)}."] if others else []
-    step = report.next_step.partition("\n")[0]
-    return [*lines, f"Criteria: {'; '.join(criteria)}.", *([f"Next: {step}"] if step else [])]
+    others = _other_causes(report, diagnosis) if diagnosis else []
+    if discard:
+        others.append(f"the first {discard} draws look like a burn-in")
+    criteria = []
+    for name, criterion in report.criteria.items():
+        text = f"{name} {criterion['verdict']}"
+        figures = report._figures(name)
+        criteria.append(f"{text}, {figures}" if figures else text)
+    lines = []
+    if others:
+        lines.append(f"Also found: {'; '.join(others)}.")
+    lines.append(f"Criteria: {'; '.join(criteria)}.")
+    if step := report.next_step.partition("\n")[0]:
+        lines.append(f"Next: {step}")
+    return lines
+
+
+def _other_causes(report: Report, diagnosis: Diagnosis) -> list[str]:
+    """Name the causes in the Stein test's rows other than the leading one, with their rows."""
+    rows: dict[str, list[str]] = {}
+    for finding, labels in diagnosis.of_rows:
+        if finding.cause is not diagnosis.finding.cause:
+            rows.setdefault(finding.cause.name, []).extend(labels)
+    if report.summary is None or len(report.summary) <= 2:  # One chain is the same as the pool.
+        return list(rows)
+    return [f"{cause} ({listing(labels, 2)})" for cause, labels in rows.items()]
 
 
 def open_points(evidence: Evidence, findings: Sequence[Finding]) -> list[str]:
@@ -68,26 +82,42 @@ def open_points(evidence: Evidence, findings: Sequence[Finding]) -> list[str]:
 
 def what_was_tested(evidence: Evidence, length: int) -> list[str]:
     """List what the test covered, in chains of this `length`."""
-    test, variables = evidence.stein, evidence.variables
+    test = evidence.stein
     if test is None or not test.rows or test.invalid or test.rows[POOLED].too_few_blocks:
         return ["Nothing could be tested."]
-    chains, by_scores = len(test.rows) - 1, variables.by_scores
+    variables = evidence.variables
+    by_scores = variables.by_scores
     by_steps = [name for name in variables.by_steps if name not in variables.not_tested]
-    record = evidence.regions.record if isinstance(evidence.regions, Regions) else None
-    searched, unselected = 0 if record is None else record.searched, variables.unselected
-    moved = record and by_scores and "modes" not in record.skipped
-    if evidence.kind is DrawKind.SHORT_CHAINS:
-        chains, length = len(evidence.short_chains), evidence.length
-    tested = f"{counted(chains, 'chain')} of {counted(length, 'draw')}"
-    tested = f"{evidence.weights.used:,} draws, chosen by weight" if evidence.weights else tested
-    lines = {
-        f"{tested}{', apart and pooled' * (len(test.rows) > 2)}, at level {test.alpha:g}": by_scores
-        or by_steps,
-        f"location, scale{', dependence' * (by_scores > 1)} and shape of "
-        f"{counted(by_scores, 'parameter')}, by the scores": by_scores,
-        f"{listing(by_steps)}, by steps": by_steps,
-        "the weights of modes, and unvisited tails": moved,
-        f"modes that no chain found, from {counted(searched, 'start')}": searched,
-        f"not tested: {counted(unselected, 'parameter')} outside the selection": unselected,
-    }
-    return [line for line, applies in lines.items() if applies] or ["Nothing could be tested."]
+    lines = []
+    if by_scores or by_steps:
+        draws = _tested_draws(evidence, len(test.rows) - 1, length)
+        lines.append(f"{draws}, at level {test.alpha:g}")
+    if by_scores:
+        aspects = "location, scale, dependence" if by_scores > 1 else "location, scale"
+        lines.append(f"{aspects} and shape of {counted(by_scores, 'parameter')}, by the scores")
+    if by_steps:
+        lines.append(f"{listing(by_steps)}, by steps")
+    if isinstance(evidence.regions, Regions):
+        record = evidence.regions.record
+        if by_scores and "modes" not in record.skipped:
+            lines.append("the weights of modes, and unvisited tails")
+        if record.searched:
+            lines.append(f"modes that no chain found, from {counted(record.searched, 'start')}")
+    if variables.unselected:
+        lines.append(
+            f"not tested: {counted(variables.unselected, 'parameter')} outside the selection"
+        )
+    return lines or ["Nothing could be tested."]
+
+
+def _tested_draws(evidence: Evidence, chains: int, length: int) -> str:
+    """Describe the draws of a test that has rows for so many `chains`."""
+    if evidence.weights:
+        draws = f"{evidence.weights.used:,} draws, chosen by weight"
+    elif evidence.kind is DrawKind.SHORT_CHAINS:
+        draws = (
+            f"{counted(len(evidence.short_chains), 'chain')} of {counted(evidence.length, 'draw')}"
+        )
+    else:
+        draws = f"{counted(chains, 'chain')} of {counted(length, 'draw')}"
+    return f"{draws}, apart and pooled" if chains > 1 else draws

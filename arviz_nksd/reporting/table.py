@@ -13,7 +13,7 @@ from arviz_nksd import causes
 from arviz_nksd.causes.cause import Finding, reason
 from arviz_nksd.causes.phrases import listing
 from arviz_nksd.causes.regions import tail_place
-from arviz_nksd.values import LEAST_MASS, POOLED, Regions
+from arviz_nksd.values import LEAST_MASS, POOLED, ModeMass, Regions
 
 PROSE_COLUMNS = ("reason", "note")
 LINE_WIDTH = 100
@@ -57,21 +57,23 @@ class Table(pd.DataFrame):
         return type(self)
 
     def _split(self) -> tuple[pd.DataFrame, list[str]]:
+        """Take the column of sentences out, and give each distinct one with the rows it is for."""
         prose = [name for name in PROSE_COLUMNS if list(self.columns).count(name) == 1]
         if len(prose) != 1 or self.shape[1] == 1:
             return pd.DataFrame(self), []
         if self._repeats_one_chain(prose[0]):
             return Table(self.iloc[1:])._split()
-        if (together := self._short_chains_together()) is not None:
+        together = self._short_chains_together()
+        if together is not None:
             return together._split()
         rows: dict[str, list[str]] = {}
         for label, text in self[prose[0]].items():
             if isinstance(text, str) and text:
                 rows.setdefault(text, []).append(str(label))
-        notes = [
-            f"{'all rows' if len(labels) == len(self) > 1 else listing(labels)}: {text}"
-            for text, labels in rows.items()
-        ]
+        notes = []
+        for text, labels in rows.items():
+            is_of_all = len(self) > 1 and len(labels) == len(self)
+            notes.append(f"{'all rows' if is_of_all else listing(labels)}: {text}")
         return pd.DataFrame(self).drop(columns=prose), notes
 
     def _short_chains_together(self) -> "Table | None":
@@ -112,7 +114,9 @@ class Table(pd.DataFrame):
 
     def _repr_html_(self) -> str:
         rows, heading, code, notes = self._parts()
-        above = f"<p><strong>{'<br>'.join(map(html.escape, heading))}</strong></p>" * bool(heading)
+        above = ""
+        if heading:
+            above = f"<p><strong>{'<br>'.join(map(html.escape, heading))}</strong></p>"
         table = "" if rows is None else rows.to_html(border=0, **self._display())
         below = [*map(preformatted, code), *(f"<p>{html.escape(note)}</p>" for note in notes)]
         return notebook_html("".join([above, table, *below]))
@@ -140,7 +144,8 @@ class ParameterTable(Table):
     def _overview(self) -> list[str]:
         if not (set(FIGURES) <= set(self.columns) and self.columns.is_unique):
             return []
-        rows, lines = pd.DataFrame(self), []
+        rows = pd.DataFrame(self)
+        lines = []
         if not all(map(pd.api.types.is_numeric_dtype, rows[FIGURES].dtypes)):
             return []
         if nothing_is_significant(rows):
@@ -160,19 +165,33 @@ class ParameterTable(Table):
 
 
 def _line(variable: str, rows: pd.DataFrame) -> str:
+    """Sum up the rows of one variable."""
+
     def span(values: pd.Series, form: str) -> str:
         return " to ".join(dict.fromkeys(format(v, form) for v in (values.min(), values.max())))
 
     count = (rows["p_adjusted"] <= SIGNIFICANT).sum()
-    how_many = f"{count:,} of {len(rows):,} " if len(rows) > 1 else "" if count else "not "
-    bound = "lower_bound" in rows and rows["lower_bound"].any()
-    marked = rows["lower_bound" if bound else "rough"]
-    share = "" if marked.all() else f"{marked.sum():,} of them "
-    mark = f" ({share}{'lower bounds' if bound else 'rough'})" if marked.any() else ""
+    if len(rows) > 1:
+        how_many = f"{count:,} of {len(rows):,} "
+    elif count:
+        how_many = ""
+    else:
+        how_many = "not "
+    if "lower_bound" in rows and rows["lower_bound"].any():
+        mark = _mark(rows["lower_bound"], "lower bounds")
+    else:
+        mark = _mark(rows["rough"], "rough")
     return (
         f"{variable}: {how_many}significant; mean off by "
         f"{span(rows['mean_error'], '+z.2f')} sd, sd ratio {span(rows['sd_ratio'], '.2f')}{mark}"
     )
+
+
+def _mark(marked: pd.Series, word: str) -> str:
+    """Say in brackets how many rows a word applies to; empty if it applies to none."""
+    if not marked.any():
+        return ""
+    return f" ({word})" if marked.all() else f" ({marked.sum():,} of them {word})"
 
 
 ERROR_COLUMNS = {"mean": "mcse_mean", "sd": "mcse_sd"}
@@ -219,7 +238,18 @@ def _two_digits(value: float) -> str:
 NEGLIGIBLE = LEAST_MASS / 10
 """Modes with less mass, and no draws, share one row."""
 SHARES = "The masses are shares of what was found. No search can prove that nothing else is there."
-REGION_COLUMNS = ["kind", "where", "share", "mass", "mass_se", "chains", "note"]
+
+
+class _Region(NamedTuple):
+    """A row of the table of regions."""
+
+    kind: str
+    where: str
+    share: float
+    mass: float
+    mass_se: float
+    chains: list[Any]
+    note: str
 
 
 def region_table(
@@ -230,31 +260,48 @@ def region_table(
     notes: Sequence[Finding],
 ) -> Table:
     """Give a row to each mode and tail. `chains` has the user's labels for each row."""
-    notes, rows = [*doubts, *notes], list[tuple[Any, ...]]()
-    folded = [mode for mode in regions.modes if mode.mass.high < NEGLIGIBLE and not mode.found_by]
-    folded = folded if len(folded) > 1 else []
-    if folded:
-        mass = sum(mode.mass.estimate for mode in folded)
-        error = sum(mode.mass.standard_error for mode in folded)
-        rows.append(("mode", f"{len(folded)} other modes", 0.0, mass, error, [], reason(notes)))
-    for mode in (mode for mode in regions.modes if not any(mode is other for other in folded)):
-        count = len(mode.places)
-        images = [causes.regions.mirror_image(count)] if count > 1 else []
-        inside = [label for row in mode.found_by for label in chains[row]]
-        figures = mode.share, mode.mass.estimate, mode.mass.standard_error
-        rows.append(("mode", mode.places[0], *figures, inside, reason([*images, *notes])))
+    notes = [*doubts, *notes]
+    rows = _mode_rows(regions, chains, notes)
     if not rows:
-        figures = 1.0, regions.visited_mass.estimate, regions.visited_mass.standard_error
+        mass = regions.visited_mass
         inside = [label for row in usable for label in chains[row]]
-        rows.append(("mode", "around the draws", *figures, inside, reason(notes)))
+        figures = 1.0, mass.estimate, mass.standard_error
+        rows.append(_Region("mode", "around the draws", *figures, inside, reason(notes)))
     for tail in regions.tails:
         place = tail_place(tail.parameter, tail.side, tail.value, tail.elements)
         figures = 0.0, tail.mass.estimate, tail.mass.standard_error
-        rows.append(("tail", place, *figures, [], reason(notes)))
-    table = Table(sorted(rows, key=lambda row: (row[0], -row[3])), columns=REGION_COLUMNS)
+        rows.append(_Region("tail", place, *figures, [], reason(notes)))
+    rows.sort(key=lambda row: (row.kind, -row.mass))
+    table = Table(rows, columns=list(_Region._fields))
     table.attrs["notes"] = [SHARES]
     if doubts and not regions.tails:
         table["mass_se"] = math.nan
         if len(table) == 1 and doubts[0].cause is causes.regions.masses_of_wrong_draws:
             table["mass"] = math.nan
     return table
+
+
+def _mode_rows(
+    regions: Regions, chains: Mapping[str, list[Any]], notes: Sequence[Finding]
+) -> list[_Region]:
+    """Give a row to each mode. Several that are negligible share one."""
+    rows = []
+    modes = list(regions.modes)
+    negligible = [mode for mode in modes if _is_negligible(mode)]
+    if len(negligible) > 1:
+        modes = [mode for mode in modes if not _is_negligible(mode)]
+        mass = sum(mode.mass.estimate for mode in negligible)
+        error = sum(mode.mass.standard_error for mode in negligible)
+        where = f"{len(negligible)} other modes"
+        rows.append(_Region("mode", where, 0.0, mass, error, [], reason(notes)))
+    for mode in modes:
+        count = len(mode.places)
+        images = [causes.regions.mirror_image(count)] if count > 1 else []
+        inside = [label for row in mode.found_by for label in chains[row]]
+        figures = mode.share, mode.mass.estimate, mode.mass.standard_error
+        rows.append(_Region("mode", mode.places[0], *figures, inside, reason([*images, *notes])))
+    return rows
+
+
+def _is_negligible(mode: ModeMass) -> bool:
+    return mode.mass.high < NEGLIGIBLE and not mode.found_by
