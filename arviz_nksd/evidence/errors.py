@@ -1,6 +1,5 @@
 """The errors of a trace's parameters, by the best means at hand, and how far to trust them."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TypeAlias
@@ -31,7 +30,7 @@ from arviz_nksd.core.mcmc.short_chains import CHAINS, PRECISION, Reference, Shor
 from arviz_nksd.evidence.health import chain_faults, model_defects
 from arviz_nksd.evidence.moves import Tally, posterior_of
 from arviz_nksd.evidence.stein import Design, dependence, heavy_tails
-from arviz_nksd.runtime.arrays import Bools, Floats, Ints
+from arviz_nksd.runtime.arrays import Bools, Floats, Ints, divide_up
 from arviz_nksd.runtime.errors import NKSDError
 from arviz_nksd.runtime.seeds import Streams
 from arviz_nksd.values import POOLED, ErrorBounds, RowErrors, Tolerance
@@ -272,7 +271,7 @@ def constrained_errors(
     settled = chains.run().settled
     unscored = Sample(values, np.zeros_like(values), np.zeros(values.shape[:2], dtype=np.int8))
     states = chains.points
-    stride = math.ceil(len(states) / MOST_CONSTRAINED_MOVES)
+    stride = divide_up(len(states), MOST_CONSTRAINED_MOVES)
     reference = Reference(constrain(states[::stride]))
     estimates = measured_errors(draw_moments(measure_moments(unscored), -1), reference, settled)
     return labels, _with_lower_bounds(estimates, settled, chains.evaluations)

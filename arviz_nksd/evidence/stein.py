@@ -33,7 +33,7 @@ from arviz_nksd.core.stein.landmarks import LandmarkedSample, diagnostic_landmar
 from arviz_nksd.evidence.health import UsableChains, model_defects, why_untestable
 from arviz_nksd.evidence.steps import stepped_sample, stepped_variables
 from arviz_nksd.evidence.strays import stray_chains
-from arviz_nksd.runtime.arrays import Bools, Floats, Ints
+from arviz_nksd.runtime.arrays import Bools, Floats, Ints, divide_up
 from arviz_nksd.runtime.errors import MAX_LANDMARKS, MAX_REPLICATES, require_between, require_count
 from arviz_nksd.values import LowPower, RowTest, SteinTest
 
@@ -235,7 +235,7 @@ def _batches(design: Design, plan: Plan) -> list[Ints]:
     untested = np.flatnonzero(is_long & ~plan.testable[:-1])
     if not len(untested):
         return []
-    return np.array_split(untested, math.ceil(len(untested) / CHAINS_IN_A_BATCH))
+    return np.array_split(untested, divide_up(len(untested), CHAINS_IN_A_BATCH))
 
 
 def _test_of_batch(design: Design, plan: Plan, batch: Ints, rng: np.random.Generator) -> _Test:

@@ -1,6 +1,5 @@
 """The draws of a few coordinates, beside what the model says of them, for a picture."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -16,7 +15,7 @@ from arviz_nksd.core.mcmc.short_chains import Reference, discrete_chains
 from arviz_nksd.evidence.errors import exact_chains
 from arviz_nksd.evidence.mismatch import marginal_excerpt
 from arviz_nksd.evidence.moves import Tally, posterior_of
-from arviz_nksd.runtime.arrays import Bools, Floats, Ints, as_floats
+from arviz_nksd.runtime.arrays import Bools, Floats, Ints, as_floats, divide_up
 from arviz_nksd.runtime.seeds import Streams
 from arviz_nksd.values import LEAST_MASS, POOLED, Evidence, Regions
 
@@ -179,7 +178,7 @@ class ModelView:
             mean, sd, source = self._regressed()
         located = map(self.scored.locate_column, self.columns)
         names = [variable.spoken(element, beside_value=True) for variable, element in located]
-        draws = self._draws[:: math.ceil(len(self._draws) / MOST_POINTS)]
+        draws = self._draws[:: divide_up(len(self._draws), MOST_POINTS)]
         return Pair(names, draws, mean, sd, correlation, source)
 
     @cached_property

@@ -20,6 +20,7 @@ from arviz_nksd.plots import canvas
 from arviz_nksd.plots.trajectory import MOST_NAMED, draw_trajectory
 from arviz_nksd.reporting import captions
 from arviz_nksd.reporting.report import Report
+from arviz_nksd.runtime.arrays import divide_up
 from arviz_nksd.runtime.errors import NKSDError
 from arviz_nksd.verdict.findings import USUAL_LIMITS
 
@@ -262,7 +263,7 @@ def _draw_trace(ax: "Axes", assessment: Assessment, shown: Pictures, named: list
     trace = shown.trace
     chains = assessment.evidence.chains
     diagnosis = assessment.diagnosis
-    drawn = slice(None, None, math.ceil(len(trace.draws) / MOST_DRAWN))
+    drawn = slice(None, None, divide_up(len(trace.draws), MOST_DRAWN))
 
     def draw(chain: str, **style: Any) -> None:
         ax.plot(trace.draws[drawn], trace.values[chains.index(chain), drawn], **style)
