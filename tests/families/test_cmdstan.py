@@ -62,16 +62,26 @@ def test_divergences():
     [
         lambda text: text.replace("\n", "\r\n"),
         lambda text: text.encode("utf-8-sig"),
-        lambda text: text.encode("utf-16"),
         lambda text: text.replace("data.json", "données.json").encode("cp1252"),
         lambda text: text.replace("save_warmup = true", "save_warmup = 1"),
         lambda text: text.replace("\n", "\n\n"),
         lambda text: without_last_rows(text, 0),
-        lambda text: gzip.compress(text.encode()),
+        lambda text: re.sub(
+            r"(?m)^[^#\n].*", lambda row: '"' + row[0].replace(",", '","') + '"', text
+        ),
     ],
 )
 def test_files_as_people_save_them(tmp_path, change):
     assert from_cmdstan(written(tmp_path, change(FIRST.read_text()))).equals(from_cmdstan(FIRST))
+
+
+def test_a_gzipped_file_whole_or_cut_off(tmp_path):
+    path, packed = tmp_path / "diagnostic.csv.gz", gzip.compress(FIRST.read_bytes())
+    path.write_bytes(packed)
+    assert from_cmdstan(path).equals(from_cmdstan(FIRST))
+    path.write_bytes(packed[:-99])
+    with pytest.raises(NKSDError, match="cannot be read: Compressed file ended"):
+        from_cmdstan(path)
 
 
 def test_columns_are_split_by_position_and_matrices_by_index(tmp_path):
@@ -170,9 +180,15 @@ def test_a_pattern_keeps_the_chains_in_order(tmp_path):
         (lambda text: text.replace(",", ";"), "';' between its columns"),
         (lambda text: text.replace("beta.", "gamma."), "different parameters"),
         (lambda text: text.replace(",0,", ",no,", 1), "line 46, is not all numbers"),
-        (lambda text: text.replace("\n-", "\n#N/A,", 1), "line 46"),
+        (lambda text: re.sub(r"\n-[^,]*", "\n#N/A", text, count=1), "line 46, is not all.*#N/A"),
+        (lambda text: without_last_rows(text, 0)[:-1] + "x\n", "line 408, is not all numbers"),
+        (lambda text: text.replace(",0,", ",,", 1), "line 46, is not all numbers"),
+        (lambda text: text.replace(",0,", ",0,5,", 1), "line 46, has 26 values for 25 columns"),
+        (lambda text: "My run\n" + text, "columns start with 'My run'"),
+        (lambda text: text.encode("utf-16"), "not UTF-8 text"),
+        (lambda text: text.encode("utf-16-le"), "not UTF-8 text"),
         (lambda text: text.replace(",g_beta.1", ""), "added, dropped or moved"),
-        (lambda text: gzip.compress(text.encode())[:-99], "cannot be read: Compressed file ended"),
+        (lambda text: gzip.compress(text.encode()), "not UTF-8 text.*ends in .gz"),
         (lambda text: text + text, "second header"),
         (lambda text: "a,b\n1,2\n", "not a CSV file from CmdStan"),
     ],

@@ -11,6 +11,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from arviz_nksd.adapters.traces.cmdstan_csv import first_parameter, read_csv
 from arviz_nksd.core.draws.sample import Evaluation
 from arviz_nksd.runtime.arrays import Floats
 from arviz_nksd.runtime.errors import NKSDError
@@ -20,6 +21,9 @@ MOST_CHAINS = 100
 SMALLEST_BATCH = 32
 """After a rejection, the points that follow are sent a few at a time, since more are likely."""
 STAND_STILL = "num_warmup=0 num_samples=1 adapt engaged=0 algorithm=hmc engine=nuts max_depth=1"
+"""The arguments of a chain that, with a tiny step size, writes its initial point and stops."""
+MOST_QUOTED_LINES = 4
+"""The most lines of the program's complaint that a message quotes."""
 
 
 class Table(NamedTuple):
@@ -27,6 +31,13 @@ class Table(NamedTuple):
 
     labels: list[str]
     values: Floats
+
+
+class ChainStart(NamedTuple):
+    """The only row of a chain's ordinary output, and that of its diagnostic file."""
+
+    output: Table
+    diagnostics: Table
 
 
 class Starts(NamedTuple):
@@ -37,6 +48,7 @@ class Starts(NamedTuple):
     unconstrained: Table
     gradient: Floats
     refusal: str
+    """Stan's last complaint about a draw, if it had any."""
 
 
 @dataclass(frozen=True)
@@ -53,8 +65,10 @@ class Executable:
 
     def log_prob(self, points: Floats) -> Evaluation:
         """Evaluate finite points, in Stan's order. One that is rejected has zero density."""
-        found = Evaluation(np.full(len(points), -np.inf), np.zeros(points.shape))
-        start, size = 0, len(points)
+        log_density = np.full(len(points), -np.inf)
+        gradient = np.zeros(points.shape)
+        start = 0
+        size = len(points)
         order: Literal["F", "C"] = "F" if self.reads_by_column else "C"
         with self._folder() as folder:
             while start < len(points):
@@ -62,43 +76,41 @@ class Executable:
                 packed = batch.ravel().reshape(batch.shape, order=order)
                 (folder / "points.json").write_text(json.dumps({"params_r": packed.tolist()}))
                 message = self._run(folder, ["log_prob", "unconstrained_params=points.json"])
-                labels, rows = _read(folder / "output.csv")
-                if not labels:
+                output = read_csv(folder / "output.csv")
+                if not output.header:
                     raise NKSDError(f"The Stan program cannot be evaluated: {message}")
+                rows = output.numbers()
                 done = slice(start, start + len(rows))
-                found.log_density[done], found.gradient[done] = rows[:, 0], rows[:, 1:]
+                log_density[done] = rows[:, 0]
+                gradient[done] = rows[:, 1:]
                 # A rejection ends the process, which has written the rows before it.
                 start += min(len(rows) + 1, len(batch))
                 size = max(4 * len(rows), SMALLEST_BATCH)
-        return found
+        return Evaluation(log_density, gradient)
 
     def starts(self, draws: Sequence[Mapping[str, Floats]]) -> Starts:
         """Unconstrain draws, which ``log_prob`` would not do.
 
         A chain starts at each, takes no step to speak of, and writes its diagnostic file.
         """
-        found: dict[int, tuple[Table, Table]] = {}
+        accepted: dict[int, ChainStart] = {}
         numbers = range(len(draws))
         pending = [numbers[at : at + MOST_CHAINS] for at in numbers[::MOST_CHAINS]]
         refusal = ""
         while pending:
             batch = pending.pop()
             tables, message = self._start_chains([draws[number] for number in batch])
-            found |= dict(zip(batch, tables, strict=False))
+            accepted |= dict(zip(batch, tables, strict=False))
             refusal = message or refusal
             if not tables and len(batch) > 1:  # One bad start ends the process.
                 pending += [batch[: len(batch) // 2], batch[len(batch) // 2 :]]
-        labels = [table.labels for table in next(iter(found.values()))] if found else [[], []]
-        constrained, diagnostic = (np.full((len(draws), len(names)), np.nan) for names in labels)
-        for number, (output, diagnostics) in found.items():
-            constrained[number], diagnostic[number] = output.values, diagnostics.values
-        points, _, minus_gradient = np.hsplit(diagnostic, 3)
-        unconstrained = Table(labels[1][: points.shape[1]], points)
-        return Starts(Table(labels[0], constrained), unconstrained, -minus_gradient, refusal)
+        output = _stack({n: start.output for n, start in accepted.items()}, len(draws))
+        diagnostics = _stack({n: start.diagnostics for n, start in accepted.items()}, len(draws))
+        points, _, minus_gradient = np.hsplit(diagnostics.values, 3)
+        unconstrained = Table(diagnostics.labels[: points.shape[1]], points)
+        return Starts(output, unconstrained, -minus_gradient, refusal)
 
-    def _start_chains(
-        self, draws: Sequence[Mapping[str, Floats]]
-    ) -> tuple[list[tuple[Table, Table]], str]:
+    def _start_chains(self, draws: Sequence[Mapping[str, Floats]]) -> tuple[list[ChainStart], str]:
         """Give each chain's output and diagnostics; or nothing, and Stan's complaint."""
         suffixes = [f"_{number + 1}" for number in range(len(draws))] if len(draws) > 1 else [""]
         with self._folder() as folder:
@@ -109,8 +121,12 @@ class Executable:
             method += ["stepsize=1e-300", "init=init.json"]
             if message := self._run(folder, method, "diagnostic_file=diagnostic.csv", "refresh=0"):
                 return [], message
-            files = [(f"output{suffix}.csv", f"diagnostic{suffix}.csv") for suffix in suffixes]
-            return [(_parameters(folder / a), _parameters(folder / b)) for a, b in files], ""
+            starts = []
+            for suffix in suffixes:
+                output = _only_row(folder / f"output{suffix}.csv")
+                diagnostics = _only_row(folder / f"diagnostic{suffix}.csv")
+                starts.append(ChainStart(output, diagnostics))
+            return starts, ""
 
     @contextmanager
     def _folder(self) -> Iterator[Path]:
@@ -130,19 +146,26 @@ class Executable:
             )
         except OSError as error:
             raise NKSDError(f"{self.path} cannot be run: {error.strerror}.") from error
-        lines = dict.fromkeys(done.stderr.decode(errors="replace").strip().splitlines())
-        said = " ".join(" ".join(list(lines)[:4]).split())
-        return (said or f"it ended with code {done.returncode}") if done.returncode else ""
+        if done.returncode == 0:
+            return ""
+        lines = done.stderr.decode(errors="replace").strip().splitlines()
+        quoted = list(dict.fromkeys(lines))[:MOST_QUOTED_LINES]
+        complaint = " ".join(" ".join(quoted).split())
+        return complaint or f"it ended with code {done.returncode}"
 
 
-def _read(path: Path) -> Table:
-    lines = [line for line in path.read_text(errors="replace").splitlines() if line[:1] not in "#"]
-    labels = lines[0].split(",") if lines else []
-    rows = np.loadtxt(lines[1:], delimiter=",") if lines[1:] else np.empty(0)
-    return Table(labels, rows.reshape(len(lines[1:]), len(labels)))
+def _only_row(path: Path) -> Table:
+    """Read the file of a chain that made one draw."""
+    file = read_csv(path)
+    first = first_parameter(file.header)
+    [row] = file.numbers(first)
+    return Table(file.header[first:], row)
 
 
-def _parameters(path: Path) -> Table:
-    labels, [row] = _read(path)
-    first = sum(label.endswith("__") for label in labels)
-    return Table(labels[first:], row[first:])
+def _stack(rows: Mapping[int, Table], count: int) -> Table:
+    """Put numbered rows into a table of `count` rows, with NaN in the others."""
+    labels = next(iter(rows.values())).labels if rows else []
+    values = np.full((count, len(labels)), np.nan)
+    for number, row in rows.items():
+        values[number] = row.values
+    return Table(labels, values)
