@@ -21,13 +21,12 @@ def constrained_layouts(model: Model, trace: Trace, point: Floats) -> dict[str, 
     """
     layouts = {}
     for name, values in model.constrain(point[None]).items():
-        layouts[name] = layout = model.layout(name, values.shape[1:])
-        if (
-            name in trace.data
-            and Layout.of(trace.data[name], trace.sample_dims).size == layout.size
-        ):
-            arranged = arrange(trace.data[name], layout, trace.sample_dims)
-            layouts[name] = Layout.of(arranged, trace.sample_dims)
+        layout = model.layout(name, values.shape[1:])
+        if name in trace.data:
+            stored = trace.data[name]
+            if Layout.of(stored, trace.sample_dims).size == layout.size:
+                layout = Layout.of(arrange(stored, layout, trace.sample_dims), trace.sample_dims)
+        layouts[name] = layout
     return layouts
 
 
@@ -64,12 +63,14 @@ def in_own_terms(scored: ScoredTrace, points: Floats, column: int) -> tuple[str,
 
 def as_in_the_trace(scored: ScoredTrace, position: int, chain: int, draw: int) -> dict[str, float]:
     """Give one coordinate of one draw as the user has it; empty if they have no such value."""
-    (variable, element), trace = scored.locate(position), scored.trace
+    variable, element = scored.locate(position)
+    trace = scored.trace
     if variable.name not in trace.data or trace.is_unconstrained:
         return {}
     array = trace.data[variable.name]
     layout = Layout.of(array, trace.sample_dims)
-    layout = variable.layout if set(layout.dims) == set(variable.layout.dims) else layout
+    if set(layout.dims) == set(variable.layout.dims):
+        layout = variable.layout
     element = min(element, layout.size - 1)
     value = as_floats(trace.values(array, layout)[chain, draw, element : element + 1]).item()
     return {variable.own_label(layout, element): value}
@@ -81,11 +82,13 @@ def on_an_axis(scored: ScoredTrace, column: int, values: Floats) -> tuple[str, F
     That takes the model, and a transform that depends on no other coordinate.
     """
     variable, element = scored.locate_column(column)
-    name, finite = variable.spoken(element, beside_value=True), values[np.isfinite(values)]
+    name = variable.spoken(element, beside_value=True)
+    finite = values[np.isfinite(values)]
     if name == variable.spoken(element) or scored.model is None or not finite.size:
         return name, values
     assert scored.points is not None
     grid = np.linspace(finite.min(), finite.max(), GRID)
+    # The grid is constrained twice, with other values of the other coordinates. Both must agree.
     points = np.tile(np.nan_to_num(as_floats(scored.points[0, 0])), (2, GRID, 1))
     points[1, :, : scored.model.dim] += 1
     points[:, :, column] = grid

@@ -56,14 +56,20 @@ class Request:
     def load(self, idata: Any, model: Any, join_short_chains: bool = True) -> ScoredTrace:
         """Score the draws, and select the coordinates that were asked for."""
         scored = self.score(self.to_judge(idata, join_short_chains), model)
-        choice = self.var_names, self.filter_vars, self.coords or {}
+        selected = self._select(scored)
         weighting = scored.trace.weighting
+        if not weighting:
+            return selected
         # A chain whose weight lies on one draw would look frozen. It is named as uneven instead.
-        if not weighting or weighting.counts.sum(axis=1 if weighting.by_chain else None).min() < 2:
-            return scored.select(*choice)
+        counted = weighting.counts.sum(axis=1 if weighting.by_chain else None)
+        if counted.min() < 2:
+            return selected
         kind = DrawKind.SHORT_CHAINS if scored.trace.kind.is_joined else DrawKind.LONG_CHAINS
-        every = replace(counted_draws(weighting), kind=kind)
-        return replace(scored.select(*choice), unthinned=self.score(every, model).select(*choice))
+        unthinned = replace(counted_draws(weighting), kind=kind)
+        return replace(selected, unthinned=self._select(self.score(unthinned, model)))
+
+    def _select(self, scored: ScoredTrace) -> ScoredTrace:
+        return scored.select(self.var_names, self.filter_vars, self.coords or {})
 
     def for_the_whole_model(self, idata: Any) -> "Request":
         """Keep the choice of chains and draws, and drop that of variables and their elements."""

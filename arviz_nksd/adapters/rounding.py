@@ -31,8 +31,8 @@ def relative_rounding(values: Floats) -> float:
     with np.errstate(all="ignore"):
         leading = 10 ** np.floor(np.log10(abs(values)))
         steps = (10.0 ** (1 - digits) for digits in DIGITS)
-        found = next((step for step in steps if _on_grid(values, step * leading)), 0.0)
-    return max(found, SINGLE_EPSILON * _is_single(values))
+        decimal_step = next((step for step in steps if _on_grid(values, step * leading)), 0.0)
+    return max(decimal_step, _binary_step(values))
 
 
 def rounding(values: Floats) -> Floats:
@@ -42,8 +42,13 @@ def rounding(values: Floats) -> Floats:
         steps = (10.0**-decimals for decimals in DECIMALS)
         fixed = next((step for step in steps if _on_grid(finite, step)), 0.0)
         significant = relative_rounding(finite) * 10 ** np.floor(np.log10(abs(values)))
-        of_single = SINGLE_EPSILON * _is_single(finite) * abs(values)
-        return np.maximum(np.maximum(significant, fixed), of_single)
+        binary = _binary_step(finite) * abs(values)
+        return np.maximum(np.maximum(significant, fixed), binary)
+
+
+def _binary_step(values: Floats) -> float:
+    """Give the relative step of single precision if `values` have it, and else zero."""
+    return SINGLE_EPSILON if _is_single(values) else 0.0
 
 
 def _is_single(values: Floats) -> bool:
@@ -52,6 +57,7 @@ def _is_single(values: Floats) -> bool:
 
 
 def _on_grid(values: Floats, step: Floats | float) -> bool:
+    """Tell whether all values are multiples of `step`, as nearly as their type allows."""
     precision = SINGLE_EPSILON if _is_single(values) else 1e-14
     errors = abs(values - step * np.round(values / step))
     return bool(len(values) and (errors <= precision * abs(values)).all())
@@ -72,6 +78,8 @@ def _slack(x: Floats) -> Floats:
 
 ROUND_TRIP_TOLERANCE = 1e-3
 """The transforms of an ill-conditioned matrix can lose this share of a draw's largest element."""
+ABSOLUTE_TOLERANCE = 1e-6
+"""A round trip through a transform may be off by this much, however small the draw is."""
 
 
 def nudge(value: Floats, epsilon: float) -> Floats:
@@ -88,9 +96,12 @@ def support_status(x: Floats, value: Floats, back: Floats, nudged: Floats) -> In
     """
     with np.errstate(all="ignore"):
         finite = np.isfinite(value).all(axis=1)
-        on_bound = ~finite & (np.isinf(value).any(axis=1) | (x.min(axis=1, initial=1) == 0))
-        reach = ROUND_TRIP_TOLERANCE * abs(x).max(axis=1, keepdims=True, initial=0) + 1e-6
-        excess = abs(back - x) - reach - abs(nudged - back)
+        is_infinite = np.isinf(value).any(axis=1)
+        touches_zero = x.min(axis=1, initial=1) == 0
+        on_bound = ~finite & (is_infinite | touches_zero)
+        largest = abs(x).max(axis=1, keepdims=True, initial=0)
+        tolerance = ROUND_TRIP_TOLERANCE * largest + ABSOLUTE_TOLERANCE
+        excess = abs(back - x) - tolerance - abs(nudged - back)
         if (excess > 0).any():  # The errors of all elements can add up in one.
             excess -= _slack(x).sum(axis=1, keepdims=True)
         outside = ~on_bound & (~finite | (excess > 0).any(axis=1))
@@ -106,13 +117,16 @@ def restore_sums(x: Floats) -> Floats:
     if x.ndim < 2 or not x.size:
         return x
     with np.errstate(all="ignore"):
-        slack, axes = _slack(x), tuple(range(1, x.ndim))
+        slack = _slack(x)
+        axes = tuple(range(1, x.ndim))
 
         def is_met(miss: Floats, axis: int) -> Bools:
             within = abs(miss) <= slack.sum(axis=axis, keepdims=True)
             return np.asarray(within.all(axis=axes, keepdims=True))
 
-        for axis in (axis for axis in axes[-2:] if x.shape[axis] > 1):
+        for axis in axes[-2:]:
+            if x.shape[axis] == 1:
+                continue
             total = x.sum(axis=axis, keepdims=True)
             x = np.where(is_met(total - 1, axis), x / total, x)
             x = np.where(is_met(total, axis), x - total / x.shape[axis], x)
@@ -133,31 +147,45 @@ def chance_of_repeats(columns: Iterable[Floats], enough: float) -> float:
     The grid of each of their `columns` is read from its values, since a transform hides the format.
     No more columns are read once the share is below `enough`.
     """
-    share, chance = 1.0, np.ones(1)
+    share = 1.0
+    chance = np.ones(1)  # For each draw, that another equals it in all the columns so far.
     for column in columns:
         values, places, counts = np.unique(column, return_inverse=True, return_counts=True)
         if len(values) < 2:
             continue
-        gaps = np.append(np.diff(values), values[-1] - values[-2])
-        starts = np.arange(max(len(values) // GAPS_PER_WINDOW, 1)) * GAPS_PER_WINDOW
-        cells = np.add.reduceat(gaps, starts) / np.minimum.reduceat(gaps, starts)
-        # Where every cell of the grid is filled, each one's own count is the better guess.
-        each = np.add.reduceat(counts, starts) / cells
-        window = np.minimum(places // GAPS_PER_WINDOW, len(starts) - 1)
-        filled = (cells < 2 * np.diff(starts, append=len(values)))[window]
-        chance = chance * np.where(filled, counts[places], each[window]) / len(column)
+        chance = chance * _draws_in_same_cell(values, places, counts) / len(column)
+        # The number of draws in a cell is taken to be Poisson, and all but one of them repeat.
         expected = np.maximum(len(column) * chance, 1e-12)
-        if (share := float(np.mean(1 + np.expm1(-expected) / expected))) < enough:
+        share = float(np.mean(1 + np.expm1(-expected) / expected))
+        if share < enough:
             break
     return share
+
+
+def _draws_in_same_cell(values: Floats, places: Ints, counts: Ints) -> Floats:
+    """Estimate for each draw how many draws its cell of the rounding grid can expect.
+
+    The arguments are what ``np.unique`` gives for a column. The grid's step is found anew in each
+    window of neighbouring values.
+    """
+    gaps = np.append(np.diff(values), values[-1] - values[-2])
+    starts = np.arange(max(len(values) // GAPS_PER_WINDOW, 1)) * GAPS_PER_WINDOW
+    cells = np.add.reduceat(gaps, starts) / np.minimum.reduceat(gaps, starts)
+    mean_count = np.add.reduceat(counts, starts) / cells
+    window = np.minimum(places // GAPS_PER_WINDOW, len(starts) - 1)
+    # Where most cells of the grid are filled, each one's own count is the better guess.
+    is_filled = cells < 2 * np.diff(starts, append=len(values))
+    return np.where(is_filled[window], counts[places], mean_count[window])
 
 
 def grid_steps(draws: Floats) -> Floats:
     """Give the step of each column whose few values are evenly spaced, and zero for the others."""
     gaps = np.diff(np.sort(draws, axis=0), axis=0)
     steps = np.zeros(draws.shape[1])
-    for column in np.flatnonzero(np.count_nonzero(gaps, axis=0) < len(draws) / 4):
+    has_few_values = np.count_nonzero(gaps, axis=0) < len(draws) / 4
+    for column in np.flatnonzero(has_few_values):
         between = gaps[gaps[:, column] > 0, column]
-        if len(between) > 2 and np.median(between) < 1.1 * between.min():
+        is_even = len(between) > 2 and np.median(between) < 1.1 * between.min()
+        if is_even:
             steps[column] = np.median(between)
     return steps

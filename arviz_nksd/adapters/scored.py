@@ -46,6 +46,7 @@ class ScoredTrace:
     log_density: Lazy | None = None
     """It is shaped (chain, draw), or None for stored scores."""
     stored_fixed: tuple[Variable, ...] = ()
+    """For stored scores, the fixed variables whose columns are in `points`."""
     moves: MoveRecord | None = None
     """What the tests by moves found, once they have been made or read."""
     unused: tuple[str, ...] = ()
@@ -55,6 +56,7 @@ class ScoredTrace:
     given: Trace | None = None
     """The user's trace, if a family of models changed its draws to make `trace`."""
     stored_library: str | None = None
+    """For stored scores, the library of the model that they came from."""
     unthinned: "ScoredTrace | None" = None
     """All the draws that these were chosen from by their weights, if they were."""
     declarations: Mapping[str, Declaration] = field(default_factory=dict)
@@ -63,8 +65,9 @@ class ScoredTrace:
     @property
     def library(self) -> str | None:
         """The library that the user wrote the model in, if it is known."""
-        known = self.model.library if self.model else self.stored_library or self.trace.library
-        return self.original.written_in(known)
+        if self.model:
+            return self.original.written_in(self.model.library)
+        return self.original.written_in(self.stored_library or self.trace.library)
 
     @property
     def original(self) -> Trace:
@@ -199,8 +202,8 @@ class ScoredTrace:
         return replace(
             self,
             trace=self.trace.only(index),
-            unthinned=self.unthinned and self.unthinned.chains(index),
-            given=self.given and self.given.only(index),
+            unthinned=None if self.unthinned is None else self.unthinned.chains(index),
+            given=None if self.given is None else self.given.only(index),
             whole=self.whole.chains(index),
             points=None if self.points is None else self.points[index],
             log_density=None if self.log_density is None else self.log_density[index],

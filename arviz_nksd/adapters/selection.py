@@ -13,7 +13,7 @@ from arviz_nksd.runtime.arrays import Ints
 from arviz_nksd.runtime.errors import NKSDError, require_choice
 
 SAMPLE_DIMS = ["nksd_chain", "nksd_draw"]
-"""The dimensions of the stand-in that ArviZ chooses from. No variable may share their names."""
+"""The dimensions of the dummy Dataset that ArviZ chooses from. No variable may have their names."""
 
 
 def match_names(
@@ -39,10 +39,10 @@ def match_names(
 
     # ArviZ 1 takes the sample dimensions from the user's settings, unless it is given them.
     given = {"sample_dims": SAMPLE_DIMS} if "data.sample_dims" in az.rcParams else {}
-    stand_in = xr.Dataset({name: (SAMPLE_DIMS, np.zeros((1, 1))) for name in names})
+    dummy = xr.Dataset({name: (SAMPLE_DIMS, np.zeros((1, 1))) for name in names})
     try:
-        found = az.extract(
-            stand_in,
+        chosen = az.extract(
+            dummy,
             var_names=[aliases.get(name, name) for name in wanted],
             filter_vars=filter_vars,
             combined=False,
@@ -58,7 +58,7 @@ def match_names(
             f"var_names={var_names!r} does not match the free variables: {', '.join(names)}. "
             "Only those can be tested; for a Deterministic, name the ones that it depends on."
         ) from error
-    return list(found.data_vars)
+    return list(chosen.data_vars)
 
 
 def chosen_elements(layout: Layout, coords: Mapping[str, Any]) -> Ints:

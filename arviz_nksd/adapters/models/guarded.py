@@ -35,7 +35,8 @@ class GuardedModel(Model):
     def evaluate_noting(self, points: Floats, note: Callable[[Exception], None]) -> Evaluation:
         """Compute the density, and halve a batch that raises until the bad points are alone."""
         count = len(points)
-        log_density, gradient = np.full(count, -np.inf), np.zeros((count, self.dim))
+        log_density = np.full(count, -np.inf)
+        gradient = np.zeros((count, self.dim))
         step = max(count, 1) if self.batched else 1
         pending = [(start, start + step) for start in reversed(range(0, count, step))]
         with np.errstate(all="ignore"):
@@ -50,7 +51,8 @@ class GuardedModel(Model):
                     else:
                         note(error)
         failed = ~np.isfinite(log_density)
-        log_density[failed], gradient[failed] = -np.inf, 0
+        log_density[failed] = -np.inf
+        gradient[failed] = 0
         return Evaluation(log_density, gradient)
 
     def explain_failure(self, point: Floats) -> None:
@@ -94,8 +96,11 @@ class _Frozen(Model):
     """A model as bytes, which each Dask worker turns into a model once."""
 
     def __init__(self, model: Model, pickled: bytes) -> None:
-        self.variables, self.fixed, self._pickled = model.variables, model.fixed, pickled
-        self.without_gradient, self.epsilon = model.without_gradient, model.epsilon
+        self.variables = model.variables
+        self.fixed = model.fixed
+        self._pickled = pickled
+        self.without_gradient = model.without_gradient
+        self.epsilon = model.epsilon
         # Equal bytes need not be the same model: a function that can be imported pickles as its
         # name, and JAX compiles in the values that its globals have at the time.
         self._token = uuid4().hex

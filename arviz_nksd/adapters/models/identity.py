@@ -17,6 +17,10 @@ OTHER_STEP_STATS = {"scaling", "nstep_in", "p_jump", "variable_inclusion"}
 has stored its density."""
 MOST_LAG_PATTERNS = 300
 """The most guesses at which variables a later step moved. More would slow a refusal."""
+LEAST_COMPARED = 4
+"""The fewest draws of a chain on which densities are compared."""
+AGREEING_SHARE = 0.75
+"""A chain's densities agree if more than this share of them do."""
 
 
 class ModelData(NamedTuple):
@@ -31,8 +35,11 @@ class ModelData(NamedTuple):
 
 def not_this_model(cause: str, library: str | None = None) -> NKSDError:
     """Explain that the model is not the trace's."""
-    when = "before any pm.set_data" if library == "PyMC" else "then"
-    rewritten = " After reparametrize, that is the model which it returned." * (library == "PyMC")
+    when = "then"
+    rewritten = ""
+    if library == "PyMC":
+        when = "before any pm.set_data"
+        rewritten = " After reparametrize, that is the model which it returned."
     return NKSDError(
         f"This model is not the one that the trace was sampled from: {cause}. Pass that model, "
         f"with its data as they were {when}.{rewritten} To test the draws against this model "
@@ -52,8 +59,8 @@ def require_same_data(trace: Trace, data: Iterable[ModelData], library: str | No
                 f"trace's {group}",
                 library,
             )
-        then = recorded if current.size == 1 else arrange(recorded, layout, ())
-        if not np.allclose(then.to_numpy(), current, rtol=1e-6, atol=0, equal_nan=True):
+        arranged = recorded if current.size == 1 else arrange(recorded, layout, ())
+        if not np.allclose(arranged.to_numpy(), current, rtol=1e-6, atol=0, equal_nan=True):
             raise not_this_model(f"its data {name!r} differ from the trace's {group}", library)
 
 
@@ -83,10 +90,11 @@ def density_verdicts(stored: Floats, computed: Floats, slack: Floats) -> list[bo
     verdicts = []
     for theirs, ours, allowed in zip(stored, computed, slack + rounding(stored), strict=True):
         known = np.isfinite(theirs) & np.isfinite(ours)
-        if known.sum() >= 4 and np.ptp(ours[known]) > allowed[known].max():
+        if known.sum() >= LEAST_COMPARED and np.ptp(ours[known]) > allowed[known].max():
             for sign in (1, -1):
                 gap = (sign * theirs - ours)[known]
-                verdicts.append(np.mean(abs(gap - np.median(gap)) <= allowed[known]) > 0.75)
+                agrees = abs(gap - np.median(gap)) <= allowed[known]
+                verdicts.append(np.mean(agrees) > AGREEING_SHARE)
     return verdicts
 
 

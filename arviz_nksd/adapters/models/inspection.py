@@ -1,6 +1,8 @@
 """Checks of a model on a few hundred evenly spread draws, before all draws are scored."""
 
+import math
 from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +13,7 @@ from arviz_nksd.adapters.models.identity import (
     stored_density,
 )
 from arviz_nksd.adapters.models.interface import Binding, Model
-from arviz_nksd.adapters.models.probe import Point, Prober
+from arviz_nksd.adapters.models.probe import DENSITY_ROUNDINGS, Point, Prober
 from arviz_nksd.adapters.rounding import relative_rounding
 from arviz_nksd.adapters.scored import Defect
 from arviz_nksd.adapters.traces.trace import Trace
@@ -25,17 +27,31 @@ MOST_CHAINS = 16
 """The most long chains that are inspected. Each needs enough draws to compare its densities."""
 LAG_DRAWS = 8
 """The draws at which each guess at a compound step is tried. More would be surer, and slower."""
+LEAST_SLACK = 1e-3
+"""A stored log density may always differ from the model's by this much."""
+
+
+class Densities(NamedTuple):
+    """The log density of some draws from two sources, each shaped (chain, draw)."""
+
+    stored: Floats
+    computed: Floats
+    slack: Floats
+    """How far rounding can set the two apart."""
 
 
 class Inspection:
     """Some draws, shaped (chain, draw, ...), with the model's density and gradient at each."""
 
     def __init__(self, model: Model, arrays: list[Lazy]) -> None:
-        self._model, self._arrays = model, arrays
+        self._model = model
+        self._arrays = arrays
         chains, length = arrays[0].shape[:2]
-        self._chains = slice(None, None, -(-chains // max(MOST_CHAINS, INSPECTED_DRAWS // length)))
-        each = INSPECTED_DRAWS // len(range(chains)[self._chains])
-        self._draws = np.unique(np.linspace(min(1, length - 1), length - 1, each).astype(int))
+        most_chains = max(MOST_CHAINS, INSPECTED_DRAWS // length)
+        self._chains = slice(None, None, math.ceil(chains / most_chains))
+        draws_a_chain = INSPECTED_DRAWS // len(range(chains)[self._chains])
+        first = min(1, length - 1)  # So that each has a draw before it, for a compound step.
+        self._draws = np.unique(np.linspace(first, length - 1, draws_a_chain).astype(int))
         self._points = self._load(self._draws)
         self._values = self._evaluate(self._points)
         single = any(array.dtype == np.float32 for array in arrays)
@@ -59,19 +75,22 @@ class Inspection:
 
     def _as_stored(self, points: Floats, values: Evaluation) -> Floats:
         """Give the log density that a sampler would have stored."""
-        usable, density = np.isfinite(values.log_density), values.log_density.copy()
+        usable = np.isfinite(values.log_density)
+        density = values.log_density.copy()
         known = Evaluation(values.log_density[usable], values.gradient[usable])
         density[usable] = self._model.sampler_density(points[usable], known)
         return density
 
-    def _densities(self, stored: Lazy) -> tuple[Floats, Floats, Floats]:
-        """Give the stored densities, the model's, and how far rounding can set them apart."""
-        computed, gradient = self._as_stored(self._points, self._values), abs(self._values.gradient)
+    def _densities(self, stored: Lazy) -> Densities:
+        """Put the stored densities of the inspected draws beside the model's."""
+        computed = self._as_stored(self._points, self._values)
+        gradient = abs(self._values.gradient)
+        # This is the change in log density for a relative change of one in every coordinate.
         sensitivity = (gradient * abs(self._points[:, :, : self._model.dim])).sum(axis=2)
-        slack = 1e-3 + 30 * self._epsilon * (abs(computed) + sensitivity)
+        slack = LEAST_SLACK + DENSITY_ROUNDINGS * self._epsilon * (abs(computed) + sensitivity)
         saved = compute(*(array[0, self._draws] for array in self._arrays))
         slack += relative_rounding(np.hstack(saved)) * (sensitivity + gradient.sum(axis=2))
-        return as_floats(stored[self._chains][:, self._draws]), computed, slack
+        return Densities(as_floats(stored[self._chains][:, self._draws]), computed, slack)
 
     def confirms_density(self, stored: Lazy) -> bool:
         """Tell whether the stored densities could be compared with the model's, and agree."""
@@ -81,19 +100,22 @@ class Inspection:
         """Refuse a model whose density is not the one that the sampler stored."""
         if stored is None:
             return
-        stored, computed, slack = self._densities(stored)
-        if identity.densities_agree(stored, computed, slack):
+        recorded, computed, slack = self._densities(stored)
+        if identity.densities_agree(recorded, computed, slack):
             return
-        chain = int((np.isfinite(computed) & np.isfinite(stored)).sum(axis=1).argmax())
-        few = np.flatnonzero(np.isfinite(computed[chain] + stored[chain]))[:LAG_DRAWS]
+        # A later step may have moved some variables. Try that on the chain with most usable draws.
+        chain = int((np.isfinite(computed) & np.isfinite(recorded)).sum(axis=1).argmax())
+        few = np.flatnonzero(np.isfinite(computed[chain] + recorded[chain]))[:LAG_DRAWS]
 
         def agrees(points: Floats) -> bool:
             lagged = self._as_stored(points, self._evaluate(points))[None]
+            if not np.isfinite(lagged).all():
+                return False
             where = np.ix_([chain], few)
-            usable = np.isfinite(lagged).all()
-            return bool(usable and identity.densities_agree(stored[where], lagged, slack[where]))
+            return identity.densities_agree(recorded[where], lagged, slack[where])
 
-        now, before = self._points[chain, few], self._load(self._draws[few] - 1)[chain]
+        now = self._points[chain, few]
+        before = self._load(self._draws[few] - 1)[chain]
         columns = list(self._model.columns.values())
         if not identity.later_step_explains(agrees, now, before, columns):
             raise identity.not_this_model(
@@ -104,7 +126,8 @@ class Inspection:
 
     def defects(self) -> dict[str, Defect]:
         """Find the tested variables along which the density has a bound, jump or wrong gradient."""
-        model, (log_density, gradient) = self._model, self._values
+        model = self._model
+        log_density, gradient = self._values
         tested = self._points[:, :, : model.dim]
         along = 1 if len(self._draws) > 1 else 0
         with np.errstate(invalid="ignore"):  # A draw may be infinite.

@@ -38,10 +38,11 @@ def require_enough_precision(arrays: Mapping[str, Lazy]) -> None:
     for name, array in arrays.items():
         if array.dtype != np.float64 or jnp.result_type(float) == np.float64:
             continue
-        some = as_floats(array[0, :: -(-array.shape[1] // SPREAD_DRAWS)])
+        stride = math.ceil(array.shape[1] / SPREAD_DRAWS)
+        draws = as_floats(array[0, ::stride])
         with np.errstate(all="ignore"):
-            spread = (some - some[0]).std(axis=0)
-            coarse = user_epsilon() * abs(some).min(axis=0) > COARSEST_STEP * spread
+            spread = (draws - draws[0]).std(axis=0)
+            coarse = user_epsilon() * abs(draws).min(axis=0) > COARSEST_STEP * spread
         if (coarse & (spread > 0)).any():
             raise NKSDError(
                 f"The draws of {name!r} vary too little for their size to be tested in JAX's "
@@ -56,7 +57,8 @@ class RowFunction:
     """
 
     def __init__(self, function: Callable[[Any], Any], width: int) -> None:
-        self._function, self._width = function, width
+        self._function = function
+        self._width = width
         self._dtype = jnp.result_type(float)  # Another thread or worker may have other settings.
         self._compiled: tuple[Callable[[Floats, int], Any], int] | None = None
 
@@ -69,27 +71,29 @@ class RowFunction:
         parts = []
         with jax.enable_x64(self._dtype == np.float64), np.errstate(over="ignore"):
             for start in range(0, max(len(points), 1), rows):
-                some = points[start : start + rows]
+                batch = points[start : start + rows]
                 padded = np.zeros((rows, self._width), self._dtype)
-                padded[: len(some)] = some
-                parts.append(jax.device_get(run(padded, len(some))))
+                padded[: len(batch)] = batch
+                parts.append(jax.device_get(run(padded, len(batch))))
         return jax.tree.map(lambda *xs: np.concatenate(xs, dtype=float)[: len(points)], *parts)
 
     def compile(self) -> tuple[Callable[[Floats, int], Any], int]:
         """Give the loop and the rows that it takes. Errors in the function are raised here."""
         with tracing_lock, jax.enable_x64(self._dtype == np.float64):
-            self._compiled = self._compiled or self._build()
+            if self._compiled is None:
+                self._compiled = self._build()
             return self._compiled
 
     def _build(self) -> tuple[Callable[[Floats, int], Any], int]:
-        one = jax.jit(self._function)
-        outputs = one.eval_shape(jax.ShapeDtypeStruct((self._width,), self._dtype))
+        at_point = jax.jit(self._function)
+        outputs = at_point.eval_shape(jax.ShapeDtypeStruct((self._width,), self._dtype))
         size = self._width + sum(math.prod(output.shape) for output in jax.tree.leaves(outputs))
         rows = max(1, min(MOST_ELEMENTS // size, MOST_ROWS))
 
         def loop(points: Any, count: Any) -> Any:
-            def fill(row: Any, found: Any) -> Any:
-                return jax.tree.map(lambda a, b: a.at[row].set(b), found, one(points[row]))
+            def fill(row: Any, tables: Any) -> Any:
+                values = at_point(points[row])
+                return jax.tree.map(lambda table, value: table.at[row].set(value), tables, values)
 
             empty = jax.tree.map(lambda o: jnp.zeros((rows, *o.shape), o.dtype), outputs)
             return jax.lax.fori_loop(0, count, fill, empty)

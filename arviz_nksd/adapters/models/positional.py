@@ -11,7 +11,8 @@ Shape = tuple[int, ...]
 
 def trace_layout(trace: Trace, name: str, shape: Shape) -> Layout:
     """Give the trace's dimensions and labels for a variable, in the order that fits `shape`."""
-    array, plain = trace.data[name], Layout.plain(name, shape)
+    array = trace.data[name]
+    plain = Layout.plain(name, shape)
     named = [dim for dim in array.dims if dim not in (*trace.sample_dims, *plain.dims)]
     arranged = arrange(array.drop_vars(named, errors="ignore"), plain, trace.sample_dims)
     labels = {dim: array.get_index(dim) for dim in named}

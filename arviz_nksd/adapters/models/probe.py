@@ -23,6 +23,12 @@ SMALLEST_JUMP = 0.05
 """The least jump in log density. A smaller one hardly biases the test, and looks like rounding."""
 MOST_LOST = 0.05
 """Where rounding moves an unconstrained coordinate by more, a bound is the number format's."""
+DENSITY_ROUNDINGS = 30
+"""A log density is a long sum, and is taken to be off by up to this many roundings."""
+NEGLIGIBLE_DROP = 20
+"""A density counts as zero where its log is below that of a draw by this and half the dimension."""
+CROSSING_STRETCH = 1000
+"""A step across a gap is stretched by this, so that one variable's part of it can cross alone."""
 SLOPE_POINTS = 9
 SLOPE_STEP = 0.02
 SLOPE_ERROR = 0.25
@@ -42,6 +48,14 @@ class Point(NamedTuple):
     gradient: Floats
 
 
+class Segment(NamedTuple):
+    """A stretch of the line that leads away from a draw, in which a gap is sought."""
+
+    draw: Point
+    near: Point
+    far: Point
+
+
 class Prober:
     """Probes a density whose arithmetic has the relative precision `epsilon`."""
 
@@ -53,23 +67,31 @@ class Prober:
         lost: Callable[[Point], Floats],
     ) -> None:
         """Take `lost`, which gives what the transforms round off each coordinate of a point."""
-        self._density, self._columns, self._epsilon, self._lost = density, columns, epsilon, lost
+        self._density = density
+        self._columns = columns
+        self._epsilon = epsilon
+        self._lost = lost
 
     def defects(self, points: list[Point], differences: Floats) -> dict[str, Defect]:
         """Find the variables with a defect. `differences` holds one between draws per point."""
-        found: dict[str, Defect] = {}
+        defects: dict[str, Defect] = {}
         steps = SEGMENT_LENGTH * differences
         with np.errstate(all="ignore"):
-            while steps.any() and (gap := self._find_gap(points, steps)):
-                defect: Defect = "jump" if np.isfinite(gap[1].logp) else "hard bound"
-                for name in self._crossing(*gap):
-                    found[name] = defect
+            while steps.any():
+                gap = self._find_gap(points, steps)
+                if gap is None:
+                    break
+                defect: Defect = "jump" if np.isfinite(gap.far.logp) else "hard bound"
+                for name in self._crossing(gap.near, gap.far):
+                    defects[name] = defect
                     steps[:, self._columns[name]] = 0
             spread = np.median(abs(differences), axis=0)
             sharpness = np.sqrt(np.mean([point.gradient**2 for point in points], axis=0))
-            small = SLOPE_STEP * np.fmin(spread, 1 / sharpness) * np.sign(differences)
-            rest = [name for name in self._columns if name not in found]
-            return found | dict.fromkeys(self._wrong_slopes(points, small, rest), "wrong gradient")
+            small_steps = SLOPE_STEP * np.fmin(spread, 1 / sharpness) * np.sign(differences)
+            continuous = [name for name in self._columns if name not in defects]
+            for name in self._wrong_slopes(points, small_steps, continuous):
+                defects[name] = "wrong gradient"
+        return defects
 
     def _move(self, moves: Sequence[tuple[Point, Floats, str]]) -> list[Point]:
         """Take the named variable's part of each step, all in one call."""
@@ -86,46 +108,56 @@ class Prober:
         if not np.isfinite(b.logp):
             return np.inf
         expected = (a.gradient + b.gradient) @ (b.position - a.position) / 2
-        rounding = self._epsilon * (30 * abs(a.logp) + abs(a.gradient) @ abs(a.position))
+        sensitivity = abs(a.gradient) @ abs(a.position)
+        rounding = self._epsilon * (DENSITY_ROUNDINGS * abs(a.logp) + sensitivity)
         error = abs(b.logp - a.logp - expected) - rounding
         return float(error) if 0 < error < np.inf else 0.0
 
-    def _find_gap(self, points: list[Point], steps: Floats) -> tuple[Point, Point] | None:
+    def _find_gap(self, points: list[Point], steps: Floats) -> Segment | None:
         """Find two points all but equal whose densities differ, by halving suspect segments."""
         starts = [point for point in points for _ in range(2)]
         both_ways = np.stack([steps, -steps], axis=1).reshape(len(starts), -1)
         positions = np.array([point.position for point in starts]) + both_ways
-        segments = list(zip(starts, self._visit([p.draw for p in starts], positions), strict=True))
-        segments.sort(key=lambda segment: -self._unexplained(*segment))
-        suspects = [(start, start, end) for start, end in segments[:SUSPECTS]]
+        ends = self._visit([start.draw for start in starts], positions)
+        segments = [Segment(start, start, end) for start, end in zip(starts, ends, strict=True)]
+        segments.sort(key=lambda segment: -self._unexplained(segment.near, segment.far))
+        suspects = segments[:SUSPECTS]
         for _ in range(HALVINGS):
-            suspects = [s for s in suspects if self._unexplained(*s[1:]) >= SMALLEST_JUMP]
+            suspects = [s for s in suspects if self._unexplained(s.near, s.far) >= SMALLEST_JUMP]
             if not suspects:
                 return None
-            halfway = np.array([a.position + (b.position - a.position) / 2 for _, a, b in suspects])
-            middles = self._visit([start.draw for start, _, _ in suspects], halfway)
-            suspects = [
-                (start, a, middle)
-                if self._unexplained(a, middle) >= self._unexplained(middle, b)
-                else (start, middle, b)
-                for (start, a, b), middle in zip(suspects, middles, strict=True)
-            ]
-        return next(((a, b) for start, a, b in suspects if self._is_a_gap(start, a, b)), None)
+            suspects = self._halve(suspects)
+        return next(filter(self._is_a_gap, suspects), None)
 
-    def _is_a_gap(self, start: Point, a: Point, b: Point) -> bool:
-        level = abs(a.gradient @ (b.position - a.position)) < SMALLEST_JUMP
+    def _halve(self, segments: list[Segment]) -> list[Segment]:
+        """Keep the half of each segment in which more of the change is unexplained."""
+        halfway = [near.position + (far.position - near.position) / 2 for _, near, far in segments]
+        middles = self._visit([segment.near.draw for segment in segments], np.array(halfway))
+        halves = []
+        for segment, middle in zip(segments, middles, strict=True):
+            if self._unexplained(segment.near, middle) >= self._unexplained(middle, segment.far):
+                halves.append(segment._replace(far=middle))
+            else:
+                halves.append(segment._replace(near=middle))
+        return halves
+
+    def _is_a_gap(self, segment: Segment) -> bool:
+        """Tell a true jump or bound from a steep slope, a far tail, or the steps of rounding."""
+        draw, near, far = segment
+        is_level = abs(near.gradient @ (far.position - near.position)) < SMALLEST_JUMP
         # A bound does no harm if the density has already fallen to zero before it.
-        if not (level and max(a.logp, b.logp) > start.logp - 20 - len(a.position) / 2):
+        negligible = draw.logp - NEGLIGIBLE_DROP - len(near.position) / 2
+        if not (is_level and max(near.logp, far.logp) > negligible):
             return False
         # Near its bound a constrained value has few digits left, and the density moves in stairs.
-        lost = self._lost(a) + (self._lost(b) if np.isfinite(b.logp) else 0)
-        if not np.isfinite(b.logp):
-            return bool(lost.max() < MOST_LOST)
-        return bool(self._unexplained(a, b) > 2 * np.maximum(abs(a.gradient), 1) @ lost)
+        if not np.isfinite(far.logp):
+            return bool(self._lost(near).max() < MOST_LOST)
+        lost = self._lost(near) + self._lost(far)
+        return bool(self._unexplained(near, far) > 2 * np.maximum(abs(near.gradient), 1) @ lost)
 
     def _crossing(self, a: Point, b: Point) -> list[str]:
         """Name the variables that can cross the gap between `a` and `b` on their own."""
-        step = 1000 * (b.position - a.position)
+        step = CROSSING_STRETCH * (b.position - a.position)
         moving = [name for name, columns in self._columns.items() if step[columns].any()]
         moves = [(a, sign * step, name) for name in moving for sign in (1, -1)]
         ends = zip(moves, self._move(moves), strict=True)
@@ -133,10 +165,12 @@ class Prober:
         return list(dict.fromkeys(crossing)) or moving
 
     def _wrong_slopes(self, points: list[Point], steps: Floats, names: list[str]) -> list[str]:
+        """Give those of `names` along which the gradient misses the change at most points."""
         chosen = np.linspace(0, len(points) - 1, SLOPE_POINTS).astype(int)
         moves = [(points[index], steps[index], name) for name in names for index in chosen]
         wrong = dict.fromkeys(names, 0)
         for (start, _, name), end in zip(moves, self._move(moves), strict=True):
             change = max(abs(end.logp - start.logp), SLOPE_STEP / 10)
-            wrong[name] += self._unexplained(start, end) > SLOPE_ERROR * change
+            if self._unexplained(start, end) > SLOPE_ERROR * change:
+                wrong[name] += 1
         return [name for name in names if 2 * wrong[name] > SLOPE_POINTS]

@@ -15,11 +15,16 @@ from arviz_nksd.runtime.errors import NKSDError
 
 SPOT_CHECK_EVERY = 32
 """Where the sampler stored its gradients, one draw in this many is checked against the model."""
+STATUS_COLUMN = 0
+DENSITY_COLUMN = 1
+FIRST_SCORE_COLUMN = 2
+"""A draw's row holds its status, its log density, its score, and then its point."""
 
 
 def score(binding: Binding, check_model: bool, progressbar: bool) -> ScoredTrace:
     """Refuse a model that is not the trace's, look for its defects, and score the draws."""
-    model, trace = binding.model, binding.trace
+    model = binding.model
+    trace = binding.trace
     inspection = Inspection(model, binding.arrays)
     # A step for discrete variables moves them after the density has been stored.
     if check_model and DISCRETE not in model.fixed.values():
@@ -28,13 +33,18 @@ def score(binding: Binding, check_model: bool, progressbar: bool) -> ScoredTrace
     arrays = [*binding.arrays, *recorded]
 
     def evaluate() -> tuple[dict[str, Defect], Lazy]:
-        defects, width = inspection.defects(), model.width + model.dim + 2
-        scorer = _Scorer(model.portable() if any(map(is_lazy, arrays)) else model, bool(recorded))
+        defects = inspection.defects()
+        scoring_model = model.portable() if any(map(is_lazy, arrays)) else model
+        scorer = _Scorer(scoring_model, has_record=bool(recorded))
+        width = FIRST_SCORE_COLUMN + model.dim + model.width
         return defects, map_draws(scorer, arrays, width, progressbar, draw_labels(trace))
 
     defects, rows = model.remembered("scores", arrays, evaluate)
-    status, log_density = rows[:, :, 0].astype(np.int8), rows[:, :, 1]
-    scores, points = rows[:, :, 2 : 2 + model.dim], rows[:, :, 2 + model.dim :]
+    status = rows[:, :, STATUS_COLUMN].astype(np.int8)
+    log_density = rows[:, :, DENSITY_COLUMN]
+    first_point_column = FIRST_SCORE_COLUMN + model.dim
+    scores = rows[:, :, FIRST_SCORE_COLUMN:first_point_column]
+    points = rows[:, :, first_point_column:]
     return ScoredTrace(
         trace=trace,
         whole=Sample(points[:, :, : model.dim], scores, status, progressbar),
@@ -52,7 +62,8 @@ def score(binding: Binding, check_model: bool, progressbar: bool) -> ScoredTrace
 
 def _recorded_evaluations(binding: Binding) -> list[Lazy]:
     """Give the sampler's log densities and gradients, if it stored both; else nothing."""
-    trace, density = binding.trace, stored_density(binding.trace)
+    trace = binding.trace
+    density = stored_density(binding.trace)
     if density is None or "gradient" not in trace.stats:
         return []
     gradient = trace.values(trace.stats["gradient"])
@@ -70,20 +81,22 @@ class _Scorer:
     def __call__(self, arrays: list[Floats]) -> Floats:
         points, status = self.model.unconstrain(arrays[:-2] if self.has_record else arrays)
         rows = np.flatnonzero(np.isfinite(points).all(axis=1) & (status == Status.OK))
-        found = None
+        evaluation = None
         if self.has_record:
-            found = self._confirmed(points[rows], Evaluation(arrays[-2][rows, 0], arrays[-1][rows]))
-        if found is None:
-            found = self.model.evaluate(points[rows])
-        status[rows[~np.isfinite(found.gradient).all(axis=1)]] = Status.NO_GRADIENT
-        status[rows[~(found.log_density > -np.inf)]] = Status.OUTSIDE_SUPPORT
+            record = Evaluation(arrays[-2][rows, 0], arrays[-1][rows])
+            evaluation = self._confirmed(points[rows], record)
+        if evaluation is None:
+            evaluation = self.model.evaluate(points[rows])
+        status[rows[~np.isfinite(evaluation.gradient).all(axis=1)]] = Status.NO_GRADIENT
+        status[rows[~(evaluation.log_density > -np.inf)]] = Status.OUTSIDE_SUPPORT
         for row in rows[status[rows] != Status.OK]:
             try:
                 self.model.explain_failure(points[row])
             except NKSDError as error:
                 raise DrawError(str(error), int(row)) from error
         values = np.full((len(points), 1 + self.model.dim), np.nan)
-        values[rows, 0], values[rows, 1:] = found
+        values[rows, 0] = evaluation.log_density
+        values[rows, 1:] = evaluation.gradient
         return np.column_stack([status, values, points])
 
     def _confirmed(self, points: Floats, record: Evaluation) -> Evaluation | None:

@@ -19,7 +19,7 @@ from functools import cache
 from importlib.machinery import EXTENSION_SUFFIXES
 from importlib.util import module_from_spec, spec_from_file_location
 from itertools import accumulate
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -108,12 +108,13 @@ def _valid_point(program: Program, trace: Trace) -> tuple[Floats, list[float]]:
 
 def _not_found(program: Program, trace: Trace, error: RuntimeError) -> NKSDError:
     """Word Stan's complaint about a parameter that it was not given."""
-    found = re.search(r"variable name=(\w+)", str(error))
-    if found is None or found[1] not in program.shapes:
+    match = re.search(r"variable name=(\w+)", str(error))
+    if match is None or match[1] not in program.shapes:
         return NKSDError(f"Stan cannot read the draws: {error}")
-    if found[1] in trace.data:
-        trace_layout(trace, found[1], program.shapes[found[1]])  # Raises, and names the shapes.
-    return lacks(trace, [found[1]], "The score needs all of the parameters block.")
+    name = match[1]
+    if name in trace.data:
+        trace_layout(trace, name, program.shapes[name])  # Raises, and names the shapes.
+    return lacks(trace, [name], "The score needs all of the parameters block.")
 
 
 NUDGE = 1e-2
@@ -122,12 +123,20 @@ NUDGE = 1e-2
 
 def split(values: Any, shapes: Mapping[str, Shape]) -> dict[str, Floats]:
     """Cut Stan's column-major output, shaped (point, element), into the variables that it holds."""
-    values, found = np.asarray(values), {}
+    table = np.asarray(values)
+    variables = {}
     sizes = [math.prod(shape) for shape in shapes.values()]
     for (name, shape), size, stop in zip(shapes.items(), sizes, accumulate(sizes), strict=True):
-        if size and stop <= values.shape[1]:
-            found[name] = values[:, stop - size : stop].reshape(len(values), *shape, order="F")
-    return found
+        if size and stop <= table.shape[1]:
+            variables[name] = table[:, stop - size : stop].reshape(len(table), *shape, order="F")
+    return variables
+
+
+class FirstChange(NamedTuple):
+    """The first parameter that a coordinate moves, and the first of its elements that moves."""
+
+    parameter: int
+    element: int
 
 
 def find_parameters(
@@ -149,14 +158,16 @@ def find_parameters(
     step = NUDGE * np.linspace(1, 2, len(point)) * (1 + abs(point))
 
     @cache
-    def first_change(coordinate: int) -> tuple[int, int]:
-        """Give the first parameter that a coordinate moves, and its first element that moves."""
+    def first_change(coordinate: int) -> FirstChange:
         moved = constrain(point + step * (np.arange(len(point)) == coordinate))
-        changes = (np.flatnonzero(moved[name] != base[name]) for name in base)
-        return next(((i, int(c[0])) for i, c in enumerate(changes) if len(c)), (len(base), 0))
+        for parameter, name in enumerate(base):
+            changed = np.flatnonzero(moved[name] != base[name])
+            if len(changed):
+                return FirstChange(parameter, int(changed[0]))
+        return FirstChange(len(base), 0)
 
     starts = [
-        bisect_left(range(len(point)), index, key=lambda k: first_change(k)[0])
+        bisect_left(range(len(point)), index, key=lambda k: first_change(k).parameter)
         for index in range(len(base))
     ]
     nearby = point + step
@@ -165,26 +176,32 @@ def find_parameters(
     recovered = np.asarray(module.transform_inits(data, values | empty))
     parameters = []
     for name, start, stop in zip(base, starts, [*starts[1:], len(point)], strict=True):
-        shape, positions = shapes[name], np.arange(start, stop)
+        shape = shapes[name]
+        positions = np.arange(start, stop)
         if not np.allclose(recovered[positions], nearby[positions], rtol=1e-4, atol=1e-4):
             raise NKSDError(
                 f"The draws of {name!r} do not tell where the sampler was, as with a unit_vector, "
                 "whose length Stan drops. Use CmdStan's diagnostic files, with from_cmdstan."
             )
         value_shape = shape if len(positions) == math.prod(shape) else (len(positions),)
-        if len(value_shape) > 1 and min(shape[-2:]) > 1 and first_change(start + 1)[1] == shape[-1]:
-            # Arrays are stored row by row, but the matrices in them column by column.
+        has_two_orders = len(value_shape) > 1 and min(shape[-2:]) > 1
+        # Arrays are stored row by row, but the matrices in them column by column. So in a matrix
+        # the second coordinate moves the first element of the second row.
+        if has_two_orders and first_change(start + 1).element == shape[-1]:
             positions = positions.reshape(-1, shape[-1], shape[-2]).transpose(0, 2, 1).ravel()
-        both = nearby[positions], values[name].ravel()
-        positions = positions.reshape(value_shape)
-        parameters.append(describe_parameter(name, layouts[name], positions, *both))
+        columns = positions.reshape(value_shape)
+        constrained = values[name].ravel()
+        parameters.append(
+            describe_parameter(name, layouts[name], columns, nearby[positions], constrained)
+        )
     return parameters
 
 
 class PyStanModel(StanOrderModel, GuardedModel):
     """A Stan program that is called through its compiled module, one point at a time."""
 
-    subject, library = "the Stan program", "PyStan"
+    subject = "the Stan program"
+    library = "PyStan"
     can_round_trip = True
 
     def __init__(
@@ -196,7 +213,8 @@ class PyStanModel(StanOrderModel, GuardedModel):
     def compute(self, points: Floats) -> Evaluation:
         """Call the program on each point. A rejection is zero density, as for Stan's samplers."""
         data = self._program.data
-        log_density, gradient = np.full(len(points), -np.inf), np.zeros(points.shape)
+        log_density = np.full(len(points), -np.inf)
+        gradient = np.zeros(points.shape)
 
         def work(module: Any) -> None:
             for row, point in enumerate(points[:, self._to_stan].tolist()):

@@ -30,7 +30,8 @@ class StanOrderModel(Model):
 
     def __init__(self, parameters: Sequence[StanVariable], layouts: Mapping[str, Layout]) -> None:
         self.variables = tuple(variable for variable, columns in parameters if len(columns))
-        self.fixed, self.layouts = {}, layouts
+        self.fixed = {}
+        self.layouts = layouts
         self._parameter_layouts = {v.name: layouts[v.name] for v, _ in parameters}
         self._from_stan = numpy_order(parameters)
         self._to_stan = np.argsort(self._from_stan)
@@ -46,10 +47,10 @@ def as_draws(arrays: Sequence[Floats], layouts: Mapping[str, Layout]) -> list[Dr
 
 
 def spread_draws(
-    trace: Trace, layouts: Mapping[str, Layout], each: int, chains: slice = slice(None)
+    trace: Trace, layouts: Mapping[str, Layout], count: int, chains: slice = slice(None)
 ) -> list[Draw]:
-    """Load `each` evenly spread draws of each of the `chains`."""
-    draws = np.unique(np.linspace(0, trace.length - 1, each).astype(int))
+    """Load `count` evenly spread draws of each of the `chains`."""
+    draws = np.unique(np.linspace(0, trace.length - 1, count).astype(int))
     arrays = [trace.values(trace.data[name], layouts[name])[chains, draws] for name in layouts]
     return as_draws(compute(*arrays), layouts)
 
@@ -67,7 +68,8 @@ def require_recorded_data(trace: Trace, data: Mapping[str, Any]) -> None:
 def require_same_random_data(binding: Binding, code: str, remedy: str) -> None:
     """Refuse a program that draws some of its data, unless the stored densities vouch for it."""
     block = TRANSFORMED_DATA.search(NOT_CODE.sub("", code))
-    if not (call := block and re.search(r"\w+_rng\b", block[1])):
+    call = re.search(r"\w+_rng\b", block[1]) if block else None
+    if call is None:
         return
     stored = stored_density(binding.trace)
     if stored is None or not Inspection(binding.model, binding.arrays).confirms_density(stored):

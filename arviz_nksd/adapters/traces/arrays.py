@@ -82,14 +82,13 @@ def from_arrays(
     frame = Trace({"posterior": empty}, "posterior", SAMPLE_DIMS, {})
     labelled = {v.name: frame.labelled(arrays[v.name].copy(), v.layout) for v in variables}
     posterior = empty.assign(labelled)
-    flat = [
-        join([group[name].reshape(*sizes, -1) for name in arrays], axis=2)
-        for group in (arrays, gradients)
-    ]
-    if len(arrays) == 1:  # Otherwise joining has copied them.
-        flat = [array.copy() for array in flat]
+
+    def side_by_side(by_name: dict[str, Lazy]) -> Lazy:
+        joined = join([by_name[name].reshape(*sizes, -1) for name in arrays], axis=2)
+        return joined.copy() if len(arrays) == 1 else joined  # Joining several has copied them.
+
     trace = Trace({"posterior": posterior}, "posterior", SAMPLE_DIMS, {})
-    sample = Sample(flat[0], flat[1], np.zeros(sizes, dtype=np.int8))
+    sample = Sample(side_by_side(arrays), side_by_side(gradients), np.zeros(sizes, dtype=np.int8))
     stored = write_scores(ScoredTrace(trace, sample, variables))
     return tree_type().from_dict(for_a_tree({"posterior": posterior, **stored}))
 
@@ -117,14 +116,16 @@ def _variables(
 ) -> tuple[Variable, ...]:
     if unknown := [name for name in dims if name not in arrays]:
         raise NKSDError(f"dims names {unknown[0]!r}, but the variables are: {', '.join(arrays)}.")
-    variables, indexes = [], {dim: pd.Index(labels) for dim, labels in coords.items()}
+    indexes = {dim: pd.Index(labels) for dim, labels in coords.items()}
+    variables = []
     for name, array in arrays.items():
         shape = array.shape[2:]
-        axes = dims.get(name, Layout.plain(name, shape).dims)
-        axes = (axes,) if isinstance(axes, str) else tuple(axes)
+        given = dims.get(name, Layout.plain(name, shape).dims)
+        axes = (given,) if isinstance(given, str) else tuple(given)
         sized = zip(axes, shape, strict=False)
         layout = Layout(axes, tuple(indexes.setdefault(dim, pd.RangeIndex(n)) for dim, n in sized))
-        if layout.shape != shape or len(set(axes) - {*SAMPLE_DIMS, *arrays}) != len(shape):
+        usable_dims = set(axes) - {*SAMPLE_DIMS, *arrays}
+        if layout.shape != shape or len(usable_dims) != len(shape):
             raise NKSDError(
                 f"One draw of {name!r} has shape {shape}, which does not fit the dims {axes} "
                 "and their coords."
@@ -176,11 +177,10 @@ def as_trace(idata: Any, group: str) -> Any:
         return xr.DataTree.from_dict(for_a_tree({str(group): _unstacked(idata)}))
     labelled = isinstance(idata, xr.DataTree | pd.DataFrame | pd.Series)
     named = isinstance(idata, dict)
-    if labelled or not (named or (hasattr(idata, "__array__") and hasattr(idata, "shape"))):
+    is_array = hasattr(idata, "__array__") and hasattr(idata, "shape")
+    if labelled or not (named or is_array):
         return idata
-    given = idata if named else {"x": idata}
-    arrays = {n: as_real(f"idata[{n!r}]" if named else "idata", v) for n, v in given.items()}
-    arrays = with_chains(arrays, named)
+    arrays = with_chains(_by_name("idata", idata, named), named)
     posterior = plain_dataset(arrays).assign_attrs({} if named else {BARE: 1})
     return xr.DataTree.from_dict(for_a_tree({"posterior": posterior}))
 

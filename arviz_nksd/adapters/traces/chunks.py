@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 from uuid import uuid4
 
 import numpy as np
@@ -19,8 +19,11 @@ CHUNK_ELEMENTS = 2**22
 """A Dask chunk of the trace is split if it is larger than this: 32 MiB."""
 
 
-Labels = tuple[Sequence[Any], Sequence[Any]]
-"""The labels of the chains, and those of the draws."""
+class Labels(NamedTuple):
+    """The labels by which a message names a draw."""
+
+    chains: Sequence[Any]
+    draws: Sequence[Any]
 
 
 class DrawError(NKSDError):
@@ -33,13 +36,15 @@ class DrawError(NKSDError):
 
 def draw_labels(trace: Trace) -> Labels:
     """Give the labels by which the user knows the chains and draws."""
-    return trace.apart.chains, trace.data.get_index(trace.sample_dims[-1])
+    return Labels(trace.apart.chains, trace.data.get_index(trace.sample_dims[-1]))
 
 
 def at_draw(labels: Labels, chain: int, draw: int, error: NKSDError) -> NKSDError:
     """Say where an error happened, given the positions of its chain and draw."""
-    onward, draw = divmod(draw, len(labels[1]))  # If the chains are laid end to end.
-    return NKSDError(f"At chain {labels[0][chain + onward]}, draw {labels[1][draw]}, {error}")
+    # If the chains are laid end to end, `draw` runs on into the later ones.
+    chains_passed, place = divmod(draw, len(labels.draws))
+    chain_label = labels.chains[chain + chains_passed]
+    return NKSDError(f"At chain {chain_label}, draw {labels.draws[place]}, {error}")
 
 
 def map_draws(
@@ -55,7 +60,8 @@ def map_draws(
     array the result is one too, and nothing is computed yet. A `DrawError` is reported with the
     `labels` of its draw, or else with its position.
     """
-    labels = labels or (range(arrays[0].shape[0]), range(arrays[0].shape[1]))
+    if labels is None:
+        labels = Labels(range(arrays[0].shape[0]), range(arrays[0].shape[1]))
     if not any(map(is_lazy, arrays)):
         return _map_chunk(function, width, progressbar, labels, *arrays)
     import dask.array as da
@@ -84,10 +90,15 @@ def _common_chunks(arrays: Sequence[Lazy]) -> list[Lazy]:
     import dask.array as da
 
     widest = max(filter(is_lazy, arrays), key=lambda array: array.shape[2])
-    chains, draws = widest.chunks[:2]
-    most = max(1, CHUNK_ELEMENTS // (max(chains) * sum(array.shape[2] for array in arrays)))
-    draws = tuple(min(most, size - start) for size in draws for start in range(0, size, most))
-    return [da.asarray(array).rechunk((chains, draws, -1)) for array in arrays]
+    chain_chunks, draw_chunks = widest.chunks[:2]
+    width = sum(array.shape[2] for array in arrays)
+    most_draws = max(1, CHUNK_ELEMENTS // (max(chain_chunks) * width))
+    split_chunks = tuple(
+        min(most_draws, size - start)
+        for size in draw_chunks
+        for start in range(0, size, most_draws)
+    )
+    return [da.asarray(array).rechunk((chain_chunks, split_chunks, -1)) for array in arrays]
 
 
 def _map_chunk(
@@ -99,7 +110,9 @@ def _map_chunk(
     block_info: Any = None,
 ) -> Floats:
     """Map one chunk. Dask passes `block_info`, which says where the chunk lies."""
-    corner = [span[0] for span in block_info[0]["array-location"]] if block_info else (0, 0)
+    first_chain = first_draw = 0
+    if block_info:
+        first_chain, first_draw, _ = (start for start, _ in block_info[0]["array-location"])
     chains, length = arrays[0].shape[:2]
     step = max(1, min(DRAWS_PER_CALL, PIECE_ELEMENTS // sum(array.shape[2] for array in arrays)))
     out = np.empty((chains, length, width))
@@ -111,7 +124,7 @@ def _map_chunk(
                 try:
                     out[where] = function([array[where] for array in arrays])
                 except DrawError as error:
-                    draw = corner[1] + start + error.row
-                    raise at_draw(labels, corner[0] + chain, draw, error) from error.__cause__
+                    draw = first_draw + start + error.row
+                    raise at_draw(labels, first_chain + chain, draw, error) from error.__cause__
                 advance()
     return out

@@ -43,6 +43,8 @@ SAMPLING_TIME = "sampling_time"
 """An attribute of a posterior, as PyMC writes it too: seconds, with the warm-up."""
 SEED = "nksd_stan_seed"
 """An attribute of a posterior: the sampler's seed, on which transformed data can depend."""
+ONE_SD_QUANTILES = (0.16, 0.84)
+"""The quantiles of a normal distribution that lie one sd from its mean."""
 
 
 def from_cmdstan(files: File | Iterable[File]) -> xr.DataTree:
@@ -55,9 +57,9 @@ def from_cmdstan(files: File | Iterable[File]) -> xr.DataTree:
     Parameters
     ----------
     files : path or list of paths
-        One file for each chain, which may be gzipped. A path may be a pattern, such as
-        ``"output_diagnostic_*.csv"``. If the run was cut short, the draws that are there are
-        used, and every result says so.
+        One file for each chain, which may be gzipped if its name ends in ``.gz``. A path may be a
+        pattern, such as ``"output_diagnostic_*.csv"``. If the run was cut short, the draws that
+        are there are used, and every result says so.
 
     Returns
     -------
@@ -79,9 +81,11 @@ def from_cmdstan(files: File | Iterable[File]) -> xr.DataTree:
     ('chain', 'draw')
     """
     chains = [read_diagnostics(path) for path in find_files(files)]
-    groups, variables = {}, list[StanVariable]()
+    groups: dict[str, xr.Dataset] = {}
+    variables: list[StanVariable] = []
     for phase in _phases(chains, {UNCONSTRAINED: 1}):
-        variables = variables or _variables(chains[min(phase.rows)])
+        if not variables:
+            variables = _variables(chains[phase.first_chain])
         scored = phase.scored(phase.empty, chains, variables)
         draws = {v.name: scored.part(scored.whole.draws, v).copy() for v in scored.variables}
         groups[phase.group] = phase.empty.assign(draws)
@@ -107,9 +111,10 @@ def find_files(files: File | Iterable[File]) -> list[Path]:
         # A folder that exists is no pattern, whatever its name holds.
         folder = next(part for part in (path, *path.parents) if part.exists())
         pattern = Path(glob.escape(str(folder))) / path.relative_to(folder)
-        if not (found := sorted(glob.glob(str(pattern)), key=_natural_order)):
+        matches = sorted(glob.glob(str(pattern)), key=_natural_order)
+        if not matches:
             raise NKSDError(f"{path} does not exist.")
-        paths += map(Path, found)
+        paths += map(Path, matches)
     return paths
 
 
@@ -120,23 +125,24 @@ def _natural_order(name: str) -> str:
 
 def _variables(chain: Chain) -> list[StanVariable]:
     """Gather the columns into variables, each in NumPy's order as far as that can be known."""
-    named, variables = gather_columns(chain.labels[: chain.dim], chain.path), []
-    is_plain = all(map(stan_columns.has_one_order, named.values()))
-    constrained = {} if is_plain else _ordinary_output(chain)
+    named = gather_columns(chain.labels[: chain.dim], chain.path)
+    is_unambiguous = all(map(stan_columns.has_one_order, named.values()))
+    constrained = {} if is_unambiguous else _ordinary_output(chain)
+    variables = []
     for name, labelled in named.items():
-        columns = stan_columns.stored_at(labelled, chain.values, constrained.get(name))
-        layout = replace(Layout.plain(name, labelled.shape), order_is_known=columns is not None)
-        columns = labelled if columns is None else columns
+        stored = stan_columns.stored_at(labelled, chain.values, constrained.get(name))
+        layout = replace(Layout.plain(name, labelled.shape), order_is_known=stored is not None)
+        columns = labelled if stored is None else stored
         variables.append(StanVariable(Variable(name, name, layout), columns.ravel()))
     return variables
 
 
 def _ordinary_output(chain: Chain) -> dict[str, Floats]:
     """Find the constrained draws, where the comments say or beside the file; else give nothing."""
-    said = Path(chain.settings.get("output", "").partition(",")[0] or "output.csv")
-    for folder in dict.fromkeys([chain.path.parent, chain.path.parent / said.parent]):
+    recorded = Path(chain.settings.get("output", "").partition(",")[0] or "output.csv")
+    for folder in dict.fromkeys([chain.path.parent, chain.path.parent / recorded.parent]):
         # One process that runs several chains numbers their files.
-        for path in sorted(folder.glob(f"{glob.escape(said.stem)}*.csv*")):
+        for path in sorted(folder.glob(f"{glob.escape(recorded.stem)}*.csv*")):
             with suppress(NKSDError):
                 other = read_chain(path)
                 densities = other.stats.get("lp__", ())
@@ -153,16 +159,21 @@ def output_trace(chains: Sequence[Chain], diagnostic_paths: Sequence[Path] = ())
     seeds = {chain.settings.get("seed", "") for chain in chains}
     seconds = max(float(chain.settings.get("seconds", 0)) for chain in chains)
     attrs = {"inference_library": "cmdstanpy", SAMPLING_TIME: seconds}
-    attrs |= {SEED: seeds.pop()} if len(seeds) == 1 else {}
-    groups, variables = dict[str, xr.Dataset](), list[StanVariable]()
+    if len(seeds) == 1:
+        attrs[SEED] = seeds.pop()
+    groups: dict[str, xr.Dataset] = {}
+    variables: list[StanVariable] = []
     for phase in _phases(chains, attrs):
-        first, table = min(phase.rows), phase.stack([chain.values for chain in chains])
+        first = phase.first_chain
+        table = phase.stack([chain.values for chain in chains])
         columns = gather_columns(chains[first].labels, chains[first].path)
         data = plain_dataset({name: table[:, :, where] for name, where in columns.items()})
         data = data.assign_coords(phase.empty.coords).assign_attrs(phase.attrs)
-        groups |= {phase.group: data, STATS_GROUPS[phase.group]: phase.stats(chains)}
+        groups[phase.group] = data
+        groups[STATS_GROUPS[phase.group]] = phase.stats(chains)
         if diagnostics:
-            variables = variables or _paired_variables(chains[first], diagnostics[first])
+            if not variables:
+                variables = _paired_variables(chains[first], diagnostics[first])
             groups |= write_scores(phase.scored(data, diagnostics, variables))
     return xr.DataTree.from_dict(groups)
 
@@ -173,7 +184,8 @@ def _require_same_draws(chains: Sequence[Chain], diagnostics: Sequence[Chain]) -
             f"The fit has {len(diagnostics)} diagnostic files for {len(chains)} chains."
         )
     for chain, other in zip(chains, diagnostics, strict=False):
-        if not np.array_equal(chain.stats.get("lp__", ()), other.stats.get("lp__", ()), True):
+        densities = chain.stats.get("lp__", ())
+        if not np.array_equal(densities, other.stats.get("lp__", ()), equal_nan=True):
             raise NKSDError(
                 f"{other.path} does not hold the draws of {chain.path}. It was cut short, or "
                 "another run wrote over it. Move it away, and pass az_nksd.StanModel(model, data)."
@@ -182,11 +194,13 @@ def _require_same_draws(chains: Sequence[Chain], diagnostics: Sequence[Chain]) -
 
 
 def _paired_variables(chain: Chain, diagnostics: Chain) -> list[StanVariable]:
+    """Describe the parameters from one chain's ordinary output and its diagnostic file."""
     named = gather_columns(diagnostics.labels[: diagnostics.dim], diagnostics.path)
-    columns, late = gather_columns(chain.labels, chain.path), slice(chain.warmup, None)
-    constrained = {name: chain.values[late, columns[name]] for name in named}
+    columns = gather_columns(chain.labels, chain.path)
+    unconstrained = diagnostics.values[chain.warmup :]
+    constrained = {name: chain.values[chain.warmup :, columns[name]] for name in named}
     layouts = {name: Layout.plain(name, columns[name].shape) for name in named}
-    return stan_columns.pair_variables(named, diagnostics.values[late], constrained, layouts)
+    return stan_columns.pair_variables(named, unconstrained, constrained, layouts)
 
 
 @dataclass(frozen=True)
@@ -197,6 +211,11 @@ class Phase:
     rows: Mapping[int, slice]
     """The rows of each such chain's file, by the number of the chain."""
     attrs: Mapping[str, Any]
+
+    @property
+    def first_chain(self) -> int:
+        """The number of the first chain that is used."""
+        return min(self.rows)
 
     def stack(self, tables: Sequence[Floats]) -> Floats:
         """Take these rows from a table for each chain: (chain, draw, ...)."""
@@ -229,7 +248,9 @@ class Phase:
         table = self.stack([chain.values for chain in diagnostics])
         order = stan_columns.numpy_order(variables)
         status = np.zeros(table.shape[:2], dtype=np.int8)
-        sample = Sample(table[:, :, order], -table[:, :, 2 * len(order) + order], status)
+        # The columns are the positions, the momenta, and the gradients of minus the log density.
+        scores = -table[:, :, 2 * len(order) + order]
+        sample = Sample(table[:, :, order], scores, status)
         trace = Trace({self.group: data}, self.group, SAMPLE_DIMS, {})
         return ScoredTrace(trace, sample, tuple(variable for variable, _ in variables))
 
@@ -247,7 +268,8 @@ def _phases(chains: Sequence[Chain], attrs: Mapping[str, Any]) -> Iterator[Phase
     rows = {number: slice(chain.warmup, chain.warmup + length) for number, chain in used.items()}
     settings = {name: value for name, value in chains[0].settings.items() if name in STAN_SETTINGS}
     yield Phase("posterior", rows, {**attrs, **settings, **account})
-    if warmup := min(chain.warmup for chain in used.values()):
+    warmup = min(chain.warmup for chain in used.values())
+    if warmup:
         rows = {number: slice(c.warmup - warmup, c.warmup) for number, c in used.items()}
         yield Phase("warmup_posterior", rows, attrs)
 
@@ -257,18 +279,19 @@ def _is_short(chain: Chain) -> bool:
 
 
 def _account(chains: Sequence[Chain], length: int) -> str:
-    short = [
-        f"{chain.path.name} has {chain.length:,}"
-        + (f" of {chain.planned:,} draws" if chain.planned else " draws")
-        for chain in filter(_is_short, chains)
-    ]
+    """Say which chains were cut short, and which draws are judged."""
+    short = []
+    for chain in filter(_is_short, chains):
+        of_planned = f" of {chain.planned:,}" if chain.planned else ""
+        short.append(f"{chain.path.name} has {chain.length:,}{of_planned} draws")
     dropped = [chain.path.name for chain in chains if chain.length < length]
     without = f", without {listing(dropped)}" if dropped else ""
     return f"{listing(short)}. The first {length:,} draws of each chain were judged{without}."
 
 
 def _require_one_run(chains: Sequence[Chain]) -> None:
-    if not (started := [chain for chain in chains if chain.length]):
+    started = [chain for chain in chains if chain.length]
+    if not started:
         held = "only warm-up draws" if len(chains[0].values) else "no draws"
         raise NKSDError(
             f"{chains[0].path} holds {held}. The sampler was stopped, or is still running."
@@ -281,7 +304,8 @@ def _require_one_run(chains: Sequence[Chain]) -> None:
             )
     finished = sorted((c for c in started if not _is_short(c)), key=lambda chain: chain.length)
     if finished and finished[0].length < finished[-1].length:
-        short, long = finished[0], finished[-1]
+        short = finished[0]
+        long = finished[-1]
         raise NKSDError(
             f"The chains have unequal lengths: {short.path} has {short.length:,} draws, and "
             f"{long.path} has {long.length:,}. Leave one out, or test each alone."
@@ -294,8 +318,10 @@ def _require_enough_digits(chain: Chain) -> None:
         return
     draws, _, gradients = np.hsplit(chain.values[chain.warmup :], 3)
     with np.errstate(all="ignore"):
-        last_digit = 10 ** (np.floor(np.log10(np.median(abs(draws), axis=0))) + 1 - chain.digits)
-        low, high = np.quantile(gradients, [0.16, 0.84], axis=0)
+        magnitude = np.floor(np.log10(np.median(abs(draws), axis=0)))
+        last_digit = 10 ** (magnitude + 1 - chain.digits)
+        # For a normal parameter, the sd of the gradient is one over its own sd.
+        low, high = np.quantile(gradients, ONE_SD_QUANTILES, axis=0)
         coarse = np.flatnonzero(last_digit * (high - low) / 2 > COARSEST_STEP)
     if len(coarse):
         raise NKSDError(

@@ -39,8 +39,10 @@ def _is_csv(path: Path) -> bool:
     if path.is_file():
         with path.open("rb") as file:
             start = file.read(32)
-    named = path.name.lower().endswith((".csv", ".csv.gz")) and not path.is_dir()
-    return not start.startswith(HDF5_SIGNATURE) and (named or b"stan_version" in start)
+    if start.startswith(HDF5_SIGNATURE):
+        return False
+    is_named_csv = path.name.lower().endswith((".csv", ".csv.gz")) and not path.is_dir()
+    return is_named_csv or b"stan_version" in start
 
 
 def open_file(path: Path, lazily: bool) -> xr.DataTree:
@@ -50,13 +52,17 @@ def open_file(path: Path, lazily: bool) -> xr.DataTree:
     if path.is_dir():
         if not any((path / name).exists() for name in ("zarr.json", ".zgroup")):
             raise NKSDError(f"{path} is a folder, but not a Zarr store.")
-        engine, extras = "zarr", ["zarr"]
+        engine = "zarr"
+        extras = ["zarr"]
     else:
         with path.open("rb") as file:
             if file.read(len(HDF5_SIGNATURE)) != HDF5_SIGNATURE:
                 raise NKSDError(f"{path} is not a netCDF-4 file. Save the trace with to_netcdf.")
-        engine, extras = "h5netcdf", []
-    for extra in (*extras, *["dask"] * lazily):
+        engine = "h5netcdf"
+        extras = []
+    if lazily:
+        extras.append("dask")
+    for extra in extras:
         if find_spec(extra) is None:
             raise NKSDError(f"Reading {path} this way needs the {extra} package. Install it.")
     try:

@@ -4,9 +4,13 @@ from enum import Enum, auto
 
 ALL_CHAINS = "all chains"
 """The label of the one row that stands for chains that are joined."""
-MANY_CHAINS, LONGEST_SHORT = 16, (50, 200)
-"""At least this many chains are judged together if they have no more draws than there are chains,
-a limit that is held within this range. Few such chains could be cut into enough blocks alone."""
+MANY_CHAINS = 16
+"""At least this many chains are judged together, if they are short. Few short chains could be cut
+into enough blocks alone."""
+ALWAYS_SHORT = 50
+LONGEST_SHORT = 200
+"""Chains are short if they have no more draws than there are chains. That limit is at least
+`ALWAYS_SHORT` draws, and at most `LONGEST_SHORT`."""
 AMPLE_DRAWS = 100
 """Chains with this many draws for each chain that there is must each earn a verdict, and meet the
 usual limit on R-hat. That was set for four chains with 400 effective draws."""
@@ -32,7 +36,7 @@ class DrawKind(Enum):
     @classmethod
     def of_chains(cls, chains: int, length: int) -> "DrawKind":
         """Tell whether unweighted chains are long enough to be judged alone."""
-        longest = min(max(chains, LONGEST_SHORT[0]), LONGEST_SHORT[1])
+        longest = min(max(chains, ALWAYS_SHORT), LONGEST_SHORT)
         return cls.SHORT_CHAINS if chains >= MANY_CHAINS and length <= longest else cls.LONG_CHAINS
 
     @property

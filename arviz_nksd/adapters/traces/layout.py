@@ -3,7 +3,7 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from arviz_nksd.runtime.arrays import Ints
 from arviz_nksd.runtime.errors import NKSDError
 
 DEFAULT_DIM = re.compile(r".*_dim_\d+")
@@ -55,9 +56,11 @@ class Layout:
         plain = Layout.plain(name, shape)
         if len(shape) != len(self.shape):
             return plain
-        dims, coords = list(plain.dims), list(plain.coords)
+        dims = list(plain.dims)
+        coords = list(plain.coords)
         for axis in np.flatnonzero(np.equal(self.shape, shape)):
-            dims[axis], coords[axis] = self.dims[axis], self.coords[axis]
+            dims[axis] = self.dims[axis]
+            coords[axis] = self.coords[axis]
         return Layout(tuple(dims), tuple(coords))
 
     def label(self, name: str, element: int) -> str:
@@ -82,16 +85,17 @@ def arrange(array: xr.DataArray, layout: Layout, sample_dims: tuple[str, ...]) -
     """Put the dimensions and elements of `array` in the order of `layout`, after `sample_dims`."""
     array = _unsqueeze(array, layout, sample_dims)
     dims = _match_dims(array, layout, sample_dims)
-    found = tuple(array.sizes[dim] for dim in dims)
-    if found != layout.shape:
+    shape = tuple(array.sizes[dim] for dim in dims)
+    if shape != layout.shape:
         raise NKSDError(
-            f"{array.name!r} has shape {found} in the trace, but should have {layout.shape}. "
+            f"{array.name!r} has shape {shape} in the trace, but should have {layout.shape}. "
             "This is not the trace's model, or the trace was cut along a parameter's dimension. "
             "To test some elements only, pass the whole trace and use coords."
         )
     for dim, wanted in zip(dims, layout.coords, strict=True):
         index = array.get_index(dim)
-        if _is_numbered(array, dim) and not (dim in layout.dims and dim in array.indexes):
+        is_labelled_in_both = dim in layout.dims and dim in array.indexes
+        if _is_numbered(array, dim) and not is_labelled_in_both:
             order = None if index.is_monotonic_increasing else index.argsort()
         else:
             order = _match_labels(index, wanted, array.name)
@@ -113,7 +117,7 @@ def _unsqueeze(array: xr.DataArray, layout: Layout, sample_dims: tuple[str, ...]
     return array
 
 
-def _is_numbered(array: xr.DataArray, dim: Any) -> bool:
+def _is_numbered(array: xr.DataArray, dim: Hashable) -> bool:
     """Tell whether a dimension has positions for labels: none, or those that ArviZ makes up."""
     if dim not in array.indexes:
         return True
@@ -124,7 +128,11 @@ def _is_numbered(array: xr.DataArray, dim: Any) -> bool:
 
 
 def _match_dims(array: xr.DataArray, layout: Layout, sample_dims: tuple[str, ...]) -> list[Any]:
-    """Match dimensions by name, then by ArviZ's numbering, labels, length, and last position."""
+    """Give the dimension of `array` that stands for each axis of `layout`.
+
+    They are matched by name, else by labels, else by length, and else in order. Among dimensions
+    that fit equally well, ArviZ's numbering decides.
+    """
     spare = [dim for dim in array.dims if dim not in sample_dims]
     if len(spare) != len(layout.dims):
         return spare
@@ -135,45 +143,60 @@ def _match_dims(array: xr.DataArray, layout: Layout, sample_dims: tuple[str, ...
     # ArviZ 0.x numbers a dimension by its axis, but ArviZ 1 counts only those that have no name.
     may_be_counted = list(map(_number, made_up)) == list(range(len(made_up)))
     unsure = made_up if may_be_counted and set(spare) != set(layout.dims) else []
-    rules = (
-        lambda axis, dim: dim == layout.dims[axis] and dim not in unsure,
-        lambda axis, dim: (
-            not _is_numbered(array, dim) and set(array.get_index(dim)) == set(layout.coords[axis])
-        ),
-        lambda axis, dim: array.sizes[dim] == layout.shape[axis],
-        lambda axis, dim: True,
-    )
-    matched: list[Any] = [None] * len(spare)
-    for rule in rules:
-        for axis in range(len(matched)):
-            if matched[axis] is None:
-                matched[axis] = next((dim for dim in spare if rule(axis, dim)), None)
-                spare = [dim for dim in spare if dim != matched[axis]]
-    return matched
+
+    def same_name(axis: int, dim: Hashable) -> bool:
+        return dim == layout.dims[axis] and dim not in unsure
+
+    def same_labels(axis: int, dim: Hashable) -> bool:
+        if _is_numbered(array, dim):
+            return False
+        return set(array.get_index(dim)) == set(layout.coords[axis])
+
+    def same_length(axis: int, dim: Hashable) -> bool:
+        return array.sizes[dim] == layout.shape[axis]
+
+    matched: dict[int, Hashable] = {}
+    axes = range(len(layout.dims))
+    for fits in (same_name, same_labels, same_length):
+        for axis in axes:
+            if axis in matched:
+                continue
+            candidates = [dim for dim in spare if fits(axis, dim)]
+            if candidates:
+                matched[axis] = candidates[0]
+                spare.remove(candidates[0])
+    unmatched = [axis for axis in axes if axis not in matched]
+    matched.update(zip(unmatched, spare, strict=True))
+    return [matched[axis] for axis in axes]
 
 
-def _number(dim: Any) -> int:
+def _number(dim: Hashable) -> int:
+    """Give the number that ends a name such as ``x_dim_1``."""
     return int(str(dim).rsplit("_", 1)[1])
 
 
-def _match_labels(found: pd.Index, wanted: pd.Index, name: Any) -> Any:
-    """Give the positions that put `found` in the order of `wanted`; None if it already is."""
-    if found.equals(wanted):
+def _match_labels(stored: pd.Index, wanted: pd.Index, name: Hashable) -> Ints | None:
+    """Give the positions that put `stored` in the order of `wanted`; None to leave it as it is."""
+    if stored.equals(wanted):
         return None
-    if not (found.is_unique and wanted.is_unique):
-        if Counter(found) != Counter(wanted):
+    if not (stored.is_unique and wanted.is_unique):
+        if Counter(stored) != Counter(wanted):
             return None
         raise NKSDError(
             f"The labels of {name!r} are in another order in the trace than in the model, and "
             f"{_text(wanted[wanted.duplicated()][0])} is repeated, so its elements cannot be "
             "matched. Pass the trace in the order in which it was sampled, or use unique labels."
         )
-    order = found.get_indexer(wanted)
-    if (order >= 0).all():
+    order: Ints = stored.get_indexer(wanted)
+    is_shared = order >= 0
+    if is_shared.all():
         return order
-    if found.dtype.kind in "iu" and set(found) == set(range(len(found))):
-        return np.argsort(found.to_numpy())
-    if ((order >= 0) & (order != np.arange(len(order)))).any() and wanted.dtype.kind not in "iu":
+    are_positions = stored.dtype.kind in "iu" and set(stored) == set(range(len(stored)))
+    if are_positions:
+        return np.argsort(stored.to_numpy())
+    # Labels that were only renamed can be matched by position, but not if some have also moved.
+    has_moved = is_shared & (order != np.arange(len(order)))
+    if has_moved.any() and wanted.dtype.kind not in "iu":
         raise NKSDError(
             f"The labels of {name!r} in the trace are not the model's: "
             f"{_text(wanted[order < 0][0])!r} is missing. Pass the model that the trace was "
@@ -247,7 +270,9 @@ class Variable(NamedTuple):
         row, column = (int(index[packed]) for index in np.tril_indices(size))
         if row != column:
             return f"scaled {self.name}_corr{[*batch, row, column]}"
-        sd = f"{'conditional ' * (row > 0)}{self.name}_stds{[*batch, row]}"
+        sd = f"{self.name}_stds{[*batch, row]}"
+        if row > 0:
+            sd = f"conditional {sd}"
         return f"log({sd})" if is_transformed else sd
 
     def label(self, element: int) -> str:
@@ -262,9 +287,12 @@ class Variable(NamedTuple):
         """
         if self.transform in LKJ:
             return self._of_lkj(element)
-        label, transform = self.layout.label(self.name, element), self.transform
-        if transform in FUNCTIONS:
-            return f"{FUNCTIONS[transform]}({label})"
-        reshaped = any(str(dim).startswith(self.value_name) for dim in self.layout.dims)
-        said = beside_value or reshaped or transform.startswith(MIXING)
-        return f"transformed {label}" if said and transform else label
+        label = self.layout.label(self.name, element)
+        if self.transform in FUNCTIONS:
+            return f"{FUNCTIONS[self.transform]}({label})"
+        if not self.transform:
+            return label
+        is_reshaped = any(str(dim).startswith(self.value_name) for dim in self.layout.dims)
+        if beside_value or is_reshaped or self.transform.startswith(MIXING):
+            return f"transformed {label}"
+        return label

@@ -36,7 +36,8 @@ class _Posterior(xr.Dataset):
     def of(cls, node: xr.DataTree) -> "_Posterior":
         data = node.to_dataset()
         view = cls(data.data_vars, data.coords)
-        view._node, view._attrs = node, node.attrs
+        view._node = node
+        view._attrs = node.attrs
         return view
 
     def to_dataset(self, inherit: bool = True) -> xr.Dataset:

@@ -60,16 +60,23 @@ def require_chains_first(chains: int, length: int, arrays: Iterable[Lazy]) -> No
         "Exchange them with array.swapaxes(0, 1)."
     )
     read_as = f"These draws are read as {chains:,} chains of {length:,} draws"
-    corners = [as_floats(array[tuple(map(slice, CORNER_SHAPE))]) for array in arrays]
+    corner = tuple(slice(size) for size in CORNER_SHAPE)
+    corners = [as_floats(array[corner]) for array in arrays]
     if corners and _runs_along_chains(np.concatenate(corners, axis=2)):
         raise NKSDError(f"{read_as}, but each chain follows on from the one before. {advice}")
 
 
 def _runs_along_chains(x: Floats) -> bool:
     """Tell whether most elements move less to the next chain than to a far one or the next draw."""
+
+    def mean_square(steps: Floats) -> Floats:
+        return np.asarray((steps**2).mean(axis=(0, 1)))
+
     half = len(x) // 2
     with np.errstate(all="ignore"):
-        steps = np.diff(x, axis=0), x[:half] - x[-half:], np.diff(x, axis=1)
-        near, far, onward = ((step**2).mean(axis=(0, 1)) for step in steps)
-        moving = far > 0
-        return bool(2 * (near < NEIGHBOUR_RATIO * np.minimum(far, onward)).sum() > moving.sum())
+        to_next_chain = mean_square(np.diff(x, axis=0))
+        to_far_chain = mean_square(x[:half] - x[-half:])
+        to_next_draw = mean_square(np.diff(x, axis=1))
+        follows_on = to_next_chain < NEIGHBOUR_RATIO * np.minimum(to_far_chain, to_next_draw)
+        moving = to_far_chain > 0
+        return bool(follows_on.sum() > moving.sum() / 2)

@@ -4,6 +4,7 @@ CmdStan names all unconstrained values as if they were stored column by column. 
 an array is stored row by row. Nothing but the constrained values tells the two apart.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -58,17 +59,27 @@ def stored_at(named: Ints, unconstrained: Floats, constrained: Floats | None) ->
         return named
     if constrained is None or constrained.shape[1:] != named.shape:
         return None
-    stored, (*outer, rows, columns) = np.sort(named, axis=None), named.shape
-    orders = stored.reshape(named.shape), stored.reshape(*outer, columns, rows).swapaxes(-1, -2)
-    if not (differs := orders[0] != orders[1]).any():
-        return orders[0]
-    stride = -(-len(constrained) // MOST_COMPARED)
+    stored = np.sort(named, axis=None)
+    *outer, rows, columns = named.shape
+    as_array = stored.reshape(named.shape)
+    as_matrix = stored.reshape(*outer, columns, rows).swapaxes(-1, -2)
+    differs = as_array != as_matrix
+    if not differs.any():
+        return as_array
+    # A transform of single values is monotone, so the right order pairs columns of equal ranks.
+    stride = math.ceil(len(constrained) / MOST_COMPARED)
     ranks = _ranks(constrained[::stride, differs])
-    array, matrix = (
-        abs((ranks * _ranks(unconstrained[::stride, order[differs]])).sum(axis=0)).mean()
-        for order in orders
-    )
-    return orders[int(matrix > array)] if abs(matrix - array) > CLEARLY_BETTER else None
+
+    def rank_correlation(order: Ints) -> float:
+        correlations = (ranks * _ranks(unconstrained[::stride, order[differs]])).sum(axis=0)
+        return float(abs(correlations).mean())
+
+    lead_of_matrix = rank_correlation(as_matrix) - rank_correlation(as_array)
+    if lead_of_matrix > CLEARLY_BETTER:
+        return as_matrix
+    if lead_of_matrix < -CLEARLY_BETTER:
+        return as_array
+    return None
 
 
 def _ranks(draws: Floats) -> Floats:
@@ -120,10 +131,14 @@ def pair_variables(
 
     Where no value stands for one element, as in a simplex, the values are numbered as stored.
     """
-    found = []
+    variables = []
     for name, labelled in named.items():
-        columns = stored_at(labelled, unconstrained, constrained[name])
-        columns = np.sort(labelled, axis=None) if columns is None else columns
-        both = unconstrained[:, columns], constrained[name]
-        found.append(describe_parameter(name, layouts[name], columns, *both))
-    return found
+        draws = constrained[name]
+        columns = stored_at(labelled, unconstrained, draws)
+        if columns is None:
+            columns = np.sort(labelled, axis=None)
+        variable = describe_parameter(
+            name, layouts[name], columns, unconstrained[:, columns], draws
+        )
+        variables.append(variable)
+    return variables

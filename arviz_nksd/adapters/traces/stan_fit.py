@@ -1,5 +1,6 @@
 """The fits of PyStan and CmdStanPy, as traces of the constrained draws."""
 
+import math
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
@@ -45,8 +46,10 @@ def _read_pystan_fit(fit: Any) -> xr.DataTree:
             if column in fit.sample_and_sampler_param_names
         },
     }
-    warmup = -(-fit.num_warmup // fit.num_thin) if fit.save_warmup else 0
-    phases = {"": slice(warmup, None), **({"warmup_": slice(warmup)} if warmup else {})}
+    warmup = math.ceil(fit.num_warmup / fit.num_thin) if fit.save_warmup else 0
+    phases = {"": slice(warmup, None)}
+    if warmup:
+        phases["warmup_"] = slice(warmup)
     data = {
         prefix + group: plain_dataset({name: a[:, draws] for name, a in arrays.items()})
         for prefix, draws in phases.items()
@@ -96,10 +99,10 @@ def _held_chains(fit: Any, paths: Sequence[Path]) -> list[Chain]:
     header = [name.translate(TO_CSV_NAME) for name in fit.column_names]
     # A fit that fails to read its files keeps uninitialised memory as its draws. So a copy tries,
     # and the counts of steps show whether the fit itself has failed before.
-    stand_in: Any = object.__new__(type(fit))
-    vars(stand_in).update(vars(fit))
+    fit_copy: Any = object.__new__(type(fit))
+    vars(fit_copy).update(vars(fit))
     with suppress(OSError, ValueError):
-        draws = stand_in.draws(inc_warmup=bool(config["save_warmup"]))
+        draws = fit_copy.draws(inc_warmup=bool(config["save_warmup"]))
         steps = draws[:, :, [name == "n_leapfrog__" for name in header]]
         if ((steps >= 1) & (steps == steps.round())).all():
             return [as_chain(path, settings, header, draws[:, i]) for i, path in enumerate(paths)]

@@ -2,9 +2,9 @@
 
 import json
 import zlib
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -20,16 +20,34 @@ from arviz_nksd.runtime.errors import NKSDError
 
 FORMAT_VERSION = 3
 """This is the newest version. Scores that come with no moves are still written as version 1."""
-STATUS, RUN = "nksd_status", "nksd_run"
+OLD_FORMAT = "the steps were stored by an earlier release"
+
+# The variables of the scores group that hold one value for each draw.
+STATUS = "nksd_status"
+RUN = "nksd_run"
+LABELS = "nksd_mode"
+LEFT_OUT = "nksd_left_out"
+STEP_COLUMN = "nksd_site"
+STEP_START = "nksd_start"
+STEP_SIZE = "nksd_step"
+LOG_RATIOS = ("nksd_log_ratio_up", "nksd_log_ratio_down")
+LOCAL = (STEP_COLUMN, STEP_START, STEP_SIZE, *LOG_RATIOS)
+PARTNERS = ("nksd_partner_discrete", "nksd_partner_continuous")
+PARTNER_VALUES = ("nksd_partner_value_discrete", "nksd_partner_value_continuous")
+
 RUNS = 2**24
 """A run is marked by a number below this, since single precision holds those exactly."""
 LEAST_LABELLED = 20
 """The median of this many draws of a chain in one mode shows which mode that is."""
-LABELS, LEFT_OUT = "nksd_mode", "nksd_left_out"
-LOCAL = ("nksd_site", "nksd_start", "nksd_step", "nksd_log_ratio_up", "nksd_log_ratio_down")
-OLD_FORMAT = "the steps were stored by an earlier release"
-PARTNERS = ("nksd_partner_discrete", "nksd_partner_continuous")
-PARTNER_VALUES = ("nksd_partner_value_discrete", "nksd_partner_value_continuous")
+CLEARLY_NEARER = 2
+"""Draws are labelled with the wrong mode if their median is this many sd nearer to another."""
+
+
+class StoredPair(NamedTuple):
+    """A variable as it is in the trace, and as it was when the scores were stored."""
+
+    present: Lazy
+    stored: Lazy
 
 
 def group_names(group: str) -> tuple[str, str, str]:
@@ -44,9 +62,12 @@ def has_scores(trace: Trace) -> bool:
 
 def write_scores(scored: ScoredTrace) -> dict[str, xr.Dataset]:
     """Build the groups. They may share memory with `scored`."""
-    trace, original, sample = scored.trace, scored.original, scored.whole
-    declared = scored.declarations
-    draws, scores, source, direct = {}, {}, {}, []
+    trace = scored.trace
+    original = scored.original
+    sample = scored.whole
+    draws = {}
+    scores = {}
+    direct = []  # The variables whose stored draws are the trace's own values.
     for variable in scored.variables:
         name, value_name, _ = variable
         draws[value_name] = scored.part(sample.draws, variable)
@@ -54,6 +75,7 @@ def write_scores(scored: ScoredTrace) -> dict[str, xr.Dataset]:
         if name == value_name and trace is original:
             direct.append(name)
     scores[STATUS] = trace.labelled(sample.status, Layout((), ()))
+    source = {}  # Copies of the other variables, which show later whether they have changed.
     in_trace = [v.name if v.name in original.data else v.value_name for v in scored.variables]
     for name in (*in_trace, *scored.left_out):
         if name in original.data and name not in direct:
@@ -64,11 +86,14 @@ def write_scores(scored: ScoredTrace) -> dict[str, xr.Dataset]:
         "source": list(source),
         "left_out": dict(scored.left_out),
         "defects": dict(scored.all_defects),
-        **({"unused": scored.unused} if scored.unused else {}),
-        **({"caveats": dict(scored.caveats)} if scored.caveats else {}),
-        **({"library": scored.library} if scored.library else {}),
-        **({"declared": [[k, *v] for k, v in declared.items()]} if declared else {}),
     }
+    optional = {
+        "unused": scored.unused,
+        "caveats": dict(scored.caveats),
+        "library": scored.library,
+        "declared": [[name, *declared] for name, declared in scored.declarations.items()],
+    }
+    description |= {key: value for key, value in optional.items() if value}
     version = 1
     if scored.moves is not None:
         fixed = scored.all_variables[len(scored.variables) :]
@@ -88,24 +113,22 @@ def read_scores(trace: Trace, progressbar: bool) -> ScoredTrace:
     description = _description(trace.groups.get(scores_name))
     if trace.kind.is_weighted:  # The moves took the draws as they are, without their weights.
         description |= {"moves": [], "held": []}
-    moves, everything = description["moves"], [*description["variables"], *description["held"]]
-    names = [value_name for _, value_name in description["variables"]]
-    draws = _group(trace, draws_name, [value_name for _, value_name in everything])
-    of_moves = [*[LABELS] * bool(moves["modes"]), *LOCAL * moves["local"]] if moves else []
-    scores = _group(trace, scores_name, [*names, STATUS, *of_moves])
+    moves = description["moves"]
+    scored_names = [value_name for _, value_name in description["variables"]]
+    name_pairs = [*description["variables"], *description["held"]]
+    draws = _group(trace, draws_name, [value_name for _, value_name in name_pairs])
+    scores = _group(trace, scores_name, [*scored_names, STATUS, *_names_of_moves(moves)])
     source = _group(trace, source_name, description["source"])
-    everything = [
+    all_variables = tuple(
         Variable(name, value_name, Layout.of(draws[value_name], trace.sample_dims))
-        for name, value_name in everything
-    ]
-    variables, fixed = tuple(everything[: len(names)]), tuple(everything[len(names) :])
+        for name, value_name in name_pairs
+    )
+    variables = all_variables[: len(scored_names)]
+    fixed = all_variables[len(scored_names) :]
     copies = {name: draws[name] for name in description["direct"]}
     copies |= {name: source[name] for name in description["source"]}
-    pairs = [_pair(trace, name, copy) for name, copy in copies.items()]
-    arrays = [trace.values(scores[STATUS]), *(array for pair in pairs for array in pair)]
-    verify = partial(_verify, tuple(copies))
-    status = map_draws(verify, arrays, 1, progressbar)[:, :, 0].astype(np.int8)
-    points = join([trace.values(draws[v.value_name], v.layout) for v in everything], axis=2)
+    status = _verified_status(trace, scores[STATUS], copies, progressbar)
+    points = join([trace.values(draws[v.value_name], v.layout) for v in all_variables], axis=2)
     parts = [trace.values(scores[v.value_name], v.layout) for v in variables]
     gradients = join(parts or [points[:, :, :0]], axis=2)
     if any(map(is_lazy, (points, gradients, status))):
@@ -135,6 +158,29 @@ def read_scores(trace: Trace, progressbar: bool) -> ScoredTrace:
     )
 
 
+def _names_of_moves(moves: dict[str, Any]) -> list[str]:
+    """List the variables that the scores group must hold, by the description of its moves."""
+    names = []
+    if moves and moves["modes"]:
+        names.append(LABELS)
+    if moves and moves["local"]:
+        names.extend(LOCAL)
+    return names
+
+
+def _verified_status(
+    trace: Trace, status: xr.DataArray, copies: dict[str, xr.DataArray], progressbar: bool
+) -> Lazy:
+    """Give each draw's status. Computing it checks that the trace still equals the `copies`.
+
+    So a lazy trace is checked in the same pass that reads it.
+    """
+    pairs = [_pair(trace, name, copy) for name, copy in copies.items()]
+    arrays = [trace.values(status), *(array for pair in pairs for array in pair)]
+    verify = partial(_verify, tuple(copies))
+    return map_draws(verify, arrays, 1, progressbar)[:, :, 0].astype(np.int8)
+
+
 def _stale(cause: str) -> NKSDError:
     return NKSDError(
         f"The stored scores no longer belong to these draws: {cause}. Pass the model, or store "
@@ -152,9 +198,10 @@ def _description(scores: xr.Dataset | None) -> dict[str, Any]:
         )
     try:
         description = json.loads(attrs["description"])
-        keys = ("variables", "direct", "source", "left_out", "defects")
-        later = ("held", "moves", "unused", "caveats", "library", "declared")
-        return {k: description[k] for k in keys} | {k: description.get(k, []) for k in later}
+        required = ("variables", "direct", "source", "left_out", "defects")
+        optional = ("held", "moves", "unused", "caveats", "library", "declared")
+        entries = {key: description[key] for key in required}
+        return entries | {key: description.get(key, []) for key in optional}
     except (KeyError, TypeError, ValueError) as error:
         raise _stale("the scores group or its description is missing or damaged") from error
 
@@ -168,23 +215,25 @@ def _group(trace: Trace, name: str, variables: Collection[str]) -> xr.Dataset:
     return group
 
 
-def _pair(trace: Trace, name: str, copy: xr.DataArray) -> tuple[Lazy, Lazy]:
-    """Give a variable as it is now, and as it was when the scores were stored."""
+def _pair(trace: Trace, name: str, copy: xr.DataArray) -> StoredPair:
+    """Line a variable of the trace up with its stored copy."""
     if name not in trace.data:
         raise _stale(f"{name!r} is missing from {trace.name!r}")
     try:
-        now = trace.values(trace.data[name], Layout.of(copy, trace.sample_dims))
+        present = trace.values(trace.data[name], Layout.of(copy, trace.sample_dims))
     except NKSDError as error:
         raise _stale(f"the shape or labels of {name!r} have changed") from error
-    return now, trace.values(copy)
+    return StoredPair(present, trace.values(copy))
 
 
 def _verify(names: tuple[str, ...], arrays: list[Floats]) -> Floats:
     """Pass the status through once each pair of arrays after it is found equal."""
-    for name, now, then in zip(names, arrays[1::2], arrays[2::2], strict=True):
-        if np.float32 in (now.dtype, then.dtype):
-            now, then = now.astype(np.float32), then.astype(np.float32)
-        if not ((now == then).all() or np.array_equal(now, then, equal_nan=True)):
+    for name, present, stored in zip(names, arrays[1::2], arrays[2::2], strict=True):
+        if np.float32 in (present.dtype, stored.dtype):
+            present = present.astype(np.float32)
+            stored = stored.astype(np.float32)
+        # The first comparison is the quicker, and settles it unless there is a NaN.
+        if not ((present == stored).all() or np.array_equal(present, stored, equal_nan=True)):
             raise _stale(f"the values of {name!r} have changed")
     return np.nan_to_num(arrays[0], nan=Status.OK)  # Padding a trace pads the status with NaN.
 
@@ -193,13 +242,21 @@ def _write_moves(
     record: MoveRecord, trace: Trace, points: Lazy
 ) -> tuple[dict[str, xr.DataArray], dict[str, Any]]:
     """Give the arrays that have a value for each draw, and a description of the rest for JSON."""
-    arrays: dict[str, Any] = {} if record.labels is None else {LABELS: record.labels}
+    arrays: dict[str, Lazy] = {}
+    if record.labels is not None:
+        arrays[LABELS] = record.labels
     if record.left_out is not None:
         arrays[LEFT_OUT] = record.left_out.astype(np.int8)
     if record.local is not None:
-        pairs = [both[..., which] for both in record.local[3:] for which in (0, 1)]
-        names = (*LOCAL, *PARTNERS, *PARTNER_VALUES)
-        arrays |= dict(zip(names, [*record.local[:3], *pairs], strict=True))
+        arrays[STEP_COLUMN] = record.local.columns
+        arrays[STEP_START] = record.local.starts
+        arrays[STEP_SIZE] = record.local.steps
+        for names, values in (
+            (LOG_RATIOS, record.local.log_ratios),
+            (PARTNERS, record.local.partners),
+            (PARTNER_VALUES, record.local.partner_values),
+        ):
+            arrays |= {name: values[..., index] for index, name in enumerate(names)}
     description: dict[str, Any] = {
         "modes": [mode._asdict() for mode in record.modes],
         "tails": [
@@ -211,8 +268,10 @@ def _write_moves(
         "skipped": dict(record.skipped),
         "raised": record.raised._asdict(),
     }
-    run = zlib.crc32(json.dumps(description).encode() + as_floats(points[-1, -1]).tobytes()) % RUNS
-    description["run"], arrays[RUN] = run, np.full(points.shape[:2], run, dtype=np.int32)
+    last_point = as_floats(points[-1, -1])
+    run = zlib.crc32(json.dumps(description).encode() + last_point.tobytes()) % RUNS
+    description["run"] = run
+    arrays[RUN] = np.full(points.shape[:2], run, dtype=np.int32)
     return {name: trace.labelled(x, Layout((), ())) for name, x in arrays.items()}, description
 
 
@@ -225,12 +284,22 @@ def _read_moves(description: dict[str, Any], group: xr.Dataset, trace: Trace) ->
         values = np.asarray(trace.values(group[name])[:, :, 0], dtype=float)
         return np.where(np.isnan(values), blank, values)  # Padding a trace pads these with NaN.
 
-    local, skipped = None, description.get("skipped", {})
+    def stack(names: Sequence[str], blank: float = 0) -> Floats:
+        return np.dstack([load(name, blank) for name in names])
+
+    local = None
+    skipped = description.get("skipped", {})
     if description["local"]:
-        starts, steps, up, down, *values = map(load, (*LOCAL[1:], *PARTNER_VALUES))
-        columns, *partners = (load(name, NONE).astype(int) for name in (LOCAL[0], *PARTNERS))
-        local = LocalMoves(columns, starts, steps, *map(np.dstack, ([up, down], partners, values)))
-        skipped = skipped | ({} if PARTNERS[0] in group else {"dependence": OLD_FORMAT})
+        local = LocalMoves(
+            columns=load(STEP_COLUMN, NONE).astype(int),
+            starts=load(STEP_START),
+            steps=load(STEP_SIZE),
+            log_ratios=stack(LOG_RATIOS),
+            partners=stack(PARTNERS, NONE).astype(int),
+            partner_values=stack(PARTNER_VALUES),
+        )
+        if PARTNERS[0] not in group:
+            skipped = skipped | {"dependence": OLD_FORMAT}
     series = ("cuts", "masses", "errors", "values")
     return MoveRecord(
         modes=tuple(map(_read_mode, description["modes"])),
@@ -267,7 +336,8 @@ def _is_of_other_draws(
     marked with their run give that away only by their modes.
     """
     if RUN in group:
-        runs, status = (as_floats(trace.values(group[name])) for name in (RUN, STATUS))
+        runs = as_floats(trace.values(group[RUN]))
+        status = as_floats(trace.values(group[STATUS]))
         marked = np.nan_to_num(runs[~np.isnan(status)], nan=NONE)  # Padding has no status.
         if "run" in description or (marked != NONE).any():
             return bool((marked != description.get("run", NONE)).any())
@@ -280,6 +350,6 @@ def _is_of_other_draws(
     for chain, labels in zip(x, record.labels, strict=True):
         for mode in np.flatnonzero(np.bincount(labels[labels != NONE]) >= LEAST_LABELLED):
             distances = abs((np.median(chain[labels == mode], axis=0) - centres) / sds).max(axis=1)
-            if distances[mode] > distances.min() + 2:
+            if distances[mode] > distances.min() + CLEARLY_NEARER:
                 return True
     return False

@@ -116,7 +116,7 @@ class Weighting:
 
     @property
     def effective_size(self) -> float:
-        """The unweighted draws that they are worth, by Kish's formula."""
+        """The number of unweighted draws that these are worth, by Kish's formula."""
         return float(1 / (self.weights**2).sum())
 
 
@@ -129,6 +129,7 @@ class Trace:
     sample_dims: tuple[str, ...]
     """The chain and draw dimensions, or the draw dimension alone."""
     kept: Mapping[str, Ints]
+    """The positions that are kept along a sample dimension. One that is not listed is whole."""
     weighting: Weighting | None = None
     """The weights by which these draws were chosen, if they were."""
     kind: DrawKind = DrawKind.LONG_CHAINS
@@ -217,8 +218,8 @@ class Trace:
         """A label for each chain's row. Chains that share a label are numbered instead."""
         if self.kind.is_joined:
             return [ALL_CHAINS]
-        chains = self.chains
-        return [f"chain[{label}]" for label in (chains if chains.is_unique else range(len(chains)))]
+        labels = self.chains if self.chains.is_unique else range(len(self.chains))
+        return [f"chain[{label}]" for label in labels]
 
     def _kept(self, index: pd.Index, dim: str) -> pd.Index:
         return index[self.kept[dim]] if dim in self.kept else index
@@ -240,7 +241,8 @@ class Trace:
         """Keep the chains at some positions."""
         if len(self.sample_dims) == 1 or self.kind.is_joined:
             return self
-        dim, weighting = self.sample_dims[0], self.weighting
+        dim = self.sample_dims[0]
+        weighting = self.weighting
         if weighting:  # Chains that are apart were each normalised on their own.
             weights = weighting.weights[chains] / weighting.weights[chains].sum()
             weighting = replace(weighting, weights=weights, trace=weighting.trace.only(chains))
@@ -257,12 +259,15 @@ class Trace:
             if other is None:
                 return None
         for dim in self.sample_dims:
-            mine, theirs = self.groups[self.name].get_index(dim), other.get_index(dim)
-            if not mine.equals(theirs):
-                if theirs.is_unique and ((order := theirs.get_indexer(mine)) >= 0).all():
-                    other = other.isel({dim: order})
-                elif len(mine) != len(theirs):
-                    return None
+            wanted = self.groups[self.name].get_index(dim)
+            present = other.get_index(dim)
+            if wanted.equals(present):
+                continue
+            order = present.get_indexer(wanted) if present.is_unique else None
+            if order is not None and (order >= 0).all():
+                other = other.isel({dim: order})
+            elif len(wanted) != len(present):  # Otherwise they are matched by position.
+                return None
         return other.isel(self.kept)
 
     def values(self, array: xr.DataArray, layout: Layout | None = None) -> Lazy:
@@ -306,11 +311,7 @@ def open_trace(
             "Pass the whole trace, and choose a group with group=."
         )
     data = groups[group]
-    guessed = sample_dims is None
-    if guessed and "chain" not in data.dims:
-        sample_dims = "draw" if "draw" in data.dims else stacked_dim(data)
-    sample_dims = (sample_dims,) if isinstance(sample_dims, str) else sample_dims
-    dims = tuple(sample_dims or ("chain", "draw"))
+    dims = _sample_dims(data, sample_dims)
     if len(dims) > 2 or len(set(dims)) < len(dims) or not set(dims) <= set(data.dims):
         raise NKSDError(
             f"{group!r} has the dimensions {tuple(data.dims)}, not {dims}. Pass sample_dims with "
@@ -321,15 +322,25 @@ def open_trace(
         kept[dims[0]] = _chain_positions(data.get_index(dims[0]), dims[0], coords[dims[0]])
     draw = dims[-1]
     chosen = positions(data.get_index(draw), draw, coords[draw]) if draw in coords else None
-    if (ordered := sampling_order(data, draw, chosen)) is not None:
+    ordered = sampling_order(data, draw, chosen)
+    if ordered is not None:
         kept[draw] = ordered
     trace = Trace(groups, group, dims, kept)
     if not (len(trace.chains) and trace.length):
         raise NKSDError(f"{group!r} holds no draws, or coords selects none.")
-    if guessed and not kept:
+    if sample_dims is None and not kept:
         arrays = (a for a in data.values() if a.dtype.kind == "f" and set(dims) <= set(a.dims))
         require_chains_first(len(trace.chains), trace.length, map(trace.values, arrays))
     return trace
+
+
+def _sample_dims(data: xr.Dataset, given: str | Sequence[str] | None) -> tuple[str, ...]:
+    """Name the chain and draw dimensions, or the draw dimension of a group that has no chains."""
+    if given is None and "chain" not in data.dims:
+        given = "draw" if "draw" in data.dims else stacked_dim(data)
+    if isinstance(given, str):
+        return (given,)
+    return tuple(given or ("chain", "draw"))
 
 
 def _chain_positions(index: pd.Index, dim: str, labels: Any) -> Ints:

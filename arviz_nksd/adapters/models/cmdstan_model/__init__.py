@@ -1,5 +1,6 @@
 """CmdStanPy's models, through the executable that CmdStan compiled for them."""
 
+import math
 import os
 import sys
 import tempfile
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from arviz_nksd.adapters.models import stan_shared
-from arviz_nksd.adapters.models.cmdstan_model.executable import Executable, Starts
+from arviz_nksd.adapters.models.cmdstan_model.executable import Executable, Starts, Table
 from arviz_nksd.adapters.models.cmdstan_model.model import ExecutableModel, recognise
 from arviz_nksd.adapters.models.interface import Binding
 from arviz_nksd.adapters.models.positional import lacks, trace_layout
@@ -28,7 +29,10 @@ from arviz_nksd.runtime.errors import NKSDError
 DESCRIPTION = "a CmdStanModel wrapped in StanModel"
 TRIAL_DRAWS = 32
 """The draws from which the parameters' order and transforms are learnt. Each costs a few files."""
-FEWEST_ROUNDS, ROUNDS_A_SECOND = 40, 10
+DEFAULT_SEED = 1
+"""The seed for a program's transformed data, if the trace does not record the sampler's."""
+FEWEST_ROUNDS = 40
+ROUNDS_A_SECOND = 10
 """Each kind of move gets `ROUNDS_A_SECOND` for each second that the slowest chain took. A round
 takes 10 to 30 ms, and in fewer than `FEWEST_ROUNDS` hardly any climb would end."""
 
@@ -67,7 +71,8 @@ class StanModel:
             )
         if not isinstance(data, Mapping | str | os.PathLike | None):
             raise NKSDError(f"data must be a dict or a path; got a {type(data).__name__}.")
-        self.model, self.data = model, data
+        self.model = model
+        self.data = data
 
 
 def _is_cmdstan_model(model: Any) -> bool:
@@ -83,14 +88,15 @@ def bind(trace: Trace, model: Any, check_model: bool) -> Binding:
     """Find the program's parameters in the trace."""
     if not isinstance(model, StanModel):
         raise NKSDError("A CmdStanModel lacks its data. Pass az_nksd.StanModel(model, data).")
-    model, data = model.model, model.data
-    if check_model and isinstance(data, Mapping):
-        stan_shared.require_recorded_data(trace, data)
-    seed = str(trace.data.attrs.get(SEED, ""))
-    path = os.path.abspath(model.exe_file)
-    executable = Executable(path, *_data_file(data), int(seed) if seed.isdecimal() else 1)
+    program = model.model
+    if check_model and isinstance(model.data, Mapping):
+        stan_shared.require_recorded_data(trace, model.data)
+    recorded_seed = str(trace.data.attrs.get(SEED, ""))
+    seed = int(recorded_seed) if recorded_seed.isdecimal() else DEFAULT_SEED
+    executable = Executable(os.path.abspath(program.exe_file), *_data_file(model.data), seed)
     starts = _trial_draws(executable, trace)
-    points, named = starts.unconstrained.values, gather_columns(starts.unconstrained.labels, "Stan")
+    points = starts.unconstrained.values
+    named = gather_columns(starts.unconstrained.labels, "Stan")
     columns = gather_columns(starts.constrained.labels, "Stan")
     layouts = _layouts(trace, {name: columns[name].shape for name in named})
     constrained = {name: starts.constrained.values[:, columns[name]] for name in named}
@@ -98,13 +104,14 @@ def bind(trace: Trace, model: Any, check_model: bool) -> Binding:
     executable = _with_packing(executable, points, starts.gradient)
 
     spheres = [name for name in named if _is_unit_vector(constrained[name], named[name].shape)]
-    transforms = {
-        name: found
-        for (name, _, _), where in variables
-        if name not in spheres
-        and (found := recognise(points[:, where], constrained[name].reshape(len(points), -1)))
-    }
-    sampled = _sampler_s_own_points(trace, executable, variables)
+    transforms = {}
+    for (name, _, _), where in variables:
+        if name in spheres:
+            continue
+        transform = recognise(points[:, where], constrained[name].reshape(len(points), -1))
+        if transform is not None:
+            transforms[name] = transform
+    sampled = _stored_points(trace, executable, variables)
     if spheres and sampled is None:
         raise NKSDError(
             f"The draws of {spheres[0]!r} do not tell where the sampler was, since Stan drops the "
@@ -117,9 +124,9 @@ def bind(trace: Trace, model: Any, check_model: bool) -> Binding:
     bound = ExecutableModel(executable, variables, layouts, transforms, sampled is not None, rounds)
     caveats = {"not constrained": unknown} if unknown else {}
     binding = Binding(bound, trace, stored if sampled is None else [sampled], caveats=caveats)
-    if check_model and model.stan_file and not seed:
+    if check_model and program.stan_file and not recorded_seed:
         remedy = "Pass the fit, which has the seed."
-        stan_shared.require_same_random_data(binding, model.code() or "", remedy)
+        stan_shared.require_same_random_data(binding, program.code() or "", remedy)
     return binding
 
 
@@ -131,7 +138,8 @@ def _data_file(data: Any) -> tuple[bytes, str]:
         if isinstance(data, str | os.PathLike):
             return Path(data).read_bytes(), ".json" if Path(data).suffix == ".json" else ".R"
         with tempfile.TemporaryDirectory() as folder:
-            write_stan_json(str(path := Path(folder) / "data.json"), data or {})
+            path = Path(folder) / "data.json"
+            write_stan_json(str(path), data or {})
             return path.read_bytes(), ".json"
     except (OSError, TypeError, ValueError) as error:
         raise NKSDError(f"The data of the StanModel cannot be read: {error}") from error
@@ -143,17 +151,18 @@ def _trial_draws(executable: Executable, trace: Trace) -> Starts:
         name: trace_layout(trace, name, Layout.of(trace.data[name], trace.sample_dims).shape)
         for name in trace.numeric_names
     }
-    each = -(-TRIAL_DRAWS // len(trace.chains))
-    draws = stan_shared.spread_draws(trace, layouts, each, chains=slice(TRIAL_DRAWS))
+    draws_a_chain = math.ceil(TRIAL_DRAWS / len(trace.chains))
+    draws = stan_shared.spread_draws(trace, layouts, draws_a_chain, chains=slice(TRIAL_DRAWS))
     starts = executable.starts(draws)
     if not starts.unconstrained.labels:
         raise NKSDError(
             "The Stan program refuses its data, or every draw that was tried, so this may not be "
             f"the trace's model. It says: {starts.refusal}"
         )
-    read = np.isfinite(starts.unconstrained.values).all(axis=1)
-    output, points = (table._replace(values=table.values[read]) for table in starts[:2])
-    return Starts(output, points, starts.gradient[read], starts.refusal)
+    valid = np.isfinite(starts.unconstrained.values).all(axis=1)
+    constrained = Table(starts.constrained.labels, starts.constrained.values[valid])
+    unconstrained = Table(starts.unconstrained.labels, starts.unconstrained.values[valid])
+    return Starts(constrained, unconstrained, starts.gradient[valid], starts.refusal)
 
 
 def _layouts(trace: Trace, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Layout]:
@@ -181,12 +190,13 @@ def _with_packing(executable: Executable, points: Floats, gradient: Floats) -> E
     raise NKSDError(f"{executable.path} gives other gradients by log_prob than when it samples.")
 
 
-def _agree(found: Floats, expected: Floats) -> bool:
-    """Compare gradients, of which one may be at a rounded point."""
-    return bool((abs(found - expected) <= 0.1 * abs(expected).max(axis=0) + 1e-9).all())
+def _agree(gradient: Floats, expected: Floats) -> bool:
+    """Compare gradients loosely, since one may be at a rounded point."""
+    tolerance = 0.1 * abs(expected).max(axis=0) + 1e-9
+    return bool((abs(gradient - expected) <= tolerance).all())
 
 
-def _sampler_s_own_points(
+def _stored_points(
     trace: Trace, executable: Executable, variables: Sequence[StanVariable]
 ) -> Lazy | None:
     """Give the unconstrained draws that came with the trace, if their scores are this program's."""
@@ -199,9 +209,10 @@ def _sampler_s_own_points(
     order = stan_columns.numpy_order(variables)
     if stored.shape[2] != len(order) or as_floats(stored.status).any():
         return None
-    stride = -(-trace.length // TRIAL_DRAWS)
-    points, scores = (as_floats(array[0, ::stride]) for array in (stored.draws, stored.scores))
+    stride = math.ceil(trace.length / TRIAL_DRAWS)
+    points = as_floats(stored.draws[0, ::stride])
+    scores = as_floats(stored.scores[0, ::stride])
     if not np.isfinite(points).all():
         return None
-    found = executable.log_prob(points[:, np.argsort(order)]).gradient[:, order]
-    return stored.draws if _agree(found, scores) else None
+    gradient = executable.log_prob(points[:, np.argsort(order)]).gradient[:, order]
+    return stored.draws if _agree(gradient, scores) else None

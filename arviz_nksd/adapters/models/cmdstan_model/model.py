@@ -51,15 +51,23 @@ def recognise(values: Floats, x: Floats) -> Elementwise | None:
     if values.shape != x.shape:
         return None
     plain = [Elementwise(*pair) for pair in LINKS]
-    is_varied = len(np.unique(values, axis=0)) >= FEWEST_VALUES
-    for candidates in (plain, [_fitted(map_, values, x) for map_ in plain if is_varied]):
-        errors = [(abs(c.constrain(values) - x) / abs(x).max(axis=0)).max() for c in candidates]
-        if np.nan_to_num(errors, nan=np.inf).min(initial=np.inf) < FIT_TOLERANCE:
-            return candidates[int(np.nanargmin(errors))]
+    exact = _best(plain, values, x)
+    if exact is not None or len(np.unique(values, axis=0)) < FEWEST_VALUES:
+        return exact
+    return _best([_fitted(candidate, values, x) for candidate in plain], values, x)
+
+
+def _best(candidates: Sequence[Elementwise], values: Floats, x: Floats) -> Elementwise | None:
+    """Give the map that comes closest to `x`, if it misses by no more than rounding."""
+    size = abs(x).max(axis=0)
+    errors = [(abs(candidate.constrain(values) - x) / size).max() for candidate in candidates]
+    if np.nan_to_num(errors, nan=np.inf).min() < FIT_TOLERANCE:
+        return candidates[int(np.nanargmin(errors))]
     return None
 
 
 def _fitted(plain: Elementwise, values: Floats, x: Floats) -> Elementwise:
+    """Fit each element's offset and factor by least squares."""
     with np.errstate(all="ignore"):
         linked = plain.link(values)
         centred = linked - linked.mean(axis=0)
@@ -86,17 +94,22 @@ class ExecutableModel(StanOrderModel):
     ) -> None:
         """Take the `transforms` that are known. The trace may hold the unconstrained draws."""
         super().__init__(variables, layouts)
-        self._executable, self._transforms = executable, transforms
-        self._has_unconstrained, self.rounds = has_unconstrained, rounds
+        self._executable = executable
+        self._transforms = transforms
+        self._has_unconstrained = has_unconstrained
+        self.rounds = rounds
 
     def evaluate(self, points: Floats) -> Evaluation:
         """Run the executable, once more for each point that it rejects."""
-        log_density, gradient = np.full(len(points), -np.inf), np.zeros(points.shape)
-        if (finite := np.isfinite(points).all(axis=1)).any():
+        log_density = np.full(len(points), -np.inf)
+        gradient = np.zeros(points.shape)
+        finite = np.isfinite(points).all(axis=1)
+        if finite.any():
             ordered = points[finite][:, self._to_stan]
             log_density[finite], gradient[finite] = self._executable.log_prob(ordered)
         failed = ~np.isfinite(log_density)
-        log_density[failed], gradient[failed] = -np.inf, 0
+        log_density[failed] = -np.inf
+        gradient[failed] = 0
         return Evaluation(log_density, gradient[:, self._from_stan])
 
     def unconstrain(self, arrays: list[Floats]) -> Unconstrained:
@@ -121,8 +134,8 @@ class ExecutableModel(StanOrderModel):
 
     def _by_the_executable(self, arrays: list[Floats]) -> Floats:
         draws = as_draws(arrays, self._parameter_layouts)
-        found = self._executable.starts(draws).unconstrained.values
-        points = found[:, self._from_stan] if found.size else np.full(self.width, np.nan)
+        table = self._executable.starts(draws).unconstrained.values
+        points = table[:, self._from_stan] if table.size else np.full(self.width, np.nan)
         # Stan gives no reason by draw. A share that was rounded to zero is the usual one.
         is_zero = np.hstack(arrays) == 0
         on_bound = (is_zero & ~is_zero.all(axis=0)).any(axis=1)

@@ -81,21 +81,27 @@ def recognises(model: Any) -> bool:
 
 def bind(trace: Trace, model: Any, check_model: bool) -> Binding:
     """Bind the functions to those of the trace's variables that the density depends on."""
-    log_density, gradient, vectorized = model.log_density, model.gradient, model.vectorized
+    log_density = model.log_density
+    vectorized = model.vectorized
     variables = _variables(trace)
     arrays = {name: trace.values(trace.data[name], layout) for name, _, layout in variables}
     discrete = {name: array for name, array in arrays.items() if array.dtype.kind != "f"}
     types = {name: bool if array.dtype == bool else int for name, array in discrete.items()}
     ranges = {name: _range(array) for name, array in discrete.items()}
     draws = np.linspace(0, trace.length - 1, TRIAL_DRAWS).astype(int)
-    trial = dict(zip(arrays, compute(*(a[0][draws] for a in arrays.values())), strict=True))
+    trial_values = compute(*(array[0][draws] for array in arrays.values()))
+    trial = dict(zip(arrays, trial_values, strict=True))
 
     def build(unused: list[str], gradient: Any) -> DensityModel:
         form = Form(
             variables=tuple(v for v in variables if v.name not in unused),
             discrete={name: kind for name, kind in types.items() if name not in unused},
             bare=is_bare(trace) and len(variables) == 1,
-            unused={n: trial[n][0].reshape(s.shape) for n, _, s in variables if n in unused},
+            unused={
+                name: trial[name][0].reshape(layout.shape)
+                for name, _, layout in variables
+                if name in unused
+            },
         )
         if not isinstance(gradient, str):
             return PlainDensity(form, ranges, log_density, gradient, vectorized)
@@ -111,30 +117,35 @@ def bind(trace: Trace, model: Any, check_model: bool) -> Binding:
             raise at_draw(draw_labels(trace), 0, 0, error) from error
 
     # The user's gradient may leave out the unused variables, so it waits until they are known.
-    model = build([], None if callable(gradient) else gradient)
-    points = model.unconstrain(list(trial.values())).points
-    values = model.evaluate(points).log_density
-    points, values = points[np.isfinite(values)], values[np.isfinite(values)]
-    unused = _unused(model, points, values)
+    gradient = model.gradient
+    bound = build([], None if callable(gradient) else gradient)
+    points = bound.unconstrain(list(trial.values())).points
+    values = bound.evaluate(points).log_density
+    inside = np.isfinite(values)
+    values = values[inside]
+    unused = _unused(bound, points[inside], values)
     if unused or callable(gradient):
-        model = build(unused, gradient)
+        bound = build(unused, gradient)
     with np.errstate(over="ignore"):
-        if (values.astype(np.float32) == values).all():
-            model.epsilon = float(np.finfo(np.float32).eps)
-    return Binding(model, trace, [arrays[name] for name in model.columns], tuple(unused))
+        is_single_precision = (values.astype(np.float32) == values).all()
+    if is_single_precision:
+        bound.epsilon = float(np.finfo(np.float32).eps)
+    return Binding(bound, trace, [arrays[name] for name in bound.columns], tuple(unused))
 
 
 def _variables(trace: Trace) -> list[Variable]:
     """List the variables that hold draws of numbers, the continuous ones first."""
-    found = {name: trace.data[name] for name in trace.numeric_names if trace.data[name].size}
-    if not found:
+    arrays = {name: trace.data[name] for name in trace.numeric_names if trace.data[name].size}
+    if not arrays:
         raise NKSDError(f"The trace's {trace.name} holds no draws of real numbers.")
-    names = sorted(found, key=lambda name: found[name].dtype.kind != "f")
-    return [Variable(name, name, Layout.of(found[name], trace.sample_dims)) for name in names]
+    names = sorted(arrays, key=lambda name: arrays[name].dtype.kind != "f")
+    return [Variable(name, name, Layout.of(arrays[name], trace.sample_dims)) for name in names]
 
 
 def _range(array: Lazy) -> tuple[float, float]:
-    low, high = (0, 1) if array.dtype == bool else compute(array.min(), array.max())
+    if array.dtype == bool:
+        return 0.0, 1.0
+    low, high = compute(array.min(), array.max())
     return float(low), float(high)
 
 

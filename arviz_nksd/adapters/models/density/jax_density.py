@@ -20,10 +20,12 @@ class JaxDensity(DensityModel):
     def __init__(self, form: Form, ranges: Ranges, log_density: Function, vectorized: bool) -> None:
         super().__init__(form, ranges)
         self.epsilon = user_epsilon()
-        dim, leading = self.dim, (1,) if vectorized else ()
+        dim = self.dim
+        leading = (1,) if vectorized else ()
 
         def density(point: Any) -> Any:
-            model.require_no_blobs(result := log_density(form.draw(point.reshape(*leading, -1))))
+            result = log_density(form.draw(point.reshape(*leading, -1)))
+            model.require_no_blobs(result)
             value = jnp.asarray(result)
             model.require_shape("log_density", value.shape, leading)
             return value.reshape(()).astype(point.dtype)

@@ -30,7 +30,8 @@ class Form:
 
     def split(self, points: Any) -> dict[str, Any]:
         """Cut NumPy or JAX points into variables. Nothing shares memory with `points`."""
-        values, start = {}, 0
+        values = {}
+        start = 0
         for name, _, layout in self.variables:
             shape = points.shape[:-1] + layout.shape
             part = points[..., start : start + layout.size].reshape(shape)
@@ -85,14 +86,14 @@ def real_numbers(function: str, result: Any) -> Floats:
 
 
 def require_shape(
-    function: str, found: tuple[int, ...], wanted: tuple[int, ...], name: str = ""
+    function: str, shape: tuple[int, ...], wanted: tuple[int, ...], name: str = ""
 ) -> None:
     """Refuse a result of the wrong shape. One number may stand in an array of length one."""
-    if found != wanted and (found, wanted) != ((1,), ()):
-        raise NKSDError(
-            f"{function} returned shape {found}{f' for {name!r}' if name else ''}, and must return "
-            f"{f'shape {wanted}' if wanted else 'one number'}."
-        )
+    if shape == wanted or (shape == (1,) and wanted == ()):
+        return
+    for_name = f" for {name!r}" if name else ""
+    expected = f"shape {wanted}" if wanted else "one number"
+    raise NKSDError(f"{function} returned shape {shape}{for_name}, and must return {expected}.")
 
 
 Function = Callable[[Any], Any]
@@ -108,7 +109,9 @@ class DensityModel(GuardedModel):
     subject = "log_density"
 
     def __init__(self, form: Form, ranges: Ranges) -> None:
-        self._form, self._ranges, self.variables = form, ranges, form.variables
+        self._form = form
+        self._ranges = ranges
+        self.variables = form.variables
         self.fixed = dict.fromkeys(form.discrete, DISCRETE)
         self.layouts = {name: layout for name, _, layout in form.variables}
 
@@ -148,7 +151,9 @@ class PlainDensity(DensityModel):
         vectorized: bool,
     ) -> None:
         super().__init__(form, ranges)
-        self._log_density, self._gradient, self.batched = log_density, gradient, vectorized
+        self._log_density = log_density
+        self._gradient = gradient
+        self.batched = vectorized
         if gradient is None:
             self.without_gradient = frozenset(self.columns) - set(self.fixed)
 

@@ -42,7 +42,9 @@ class NumPyroModel:
                 f"NumPyroModel takes the model function, then its arguments; got a "
                 f"{type(model).__name__}."
             )
-        self.model, self.args, self.kwargs = model, args, kwargs
+        self.model = model
+        self.args = args
+        self.kwargs = kwargs
 
 
 def recognises(model: Any) -> bool:

@@ -67,7 +67,8 @@ def _at_the_first_draw(trace: Trace) -> Iterator[None]:
 
 def _free_sites(sites: Sites, trace: Trace) -> tuple[Site, ...]:
     """List the latent sites that the trace holds, the continuous ones first."""
-    if missing := [s.name for s in sites.latent if s.name not in trace.data and not s.enumerable]:
+    missing = [s.name for s in sites.latent if s.name not in trace.data and not s.enumerable]
+    if missing:
         raise lacks(
             trace,
             missing,
@@ -95,7 +96,8 @@ def _observations(sites: Sites, trace: Trace) -> Iterator[ModelData]:
     recorded: Any = trace.groups.get("observed_data", {})
     for name, values in sites.observed.items():
         if name in recorded and name in sites.subsampled:  # The record is one batch.
-            batch, whole = (np.asarray(data, np.float32) for data in (recorded[name], values))
+            batch = np.asarray(recorded[name], np.float32)
+            whole = np.asarray(values, np.float32)
             if not np.isin(batch[np.isfinite(batch)], whole).all():
                 raise not_this_model(
                     f"its data {name!r} lack the batch in the trace's observed_data"
@@ -108,8 +110,10 @@ def _observations(sites: Sites, trace: Trace) -> Iterator[ModelData]:
 
 def _require_same_params(binding: Binding, derived: list[str], params: list[str]) -> None:
     """Refuse param sites that SVI has learned and the model was not given."""
-    model, trace = binding.model, binding.trace
-    if not (stored := [name for name in derived if name in trace.data]):
+    model = binding.model
+    trace = binding.trace
+    stored = [name for name in derived if name in trace.data]
+    if not stored:
         return
     points = model.unconstrain([as_floats(array[0, :1]) for array in binding.arrays]).points
     values = model.constrain(points)

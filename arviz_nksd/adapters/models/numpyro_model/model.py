@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,16 @@ from arviz_nksd.adapters.rounding import nudge, support_status
 from arviz_nksd.adapters.traces.layout import Layout, Variable, value_name
 from arviz_nksd.core.draws.sample import Evaluation, Status
 from arviz_nksd.runtime.arrays import Floats
+
+
+class SiteValues(NamedTuple):
+    """A point, in the form that NumPyro takes."""
+
+    continuous: dict[str, Any]
+    """NumPyro's unconstrained values."""
+    discrete: dict[str, Any]
+    log_jacobian: Any
+    """That of the transforms of the angles, which NumPyro does not know of."""
 
 
 @dataclass(frozen=True)
@@ -57,15 +67,17 @@ class Functions:
         """Give for each site of a draw the three values that `support_status` takes."""
         values = self._split(row, {site.name: site.shape for site in self.free})
         trace = handlers.trace(handlers.substitute(self._seeded, data=values)).get_trace()
-        found = []
+        outputs = []
         for site in self.free:
             x = values[site.name]
-            value, backs = _unconstrain(site, trace[site.name], x), [x, x]
-            if site.transform not in (None, ANGLE):
+            value = _unconstrain(site, trace[site.name], x)
+            back = nudged = x
+            if site.has_bijection:
                 bijection = biject_to(base_support(trace[site.name]))
-                backs = [bijection(value), bijection(nudge(value, user_epsilon()))]
-            found.append([jnp.ravel(part) for part in (value, *backs)])
-        return found
+                back = bijection(value)
+                nudged = bijection(nudge(value, user_epsilon()))
+            outputs.append([jnp.ravel(part) for part in (value, back, nudged)])
+        return outputs
 
     def prior_point(self, seed: Any) -> Any:
         """Draw a point from the prior, with NaN for the sites that have none."""
@@ -79,15 +91,23 @@ class Functions:
 
     def priors(self, row: Any) -> tuple[Any, Any]:
         """Give the weighted sum of the log priors, and its gradient. The weights end the row."""
+        weights = row[-len(self.free) :]
 
         def total(point: Any) -> Any:
-            (terms, trace), continuous, parts = self._terms(point), self._read(point)[0], []
-            for name, transform in ((site.name, site.transform) for site in self.free):
-                parts.append(terms[name])
-                if transform not in (None, ANGLE):
-                    bijection, value = biject_to(trace[name]["fn"].support), trace[name]["value"]
-                    parts[-1] += bijection.log_abs_det_jacobian(continuous[name], value).sum()
-            return row[-len(parts) :] @ jnp.stack(parts)
+            terms, trace = self._terms(point)
+            continuous = self._read(point).continuous
+            log_priors = []
+            for site in self.free:
+                log_prior = terms[site.name]
+                if site.has_bijection:
+                    message = trace[site.name]
+                    bijection = biject_to(message["fn"].support)
+                    jacobian = bijection.log_abs_det_jacobian(
+                        continuous[site.name], message["value"]
+                    )
+                    log_prior += jacobian.sum()
+                log_priors.append(log_prior)
+            return weights @ jnp.stack(log_priors)
 
         return jax.value_and_grad(total)(row[: -len(self.free)])
 
@@ -97,7 +117,8 @@ class Functions:
 
     def observation_parameters(self, point: Any) -> list[Any]:
         """Give the arrays that the distributions of the observed sites hold."""
-        observed = [s["fn"] for s in self._terms(point)[1].values() if s.get("is_observed")]
+        _, trace = self._terms(point)
+        observed = [message["fn"] for message in trace.values() if message.get("is_observed")]
         return [jnp.ravel(leaf) * 1.0 for leaf in jax.tree.leaves(observed) if jnp.size(leaf) > 1]
 
     def _terms(self, point: Any) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -109,15 +130,17 @@ class Functions:
         return handlers.seed(self.program, 0)  # For numpyro.prng_key, and sites not in the trace.
 
     def _split(self, row: Any, shapes: Mapping[str, Shape]) -> dict[str, Any]:
-        values, start = {}, 0
+        values = {}
+        start = 0
         for site in self.free:
             stop = start + math.prod(shapes[site.name])
             value = row[start:stop].reshape(shapes[site.name])
-            values[site.name], start = value if site.bounds is None else value.astype(int), stop
+            values[site.name] = value if site.bounds is None else value.astype(int)
+            start = stop
         return values
 
-    def _read(self, point: Any) -> tuple[dict[str, Any], dict[str, Any], Any]:
-        """Give NumPyro's unconstrained values, the discrete ones, and the angles' log Jacobian."""
+    def _read(self, point: Any) -> SiteValues:
+        """Cut a point into its sites, and map each angle from the real line to its circle."""
         values = self._split(point, {site.name: site.value_shape for site in self.free})
         discrete = {s.name: values.pop(s.name) for s in self.free if s.bounds is not None}
         log_jacobian = 0.0
@@ -125,14 +148,15 @@ class Functions:
             value = values[name]
             values[name] = jnp.pi * jnp.tanh(value / 2)
             log_jacobian -= (jax.nn.softplus(value) + jax.nn.softplus(-value)).sum()
-        return values, discrete, log_jacobian
+        return SiteValues(values, discrete, log_jacobian)
 
     def _log_density(self, point: Any) -> Any:
         continuous, discrete, log_jacobian = self._read(point)
         inner = handlers.trace(handlers.substitute(self._seeded, data=discrete))
-        model = inner if self.enumerate_from is None else self._enumerated(discrete)
-        energy = potential_energy(model, (), {}, continuous, enum=model is not inner)
-        if discrete and model is not inner:  # For the supports, without the summed dimensions.
+        sums_out = self.enumerate_from is not None
+        model = self._enumerated(discrete) if sums_out else inner
+        energy = potential_energy(model, (), {}, continuous, enum=sums_out)
+        if discrete and sums_out:  # For the supports, without the summed dimensions.
             constrain_fn(inner, (), {}, continuous)
         value = (log_jacobian - energy).astype(point.dtype)
         for name, k in discrete.items():  # With validation off, NumPyro does not look.
@@ -166,11 +190,13 @@ SEEDS = 2**24
 class CompiledModel(GuardedModel):
     """A NumPyro model whose density is compiled at once, and each other function when needed."""
 
-    subject, library = "the NumPyro model", "NumPyro"
+    subject = "the NumPyro model"
+    library = "NumPyro"
     can_round_trip = True
 
     def __init__(self, functions: Functions, layouts: Mapping[str, Layout]) -> None:
-        self._free, self.layouts = functions.free, layouts
+        self._free = functions.free
+        self.layouts = layouts
         names = [value_name(site.name, site.transform) for site in self._free]
         self.variables = tuple(
             Variable(site.name, name, layouts[site.name].reshaped(name, site.value_shape))
@@ -195,17 +221,20 @@ class CompiledModel(GuardedModel):
 
     def unconstrain(self, arrays: list[Floats]) -> Unconstrained:
         """Apply the inverse of each site's bijection."""
-        rows, status = stored = Unconstrained.as_stored(arrays)
+        stored = Unconstrained.as_stored(arrays)
         if all(site.transform is None for site in self._free):
             return stored
-        parts, present = [], np.isfinite(rows).all(axis=1)
-        for site, array, found in zip(self._free, arrays, self._unconstrain(rows), strict=True):
+        rows, status = stored
+        present = np.isfinite(rows).all(axis=1)
+        parts = []
+        for site, array, outputs in zip(self._free, arrays, self._unconstrain(rows), strict=True):
             if site.transform is None:  # Not rounded to JAX's precision.
                 parts.append(array)
                 continue
-            of_site = support_status(array.astype(float), *found)
+            value, back, nudged = outputs
+            of_site = support_status(array.astype(float), value, back, nudged)
             status = np.where(present & (status == Status.OK), of_site, status)
-            parts.append(np.where((of_site == Status.OUTSIDE_SUPPORT)[:, None], np.nan, found[0]))
+            parts.append(np.where((of_site == Status.OUTSIDE_SUPPORT)[:, None], np.nan, value))
         return Unconstrained(np.hstack(parts, dtype=float), status.astype(np.int8))
 
     def constrain(self, points: Floats) -> dict[str, Floats]:
@@ -215,7 +244,8 @@ class CompiledModel(GuardedModel):
 
     def prior_points(self, count: int, rng: np.random.Generator) -> Floats:
         """Run the model forwards."""
-        points: Floats = self._prior_point(rng.choice(SEEDS, (count, 1), False).astype(float))
+        seeds = rng.choice(SEEDS, (count, 1), replace=False)
+        points: Floats = self._prior_point(seeds.astype(float))
         return np.where(np.isfinite(points), points, np.nan)
 
     def structure(self) -> Structure:

@@ -43,6 +43,11 @@ class Site(NamedTuple):
     family: str = ""
     """See `Structure.families`."""
 
+    @property
+    def has_bijection(self) -> bool:
+        """Whether NumPyro samples the site through a transform of its own."""
+        return self.transform not in (None, ANGLE)
+
 
 @dataclass
 class Sites:
@@ -66,10 +71,14 @@ def on_full_data(model: Callable[..., Any], args: Any, kwargs: Any) -> Program:
     """Give the model its arguments, and every plate all its indices."""
 
     def all_indices(site: dict[str, Any]) -> Any:
-        if site["type"] != "plate" or site["args"][1] in (None, site["args"][0]):
+        if site["type"] != "plate":
             return None
-        site["args"], site[SUBSAMPLED] = (site["args"][0], None), True
-        return jnp.arange(site["args"][0])
+        size, subsample_size = site["args"]
+        if subsample_size in (None, size):
+            return None
+        site["args"] = (size, None)
+        site[SUBSAMPLED] = True
+        return jnp.arange(size)
 
     return lambda: handlers.substitute(model, substitute_fn=all_indices)(*args, **kwargs)
 
@@ -90,10 +99,11 @@ def base_support(site: dict[str, Any]) -> Any:
 def prior_trace(program: Program, key: Any, improper: set[str]) -> dict[str, Any]:
     """Draw every site. One that cannot be drawn gets a valid value, and is added to `improper`."""
 
-    def stand_in(site: dict[str, Any]) -> Any:
+    def feasible_value(site: dict[str, Any]) -> Any:
         if not is_latent(site):
             return None
-        prior, sample_shape = site["fn"], site["kwargs"]["sample_shape"]
+        prior = site["fn"]
+        sample_shape = site["kwargs"]["sample_shape"]
         try:
             jax.eval_shape(lambda: prior.sample(jax.random.key(0)))
         except NotImplementedError:
@@ -101,7 +111,7 @@ def prior_trace(program: Program, key: Any, improper: set[str]) -> dict[str, Any
             return prior.support.feasible_like(jnp.zeros(prior.shape(sample_shape)))
         return None
 
-    model = handlers.substitute(handlers.seed(program, key), substitute_fn=stand_in)
+    model = handlers.substitute(handlers.seed(program, key), substitute_fn=feasible_value)
     return dict(handlers.trace(model).get_trace())
 
 
@@ -113,13 +123,12 @@ def find_sites(program: Program) -> Sites:
         trace = prior_trace(program, jax.random.key(0), sites.improper)
         for name, site in trace.items():
             value = site.get("value")
+            is_numeric = np.isscalar(value) or hasattr(value, "shape")
             if is_latent(site):
                 sites.latent.append(_describe(site, trace, name in sites.improper))
             elif site["type"] == "sample" and not isinstance(value, jax.core.Tracer):
                 sites.observed[name] = np.asarray(value)
-            elif site["type"] == "deterministic" and (
-                np.isscalar(value) or hasattr(value, "shape")
-            ):
+            elif site["type"] == "deterministic" and is_numeric:
                 sites.deterministic[name] = jnp.shape(value)
             elif site["type"] == "param":
                 sites.params.append(name)
@@ -127,7 +136,7 @@ def find_sites(program: Program) -> Sites:
                 sites.plate_nesting = max(sites.plate_nesting, -(frame.dim or 0))
                 if trace.get(frame.name, {}).get(SUBSAMPLED):
                     sites.subsampled.add(name)
-        constrained = [s.name for s in sites.latent if s.transform not in (None, ANGLE)]
+        constrained = [latent.name for latent in sites.latent if latent.has_bijection]
         if suspects := [name for name in constrained if _is_scaled(trace[name])]:
             sites.scaled = _with_scaled_jacobian(program, suspects)
 
@@ -137,7 +146,9 @@ def find_sites(program: Program) -> Sites:
 
 
 def _is_scaled(site: dict[str, Any]) -> bool:
-    prior, scale = site["fn"], site.get("scale")
+    """Tell whether a site's log density is masked, or multiplied by other than one."""
+    prior = site["fn"]
+    scale = site.get("scale")
     while not isinstance(prior, MaskedDistribution) and hasattr(prior, "base_dist"):
         prior = prior.base_dist
     is_one = scale is None or (not isinstance(scale, jax.core.Tracer) and np.all(scale == 1))
@@ -162,12 +173,15 @@ def _with_scaled_jacobian(program: Program, names: list[str]) -> list[str]:
 
 
 def _describe(site: dict[str, Any], trace: dict[str, Any], improper: bool) -> Site:
-    name, shape, support = site["name"], jnp.shape(site["value"]), base_support(site)
+    name = site["name"]
+    shape = jnp.shape(site["value"])
+    support = base_support(site)
     if support.is_discrete:
         return Site(name, shape, shape, None, _bounds(support), site["fn"].has_enumerate_support)
     bijection = biject_to(support)
     known = {transforms.IdentityTransform: None, transforms.ExpTransform: "log"}
     transform = known.get(type(bijection), "unconstrained")
+    # CircularReparam leaves an improper site, with a factor beside it.
     if improper and name.endswith("_unwrapped") and name.replace("_unwrapped", "_factor") in trace:
         transform = ANGLE
     prior = site["fn"]
@@ -181,7 +195,8 @@ def _bounds(support: Any) -> tuple[float, float]:
     """Give the bounds of a discrete support, where they do not depend on other sites."""
     if isinstance(support, type(constraints.boolean)):
         return 0.0, 1.0
-    low, high = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
+    low = getattr(support, "lower_bound", -np.inf)
+    high = getattr(support, "upper_bound", np.inf)
     return (
         -np.inf if isinstance(low, jax.core.Tracer) else float(np.min(low)),
         np.inf if isinstance(high, jax.core.Tracer) else float(np.max(high)),

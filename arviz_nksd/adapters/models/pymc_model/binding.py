@@ -31,7 +31,7 @@ from arviz_nksd.adapters.scored import nothing_to_test
 from arviz_nksd.adapters.traces.arrays import is_bare
 from arviz_nksd.adapters.traces.layout import Layout, Variable, arrange
 from arviz_nksd.adapters.traces.trace import Trace
-from arviz_nksd.runtime.arrays import Lazy
+from arviz_nksd.runtime.arrays import Floats, Lazy
 from arviz_nksd.runtime.errors import NKSDError
 
 
@@ -65,27 +65,34 @@ def _bind(trace: Trace, model: pm.Model, free: list[FreeVariable]) -> Binding:
         outputs = cached(model, "shapes", lambda: shape_function(model, free))()
     shapes = [tuple(map(int, shape)) for shape in outputs]
     beside = trace.beside(trace.name.replace("posterior", "unconstrained_posterior"))
-    variables, forms, arrays, spares, missing = [], [], [], list[Lazy](), []
+    variables = []
+    forms = []
+    arrays = []
+    spares: list[Lazy] = []  # The sampler's unconstrained values, where the trace has both forms.
+    missing = []
     for variable, shape, value_shape in zip(free, shapes[::2], shapes[1::2], strict=True):
-        name, value_name = variable.name, variable.value_name
+        name = variable.name
+        value_name = variable.value_name
         layout = model_layout(model, name, shape)
         if name in trace.data:  # Its labels are then those that the user knows.
             arranged = arrange(trace.data[name], layout, trace.sample_dims)
             layout = Layout.of(arranged, trace.sample_dims)
         described = Variable(name, value_name, layout.reshaped(value_name, value_shape))
         holders = [data for data in (trace.data, beside) if data and value_name in data]
-        values = None
+        sampled = None
         if holders and variable.transform is not None and not variable.added:
-            values = trace.values(holders[0][value_name], described.layout)
+            sampled = trace.values(holders[0][value_name], described.layout)
         variables.append(described)
         if name in trace.data:
-            spare = None if values is None else len(free) + len(spares)
+            spare = None
+            if sampled is not None:
+                spare = len(free) + len(spares)
+                spares.append(sampled)
             forms.append(StoredForm(shape, variable.transform is not None, spare))
             arrays.append(trace.values(arranged, layout))
-            spares += [] if values is None else [values]
-        elif values is not None:
+        elif sampled is not None:
             forms.append(StoredForm(value_shape, transformed=False, spare=None))
-            arrays.append(values)
+            arrays.append(sampled)
         else:
             missing.append(repr(name))
     if missing and is_bare(trace):
@@ -115,11 +122,13 @@ def data_in_density(model: pm.Model) -> Iterator[ModelData]:
     constant = {name: variable for name, variable in model.named_vars.items() if variable in used}
     for group, variables in (("constant_data", constant), ("observed_data", observed)):
         for name, variable in variables.items():
-            if (values := _value(variable)) is not None:
+            values = _value(variable)
+            if values is not None:
                 yield ModelData(group, name, values, model_layout(model, name, values.shape))
 
 
-def _value(variable: Any) -> Any:
+def _value(variable: Any) -> Floats | None:
+    """Give the array that a variable of data holds; None if it is random, or not an array."""
     if isinstance(variable, SharedVariable):
         value = variable.get_value(borrow=True)
     elif isinstance(variable, Constant):
@@ -149,7 +158,7 @@ def on_full_data(model: pm.Model) -> pm.Model:
 
 
 def _without_minibatches(model: pm.Model) -> pm.Model | None:
-    graphs = [*model.basic_RVs, *model.potentials, *model.rvs_to_values.values()]
-    if not any(v.owner and isinstance(v.owner.op, MinibatchOp) for v in ancestors(graphs)):
+    outputs = [*model.basic_RVs, *model.potentials, *model.rvs_to_values.values()]
+    if not any(v.owner and isinstance(v.owner.op, MinibatchOp) for v in ancestors(outputs)):
         return None
     return remove_minibatched_nodes(copyable(model))

@@ -43,21 +43,25 @@ def last_result(
     model: pm.Model, use: str, inputs: Sequence[Any], compute: Callable[[], Value]
 ) -> Value:
     """Give the last result for this `use` if its `inputs` were the same, and else compute it."""
-    if (key := _digest(inputs)) is None:
+    key = _digest(inputs)
+    if key is None:
         return compute()
     results: dict[str, tuple[bytes, Value]] = cached(model, "results", dict)
     last = results.get(use)
     if last is None or last[0] != key:
-        results[use] = last = key, compute()
+        last = (key, compute())
+        results[use] = last
     return last[1]
 
 
 def _digest(inputs: Sequence[Any]) -> bytes | None:
     """Hash arrays in memory, and plain values. Give None if there is anything else, or too much."""
-    digest, size = hashlib.sha256(), 0
+    digest = hashlib.sha256()
+    size = 0
     for value in inputs:
         if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "fiub":
-            if (size := size + value.nbytes) > MOST_KEPT_BYTES:
+            size += value.nbytes
+            if size > MOST_KEPT_BYTES:
                 return None
             digest.update(f"{value.dtype}{value.shape}".encode())
             digest.update(np.ascontiguousarray(value).data)

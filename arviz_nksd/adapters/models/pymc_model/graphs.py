@@ -31,6 +31,16 @@ AS_IT_IS = Mode("py", optimizer=None)
 """The mode for a graph whose rewriting would take longer than all its calls."""
 
 
+class TestedGraphs(NamedTuple):
+    """Graphs that take each variable in the space in which it is tested."""
+
+    outputs: list[Any]
+    jacobians: dict[str, Any]
+    """The log Jacobian of each transform that we added."""
+    values: list[Any]
+    """The inputs of the graphs, one for each variable."""
+
+
 class BatchFunction(NamedTuple):
     """A function of one draw of each free variable, applied to many draws."""
 
@@ -40,7 +50,8 @@ class BatchFunction(NamedTuple):
     def __call__(self, arrays: list[Floats]) -> list[Floats]:
         """Map arrays shaped (draw, ...) to arrays shaped (draw, ...)."""
         typed = zip(arrays, self.function.maker.fgraph.inputs, strict=False)
-        inputs, count = [array.astype(variable.dtype) for array, variable in typed], len(arrays[0])
+        inputs = [array.astype(variable.dtype) for array, variable in typed]
+        count = len(arrays[0])
         with pytensor_lock:
             if self.vectorised:
                 outputs = self.function(*inputs)
@@ -105,19 +116,28 @@ def transform_function(
     `unconstrained` tells which variables are stored that way already.
     """
     # A bound may depend on any other variable. One left in the graph would be drawn afresh.
-    pairs = list(zip(variables, unconstrained, strict=True))
-    inputs = [(_forward(free, free.rv) if is_value else free.rv).type() for free, is_value in pairs]
-    replacements, outputs = _observed(model), list[Any]()
-    for (free, is_value), stored in sorted(zip(pairs, inputs, strict=True), key=lambda p: p[0][1]):
-        back = _substitute(_backward(free, stored), replacements) if is_value else stored
-        replacements[free.rv] = free.rv.type.filter_variable(back)
-    for (free, is_value), stored in zip(pairs, inputs, strict=True):
-        value = stored if is_value else _forward(free, stored)
-        backs = [stored, stored]
-        if not is_value and free.transform is not None:
-            nudged = nudge(value, precision([free])).astype(value.dtype)
-            backs = [_backward(free, value), _backward(free, nudged)]
-        outputs += map(tensor, (value, *backs))
+    inputs = [
+        (_forward(free, free.rv) if is_unconstrained else free.rv).type()
+        for free, is_unconstrained in zip(variables, unconstrained, strict=True)
+    ]
+    stored_forms = list(zip(variables, unconstrained, inputs, strict=True))
+    replacements = _observed(model)
+    # The constrained variables come first, since the others' transforms may need them.
+    for free, is_unconstrained, stored in stored_forms:
+        if not is_unconstrained:
+            replacements[free.rv] = free.rv.type.filter_variable(stored)
+    for free, is_unconstrained, stored in stored_forms:
+        if is_unconstrained:
+            constrained = _substitute(_backward(free, stored), replacements)
+            replacements[free.rv] = free.rv.type.filter_variable(constrained)
+    outputs: list[Any] = []
+    for free, is_unconstrained, stored in stored_forms:
+        value = back = nudged = stored
+        if not is_unconstrained and free.transform is not None:
+            value = _forward(free, stored)
+            back = _backward(free, value)
+            nudged = _backward(free, nudge(value, precision([free])).astype(value.dtype))
+        outputs += map(tensor, (value, back, nudged))
     return on_batches(inputs, replace_vars_in_graphs(outputs, replacements))
 
 
@@ -188,7 +208,8 @@ def density_function(
     tested = [value for free, value in zip(variables, values, strict=True) if not free.left_out]
     gradients = _gradients(total, tested)
     parts = [v.zeros_like() if g is None else g for v, g in zip(tested, gradients, strict=True)]
-    parts += [logp] if added else []
+    if added:
+        parts.append(logp)
     vector = pt.concatenate([tensor(part).ravel() for part in parts] or [pt.zeros(0)])
 
     edges = np.cumsum([0, *map(math.prod, shapes)]).tolist()
@@ -210,17 +231,18 @@ def _gradients(logp: Any, values: list[Any]) -> list[Any]:
     try:
         return list(pt.grad(logp, values, disconnected_inputs="ignore")) if values else []
     except (NotImplementedError, NullTypeGradError):
-        return [None] if len(values) == 1 else [_gradients(logp, [value])[0] for value in values]
+        if len(values) == 1:
+            return [None]
+        return [_gradients(logp, [value])[0] for value in values]
 
 
 def on_tested_values(
     model: pm.Model, variables: Sequence[FreeVariable], outputs: list[Any]
-) -> tuple[list[Any], dict[str, Any], list[Any]]:
-    """Make graphs of the model's values take those of our transforms, where we added any.
-
-    Also give the log Jacobian of each added transform, and the values that the graphs now take.
-    """
-    jacobians, values, replacements = {}, [], dict[Any, Any]()
+) -> TestedGraphs:
+    """Make graphs of the model's values take those of our transforms, where we added any."""
+    jacobians = {}
+    values = []
+    replacements: dict[Any, Any] = {}
     for free in variables:
         original = value = model.rvs_to_values[free.rv]
         if free.added:
@@ -232,7 +254,8 @@ def on_tested_values(
             jacobians[free.name] = tensor(term)
         values.append(value)
     if not replacements:
-        return outputs, jacobians, values
+        return TestedGraphs(outputs, jacobians, values)
     replaced = replace_vars_in_graphs([*outputs, *jacobians.values()], replacements)
     count = len(outputs)
-    return replaced[:count], dict(zip(jacobians, replaced[count:], strict=True)), values
+    jacobians = dict(zip(jacobians, replaced[count:], strict=True))
+    return TestedGraphs(replaced[:count], jacobians, values)

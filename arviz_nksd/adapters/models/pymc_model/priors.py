@@ -39,16 +39,8 @@ def prior_points(
     if not proper:
         return None
     with pytensor_lock, np.errstate(all="ignore"):
-        draw, draws = cached(model, "prior", partial(prior_function, model, proper)), list[Any]()
-        generators = [s for s in draw.get_shared() if isinstance(s.type, RandomGeneratorType)]
-        for number in range(min(count, MOST_DRAWS)):
-            # A call that raises leaves its generators where they were, so they are seeded again.
-            for shared in generators if len(draws) < number or not number else ():
-                shared.set_value(np.random.default_rng(rng.integers(2**63)), borrow=True)
-            with suppress(Exception):  # A vague prior overflows, each in a way of its own.
-                draws.append(draw())
-            if not draws and number == MOST_FAILURES:
-                break
+        draw = cached(model, "prior", partial(prior_function, model, proper))
+        draws = _draws_that_succeed(draw, min(count, MOST_DRAWS), rng)
     if not draws:  # As for a CustomDist with no `random`.
         return None
     values = {variable.name: [row[i] for row in draws] for i, variable in enumerate(proper)}
@@ -58,6 +50,23 @@ def prior_points(
         drawn = values.get(name, np.full((len(draws), layout.size), np.nan))
         parts.append(np.reshape(drawn, (len(draws), -1))[rows])
     return np.hstack(parts)
+
+
+def _draws_that_succeed(draw: Any, attempts: int, rng: np.random.Generator) -> list[list[Floats]]:
+    """Call a compiled function of the prior, seeded from `rng`, and skip the calls that raise."""
+    generators = [s for s in draw.get_shared() if isinstance(s.type, RandomGeneratorType)]
+    draws: list[list[Floats]] = []
+    for attempt in range(attempts):
+        # A call that raises leaves its generators where they were, so they are seeded again.
+        has_failed = len(draws) < attempt
+        if attempt == 0 or has_failed:
+            for shared in generators:
+                shared.set_value(np.random.default_rng(rng.integers(2**63)), borrow=True)
+        with suppress(Exception):  # A vague prior overflows, each in a way of its own.
+            draws.append(draw())
+        if not draws and attempt == MOST_FAILURES:
+            break
+    return draws
 
 
 def _rests_on_a_flat_prior(rv: Any) -> bool:

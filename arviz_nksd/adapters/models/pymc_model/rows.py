@@ -67,7 +67,8 @@ class RowFunction:
             loop = _loop_for(self.function.vm.jit_fn, points, data)
 
         def fill(rows: slice) -> None:
-            began, place = time.perf_counter(), np.array([rows.start])
+            began = time.perf_counter()
+            place = np.array([rows.start])
             while place[0] < rows.stop:
                 try:
                     loop(out, place, rows.stop)
@@ -77,10 +78,12 @@ class RowFunction:
 
         if self._seconds_a_row is None:
             fill(slice(0, 1))
-        seconds, threads = len(out) * (self._seconds_a_row or 0), thread_count()
+        seconds = len(out) * (self._seconds_a_row or 0)
+        threads = thread_count()
         if seconds < 2 * LEAST_SECONDS:
             fill(slice(0, len(out)))
             return
+        # Give each thread a part that is worth its while, and cut up any that would take too long.
         parts = max(min(threads, seconds // LEAST_SECONDS), seconds // MOST_SECONDS)
         spans = pairwise(even_edges(len(out), min(int(parts), len(out))).tolist())
         with threaded_map(fill, (slice(*span) for span in spans)) as done:
@@ -131,7 +134,8 @@ def _loop_for(compiled: Any, points: Floats, data: tuple[Floats, ...]) -> Any:
 @cache
 def _typed_loop(signature: Any, arguments: tuple[Any, ...], packed: bool) -> Any:
     """Compile a loop once for all models with the same types, so that it is cached on disk."""
-    types, (point, *data) = numba.types, arguments
+    types = numba.types
+    point, *data = arguments
     loop: Any = jit(_loop_packed if packed else _loop)
     inputs = types.FunctionType(signature), point.copy(ndim=2)
     outputs = types.float64[:, ::1], types.int64[::1]

@@ -43,20 +43,20 @@ def free_variables(model: pm.Model) -> list[FreeVariable]:
 
 
 def _describe(model: pm.Model, rv: Any) -> FreeVariable:
-    declared = transform = model.rvs_to_transforms[rv]
+    declared = model.rvs_to_transforms[rv]
     if np.dtype(rv.dtype).kind != "f":
-        return FreeVariable(rv, declared, False, DISCRETE)
+        return FreeVariable(rv, declared, added=False, left_out=DISCRETE)
     if any(base.__name__ == "BARTRV" for base in type(rv.owner.op).__mro__):
-        return FreeVariable(rv, declared, False, "a BART variable, whose prior has no density")
-    if transform is None:
-        transform = _default_transform(rv)
+        reason = "a BART variable, whose prior has no density"
+        return FreeVariable(rv, declared, added=False, left_out=reason)
+    transform = _default_transform(rv) if declared is None else declared
     if getattr(transform, "name", None) == "circular":
         # PyMC unrolls the circle into a periodic density. Cutting it open gives a proper one.
         interval = transforms.Interval if isinstance(rv, TensorVariable) else _named_dims().interval
         transform = interval(-np.pi, np.pi)
     if type(rv.owner.op).__name__ == "LKJCorrRV" and isinstance(transform, IntervalTransform):
-        return FreeVariable(rv, declared, False, HARD_BOUNDS)
-    return FreeVariable(rv, transform, transform is not declared, None)
+        return FreeVariable(rv, declared, added=False, left_out=HARD_BOUNDS)
+    return FreeVariable(rv, transform, added=transform is not declared, left_out=None)
 
 
 def _default_transform(rv: Any) -> Any:
@@ -75,10 +75,11 @@ def _named_dims() -> Any:
 
 
 def copyable(model: pm.Model) -> pm.Model:
-    """Give a stand-in for a model without its initial values, which PyMC refuses to copy."""
-    stand_in, observed = object.__new__(type(model)), list(dict.fromkeys(model.observed_RVs))
-    vars(stand_in).update(vars(model), rvs_to_initial_values={}, observed_RVs=observed)
-    return stand_in
+    """Give a shallow copy of a model without its initial values, which PyMC refuses to copy."""
+    shallow = object.__new__(type(model))
+    observed = list(dict.fromkeys(model.observed_RVs))
+    vars(shallow).update(vars(model), rvs_to_initial_values={}, observed_RVs=observed)
+    return shallow
 
 
 def precision(variables: list[FreeVariable]) -> float:
@@ -89,20 +90,21 @@ def precision(variables: list[FreeVariable]) -> float:
 
 def declarations(model: pm.Model) -> dict[str, Declaration]:
     """Give the dims of those free variables and Deterministics that declare any."""
-    found = {}
+    declared = {}
     for rv in (*model.free_RVs, *model.deterministics):
         dims = tuple(model.named_vars_to_dims.get(rv.name, ()))
         is_named = not isinstance(rv, TensorVariable)
         if (dims and all(dims)) or is_named:  # A random variable cannot take None for a dim.
             has_coords = all(model.coords.get(dim) is not None for dim in dims)
-            found[rv.name] = Declaration(dims, has_coords, is_named)
-    return found
+            declared[rv.name] = Declaration(dims, has_coords, is_named)
+    return declared
 
 
 def model_layout(model: pm.Model, name: str, shape: tuple[int, ...]) -> Layout:
     """Give the dimensions and labels that the model declares for a variable."""
     plain = Layout.plain(name, shape)
-    dims, coords = list(plain.dims), list(plain.coords)
+    dims = list(plain.dims)
+    coords = list(plain.coords)
     for axis, dim in enumerate(tuple(model.named_vars_to_dims.get(name, ()))[: len(shape)]):
         if dim is not None and dim not in dims:
             dims[axis] = dim
