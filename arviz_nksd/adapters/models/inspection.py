@@ -1,6 +1,5 @@
 """Checks of a model on a few hundred evenly spread draws, before all draws are scored."""
 
-import math
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
@@ -18,7 +17,7 @@ from arviz_nksd.adapters.rounding import relative_rounding
 from arviz_nksd.adapters.scored import Defect
 from arviz_nksd.adapters.traces.trace import Trace
 from arviz_nksd.core.draws.sample import Evaluation, Status
-from arviz_nksd.runtime.arrays import Floats, Ints, Lazy, as_floats, compute
+from arviz_nksd.runtime.arrays import Floats, Ints, Lazy, as_floats, compute, divide_up
 from arviz_nksd.runtime.errors import NKSDError
 
 INSPECTED_DRAWS = 256
@@ -48,7 +47,7 @@ class Inspection:
         self._arrays = arrays
         chains, length = arrays[0].shape[:2]
         most_chains = max(MOST_CHAINS, INSPECTED_DRAWS // length)
-        self._chains = slice(None, None, math.ceil(chains / most_chains))
+        self._chains = slice(None, None, divide_up(chains, most_chains))
         draws_a_chain = INSPECTED_DRAWS // len(range(chains)[self._chains])
         first = min(1, length - 1)  # So that each has a draw before it, for a compound step.
         self._draws = np.unique(np.linspace(first, length - 1, draws_a_chain).astype(int))

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from arviz_nksd.adapters.rounding import COARSEST_STEP
-from arviz_nksd.runtime.arrays import Floats, Lazy, as_floats
+from arviz_nksd.runtime.arrays import Floats, Lazy, as_floats, divide_up
 from arviz_nksd.runtime.errors import NKSDError
 
 MOST_ROWS = 256
@@ -38,7 +38,7 @@ def require_enough_precision(arrays: Mapping[str, Lazy]) -> None:
     for name, array in arrays.items():
         if array.dtype != np.float64 or jnp.result_type(float) == np.float64:
             continue
-        stride = math.ceil(array.shape[1] / SPREAD_DRAWS)
+        stride = divide_up(array.shape[1], SPREAD_DRAWS)
         draws = as_floats(array[0, ::stride])
         with np.errstate(all="ignore"):
             spread = (draws - draws[0]).std(axis=0)

@@ -1,7 +1,6 @@
 """Reading one of CmdStan's CSV files: its ordinary output, or its diagnostic file."""
 
 import fileinput
-import math
 import re
 import zlib
 from collections.abc import Iterable, Mapping
@@ -11,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arviz_nksd.runtime.arrays import Floats
+from arviz_nksd.runtime.arrays import Floats, divide_up
 from arviz_nksd.runtime.errors import NKSDError
 
 HOW_TO_WRITE = (
@@ -264,7 +263,7 @@ def _most_digits(rows: Iterable[Line], first_column: int) -> int:
 def _saved(settings: Mapping[str, str], iterations: str) -> int | None:
     """Give the rows that the iterations of one phase leave after thinning."""
     try:
-        return math.ceil(int(settings[iterations]) / int(settings.get("thin", 1)))
+        return divide_up(int(settings[iterations]), int(settings.get("thin", 1)))
     except (KeyError, ValueError, ZeroDivisionError):
         return None
 

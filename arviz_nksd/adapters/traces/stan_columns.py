@@ -4,7 +4,6 @@ CmdStan names all unconstrained values as if they were stored column by column. 
 an array is stored row by row. Nothing but the constrained values tells the two apart.
 """
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -15,7 +14,7 @@ from arviz_nksd.adapters.rounding import ROUNDINGS, relative_rounding
 from arviz_nksd.adapters.traces.arrays import SAMPLE_DIMS
 from arviz_nksd.adapters.traces.layout import Layout, Variable, value_name
 from arviz_nksd.core.draws.columns import unit_columns
-from arviz_nksd.runtime.arrays import Floats, Ints
+from arviz_nksd.runtime.arrays import Floats, Ints, divide_up
 from arviz_nksd.runtime.errors import NKSDError
 
 MOST_COMPARED = 200
@@ -67,7 +66,7 @@ def stored_at(named: Ints, unconstrained: Floats, constrained: Floats | None) ->
     if not differs.any():
         return as_array
     # A transform of single values is monotone, so the right order pairs columns of equal ranks.
-    stride = math.ceil(len(constrained) / MOST_COMPARED)
+    stride = divide_up(len(constrained), MOST_COMPARED)
     ranks = _ranks(constrained[::stride, differs])
 
     def rank_correlation(order: Ints) -> float:

@@ -1,6 +1,5 @@
 """The fits of PyStan and CmdStanPy, as traces of the constrained draws."""
 
-import math
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
@@ -14,7 +13,7 @@ from arviz_nksd.adapters.traces import cmdstan_csv
 from arviz_nksd.adapters.traces.arrays import plain_dataset
 from arviz_nksd.adapters.traces.cmdstan import STATS, output_trace
 from arviz_nksd.adapters.traces.cmdstan_csv import Chain, as_chain, read_chain
-from arviz_nksd.runtime.arrays import Floats
+from arviz_nksd.runtime.arrays import Floats, divide_up
 from arviz_nksd.runtime.errors import NKSDError
 
 TO_CSV_NAME = str.maketrans(".[,", ":..", "]")
@@ -46,7 +45,7 @@ def _read_pystan_fit(fit: Any) -> xr.DataTree:
             if column in fit.sample_and_sampler_param_names
         },
     }
-    warmup = math.ceil(fit.num_warmup / fit.num_thin) if fit.save_warmup else 0
+    warmup = divide_up(fit.num_warmup, fit.num_thin) if fit.save_warmup else 0
     phases = {"": slice(warmup, None)}
     if warmup:
         phases["warmup_"] = slice(warmup)

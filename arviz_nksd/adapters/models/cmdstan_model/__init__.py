@@ -1,6 +1,5 @@
 """CmdStanPy's models, through the executable that CmdStan compiled for them."""
 
-import math
 import os
 import sys
 import tempfile
@@ -23,7 +22,7 @@ from arviz_nksd.adapters.traces.stan_columns import StanVariable, gather_columns
 from arviz_nksd.adapters.traces.stan_fit import how_to_save
 from arviz_nksd.adapters.traces.stored import has_scores, read_scores
 from arviz_nksd.adapters.traces.trace import Trace
-from arviz_nksd.runtime.arrays import Floats, Lazy, as_floats
+from arviz_nksd.runtime.arrays import Floats, Lazy, as_floats, divide_up
 from arviz_nksd.runtime.errors import NKSDError
 
 DESCRIPTION = "a CmdStanModel wrapped in StanModel"
@@ -151,7 +150,7 @@ def _trial_draws(executable: Executable, trace: Trace) -> Starts:
         name: trace_layout(trace, name, Layout.of(trace.data[name], trace.sample_dims).shape)
         for name in trace.numeric_names
     }
-    draws_a_chain = math.ceil(TRIAL_DRAWS / len(trace.chains))
+    draws_a_chain = divide_up(TRIAL_DRAWS, len(trace.chains))
     draws = stan_shared.spread_draws(trace, layouts, draws_a_chain, chains=slice(TRIAL_DRAWS))
     starts = executable.starts(draws)
     if not starts.unconstrained.labels:
@@ -209,7 +208,7 @@ def _stored_points(
     order = stan_columns.numpy_order(variables)
     if stored.shape[2] != len(order) or as_floats(stored.status).any():
         return None
-    stride = math.ceil(trace.length / TRIAL_DRAWS)
+    stride = divide_up(trace.length, TRIAL_DRAWS)
     points = as_floats(stored.draws[0, ::stride])
     scores = as_floats(stored.scores[0, ::stride])
     if not np.isfinite(points).all():
