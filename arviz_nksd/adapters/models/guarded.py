@@ -1,16 +1,12 @@
 """Models that run the user's own code, which may fail at any point that it is asked about."""
 
-import pickle
-import threading
 from abc import abstractmethod
 from collections.abc import Callable
-from functools import lru_cache
-from uuid import uuid4
 
-import cloudpickle
 import numpy as np
 
-from arviz_nksd.adapters.models.interface import Model, Unconstrained
+from arviz_nksd.adapters.models.frozen import FrozenModel
+from arviz_nksd.adapters.models.interface import Model
 from arviz_nksd.core.draws.sample import Evaluation
 from arviz_nksd.runtime.arrays import Floats
 from arviz_nksd.runtime.errors import NKSDError
@@ -69,8 +65,11 @@ class GuardedModel(Model):
             )
 
     def portable(self) -> Model:
-        """Freeze the code with the data that it refers to."""
-        return freeze(self)
+        """Freeze the code with its data. Code that does not pickle serves Dask's threads only."""
+        try:
+            return FrozenModel(self)
+        except Exception:  # Each kind of object refuses in its own way.
+            return self
 
 
 def failure(subject: str, error: Exception) -> NKSDError:
@@ -79,51 +78,3 @@ def failure(subject: str, error: Exception) -> NKSDError:
         return NKSDError(str(error))
     first_line = str(error).strip().partition("\n")[0].rstrip(".")
     return NKSDError(f"{subject} raised {type(error).__name__}: {first_line}.")
-
-
-_reviving = threading.Lock()
-
-
-def freeze(model: Model) -> Model:
-    """Copy a model. One that does not pickle is given back, and serves Dask's threads only."""
-    try:
-        return _Frozen(model, cloudpickle.dumps(model))
-    except Exception:  # Each kind of object refuses in its own way.
-        return model
-
-
-class _Frozen(Model):
-    """A model as bytes, which each Dask worker turns into a model once."""
-
-    def __init__(self, model: Model, pickled: bytes) -> None:
-        self.variables = model.variables
-        self.fixed = model.fixed
-        self._pickled = pickled
-        self.without_gradient = model.without_gradient
-        self.epsilon = model.epsilon
-        # Equal bytes need not be the same model: a function that can be imported pickles as its
-        # name, and JAX compiles in the values that its globals have at the time.
-        self._token = uuid4().hex
-
-    @property
-    def _model(self) -> Model:
-        with _reviving:
-            return _revive(self._token, self._pickled)
-
-    def evaluate(self, points: Floats) -> Evaluation:
-        return self._model.evaluate(points)
-
-    def explain_failure(self, point: Floats) -> None:
-        self._model.explain_failure(point)
-
-    def unconstrain(self, arrays: list[Floats]) -> Unconstrained:
-        return self._model.unconstrain(arrays)
-
-    def constrain(self, points: Floats) -> dict[str, Floats]:
-        return self._model.constrain(points)
-
-
-@lru_cache(maxsize=2)
-def _revive(token: str, pickled: bytes) -> Model:
-    model: Model = pickle.loads(pickled)
-    return model

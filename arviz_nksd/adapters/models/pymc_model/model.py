@@ -4,13 +4,13 @@ import pickle
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
-import cloudpickle
 import numpy as np
 import pymc as pm
 
+from arviz_nksd.adapters.models.frozen import FrozenModel
 from arviz_nksd.adapters.models.interface import (
     Model,
     Reparametrized,
@@ -91,7 +91,7 @@ def _mend(value: Floats, status: Ints, spare: Floats | None) -> tuple[Floats, In
 
 @dataclass(frozen=True)
 class _Functions:
-    """What scoring needs of PyTensor. Unlike a ``pymc.Model``, it is cheap to pickle."""
+    """What scoring needs of PyTensor."""
 
     density: RowFunction
     unconstrain: Unconstrainer
@@ -118,14 +118,7 @@ class PyMCModel(Model):
         shapes = tuple(variable.layout.shape for variable in variables)
         build = partial(graphs.density_function, model, free, shapes)
         density, self.without_gradient = cached(model, ("density", shapes), build)
-        self._source: _Functions | bytes = _Functions(density, unconstrainer)
-
-    @property
-    def _functions(self) -> _Functions:
-        if isinstance(self._source, _Functions):
-            return self._source
-        with pytensor_lock:
-            return _revive(self._source)
+        self._functions = _Functions(density, unconstrainer)
 
     def remembered(self, use: str, inputs: Sequence[Any], compute: Callable[[], Value]) -> Value:
         """Keep the last result, with the data that it was for. Ops of the user's may hide state."""
@@ -139,12 +132,15 @@ class PyMCModel(Model):
         return last_result(self._model, use, [*inputs, repr(forms), *data], compute)
 
     def portable(self) -> Model:
-        """Freeze the functions with the present data. Each Dask worker rebuilds them once."""
-        frozen = copy(self)
+        """Freeze the functions with the present data.
+
+        The ``pymc.Model`` stays behind, so what only its Deterministics use need not pickle.
+        """
+        functions_only = copy(self)
+        functions_only._model = None
+        functions_only._free = []
         with pytensor_lock:
-            frozen._source = cloudpickle.dumps(self._functions)
-        frozen._model, frozen._free = None, []
-        return frozen
+            return FrozenModel(functions_only, _unpickle)
 
     def unconstrain(self, arrays: list[Floats]) -> Unconstrained:
         """Apply the transforms."""
@@ -213,7 +209,8 @@ class PyMCModel(Model):
         return rows
 
 
-@lru_cache(maxsize=2)
-def _revive(pickled: bytes) -> _Functions:
-    functions: _Functions = pickle.loads(pickled)
-    return functions
+def _unpickle(pickled: bytes) -> Model:
+    """Rebuild a frozen model under the lock, since that builds PyTensor functions."""
+    with pytensor_lock:
+        model: Model = pickle.loads(pickled)
+    return model
