@@ -12,7 +12,7 @@ import numpy as np
 from arviz_nksd.adapters.traces.kinds import DrawKind
 from arviz_nksd.adapters.traces.run import Run
 from arviz_nksd.causes.cause import POOLED, Facts, Finding
-from arviz_nksd.causes.changes import Change
+from arviz_nksd.causes.changes import Change, Reparametrize
 from arviz_nksd.core.draws.tails import UNTESTABLE_K
 from arviz_nksd.core.estimates.errors import Estimates, error_size
 from arviz_nksd.core.estimates.regression import Regression
@@ -59,7 +59,7 @@ class Variables:
     """The number of coordinates that their scores tested."""
     by_steps: tuple[str, ...] = ()
     not_tested: Mapping[str, str] = field(default_factory=dict)
-    """The variables on which the test has little or no hold, and why."""
+    """The variables on which the test has little or no power, and why."""
     defects: tuple[Finding, ...] = ()
     """The defects of the density along variables that steps could not test either."""
     unselected: int = 0
@@ -85,7 +85,7 @@ class RowTest:
     too_few_blocks: Finding | None = None
     low_power: LowPower | None = None
     can_lean: bool = False
-    """Whether the pooled draws may speak for this chain, should it be too short for a verdict."""
+    """Whether this chain may take the verdict of the pooled draws, if too short for its own."""
     strays: tuple[Finding, ...] = ()
     """What comparing the row's chains with all the others has found."""
     p_value: float = np.nan
@@ -266,8 +266,9 @@ class Extreme(NamedTuple):
 
     def limit(self, asked: float) -> float:
         """Raise a limit on R-hat to what chance explains, but not a strict one on plain R-hat."""
-        plain = self.if_stationary if asked >= USUAL_RHAT else asked
-        return max(asked, self.nesting.by_chance if self.nesting else plain)
+        if self.nesting:
+            return max(asked, self.nesting.by_chance)
+        return max(asked, self.if_stationary) if asked >= USUAL_RHAT else asked
 
 
 class SamplerSigns(NamedTuple):
@@ -320,6 +321,8 @@ class Evidence:
     divergences: int | Finding | None = None
     signs: SamplerSigns | None = None
     geometry: Geometry | None = None
+    rewriting: Reparametrize | None = None
+    """What `reparametrize` would change, if it was asked and would change anything."""
     length: int = 0
     """The number of draws in each chain."""
 
@@ -327,6 +330,11 @@ class Evidence:
     def rows(self) -> tuple[str, ...]:
         """The labels of all rows."""
         return (*self.chains, POOLED)
+
+    @property
+    def total_draws(self) -> int:
+        """The number of draws in all chains."""
+        return self.length * len(self.short_chains or self.chains)
 
     @property
     def divergence_count(self) -> int:

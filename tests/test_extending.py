@@ -1,6 +1,7 @@
-"""A new family of models, statistic or cause needs its own code and one entry in a list."""
+"""A new family of models or effects, statistic or cause needs its code and one entry in a list."""
 
 import json
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
@@ -12,10 +13,13 @@ from arviz_nksd.adapters.models import families
 from arviz_nksd.adapters.models.interface import Binding, Model, Unconstrained
 from arviz_nksd.adapters.traces.layout import Layout, Variable
 from arviz_nksd.causes import cause
+from arviz_nksd.causes.faults import Fault
 from arviz_nksd.core.draws import sweep
 from arviz_nksd.core.draws.sample import Evaluation
 from arviz_nksd.core.statistics.interface import Quadratic
 from arviz_nksd.evidence import gather, stein
+from arviz_nksd.explain import faults
+from tests.diagnosis.fits import of_nuts
 from tests.helpers import normal_trace, prior_trace, tree, verdicts
 
 
@@ -158,3 +162,63 @@ def test_a_new_cause_reaches_the_verdict_the_diagnosis_and_the_plot(rng, monkeyp
     assert (report.verdict, report.diagnosis) == ("fail", {"cause": "drift", "variables": ["x"]})
     assert report.reasons == ["x[1] drifts by 0.3 sd in each chain. Warm up for longer."]
     assert "The chains still drift." in az_nksd.plot_diagnosis(report).get_suptitle()
+
+
+@dataclass(frozen=True, kw_only=True)
+class ChangeUnits(Fault):
+    name = "change units"
+    cause = "tiny units"
+
+    def likeliest_cause(self):
+        return f"{self.subjects[0]} varies by too little for the sampler's first steps."
+
+    def action(self):
+        return f"Measure {self.subjects[0]} in smaller units"
+
+
+def tiny_units(trouble):
+    excerpt = trouble.excerpt
+    columns = np.flatnonzero(excerpt.points.draws.std(axis=0) < 1e-8)
+    if not len(columns):
+        return None
+    return ChangeUnits(subjects=excerpt.names(columns), variables=excerpt.owners(columns))
+
+
+def test_a_new_fault_reaches_the_report_the_advice_and_the_plot(rng, monkeypatch):
+    monkeypatch.setattr(faults, "FAULT_FINDERS", [*faults.FAULT_FINDERS, tiny_units])
+    z = rng.normal(size=(2, 500, 2))
+    sds = np.array([1, 1e-9])
+    trace = of_nuts(az_nksd.from_arrays(z * sds, -z / sds), divergences=5)
+    report = az_nksd.check(trace)
+    assert report.diagnosis == {"cause": "tiny units", "variables": ["x"]}
+    assert report.next_step == "Measure x[1] in smaller units."
+    assert az_nksd.advise(trace)["change"].tolist() == ["change units"]
+    assert "x[1] varies by too little" in az_nksd.plot_diagnosis(report).get_suptitle()
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("interpreted")
+def test_a_new_family_of_effects_is_diagnosed_offered_and_rewritten(monkeypatch):
+    import pymc as pm
+
+    from arviz_nksd.adapters.models.pymc_model.effect_families import (
+        EFFECT_FAMILIES,
+        EffectFamily,
+        Parameters,
+    )
+
+    with pm.Model() as model:
+        pm.Logistic("x", 1, pm.LogNormal("sd"), shape=6)
+    trace = of_nuts(prior_trace(model, draws=100), divergences=9)
+    assert "reparametrize" not in az_nksd.check(trace, model, search=0).next_step
+
+    def parameters(op, inputs):
+        location, scale = inputs[-2:]
+        return Parameters(location, scale * np.pi / 3**0.5)
+
+    monkeypatch.setitem(EFFECT_FAMILIES, "LogisticRV", EffectFamily("logistic", parameters))
+    report = az_nksd.check(trace, model, search=0)
+    assert report.diagnosis == {"cause": "funnel", "variables": ["x", "sd"]}
+    assert "reparametrize" in report.next_step
+    assert report.next_step.splitlines()[-1].startswith("# Sample x non-centred")
+    assert "x_informed__" in az_nksd.reparametrize(trace, model).initial_point()

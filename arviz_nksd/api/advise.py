@@ -11,10 +11,9 @@ from arviz_nksd.api.assessment import assess
 from arviz_nksd.api.options import DEFAULT_SEARCH, Options, needs_of, shared_options
 from arviz_nksd.causes.cause import word
 from arviz_nksd.evidence.stein import Settings
-from arviz_nksd.reporting.advice import advice_table
-from arviz_nksd.reporting.code_lines import OFFER, can_be_applied
+from arviz_nksd.reporting.advice import advice_table, rewriting_note
 from arviz_nksd.reporting.report import json_ready, opening
-from arviz_nksd.verdict.advice import advice_notes, changes_to_make
+from arviz_nksd.verdict.advice import advice_notes, changes_to_make, with_rewriting
 from arviz_nksd.verdict.findings import USUAL_LIMITS
 from arviz_nksd.verdict.judge import input_notes
 
@@ -28,6 +27,10 @@ def advise(idata: Any, model: Any = None, **options: Unpack[Options]) -> pd.Data
     is tried centred and non-centred, and then a dense mass matrix is. A change of variables maps
     draws and scores by the chain rule, so the cost of a form that was never sampled can be read
     from the run in hand. If the run is only too short, the advice is to draw more.
+
+    For a PyMC or Bambi model, the gain of `reparametrize` is predicted too, if it would change
+    anything. It takes the place of the other changes. It is the last row if it is worth making and
+    no row gives an effect another form, and is otherwise in a note.
 
     A run that passes may get rows too. `var_names` chooses the effects that may change, and the
     gain is still that of the whole model.
@@ -43,13 +46,14 @@ def advise(idata: Any, model: Any = None, **options: Unpack[Options]) -> pd.Data
         A row for each change, in the order to make them, and none if nothing is worth changing.
 
         - ``change``: "non-centre", "centre", "dense mass", "smaller steps", "more draws", "longer
-          warm-up" or "start there"; or, for a fault of the model, "proper prior", "smooth", "keep
-          valid", "fix labels", "rescale" or "identify".
+          warm-up", "start there" or "reparametrize"; or, for a fault of the model, "proper prior",
+          "smooth", "keep valid", "fix labels", "rescale" or "identify".
         - ``variable``: what the change is about, in the model's own names.
         - ``scale``, ``location``: those of an effect, or None.
         - ``gain``: the predicted factor in effective draws for each gradient, once the rows above
           have been followed, or NaN if there is no prediction. Up to 50 it is typically within a
-          factor of 2 of the truth. Larger ones run high, and are printed as "over 50".
+          factor of 2 of the truth. Larger ones run high, and are printed as "over 50". That of
+          "reparametrize" is over the run as it is, and each of its gradients takes longer.
         - ``how``: what to type, in the model's own library; or else a sentence.
 
         ``attrs["diagnosis"]`` is as in `Report`. ``attrs["notes"]`` names what was not examined and
@@ -72,19 +76,30 @@ def advise(idata: Any, model: Any = None, **options: Unpack[Options]) -> pd.Data
     """
     needs = needs_of(USUAL_LIMITS, Settings(), DEFAULT_SEARCH)
     needs = replace(needs, signs=True, geometry="always")
-    found = assess(idata, model, Request(**options), needs, USUAL_LIMITS)
-    evidence, diagnosis = found.evidence, found.diagnosis
+    assessment = assess(idata, model, Request(**options), needs, USUAL_LIMITS)
+    evidence = assessment.evidence
+    diagnosis = assessment.diagnosis
     assert evidence.geometry is not None
-    changes = (diagnosis and diagnosis.changes) or changes_to_make(evidence, USUAL_LIMITS)
-    of_the_fit = (causes.geometry.small_steps, causes.geometry.wide_direction)
-    notes = [*input_notes(evidence), *(f for f in found.findings if f.cause in of_the_fit)]
-    notes += advice_notes(evidence)
+    if diagnosis and diagnosis.changes:
+        changes = diagnosis.changes
+    else:
+        changes = changes_to_make(evidence, USUAL_LIMITS)
+    changes = with_rewriting(changes, evidence)
     table = advice_table(changes, evidence.run, evidence.geometry.examined)
-    offer = [OFFER] * any(can_be_applied(change, evidence.run) for change in changes)
-    table.attrs.update(notes=[*offer, *map(word, notes)], causes=json_ready(notes))
-    table.attrs["diagnosis"] = json_ready(diagnosis)
+
+    of_the_fit = (causes.geometry.small_steps, causes.geometry.wide_direction)
+    notes = [
+        *input_notes(evidence),
+        *(finding for finding in assessment.findings if finding.cause in of_the_fit),
+        *advice_notes(evidence),
+    ]
+    sentences = [word(note) for note in notes]
+    if evidence.rewriting and evidence.rewriting not in changes:
+        sentences.insert(0, rewriting_note(evidence.rewriting))
+    table.attrs.update(notes=sentences, causes=json_ready(notes), diagnosis=json_ready(diagnosis))
     if diagnosis:
         cause, step = opening(evidence, diagnosis)
         table.attrs["heading"] = [f"Likeliest cause: {cause}"]
-        table.attrs["heading"] += [] if diagnosis.changes else [f"Next: {step}"]
+        if not diagnosis.changes:
+            table.attrs["heading"].append(f"Next: {step}")
     return table

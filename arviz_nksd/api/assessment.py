@@ -1,5 +1,6 @@
-"""The one way from a user's request to an assessment: load, gather, judge and diagnose."""
+"""The one way from a user's request to an assessment: load, gather, judge, explain and plan."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,15 +8,20 @@ import numpy as np
 
 from arviz_nksd import causes
 from arviz_nksd.adapters.load import Request
+from arviz_nksd.adapters.models.plan import RewritingPlan
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.adapters.selection import require_dims
 from arviz_nksd.adapters.traces.trace import Trace
 from arviz_nksd.causes.cause import Finding
+from arviz_nksd.causes.changes import Reparametrize
+from arviz_nksd.cure.rewriting import plan_rewriting, predicted_gain
 from arviz_nksd.evidence.gather import Needs, gather
+from arviz_nksd.explain.excerpt import attempt
 from arviz_nksd.explain.geometry import find_geometry, gross_direction, start_in_mode
 from arviz_nksd.values import Evidence, Regions
+from arviz_nksd.verdict.advice import has_a_shape_to_improve
 from arviz_nksd.verdict.chains import accepted_chains
-from arviz_nksd.verdict.diagnosis import Diagnosis, diagnose, diagnosis_notes
+from arviz_nksd.verdict.diagnosis import Diagnosis, diagnose, diagnosis_notes, rewriting_may_help
 from arviz_nksd.verdict.findings import NO_LIMITS, Limits, verdict_of
 from arviz_nksd.verdict.judge import judge
 
@@ -33,6 +39,8 @@ class Assessment:
     findings: list[Finding]
     diagnosis: Diagnosis | None
     """None for a pass."""
+    plan: RewritingPlan | None = None
+    """What `reparametrize` would do; None if there was no reason to ask, or no means."""
 
     @property
     def scored(self) -> ScoredTrace:
@@ -62,7 +70,8 @@ class Assessment:
         moved = replace(self.scored, moves=regions.record if isinstance(regions, Regions) else None)
         rest = moved.chains(np.flatnonzero(np.isin(self.evidence.chains, chains)))
         needs = replace(self.needs, signs=False)
-        needs = needs if self.limits.tolerance else replace(needs, errors="never")
+        if not self.limits.tolerance:
+            needs = replace(needs, errors="never")
         return verdict_of(judge(gather(rest, needs, self.request), self.limits)) == "pass"
 
 
@@ -78,20 +87,65 @@ def assess(
     if isinstance(source, Trace) or needs.geometry == "never":
         diagnosis = diagnose(evidence, findings, limits)
         return Assessment(request, needs, limits, source, evidence, findings, diagnosis)
+
     if needs.geometry == "always" or verdict_of(findings) != "pass":
-        evidence = replace(evidence, geometry=(geometry := find_geometry(source, evidence)))
-        if any(gap.cause is causes.geometry.dense_mass_in_use for gap in geometry.gaps):
-            evidence = replace(
-                evidence, run=replace(evidence.run, mass=evidence.run.mass or "dense")
-            )
-    diagnosis = diagnose(evidence, findings, limits)
-    if diagnosis and diagnosis.cause == causes.regions.missed_mode.name:
-        assert isinstance(evidence.regions, Regions)
-        starts = start_in_mode(source, evidence.regions, diagnosis.finding.facts["mode"])
-        diagnosis = replace(diagnosis, changes=starts)
+        evidence = _with_geometry(source, evidence)
+    diagnosis = _with_starts(source, evidence, diagnose(evidence, findings, limits))
     findings += diagnosis_notes(evidence, diagnosis)
-    is_explained = diagnosis and evidence.has_sampling_trouble
-    if not is_explained and (wide := gross_direction(source, evidence)):
-        note = causes.geometry.wide_direction(wide.variables, wide.likeliest_cause())
-        findings.append(note.about(wide.variables))
-    return Assessment(request, needs, limits, source, evidence, findings, diagnosis)
+    findings += _wide_direction(source, evidence, diagnosis)
+    return _with_plan(Assessment(request, needs, limits, source, evidence, findings, diagnosis))
+
+
+def _with_geometry(scored: ScoredTrace, evidence: Evidence) -> Evidence:
+    """Add what would make the posterior easier, and what that shows of the sampler's settings."""
+    geometry = find_geometry(scored, evidence)
+    run = evidence.run
+    if any(gap.cause is causes.geometry.dense_mass_in_use for gap in geometry.gaps):
+        run = replace(run, mass=run.mass or "dense")
+    return replace(evidence, geometry=geometry, run=run)
+
+
+def _with_starts(
+    scored: ScoredTrace, evidence: Evidence, diagnosis: Diagnosis | None
+) -> Diagnosis | None:
+    """Give the diagnosis of a missed mode its cure, which is to start some chains there."""
+    if diagnosis is None or diagnosis.cause != causes.regions.missed_mode.name:
+        return diagnosis
+    assert isinstance(evidence.regions, Regions)
+    assert diagnosis.finding.mode is not None
+    starts = start_in_mode(scored, evidence.regions, diagnosis.finding.mode)
+    return replace(diagnosis, changes=starts)
+
+
+def _wide_direction(
+    scored: ScoredTrace, evidence: Evidence, diagnosis: Diagnosis | None
+) -> list[Finding]:
+    """Note a gross lack of identification, unless the search for faults has covered that."""
+    if diagnosis and evidence.has_sampling_trouble:
+        return []
+    fault = gross_direction(scored, evidence)
+    if fault is None:
+        return []
+    note = causes.geometry.wide_direction(fault.variables, fault.likeliest_cause())
+    return [note.about(fault.variables)]
+
+
+def _with_plan(assessment: Assessment) -> Assessment:
+    """Plan a rewriting, if one could help. Only a request for advice pays for its gain too."""
+    scored = assessment.scored
+    evidence = assessment.evidence
+    is_advice = assessment.needs.geometry == "always"
+    if is_advice:
+        is_wanted = has_a_shape_to_improve(evidence)
+    else:
+        is_wanted = rewriting_may_help(evidence, assessment.diagnosis)
+    if not is_wanted:
+        return assessment
+
+    # A model that cannot be copied still gets its verdict. `reparametrize` would raise the error.
+    plan = attempt(plan_rewriting, scored, evidence, assessment.request.streams)
+    if plan is None or not plan.changed:
+        return replace(assessment, plan=plan)
+    gain = attempt(predicted_gain, scored, evidence, plan) if is_advice else None
+    offer = Reparametrize(subjects=plan.changed, variables=plan.changed, gain=gain or math.nan)
+    return replace(assessment, evidence=replace(evidence, rewriting=offer), plan=plan)

@@ -1,4 +1,4 @@
-"""All that the pictures of a test show."""
+"""All that the pictures of a test show. It is gathered from the draws when they are asked for."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple, Unpack
@@ -46,29 +46,31 @@ def judged_test(idata: Any, model: Any, alpha: float, **options: Unpack[Options]
     return assess(idata, model, Request(**options), Needs(Settings(alpha), errors="never"))
 
 
-def pictures(found: Assessment) -> Pictures:
+def pictures(assessment: Assessment) -> Pictures:
     """Gather the pictures of what a check found to be at fault."""
-    scored, evidence, test = found.scored, found.evidence, found.needs.test
-    assert test is not None
-    finding = found.diagnosis and found.diagnosis.finding
-    columns = _columns(scored, evidence, finding) if finding else []
-    fault = (
-        next((c for c in found.diagnosis.changes[:1] if isinstance(c, Fault)), None)
-        if found.diagnosis
-        else None
-    )
-    columns = (fault and columns_named(scored, [*fault.subjects, *fault.variables])[:1]) or columns
+    scored = assessment.scored
+    evidence = assessment.evidence
+    diagnosis = assessment.diagnosis
+    assert assessment.needs.test is not None
+    trajectory = _trajectory(scored, assessment.request, assessment.needs.test.alpha)
+    if diagnosis is None:
+        slowest = trace_view(scored, evidence.variables.slowest)
+        return Pictures(trajectory, slowest, at_fault=False, against_model=None)
+
+    finding = diagnosis.finding
+    change = diagnosis.first_change
+    columns = _columns(scored, evidence, finding)
+    against_model = None
+    if isinstance(change, Fault):  # It has pictures of its own.
+        columns = columns_named(scored, [*change.subjects, *change.variables])[:1] or columns
+    elif columns:
+        against_model = _against_model(assessment, finding, columns)
+
     # A stall or a broken draw is named by its place among all draws, whatever their weights.
-    is_placed = finding and {"chain", "count"} <= set(finding.facts)
+    is_placed = finding.chain is not None and finding.count is not None
     in_order = scored.unthinned if is_placed and scored.unthinned else scored
-    return Pictures(
-        trajectory=_trajectory(scored, found.request, test.alpha),
-        trace=trace_view(in_order, columns[0] if columns else evidence.variables.slowest),
-        at_fault=bool(columns),
-        against_model=_against_model(found, finding, columns)
-        if finding and columns and not fault
-        else None,
-    )
+    trace = trace_view(in_order, columns[0] if columns else evidence.variables.slowest)
+    return Pictures(trajectory, trace, at_fault=bool(columns), against_model=against_model)
 
 
 def _trajectory(scored: ScoredTrace, request: Request, alpha: float) -> xr.Dataset | None:
@@ -82,14 +84,17 @@ def _trajectory(scored: ScoredTrace, request: Request, alpha: float) -> xr.Datas
 
 def _columns(scored: ScoredTrace, evidence: Evidence, finding: Finding) -> list[int]:
     """Give the coordinate that a finding is about: two for a correlation, or none."""
-    facts, regions = finding.facts, evidence.regions
+    regions = evidence.regions
     if isinstance(regions, Regions):
-        if finding.cause is causes.geometry.unvisited_tail and (curve := regions.tails[0].curve):
-            return [curve.column]
-        if "mode" in facts:
-            return [regions.record.modes[regions.modes[facts["mode"]].members[0]].columns[0]]
-    names = [*facts.get("parameters", [facts.get("parameter", "")]), *finding.variables]
-    return columns_named(scored, names)[: 2 if facts.get("fault") == "correlation" else 1]
+        if finding.cause is causes.geometry.unvisited_tail:
+            curve = regions.tails[0].curve
+            if curve:
+                return [curve.column]
+        if finding.mode is not None:
+            first_image = regions.modes[finding.mode].members[0]
+            return [regions.record.modes[first_image].columns[0]]
+    count = 2 if finding.fault == "correlation" else 1
+    return columns_named(scored, [*finding.parameters, *finding.variables])[:count]
 
 
 def _model_has_changed(scored: ScoredTrace) -> bool:
@@ -102,24 +107,30 @@ def _model_has_changed(scored: ScoredTrace) -> bool:
 
 
 def _against_model(
-    found: Assessment, finding: Finding, columns: list[int]
+    assessment: Assessment, finding: Finding, columns: list[int]
 ) -> Marginal | Pair | None:
     """Choose the picture that suits a finding; None if it says nothing of the model."""
-    evidence, row, fault = found.evidence, finding.row or POOLED, finding.facts.get("fault")
+    evidence = assessment.evidence
+    row = finding.row or POOLED
     needs_errors = finding.cause in (causes.mismatch.mismatch, causes.geometry.stalled)
-    if needs_errors and _model_has_changed(found.scored):
+    if needs_errors and _model_has_changed(assessment.scored):
         return None
     if needs_errors and row not in evidence.errors.rows:  # A report has no use for these.
-        needs = Needs(found.needs.test, found.needs.search, errors="of mismatches and stalls")
-        evidence = replace(evidence, errors=gather(found.scored, needs, found.request).errors)
-    view = ModelView(found.scored, evidence, row, columns, found.request.streams)
-    if fault == "correlation":
-        return view.pair(finding.facts["in_posterior"])
+        needs = Needs(
+            assessment.needs.test, assessment.needs.search, errors="of mismatches and stalls"
+        )
+        evidence = replace(
+            evidence, errors=gather(assessment.scored, needs, assessment.request).errors
+        )
+    view = ModelView(assessment.scored, evidence, row, columns, assessment.request.streams)
+    if finding.fault == "correlation":
+        assert finding.posterior_correlation is not None
+        return view.pair(finding.posterior_correlation)
     if needs_errors:
-        return view.measured(by_shape=fault in ("shape", "shapes"))
+        return view.measured(by_shape=finding.fault in ("shape", "shapes"))
     regions = evidence.regions
     if not isinstance(regions, Regions) or finding.cause is causes.regions.modes_not_weighed:
         return None
     if finding.cause is causes.geometry.unvisited_tail:
         return view.tail(regions)
-    return view.modes(regions) if "mode" in finding.facts else None
+    return view.modes(regions) if finding.mode is not None else None

@@ -2,8 +2,6 @@
 
 from typing import Any, Unpack
 
-import numpy as np
-
 from arviz_nksd.adapters.load import Request
 from arviz_nksd.adapters.models.families import is_pymc
 from arviz_nksd.adapters.models.interface import Reparametrized
@@ -11,15 +9,12 @@ from arviz_nksd.api.assessment import Assessment, assess
 from arviz_nksd.api.options import Options, shared_options
 from arviz_nksd.causes.chains import no_usable_chain
 from arviz_nksd.causes.phrases import in_full, printable
+from arviz_nksd.cure.rewriting import apply_plan, plan_rewriting
 from arviz_nksd.evidence.gather import Needs
-from arviz_nksd.explain.excerpt import Excerpt
-from arviz_nksd.explain.geometry import sound_chains
+from arviz_nksd.explain.excerpt import sound_chains
 from arviz_nksd.runtime.errors import NKSDError
 from arviz_nksd.runtime.progress import say
-from arviz_nksd.runtime.threads import serial_blas
 
-PILOT_DRAWS = 48
-"""The effects are examined at this many draws. An error costs only speed."""
 ONLY_PYMC = (
     "reparametrize needs a PyMC or Bambi model. For any other, and for stored scores, advise() "
     "gives the lines to type."
@@ -80,29 +75,29 @@ def reparametrize(idata: Any, model: Any = None, **options: Unpack[Options]) -> 
     if model is not None and not is_pymc(model):
         raise NKSDError(ONLY_PYMC)
     request = Request(**options)
-    found = rewritten(assess(idata, model, request, Needs(None, scored=True)))
-    say(account(found) + USE_THE_ORIGINAL * bool(found.changed), request.progressbar)
-    return found.model
+    result = rewritten(assess(idata, model, request, Needs(None, scored=True)))
+    caveat = USE_THE_ORIGINAL if result.changed else ""
+    say(account(result) + caveat, request.progressbar)
+    return result.model
 
 
-@serial_blas
-def rewritten(found: Assessment) -> Reparametrized:
-    """Rewrite the model of an assessment, from its sound chains."""
-    scored, rng = found.scored, found.request.streams.of("reparametrize")
+def rewritten(assessment: Assessment) -> Reparametrized:
+    """Rewrite the model of an assessment, by the plan that it has or else by a new one."""
+    scored = assessment.scored
+    evidence = assessment.evidence
     if scored.model is None:
         raise NKSDError(ONLY_PYMC)
-    if not len(sound := sound_chains(found.evidence)):
-        raise no_usable_chain(found.evidence.faults)
-    rows = Excerpt.load(scored.chains(sound)).rows
-    some, chosen = rng.permutation(rows)[:PILOT_DRAWS], [v.name for v in scored.selected]
-    if (result := scored.model.reparametrized(np.ascontiguousarray(some), chosen, rng)) is None:
+    if not len(sound_chains(evidence)):
+        raise no_usable_chain(evidence.faults)
+    plan = assessment.plan or plan_rewriting(scored, evidence, assessment.request.streams)
+    if plan is None:
         raise NKSDError(ONLY_PYMC)
-    return result
+    return apply_plan(scored, evidence, plan)
 
 
-def account(found: Reparametrized) -> str:
+def account(result: Reparametrized) -> str:
     """Say what was changed, and what was left alone."""
-    names = list(found.changed)
+    names = list(result.changed)
     done = f"Reparametrised {in_full(names)}." if names else "No effect was reparametrised."
-    left = (f" {name} was left alone, since {why}." for name, why in found.left_alone.items())
-    return printable(done + "".join(left))
+    left = [f"{name} was left alone, since {why}." for name, why in result.left_alone.items()]
+    return printable(" ".join([done, *left]))

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 
 from arviz_nksd.adapters.traces.run import HIGH_ACCEPTANCE
 from arviz_nksd.causes.cause import Rank
+from arviz_nksd.causes.phrases import in_full
 from arviz_nksd.runtime.arrays import Floats
 
 LARGEST_GAIN = 50
@@ -60,9 +61,15 @@ class Change(ABC):
 
     def promise(self) -> str:
         """Name the change and its gain."""
-        gain = f"{'about ' * (self.gain <= LARGEST_GAIN)}{rounded_gain(self.gain)}"
-        more = f", for {gain} times the effective draws from the same work"
-        return self.action() + more * (not math.isnan(self.gain))
+        if math.isnan(self.gain):
+            return self.action()
+        gain = spoken_gain(self.gain)
+        return f"{self.action()}, for {gain} times the effective draws from the same work"
+
+
+def spoken_gain(gain: float) -> str:
+    """Word a gain for a sentence."""
+    return rounded_gain(gain) if gain > LARGEST_GAIN else f"about {rounded_gain(gain)}"
 
 
 def rounded_gain(gain: float) -> str:
@@ -121,7 +128,8 @@ class ChangeOfForm(Change, ABC):
 class NonCentre(ChangeOfForm):
     """Sampling an effect's standardised deviations."""
 
-    name, cause = "non-centre", "funnel"
+    name = "non-centre"
+    cause = "funnel"
 
     def likeliest_cause(self) -> str:
         return (
@@ -136,14 +144,20 @@ class NonCentre(ChangeOfForm):
 class Centre(ChangeOfForm):
     """Sampling an effect itself."""
 
-    name, cause = "centre", "wrong form"
+    name = "centre"
+    cause = "wrong form"
 
     def likeliest_cause(self) -> str:
-        tied = [() if self.was_scaled else self.scales, self.locations]
-        form = "centred on zero" if self.was_scaled else "non-centred"
+        if self.was_scaled:
+            form = "centred on zero"
+            groups = [self.locations]
+        else:
+            form = "non-centred"
+            groups = [self.scales, self.locations]
+        others = " and ".join(", ".join(names) for names in groups if names)
         return (
             f"{self.subjects[0]} is {form}, and the data say much about each of its elements, so "
-            f"it can only move together with {' and '.join(map(', '.join, filter(None, tied)))}."
+            f"it can only move together with {others}."
         )
 
     def action(self) -> str:
@@ -155,7 +169,9 @@ class Centre(ChangeOfForm):
 class SmallerSteps(Change):
     """What is left for an effect that has a funnel in either form. It is the one subject."""
 
-    name, cause, cures = "smaller steps", "funnel", (Rank.GEOMETRY,)
+    name = "smaller steps"
+    cause = "funnel"
+    cures = (Rank.GEOMETRY,)
 
     scales: tuple[str, ...]
     were_small: bool
@@ -176,11 +192,31 @@ class SmallerSteps(Change):
         return narrower if self.were_small else "Take smaller steps"
 
 
+class Reparametrize(Change):
+    """The rewriting of a model's effects, which are the subjects.
+
+    It takes the place of the other changes, so its gain is over the run as it is.
+    """
+
+    name = "reparametrize"
+    cause = "wrong form"
+    cures = (Rank.GEOMETRY, Rank.LENGTH)
+
+    def likeliest_cause(self) -> str:
+        return f"Another form would suit {in_full(self.subjects)} better."
+
+    def action(self) -> str:
+        return "Sample az_nksd.reparametrize(idata, model)"
+
+
 @dataclass(frozen=True, kw_only=True)
 class StartInMode(Change):
     """Initial values in a mode that the chains missed."""
 
-    name, cause, cures, needs_nuts = "start there", "missed mode", (Rank.MODES,), False
+    name = "start there"
+    cause = "missed mode"
+    cures = (Rank.MODES,)
+    needs_nuts = False
 
     starts: tuple[Mapping[str, Any], ...]
     """The variables' values in the missed mode, and in the heaviest one that has draws."""
@@ -196,7 +232,9 @@ class StartInMode(Change):
 class DenseMass(Change):
     """A mass matrix that adapts to correlations. It leaves a funnel as it is."""
 
-    name, cause, cures = "dense mass", "ridge", (Rank.LENGTH,)
+    name = "dense mass"
+    cause = "ridge"
+    cures = (Rank.LENGTH,)
 
     @property
     def options(self) -> Mapping[str, Any]:
@@ -213,7 +251,10 @@ class DenseMass(Change):
 class MoreDraws(Change):
     """A longer run of any sampler. The slowest parameter is its subject."""
 
-    name, cause, cures, needs_nuts = "more draws", "too short", (Rank.LENGTH,), False
+    name = "more draws"
+    cause = "too short"
+    cures = (Rank.LENGTH,)
+    needs_nuts = False
 
     draws: int
 

@@ -42,18 +42,22 @@ class Fault(Change, ABC):
 class ProperPrior(Fault):
     """A prior for variables along which the posterior has no end."""
 
-    name, cause, cures = "proper prior", "improper posterior", tuple(Rank)
+    name = "proper prior"
+    cause = "improper posterior"
+    cures = tuple(Rank)
 
     way: str
+    """How the subjects run off, such as "grows"."""
     is_flat: bool
     """Whether the model shows that their priors are flat."""
     advice: str = "Choose it to cover the values that you believe possible. No sampler can help"
 
     def likeliest_cause(self) -> str:
         whose = "their priors are" if len(self.subjects) > 1 else "its prior is"
+        flat = f", and {whose} flat" if self.is_flat else ""
         return (
             f"The posterior is improper: its density does not fall as {in_full(self.subjects)} "
-            f"{self.way}{f', and {whose} flat' * self.is_flat}."
+            f"{self.way}{flat}."
         )
 
     def action(self) -> str:
@@ -64,7 +68,9 @@ class ProperPrior(Fault):
 class Smooth(Fault):
     """A smooth density in the place of one that jumps."""
 
-    name, cause, needs_nuts = "smooth", "jump", True
+    name = "smooth"
+    cause = "jump"
+    needs_nuts = True
 
     advice: str = (
         "A sigmoid can take the place of a switch. Or make the variable discrete, and sum over it"
@@ -81,7 +87,9 @@ class Smooth(Fault):
 class KeepValid(Fault):
     """A link or a constraint in the place of a bound that the sampler runs into."""
 
-    name, cause, needs_nuts = "keep valid", "hard bound", True
+    name = "keep valid"
+    cause = "hard bound"
+    needs_nuts = True
 
     terms: tuple[str, ...]
     """The terms of the model that are zero beyond the bound; empty if they are not known."""
@@ -107,7 +115,8 @@ class Relabel(Fault):
     The subjects are what best tells them apart.
     """
 
-    name, cause = "fix labels", "label switching"
+    name = "fix labels"
+    cause = "label switching"
 
     is_sign: bool
     r_hat: float
@@ -119,12 +128,15 @@ class Relabel(Fault):
 
     def likeliest_cause(self) -> str:
         names = in_full(self.variables)
-        found = f"the components of {names} in different orders"
-        found = f"{names} with opposite signs" if self.is_sign else found
-        still = ", so they also differ in more than that" * (self.r_hat > SAME_AFTER_RELABELLING)
+        if self.is_sign:
+            held = f"{names} with opposite signs"
+        else:
+            held = f"the components of {names} in different orders"
+        still_differ = self.r_hat > SAME_AFTER_RELABELLING
+        more = ", so they also differ in more than that" if still_differ else ""
         return (
-            f"The chains hold {found}, which the data cannot tell apart. After relabelling, R-hat "
-            f"is {self.r_hat:.2f}{still}."
+            f"The chains hold {held}, which the data cannot tell apart. After relabelling, R-hat "
+            f"is {self.r_hat:.2f}{more}."
         )
 
     def action(self) -> str:
@@ -133,15 +145,18 @@ class Relabel(Fault):
 
     def promise(self) -> str:
         means = "a truncated prior" if self.is_sign else "an ordered transform or positive gaps"
-        caveat = ". The priors favour one labelling, so this changes the posterior"
-        return f"{self.action()}, as with {means}{caveat * (abs(self.prior_lead) > SAME_DENSITY)}"
+        promise = f"{self.action()}, as with {means}"
+        if abs(self.prior_lead) > SAME_DENSITY:
+            promise += ". The priors favour one labelling, so this changes the posterior"
+        return promise
 
 
 @dataclass(frozen=True, kw_only=True)
 class Rescale(Fault):
     """A centred and scaled predictor for a coefficient, which is the one subject."""
 
-    name, cause = "rescale", "unscaled predictor"
+    name = "rescale"
+    cause = "unscaled predictor"
 
     mean: float
     sd: float
@@ -152,7 +167,7 @@ class Rescale(Fault):
         places = 1 - math.floor(math.log10(self.sd))
         mean, sd = (f"{round(value, places):z.{max(places, 0)}f}" for value in (self.mean, self.sd))
         has = f"a mean of {mean} and an sd of {sd}" if self._is_off_centre else f"an sd of {sd}"
-        where = " where it is not zero" * self.has_zeros
+        where = " where it is not zero" if self.has_zeros else ""
         return f"The predictor of {self.subjects[0]} is not scaled: it has {has}{where}."
 
     @property
@@ -174,7 +189,8 @@ class Rescale(Fault):
 class Identify(Fault):
     """A constraint on variables of which the data see only a combination."""
 
-    name, cause = "identify", "not identified"
+    name = "identify"
+    cause = "not identified"
 
     seen: tuple[str, ...]
     """What the data do see of the subjects, for each way in which they move together."""
@@ -198,14 +214,16 @@ class Identify(Fault):
         return f"Identify {in_full(self.variables)}"
 
     def promise(self) -> str:
-        levels = ", or make each factor's levels sum to zero" * self.has_levels
-        ways = {
-            f"drop one term of the sum{levels}": self.shifts,
-            "fix the scale by setting one term of the product to a constant": self.stretches,
-            f"or fix {in_full(self.hyperparameters)}": self.hyperparameters,
-        }
+        ways = []
+        if self.shifts:
+            levels = ", or make each factor's levels sum to zero" if self.has_levels else ""
+            ways.append(f"drop one term of the sum{levels}")
+        if self.stretches:
+            ways.append("fix the scale by setting one term of the product to a constant")
+        if self.hyperparameters:
+            ways.append(f"or fix {in_full(self.hyperparameters)}")
         return (
-            f"{self.action()}: {'; '.join(way for way, applies in ways.items() if applies)}. This "
+            f"{self.action()}: {'; '.join(ways)}. This "
             "changes the model. A dense or low-rank mass matrix would only hide the problem, "
             "unless you mean the priors alone to tell these variables apart"
         )
@@ -215,9 +233,12 @@ class Identify(Fault):
 class LongerWarmUp(Fault):
     """More warm-up, for chains that ended theirs with far too small a step."""
 
-    name, cause, needs_nuts = "longer warm-up", "failed warm-up", True
+    name = "longer warm-up"
+    cause = "failed warm-up"
+    needs_nuts = True
 
     ratios: Mapping[str, float]
+    """For each such chain, how many times smaller its step was than the others'."""
     tune: int
 
     @property

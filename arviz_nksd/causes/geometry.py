@@ -22,7 +22,7 @@ def smaller_steps(run: Run) -> str:
         "or give it a prior that keeps it away from zero. That prior changes the posterior."
     )
     if run.has_small_steps:
-        about = "about " * (run.target_accept is None)
+        about = "about " if run.target_accept is None else ""
         return f"The target acceptance is {about}{run.likely_target:g} already, so {last_resort}"
     spelled = run.is_hamiltonian and option(run, "target_accept", HIGH_ACCEPTANCE)
     how = f", with {spelled} or higher" if spelled else ""
@@ -109,7 +109,8 @@ def low_bfmi(chains: Sequence[str], value: float, limit: float) -> str:
 
 @remark_on("small steps", criterion=SAMPLER)
 def small_steps(ratios: Mapping[str, float]) -> str:
-    most = f"{'up to ' * (len(ratios) > 1)}{float(f'{max(ratios.values()):.2g}'):,g}"
+    largest = float(f"{max(ratios.values()):.2g}")
+    most = f"up to {largest:,g}" if len(ratios) > 1 else f"{largest:,g}"
     return (
         f"The warm-up failed in {listing(list(ratios))}, which ended with a step {most} times "
         "smaller than the other chains'."

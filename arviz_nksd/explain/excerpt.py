@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
@@ -14,27 +14,41 @@ from arviz_nksd.causes.changes import Picture
 from arviz_nksd.core.draws.sample import Evaluation, Points, is_new, load_every
 from arviz_nksd.explain.numerics.priors import Prior, read_priors
 from arviz_nksd.explain.numerics.symmetries import Search, Symmetry, inflation
-from arviz_nksd.runtime.arrays import Bools, Floats, Ints
+from arviz_nksd.runtime.arrays import Bools, Floats, Ints, divide_up
+from arviz_nksd.values import Evidence
 
-FEWEST_DRAWS, MOST_DRAWS, MOST_ELEMENTS = 100, 4096, 2**20
+Result = TypeVar("Result")
+
+FEWEST_DRAWS = 100
+MOST_DRAWS = 4096
+MOST_ELEMENTS = 2**20
 """These limit the subsample that is examined. A wide model still gets about 500 draws."""
 ASKED_DRAWS = 256
 """The priors are evaluated at about this many of those."""
 MOST_DRAWN = 2000
+"""A picture shows at most this many draws."""
+MOST_NAMED = 3
+"""With more of its elements than this, a variable is named as a whole."""
 EXACT = 1e-6
 """The relative error up to which an identity holds in double precision."""
 NUDGE = 1e-4
 """The step by which a transform is differentiated."""
 OVERFLOWED = 50.0
-"""This stands in for a coordinate that is infinite in every draw."""
+"""This value is given to a coordinate that is infinite in every draw."""
 
 
-def attempt(function: Callable[..., Any], *arguments: Any) -> Any:
+def attempt(function: Callable[..., Result], *arguments: object) -> Result | None:
     """Call a part of the model that sampling never needed; None if it fails, in whatever way."""
     try:
         return function(*arguments)
     except Exception:
         return None
+
+
+def sound_chains(evidence: Evidence) -> Ints:
+    """Give the positions of the chains that have no fault, and whose warm-up did not fail."""
+    unsound = {*evidence.faults, *evidence.run.failed_warm_ups}
+    return np.flatnonzero([chain not in unsound for chain in evidence.chains])
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,16 +69,17 @@ class Excerpt:
     @classmethod
     def load(cls, scored: ScoredTrace, most: int = MOST_DRAWS) -> "Excerpt":
         """Load at `most` so many draws, from all chains."""
-        sample, dim = scored.whole, scored.whole.shape[2]
+        sample = scored.whole
+        dim = sample.shape[2]
         most = min(max(MOST_ELEMENTS // dim, 5 * FEWEST_DRAWS), most)
-        stride, draws = -(-sample.size // most), scored.points if scored.model else sample.draws
-        grid, scores = load_every(stride, draws, sample.scores)
-        rows, scores = np.concatenate(grid), np.concatenate(scores)
+        stride = divide_up(sample.size, most)
+        draws = scored.points if scored.model else sample.draws
+        grid, scores_by_chain = load_every(stride, draws, sample.scores)
+        rows = np.concatenate(grid)
+        scores = np.concatenate(scores_by_chain)
         if np.isinf(rows).any(axis=1).all():  # The other coordinates may show why these ran off.
-            rows, scores = (
-                np.where(np.isinf(rows), np.sign(rows) * OVERFLOWED, rows),
-                np.zeros(scores.shape),
-            )
+            rows = np.where(np.isinf(rows), np.sign(rows) * OVERFLOWED, rows)
+            scores = np.zeros(scores.shape)
         kept = np.isfinite(rows[:, :dim] + scores).all(axis=1) & is_new(rows[:, :dim])
         chain, draw = divmod(int(kept.argmax()), grid.shape[1])
         points = Points(rows[kept, :dim], scores[kept])
@@ -73,7 +88,8 @@ class Excerpt:
     @cached_property
     def shaped(self) -> list[Ints]:
         """The columns of each variable that has a score, in its shape."""
-        columns, spans = np.arange(self.scored.whole.shape[2]), self.scored.spans
+        columns = np.arange(self.scored.whole.shape[2])
+        spans = self.scored.spans
         return [columns[spans[v.name]].reshape(v.layout.shape) for v in self.scored.variables]
 
     def marked(self, names: Collection[str]) -> Bools:
@@ -103,15 +119,19 @@ class Excerpt:
     @cached_property
     def priors(self) -> dict[str, Prior]:
         """The prior of each variable that has a score; empty if they are not known."""
+        structure = self.structure
+        if structure is None:
+            return {}
+        fixed_count = len(self.scored.all_variables) - len(self.shaped)
 
         def density(points: Floats, weights: Floats) -> Evaluation:
-            assert self.structure is not None
-            return self.structure.priors(points, np.pad(weights, [(0, 0), (0, fixed)]))
+            return structure.priors(points, np.pad(weights, [(0, 0), (0, fixed_count)]))
 
-        fixed = len(self.scored.all_variables) - len(self.shaped)
-        columns = [each.ravel() for each in self.shaped]
-        found = self.structure and attempt(read_priors, density, self.rows, columns)
-        return dict(zip((v.name for v in self.scored.variables), found or (), strict=False))
+        columns = [shaped.ravel() for shaped in self.shaped]
+        priors = attempt(read_priors, density, self.rows, columns)
+        if priors is None:
+            return {}
+        return {v.name: prior for v, prior in zip(self.scored.variables, priors, strict=True)}
 
     def having(self, test: Callable[[Prior], object]) -> list[str]:
         """Name the variables whose prior passes a test."""
@@ -120,9 +140,8 @@ class Excerpt:
     def prior_density(self, names: Collection[str], points: Floats) -> Evaluation:
         """Sum the log priors of some variables; zero if the priors are not known."""
         if self.structure is None or not self.priors:
-            return Evaluation(
-                np.zeros(len(points)), np.zeros(points.shape)[:, : len(self.inflation)]
-            )
+            dim = self.points.draws.shape[1]
+            return Evaluation(np.zeros(len(points)), np.zeros((len(points), dim)))
         weights = [variable.name in names for variable in self.scored.all_variables]
         return self.structure.priors(points, np.tile(np.array(weights, float), (len(points), 1)))
 
@@ -152,20 +171,20 @@ class Excerpt:
 
     def _natural(self) -> tuple[Floats, Floats]:
         """Undo the transforms that act on each element alone, and give their slopes."""
-        x, is_log, model = (
-            self.points.draws[self.asked],
-            self.transformed_by("log"),
-            self.scored.model,
-        )
-        values, slopes = np.where(is_log, np.exp(x), x), np.where(is_log, np.exp(x), 1)
-        bounded = self.transformed_by("logodds", "interval")
-        if model is not None and self.priors and bounded.any():
-            step = NUDGE * np.pad(bounded, (0, model.width - model.dim))
-            names = self.owners(np.flatnonzero(bounded))
-            points = (self.rows[self.asked] + side * step for side in (0, -1, 1))
-            middle, low, high = (constrained_values(model, each, names) for each in points)
-            if middle.shape[1] == bounded.sum():
-                values[:, bounded], slopes[:, bounded] = middle, (high - low) / (2 * NUDGE)
+        x = self.points.draws[self.asked]
+        is_log = self.transformed_by("log")
+        values = np.where(is_log, np.exp(x), x)
+        slopes = np.where(is_log, np.exp(x), 1)
+        model = self.scored.model
+        is_bounded = self.transformed_by("logodds", "interval")
+        if model is not None and self.priors and is_bounded.any():
+            step = NUDGE * np.pad(is_bounded, (0, model.width - model.dim))
+            names = self.owners(np.flatnonzero(is_bounded))
+            nudged = [self.rows[self.asked] + side * step for side in (0, -1, 1)]
+            middle, low, high = (constrained_values(model, points, names) for points in nudged)
+            if middle.shape[1] == is_bounded.sum():
+                values[:, is_bounded] = middle
+                slopes[:, is_bounded] = (high - low) / (2 * NUDGE)
         return values, slopes
 
     @cached_property
@@ -190,8 +209,10 @@ class Excerpt:
         names = []
         for name, chosen in elements.items():
             variable = self.scored.locate_column(self.scored.spans[name].start)[0]
-            whole = len(chosen) == variable.layout.size or len(chosen) > 3
-            names += [name] if whole else [variable.own_label(variable.layout, i) for i in chosen]
+            if len(chosen) == variable.layout.size or len(chosen) > MOST_NAMED:
+                names.append(name)
+            else:
+                names += [variable.own_label(variable.layout, element) for element in chosen]
         return tuple(names)
 
     def spoken(self, column: int) -> str:
@@ -214,5 +235,8 @@ class Excerpt:
 
 def scatter(title: str, x: tuple[str, Floats], y: tuple[str, Floats]) -> Picture:
     """Show some of the draws along two named axes."""
-    draws = np.column_stack([x[1], y[1]])
-    return Picture(title, (x[0], y[0]), {"draws": draws[:: -(-len(draws) // MOST_DRAWN)]})
+    x_label, x_values = x
+    y_label, y_values = y
+    draws = np.column_stack([x_values, y_values])
+    stride = divide_up(len(draws), MOST_DRAWN)
+    return Picture(title, (x_label, y_label), {"draws": draws[::stride]})

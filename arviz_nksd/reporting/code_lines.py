@@ -7,21 +7,18 @@ known library it is a sentence.
 from collections.abc import Callable
 
 from arviz_nksd.adapters.traces.run import Run
-from arviz_nksd.causes.changes import Change, ChangeOfForm, SmallerSteps, StartInMode
+from arviz_nksd.causes.changes import Change, ChangeOfForm, Reparametrize, StartInMode
 from arviz_nksd.causes.faults import Relabel
 from arviz_nksd.causes.phrases import printable
 from arviz_nksd.reporting.joint_priors import other_form
-from arviz_nksd.reporting.sampler_calls import CHOICE_OF_SAMPLER, sampler_call, start_in_mode_call
+from arviz_nksd.reporting.sampler_calls import sampler_call, start_in_mode_call
 from arviz_nksd.reporting.terms import Terms, literal
 
 OFFER = "Or sample az_nksd.reparametrize(idata, model), which finds a form for each element."
-
-
-def can_be_applied(change: Change, run: Run) -> bool:
-    """Tell whether `reparametrize` could take the place of a change."""
-    if isinstance(change, ChangeOfForm) and change.subjects[0] in change.from_pymc_dims:
-        return False
-    return isinstance(change, ChangeOfForm | SmallerSteps) and run.library in CHOICE_OF_SAMPLER
+REWRITE = (
+    "# Sample this PyMC model, and give it to check() with its draws:\n"
+    "better = az_nksd.reparametrize(idata, model)"
+)
 
 
 def how(change: Change, run: Run) -> str:
@@ -34,16 +31,22 @@ def how(change: Change, run: Run) -> str:
             f"# Add these arguments to the line that defines {printable(change.subjects[0])}:\n"
             f"transform=pm.distributions.transforms.ordered, initval={list(change.start)}"
         )
+    if isinstance(change, Reparametrize):
+        return REWRITE
     if isinstance(change, StartInMode):
         return start_in_mode_call(change, run)
     return sampler_call(run, change.options) if change.options and run.library else ""
 
 
 def _pymc(terms: Terms) -> list[str]:
-    change, module = terms.change, "pm.dims" if terms.is_by_dims else "pm"
-    name, sd = terms.short(terms.name), terms.sd(f"{module}.math.exp")
+    change = terms.change
+    module = "pm.dims" if terms.is_by_dims else "pm"
+    name = terms.short(terms.name)
+    sd = terms.sd(f"{module}.math.exp")
     dims = f", dims={literal(change.dims)}" if change.dims else ""
-    size = dims + f", shape={literal(change.shape)}" * change.needs_shape
+    size = dims
+    if change.needs_shape:
+        size += f", shape={literal(change.shape)}"
     if change.zero_sum_axes and change.dims and terms.is_by_dims:
         size += f", core_dims={literal(change.dims[-change.zero_sum_axes :])}"
     elif change.zero_sum_axes > 1:
@@ -60,7 +63,8 @@ def _pymc(terms: Terms) -> list[str]:
 
 def _centred_in_python(terms: Terms, function: str, arguments: str, exp: str) -> list[str]:
     """Define the centred variable, and keep the present one if the model still needs it."""
-    name, new = terms.short(terms.name), terms.change.built or terms.new_name("centred")
+    name = terms.short(terms.name)
+    new = terms.change.built or terms.new_name("centred")
     line = f"{terms.identifier(new)} = {function}({literal(terms.short(new))}, {arguments})"
     if terms.change.built:
         return [terms.comment("#", f"the lines that define {name} and {terms.short(new)}"), line]
@@ -73,13 +77,14 @@ def _bambi(terms: Terms) -> list[str]:
     version = terms.run.bambi_version
     parts = "conditional_parameters" if version >= (0, 21) else "distributional_components"
     loop = [
-        *["# First move its mean to a common term, or Bambi will drop it."] * bool(terms.mean),
         "from copy import copy",
         f"for part in model.{parts}.values():",
         "    for term in part.group_specific_terms.values():",
         "        prior = term.prior = copy(term.prior)  # Terms may share one.",
         f"        if (term.alias or term.name) == {literal(name)}:",
     ]
+    if terms.mean:
+        loop.insert(0, "# First move its mean to a common term, or Bambi will drop it.")
     if version >= (0, 19):
         return [*loop, f"            prior.noncentered = {not terms.centres}", "model.build()"]
     return [
@@ -114,7 +119,9 @@ def _numpyro(terms: Terms) -> list[str]:
 
 
 def _stan(terms: Terms) -> list[str]:
-    name, shape, sd = terms.identifier(terms.name), terms.change.shape, terms.sd("exp")
+    name = terms.identifier(terms.name)
+    shape = terms.change.shape
+    sd = terms.sd("exp")
     if len(shape) > 1:  # Nothing tells a matrix from an array of vectors.
         return [f"// {line}" for line in _in_words(terms)]
     if not terms.centres:
@@ -123,7 +130,8 @@ def _stan(terms: Terms) -> list[str]:
             terms.comment("//", f"the declaration of {name}, and after those that it names"),
             f"vector<{offset}multiplier={sd}>[{shape[0]}] {name};",
         ]
-    vector, new = f"vector[{shape[0]}]", terms.identifier(terms.new_name("centred"))
+    vector = f"vector[{shape[0]}]"
+    new = terms.identifier(terms.new_name("centred"))
     return [
         terms.comment("//", f"the declaration of {name} and its prior"),
         f"{vector} {new};  // parameters",
@@ -134,7 +142,8 @@ def _stan(terms: Terms) -> list[str]:
 
 
 def _in_words(terms: Terms) -> list[str]:
-    name, sd = printable(terms.name), terms.sd("exp")
+    name = printable(terms.name)
+    sd = terms.sd("exp")
     if not terms.centres:
         return [f"Sample a standard normal z, and let {name} = {terms.shifted(f'{sd} * z')}."]
     value = terms.shifted(name if terms.change.was_scaled else f"{sd} * {name}")

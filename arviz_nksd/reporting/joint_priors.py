@@ -1,4 +1,4 @@
-"""The other form of an effect whose elements are not independent, as code."""
+"""The other form of an effect whose elements are not independent normals, as code."""
 
 from arviz_nksd.causes.phrases import printable
 from arviz_nksd.reporting.terms import Terms, literal
@@ -9,13 +9,17 @@ IN_WORDS = {
     "random walk": "Sample the steps of {name} over their sd, and sum them.",
     "autoregression": "Sample the innovations of {name} over their sd, and build the series.",
 }
+ANY_FAMILY = (
+    "Sample {name} {form}, where an effect is its location plus its scale times a standard one."
+)
 AXES = {"multivariate normal": 2, "random walk": 1, "autoregression": 1}
 """The number of axes for which there is code."""
 
 
 def other_form(terms: Terms) -> list[str]:
     """Give the lines, or a comment where the library or the shape has none."""
-    change, library = terms.change, terms.run.library
+    change = terms.change
+    library = terms.run.library
     if change.family == "HSGP" and library == "PyMC":
         form = "centered" if terms.centres else "noncentered"
         return ["# Give pm.gp.HSGP this argument:", f'parametrization="{form}"']
@@ -23,22 +27,31 @@ def other_form(terms: Terms) -> list[str]:
         return ["# Give hsgp this argument in the formula:", f"centered={terms.centres}"]
     if library == "Bambi" or terms.is_by_dims or len(change.shape) != AXES.get(change.family):
         form = "centred" if terms.centres else "non-centred"
-        return ["# " + IN_WORDS[change.family].format(name=printable(terms.name), form=form)]
+        sentence = IN_WORDS.get(change.family, ANY_FAMILY)
+        return ["# " + sentence.format(name=printable(terms.name), form=form)]
     if terms.centres:
-        new, mean, chol = terms.new_name("centred"), terms.mean, terms.argument("chol")
-        line = f"pm.MvNormal({literal(new)}, {mean}, chol={chol}, shape={change.shape})"
-        if library == "NumPyro":
-            prior = (
-                f"dist.MultivariateNormal({mean}, scale_tril={chol}).expand([{change.shape[0]}])"
-            )
-            line = f"numpyro.sample({literal(new)}, {prior})"
-        replaced = f"{terms.short(terms.name)} and the effects made of it, a row for each group"
-        return [terms.comment("#", replaced), f"{terms.identifier(new)} = {line}"]
-    *lines, value = (_series if change.family != "multivariate normal" else _correlated)(terms)
+        return _centred_rows(terms)
+
+    *lines, value = _correlated(terms) if change.family == "multivariate normal" else _series(terms)
     keep = "pm.Deterministic" if library == "PyMC" else "numpyro.deterministic"
-    name, dims = terms.short(terms.name), f", dims={literal(change.dims)}" * bool(change.dims)
+    name = terms.short(terms.name)
+    dims = f", dims={literal(change.dims)}" if change.dims else ""
     line = f"{terms.identifier(terms.name)} = {keep}({literal(name)}, {value}{dims})"
     return [terms.comment("#", f"the line that defines {name}"), *lines, line]
+
+
+def _centred_rows(terms: Terms) -> list[str]:
+    """Give the lines that sample correlated effects themselves."""
+    shape = terms.change.shape
+    new = terms.new_name("centred")
+    chol = terms.argument("chol")
+    if terms.run.library == "NumPyro":
+        prior = f"dist.MultivariateNormal({terms.mean}, scale_tril={chol}).expand([{shape[0]}])"
+        call = f"numpyro.sample({literal(new)}, {prior})"
+    else:
+        call = f"pm.MvNormal({literal(new)}, {terms.mean}, chol={chol}, shape={shape})"
+    replaced = f"{terms.short(terms.name)} and the effects made of it, a row for each group"
+    return [terms.comment("#", replaced), f"{terms.identifier(new)} = {call}"]
 
 
 def _standard(terms: Terms, shape: str) -> tuple[str, str]:
@@ -51,24 +64,32 @@ def _standard(terms: Terms, shape: str) -> tuple[str, str]:
 
 
 def _correlated(terms: Terms) -> list[str]:
+    """Give the line for the standard normals behind correlated effects, and then their value."""
     z, line = _standard(terms, ", ".join(map(str, terms.change.shape)))
     return [line, terms.shifted(f"{z} @ {terms.argument('chol')}.T")]
 
 
 def _series(terms: Terms) -> list[str]:
     """Give the lines for a walk or an autoregression, and then its value."""
-    [length], sd, is_walk = terms.change.shape, terms.sd(""), terms.change.family == "random walk"
+    [length] = terms.change.shape
+    sd = terms.sd("")
+    is_walk = terms.change.family == "random walk"
     if terms.run.library == "NumPyro":
         z, line = _standard(terms, str(length))
         return [line, f"({sd} * {z}).cumsum()"]
-    order, name = 1 if is_walk else int(terms.argument("order")), terms.new_name("start")
-    (z, line), start = _standard(terms, f"{length - order},"), terms.identifier(name)
+    order = 1 if is_walk else int(terms.argument("order"))
+    name = terms.new_name("start")
+    z, line = _standard(terms, f"{length - order},")
+    start = terms.identifier(name)
     prior = f"{terms.argument('start_mean')}, {terms.argument('start_sd')}, shape={order}"
     lines = [f"{start} = pm.Normal({literal(name)}, {prior})", line]
     if is_walk:
         return [*lines, f"pm.math.concatenate([{start}, {terms.shifted(f'{sd} * {z}')}]).cumsum()"]
-    rho, later = (terms.identifier(terms.new_name(suffix)) for suffix in ("rho", "later"))
-    constant, slopes = (f"{rho}[0] + ", "[1:]") if int(terms.argument("constant")) else ("", "")
+    rho = terms.identifier(terms.new_name("rho"))
+    later = terms.identifier(terms.new_name("later"))
+    has_constant = int(terms.argument("constant"))
+    constant = f"{rho}[0] + " if has_constant else ""
+    slopes = "[1:]" if has_constant else ""
     return [
         "import pytensor",
         *lines,

@@ -17,7 +17,7 @@ from arviz_nksd.causes.changes import NonCentre
 from arviz_nksd.causes.options import option
 from arviz_nksd.causes.phrases import beside_limit, counted, fill, listing, printable
 from arviz_nksd.causes.regions import near_divergences
-from arviz_nksd.reporting.code_lines import OFFER, can_be_applied, how
+from arviz_nksd.reporting.code_lines import OFFER, how
 from arviz_nksd.reporting.table import LINE_WIDTH, MOST_LISTED, Table, notebook_html, preformatted
 from arviz_nksd.runtime.errors import NKSDError
 from arviz_nksd.values import Evidence, Regions, RowTest
@@ -128,7 +128,7 @@ class Report:
 
     def __repr__(self) -> str:
         count = len(self.accepted_chains)
-        chains = f"{count:,} of them" if count > MOST_LISTED else self.accepted_chains or "none"
+        chains = f"{count:,} of them" if count > MOST_LISTED else (self.accepted_chains or "none")
         lines = [f"{self.verdict.upper()} (accepted chains: {chains})"]
         if self.likeliest_cause:
             step, *code = self.next_step.split("\n")
@@ -143,12 +143,14 @@ class Report:
 
     def _figures(self, name: str) -> str:
         """Give a criterion's value and limit; or its causes, if the value is not the reason."""
-        value, limit = self.criteria[name]["value"], self.criteria[name]["threshold"]
-        found = [c for c in self.causes if c["criterion"] == name and c["verdict"] != "pass"]
-        standing = list(dict.fromkeys(cause["cause"] for cause in found if not cause["excused"]))
-        if standing and (
-            value is None or (name == STEIN and (value > limit or self.tolerance_used))
-        ):
+        value = self.criteria[name]["value"]
+        limit = self.criteria[name]["threshold"]
+        failures = [c for c in self.causes if c["criterion"] == name and c["verdict"] != "pass"]
+        standing = list(dict.fromkeys(cause["cause"] for cause in failures if not cause["excused"]))
+        has_other_reason = value is None or (
+            name == STEIN and (value > limit or self.tolerance_used)
+        )
+        if standing and has_other_reason:
             return listing(standing, 2)
         if name == STEIN and self.tolerance_used:
             return "a mismatch, but within the tolerance"
@@ -157,7 +159,7 @@ class Report:
         shown = f"{value:.0f}" if value >= 100 else f"{value:.4g}"
         if float(shown) == limit:
             shown = beside_limit(value, limit, len(shown.partition(".")[2]))
-        worst = (f" for {c['facts']['parameter']}" for c in found if c["cause"] in IN_THE_TABLE)
+        worst = (f" for {c['facts']['parameter']}" for c in failures if c["cause"] in IN_THE_TABLE)
         return f"{shown} (limit {limit:g}){''.join(worst)}"
 
     def _repr_html_(self) -> str:
@@ -203,55 +205,70 @@ def make_report(
 
 def opening(evidence: Evidence, diagnosis: Diagnosis) -> tuple[str, str]:
     """Word the likeliest cause and the next step."""
+    run = evidence.run
+    offer = [OFFER] if evidence.rewriting else []
     if not diagnosis.changes:
         meaning = diagnosis.finding.meaning
-        return meaning.likeliest_cause, meaning.next_step(evidence.run, evidence.kind)
+        return meaning.likeliest_cause, " ".join([meaning.next_step(run, evidence.kind), *offer])
+
     first, *others = diagnosis.changes
     # Effects that share a scale must change together.
     alike = [c for c in others if (c.name, c.variables) == (first.name, first.variables)]
-    more = "".join(f" {printable(change.action())} too." for change in alike)
+    sentences = [f"{printable(first.promise())}."]
+    sentences += [f"{printable(change.action())} too." for change in alike]
     if count := len(others) - len(alike):
-        more += f" Then advise() has {counted(count, 'more change')}."
-    if isinstance(first, NonCentre) and not evidence.run.has_small_steps:
-        spelled = option(evidence.run, "target_accept", HIGH_ACCEPTANCE) or "smaller steps"
-        more += f" A few divergences often remain, so also sample with {spelled}."
-    more += f" {OFFER}" * can_be_applied(first, evidence.run)
-    if first.options and evidence.run.library and evidence.run.target_accept is None:
-        more += " The trace does not record all options, so keep any others that you had set."
-    code = filter(None, (how(change, evidence.run) for change in (first, *alike)))
-    return first.likeliest_cause(), "\n".join([f"{printable(first.promise())}.{more}", *code])
+        sentences.append(f"Then advise() has {counted(count, 'more change')}.")
+    if isinstance(first, NonCentre) and not run.has_small_steps:
+        spelled = option(run, "target_accept", HIGH_ACCEPTANCE) or "smaller steps"
+        sentences.append(f"A few divergences often remain, so also sample with {spelled}.")
+    sentences += offer
+    if first.options and run.library and run.target_accept is None:
+        sentences.append(
+            "The trace does not record all options, so keep any others that you had set."
+        )
+    code = filter(None, (how(change, run) for change in (first, *alike)))
+    return first.likeliest_cause(), "\n".join([" ".join(sentences), *code])
 
 
 def _reasons(
     evidence: Evidence, findings: Sequence[Finding], diagnosis: Diagnosis
 ) -> dict[str, str]:
     """Word each piece of evidence once: with its next step, and as it is printed."""
-    reasons, told = {}, [alike.speaker.cause for alike in diagnosis.of_rows]
 
-    def add(finding: Finding, text: str, printed: str) -> None:
-        step = finding.meaning.next_step(evidence.run, evidence.kind)
+    def step_for(finding: Finding) -> str:
         if diagnosis.is_cured(finding):
-            step = f"{diagnosis.changes[0].action()}."
-        reasons[f"{text} {step}"] = printed
+            return f"{diagnosis.changes[0].action()}."
+        return finding.meaning.next_step(evidence.run, evidence.kind)
 
+    reasons = {}
     for finding, rows in diagnosis.of_rows:
-        same = [row for row in rows[1:] if row != POOLED or "chain" not in finding.facts]
-        likewise = f" The same was found in {listing(same)}." if same else ""
-        is_shared = finding.row == POOLED and {*rows} >= {*evidence.chains}
-        text = f"{word(finding, with_hint=False)}.{'' if is_shared else likewise}"
-        where = "all chains" if is_shared else finding.row
-        is_plain = "chain" in finding.facts or finding.row == POOLED
-        add(finding, f"Stein test, {where}: {text}", text if is_plain else f"{where}: {text}")
-    for finding in (f for f in findings if f.row is None and f.stands):
-        printed = word(finding)
-        if finding.cause.name in IN_THE_TABLE:
-            printed = fill(causes.mixing.also_failing, {"others": {}, **finding.facts})
-        if finding.cause is causes.geometry.divergences:
-            found, tail_is_told = finding.facts["unvisited"], causes.geometry.unvisited_tail in told
-            near = near_divergences(found, tail_is_told) if found else ""
-            printed = near and f"divergences: {near[0].lower()}{near[1:]}"
-        add(finding, word(finding), printed)
+        text = f"{word(finding, with_hint=False)}."
+        names_its_chain = finding.chain is not None
+        is_of_all = finding.row == POOLED and set(rows) >= set(evidence.chains)
+        other_rows = [row for row in rows[1:] if not (row == POOLED and names_its_chain)]
+        if other_rows and not is_of_all:
+            text += f" The same was found in {listing(other_rows)}."
+        where = "all chains" if is_of_all else finding.row
+        printed = text if names_its_chain or finding.row == POOLED else f"{where}: {text}"
+        reasons[f"Stein test, {where}: {text} {step_for(finding)}"] = printed
+
+    told = [alike.representative.cause for alike in diagnosis.of_rows]
+    for finding in findings:
+        if finding.row is None and finding.stands:
+            printed = _beyond_the_table(finding, causes.geometry.unvisited_tail in told)
+            reasons[f"{word(finding)} {step_for(finding)}"] = printed
     return reasons
+
+
+def _beyond_the_table(finding: Finding, tail_is_told: bool) -> str:
+    """Word what a finding adds to the report's line for its criterion, which may be nothing."""
+    if finding.cause.name in IN_THE_TABLE:
+        return fill(causes.mixing.also_failing, {"others": {}, **finding.facts})
+    if finding.cause is not causes.geometry.divergences:
+        return word(finding)
+    unvisited = finding.facts["unvisited"]
+    sentence = near_divergences(unvisited, tail_is_told) if unvisited else ""
+    return f"divergences: {sentence[0].lower()}{sentence[1:]}" if sentence else ""
 
 
 def _notes(findings: Sequence[Finding]) -> list[str]:
@@ -270,10 +287,11 @@ def summary_table(evidence: Evidence, findings: Sequence[Finding]) -> Table:
     rows = by_row(findings, tested)
     numbers = ("ksd", "ksd_threshold", "p_value", "p_adjusted")
     table = Table({name: [getattr(test, name) for test in tests] for name in numbers}, list(rows))
-    table["verdict"] = [verdict_of(found) for found in rows.values()]
-    table["reason"] = [reason(found) for found in rows.values()]
+    table["verdict"] = [verdict_of(of_row) for of_row in rows.values()]
+    table["reason"] = [reason(of_row) for of_row in rows.values()]
     if evidence.kind.is_joined:
-        table, short = table.reindex([*evidence.short_chains, POOLED]), causes.power.short_chain()
+        short = causes.power.short_chain()
+        table = table.reindex([*evidence.short_chains, POOLED])
         table = table.fillna({"verdict": short.verdict, "reason": word(short)})
         table.attrs["judged_together"] = True
     table.attrs["verdict"] = verdict_of(finding for finding in findings if finding.row)

@@ -4,7 +4,6 @@ import keyword
 import re
 import unicodedata
 from collections.abc import Container
-from typing import Any
 
 from arviz_nksd.adapters.traces.run import Run
 from arviz_nksd.causes.changes import Centre, ChangeOfForm, Term
@@ -17,7 +16,7 @@ RESERVED: dict[str | None, tuple[str, ...]] = {
 """A line must not assign to these names, or take one for a variable of the model."""
 
 
-def literal(value: Any) -> str:
+def literal(value: object) -> str:
     """Write a name, a number, or a tuple of those; one alone stands for its tuple."""
     if isinstance(value, tuple):
         return literal(value[0]) if len(value) == 1 else f"({', '.join(map(literal, value))})"
@@ -30,23 +29,30 @@ def _unused(name: str, taken: Container[str]) -> str:
 
 
 class Terms:
-    """A change of form in a run's library. `sd` and `mean` stand in for what has no name."""
+    """A change of form in a run's library.
+
+    An argument that has no name in the model gets a placeholder, such as `sd` or `mean`.
+    """
 
     def __init__(self, change: ChangeOfForm, run: Run) -> None:
-        self.change, self.run, self._is_stan = change, run, run.library in ("PyStan", "CmdStan")
-        self.name, self.centres = change.subjects[0], isinstance(change, Centre)
+        self.change = change
+        self.run = run
+        self.name = change.subjects[0]
+        self.centres = isinstance(change, Centre)
         self.is_by_dims = self.name in change.from_pymc_dims
-        self._known, self._identifiers = {*map(self.short, change.known_names)}, dict[str, str]()
-        self._parts = {"mean": change.mean, "sd": change.sd, **change.arguments}
-        unnamed = [part for part, term in self._parts.items() if term == Term()]
+        self._is_stan = run.library in ("PyStan", "CmdStan")
+        self._known = {self.short(name) for name in change.known_names}
+        self._identifiers: dict[str, str] = {}
+        self._arguments = {"mean": change.mean, "sd": change.sd, **change.arguments}
+        unnamed = [argument for argument, term in self._arguments.items() if term == Term()]
         # An LKJ variable that is called chol is packed, and its users' chol is the matrix.
-        self._stand_ins = {part: _unused(part, self._known - {"chol"}) for part in unnamed}
-        self._reserved = {*RESERVED.get(run.library, ()), *self._stand_ins.values()}
-        self.mean = change.mean and self.argument("mean")
+        self._placeholders = {name: _unused(name, self._known - {"chol"}) for name in unnamed}
+        self._reserved = {*RESERVED.get(run.library, ()), *self._placeholders.values()}
+        self.mean = self.argument("mean") if change.mean else None
 
     def argument(self, name: str) -> str:
-        """Write an argument of the prior, or the name that stands in for it."""
-        return self._element(self._parts[name] or Term()) or self._stand_ins[name]
+        """Write an argument of the prior, or its placeholder."""
+        return self._element(self._arguments[name] or Term()) or self._placeholders[name]
 
     def short(self, name: str) -> str:
         """Give a name as it is written inside its own PyMC model, which may be a nested one."""
@@ -66,9 +72,10 @@ class Terms:
 
     def sd(self, exp: str) -> str:
         """Write the sd, given the library's name for the exponential."""
-        name, power = self._element(self.change.sd), self.change.sd.power
+        name = self._element(self.change.sd)
+        power = self.change.sd.power
         if name is None:
-            return self._stand_ins["sd"]
+            return self._placeholders["sd"]
         if self.change.sd.is_log:
             return f"{exp}({name})" if power == 1 else f"{exp}({power:g} * {name})"
         if power == 1:
@@ -78,7 +85,8 @@ class Terms:
     def _element(self, term: Term) -> str | None:
         """Refer to a variable. One that the user cannot have bound to its name is looked up."""
         if term.formula:
-            return term.formula[0].format(*(self._element(Term(n)) for n in term.formula[1:]))
+            template, *names = term.formula
+            return template.format(*(self._element(Term(name)) for name in names))
         if term.name is None:
             return None
         code = self.identifier(term.name)
@@ -86,8 +94,10 @@ class Terms:
             code = f"pm.modelcontext(None)[{literal(term.name)}]"
         if term.name in self.change.from_pymc_dims and not self.is_by_dims:
             code += ".values"
-        index = [str(position + self._is_stan) for position in term.position]
-        index += ["...", *["None"] * term.new_axes] * (term.new_axes > 0 and not self.is_by_dims)
+        first_index = 1 if self._is_stan else 0
+        index = [str(first_index + position) for position in term.position]
+        if term.new_axes and not self.is_by_dims:
+            index += ["...", *["None"] * term.new_axes]
         return code + (f"[{', '.join(index)}]" if index else "")
 
     def shifted(self, deviation: str) -> str:
@@ -99,12 +109,17 @@ class Terms:
         deviation = centred if self.mean is None else f"{centred} - {self.mean}"
         if self.change.was_scaled:
             return deviation
-        return f"{deviation if self.mean is None else f'({deviation})'} / {self.sd(exp)}"
+        if self.mean is not None:
+            deviation = f"({deviation})"
+        return f"{deviation} / {self.sd(exp)}"
 
     def comment(self, mark: str, replaced: str) -> str:
-        """Say which lines to replace, and what any stand-in means."""
+        """Say which lines to replace, and what any placeholder means."""
         text = f"{mark} In place of {printable(replaced)}"
-        if "sd" in self._stand_ins and not self.change.was_scaled:
-            return f"{text}, where {self._stand_ins['sd']} is the factor that multiplies it:"
-        parts = [p if p == code else f"{p} as {code}" for p, code in self._stand_ins.items()]
-        return text + f", with its present {in_full(parts)}" * bool(parts) + ":"
+        if "sd" in self._placeholders and not self.change.was_scaled:
+            return f"{text}, where {self._placeholders['sd']} is the factor that multiplies it:"
+        named = [
+            argument if argument == placeholder else f"{argument} as {placeholder}"
+            for argument, placeholder in self._placeholders.items()
+        ]
+        return f"{text}, with its present {in_full(named)}:" if named else f"{text}:"

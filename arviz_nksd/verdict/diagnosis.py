@@ -5,12 +5,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from arviz_nksd import causes
 from arviz_nksd.causes.cause import POOLED, Finding, Rank
 from arviz_nksd.causes.changes import Change, ChangeOfForm, DenseMass, MoreDraws
 from arviz_nksd.causes.faults import Fault, LongerWarmUp
 from arviz_nksd.values import Evidence, error_size
-from arviz_nksd.verdict.advice import changes_to_make
+from arviz_nksd.verdict.advice import changes_to_make, has_a_shape_to_improve
 from arviz_nksd.verdict.findings import Limits, unwrapped
 
 WORSE_THAN_POOLED = 1.5
@@ -18,6 +20,8 @@ WORSE_THAN_POOLED = 1.5
 Less would blame the chains that chance has pushed over the limit, when all share one bias."""
 FROZEN_DIVERGENCES = 0.25
 """A funnel explains a frozen chain if the divergences come to this share of one chain's draws."""
+OF_THE_SHAPE = (Rank.GEOMETRY, Rank.LENGTH)
+"""The kinds of trouble that the shape of a posterior can cause."""
 UNEXAMINED = (
     causes.geometry.not_examined,
     causes.geometry.centring_not_examined,
@@ -28,10 +32,10 @@ UNEXAMINED = (
 class Alike(NamedTuple):
     """Findings of several rows that say the same."""
 
-    speaker: Finding
-    """The one that speaks for them all."""
+    representative: Finding
+    """The one whose words are printed for them all."""
     rows: list[str]
-    """The speaker's comes first."""
+    """That of the representative comes first."""
 
 
 @dataclass(frozen=True)
@@ -69,7 +73,8 @@ class Diagnosis:
 
 def diagnose(evidence: Evidence, findings: Sequence[Finding], limits: Limits) -> Diagnosis | None:
     """Choose what best explains the findings that stand; None if there are none."""
-    if not (standing := [finding for finding in unwrapped(findings) if finding.stands]):
+    standing = [finding for finding in unwrapped(findings) if finding.stands]
+    if not standing:
         return None
     changes = changes_to_make(evidence, limits)
     if changes and changes[0].needs_nuts and not evidence.run.is_hamiltonian:
@@ -85,13 +90,21 @@ def diagnose(evidence: Evidence, findings: Sequence[Finding], limits: Limits) ->
             return Rank.MISMATCH, 1, 0
         return finding.meaning.rank, 0, finding.meaning.order
 
-    has_bias = is_biased and any(f.meaning.rank is Rank.MISMATCH for f in standing)
-    explained = [f for f in standing if changes and f.meaning.rank in changes[0].cures]
-    is_root = explained and not has_bias and _explains_all(evidence, changes[0], standing)
-    first = min(explained if is_root else standing, key=precedence)
-    lead, apart = _speaker([finding for finding in standing if finding.cause is first.cause])
-    cures = changes if changes and lead.meaning.rank in changes[0].cures else ()
-    return Diagnosis(lead, apart, cures, _told_once([f for f in standing if f.row]))
+    # The findings that the first change cures come first, if its cause lies behind the others.
+    cured_ranks = changes[0].cures if changes else ()
+    cured = [finding for finding in standing if finding.meaning.rank in cured_ranks]
+    has_bias = is_biased and any(finding.meaning.rank is Rank.MISMATCH for finding in standing)
+    is_root = cured and not has_bias and _explains_all(evidence, changes[0], standing)
+    cause = min(cured if is_root else standing, key=precedence).cause
+
+    of_the_cause = [finding for finding in standing if finding.cause is cause]
+    lead = _representative(of_the_cause)
+    return Diagnosis(
+        finding=lead,
+        chains=tuple(str(finding.row) for finding in _apart(of_the_cause)),
+        changes=changes if lead.meaning.rank in cured_ranks else (),
+        of_rows=_told_once([finding for finding in standing if finding.row]),
+    )
 
 
 def _explains_all(evidence: Evidence, change: Change, standing: Sequence[Finding]) -> bool:
@@ -101,26 +114,39 @@ def _explains_all(evidence: Evidence, change: Change, standing: Sequence[Finding
     # A chain that froze in a funnel's neck diverges again and again, or else is only rejected. Then
     # the other chains show that the steps are too long for the neck, since they never reach it.
     diverges = evidence.divergence_count > evidence.length * FROZEN_DIVERGENCES
-    is_unvisited = any(f.cause is causes.geometry.unvisited_tail for f in standing)
+    is_unvisited = any(finding.cause is causes.geometry.unvisited_tail for finding in standing)
     is_in_neck = change.cause == "funnel" and (diverges or is_unvisited)
-    slow = evidence.slow_variables & {*change.variables} if isinstance(change, ChangeOfForm) else ()
-    return all(
-        f.meaning.rank in (*change.cures, Rank.SYMPTOM)
-        or (f.cause is causes.chains.frozen and is_in_neck)
-        or (f.cause is causes.mismatch.mismatch and any(name in slow for name in f.variables))
-        for f in standing
-    )
+
+    def is_explained(finding: Finding) -> bool:
+        if finding.meaning.rank in (*change.cures, Rank.SYMPTOM):
+            return True
+        if finding.cause is causes.chains.frozen:
+            return is_in_neck
+        if finding.cause is causes.mismatch.mismatch and isinstance(change, ChangeOfForm):
+            slow = evidence.slow_variables.intersection(change.variables)
+            return not slow.isdisjoint(finding.variables)
+        return False
+
+    return all(map(is_explained, standing))
+
+
+def rewriting_may_help(evidence: Evidence, diagnosis: Diagnosis | None) -> bool:
+    """Tell whether NUTS failed for a cause that another form of the effects can bear on."""
+    if diagnosis is None or not evidence.run.is_hamiltonian or not has_a_shape_to_improve(evidence):
+        return False
+    return diagnosis.finding.meaning.rank in OF_THE_SHAPE
 
 
 def diagnosis_notes(evidence: Evidence, diagnosis: Diagnosis | None) -> list[Finding]:
     """Note a failed warm-up that another cause explains, and what a vague cause may have missed."""
     if diagnosis is None or evidence.geometry is None:
         return []
-    failed, changes = evidence.run.failed_warm_ups, diagnosis.changes
-    is_told = isinstance(diagnosis.first_change, LongerWarmUp)
-    notes = [causes.geometry.small_steps(failed)] if failed and not is_told else []
-    is_vague = all(isinstance(change, MoreDraws | DenseMass) for change in changes[:1])
-    if is_vague and diagnosis.finding.meaning.rank in (Rank.GEOMETRY, Rank.LENGTH):
+    change = diagnosis.first_change
+    notes = []
+    if evidence.run.failed_warm_ups and not isinstance(change, LongerWarmUp):
+        notes.append(causes.geometry.small_steps(evidence.run.failed_warm_ups))
+    is_vague = change is None or isinstance(change, MoreDraws | DenseMass)
+    if is_vague and diagnosis.finding.meaning.rank in OF_THE_SHAPE:
         notes += [gap for gap in evidence.geometry.gaps if gap.cause in UNEXAMINED]
     return notes
 
@@ -131,40 +157,52 @@ def _stalls_explain_mismatches(standing: Sequence[Finding]) -> bool:
     return all(f.row in stalled for f in standing if f.cause is causes.mismatch.mismatch)
 
 
-def _speaker(alike: Sequence[Finding]) -> tuple[Finding, tuple[str, ...]]:
-    """Choose who speaks for findings of one cause: the worst chain that stands apart, or the pool.
+def _of_the_pool(alike: Sequence[Finding]) -> Finding | None:
+    return next((finding for finding in alike if finding.row in (POOLED, None)), None)
 
-    Also give the chains that stand apart, the worst first.
-    """
-    pooled = next((finding for finding in alike if finding.row in (POOLED, None)), None)
-    apart = [f for f in alike if f.row not in (POOLED, None) and _stands_apart(f, pooled)]
-    apart.sort(key=lambda f: (f.facts.get("count", 0), _size(f)), reverse=True)
-    return apart[0] if apart or pooled is None else pooled, tuple(str(f.row) for f in apart)
+
+def _apart(alike: Sequence[Finding]) -> list[Finding]:
+    """Among findings of one cause, give those of the chains that stand apart, the worst first."""
+    pooled = _of_the_pool(alike)
+    of_chains = [finding for finding in alike if finding.row not in (POOLED, None)]
+    apart = [finding for finding in of_chains if _stands_apart(finding, pooled)]
+    return sorted(apart, key=lambda finding: (finding.count or 0, _size(finding)), reverse=True)
+
+
+def _representative(alike: Sequence[Finding]) -> Finding:
+    """Choose among findings of one cause: the worst chain that stands apart, or else the pool."""
+    if apart := _apart(alike):
+        return apart[0]
+    pooled = _of_the_pool(alike)
+    assert pooled is not None  # Without one, every chain stands apart.
+    return pooled
 
 
 def _told_once(of_rows: Sequence[Finding]) -> tuple[Alike, ...]:
     """Group the findings that have one cause and one subject."""
-    pooled = {finding.cause: finding for finding in reversed(of_rows) if finding.row == POOLED}
+    first_pooled = {f.cause: f for f in reversed(of_rows) if f.row == POOLED}
     groups: dict[tuple[object, ...], list[Finding]] = {}
     for finding in of_rows:
-        shared = pooled.get(finding.cause)
-        facts = (shared if shared and not _stands_apart(finding, shared) else finding).facts
-        subject = finding.cause, facts.get("parameter"), facts.get("mode"), facts.get("way")
+        pooled = first_pooled.get(finding.cause)
+        told_as = pooled if pooled and not _stands_apart(finding, pooled) else finding
+        subject = (finding.cause, told_as.parameter, told_as.mode, told_as.way)
         groups.setdefault(subject, []).append(finding)
-    speakers = [(_speaker(alike)[0], alike) for alike in groups.values()]
-    return tuple(
-        Alike(first, list(dict.fromkeys(str(f.row) for f in (first, *alike))))
-        for first, alike in speakers
-    )
+    told = []
+    for alike in groups.values():
+        representative = _representative(alike)
+        rows = dict.fromkeys(str(finding.row) for finding in (representative, *alike))
+        told.append(Alike(representative, list(rows)))
+    return tuple(told)
 
 
 def _stands_apart(of_chain: Finding, pooled: Finding | None) -> bool:
-    if pooled is None or of_chain.cause is causes.geometry.stalled or "chain" in of_chain.facts:
+    """Tell whether a chain's finding says more than that of the pooled draws."""
+    if pooled is None or of_chain.cause is causes.geometry.stalled or of_chain.chain is not None:
         return True
-    has_figures = of_chain.facts.get("fault") == "parameter"
+    has_figures = of_chain.fault == "parameter"
     return has_figures and _size(of_chain) > WORSE_THAN_POOLED * _size(pooled)
 
 
 def _size(finding: Finding) -> float:
-    size = float(error_size(finding.facts.get("mean_error", 0), finding.facts.get("sd_ratio", 1)))
+    size = float(error_size(np.array(finding.mean_error), np.array(finding.sd_ratio)))
     return math.inf if math.isnan(size) else size

@@ -19,8 +19,8 @@ from arviz_nksd.explain.numerics.effects import (
     CENTRED_ON_ZERO,
     LINKS,
     NON_CENTRED,
-    Effect,
-    find_effects,
+    EffectFormula,
+    find_formulas,
 )
 from benchmarks.models.targets import autoregressive
 from tests.helpers import DATA, assert_rate_at_least, normal_trace, tree
@@ -48,11 +48,11 @@ def scored(x, form, link):
 def test_an_effect_is_recognised_and_mapped_to_the_scores_of_its_other_forms(form, other, link):
     points = scored(np.random.default_rng(0).normal(0, 0.4, (300, 7)), form, link)
     variables, bounded = [*map(np.array, (0, 1)), np.arange(2, 7)], np.full(7, link.bounded)
-    [(number, effect)] = find_effects(points, variables, bounded).items()
+    [(number, effect)] = find_formulas(points, variables, bounded).items()
     assert (number, effect.form, effect.link, effect.parents.tolist()) == (2, form, link, [0])
     np.testing.assert_allclose(effect.log_factor, 0, atol=1e-3)
     location = sparse.csr_array(np.eye(7, 1) * np.ones(5))
-    exact = Effect(effect.columns, form, np.ones(5, int), link, np.zeros(5), location)
+    exact = EffectFormula(effect.columns, form, np.ones(5, int), link, np.zeros(5), location)
     moved = exact.in_form(points, other)
     np.testing.assert_allclose(moved.scores, scored(moved.draws, other, link).scores, atol=1e-5)
 

@@ -12,7 +12,7 @@ from scipy import sparse
 
 import arviz_nksd as az_nksd
 from arviz_nksd.adapters.models.pymc_model import informed
-from arviz_nksd.core.geometry import bases
+from arviz_nksd.cure import bases
 from benchmarks.models.hierarchical import SCHOOL_EFFECTS, SCHOOL_ERRORS
 from tests.diagnosis.test_other_forms import LKJ, RHO, SD, START
 from tests.helpers import normal_trace, prior_trace, slow_except, tree

@@ -9,14 +9,17 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from arviz_nksd.adapters.models.effects import Hierarchy
+from arviz_nksd.adapters.models.plan import RewritingPlan
 from arviz_nksd.adapters.traces.layout import Declaration, Layout, Variable
 from arviz_nksd.adapters.traces.trace import Trace
-from arviz_nksd.core.draws.sample import Evaluation
+from arviz_nksd.core.draws.sample import Evaluation, Points
 from arviz_nksd.runtime.arrays import Floats, Ints, Lazy
 
 Value = TypeVar("Value")
 
-DISCRETE, HARD_BOUNDS = "discrete", "its transform leaves hard bounds"
+DISCRETE = "discrete"
+HARD_BOUNDS = "its transform leaves hard bounds"
 MOVABLE = (DISCRETE, HARD_BOUNDS)
 """The reasons for fixing a variable under which the density is right, so that moves test it."""
 
@@ -39,8 +42,9 @@ class Structure(NamedTuple):
     """The parts of a model's density, which tell why sampling fails. Each takes rows of points."""
 
     families: Mapping[str, str]
-    """Each variable's prior: "normal", "log-normal", "multivariate normal", "random walk" or
-    "autoregression". It is empty for any other, and for a walk whose steps are not normal."""
+    """The family of each variable's prior, such as "normal", "log-normal", "multivariate normal",
+    "random walk" or "autoregression". It is empty for a prior that cannot make an effect, and for
+    a walk whose steps are not normal."""
     priors: Callable[[Floats, Floats], Evaluation]
     """Sums the log priors, with their Jacobians, under weights shaped (point, variable). The
     likelihood's gradient is the score less the gradient of this."""
@@ -89,6 +93,8 @@ class Model(ABC):
     """The bounded variables that the user has the sampler take without a transform."""
     can_round_trip: bool = False
     """Whether `unconstrain` takes just the free variables, as `constrain` gives them."""
+    can_be_rewritten: bool = False
+    """Whether it offers `effects`, `apply` and `in_new_form`."""
 
     @abstractmethod
     def evaluate(self, points: Floats) -> Evaluation:
@@ -127,11 +133,17 @@ class Model(ABC):
         """Take the density apart; None if the model is known only as a whole."""
         return None
 
-    def reparametrized(
-        self, points: Floats, names: Sequence[str], rng: np.random.Generator
-    ) -> Reparametrized | None:
-        """Rewrite the effects among `names`, by some draws; None if its library has no means."""
-        return None
+    def effects(self, points: Floats) -> Hierarchy:
+        """Read the effects from the model, at some draws."""
+        raise NotImplementedError
+
+    def apply(self, plan: RewritingPlan, points: Floats) -> Reparametrized:
+        """Give a copy of the user's model that follows a plan, and verify it at some draws."""
+        raise NotImplementedError
+
+    def in_new_form(self, plan: RewritingPlan, points: Floats, scores: Floats) -> Points:
+        """Map draws and their scores to those of the model that `apply` would give."""
+        raise NotImplementedError
 
     def points_at(self, values: Mapping[str, Floats]) -> Floats | None:
         """Map the free variables, as `constrain` gives them, back to points; or give None."""
@@ -150,7 +162,9 @@ class Model(ABC):
 
     def lost_to_rounding(self, points: Floats) -> Floats:
         """Give how far each coordinate is off once it has been constrained, if that is known."""
-        back = self.points_at(self.constrain(points)) if self.can_round_trip else None
+        if not self.can_round_trip:
+            return np.zeros(points.shape)
+        back = self.points_at(self.constrain(points))
         if back is None:
             return np.zeros(points.shape)
         return np.nan_to_num(abs(back - points), nan=np.inf)

@@ -40,13 +40,15 @@ def cost(points: Points) -> Cost:
     count, dim = points.draws.shape
     z = points.draws - points.draws.mean(axis=0)
     sd = np.sqrt(np.einsum("ij,ij->j", z, z) / count)
-    z, scores = z / sd, points.scores * sd
+    z = z / sd
+    scores = points.scores * sd
     squares = np.einsum("ij,ij->i", scores, scores) / dim
     if not np.isfinite(z.sum() + squares.sum()):
         return Cost(np.nan, np.nan, np.nan, np.zeros(dim))
     # Where the others are squeezed, the log density rises as the log sizes of their scores do.
     sizes = abs(scores)
-    height = np.log(sizes + 0.1 * np.median(sizes[:: max(count // 128, 1)], axis=0) + 1e-12)
+    floor = 0.1 * np.median(sizes[:: max(count // 128, 1)], axis=0)  # A score passes through zero.
+    height = np.log(sizes + floor + 1e-12)
     slopes = height.sum(axis=1) @ z / count
     # The direction is measured on other draws than found it, or noise would pass for a ridge.
     ridge = _widest(z[::2])
@@ -60,4 +62,5 @@ def cost(points: Points) -> Cost:
 
 def _widest(rows: Floats) -> Floats:
     basis = widest_directions(rows, count=min(4, rows.shape[1]), rounds=4)
-    return basis @ linalg.svd(rows @ basis, full_matrices=False)[2][0]
+    _, _, directions = linalg.svd(rows @ basis, full_matrices=False)
+    return np.asarray(basis @ directions[0])

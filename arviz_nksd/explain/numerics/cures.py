@@ -10,7 +10,13 @@ from scipy import stats
 from arviz_nksd.core.draws.sample import Points
 from arviz_nksd.core.mcmc.normal import fit_normal
 from arviz_nksd.explain.numerics.cost import cost
-from arviz_nksd.explain.numerics.effects import CENTRED, CENTRED_ON_ZERO, NON_CENTRED, Effect, Form
+from arviz_nksd.explain.numerics.effects import (
+    CENTRED,
+    CENTRED_ON_ZERO,
+    NON_CENTRED,
+    EffectFormula,
+    Form,
+)
 from arviz_nksd.runtime.arrays import Floats
 
 LEAST_GAIN = 1.75
@@ -41,7 +47,7 @@ class Recentring(NamedTuple):
     """The factor by which the cost falls, once the changes before this one are made."""
 
 
-def in_forms(points: Points, effects: Mapping[int, Effect], forms: Forms) -> Points:
+def in_forms(points: Points, effects: Mapping[int, EffectFormula], forms: Forms) -> Points:
     """Change several effects. One changes before those that its location depends on."""
     pending = dict(sorted(forms))
     while pending:
@@ -52,7 +58,7 @@ def in_forms(points: Points, effects: Mapping[int, Effect], forms: Forms) -> Poi
     return points
 
 
-def recentrings(points: Points, effects: Mapping[int, Effect]) -> list[Recentring]:
+def recentrings(points: Points, effects: Mapping[int, EffectFormula]) -> list[Recentring]:
     """Find the best forms, and keep the changes that those could not do without."""
 
     @cache
@@ -60,7 +66,8 @@ def recentrings(points: Points, effects: Mapping[int, Effect]) -> list[Recentrin
         with np.errstate(all="ignore"):
             return cost(in_forms(points, effects, forms)).total
 
-    best, previous = Forms(), None
+    best = Forms()
+    previous = None
     while best != previous:  # A change may pay only once another is made.
         previous = best
         for number in effects:
@@ -70,17 +77,21 @@ def recentrings(points: Points, effects: Mapping[int, Effect]) -> list[Recentrin
         if total(best - {weakest}) >= LEAST_GAIN * total(best):
             break
         best -= {weakest}
-    made, found = Forms(), []
+    made = Forms()
+    in_order = []
     while left := sorted(best - made):
         change = min(left, key=lambda change: total(made | {change}))
-        found.append(Recentring(*change, gain=total(made) / total(made | {change})))
+        in_order.append(Recentring(*change, gain=total(made) / total(made | {change})))
         made |= {change}
-    return found
+    return in_order
 
 
-def _alternatives(forms: Forms, number: int, effects: Mapping[int, Effect]) -> Sequence[Forms]:
+def _alternatives(
+    forms: Forms, number: int, effects: Mapping[int, EffectFormula]
+) -> Sequence[Forms]:
     """Give one effect each form in turn. If it takes an intercept, no other effect may have it."""
-    effect, others = effects[number], Forms(change for change in forms if change[0] != number)
+    effect = effects[number]
+    others = Forms(change for change in forms if change[0] != number)
     opposite = CENTRED_ON_ZERO if effect.form == NON_CENTRED else NON_CENTRED
     options = [others, others | {(number, opposite)}]
     if not effect.form.shifted and effect.location is not None:
@@ -94,7 +105,7 @@ def _alternatives(forms: Forms, number: int, effects: Mapping[int, Effect]) -> S
     return options
 
 
-class DenseMass(NamedTuple):
+class DenseFit(NamedTuple):
     """What a mass matrix that takes in correlations would do."""
 
     gain: float
@@ -104,7 +115,7 @@ class DenseMass(NamedTuple):
     """The draws, as the sampler would then see them."""
 
 
-def dense_mass(points: Points) -> DenseMass | None:
+def dense_mass(points: Points) -> DenseFit | None:
     """Fit a mass matrix to half of the draws and try it on the rest; None unless it is worth it."""
     before = cost(points)
     if not LEAST_DENSE_GAIN <= before.total < np.inf:
@@ -115,7 +126,7 @@ def dense_mass(points: Points) -> DenseMass | None:
     gain = before.total / after
     if gain < LEAST_DENSE_GAIN or after > max(MOST_COST_LEFT, gain / 2):
         return None
-    return DenseMass(gain, before.ridge, whitened.draws)
+    return DenseFit(gain, before.ridge, whitened.draws)
 
 
 def has_dense_mass(draws: Floats, scores: Floats, n_steps: Floats) -> bool:

@@ -30,25 +30,35 @@ class Mirror(NamedTuple):
         """Put the components of rows of values into an order."""
         moved = values.copy()
         for columns, axes in self.parts:
+            if axes == FLIP:
+                moved[:, columns] = -values[:, columns] if order[0] else values[:, columns]
+                continue
             source = columns
-            for axis in axes if axes != FLIP else ():
+            for axis in axes:
                 source = source.take(order, axis)
-            moved[:, columns] = values[:, source] * (-1 if axes == FLIP and order[0] else 1)
+            moved[:, columns] = values[:, source]
         return moved
+
+    def rotated(self, values: Floats) -> Floats:
+        """Give each component the label of the one before it."""
+        return self.apply(values, [*range(1, self.components), 0])
 
     def traits(self, values: Floats) -> tuple[Floats, Ints]:
         """Give what tells components apart, as (row, component, trait), and its columns."""
-        found, signs = [], []
+        parts = []
+        signs = []
         for columns, axes in self.parts:
             if axes == FLIP:
-                columns = np.array([columns, columns])
+                by_component = np.array([columns, columns])
             elif len(axes) > 1:  # A transition matrix has the traits on its diagonal.
-                columns = np.moveaxis(columns.diagonal(0, *axes), -1, 0)
+                by_component = np.moveaxis(columns.diagonal(0, *axes), -1, 0)
             else:
-                columns = np.moveaxis(columns, axes[0], 0)
-            found.append(columns.reshape(self.components, -1))
-            signs.append(np.ones(found[-1].shape) * ([[1], [-1]] if axes == FLIP else 1))
-        return values[:, np.hstack(found)] * np.hstack(signs), np.hstack(found)
+                by_component = np.moveaxis(columns, axes[0], 0)
+            part = by_component.reshape(self.components, -1)
+            parts.append(part)
+            signs.append(np.broadcast_to([[1.0], [-1.0]] if axes == FLIP else 1.0, part.shape))
+        trait_columns = np.hstack(parts)
+        return values[:, trait_columns] * np.hstack(signs), trait_columns
 
 
 def guesses(variables: Sequence[Ints], is_slow: Bools, may_flip: Bools) -> Iterator[Mirror]:
@@ -59,8 +69,10 @@ def guesses(variables: Sequence[Ints], is_slow: Bools, may_flip: Bools) -> Itera
         options = []
         for columns in ranked:
             axes = tuple(axis for axis, length in enumerate(columns.shape) if length == count)
-            moves = [axes] * (len(axes) == 2) + [(axis,) for axis in axes]
-            moves += [FLIP] * bool(count == 2 and may_flip[columns].any())
+            moves: list[tuple[int, ...]] = [axes] if len(axes) == 2 else []
+            moves += [(axis,) for axis in axes]
+            if count == 2 and may_flip[columns].any():
+                moves.append(FLIP)
             options.append([*((columns, move) for move in moves), None])
         for chosen in islice(product(*options), MOST_TRIED):
             parts = tuple(part for part in chosen if part)
@@ -93,7 +105,7 @@ def relabel(values: Floats, mirror: Mirror, pivot: int, may_be_key: Bools) -> Re
         return None
     scaled = traits / sds.mean(axis=0)
     closeness = scaled[pivot] @ scaled.transpose(0, 2, 1)
-    orders = np.array([linear_sum_assignment(each, maximize=True)[1] for each in closeness])
+    orders = np.array([linear_sum_assignment(table, maximize=True)[1] for table in closeness])
     # The key then rises, or is positive if it is a sign.
     is_sign = columns[0, key] == columns[1, key]
     orders = orders[:, np.argsort(traits[pivot, :, key] * (-1 if is_sign else 1))]

@@ -8,6 +8,7 @@ from scipy import special
 from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 
 LINKS = (np.positive, np.log, special.logit, special.ndtri)
+"""The identity, and the log, logit and probit links."""
 STEP = 10.0
 """A coefficient moves by this many conditional sds, which is well clear of rounding."""
 
@@ -28,14 +29,15 @@ def find_predictors(
     points = np.repeat(pair[:, None], 1 + len(columns), axis=1)
     steps = np.where(is_log, np.minimum(STEP * sds, 1), STEP * sds) * [[1], [-1]]
     points[:, 1 + np.arange(len(columns)), columns] += steps
-    steps = np.where(is_log, np.exp(pair[:, columns]) * np.expm1(steps), steps)
-    found: dict[int, Floats] = {}
+    # A positive coefficient multiplies its predictor on its own scale.
+    changes = np.where(is_log, np.exp(pair[:, columns]) * np.expm1(steps), steps)
+    predictors: dict[int, Floats] = {}
     for values in parameters(np.concatenate(points)):
         for link in LINKS:
             linked = link(values.reshape(2, 1 + len(columns), -1))
-            first, second = (linked[:, 1:] - linked[:, :1]) / steps[:, :, None]
+            first, second = (linked[:, 1:] - linked[:, :1]) / changes[:, :, None]
             size = np.median(abs(first), axis=1, keepdims=True) + abs(first)
             is_linear = (abs(first - second) <= tolerance * size).all(axis=1)
             for at in np.flatnonzero(is_linear & first.any(axis=1)):
-                found.setdefault(int(columns[at]), first[at])
-    return found
+                predictors.setdefault(int(columns[at]), first[at])
+    return predictors

@@ -29,15 +29,19 @@ class Prior(NamedTuple):
 def read_priors(density: PriorDensity, points: Floats, variables: Sequence[Ints]) -> list[Prior]:
     """Describe the priors of the `variables`, each of which is given as its columns."""
     points = points[np.linspace(0, len(points) - 1, PROBED_DRAWS).astype(int)]
-    count, priors = len(variables), []
+    count = len(variables)
+    priors = []
     alone = np.repeat(np.eye(count), len(points), axis=0)
     gradients = density(np.tile(points, (count, 1)), alone).gradient.reshape(count, len(points), -1)
     for number, (columns, gradient) in enumerate(zip(variables, gradients, strict=True)):
-        own, is_used = gradient[:, columns], (abs(gradient) > 0).any(axis=0)
+        score = gradient[:, columns]
+        is_used = (abs(gradient) > 0).any(axis=0)
         parents = [n for n, other in enumerate(variables) if n != number and is_used[other].any()]
         # The gradient of a log transform's Jacobian is 1.
-        is_flat = np.allclose(own, 0, atol=1e-300) or np.allclose(own, 1, rtol=1e-12)
-        is_standard = own[0].size >= FEWEST_STANDARDISED and np.allclose(own, -points[:, columns])
+        is_flat = np.allclose(score, 0, atol=1e-300) or np.allclose(score, 1, rtol=1e-12)
+        is_standard = len(columns) >= FEWEST_STANDARDISED and np.allclose(
+            score, -points[:, columns]
+        )
         priors.append(Prior(tuple(parents), is_flat and not parents, is_standard))
     return priors
 

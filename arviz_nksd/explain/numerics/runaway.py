@@ -10,13 +10,16 @@ from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 
 DECADES = 3
 """The density must be level over this many orders of magnitude, beyond the furthest draw."""
-NEAREST, FURTHEST = 4, 10
+NEAREST = 4
+FURTHEST = 10
 """The orders of magnitude from which the density is examined. Draws beyond the furthest have lost
-their digits, so the nearest stretch stands in for what lies beyond them."""
-MOST_FALL, MOST_RISE = 1e-3, 0.1
+their digits, so the nearest stretch is then examined too."""
+MOST_FALL = 1e-3
+MOST_RISE = 0.1
 """The change in log density over one order of magnitude that still counts as level. The fall is
 less than that of a Gamma(0.001, 0.001) prior, which is proper."""
 MOST_SINGLES = 6
+"""This many of the furthest coordinates are followed alone."""
 
 
 class Path(NamedTuple):
@@ -44,10 +47,14 @@ def find_runaway(
     reach = np.where(is_log, abs(x) / np.log(10), np.log10(abs(x) + 1))
     for path in _paths(draws, reach, candidates, is_log):
         furthest = reach[:, path.columns].max()
-        for first in [max(furthest + 1, NEAREST), NEAREST][: 1 + (furthest > FURTHEST)]:
+        first_decades = [max(furthest + 1, NEAREST)]
+        if furthest > FURTHEST:
+            first_decades.append(NEAREST)
+        for first in first_decades:
             rises = np.diff(target(path.at(first + np.arange(DECADES + 1.0))).log_density)
             # The Jacobian of a logarithm makes a flat density rise.
-            most = MOST_RISE + path.is_log * len(path.columns) * np.log(10)
+            of_jacobian = len(path.columns) * np.log(10) if path.is_log else 0
+            most = MOST_RISE + of_jacobian
             if ((rises > -MOST_FALL) & (rises < most)).all():
                 return path, first + DECADES
     return None
@@ -60,17 +67,20 @@ def _paths(draws: Floats, reach: Floats, candidates: Bools, is_log: Bools) -> It
     groups = [ranked[i : i + 1] for i in range(min(len(ranked), MOST_SINGLES))]
     for alike in (ranked[is_log[ranked]], ranked[~is_log[ranked]]):
         far = alike[furthest[alike] > furthest[alike].max(initial=0) / 2]
-        groups += [
-            group
-            for group in (far, alike[: len(alike) * (len(alike) > len(far))])
-            if len(group) > 1
-        ]
+        if len(far) > 1:
+            groups.append(far)
+        if len(alike) > max(len(far), 1):
+            groups.append(alike)
     for columns in groups:
-        logs = bool(is_log[columns[0]])
-        for row in {int(reach[:, columns].max(axis=1).argmax()), len(draws) // 3, len(draws) - 1}:
+        are_logs = bool(is_log[columns[0]])
+        furthest_row = int(reach[:, columns].max(axis=1).argmax())
+        for row in {furthest_row, len(draws) // 3, len(draws) - 1}:
             x = draws[row, columns]
             # Either the differences between the coordinates stay, or their ratios do.
-            for direction in [np.sign(x), x / abs(x).max()][: 1 + (len(x) > 1 and not logs)]:
+            directions = [np.sign(x)]
+            if len(x) > 1 and not are_logs:
+                directions.append(x / abs(x).max())
+            for direction in directions:
                 start = draws[row].copy()
                 start[columns] -= direction * (direction @ x) / (direction @ direction)
-                yield Path(start, columns, direction, logs)
+                yield Path(start, columns, direction, are_logs)

@@ -14,14 +14,19 @@ from scipy import linalg, stats
 from arviz_nksd.core.draws.sample import Points
 from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 
-SHIFT, STRETCH = 0, 1
+SHIFT = 0
+STRETCH = 1
+"""The two kinds of move, as they index the first axis of a symmetry's weights."""
 MOST_SLICES = 16
 """The most rows or columns of a matrix that may each move alone."""
-MOST_VARIABLES, MOST_ELEMENTS = 24, 48
+MOST_VARIABLES = 24
+MOST_ELEMENTS = 48
 """The most variables that may move as a whole, and elements that may move alone. The most inflated
 are taken. Each costs two columns of a table that needs several times as many draws."""
 LEAST_INFLATION = 3.0
 """An element of a long vector may move alone only if its inflation is at least this."""
+LEAST_ROUGH_INFLATION = 10.0
+"""Only what is this inflated is tried for a direction that is nearly a symmetry."""
 ROUGH_TOLERANCE = 0.05
 """The share of the scores' size that is left along a direction which is nearly a symmetry."""
 
@@ -66,9 +71,12 @@ class Search:
         natural: Floats,
         slopes: Floats,
     ) -> None:
-        velocity, self._inflation = np.array([1 / slopes, natural / slopes]), inflation(points)
-        self._terms, self._place = velocity * gradient, np.array([natural, np.log(abs(natural))])
-        self._precision = np.array([typical_square(each) for each in velocity * points.scores])
+        self._inflation = inflation(points)
+        # Each of these has a first axis for the kind of move.
+        velocities = np.array([1 / slopes, natural / slopes])
+        self._derivatives = velocities * gradient
+        self._positions = np.array([natural, np.log(abs(natural))])
+        self._precision = np.array([typical_square(kind) for kind in velocities * points.scores])
         ranked = sorted(variables, key=lambda columns: -self._inflation[columns].max(initial=0))
         self._variables = ranked[:MOST_VARIABLES]
 
@@ -76,15 +84,18 @@ class Search:
         """Find the identities. A stretch of the coordinates in `last` is used only if need be."""
         moves = [(kind, block) for kind in (SHIFT, STRETCH) for block in self._blocks()]
         moves.sort(key=lambda move: bool(move[0] == STRETCH and last[move[1]].any()))
-        found = self._relations(moves, tolerance, least_weight=30 * tolerance)
-        return [self._measured(w) for w in found if self._share_left(w) < 10 * tolerance]
+        relations = self._relations(moves, tolerance, least_weight=30 * tolerance)
+        return [self._measured(w) for w in relations if self._share_left(w) < 10 * tolerance]
 
     def rough(self, kind: int, allowed: Bools) -> list[Symmetry]:
         """Find the moves of `allowed` coordinates, all at one speed, that hardly change it."""
-        blocks = [b for b in self._blocks() if allowed[b].all() and self._inflation[b].max() > 10]
-        moves = [(kind, block) for block in blocks]
-        found = self._relations(moves, ROUGH_TOLERANCE, ROUGH_TOLERANCE)
-        signs = ((weights / abs(weights).max()).round() for weights in found)
+        moves = [
+            (kind, block)
+            for block in self._blocks()
+            if allowed[block].all() and self._inflation[block].max() > LEAST_ROUGH_INFLATION
+        ]
+        relations = self._relations(moves, ROUGH_TOLERANCE, ROUGH_TOLERANCE)
+        signs = [(weights / abs(weights).max()).round() for weights in relations]
         plain = [weights for weights in signs if self._share_left(weights) < ROUGH_TOLERANCE]
         return list(map(self._measured, plain))
 
@@ -94,13 +105,14 @@ class Search:
             part.ravel()
             for columns in self._variables
             for axis, length in enumerate(columns.shape)
-            if 1 < length <= MOST_SLICES < columns.size // 2 and columns.ndim > 1
+            if columns.ndim > 1 and columns.size // 2 > MOST_SLICES and 1 < length <= MOST_SLICES
             for part in np.moveaxis(columns, axis, 0)
         ]
         elements = [
             column
             for columns in self._variables
-            for column in columns.ravel()[: None if columns.size > 1 else 0]
+            if columns.size > 1
+            for column in columns.ravel()
             if columns.size <= MOST_SLICES or self._inflation[column] > LEAST_INFLATION
         ]
         # A short vector, such as a Cholesky factor, must not be crowded out by a long one.
@@ -108,17 +120,18 @@ class Search:
         elements.sort(key=lambda at: -self._inflation[at] / min(sizes[at], MOST_ELEMENTS) ** 2)
         blocks = [*(columns.ravel() for columns in self._variables), *slices[: 2 * MOST_SLICES]]
         blocks += [np.array([column]) for column in elements[:MOST_ELEMENTS]]
-        return blocks[: self._terms.shape[1] // 3]
+        return blocks[: self._derivatives.shape[1] // 3]
 
     def _relations(
         self, moves: list[tuple[int, Ints]], tolerance: float, least_weight: float
     ) -> Iterator[Floats]:
         """Write each move whose derivative is a sum of earlier ones as weights of coordinates."""
-        sizes = np.array([typical_square(self._terms[k][:, b]).sum() ** 0.5 for k, b in moves])
+        parts = (self._derivatives[kind][:, block] for kind, block in moves)
+        sizes = np.array([typical_square(part).sum() ** 0.5 for part in parts])
         moves = [move for move, size in zip(moves, sizes, strict=True) if 0 < size < np.inf]
         sizes = sizes[(sizes > 0) & (sizes < np.inf)]
-        sums = [self._terms[kind][:, block].sum(axis=1) for kind, block in moves]
-        table = np.column_stack([np.ones(self._terms.shape[1]), *sums]) / np.append(1, sizes)
+        sums = [self._derivatives[kind][:, block].sum(axis=1) for kind, block in moves]
+        table = np.column_stack([np.ones(self._derivatives.shape[1]), *sums]) / np.append(1, sizes)
         table = table[np.isfinite(table).all(axis=1)]
         if len(table) <= len(moves) + 1:
             return
@@ -129,7 +142,8 @@ class Search:
             for _ in range(2):  # The second fit leaves out what the first found to be noise.
                 fitted = linalg.lstsq(table[:, used], table[:, target])[0]
                 matters = (abs(fitted) > least_weight) | (used == 0)
-                used, fitted = used[matters], fitted[matters]
+                used = used[matters]
+                fitted = fitted[matters]
             weights, gross = np.zeros((2, *self._precision.shape))
             for column, slope in zip([*used[1:], target], [*-fitted[1:], 1], strict=True):
                 speed = slope * sizes[target - 1] / sizes[column - 1]
@@ -143,13 +157,14 @@ class Search:
     def _share_left(self, weights: Floats) -> float:
         """Give the size of the derivative along a direction, over that of its parts."""
         kinds, columns = weights.nonzero()
-        parts = self._terms[kinds, :, columns].T * weights[kinds, columns]
+        parts = self._derivatives[kinds, :, columns].T * weights[kinds, columns]
         total = parts.sum(axis=1)
         return float(typical_square(total - np.median(total)) / typical_square(parts).sum()) ** 0.5
 
     def _measured(self, weights: Floats) -> Symmetry:
         kinds, columns = weights.nonzero()
-        pull = (self._precision * weights)[kinds, columns]
-        place = pull @ self._place[kinds, :, columns]
-        variance = typical_square(place - np.median(place))
-        return Symmetry(weights, float(variance / (pull @ weights[kinds, columns])))
+        # Each coordinate counts in the position along the direction by its conditional precision.
+        counts = (self._precision * weights)[kinds, columns]
+        position = counts @ self._positions[kinds, :, columns]
+        variance = typical_square(position - np.median(position))
+        return Symmetry(weights, float(variance / (counts @ weights[kinds, columns])))

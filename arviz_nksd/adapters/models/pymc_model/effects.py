@@ -1,196 +1,123 @@
-"""The normal effects of a PyMC model, as its graph shows them."""
+"""The effects of a PyMC model, read from its graph and evaluated at some draws."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import islice
+from typing import Any
 
-import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
-from pytensor.tensor.elemwise import DimShuffle
+from pymc.pytensorf import replace_vars_in_graphs
 
-from arviz_nksd.adapters.models.pymc_model.structure import family_of
+from arviz_nksd.adapters.models.effects import Effect, Hierarchy, padded
+from arviz_nksd.adapters.models.interface import Model
+from arviz_nksd.adapters.models.pymc_model import graphs
+from arviz_nksd.adapters.models.pymc_model.effect_graphs import EffectGraph, Uses, data_of, parents
+from arviz_nksd.adapters.models.pymc_model.informed import Standardising
 from arviz_nksd.adapters.models.pymc_model.versions import ancestors
-
-LINEAR = ("AdvancedSubtensor", "AdvancedSubtensor1", "CumOp", "DimShuffle", "Dot", "Join")
-"""A scalar that multiplies the result of one of these operations also scales its input."""
+from arviz_nksd.runtime.arrays import Floats
 
 
-def constant(values: Any) -> Any:
-    """Give numbers the precision of the model."""
-    return np.asarray(values, dtype=pytensor.config.floatX)
+def read_hierarchy(
+    compiled: Model, model: pm.Model, points: Floats, values: Mapping[str, Floats]
+) -> Hierarchy:
+    """Read a model at `points`, where its free variables have these constrained `values`."""
+    effect_graphs = list(_unbounded_variables(compiled, model))
+    expressions = [_expressions(graph) for graph in effect_graphs]
+    arrays = iter(at_draws(model, [part for parts in expressions for part in parts], values))
+    sampled = compiled.split(points)
+    effects = [
+        _effect(model, graph, sampled[graph.rv.name], list(islice(arrays, len(parts))))
+        for graph, parts in zip(effect_graphs, expressions, strict=True)
+    ]
+    data = data_of(model)
+    return Hierarchy(
+        effects=effects,
+        top_scales={name: values[name] for name in _top_scales(compiled, model)},
+        on_data=frozenset(rv.name for rv in model.free_RVs if not data.isdisjoint(ancestors([rv]))),
+        unread=_unread(compiled, model, {effect.name for effect in effects}),
+    )
 
 
-def as_float(value: Any) -> Any:
-    """Give a prior's parameter at least the precision of the model.
-
-    PyTensor stores a number in the smallest type that holds it, so the square of an sd of 20 would
-    overflow.
-    """
-    value = pt.as_tensor(value)
-    is_precise = value.dtype == "float64"
-    return value if is_precise else value.astype(pytensor.config.floatX)
-
-
-class LeftAlone(Exception):  # noqa: N818
-    """Why an effect keeps its form."""
-
-
-def parents(model: pm.Model, *values: Any) -> set[str]:
-    """Name the free variables that some expressions depend on, at any remove."""
-    return {rv.name for rv in set(model.free_RVs).intersection(ancestors(values))}
+def at_draws(
+    model: pm.Model, expressions: Sequence[Any], values: Mapping[str, Floats]
+) -> list[Floats]:
+    """Evaluate expressions of the free variables, with a leading axis for the draws."""
+    if not expressions:
+        return []
+    inputs = {rv: rv.type() for rv in model.free_RVs}
+    observed = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+    outputs = [pt.as_tensor(expression).copy() for expression in expressions]
+    outputs = replace_vars_in_graphs(outputs, inputs | observed)
+    has_named_dims = not all(isinstance(rv, pt.TensorVariable) for rv in inputs)
+    mode = "FAST_COMPILE" if has_named_dims else graphs.AS_IT_IS
+    function = graphs.interpret(list(inputs.values()), outputs, mode)
+    return graphs.BatchFunction(function, vectorised=False)([values[rv.name] for rv in inputs])
 
 
-def data_of(model: pm.Model) -> set[Any]:
-    """Give what ``pm.set_data`` can change. PyMC then draws afresh whatever depends on it."""
-    return {variable for variable in model.named_vars.values() if variable.owner is None}
+def _unbounded_variables(compiled: Model, model: pm.Model) -> Iterator[EffectGraph]:
+    """List the variables that have a score, and no transform but that of a sum to zero."""
+    uses = Uses(model)
+    unscored = {*compiled.fixed, *compiled.without_gradient}
+    for variable in compiled.variables:
+        if variable.name in unscored or not isinstance(model[variable.name], pt.TensorVariable):
+            continue
+        graph = EffectGraph.as_sampled(model, variable.name)
+        if variable.transform != ("zerosum" if graph.inner else ""):
+            continue
+        if variable.layout.size > 1:
+            yield uses.effect(variable.name)
+        elif variable.layout.size == 1:
+            yield graph
 
 
-class Prior(NamedTuple):
-    """A normal prior, which finds its parameters among the inputs of a random variable."""
-
-    kind: str
-    """One of `Structure.families`, or "zero sum"."""
-    order: int = 0
-    """On how many earlier values each value of a series depends."""
-    has_constant: bool = False
-
-    @classmethod
-    def of(cls, rv: Any) -> "Prior | None":
-        """Recognise a variable's prior, or give None."""
-        op = rv.owner.op
-        kind = "zero sum" if type(op).__name__ == "ZeroSumNormalRV" else family_of(rv)
-        if kind == "autoregression":
-            return cls(kind, op.ar_order, op.constant_term)
-        return None if kind in ("", "log-normal") else cls(kind, int(kind == "random walk"))
-
-    def slot(self, inputs: Sequence[Any]) -> tuple[Any, int]:
-        """Give a list of inputs and a place in it, where `informed.Carry` may stand."""
-        places = {"zero sum": 2, "autoregression": 1, "multivariate normal": -2}
-        own = inputs[1].owner.inputs if self.kind == "random walk" else inputs
-        return own, places.get(self.kind, -1)
-
-    def parameters(self, inputs: Sequence[Any]) -> tuple[Any, Any, list[Any]]:
-        """Give the mean and the sd or covariance, or those of a series' innovations.
-
-        An innovation is a sum of a value and its lags, whose weights come third.
-        """
-        mean, spread, lags = self._as_declared(inputs)
-        return as_float(mean), as_float(spread), lags
-
-    def _as_declared(self, inputs: Sequence[Any]) -> tuple[Any, Any, list[Any]]:
-        if self.kind == "zero sum":
-            return pt.constant(0.0), inputs[2], [1.0]
-        if self.kind == "autoregression":
-            weights = as_float(inputs[0])
-            rho = [weights[..., i, None] for i in range(self.has_constant + self.order)]
-            mean = rho.pop(0) if self.has_constant else pt.constant(0.0)
-            return mean, inputs[1][..., None], [1.0, *(-each for each in rho)]
-        mean, spread = self.slot(inputs)[0][-2:]
-        if self.kind == "random walk":  # The parameters of its steps have a first axis for those.
-            return mean[0][..., None], spread[0][..., None], [1.0, -1.0]
-        return mean, spread, [1.0]
+def _expressions(graph: EffectGraph) -> list[Any]:
+    location, scale, lags = graph.parameters
+    return [1.0 if graph.factor is None else graph.factor, location, scale, *lags]
 
 
-class Effect(NamedTuple):
-    """A variable z, and how the likelihood sees it: as ``factor * z``, or the sums of that."""
-
-    rv: Any
-    prior: Prior | None
-    inner: Any = None
-    """The transform that it has, if it sums to zero."""
-    factor: Any = None
-    """None if z has its scale already. For correlated effects, it is their Cholesky factor."""
-    is_matrix: bool = False
-    is_transposed: bool = False
-    """Whether z has a column for each group, where the effect has a row."""
-    is_summed: bool = False
-    """Whether its elements are the steps of a walk."""
-
-    @property
-    def parameters(self) -> tuple[Any, Any, list[Any]]:
-        """The parameters of its prior."""
-        assert self.prior is not None
-        return self.prior.parameters(self.rv.owner.inputs)
-
-    @property
-    def scales(self) -> list[Any]:
-        """All that its spread depends on."""
-        _, spread, lags = self.parameters if self.prior else (None, None, [])
-        return [x for x in (self.factor, spread, *lags) if isinstance(x, pt.TensorVariable)]
-
-    @property
-    def value(self) -> Any:
-        """The elements that the likelihood sees, as a vector."""
-        z = self.inner.forward(self.rv) if self.inner else self.rv
-        if self.is_matrix:
-            return pt.dot(z.T if self.is_transposed else z, self.factor.T).ravel()
-        z = (z if self.factor is None else self.factor * z).ravel()
-        return z.cumsum() if self.is_summed else z
+def _effect(model: pm.Model, graph: EffectGraph, sampled: Floats, arrays: list[Floats]) -> Effect:
+    """Describe a variable, given the values of its `_expressions`."""
+    if graph.usage.is_transposed:
+        sampled = sampled.swapaxes(1, 2)
+    elif sampled.ndim == 1:
+        sampled = sampled[:, None]
+    factor, location, scale, *lags = (padded(array, sampled.ndim) for array in arrays)
+    parameters = graph.parameters
+    return Effect(
+        name=graph.rv.name,
+        family=graph.family.name if graph.family else "",
+        sampled=sampled,
+        location=location,
+        scale=scale,
+        factor=factor,
+        lags=tuple(lags),
+        usage=graph.usage,
+        has_covariance=bool(graph.family and graph.family.has_covariance),
+        sums_to_zero=graph.inner is not None,
+        parents=parents(model, *graph.rv.owner.inputs),
+        location_parents=parents(model, parameters.location),
+        scale_parents=parents(model, parameters.scale, *parameters.lags),
+        factor_parents=parents(model, graph.factor),
+    )
 
 
-class Uses:
-    """The operations of a model's density that take each value."""
+def _top_scales(compiled: Model, model: pm.Model) -> Iterator[str]:
+    """Name the positive variables whose priors depend on no other variable."""
+    for variable in compiled.variables:
+        rv = model[variable.name]
+        is_positive = variable.transform == "log" and variable.name not in compiled.fixed
+        if is_positive and isinstance(rv, pt.TensorVariable) and parents(model, rv) == (rv.name,):
+            yield variable.name
 
-    def __init__(self, model: pm.Model) -> None:
-        self.model, self.nodes = model, dict[Any, set[Any]]()
-        for result in ancestors([*model.basic_RVs, *model.potentials]):
-            for value in result.owner.inputs if result.owner else ():
-                self.nodes.setdefault(value, set()).add(result.owner)
 
-    def sole(self, value: Any) -> tuple[str, Any, list[Any]]:
-        """Name the only operation that takes a value, and give its result and its other inputs."""
-        if len(self.nodes.get(value, ())) != 1:
-            return "", None, []
-        [node] = self.nodes[value]
-        op = getattr(node.op, "scalar_op", getattr(node.op, "core_op", node.op))
-        name = "Transpose" if getattr(op, "new_order", None) == (1, 0) else type(op).__name__
-        return name, node.outputs[0], [other for other in node.inputs if other is not value]
-
-    def is_summed(self, value: Any) -> bool:
-        """Tell whether a vector is used only in a cumulative sum."""
-        use, result, _ = self.sole(value)
-        return use == "CumOp" or (use in ("Mul", "Add", "Join") and self.is_summed(result))
-
-    def is_scale(self, value: Any, z: Any) -> bool:
-        """Tell whether an expression is learned, and can be the factor of `z`."""
-        model, bare = self.model, value
-        while bare.owner and isinstance(bare.owner.op, DimShuffle):
-            [bare] = bare.owner.inputs
-        is_signed = bare in model.free_RVs and model.rvs_to_transforms[bare] is None
-        # Of two effects in one product, each would be the scale of the other.
-        later = model.free_RVs[model.free_RVs.index(z) :]
-        barred = data_of(model) | {rv for rv in later if rv.ndim and Prior.of(rv)}
-        is_clear = barred.isdisjoint(ancestors([value], blockers=model.free_RVs))
-        return is_clear and not is_signed and bool(parents(model, value))
-
-    def scaled(self, effect: Effect) -> Effect:
-        """Find what multiplies a variable, and whether it is summed."""
-        z = value = effect.rv
-        if effect.prior is None or effect.prior.kind == "multivariate normal":
-            return effect
-        is_normal, (use, result, others) = effect.prior.kind == "normal", self.sole(value)
-        if flips := use == "Transpose":
-            value = result
-            use, result, others = self.sole(value)
-        is_table = use == "Dot" and is_normal and z.ndim == others[0].ndim == 2
-        if is_table and self.is_scale(others[0], z):
-            is_right = result.owner.inputs[1] is value
-            chol = others[0] if is_right else others[0].T
-            return effect._replace(factor=chol, is_matrix=True, is_transposed=is_right != flips)
-        factors, is_aligned = list[Any](), True
-        while use in ("Mul", *LINEAR) and not flips:
-            is_aligned &= use == "Mul"
-            learned = [other for other in others if parents(self.model, other)]
-            fits = (is_aligned or all(other.type.broadcastable) for other in learned)
-            if learned and not (use == "Mul" and all(fits)):
-                break
-            if not all(self.is_scale(other, z) for other in learned):
-                break
-            factors += learned if is_aligned else [other.squeeze() for other in learned]
-            use, result, others = self.sole(result)
-        effect = effect._replace(factor=pt.mul(*factors, constant(1))) if factors else effect
-        parts = [*effect.parameters[:2], *factors]
-        has_one_sd = all(all(part.type.broadcastable) for part in parts)
-        is_steps = is_normal and z.ndim == 1 and has_one_sd
-        return effect._replace(is_summed=is_steps and self.is_summed(z))
+def _unread(compiled: Model, model: pm.Model, read: set[str]) -> dict[str, str]:
+    """Say why some variables that may be effects are not among those that were `read`."""
+    reasons = {}
+    for variable in compiled.variables:
+        name = variable.name
+        is_missed = not variable.transform and name not in read and name not in compiled.fixed
+        if variable.transform == Standardising.name:
+            reasons[name] = "it has been reparametrised already"
+        elif is_missed and variable.layout.size > 1 and parents(model, *model[name].owner.inputs):
+            reasons[name] = "it is declared with pymc.dims, or has no gradient"
+    return reasons

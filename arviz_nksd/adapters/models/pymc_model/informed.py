@@ -1,32 +1,34 @@
-"""Transforms that standardise a normal effect by what its prior and the data say together.
+"""Transforms that standardise an effect by what its prior and the data say together.
 
-An effect with the prior Normal(mean, sd), whose likelihood is about exp(pull x - q x^2 / 2), is
-about normal with the precision 1 / sd^2 + q, given its mean and sd. Standardising by that normal is
-non-centring where q is small, and centring where it is large. The pull follows the intercept and
-the coarser effects, which removes the ridges with those. A poor q or pull costs only speed.
-The idea is that of Kleppe (2019), "Dynamically rescaled Hamiltonian Monte Carlo for Bayesian
-hierarchical models". Here a first run gives q.
+An effect with the prior Normal(mean, sd), whose likelihood is about exp(h x - q x^2 / 2), is about
+normal with the precision 1 / sd^2 + q, given its mean and sd. Here q is the curvature and h the
+information. Standardising by that normal is non-centring where q is small, and centring where it is
+large. The information follows the intercept and the coarser effects, which removes the ridges with
+those. The idea is that of Kleppe (2019), "Dynamically rescaled Hamiltonian Monte Carlo for Bayesian
+hierarchical models". Here a first run gives q and h.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 from pytensor.compile.builders import OpFromGraph
+from pytensor.tensor import TensorVariable
 
-from arviz_nksd.adapters.models.pymc_model.effects import Effect, constant
-from arviz_nksd.core.geometry.bases import Stage
+from arviz_nksd.adapters.models.plan import JointBasis, Stage
+from arviz_nksd.adapters.models.pymc_model.effect_families import Inputs, Parameters
+from arviz_nksd.adapters.models.pymc_model.effect_graphs import EffectGraph, constant
 from arviz_nksd.runtime.arrays import Floats
 
 
 class Given(NamedTuple):
     """What a transform needs of variables that the effect's prior does not depend on."""
 
-    factor: Any
-    pull: Any
-    weight: Any
-    """This multiplies the pull and the curvature, as the precision of normal noise does."""
+    factor: TensorVariable
+    information: TensorVariable
+    weight: TensorVariable
+    """This multiplies the information and the curvature, as the precision of normal noise does."""
 
 
 class Carry(OpFromGraph):
@@ -40,157 +42,226 @@ class Carry(OpFromGraph):
         return False
 
 
-def carry(effect: Effect, given: Given) -> None:
+def carry(effect: EffectGraph, given: Given) -> None:
     """Attach to a variable what its transform is given. This changes the graph of its model."""
-    assert effect.prior is not None
-    inputs, place = effect.prior.slot(effect.rv.owner.inputs)
-    outer = [inputs[place], *map(pt.as_tensor, given)]
+    assert effect.family is not None
+    inputs, position = effect.family.slot(effect.rv.owner.inputs)
+    outer = [inputs[position], *map(pt.as_tensor, given)]
     inner = [value.type() for value in outer]
-    inputs[place] = Carry(inner, [inner[0].copy()], inline=True, on_unused_input="ignore")(*outer)
+    op = Carry(inner, [inner[0].copy()], inline=True, on_unused_input="ignore")
+    inputs[position] = op(*outer)
 
 
 class Standardising(Transform):
-    """What the transforms share. Their Jacobian is triangular, with `width` elements in a row."""
+    """What the transforms share. Their Jacobian is triangular."""
 
-    name, width, is_transposed = "informed", 1, False
+    name = "informed"
+    width = 1
+    """The number of elements in a row, each of which depends on those before it."""
+    is_transposed = False
 
-    def __init__(self, effect: Effect) -> None:
-        assert effect.prior is not None
-        self.prior = effect.prior
+    def __init__(self, effect: EffectGraph) -> None:
+        assert effect.family is not None
+        self.family = effect.family
+        self.op = effect.rv.owner.op
 
-    def given(self, inputs: Sequence[Any]) -> Given:
+    def parameters(self, inputs: Inputs) -> Parameters:
+        """Read the parameters of the prior."""
+        return self.family.parameters_as_floats(self.op, inputs)
+
+    def given(self, inputs: Inputs) -> Given:
         """Read what `carry` attached."""
-        own, place = self.prior.slot(inputs)
-        return Given(*own[place].owner.inputs[1:])
+        slot = self.family.slot(inputs)
+        return Given(*slot.inputs[slot.position].owner.inputs[1:])
 
-    def coefficients(self, value: Any) -> Any:
+    def coefficients(self, value: TensorVariable) -> TensorVariable:
         """Give the elements that are standardised, by a fixed map with a determinant of one."""
         return value
 
 
-class Basis(NamedTuple):
-    """The stages of `joint_basis`, and what the prior's innovations are in that basis."""
+class Conditional(NamedTuple):
+    """The normal approximation of each coefficient, given the other variables."""
 
-    stages: list[Stage]
-    products: Floats
-    """For each pair of lags and each coefficient, the inner product of the two lagged columns."""
-    sums: Floats
-    """For each lag and each coefficient, the sum of the lagged column."""
-
-    def apply(self, value: Any, is_inverse: bool) -> Any:
-        """Turn coefficients into the effect, or back."""
-        for stage in self.stages[:: -1 if is_inverse else 1]:
-            is_all, size = stage is self.stages[-1], len(stage.positions)
-            part = value if is_all else value[..., stage.positions]
-            matrices = constant(stage.inverses if is_inverse else stage.matrices)
-            if matrices.shape[:-2] == (1,):
-                part = pt.dot(matrices[0], part)
-            else:
-                padded = pt.concatenate([part, pt.zeros_like(part[..., :1])], axis=-1)
-                part = pt.matmul(matrices, padded[..., stage.windows][..., None])
-                *batch, count, rows, _ = matrices.shape
-                part = part.reshape((*batch, count * rows))[..., :size]
-            value = part if is_all else pt.set_subtensor(value[..., stage.positions], part)
-        return value
+    mean: TensorVariable
+    sd: TensorVariable
+    log_sd: TensorVariable
 
 
 class Informed(Standardising):
     """For independent elements, or for a vector with one sd whose `basis` makes them so."""
 
-    def __init__(self, effect: Effect, q: Floats, basis: Basis | None) -> None:
+    def __init__(self, effect: EffectGraph, curvature: Floats, basis: JointBasis | None) -> None:
         super().__init__(effect)
-        self.q, self.basis = constant(q), basis
-        self.inner, self.is_summed = effect.inner, effect.is_summed
+        self.curvature = constant(curvature)
+        self.basis = basis
+        self.inner = effect.inner
+        self.is_summed = effect.usage.is_summed
         self.ndim_supp = len(self.inner.zerosum_axes) if self.inner else int(basis is not None)
 
-    def moments(self, inputs: Sequence[Any]) -> tuple[Any, Any, Any]:
-        """Give the mean, the sd and the log sd of each coefficient, given the other variables."""
-        (mean, sd, lags), (factor, pull, weight) = self.prior.parameters(inputs), self.given(inputs)
+    def conditional(self, inputs: Inputs) -> Conditional:
+        """Combine the prior with the approximation of the likelihood."""
+        mean, sd, lags = self.parameters(inputs)
+        factor, information, weight = self.given(inputs)
         of_prior = 1.0
         if self.basis:
-            products = constant(self.basis.products)
-            pairs = [(i, j) for i in range(len(lags)) for j in range(i + 1)]
-            of_prior = sum(lags[i] * lags[j] * (products[i, j] * (1 + (i > j))) for i, j in pairs)
-            if all(mean.type.broadcastable[-1:]):
-                mean *= sum(
-                    lag * constant(sums) for lag, sums in zip(lags, self.basis.sums, strict=True)
-                )
-            else:
-                mean = pt.dot(mean, constant(self.basis.stages[0].matrices[0]))
+            of_prior = _prior_precision(self.basis, lags)
+            mean = _prior_information(self.basis, lags, mean)
         gain = weight * factor * pt.square(sd)
         # With a root of the precision, or a division by it, PyMC 5 may rewrite without end.
-        log_share = -pt.log(of_prior + self.q * (gain * factor)) / 2
-        share = pt.exp(log_share)
-        return (mean + gain * pull) * pt.square(share), sd * share, pt.log(sd) + log_share
+        log_shrinkage = -pt.log(of_prior + self.curvature * (gain * factor)) / 2
+        shrinkage = pt.exp(log_shrinkage)
+        return Conditional(
+            mean=(mean + gain * information) * pt.square(shrinkage),
+            sd=sd * shrinkage,
+            log_sd=pt.log(sd) + log_shrinkage,
+        )
 
-    def coefficients(self, value: Any) -> Any:
+    def coefficients(self, value: TensorVariable) -> TensorVariable:
         """Give the elements that are standardised, by a fixed map with a determinant of one."""
-        value = self.inner.forward(value) if self.inner else value
-        value = value.cumsum() if self.is_summed else value
-        return self.basis.apply(value, is_inverse=True) if self.basis else value
+        if self.inner:
+            value = self.inner.forward(value)
+        if self.is_summed:
+            value = value.cumsum()
+        if self.basis:
+            value = _change_basis(self.basis, value, is_inverse=True)
+        return value
 
-    def forward(self, value: Any, *inputs: Any) -> Any:
+    def forward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         """Standardise the effect."""
-        mean, sd, _ = self.moments(inputs)
+        mean, sd, _ = self.conditional(inputs)
         return ((self.coefficients(value) - mean) / sd).astype(value.dtype)
 
-    def backward(self, value: Any, *inputs: Any) -> Any:
-        """Undo that."""
-        mean, sd, _ = self.moments(inputs)
+    def backward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        """Turn standard values into the effect."""
+        mean, sd, _ = self.conditional(inputs)
         value = (mean + sd * value).astype(value.dtype)  # The parameters may be more precise.
-        value = self.basis.apply(value, is_inverse=False) if self.basis else value
-        value = pt.inc_subtensor(value[1:], -value[:-1]) if self.is_summed else value
+        if self.basis:
+            value = _change_basis(self.basis, value, is_inverse=False)
+        if self.is_summed:
+            value = pt.inc_subtensor(value[1:], -value[:-1])
         return self.inner.backward(value) if self.inner else value
 
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+    def log_jac_det(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         """Give the log Jacobian of `backward`."""
-        return self.moments(inputs)[2].sum(axis=tuple(range(-self.ndim_supp, 0)))
+        return self.conditional(inputs).log_sd.sum(axis=tuple(range(-self.ndim_supp, 0)))
+
+
+def _prior_precision(basis: JointBasis, lags: tuple[Any, ...]) -> Any:
+    """Give the precision that a prior with an sd of one gives each coefficient."""
+    products = constant(basis.products)
+    return sum(
+        lags[i] * lags[j] * (products[i, j] * (1 if i == j else 2))
+        for i in range(len(lags))
+        for j in range(i + 1)
+    )
+
+
+def _prior_information(basis: JointBasis, lags: tuple[Any, ...], mean: TensorVariable) -> Any:
+    """Give the prior mean of each coefficient, times that precision."""
+    is_one_mean = all(mean.type.broadcastable[-1:])
+    if is_one_mean:
+        return mean * sum(lag * constant(sums) for lag, sums in zip(lags, basis.sums, strict=True))
+    return pt.dot(mean, constant(basis.stages[0].matrices[0]))
+
+
+def _change_basis(basis: JointBasis, value: TensorVariable, is_inverse: bool) -> TensorVariable:
+    """Turn coefficients into the effect, or back."""
+    stages = basis.stages[::-1] if is_inverse else basis.stages
+    for stage in stages:
+        matrices = constant(stage.inverses if is_inverse else stage.matrices)
+        if stage is basis.stages[-1]:  # The finest stage takes every element.
+            value = _multiply(stage, matrices, value)
+        else:
+            knots = value[..., stage.positions]
+            value = pt.set_subtensor(knots, _multiply(stage, matrices, knots))
+    return value
+
+
+def _multiply(stage: Stage, matrices: Floats, elements: TensorVariable) -> TensorVariable:
+    """Apply a matrix to each stretch of a stage's elements."""
+    if matrices.shape[:-2] == (1,):
+        return pt.dot(matrices[0], elements)
+    with_zero = pt.concatenate([elements, pt.zeros_like(elements[..., :1])], axis=-1)
+    stretches = pt.matmul(matrices, with_zero[..., stage.windows][..., None])
+    *batch, count, rows, _ = matrices.shape
+    return stretches.reshape((*batch, count * rows))[..., : len(stage.positions)]
+
+
+class Column(NamedTuple):
+    """One column of correlated effects."""
+
+    value: TensorVariable
+    standard: TensorVariable
+    log_jacobian: TensorVariable
 
 
 class ColumnByColumn(Standardising):
     """For rows of correlated effects. Each column is standardised given those before it."""
 
-    def __init__(self, effect: Effect, curvature: Floats) -> None:
+    def __init__(self, effect: EffectGraph, curvature: Floats) -> None:
         super().__init__(effect)
-        self.curvature, self.width = constant(curvature), curvature.shape[1]
-        self.is_centred, self.is_transposed = not effect.is_matrix, effect.is_transposed
-        self.ndim_supp = 1 + self.is_transposed
+        self.curvature = constant(curvature)
+        self.width = curvature.shape[1]
+        self.is_centred = not effect.usage.is_matrix
+        self.is_transposed = effect.usage.is_transposed
+        self.ndim_supp = 2 if self.is_transposed else 1
 
-    def coefficients(self, value: Any) -> Any:
+    def coefficients(self, value: TensorVariable) -> TensorVariable:
         """Give the variable with a row for each group."""
         return value.T if self.is_transposed else value
 
-    def _columns(self, value: Any, inputs: Sequence[Any], is_standard: bool) -> Iterator[list[Any]]:
-        """Give each column of the variable, the same standardised, and its log Jacobian."""
-        (mean, cov, _), (chol, pull, weight) = self.prior.parameters(inputs), self.given(inputs)
+    def _columns(
+        self, value: TensorVariable, inputs: Inputs, is_standard: bool
+    ) -> Iterator[Column]:
+        """Go through the columns of a value that is the variable, or else `is_standard`."""
+        mean, covariance, _ = self.parameters(inputs)
+        chol, information, weight = self.given(inputs)
         if self.is_centred:
-            chol = pt.linalg.cholesky(cov.reshape((self.width, self.width)))
-        rows, q = self.coefficients(value), self.curvature
-        effects, z = list[Any](), list[Any]()
-        for j, (given, sd) in enumerate((rows[:, j], chol[j, j]) for j in range(self.width)):
-            own = sum((chol[j, k] * z[k] for k in range(j)), mean[..., j] if self.is_centred else 0)
-            left = pull[:, j] - q[:, j, j] * own - sum(q[:, j, k] * effects[k] for k in range(j))
-            log_share = -pt.log1p(q[:, j, j] * (weight * pt.square(sd))) / 2
-            centre = weight * sd * left * pt.square(share := pt.exp(log_share))
+            chol = pt.linalg.cholesky(covariance.reshape((self.width, self.width)))
+        rows = self.coefficients(value)
+        q = self.curvature
+        # The effects are mean + chol @ z, where z has a standard normal prior.
+        effects: list[TensorVariable] = []
+        z: list[TensorVariable] = []
+        for j in range(self.width):
+            prior_sd = chol[j, j]
+            offset = mean[..., j] if self.is_centred else 0
+            prior_mean = sum((chol[j, k] * z[k] for k in range(j)), offset)
+            of_earlier = sum(q[:, j, k] * effects[k] for k in range(j))
+            score = information[:, j] - q[:, j, j] * prior_mean - of_earlier
+            log_shrinkage = -pt.log1p(q[:, j, j] * (weight * pt.square(prior_sd))) / 2
+            shrinkage = pt.exp(log_shrinkage)
+            centre = weight * prior_sd * score * pt.square(shrinkage)
+
             if is_standard:
-                z.append(centre + share * given)
+                z.append(centre + shrinkage * rows[:, j])
+            elif self.is_centred:
+                z.append((rows[:, j] - prior_mean) / prior_sd)
             else:
-                z.append((given - own) / sd if self.is_centred else given)
-            effects.append(own + sd * z[j])
-            log_sd = log_share + pt.log(sd) if self.is_centred else log_share
-            yield [effects[j] if self.is_centred else z[j], (z[j] - centre) / share, log_sd]
+                z.append(rows[:, j])
+            effects.append(prior_mean + prior_sd * z[j])
 
-    def forward(self, value: Any, *inputs: Any) -> Any:
+            standard = (z[j] - centre) / shrinkage
+            if self.is_centred:
+                yield Column(effects[j], standard, log_shrinkage + pt.log(prior_sd))
+            else:
+                yield Column(z[j], standard, log_shrinkage)
+
+    def _stacked(self, columns: list[TensorVariable], dtype: str) -> TensorVariable:
+        return pt.stack(columns, axis=0 if self.is_transposed else 1).astype(dtype)
+
+    def forward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         """Standardise the effects."""
-        columns = [parts[1] for parts in self._columns(value, inputs, is_standard=False)]
-        return pt.stack(columns, axis=0 if self.is_transposed else 1).astype(value.dtype)
+        columns = self._columns(value, inputs, is_standard=False)
+        return self._stacked([column.standard for column in columns], value.dtype)
 
-    def backward(self, value: Any, *inputs: Any) -> Any:
-        """Undo that."""
-        columns = [parts[0] for parts in self._columns(value, inputs, is_standard=True)]
-        return pt.stack(columns, axis=0 if self.is_transposed else 1).astype(value.dtype)
+    def backward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        """Turn standard values into the effects."""
+        columns = self._columns(value, inputs, is_standard=True)
+        return self._stacked([column.value for column in columns], value.dtype)
 
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+    def log_jac_det(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         """Give the log Jacobian of `backward`, for each row or for all."""
-        of_rows: Any = sum(parts[2] for parts in self._columns(value, inputs, is_standard=True))
+        columns = self._columns(value, inputs, is_standard=True)
+        of_rows: TensorVariable = sum(column.log_jacobian for column in columns)
         return of_rows.sum() if self.is_transposed else of_rows

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 
+from arviz_nksd.adapters.models.effects import Hierarchy
 from arviz_nksd.adapters.models.frozen import FrozenModel
 from arviz_nksd.adapters.models.interface import (
     Model,
@@ -18,7 +19,8 @@ from arviz_nksd.adapters.models.interface import (
     Unconstrained,
     Value,
 )
-from arviz_nksd.adapters.models.pymc_model import graphs, priors, reparametrize, structure
+from arviz_nksd.adapters.models.plan import RewritingPlan
+from arviz_nksd.adapters.models.pymc_model import effects, graphs, priors, reparametrize, structure
 from arviz_nksd.adapters.models.pymc_model.cache import cached, last_result, pytensor_lock
 from arviz_nksd.adapters.models.pymc_model.graphs import BatchFunction
 from arviz_nksd.adapters.models.pymc_model.rows import Note, RowFunction, runs_user_code
@@ -30,7 +32,7 @@ from arviz_nksd.adapters.models.pymc_model.variables import (
 )
 from arviz_nksd.adapters.rounding import support_status
 from arviz_nksd.adapters.traces.layout import Layout, Variable
-from arviz_nksd.core.draws.sample import Evaluation, Status
+from arviz_nksd.core.draws.sample import Evaluation, Points, Status
 from arviz_nksd.runtime.arrays import Floats, Ints
 
 PRECISION_LOST_AT = 15
@@ -61,18 +63,20 @@ class Unconstrainer(NamedTuple):
             return Unconstrained.as_stored(stored)
         count = len(stored[0])
         status = np.zeros(count, dtype=np.int8)
-        present = np.all([np.isfinite(array).all(axis=1) for array in stored], axis=0)
+        is_present = np.all([np.isfinite(array).all(axis=1) for array in stored], axis=0)
         shaped = [x.reshape(count, *form.shape) for x, form in zip(stored, self.forms, strict=True)]
         parts = []
         with np.errstate(all="ignore"):
             outputs = [output.reshape(count, -1) for output in self.transform(shaped)]
             for number, (form, x) in enumerate(zip(self.forms, stored, strict=True)):
+                if not form.transformed:
+                    parts.append(x)
+                    continue
                 value, back, nudged = outputs[3 * number : 3 * number + 3]
-                if form.transformed:
-                    spare = None if form.spare is None else arrays[form.spare]
-                    value, of_variable = _mend(value, support_status(x, value, back, nudged), spare)
-                    status = np.where(present & (status == Status.OK), of_variable, status)
-                parts.append(value if form.transformed else x)
+                spare = None if form.spare is None else arrays[form.spare]
+                value, of_variable = _mend(value, support_status(x, value, back, nudged), spare)
+                status = np.where(is_present & (status == Status.OK), of_variable, status)
+                parts.append(value)
         return Unconstrained(np.hstack(parts), status)
 
 
@@ -101,6 +105,7 @@ class PyMCModel(Model):
     """A PyMC model, with the shapes that its variables have now."""
 
     library = "PyMC"
+    can_be_rewritten = True
 
     def __init__(
         self,
@@ -109,9 +114,12 @@ class PyMCModel(Model):
         variables: tuple[Variable, ...],
         unconstrainer: Unconstrainer,
     ) -> None:
-        self._model, self._free, self.variables = model, free, variables
+        self._model = model
+        self._free = free
+        self.variables = variables
         self.fixed = {variable.name: variable.left_out for variable in free if variable.left_out}
-        self.epsilon, self._adds_transforms = precision(free), any(v.added for v in free)
+        self.epsilon = precision(free)
+        self._adds_transforms = any(variable.added for variable in free)
         self.declarations = declarations(model)
         bare = (v for v in free if v.added and model.rvs_to_transforms[v.rv] is None)
         self.untransformed = tuple(variable.name for variable in bare)
@@ -122,7 +130,8 @@ class PyMCModel(Model):
 
     def remembered(self, use: str, inputs: Sequence[Any], compute: Callable[[], Value]) -> Value:
         """Keep the last result, with the data that it was for. Ops of the user's may hide state."""
-        density, (transform, forms) = self._functions.density, self._functions.unconstrain
+        density = self._functions.density
+        transform, forms = self._functions.unconstrain
         if density.runs_user_code or (transform and runs_user_code(transform.function)):
             return compute()
         of_priors = cached(self._model, "data", partial(graphs.data_of_priors, self._free))
@@ -163,18 +172,19 @@ class PyMCModel(Model):
 
     def constrain(self, points: Floats) -> dict[str, Floats]:
         """Give the free variables and the Deterministics."""
-        model = self._model
-        names = tuple(rv.name for rv in (*model.free_RVs, *model.deterministics))
-        build = partial(graphs.constrain_function, model, self._free, names)
-        values = list(self.split(points).values())
+        return self._values_of([*self._model.free_RVs, *self._model.deterministics], points)
+
+    def _values_of(self, variables: Sequence[Any], points: Floats) -> dict[str, Floats]:
+        names = tuple(variable.name for variable in variables)
+        build = partial(graphs.constrain_function, self._model, self._free, names)
         with np.errstate(all="ignore"):
-            return dict(zip(names, cached(model, ("constrain", names), build)(values), strict=True))
+            function = cached(self._model, ("constrain", names), build)
+            return dict(zip(names, function(list(self.split(points).values())), strict=True))
 
     def points_at(self, values: Mapping[str, Floats]) -> Floats:
         """Apply the transforms, whichever form the trace has its variables in."""
-        build = partial(
-            graphs.transform_function, self._model, self._free, [False] * len(self._free)
-        )
+        is_unconstrained = [False] * len(self._free)
+        build = partial(graphs.transform_function, self._model, self._free, is_unconstrained)
         with np.errstate(all="ignore"):
             outputs = cached(self._model, "points", build)([values[v.name] for v in self._free])
         return np.hstack([value.reshape(len(value), -1) for value in outputs[::3]])
@@ -183,12 +193,29 @@ class PyMCModel(Model):
         """Take the density apart."""
         return structure.structure(self._model, self._free, self.split)
 
-    def reparametrized(
-        self, points: Floats, names: Sequence[str], rng: np.random.Generator
-    ) -> Reparametrized:
-        """Rewrite the effects among `names`, by some draws."""
+    def effects(self, points: Floats) -> Hierarchy:
+        """Read the effects from the graph."""
+        values = self._values_of(self._model.free_RVs, points)
         with pytensor_lock, np.errstate(all="ignore"):
-            return reparametrize.reparametrized(self, self._model, points, names, rng)
+            model = reparametrize.copy_of(self._model)
+            return effects.read_hierarchy(self, model, points, values)
+
+    def apply(self, plan: RewritingPlan, points: Floats) -> Reparametrized:
+        """Give the variables of a plan their new transforms, in a copy of the model."""
+        with pytensor_lock, np.errstate(all="ignore"):
+            new = reparametrize.rewrite(self._model, plan)
+            if plan.changed:
+                values = self._values_of(self._model.free_RVs, points)
+                reparametrize.verify(self, new, plan.changed, points, values)
+        return Reparametrized(new, list(plan.changed), plan.left_alone)
+
+    def in_new_form(self, plan: RewritingPlan, points: Floats, scores: Floats) -> Points:
+        """Take draws and scores through the new transforms, which are interpreted."""
+        values = self._values_of(self._model.free_RVs, points)
+        with pytensor_lock, np.errstate(all="ignore"):
+            new = reparametrize.rewrite(self._model, plan)
+            draws = Points(points, scores)
+            return reparametrize.in_new_form(self, new, plan.changed, draws, values)
 
     def prior_points(self, count: int, rng: np.random.Generator) -> Floats | None:
         """Draw from the priors, as far as they can be drawn from."""
@@ -203,7 +230,9 @@ class PyMCModel(Model):
         return model_layout(self._model, name, shape)
 
     def _density_rows(self, points: Floats, note: Note = None) -> Floats:
-        rows = np.full((len(points), 1 + self.dim + self._adds_transforms), -np.inf)
+        """Give the log density, the gradient, and the sampler's own density if that differs."""
+        width = 1 + self.dim + int(self._adds_transforms)
+        rows = np.full((len(points), width), -np.inf)
         rows[:, 1 : 1 + self.dim] = np.nan
         self._functions.density(points, out=rows, note=note)
         return rows

@@ -1,6 +1,7 @@
-"""A copy of a PyMC model with new forms for its effects, checked against the old density."""
+"""A copy of a PyMC model that follows a plan, checked against the old density."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Mapping
 
 import numpy as np
 import pymc as pm
@@ -8,36 +9,96 @@ import pytensor.tensor as pt
 from pymc.model.fgraph import clone_model
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
+from pytensor.tensor import TensorVariable
 
-from arviz_nksd.adapters.models.interface import Model, Reparametrized
-from arviz_nksd.adapters.models.pymc_model import informed, structure
-from arviz_nksd.adapters.models.pymc_model.effects import constant
-from arviz_nksd.adapters.models.pymc_model.pilot import Pilot
-from arviz_nksd.adapters.models.pymc_model.plans import Plan, make_plans
+from arviz_nksd.adapters.models.effects import AS_SAMPLED, Usage
+from arviz_nksd.adapters.models.interface import Model
+from arviz_nksd.adapters.models.plan import RewritingPlan, Standardisation
+from arviz_nksd.adapters.models.pymc_model import graphs, informed, structure
+from arviz_nksd.adapters.models.pymc_model.effect_graphs import EffectGraph, Uses, constant
+from arviz_nksd.adapters.models.pymc_model.effects import at_draws
 from arviz_nksd.adapters.models.pymc_model.variables import copyable, free_variables
+from arviz_nksd.core.draws.sample import Points
 from arviz_nksd.runtime.arrays import Floats
 from arviz_nksd.runtime.errors import NKSDError
 
-VERIFIED_DRAWS, VERIFIED_ERROR = 3, 1e-3
-"""The densities are compared at this many draws, and may differ by this much beyond rounding."""
+VERIFIED_ERROR = 1e-3
+"""The densities of the two forms may differ by this much beyond rounding."""
+SPARSE_SIZE = 2000
+SPARSE_SHARE = 0.1
+"""A larger matrix with a smaller share of entries, as nested groups have, is applied by entries."""
 
 
-def reparametrized(
-    old: Model, model: pm.Model, points: Floats, names: Sequence[str], rng: np.random.Generator
-) -> Reparametrized:
-    """Rewrite the effects among `names`, by some points of `model`, which `old` has compiled."""
-    pilot = Pilot(old, new := clone_model(copyable(model)), points)
-    plans, left_alone = make_plans(pilot, names, rng)
-    for effect, transform, given in plans:
+def copy_of(model: pm.Model) -> pm.Model:
+    """Copy a model. In a copy no Deterministic stands between two operations."""
+    with warnings.catch_warnings():
+        # It is about using a GP object with the copy, and `reparametrize` documents that.
+        warnings.filterwarnings("ignore", "Detected variables likely created by GP objects")
+        return clone_model(copyable(model))
+
+
+def rewrite(model: pm.Model, plan: RewritingPlan) -> pm.Model:
+    """Give a copy of a model in which the variables of a plan have their new transforms."""
+    new = copy_of(model)
+    uses = Uses(new)
+    # Everything is read from the graph before any transform changes it.
+    effects = [_effect(new, uses, form.name, form.usage) for form in plan.standardisations]
+    givens = [_given(new, uses, form) for form in plan.standardisations]
+    for form, effect, given in zip(plan.standardisations, effects, givens, strict=True):
         informed.carry(effect, given)
         # change_value_transforms would give the value of a zero sum the length of the variable.
         del new.values_to_rvs[new.rvs_to_values[effect.rv]]
-        new.create_value_var(effect.rv, default_transform=None, transform=transform)
-    if plans:
-        new = clone_model(new)  # This lists each variable after those that it is now given.
-        _verify(pilot, new, plans)
+        new.create_value_var(effect.rv, default_transform=None, transform=_transform(effect, form))
+    new = copy_of(new)  # This lists each variable after those that it is given.
     _restore_settings(model, new)
-    return Reparametrized(new, [plan.effect.rv.name for plan in plans], left_alone)
+    return new
+
+
+def _effect(model: pm.Model, uses: Uses, name: str, usage: Usage) -> EffectGraph:
+    """Find the expressions of a variable that the likelihood sees in this way."""
+    if name not in (rv.name for rv in model.free_RVs):
+        raise NKSDError(f"The plan is for another model: this one has no free variable {name}.")
+    effect = EffectGraph.as_sampled(model, name)
+    if usage.hidden_scale:
+        return effect._replace(factor=model[usage.hidden_scale], usage=usage)
+    if usage != AS_SAMPLED:
+        effect = uses.effect(name)
+    if effect.usage != usage:
+        raise NKSDError(f"The plan is for another model: this one uses {name} in another way.")
+    return effect
+
+
+def _transform(effect: EffectGraph, form: Standardisation) -> informed.Standardising:
+    assert effect.family is not None
+    if effect.family.has_covariance or effect.usage.is_matrix:
+        return informed.ColumnByColumn(effect, form.curvature)
+    curvature = form.curvature if effect.rv.ndim else form.curvature[0]
+    return informed.Informed(effect, curvature, form.basis)
+
+
+def _given(model: pm.Model, uses: Uses, form: Standardisation) -> informed.Given:
+    """Write what a transform needs of the other variables."""
+    effect = _effect(model, uses, form.name, form.usage)
+    information = pt.as_tensor(constant(form.information.ravel()))
+    if form.followed:
+        values = [_effect(model, uses, other.name, other.usage).value for other in form.followed]
+        coupling = constant(np.hstack([other.coupling for other in form.followed]))
+        information = _less_product(information, coupling, pt.concatenate(values))
+    return informed.Given(
+        factor=constant(1) if effect.factor is None else effect.factor,
+        information=information.reshape(form.information.shape if effect.rv.ndim else ()),
+        weight=constant(1) if form.noise is None else model[form.noise] ** -2,
+    )
+
+
+def _less_product(total: TensorVariable, matrix: Floats, vector: TensorVariable) -> TensorVariable:
+    """Write ``total - matrix @ vector`` in the way that is quickest to evaluate."""
+    rows, columns = matrix.nonzero()
+    if matrix.size > SPARSE_SIZE and len(rows) < SPARSE_SHARE * matrix.size:
+        return pt.inc_subtensor(total[rows], -matrix[rows, columns] * vector[columns])
+    if matrix.shape[1] == 1:
+        return total - matrix[:, 0] * vector[0]
+    return total - pt.dot(matrix, vector)
 
 
 def _restore_settings(model: pm.Model, new: pm.Model) -> None:
@@ -54,27 +115,83 @@ def _restore_settings(model: pm.Model, new: pm.Model) -> None:
             new.set_initval(copies[rv], start)
 
 
-def _verify(pilot: Pilot, new: pm.Model, plans: Sequence[Plan]) -> None:
-    """Compare the densities at some draws, with a Jacobian that is measured and not derived."""
-    points, outputs = pilot.points[:VERIFIED_DRAWS], []
-    for (rv, *_), transform, _ in plans:
-        value = transform.forward(rv, *rv.owner.inputs)
-        back, rows = transform.backward(value, *rv.owner.inputs), transform.coefficients
-        slopes = pt.zeros_like(rows(rv))
-        # Each map is linear in its own column, so a step of one measures the Jacobian's diagonal.
-        for column in constant(np.eye(transform.width) if transform.width > 1 else [1]):
-            step = column[..., None] if transform.is_transposed else column
-            moved = transform.backward(value + step, *rv.owner.inputs)
-            slopes += (rows(moved) - rows(back)) * column
-        outputs += [value, abs(back - rv).max() / abs(rv).max(), pt.log(slopes).sum()]
-    found, names = pilot.at_draws(outputs, len(points)), [plan.effect.rv.name for plan in plans]
-    values = pilot.old.split(points) | dict(zip(names, found[::3], strict=True))
-    expected, free = pilot.old.evaluate(points).log_density + sum(found[2::3]), free_variables(new)
-    terms = structure.terms_function(new, free)([values[variable.name] for variable in free])
+def verify(
+    old: Model, new: pm.Model, names: tuple[str, ...], points: Floats, values: Mapping[str, Floats]
+) -> None:
+    """Raise unless both models have one density at some points, where the variables are `values`.
+
+    The Jacobian of the variables called `names` is measured, so that no derivation is trusted.
+    """
+    outputs = [output for name in names for output in _round_trip(new, name)]
+    arrays = at_draws(new, outputs, values)
+    new_values = old.split(points) | dict(zip(names, arrays[0::3], strict=True))
+    lost_share = np.max(arrays[1::3])
+    expected = old.evaluate(points).log_density + sum(arrays[2::3])
+
+    free = free_variables(new)
+    terms = structure.terms_function(new, free)([new_values[variable.name] for variable in free])
     errors = abs(sum(terms) - expected)
-    is_same = (errors < VERIFIED_ERROR + 1000 * pilot.old.epsilon * abs(expected)).all()
-    if not (is_same and np.max(found[1::3]) < VERIFIED_ERROR):
+    is_same = (errors < VERIFIED_ERROR + 1000 * old.epsilon * abs(expected)).all()
+    if not (is_same and lost_share < VERIFIED_ERROR):
         raise NKSDError(
             f"The model was not rewritten. With {', '.join(names)} in another form, its log "
             f"density differs by up to {errors.max():.3g} at the draws. advise() has lines to type."
         )
+
+
+def _round_trip(new: pm.Model, name: str) -> list[TensorVariable]:
+    """Write a variable's standard value, the share lost on the way back, and the log Jacobian."""
+    rv = new[name]
+    transform = new.rvs_to_transforms[rv]
+    standard = transform.forward(rv, *rv.owner.inputs)
+    back = transform.backward(standard, *rv.owner.inputs)
+    slopes = pt.zeros_like(transform.coefficients(rv))
+    # Each map is linear in its own column, so a step of one measures the Jacobian's diagonal.
+    columns = constant(np.eye(transform.width) if transform.width > 1 else [1])
+    for column in columns:
+        step = column[..., None] if transform.is_transposed else column
+        moved = transform.backward(standard + step, *rv.owner.inputs)
+        slopes += (transform.coefficients(moved) - transform.coefficients(back)) * column
+    return [standard, abs(back - rv).max() / abs(rv).max(), pt.log(slopes).sum()]
+
+
+def in_new_form(
+    old: Model, new: pm.Model, names: tuple[str, ...], draws: Points, values: Mapping[str, Floats]
+) -> Points:
+    """Map draws of the old model, with its fixed variables, and their scores to the new one.
+
+    The scores go by the chain rule through the transforms of `names`, without the likelihood.
+    """
+    rvs = [new[name] for name in names]
+    standard = [new.rvs_to_transforms[rv].forward(rv, *rv.owner.inputs) for rv in rvs]
+    new_values = old.split(draws.draws)
+    new_values |= dict(zip(names, at_draws(new, standard, values), strict=True))
+    old_scores = old.split(np.pad(draws.scores, [(0, 0), (0, old.width - old.dim)]))
+
+    by_name = {variable.name: variable for variable in free_variables(new)}
+    free = [by_name[variable.name] for variable in old.variables]
+    scores = [new.rvs_to_values[rv].type() for rv in rvs]
+    linearised = sum(_linearised(new, rv, score) for rv, score in zip(rvs, scores, strict=True))
+    [linearised], _, inputs = graphs.on_tested_values(
+        new, free, new.replace_rvs_by_values([linearised])
+    )
+    tested = [value for variable, value in zip(free, inputs, strict=True) if not variable.left_out]
+    gradients = pt.grad(linearised, tested, disconnected_inputs="ignore")
+    gradient = pt.concatenate([graphs.tensor(part).ravel() for part in gradients])
+    function = graphs.BatchFunction(graphs.interpret([*inputs, *scores], [gradient]), False)
+    [new_scores] = function([*new_values.values(), *(old_scores[name] for name in names)])
+
+    new_draws = np.hstack([value.reshape(len(value), -1) for value in new_values.values()])
+    for name, columns in old.columns.items():
+        if name not in names and name not in old.fixed:
+            new_scores[:, columns] += draws.scores[:, columns]
+    return Points(new_draws[:, : old.dim], new_scores)
+
+
+def _linearised(new: pm.Model, rv: TensorVariable, old_score: TensorVariable) -> TensorVariable:
+    """Write a variable's part of the new log density, with the old density taken as linear."""
+    transform = new.rvs_to_transforms[rv]
+    inner = getattr(transform, "inner", None)
+    old_value = inner.forward(rv) if inner else rv
+    log_jacobian = transform.log_jac_det(new.rvs_to_values[rv], *rv.owner.inputs)
+    return (old_score * old_value).sum() + log_jacobian.sum()

@@ -16,17 +16,11 @@ from pytensor.tensor.random.op import RandomVariable
 from arviz_nksd.adapters.models.interface import Structure
 from arviz_nksd.adapters.models.pymc_model import graphs
 from arviz_nksd.adapters.models.pymc_model.cache import cached
+from arviz_nksd.adapters.models.pymc_model.effect_families import family_name, family_of
 from arviz_nksd.adapters.models.pymc_model.variables import FreeVariable
 from arviz_nksd.core.draws.sample import Evaluation
 from arviz_nksd.runtime.arrays import Floats
 
-FAMILIES = {
-    "NormalRV": "normal",
-    "LogNormalRV": "log-normal",
-    "MvNormalRV": "multivariate normal",
-    "RandomWalkRV": "random walk",
-    "AutoRegressiveRV": "autoregression",
-}
 OPS = {"Add": " + ", "Sub": " - ", "Mul": " * ", "TrueDiv": " / ", "Pow": " ** ", "Sqrt": " ** 0.5"}
 """The arithmetic that printed code may hold."""
 
@@ -45,60 +39,53 @@ def structure(
         return Evaluation(*call(_priors, points, weights))
 
     def terms(points: Floats) -> dict[str, Floats]:
-        return dict(zip((v.name for v in _parts(model)), call(terms_function, points), strict=True))
+        names = [part.name for part in _parts(model)]
+        return dict(zip(names, call(terms_function, points), strict=True))
 
-    families = {variable.name: family_of(variable.rv) for variable in free}
+    families = {variable.name: family_name(variable.rv) for variable in free}
     parameters = partial(call, _observation_parameters)
     return Structure(families, priors, terms, parameters, partial(_arguments, model))
 
 
-def family_of(rv: Any) -> str:
-    """Name a prior as `Structure.families` does."""
-    op = getattr(rv.owner.op, "core_op", rv.owner.op)  # As for pymc.dims.
-    family = FAMILIES.get(type(op).__name__, "")
-    is_normal = family != "random walk" or family_of(rv.owner.inputs[1]) == "normal"
-    return family if is_normal else ""
-
-
 def _arguments(model: pm.Model, name: str) -> dict[str, tuple[str, ...]]:
     """Spell a prior's arguments. One that is more than simple arithmetic is left empty."""
-    node, family, facts = model[name].owner, family_of(model[name]), {}
-
-    def of_normal(rv: Any, prefix: str = "") -> dict[str, Any]:
-        is_normal = type(rv.owner.op).__name__ == "NormalRV"
-        values = rv.owner.op.dist_params(rv.owner) if is_normal else (None, None)
-        return dict(zip((f"{prefix}mean", f"{prefix}sd"), values, strict=True))
-
-    if family == "random walk":
-        values = of_normal(node.inputs[1]) | of_normal(node.inputs[0], "start_")
-    elif family == "autoregression":
-        values = {"rho": node.inputs[0], "sd": node.inputs[1]} | of_normal(node.inputs[2], "start_")
-        facts = {"order": (str(node.op.ar_order),), "constant": (str(int(node.op.constant_term)),)}
-    elif family == "multivariate normal":
-        values = {"mean": node.inputs[2], "chol": None}
-    else:
-        values = of_normal(model[name])
-    return {key: _spelled(model, value) for key, value in values.items()} | facts
+    family = family_of(model[name])
+    arguments = family.arguments(model[name]) if family else {}
+    return {key: _spelled(model, value) for key, value in arguments.items()}
 
 
 def _spelled(model: pm.Model, value: Any, is_operand: bool = False) -> tuple[str, ...]:
     """Give code with a pair of braces for each of the model's variables, and then their names."""
-    if value is None or model.named_vars.get(value.name) is value:
-        return () if value is None else ("{}", value.name)
-    if isinstance(value, Constant):
-        data = np.ravel(value.data).tolist()
-        return (str(data[0]),) if len({*data}) == 1 and data[0] >= 0 else ()
-    op = value.owner and value.owner.op
-    is_padding = getattr(op, "is_left_expand_dims", False) or isinstance(op, Alloc)
-    kind = "Cast" if is_padding else type(getattr(op, "scalar_op", None)).__name__
-    if kind in ("Cast", "Second"):  # The second is how PyTensor broadcasts.
-        return _spelled(model, value.owner.inputs[kind == "Second"], is_operand)
-    parts = [_spelled(model, part, True) for part in value.owner.inputs] if kind in OPS else [()]
-    if not all(parts):
+    if value is None:
         return ()
-    code = OPS[kind].join(part[0] for part in parts) if len(parts) > 1 else parts[0][0] + OPS[kind]
-    code = code if kind == "Mul" and not is_operand else f"({code})"
-    return (code, *(name for part in parts for name in part[1:]))
+    if isinstance(value, int):
+        return (str(value),)
+    if model.named_vars.get(value.name) is value:
+        return ("{}", value.name)
+    if isinstance(value, Constant):
+        numbers = np.ravel(value.data).tolist()
+        is_one_number = len(set(numbers)) == 1 and numbers[0] >= 0
+        return (str(numbers[0]),) if is_one_number else ()
+    if value.owner is None:
+        return ()
+
+    op = value.owner.op
+    kind = type(getattr(op, "scalar_op", None)).__name__
+    if kind == "Cast" or isinstance(op, Alloc) or getattr(op, "is_left_expand_dims", False):
+        return _spelled(model, value.owner.inputs[0], is_operand)
+    if kind == "Second":  # This is how PyTensor broadcasts.
+        return _spelled(model, value.owner.inputs[1], is_operand)
+    if kind not in OPS:
+        return ()
+
+    operands = [_spelled(model, operand, is_operand=True) for operand in value.owner.inputs]
+    if not all(operands):
+        return ()
+    codes = [operand[0] for operand in operands]
+    code = OPS[kind].join(codes) if len(codes) > 1 else codes[0] + OPS[kind]
+    if kind != "Mul" or is_operand:
+        code = f"({code})"
+    return (code, *(name for operand in operands for name in operand[1:]))
 
 
 def _parts(model: pm.Model) -> list[Any]:
@@ -106,6 +93,7 @@ def _parts(model: pm.Model) -> list[Any]:
 
 
 def _priors(model: pm.Model, free: Sequence[FreeVariable]) -> graphs.BatchFunction:
+    """Build a function that gives a weighted sum of the log priors, and its gradient."""
     terms = [graphs.tensor(term).sum() for term in model.logp([v.rv for v in free], sum=False)]
     terms, jacobians, values = graphs.on_tested_values(model, free, terms)
     weights = pt.vector(dtype="float64", shape=(len(free),))
@@ -128,16 +116,21 @@ def terms_function(model: pm.Model, free: Sequence[FreeVariable]) -> graphs.Batc
 
 
 def _observation_parameters(model: pm.Model, free: Sequence[FreeVariable]) -> graphs.BatchFunction:
-    def of(rv: Any) -> Iterator[Any]:
-        for value in rv.owner.inputs:
-            is_random = isinstance(
-                value.owner and value.owner.op, RandomVariable | SymbolicRandomVariable
-            )
-            if is_random and value not in model.basic_RVs:  # As in a censored variable.
-                yield from of(value)
-            elif getattr(value, "ndim", 0) and value.owner and value.dtype.startswith("float"):
-                yield graphs.tensor(value).ravel()
-
-    found = [value for rv in dict.fromkeys(model.observed_RVs) for value in of(rv)]
-    outputs, _, values = graphs.on_tested_values(model, free, model.replace_rvs_by_values(found))
+    """Build a function that gives the parameters of the observed variables."""
+    observed = dict.fromkeys(model.observed_RVs)
+    parameters = [value for rv in observed for value in _parameters_of(model, rv)]
+    parameters = model.replace_rvs_by_values(parameters)
+    outputs, _, values = graphs.on_tested_values(model, free, parameters)
     return graphs.BatchFunction(graphs.interpret(values, outputs), vectorised=False)
+
+
+def _parameters_of(model: pm.Model, rv: pt.TensorVariable) -> Iterator[pt.TensorVariable]:
+    """List the parameters of a variable that are computed arrays of real numbers."""
+    for value in rv.owner.inputs:
+        if value.owner is None:
+            continue
+        is_random = isinstance(value.owner.op, RandomVariable | SymbolicRandomVariable)
+        if is_random and value not in model.basic_RVs:  # As in a censored variable.
+            yield from _parameters_of(model, value)
+        elif getattr(value, "ndim", 0) and value.dtype.startswith("float"):
+            yield graphs.tensor(value).ravel()

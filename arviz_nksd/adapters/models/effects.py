@@ -1,0 +1,116 @@
+"""An effect of a hierarchical model, as names and arrays.
+
+A library's adapter reads effects from the model, and `explain` recognises them in the scores. The
+diagnosis, the printed lines and the plan of a rewriting all start from this one description.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from arviz_nksd.runtime.arrays import Floats
+
+
+class Usage(NamedTuple):
+    """How the likelihood sees a sampled variable z. By default it sees z itself."""
+
+    has_factor: bool = False
+    """Whether it sees ``factor * z``, as it does in a non-centred effect."""
+    hidden_scale: str | None = None
+    """The variable that is the factor, if the scores show that and the model's graph does not."""
+    is_matrix: bool = False
+    """Whether the factor is the Cholesky factor of correlated effects."""
+    is_transposed: bool = False
+    """Whether z has a column for each group, where the effect has a row."""
+    is_summed: bool = False
+    """Whether it sees the cumulative sums, so that the elements of z are the steps of a walk."""
+
+
+AS_SAMPLED = Usage()
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Effect:
+    """A variable and its prior, at some draws.
+
+    Each array has a leading axis for the draws, and broadcasts to `sampled`.
+    """
+
+    name: str
+    family: str
+    """The kind of its prior, as `Structure.families` names it; empty for any other kind."""
+    sampled: Floats
+    """Its unconstrained values. Correlated effects have a row for each group."""
+    location: Floats
+    """The mean of its prior. For a series, this and `scale` are those of its innovations."""
+    scale: Floats
+    """The sd of its prior, or the covariance of each row if it `has_covariance`."""
+    factor: Floats
+    """What multiplies it before the likelihood sees it. That is one unless it is non-centred,
+    and NaN if only the variables behind it are known."""
+    lags: tuple[Floats, ...] = ()
+    """The weights with which a value and those before it sum to an innovation, if they are known.
+    Only a series has more than one."""
+    usage: Usage = AS_SAMPLED
+    has_covariance: bool = False
+    sums_to_zero: bool = False
+    parents: tuple[str, ...] = ()
+    """The free variables that its prior depends on."""
+    location_parents: tuple[str, ...] = ()
+    scale_parents: tuple[str, ...] = ()
+    factor_parents: tuple[str, ...] = ()
+    """These three name the free variables behind `location`, `scale` and `lags`, and `factor`."""
+
+    @property
+    def size(self) -> int:
+        """The number of its elements."""
+        return int(self.sampled[0].size)
+
+    @property
+    def scales(self) -> tuple[str, ...]:
+        """The free variables that its spread depends on, through its prior or its factor."""
+        return tuple(dict.fromkeys([*self.scale_parents, *self.factor_parents]))
+
+    @property
+    def order(self) -> int:
+        """On how many earlier values the prior of each value depends."""
+        return max(len(self.lags) - 1, 0)
+
+    @property
+    def is_series(self) -> bool:
+        """Whether the likelihood sees a series, by its prior or by its cumulative sums."""
+        return self.order > 0 or self.usage.is_summed
+
+    @property
+    def has_rows(self) -> bool:
+        """Whether the elements of each row are correlated, by its prior or by its factor."""
+        return self.has_covariance or self.usage.is_matrix
+
+    @property
+    def sds(self) -> Floats:
+        """The sd that the prior gives each element or innovation, once it has its factor."""
+        if self.usage.is_matrix:
+            return np.asarray(np.linalg.norm(self.factor, axis=2)[:, None])
+        if self.has_covariance:
+            return np.asarray(np.einsum("n...ii->n...i", self.scale) ** 0.5)
+        return abs(self.factor * self.scale)
+
+
+class Hierarchy(NamedTuple):
+    """What an adapter reads from a model, at some draws."""
+
+    effects: list[Effect]
+    """Every variable that has no bounds. Many are mere coefficients, with a fixed prior."""
+    top_scales: Mapping[str, Floats]
+    """The draws of the positive variables whose priors depend on no other variable."""
+    on_data: frozenset[str]
+    """The free variables whose priors depend on data that the user can replace."""
+    unread: Mapping[str, str]
+    """The variables that may be effects but cannot be read, and why."""
+
+
+def padded(values: Floats, ndim: int) -> Floats:
+    """Add axes after the first, so that each draw broadcasts as it does in the model."""
+    return values.reshape(len(values), *[1] * (ndim - values.ndim), *values.shape[1:])

@@ -1,1 +1,0 @@
-"""What makes a posterior hard for NUTS, and what a change of variables or of metric would save."""
