@@ -8,8 +8,9 @@ import numpy as np
 
 from arviz_nksd import causes
 from arviz_nksd.adapters.load import Request
+from arviz_nksd.adapters.models.interface import DISCRETE
 from arviz_nksd.adapters.scored import ScoredTrace, nothing_to_test
-from arviz_nksd.adapters.traces.run import read_run
+from arviz_nksd.adapters.traces.run import Run, read_run
 from arviz_nksd.adapters.traces.trace import Trace
 from arviz_nksd.causes.cause import Finding
 from arviz_nksd.core.estimates.regression import regression_products
@@ -98,7 +99,7 @@ def gather(source: Trace | ScoredTrace, needs: Needs, request: Request) -> Evide
         evidence = _all_errors(source, needs.constrained, request.streams)
     else:
         evidence = _health(source, request.streams)
-    run = read_run(trace.sampled, source.library)
+    run = _run_of(source, trace)
     extremes = {}
     if needs.mixing and trace.has_chains:
         extremes = mixing(source, request, needs.mixing, superchains)
@@ -274,3 +275,14 @@ def _is_rejected(scored: ScoredTrace, streams: Streams) -> bool:
     """Tell whether the Stein test, with its usual settings, rejects any row."""
     test = _stein_evidence(scored, Settings(), Needs(errors="never"), streams).stein
     return test is not None and any(row.fired for row in test.rows.values())
+
+
+def _run_of(source: Trace | ScoredTrace, trace: Trace) -> Run:
+    """Read the sampler's settings. NUTS cannot sample a discrete variable, so other steps did."""
+    run = read_run(trace.sampled, source.library)
+    if isinstance(source, Trace):
+        return run
+    fixed = source.model.fixed if source.model else source.left_out
+    if DISCRETE not in fixed.values():
+        return run
+    return replace(run, size_beside_other_steps=source.whole.shape[2])

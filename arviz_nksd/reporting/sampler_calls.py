@@ -4,57 +4,86 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from arviz_nksd.adapters.traces.run import USUAL, Run
+from arviz_nksd.adapters.traces.run import USUAL_CHAINS, USUAL_TUNE, Run
+from arviz_nksd.adapters.traces.sampler_options import CHOICE_OF_SAMPLER, table_of
 from arviz_nksd.causes.changes import StartInMode
-from arviz_nksd.causes.options import arguments
+from arviz_nksd.causes.options import Code, arguments
 from arviz_nksd.reporting.terms import literal
 
-SAMPLE = {
+__all__ = ["CHOICE_OF_SAMPLER", "sampler_call", "start_in_mode_call"]
+
+CALLS = {
     "PyMC": "idata = pm.sample({})",
     "Bambi": "idata = model.fit({})",
     "PyStan": "fit = posterior.sample({})",
     "CmdStan": "fit = model.sample(data, {})",
 }
-CHOICE_OF_SAMPLER = {"PyMC": "nuts_sampler", "Bambi": "inference_method"}
 LENGTHS = ("tune", "draws", "chains")
-"""The options that NumPyro gives to the run, and not to its kernel."""
+"""The settings that NumPyro gives to the run, and not to its kernel."""
+IMPORTS_FOR_A_POTENTIAL = (
+    "import numpy as np",
+    "from pymc.step_methods.hmc.quadpotential import QuadPotentialFullAdapt",
+)
+WITHOUT_STEP = "# Leave out step=, with which PyMC would ignore the mass matrix below."
 
 
-def sampler_call(run: Run, options: Mapping[str, Any], more: str = "") -> str:
-    """Write the call that sets some options, and keeps the sampler and its other settings."""
-    if run.library == "PyStan" and "mass" in options:
-        line = sampler_call(replace(run, library="CmdStan"), options)
+def sampler_call(run: Run, changed: Mapping[str, Any], more_arguments: str = "") -> str:
+    """Write the call that changes some settings, and keeps the sampler and its other settings."""
+    if run.library == "PyStan" and "mass" in changed:
+        line = sampler_call(replace(run, library="CmdStan"), changed)
         return f"{line}  # With CmdStanPy, since PyStan has no dense metric."
-    settings = run.settings | dict(options)
+    if run.library in CHOICE_OF_SAMPLER and "mass" in changed:
+        run = replace(run, sampler=run.sampler or "pymc")  # Each sampler spells this its own way.
+    table = table_of(run)
+    settings = {name: value for name, value in run.settings.items() if name in table}
+    settings.update(changed)
     if run.library == "NumPyro":
-        lengths = arguments(run, {name: settings.pop(name, USUAL[name]) for name in LENGTHS})
-        kernel = ", ".join(filter(None, ["model", arguments(run, settings), more]))
-        lines = [f"kernel = NUTS({kernel})", f"mcmc = MCMC(kernel, {lengths})"]
-        return lines["draws" in options or "tune" in options]
-    run = replace(run, sampler=run.sampler or ("pymc" if "mass" in options else None))
-    choice = run.sampler and CHOICE_OF_SAMPLER.get(run.library or "")
-    parts = [choice and f'{choice}="{run.sampler}"', arguments(run, settings), more]
-    is_guess = not run.target_accept and run.likely_target and "target_accept" not in options
-    remark = "  # The target is a guess from the acceptance rate." if is_guess else ""
-    return SAMPLE[run.library or ""].format(", ".join(filter(None, parts))) + remark
+        return _numpyro_call(run, settings, changed, more_arguments)
+    if "thin" in settings:  # Stan counts the draws before they are thinned.
+        settings["draws"] *= settings["thin"]
+    line = CALLS[run.library or ""].format(_joined(arguments(run, settings), more_arguments))
+    if run.target_accept is None and run.likely_target and "target_accept" not in changed:
+        line += "  # The target is a guess from the acceptance rate."
+    if run.sampler != "pymc" or "mass" not in settings:
+        return line
+    imports = () if run.size_beside_other_steps is None else IMPORTS_FOR_A_POTENTIAL
+    return "\n".join([*imports, WITHOUT_STEP, line])
+
+
+def _numpyro_call(
+    run: Run, settings: Mapping[str, Any], changed: Mapping[str, Any], more_arguments: str
+) -> str:
+    """Write the line of the run or that of its kernel, whichever the change belongs to."""
+    if changed.keys().isdisjoint(LENGTHS):
+        of_kernel = {name: value for name, value in settings.items() if name not in LENGTHS}
+        return f"kernel = NUTS({_joined('model', arguments(run, of_kernel), more_arguments)})"
+    # NumPyro has no default lengths, and its traces do not record the warm-up.
+    as_before = {name: Code(f"mcmc.{table_of(run)[name].path[0]}") for name in LENGTHS}
+    lengths = {name: settings.get(name, as_before[name]) for name in LENGTHS}
+    return f"mcmc = MCMC(kernel, {arguments(run, lengths)})"
+
+
+def _joined(*parts: str) -> str:
+    return ", ".join(part for part in parts if part)
 
 
 def start_in_mode_call(change: StartInMode, run: Run) -> str:
-    missed, found = (
-        ", ".join(f"{literal(name)}: {value}" for name, value in start.items())
-        for start in change.starts
-    )
+    """Write the call that starts chains in a missed mode; empty if the library has none."""
+    missed, found = map(_as_dict, change.starts)
     if run.library == "NumPyro":
-        values = f"{{name: jnp.array(value) for name, value in {{{missed}}}.items()}}"
+        values = f"{{name: jnp.array(value) for name, value in {missed}.items()}}"
         strategy = "init_strategy=numpyro.infer.init_to_value(values=missed)"
         return f"missed = {values}\n{sampler_call(run, {}, strategy)}"
     if run.library not in CHOICE_OF_SAMPLER:
         return ""
     # Only PyMC's own NUTS takes a start for each chain. Jitter could throw a chain out of its mode.
-    own, pairs = (
-        replace(run, sampler="pymc", mass=None, tune=max(run.tune or 0, 1000)),
-        max((run.chains or 4) // 2, 1),
-    )
+    with_own_nuts = replace(run, sampler="pymc", mass=None, tune=max(run.tune or 0, USUAL_TUNE))
+    pairs = max((run.chains or USUAL_CHAINS) // 2, 1)
     starts = f'initvals=[missed, found] * {pairs}, init="adapt_diag"'
-    line = sampler_call(own, {"chains": 2 * pairs}, starts)
-    return f"missed = {{{missed}}}\nfound = {{{found}}}\n{line}"
+    line = sampler_call(with_own_nuts, {"chains": 2 * pairs}, starts)
+    return f"missed = {missed}\nfound = {found}\n{line}"
+
+
+def _as_dict(values: Mapping[str, Any]) -> str:
+    entries = (f"{literal(name)}: {value}" for name, value in values.items())
+    return f"{{{', '.join(entries)}}}"

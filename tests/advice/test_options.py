@@ -13,8 +13,8 @@ import pytest
 
 import arviz_nksd as az_nksd
 from arviz_nksd import causes
+from arviz_nksd.adapters.load import Request
 from arviz_nksd.adapters.traces.run import Run, read_run
-from arviz_nksd.adapters.traces.trace import open_trace
 from arviz_nksd.causes.cause import word
 from arviz_nksd.causes.changes import DenseMass, MoreDraws
 from arviz_nksd.causes.faults import LongerWarmUp
@@ -32,7 +32,7 @@ Y = X + np.resize([1, -1], 20)
 
 
 def run_of(idata):
-    trace = open_trace(idata, "posterior", None, {})
+    trace = Request().open(idata)
     return read_run(trace, trace.library)
 
 
@@ -181,8 +181,10 @@ def test_the_options_of_numpyro():
         return numpyro.infer.MCMC(kernel, **options | {"num_chains": 1, "progress_bar": False})
 
     def sample(kernel):
-        names = {"model": model, "NUTS": numpyro.infer.NUTS, "MCMC": one_chain}
+        before = numpyro.infer.MCMC(numpyro.infer.NUTS(model), num_warmup=700, num_samples=1)
+        names = {"model": model, "NUTS": numpyro.infer.NUTS, "MCMC": one_chain, "mcmc": before}
         exec(f"{kernel}\n{how(LONGER, run)}", names)
+        assert names["mcmc"].num_warmup == 700
         names["mcmc"].run(jax.random.key(0), extra_fields=["num_steps", "accept_prob"])
         return names["mcmc"].get_extra_fields(group_by_chain=True)
 
@@ -214,7 +216,8 @@ def test_the_options_of_cmdstan(tmp_path):
     run = Run("CmdStan", is_hamiltonian=True)
     options = [option(run, "max_depth", 3), smaller_steps(run), "chains=1, output_dir=folder"]
     names = {"model": prophet_model(), "data": prophet_data(), "folder": tmp_path}
-    exec(with_option(how(LONGER, run), ", ".join(options)), names)
+    exec(with_option(how(LONGER, replace(run, tune=70, thin=2)), ", ".join(options)), names)
+    assert {"tune": 70, "thin": 2, "draws": 120}.items() <= run_of(names["fit"]).settings.items()
     steps = names["fit"].method_variables()
     assert (steps["n_leapfrog__"].shape, steps["n_leapfrog__"].max()) == ((120, 1), 7)
     assert "delta = 0.99" in next(tmp_path.glob("*.csv")).read_text()
@@ -306,7 +309,7 @@ def test_a_printed_call_keeps_the_settings_of_the_run(sampler):
         again = pasted(how(change, run), sample)
         expected = {"draws": 150, "tune": 350, "chains": 2, "target_accept": 0.99} | own
         assert expected.items() <= run_of(again).settings.items()
-        assert option(run, "mass") in how(change, run)
+        assert option(run, "mass", "dense") in how(change, run)
 
 
 @pytest.mark.slow

@@ -4,28 +4,42 @@ import json
 import math
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from statistics import median
 from typing import Any, Literal
 
-from arviz_nksd.adapters.traces.trace import Trace
+from arviz_nksd.adapters.traces.trace import FROM_THE_CALL, Trace
+from arviz_nksd.adapters.traces.tree_depth import depth_limit
 from arviz_nksd.runtime.arrays import as_floats
 
 Mass = Literal["diagonal", "dense", "low rank"]
 
 USUAL_DEPTH = 10
 """The largest tree depth by default, in every library."""
+USUAL_TARGET = 0.8
+"""The target acceptance rate by default, in every library."""
+USUAL_TUNE = 1000
+USUAL_CHAINS = 4
+"""The warm-up and the number of chains that advice starts from, if a trace records no others."""
 HIGH_ACCEPTANCE = 0.99
 """The target acceptance rate that is advised. A higher one seldom removes more divergences."""
 LIKELY_TARGETS = {0.978: HIGH_ACCEPTANCE, 0.935: 0.95, 0.89: 0.9}
 """The least mean acceptance rate at which a run is taken to have had each target. Stan and NumPyro
 overshoot the usual 0.8 by so much that only the first can be told for them. The study of these
 limits is `benchmarks.calibration.guesses`."""
-USUAL = {"draws": 1000, "tune": 1000, "chains": 4, "target_accept": 0.8, "max_depth": USUAL_DEPTH}
-"""The settings that a printed call need not repeat."""
+SAME_EVERYWHERE = {
+    "target_accept": USUAL_TARGET,
+    "max_depth": USUAL_DEPTH,
+    "mass": "diagonal",
+    "thin": 1,
+    "has_flow": False,
+    "is_mclmc": False,
+}
+"""The defaults that all libraries share, which a call need not repeat. Those of the warm-up and of
+the number of chains differ between samplers, versions and machines."""
 FAILED_WARM_UP = 10
 """A chain's warm-up failed if its step is this many times smaller than the others'."""
-STAN_SETTINGS = ("delta", "metric", "max_depth")
+STAN_SETTINGS = ("delta", "metric", "max_depth", "num_warmup", "thin")
 """The settings in CmdStan's files that a trace keeps as attributes, under the same names."""
 MASSES: dict[str, Mass] = {
     **dict.fromkeys(("diag", "draw_diag", "diag_e", "unit_e"), "diagonal"),
@@ -48,7 +62,7 @@ class Run:
     sampler: str | None = None
     """The implementation of NUTS, by the name that ``pm.sample`` knows it by."""
     is_hamiltonian: bool = False
-    """Whether the sampler is one that records divergences."""
+    """Whether the sampler is NUTS or plain HMC: it records divergences, and has no bias."""
     target_accept: float | None = None
     mass: Mass | None = None
     max_depth: int | None = None
@@ -61,13 +75,25 @@ class Run:
     chains: int | None = None
     acceptance: float | None = None
     """The mean acceptance rate of the median chain."""
+    thin: int | None = None
+    """Stan kept one draw in so many."""
+    has_flow: bool = False
+    """Whether nutpie adapted a normalising flow in the place of a mass matrix."""
+    is_mclmc: bool = False
+    """Whether nutpie ran microcanonical Langevin Monte Carlo in the place of NUTS."""
+    fixed_step: float | None = None
+    """The step size of that sampler, which it does not adapt."""
+    size_beside_other_steps: int | None = None
+    """The number of coordinates that NUTS samples, if other step methods sample the rest."""
 
     @property
     def likely_target(self) -> float | None:
         """The target acceptance rate, or else one that was raised, if the acceptance shows that."""
-        targets = [to for least, to in LIKELY_TARGETS.items() if (self.acceptance or 0) >= least]
-        is_clear = self.sampler in ("pymc", "nutpie") or HIGH_ACCEPTANCE in targets
-        return self.target_accept or (targets[0] if targets and is_clear else None)
+        if self.target_accept is not None or self.acceptance is None:
+            return self.target_accept
+        reached = [target for least, target in LIKELY_TARGETS.items() if self.acceptance >= least]
+        is_clear = self.sampler in ("pymc", "nutpie") or HIGH_ACCEPTANCE in reached
+        return reached[0] if reached and is_clear else None
 
     @property
     def has_small_steps(self) -> bool:
@@ -75,13 +101,21 @@ class Run:
         return (self.likely_target or 0) >= HIGH_ACCEPTANCE
 
     @property
+    def allows_for_correlations(self) -> bool:
+        """Whether the sampler is known to have adapted more than a diagonal mass matrix."""
+        return self.has_flow or self.mass not in (None, "diagonal")
+
+    @property
     def settings(self) -> dict[str, Any]:
-        """The options that differ from the usual ones, as far as they are known."""
-        known = {name: getattr(self, name) for name in USUAL} | {
-            "target_accept": self.likely_target
+        """What a call must say to sample in the same way, as far as that is known."""
+        names = ("sampler", "draws", "tune", "chains", *SAME_EVERYWHERE, "fixed_step")
+        known = {name: getattr(self, name) for name in names}
+        known["target_accept"] = self.likely_target
+        return {
+            name: value
+            for name, value in known.items()
+            if value is not None and value != SAME_EVERYWHERE.get(name)
         }
-        own = {name: value for name, value in known.items() if value not in (None, USUAL[name])}
-        return own | ({} if self.mass in (None, "diagonal") else {"mass": self.mass})
 
     @property
     def failed_warm_ups(self) -> dict[str, float]:
@@ -97,67 +131,100 @@ class Run:
     @property
     def longer_tune(self) -> int:
         """The warm-up to advise after one that failed."""
-        return 2 * max(self.tune or 0, int(USUAL["tune"]))
-
-
-def dense_mass_option(sampler: str, is_pymc_5: bool) -> tuple[str, bool | str]:
-    """Give the option that adapts one of `SAMPLERS` to correlations, and its value."""
-    if sampler == "nutpie":
-        return ("low_rank_modified_mass_matrix", True) if is_pymc_5 else ("adaptation", "low_rank")
-    return ("dense_mass", True) if sampler == "numpyro" else ("is_mass_matrix_diagonal", False)
+        return 2 * max(self.tune or 0, USUAL_TUNE)
 
 
 def read_run(trace: Trace, library: str | None) -> Run:
     """Read the settings from the attributes of a trace and from its sampler's statistics."""
-    stats, attrs = trace.stats, trace.data.attrs
-    named = (name for name in SAMPLERS if name == str(attrs.get("inference_library")))
-    signed = (sampler for statistic, sampler in SIGNATURES.items() if statistic in stats)
-    target, mass, depth = _nutpie_settings(stats.attrs) or map(attrs.get, STAN_SETTINGS)
-    step_sizes, version = {}, str(attrs.get("modeling_interface_version"))
-    # nutpie jitters each step about the adapted one, which it records apart.
-    if name := next((name for name in ("step_size_bar", "step_size") if name in stats), None):
-        last = as_floats(trace.values(stats[name])[:, -1, -1])
-        step_sizes = dict(zip(trace.chain_names, last.tolist(), strict=True))
-    rates = [stats[name] for name in ("acceptance_rate", "mean_tree_accept") if name in stats]
-    return Run(
+    attrs = trace.data.attrs
+    run = Run(
         library=library,
-        sampler=next(signed, None) or next(named, None),
-        is_hamiltonian="diverging" in stats,
-        target_accept=_number(target),
-        mass=MASSES.get(str(mass)),
-        max_depth=int(_number(depth) or 0) or _depth_reached(trace) or None,
-        step_sizes=step_sizes,
-        bambi_version=tuple(map(int, re.findall(r"\d+", version)[:2])),
+        sampler=sampler_of(trace),
+        is_hamiltonian="diverging" in trace.stats,
+        target_accept=_positive(attrs.get("delta")),
+        mass=MASSES.get(str(attrs.get("metric"))),
+        max_depth=_count(attrs.get("max_depth")) or depth_limit(trace),
+        step_sizes=_last_step_sizes(trace),
+        bambi_version=version_of(attrs.get("modeling_interface_version")),
         draws=trace.length,
-        tune=int(_number(attrs.get("tuning_steps", attrs.get("num_warmup"))) or 0) or None,
+        tune=_count(attrs.get("tuning_steps", attrs.get("num_warmup"))),
         chains=len(trace.chains),
-        acceptance=_number(median(as_floats(trace.values(rates[0])).mean(axis=(1, 2))))
-        if rates and "diverging" in stats
-        else None,
+        acceptance=_acceptance(trace),
+        thin=_count(attrs.get("thin")) or None,
     )
+    run = replace(run, **_nutpie_settings(trace.stats.attrs))
+    from_the_call = attrs.get(FROM_THE_CALL, {})
+    unrecorded = {name: value for name, value in from_the_call.items() if not getattr(run, name)}
+    return replace(run, **unrecorded)
 
 
-def _depth_reached(trace: Trace) -> int:
-    """Give the depth of the trajectories that were cut off, or 0 if none is known to be."""
-    if not {"reached_max_treedepth", "n_steps"} <= set(trace.stats):
-        return 0
-    steps = trace.stats["n_steps"].where(trace.stats["reached_max_treedepth"] > 0, 0)
-    return int(_number(steps.max()) or 0).bit_length()
+def version_of(text: Any) -> tuple[int, ...]:
+    """Give the major and the minor number of a version; nothing if there is none."""
+    return tuple(int(number) for number in re.findall(r"\d+", str(text))[:2])
 
 
-def _nutpie_settings(attrs: Mapping[str, Any]) -> tuple[Any, Any, Any] | None:
-    """Give the target acceptance, the adaptation and the depth, which PyMC 5 does not keep."""
+def sampler_of(trace: Trace) -> str | None:
+    """Name the implementation of NUTS that made a trace, as ``pm.sample`` does."""
+    for statistic, sampler in SIGNATURES.items():
+        if statistic in trace.stats:
+            return sampler
+    named = str(trace.data.attrs.get("inference_library"))
+    return named if named in SAMPLERS else None
+
+
+def _last_step_sizes(trace: Trace) -> dict[str, float]:
+    # nutpie jitters each step about the adapted one, which it records apart.
+    for name in ("step_size_bar", "step_size"):
+        if name in trace.stats:
+            last = as_floats(trace.values(trace.stats[name])[:, -1, -1])
+            return dict(zip(trace.chain_names, last.tolist(), strict=True))
+    return {}
+
+
+def _acceptance(trace: Trace) -> float | None:
+    for name in ("acceptance_rate", "mean_tree_accept"):
+        if name in trace.stats and "diverging" in trace.stats:
+            of_chains = as_floats(trace.values(trace.stats[name])).mean(axis=(1, 2))
+            return _positive(median(of_chains))
+    return None
+
+
+def _nutpie_settings(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    """Read nutpie's own record, which PyMC 5 does not keep, as fields of `Run`."""
     try:
         record = json.loads(attrs["inference_library_settings"])
-        steps = record["settings"]["adapt_options"]["step_size_settings"]
-        return steps["target_accept"], record["adaptation"], record["settings"]["maxdepth"]
+        settings = record["settings"]
+        found: dict[str, Any] = {
+            "mass": MASSES.get(record["adaptation"]),
+            "has_flow": record["adaptation"] == "flow",
+        }
+        if "num_tune" in settings:
+            found["tune"] = _count(settings["num_tune"])
+        if record.get("sampler") == "mclmc":  # It rejects no step, so it has a bias and no target.
+            found["is_mclmc"] = True
+            found["fixed_step"] = _positive(settings["step_size"])
+            found["is_hamiltonian"] = False
+            found["acceptance"] = None
+        else:
+            steps = settings["adapt_options"]["step_size_settings"]
+            found["target_accept"] = _positive(steps["target_accept"])
+            found["max_depth"] = _count(settings["maxdepth"])
+        return found
     except (KeyError, TypeError, ValueError):
+        return {}
+
+
+def _positive(value: Any) -> float | None:
+    """Read a positive setting, which a converter may have kept as text."""
+    try:
+        return float(value) if 0 < float(value) < math.inf else None
+    except (TypeError, ValueError):
         return None
 
 
-def _number(value: Any) -> float | None:
-    """Read a positive setting, which a converter may have kept as text."""
+def _count(value: Any) -> int | None:
+    """Read a setting that counts something, which may be zero."""
     try:
-        return float(value) if 0 < float(value) < float("inf") else None
+        return int(float(value)) if 0 <= float(value) < math.inf else None
     except (TypeError, ValueError):
         return None

@@ -54,6 +54,7 @@ def _read_pystan_fit(fit: Any) -> xr.DataTree:
         for prefix, draws in phases.items()
         for group, arrays in groups.items()
     }
+    data["posterior"].attrs.update(num_warmup=fit.num_warmup, thin=fit.num_thin)
     return xr.DataTree.from_dict(data)
 
 

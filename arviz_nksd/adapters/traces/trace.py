@@ -24,6 +24,9 @@ UNCONSTRAINED = "nksd_unconstrained"
 """An attribute of a posterior whose variables hold unconstrained values under their own names."""
 CUT_SHORT = "nksd_cut_short"
 """An attribute of a posterior whose sampler was interrupted. It says what is left of the run."""
+FROM_THE_CALL = "nksd_from_the_call"
+"""An attribute that the loop gives its own view of a posterior. It holds the fields of a `Run` that
+the call of the sampler tells, and that the trace may not record."""
 SLASH = "\N{DIVISION SLASH}"
 """This stands for "/" in a DataTree, which would take that for a path."""
 LIBRARIES = {
@@ -202,7 +205,10 @@ class Trace:
 
     def written_in(self, library: str | None) -> str | None:
         """Give the library that the user wrote in: that of the model, unless Bambi built it."""
-        return "Bambi" if self.from_bambi else library
+        if self.from_bambi:
+            return "Bambi"
+        caller: str | None = self.data.attrs.get(FROM_THE_CALL, {}).get("library")
+        return caller or library
 
     @property
     def chains(self) -> pd.Index:
