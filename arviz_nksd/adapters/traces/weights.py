@@ -22,7 +22,8 @@ from arviz_nksd.runtime.arrays import Bools, Floats, Ints, as_floats, as_real
 from arviz_nksd.runtime.errors import NKSDError
 
 NAME = re.compile(
-    r"(log|ln|l)?(importance|sample|particle|psis|is|normali[sz]ed)?(log)?(weights?|wts?|w)"
+    r"(?P<log>log|ln|l)?(?P<kind>importance|sample|particle|psis|is|normali[sz]ed)?"
+    r"(?P<later_log>log)?(weights?|wts?|w)"
 )
 """This matches ``weights``, ``log_weight`` or ``logwt``, in lower case and without punctuation."""
 EVEN_SHARE = 0.9999
@@ -37,7 +38,8 @@ factors of e. Weights that are nearly equal are never taken for those."""
 SMOOTH = 0.002
 """The mean square step in the weights' ranks, over their variance, below which draws are in the
 order of nested sampling. A Markov chain that slow would have hardly any effective draws."""
-STRETCHES, MOST_TURNS = 32, 5
+STRETCHES = 32
+MOST_TURNS = 5
 """Over this many stretches, a random walk turns about 13 times. The weights of nested sampling turn
 once, twice more for a second phase, and twice for the last live points."""
 
@@ -47,16 +49,18 @@ def find_weights(trace: Trace, given: Any) -> Weighting | None:
     is_thinned = SOURCE_DRAW in {*trace.data.coords, *trace.stats.coords}
     if given is False or (given is None and is_thinned):
         return None
-    found: tuple[str | None, Floats] | None
-    if given is None:
-        found = _in_the_trace(trace)
+    if given is None or isinstance(given, str):
+        found = _in_the_trace(trace) if given is None else _named(trace, given)
+        if found is None:
+            return None
+        name: str | None
+        name, logs = _with_mclmc_sign(trace, *found)
     else:
-        found = _named(trace, given) if isinstance(given, str) else (None, _as_given(trace, given))
-    if found is None:
-        return None
-    name, logs = found
+        name = None
+        logs = _as_given(trace, given)
     subject = "log_weights" if name is None else f"The weights {name!r}"
-    if (bad := np.argwhere(~(logs < np.inf))).size:
+    bad = np.argwhere(~(logs < np.inf))
+    if bad.size:
         raise NKSDError(
             f"{subject} must not be NaN or infinite, but are at chain {trace.chains[bad[0, 0]]}, "
             f"draw {trace.draw_numbers[bad[0, 1]]}. A weight of zero has a log of -inf."
@@ -87,7 +91,7 @@ def _in_the_trace(trace: Trace) -> tuple[str, Floats] | None:
                     continue  # Equal weights must not hide others.
                 modelled = group is trace.data and key in group.data_vars
                 is_normalised = _adds_to_one(np.exp(logs.clip(max=1)))
-                if not modelled or match[2] == "importance" or is_normalised:
+                if not modelled or match["kind"] == "importance" or is_normalised:
                     return str(key), logs
     return None
 
@@ -98,10 +102,27 @@ def _plain(name: Any) -> str:
 
 def _as_logs(trace: Trace, array: xr.DataArray) -> Floats:
     """Take a variable for log weights, unless it is named for plain ones and could hold them."""
-    values, match = as_floats(trace.values(array))[:, :, 0], NAME.fullmatch(_plain(array.name))
-    are_plain = match and not (match[1] or match[3] or (values < 0).any())
+    values = as_floats(trace.values(array))[:, :, 0]
+    match = NAME.fullmatch(_plain(array.name))
+    is_named_plain = match and not (match["log"] or match["later_log"])
+    if not is_named_plain or (values < 0).any():
+        return values
     with np.errstate(divide="ignore"):
-        return np.log(values) if are_plain else values
+        return np.log(values)
+
+
+def _with_mclmc_sign(trace: Trace, name: str, logs: Floats) -> tuple[str, Floats]:
+    """Turn round the ``log_weight`` of nutpie's MCLMC, if it is plus the change in energy.
+
+    A step that gains energy must lose weight. Against exact moments, the weights as nutpie 0.16
+    stores them double the sampler's bias, and with the opposite sign they remove it.
+    """
+    if name != "log_weight" or "energy_change" not in trace.stats:
+        return name, logs
+    energy_change = as_floats(trace.values(trace.stats["energy_change"]))[:, :, 0]
+    if not np.array_equal(logs, energy_change, equal_nan=True):
+        return name, logs
+    return "-energy_change", -energy_change
 
 
 def _adds_to_one(weights: Floats) -> bool:
@@ -132,12 +153,14 @@ def _named(trace: Trace, name: str) -> tuple[str, Floats]:
 
 def _as_given(trace: Trace, given: Any) -> Floats:
     """Line an array up with all draws of the group, and keep those that were asked for."""
-    whole, dims = trace.groups[trace.name], trace.sample_dims
+    whole = trace.groups[trace.name]
+    dims = trace.sample_dims
     if isinstance(given, xr.DataArray) and set(given.dims) == set(dims):
         group = replace(trace, groups={**trace.groups, "": given.to_dataset(name="")}).beside("")
         if group is not None:
             return _as_logs(trace, group[""])
-    shape, logs = tuple(whole.sizes[dim] for dim in dims), as_real("log_weights", given)
+    shape = tuple(whole.sizes[dim] for dim in dims)
+    logs = as_real("log_weights", given)
     if logs.dtype == bool or [n for n in logs.shape if n > 1] != [n for n in shape if n > 1]:
         got = repr(given) if not logs.shape else f"{logs.dtype} values of shape {logs.shape}"
         raise NKSDError(
@@ -167,7 +190,8 @@ def unweighted(weighting: Weighting, rng: np.random.Generator) -> Trace:
     The order is kept, since it shows the dependence of a Markov chain, or of particles that share
     an ancestor. That of nested sampling would only show a trend, so those draws are shuffled.
     """
-    trace, weights = weighting.trace, weighting.weights
+    trace = weighting.trace
+    weights = weighting.weights
     sets = weights if weighting.by_chain else weights.reshape(1, -1)
     accepted: Bools = rng.random(sets.shape) < sets / sets.max(axis=1, keepdims=True)
     count = int(accepted.sum(axis=1).min())
@@ -186,11 +210,12 @@ def counted_draws(weighting: Weighting) -> Trace:
     """Give all draws in their places, for the checks that thinning must not hide anything from.
 
     A draw whose weight adds nothing may be anything, even NaN. The two heaviest draws take turns
-    to stand in for those, so that they look like no stall.
+    to replace those, so that they look like no stall.
     """
     trace = weighting.trace
     sets = weighting.weights.reshape(len(trace.chains) if weighting.by_chain else 1, -1)
-    counts, places = weighting.counts.reshape(sets.shape), np.arange(sets.shape[1])
+    counts = weighting.counts.reshape(sets.shape)
+    places = np.arange(sets.shape[1])
     if counts.all():
         return trace
     heaviest = np.argsort(-sets, axis=1)[:, :2]
