@@ -12,7 +12,7 @@ from arviz_nksd.api.estimate import estimate
 from arviz_nksd.api.parameters import parameters
 from arviz_nksd.api.regions import regions
 from arviz_nksd.api.reparametrize import reparametrize
-from arviz_nksd.api.sampling import sample_until_accepted
+from arviz_nksd.api.sampling import sample_until_accepted, until_accepted
 from arviz_nksd.api.summary import summary
 from arviz_nksd.api.thin import thin
 from arviz_nksd.api.trajectory import trajectory
@@ -59,6 +59,7 @@ __all__ = [
     "summary",
     "thin",
     "trajectory",
+    "until_accepted",
 ]
 
 _register_old_names()

@@ -31,6 +31,8 @@ SIGNATURES = {
     "reparametrize": f"{TRACE}, {SHARED}",
     "sample_until_accepted": "model=None, *, max_rounds=4, alpha=0.01, max_rhat=1.01, min_ess=400, "
     "max_divergences=0, tolerance=None, search=48, random_seed=None, progressbar=True, **options",
+    "until_accepted": "*, max_rounds=4, alpha=0.01, max_rhat=1.01, min_ess=400, "
+    "max_divergences=0, tolerance=None, search=48",
     "compare": f"fits, model=None, *, {SHARED}",
     "thin": f"{TRACE}, size=100, {KERNEL}, precondition='auto', {SHARED}",
     "add_scores": f"{TRACE}, search=48, group='posterior', sample_dims=None, check_model=True, "

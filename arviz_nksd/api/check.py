@@ -9,11 +9,12 @@ from numpy.typing import ArrayLike
 from arviz_nksd.adapters.load import Request
 from arviz_nksd.api.assessment import Assessment, assess
 from arviz_nksd.api.options import DEFAULT_ALPHA, Options, needs_of, read_limits, shared_options
+from arviz_nksd.evidence.gather import Needs
 from arviz_nksd.evidence.moves import DEFAULT_SEARCH
 from arviz_nksd.evidence.stein import Settings
 from arviz_nksd.reporting.report import Report, make_report, summary_table
 from arviz_nksd.runtime.errors import NKSDError
-from arviz_nksd.verdict.findings import USUAL_LIMITS
+from arviz_nksd.verdict.findings import USUAL_LIMITS, Limits
 from arviz_nksd.verdict.judge import criteria, judge
 
 ASSESSMENTS = WeakKeyDictionary[Report, Assessment]()
@@ -88,17 +89,23 @@ def check(
     limits = read_limits(max_rhat, min_ess, max_divergences, tolerance)
     if alpha is None and tolerance is not None:
         raise NKSDError("tolerance applies to the Stein test, which alpha=None turns off.")
-    needs = needs_of(limits, None if alpha is None else Settings(alpha), search)
-    needs = replace(needs, superchains=superchains, signs=True, geometry="of a failure")
+    needs = replace(needs_of_a_check(limits, alpha, search), superchains=superchains)
     found = assess(idata, model, request, needs, limits)
     if not (needs.test or needs.mixing or isinstance(found.evidence.divergences, int)):
         raise NKSDError("Every criterion is off or has no data, so nothing would be checked.")
     return report_of(found)
 
 
+def needs_of_a_check(limits: Limits, alpha: float | None, search: int) -> Needs:
+    """Ask for the evidence that the limits apply to, and for what would explain a failure."""
+    needs = needs_of(limits, None if alpha is None else Settings(alpha), search)
+    return replace(needs, signs=True, geometry="of a failure")
+
+
 def report_of(found: Assessment) -> Report:
     """Present an assessment, and keep it for plots."""
-    evidence, (accepted, notes) = found.evidence, found.accepted()
+    evidence = found.evidence
+    accepted, notes = found.accepted()
     table = summary_table(evidence, judge(evidence)) if evidence.stein else None
     judged = criteria(evidence, found.findings, found.limits)
     report = make_report(evidence, found.findings + notes, judged, accepted, table, found.diagnosis)

@@ -18,8 +18,6 @@ from arviz_nksd.values import ModeMass, Regions, TailMass
 
 MOST_OF = 0.8
 """The share of a variable's unvisited mass from which one element is named for it."""
-LEAST_VISITED = 0.25
-"""A tail counts as visited if it has this share of the draws that its least mass calls for."""
 SMALLEST_TAIL = LEAST_MASS / 2
 """Every sample leaves a little mass beyond its last draw, which is not worth a word."""
 
@@ -190,22 +188,6 @@ def _divergence_rank(scored: ScoredTrace, usable: UsableChains, beyond: Unvisite
     depths = beyond.tails[0].side * as_floats(scored.whole.draws[:, :, columns])[usable.positions]
     deepest = rankdata(depths.reshape(len(divergent), -1), axis=0).max(axis=1)
     return float(rankdata(deepest)[divergent].mean() / deepest.size)
-
-
-def visits(later: ScoredTrace, earlier: ScoredTrace, regions: Regions | Finding | None) -> bool:
-    """Tell whether a later run has its share of draws in the worst tail that an earlier one missed.
-
-    A tail of a variable that is now sampled in another form is left to the later run's own test.
-    """
-    assert isinstance(regions, Regions)
-    tail = regions.tails[0]
-    assert tail.curve is not None
-    variable, element = earlier.locate_column(tail.curve.column)
-    if variable.value_name not in [each.value_name for each in later.variables]:
-        return True
-    x = as_floats(later.whole.draws[:, :, later.spans[variable.name].start + element])
-    share = (tail.curve.side * (x - tail.edge) > 0).mean()
-    return bool(share >= tail.curve.beyond(tail.edge).low * LEAST_VISITED)
 
 
 def _gaps(scored: ScoredTrace, record: MoveRecord, search: int) -> tuple[Finding, ...]:

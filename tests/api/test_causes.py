@@ -1,17 +1,21 @@
 """Every cause that a result can hold is produced here, through the public functions."""
 
 import json
+from unittest import mock
 
 import numpy as np
 import pytest
 
 import arviz_nksd as az_nksd
 from arviz_nksd.adapters.traces.trace import CUT_SHORT, UNCONSTRAINED
+from arviz_nksd.api.check import ASSESSMENTS
 from arviz_nksd.causes.cause import CAUSES, Cause, Finding, Meaning, Rank, named, reason_for, word
 from arviz_nksd.core.draws.sample import Status
 from arviz_nksd.core.mcmc import short_chains
+from arviz_nksd.cure.missed_tails import missed_tails, unconfirmed
 from benchmarks.models.odd_chains import one_slow, shared_seed
 from benchmarks.models.targets import autoregressive, density_of_x, ideal_nested_sampling
+from tests.cure import scripts
 from tests.diagnosis import fits
 from tests.helpers import STRICT, normal_trace, tree
 from tests.plots import cases
@@ -153,6 +157,21 @@ def with_every_caveat(rng):
     return az_nksd.check(stored)
 
 
+def looped(rng, first, *later):
+    with mock.patch("pymc.sample", side_effect=[scripts.draws(rng, **first), *later]):
+        return az_nksd.sample_until_accepted(
+            scripts.normal_model(), draws=300, **scripts.QUICK
+        ).report
+
+
+def unconfirmed_tail(rng):
+    """The same draws serve as the later round, which thus misses the neck again."""
+    trace, model = cases.unvisited_tail(rng)
+    found = ASSESSMENTS[az_nksd.check(trace, model, search=0)]
+    missed = missed_tails(found.scored, found.evidence, found.diagnosis)
+    return unconfirmed(missed, found.scored, found.evidence)
+
+
 PRODUCERS = {
     "mismatch, high R-hat, low ESS, chains dropped": checked(cases.shifted_chain),
     "no moves, divergences not recorded": checked(cases.good),
@@ -252,6 +271,11 @@ PRODUCERS = {
     "mass matrix not examined": lambda rng: az_nksd.advise(
         as_cmdstan(normal_trace(normal(rng, (2, 100, 101))))
     ),
+    "not checked": lambda rng: looped(rng, {"length": 250}),
+    "remedy not applied, loop interrupted": lambda rng: looped(
+        rng, {"rho": 0.8, "divergences": 3}, RuntimeError(), KeyboardInterrupt()
+    ),
+    "tail not confirmed": unconfirmed_tail,
     "parts unknown": checked(cases.slow_ridge),
     "small steps": lambda rng: az_nksd.check(fits.with_steps(normal_trace(normal(rng) + 1), 1e-3)),
     "wide direction": lambda rng: az_nksd.check(fits.sum_of_two(rng, rho=0)),

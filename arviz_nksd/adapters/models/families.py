@@ -7,6 +7,7 @@ from arviz_nksd.adapters.models.cmdstan_model import StanModel
 from arviz_nksd.adapters.models.density import Density
 from arviz_nksd.adapters.models.interface import Family
 from arviz_nksd.adapters.models.numpyro_model import NumPyroModel
+from arviz_nksd.adapters.models.sampling import Sampling
 from arviz_nksd.runtime.errors import NKSDError
 
 __all__ = ["FAMILIES", "Density", "NumPyroModel", "StanModel", "family_of", "has_enclosing_model"]
@@ -24,14 +25,9 @@ def is_pymc(model: Any) -> bool:
     return pymc_model.recognises(model)
 
 
-def pymc_sampler(model: Any) -> Any:
-    """Give the means to sample a PyMC or Bambi model, and refuse any other."""
-    if not is_pymc(model):
-        raise NKSDError(
-            "This needs a PyMC or Bambi model, or an enclosing `with model:` block. Sample any "
-            "other model yourself, and see check() and advise() for what to change."
-        )
-    return pymc_model.sampler_of(model)
+def pymc_sampling() -> Sampling:
+    """Give the means to sample with PyMC. This imports PyMC."""
+    return pymc_model.sampling()
 
 
 def family_of(model: Any) -> Family:

@@ -5,6 +5,7 @@ from typing import Any
 
 from arviz_nksd.adapters.models.interface import Binding
 from arviz_nksd.adapters.models.pymc_model.bambi_fit import is_bambi_model
+from arviz_nksd.adapters.models.sampling import Sampling
 from arviz_nksd.adapters.traces.trace import Trace
 
 DESCRIPTION = "a PyMC or Bambi model"
@@ -30,8 +31,9 @@ def bind(trace: Trace, model: Any, check_model: bool) -> Binding:
     return bind_pymc(trace, model, check_model)
 
 
-def sampler_of(model: Any) -> Any:
-    """Give the means to sample a model, or for None the enclosing one."""
-    from arviz_nksd.adapters.models.pymc_model.sampler import Sampler
+def sampling() -> Sampling:
+    """Give the means to sample PyMC and Bambi models."""
+    from arviz_nksd.adapters.models.pymc_model.interception import intercepting
+    from arviz_nksd.adapters.models.pymc_model.sampler import PyMCSampler, fit
 
-    return Sampler(model)
+    return Sampling(fit, intercepting, PyMCSampler)

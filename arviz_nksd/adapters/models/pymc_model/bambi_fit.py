@@ -1,5 +1,6 @@
-"""Undoes what Bambi does to a trace after sampling, so that it fits Bambi's PyMC model again."""
+"""Bambi's ``fit``: calling it, and undoing what it does to a trace after sampling."""
 
+from collections.abc import Mapping
 from copy import copy
 from dataclasses import replace
 from typing import Any
@@ -14,11 +15,27 @@ ADVICE = (
     "Build the model with bambi.Model(..., center_predictors=False), fit it with "
     "omit_offsets=False, and pass the Bambi model."
 )
+WITHOUT_MCMC = ("vi", "laplace")
+"""Bambi's methods of inference that approximate the posterior."""
 
 
 def is_bambi_model(model: Any) -> bool:
     """Tell a Bambi model without importing Bambi."""
     return any(base.__module__ == "bambi.models" for base in type(model).__mro__)
+
+
+def fit(model: Any, options: Mapping[str, Any]) -> Any:
+    """Call a model's own ``fit``, with which the sampler may also be chosen by PyMC's option."""
+    options = dict(options)
+    if "nuts_sampler" in options:
+        options.setdefault("inference_method", options.pop("nuts_sampler"))
+    method = str(options.get("inference_method", options.get("method"))).lower()
+    if method in WITHOUT_MCMC:
+        raise NKSDError(
+            f"inference_method={method!r} does not call pm.sample, so there is no sampler to cure. "
+            "Fit the model yourself, and pass its draws to check()."
+        )
+    return model.fit(**options)
 
 
 def built(model: Any) -> Any:
@@ -42,14 +59,23 @@ def restore(trace: Trace, model: Any) -> tuple[Trace, Any]:
                 term = name.removesuffix("_offset")
                 data[name] = data[term] / data[_scale_name(pymc_model, term)]
         # Bambi leaves the warm-up, and any other group, as it was sampled.
-        components = model.backend.distributional_components.values()
-        for component in components if trace.name == "posterior" else ():
-            terms = component.component
-            if model.center_predictors and terms.intercept_term and terms.common_terms:
+        if trace.name == "posterior":
+            for component in _with_moved_intercepts(model):
                 _centre_intercept(data, component, trace.sample_dims)
     except (AttributeError, KeyError, ValueError) as error:
         raise NKSDError(f"The draws that Bambi sampled cannot be recovered. {ADVICE}") from error
     return replace(trace, groups={**trace.groups, trace.name: data}), pymc_model
+
+
+def _with_moved_intercepts(model: Any) -> list[Any]:
+    """List the parts of a model whose intercept Bambi overwrites after sampling.
+
+    A Bambi that has no such parts keeps the sampled intercept, as ``Intercept_centered``.
+    """
+    if not model.center_predictors:
+        return []
+    parts = getattr(model.backend, "distributional_components", {}).values()
+    return [part for part in parts if part.component.intercept_term and part.component.common_terms]
 
 
 def _scale_name(pymc_model: Any, term: str) -> str:
@@ -66,7 +92,8 @@ def _centre_intercept(data: Any, component: Any, sample_dims: tuple[str, ...]) -
     """Bambi samples the intercept at the predictors' means, and reports it at zero."""
     terms = component.component
     name = terms.intercept_term.alias or terms.intercept_term.name
-    means, intercept = component.design_matrix_without_intercept.mean(axis=0), data[name]
+    means = component.design_matrix_without_intercept.mean(axis=0)
+    intercept = data[name]
     for term in terms.common_terms.values():
         slopes = data[term.alias or term.name]
         dims = [dim for dim in slopes.dims if dim not in (*sample_dims, *data[name].dims)]

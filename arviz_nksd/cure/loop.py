@@ -1,0 +1,226 @@
+"""Sampling, checking and curing in rounds, until a run is accepted."""
+
+import time
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+
+from arviz_nksd import causes
+from arviz_nksd.adapters.models.sampling import Sampler
+from arviz_nksd.adapters.scored import ScoredTrace
+from arviz_nksd.causes.cause import Finding, word
+from arviz_nksd.cure.missed_tails import missed_tails, unconfirmed
+from arviz_nksd.cure.remedies import REPARAMETRIZE, Remedy, is_final, is_worse, remedies
+from arviz_nksd.evidence.visits import MissedTail
+from arviz_nksd.runtime.progress import say
+from arviz_nksd.runtime.seeds import Streams
+from arviz_nksd.values import Evidence
+from arviz_nksd.verdict.diagnosis import Diagnosis, diagnose
+from arviz_nksd.verdict.findings import Limits, verdict_of
+
+FIRST_CHANGE = "Sampled the model as it is."
+CHECK_INTERRUPTED = "the check was interrupted"
+LARGEST_SEED = 2**30
+"""Every sampler takes a seed below this."""
+
+
+class Checked(Protocol):
+    """What the loop reads of the assessment that a check gives."""
+
+    @property
+    def scored(self) -> ScoredTrace:
+        """The draws and their scores."""
+
+    @property
+    def evidence(self) -> Evidence:
+        """All that was measured."""
+
+    @property
+    def limits(self) -> Limits:
+        """What the user accepts."""
+
+    @property
+    def findings(self) -> list[Finding]:
+        """What the rules made of it."""
+
+    @property
+    def diagnosis(self) -> Diagnosis | None:
+        """The likeliest cause; None for a pass."""
+
+
+Assessment = TypeVar("Assessment", bound=Checked)
+
+
+class Rewriting(NamedTuple):
+    """A model in another form."""
+
+    model: Any
+    account: str
+    """What was changed, and what was left alone."""
+
+
+@dataclass(frozen=True, eq=False)
+class Round(Generic[Assessment]):
+    """One call of the sampler, and what was found in its draws."""
+
+    change: str
+    model: Any
+    settings: Mapping[str, Any]
+    """All settings that differ from those of the user's call."""
+    idata: Any
+    seconds: float
+    assessment: Assessment
+    findings: list[Finding]
+    """Those of the check, and any that rests on the earlier rounds."""
+    diagnosis: Diagnosis | None
+
+    @property
+    def is_final(self) -> bool:
+        """Whether no further round should build on it."""
+        return is_final(self.findings, self.diagnosis)
+
+
+class Unchecked(NamedTuple):
+    """The draws of a first round that was stopped, or whose check was."""
+
+    idata: Any
+    seconds: float
+    why: Finding
+
+
+@dataclass
+class Loop(Generic[Assessment]):
+    """The rounds of one model. `run` fills in the fields that have a default."""
+
+    sampler: Sampler
+    check: Callable[[Any, Any, int], Assessment]
+    """It takes a trace, its model and a seed."""
+    rewrite: Callable[[Assessment], Rewriting | None]
+    """It gives None if it would change nothing."""
+    streams: Streams
+    max_rounds: int
+
+    rounds: list[Round[Assessment]] = field(default_factory=list)
+    kept: list[Round[Assessment]] = field(default_factory=list)
+    """The rounds that were no worse than the one before them. The last is the best."""
+    notes: list[Finding] = field(default_factory=list)
+    """What kept the loop from doing more."""
+    unchecked: Unchecked | None = None
+    """If this is set, there are no `rounds`."""
+    _tried: list[Remedy] = field(default_factory=list)
+    _missed_tails: list[MissedTail] = field(default_factory=list)
+
+    def run(self) -> None:
+        """Sample until a round is final, or no remedy or no round is left.
+
+        Once the first round has draws, neither an error nor Ctrl-C loses them.
+        """
+        self._first_round()
+        if self.unchecked:
+            return
+        try:
+            while len(self.rounds) < self.max_rounds and not self.kept[-1].is_final:
+                if not any(self._try(remedy) for remedy in self._untried_remedies()):
+                    break
+        except KeyboardInterrupt:
+            self.notes.append(causes.rounds.loop_interrupted(len(self.rounds) + 1))
+
+    def _first_round(self) -> None:
+        started = time.perf_counter()
+        model = self.sampler.model
+        idata = self.sampler.sample()
+        why = "the sampler was interrupted"
+        if not self.sampler.was_interrupted:
+            try:
+                self._record(self._checked(FIRST_CHANGE, model, {}, idata, started))
+                return
+            except KeyboardInterrupt:
+                why = CHECK_INTERRUPTED
+            except Exception as error:
+                why = f"the check raised {_described(error)}"
+        seconds = time.perf_counter() - started
+        self.unchecked = Unchecked(idata, seconds, causes.rounds.not_checked(why))
+
+    def _untried_remedies(self) -> Iterator[Remedy]:
+        best = self.kept[-1]
+        assert best.diagnosis is not None
+        for remedy in remedies(best.assessment.evidence, best.diagnosis, best.assessment.limits):
+            if remedy not in self._tried:
+                self._tried.append(remedy)
+                yield remedy
+
+    def _try(self, remedy: Remedy) -> bool:
+        """Apply a remedy to the best round, and tell whether that made a new round."""
+        why = self.sampler.obstacle(remedy.settings, is_rewritten=remedy is REPARAMETRIZE)
+        if why is None:
+            try:
+                return self._later_round(remedy)
+            except Exception as error:
+                why = f"that raised {_described(error)}"
+        note = causes.rounds.remedy_not_applied(remedy.aim, why)
+        self.notes.append(note)
+        self._say(word(note))
+        return False
+
+    def _later_round(self, remedy: Remedy) -> bool:
+        started = time.perf_counter()
+        best = self.kept[-1]
+        assert best.diagnosis is not None
+        model = best.model
+        done = f"{remedy.done}."
+        if remedy is REPARAMETRIZE:
+            if (rewriting := self.rewrite(best.assessment)) is None:
+                return False
+            model, done = rewriting
+        settings = {**best.settings, **remedy.settings}
+        seed = self._seed("sampling")
+        idata = self.sampler.sample_again(model, best.assessment.evidence.run, settings, seed)
+        if self.sampler.was_interrupted:
+            raise KeyboardInterrupt
+        change = f"For the cause {best.diagnosis.cause!r}: {done}"
+        self._record(self._checked(change, model, settings, idata, started))
+        return True
+
+    def _checked(
+        self, change: str, model: Any, settings: Mapping[str, Any], idata: Any, started: float
+    ) -> Round[Assessment]:
+        """Check the draws, and hold a pass to the tails that the earlier rounds missed."""
+        assessment = self.check(self.sampler.to_check(idata), model, self._seed("checking"))
+        scored = assessment.scored
+        evidence = assessment.evidence
+        findings = assessment.findings
+        diagnosis = assessment.diagnosis
+        if diagnosis is not None:
+            self._missed_tails += missed_tails(scored, evidence, diagnosis)
+        elif doubt := unconfirmed(self._missed_tails, scored, evidence):
+            findings = [*findings, doubt]
+            diagnosis = diagnose(evidence, findings, assessment.limits)
+        seconds = time.perf_counter() - started
+        return Round(change, model, settings, idata, seconds, assessment, findings, diagnosis)
+
+    def _record(self, latest: Round[Assessment]) -> None:
+        """Keep a round, unless it is worse than the best so far."""
+        if self._is_new_best(latest):
+            self.kept.append(latest)
+        self.rounds.append(latest)
+        cause = f" ({latest.diagnosis.cause})" if latest.diagnosis else ""
+        verdict = verdict_of(latest.findings)
+        self._say(f"Round {len(self.rounds)}: {latest.change} Verdict: {verdict}{cause}.")
+
+    def _is_new_best(self, latest: Round[Assessment]) -> bool:
+        if latest.is_final or not self.kept:
+            return True
+        return not is_worse(latest.assessment.evidence, self.kept[-1].assessment.evidence)
+
+    def _seed(self, use: str) -> int:
+        rng = self.streams.of(f"{use} round {len(self.rounds) + 1}")
+        return int(rng.integers(LARGEST_SEED))
+
+    def _say(self, line: str) -> None:
+        say(line, enabled=not self.sampler.is_quiet)
+
+
+def _described(error: Exception) -> str:
+    """Give an error's type and the first line of its message."""
+    first_line = str(error).strip().partition("\n")[0]
+    return f'{type(error).__name__} ("{first_line}")'

@@ -1,0 +1,81 @@
+"""The rule that holds a later round to the tails that an earlier round missed.
+
+One run can leave a percent of the posterior unvisited by chance, so a check lets that pass. But a
+sampler that has missed a neck once is known to struggle there. With smaller steps it reaches the
+neck, and still spends too little time in it. So the burden of proof is turned round: the share of
+draws in the neck must be shown to agree with its measured mass.
+"""
+
+import math
+from collections.abc import Sequence
+
+from arviz_nksd import causes
+from arviz_nksd.adapters.scored import ScoredTrace
+from arviz_nksd.causes.cause import Finding
+from arviz_nksd.causes.faults import LongerWarmUp
+from arviz_nksd.evidence.visits import MissedTail, Visits, count_visits, forms_of, locate
+from arviz_nksd.values import Evidence, Regions
+from arviz_nksd.verdict.diagnosis import Diagnosis
+
+AGREEMENT = 2.0
+"""A share agrees with the mass of a tail if they differ by at most this many standard errors."""
+LARGEST_ERROR = 1 / 3
+"""That shows nothing unless the error is at most this part of the mass."""
+CLEAR_SHORTFALL = 3.0
+"""A share that is this many standard errors too low is doubted in any part of a tail, and in any
+form of the model. A rewritten model is not known to struggle, so no more is asked of it."""
+
+
+def missed_tails(scored: ScoredTrace, evidence: Evidence, diagnosis: Diagnosis) -> list[MissedTail]:
+    """List the tails that a failed round left unvisited.
+
+    A tail's mass is measured against the draws, so it means nothing if the warm-up failed.
+    """
+    if isinstance(diagnosis.first_change, LongerWarmUp):
+        return []
+    if not isinstance(evidence.regions, Regions):
+        return []
+    return [locate(tail, scored) for tail in evidence.regions.tails]
+
+
+def unconfirmed(
+    earlier: Sequence[MissedTail], scored: ScoredTrace, evidence: Evidence
+) -> Finding | None:
+    """Name the first of the earlier tails that these draws are not shown to visit enough."""
+    own = evidence.regions.record.tails if isinstance(evidence.regions, Regions) else ()
+    for missed in earlier:
+        parts = count_visits(missed, scored, own)
+        is_rewritten = missed.forms != forms_of(scored)
+        if doubt := doubt_about(parts, is_rewritten):
+            visits, is_too_noisy = doubt
+            tail = missed.tail
+            assert tail.curve is not None
+            finding = causes.rounds.tail_not_confirmed(
+                parameter=tail.curve.name,
+                side=tail.side,
+                value=visits.value,
+                share=visits.share,
+                mass=visits.mass,
+                error=_error(visits),
+                is_too_noisy=is_too_noisy,
+            )
+            return finding.about(tail.variables)
+    return None
+
+
+def doubt_about(parts: Sequence[Visits], is_rewritten: bool) -> tuple[Visits, bool] | None:
+    """Give the part of a tail that is in doubt, and whether that is only for want of precision."""
+    if parts and not is_rewritten:
+        whole = parts[0]
+        if abs(whole.share - whole.mass) > AGREEMENT * _error(whole):
+            return whole, False
+        if not _error(whole) <= LARGEST_ERROR * whole.mass:
+            return whole, True
+    for visits in parts:
+        if visits.mass - visits.share > CLEAR_SHORTFALL * _error(visits):
+            return visits, False
+    return None
+
+
+def _error(visits: Visits) -> float:
+    return math.hypot(visits.share_error, visits.mass_error)
