@@ -18,11 +18,9 @@ import nutpie
 import pandas as pd
 import pymc as pm
 import xarray as xr
-from scipy import stats
 
 import arviz_nksd as az_nksd
 from benchmarks import study
-from benchmarks.models.hierarchical import SCHOOL_EFFECTS, SCHOOL_ERRORS
 from benchmarks.models.real_models import FUNNELS
 from benchmarks.models.targets import autoregressive
 from benchmarks.models.troubled import CASES
@@ -239,69 +237,23 @@ def laundering(write: bool, runs: int = 100) -> None:
     )
 
 
-def _t_schools(centred: bool = True) -> pm.Model:
-    """Give the eight schools effects that `reparametrize` does not take."""
-    with pm.Model() as model:
-        mu, tau = pm.Normal("mu", 0, 5), pm.HalfCauchy("tau", 5)
-        if centred:
-            theta = pm.StudentT("theta", 10, mu=mu, sigma=tau, shape=8)
-        else:
-            theta = mu + tau * pm.StudentT("z", 10, shape=8)
-        pm.Normal("y", theta, SCHOOL_ERRORS, observed=SCHOOL_EFFECTS)
-        pm.Deterministic("inside", 1.0 * (tau < 1))
-    return model
-
-
-def _t_funnel() -> pm.Model:
-    with pm.Model() as model:
-        pm.StudentT("x", 10, sigma=pm.math.exp(log_sd := pm.Normal("log_sd")), shape=4)
-        pm.Deterministic("inside", 1.0 * (log_sd < stats.norm.ppf(0.05)))
-    return model
-
-
 def _schools_and_a_mode() -> pm.Model:
     """Put a mode that few chains find beside a funnel that the loop can cure."""
     with FUNNELS["eight schools"](True) as model:
-        x = pm.NormalMixture("x", [0.8, 0.2], [0.0, 12.0], [1.0, 0.5], initval=0.0)
-        pm.Deterministic("inside", 1.0 * (x > 6))
+        pm.NormalMixture("x", [0.8, 0.2], [0.0, 12.0], [1.0, 0.5], initval=0.0)
     return model
 
 
-HARD_FOR_NUTS = {
-    "eight schools with Student-t effects": (_t_schools, None),
-    "a funnel of Student-t variables": (_t_funnel, 0.05),
-    "eight schools beside a far mode": (_schools_and_a_mode, 0.2),
-}
-"""Each model, and the mass of the region that NUTS misses. None is taken from a long run."""
-
-
-def wrong_passes(name: str, runs: int = 20) -> list[Any]:
-    """Set the share of draws in a region against its mass, in the runs that end in a pass."""
+def far_mode(write: bool, runs: int = 20) -> None:
+    """Count the passes of a posterior of which every run misses a mode."""
     logging.getLogger("pymc").setLevel(logging.ERROR)
-    (build, mass), found = HARD_FOR_NUTS[name], []
-    if mass is None:
-        [long] = study.nuts_runs(build(False), name, 1, None, draws=50_000, target_accept=0.95)
-        mass = float(long.posterior["inside"].mean())
-    model = build()
-    for seed in range(0, 10 * runs, 10):  # Each round takes the next seed.
-        if run := az_nksd.sample_until_accepted(model, random_seed=seed, **QUIET):
-            share = float(run.idata.posterior["inside"].mean())
-            error = float(az.mcse(run.idata, var_names=["inside"])["inside"])
-            found.append([len(run.rounds), share, error])
-            print(name, *found[-1], flush=True)
-    rounds, shares, errors = np.reshape(found, (-1, 3)).T
-    is_far, is_sure = abs(shares - mass) > mass / 3, abs(shares - mass) > 3 * errors
-    counts = [int(x.sum()) for x in (rounds == 1, rounds > 0, is_far, is_sure)]
-    mean = f"{shares.mean():.3f} ± {stats.sem(shares):.3f}" if len(shares) > 1 else ""
-    return [name, runs, *counts, mean, f"{mass:.3f}"]
-
-
-def real_laundering(write: bool) -> None:
-    """Set the loop on posteriors of which NUTS misses a part."""
-    header = ["model", "runs", "first check passes", "loop passes", "off by a third"]
-    header += ["off by three errors", "mean share", "true mass"]
-    rows = study.on_all_cores(wrong_passes, [*HARD_FOR_NUTS])
-    study.publish("real laundering", header, rows, write)
+    model = _schools_and_a_mode()
+    passes = sum(
+        bool(az_nksd.sample_until_accepted(model, random_seed=seed, **QUIET))
+        for seed in range(runs)
+    )
+    row = ["eight schools beside a far mode", runs, passes]
+    study.publish("far mode", ["model", "runs", "the loop passes"], [row], write)
 
 
 def _large(kind: str, size: int) -> pm.Model:
@@ -342,7 +294,7 @@ def size(write: bool) -> None:
 
 
 if __name__ == "__main__":
-    PARTS = {part.__name__: part for part in (forms, cost, loop, laundering, real_laundering, size)}
+    PARTS = {part.__name__: part for part in (forms, cost, loop, laundering, far_mode, size)}
     arguments = study.arguments(__doc__, parts=PARTS)
     for chosen in arguments.only:
         PARTS[chosen](arguments.write)
