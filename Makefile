@@ -9,9 +9,9 @@ PYTEST_ARGS ?= $(WORKERS) -m 'not study and not slow'
 # The tests start many interpreters, and each would compile every module again.
 unexport PYTHONDONTWRITEBYTECODE
 # The workers already take a core each.
-test test-floors test-pymc5: export OPENBLAS_NUM_THREADS ?= 1
+test test-floors test-pymc5 test-marketing test-causalpy: export OPENBLAS_NUM_THREADS ?= 1
 
-.PHONY: demo test test-all test-floors test-pymc5 lint mutants docs package
+.PHONY: demo test test-all test-floors test-pymc5 test-marketing test-causalpy lint mutants docs package
 
 demo: $(VENV)-demo/installed
 	$(VENV)-demo/bin/python examples/wrong_mode.py
@@ -31,6 +31,13 @@ test-floors: $(VENV)-floors/installed
 # The tests again, for a user who has PyMC 5 on Python 3.12 or later.
 test-pymc5: $(VENV)-pymc5/installed
 	$(VENV)-pymc5/bin/python -m pytest $(PYTEST_ARGS)
+
+# The loop inside the fit of a library that pins PyMC. pymc-marketing needs Python 3.12 or later.
+test-marketing test-causalpy: test-%: $(VENV)-%/installed
+	$(VENV)-$*/bin/python -c 'import $(MODULE_$*)'
+	$(VENV)-$*/bin/python -m pytest -q tests/libraries/test_$*.py
+MODULE_marketing = pymc_marketing
+MODULE_causalpy = causalpy
 
 lint: $(VENV)-dev/installed
 	$(VENV)-dev/bin/ruff check .
@@ -56,6 +63,8 @@ INSTALL_test = -e ".[test,samplers,notebook]"
 # The ADVI of PyMC 5.25 breaks with cachetools 7, which only later releases of PyMC rule out.
 INSTALL_floors = --resolution lowest-direct -e ".[test]" "cachetools>=5.5,<7"
 INSTALL_pymc5 = "pymc<6" -e ".[test]"
+INSTALL_marketing = -e ".[test,marketing]"
+INSTALL_causalpy = -e ".[test,causalpy]"
 INSTALL_mutation = -e ".[mutation]"
 INSTALL_dev = -e ".[lint,docs]"
 
