@@ -25,9 +25,11 @@ def pytest_itemcollected(item: pytest.Item) -> None:
 
 
 @pytest.fixture(autouse=True)
-def compiled_stan_program(request: pytest.FixtureRequest, doctest_namespace: dict) -> None:
-    """Give the example of `StanModel` its model and data."""
-    if request.node.name.endswith("cmdstan_model.StanModel"):
+def models_of_other_libraries(request: pytest.FixtureRequest, doctest_namespace: dict) -> None:
+    """Give the example of `StanModel` its model and data, and skip what cannot run."""
+    if request.node.name == "arviz_nksd.NumPyroModel":
+        pytest.importorskip("numpyro")
+    if request.node.name == "arviz_nksd.StanModel":
         from benchmarks.models.prophet_case import prophet_data, prophet_model
 
         if find_spec("prophet") is None:

@@ -1,9 +1,11 @@
 """Kernel Stein discrepancy diagnostics for ArviZ: tests of whether draws fit the model."""
 
-from arviz_nksd._moved import register_old_names as _register_old_names
+import sys as _sys
+
 from arviz_nksd.adapters.models.families import Density, NumPyroModel, StanModel
 from arviz_nksd.adapters.traces.arrays import from_arrays
 from arviz_nksd.adapters.traces.cmdstan import from_cmdstan
+from arviz_nksd.adapters.traces.old_pickles import find_old_classes_in as _find_old_classes_in
 from arviz_nksd.api.add_scores import add_scores
 from arviz_nksd.api.advise import advise
 from arviz_nksd.api.check import check
@@ -12,7 +14,7 @@ from arviz_nksd.api.estimate import estimate
 from arviz_nksd.api.parameters import parameters
 from arviz_nksd.api.regions import regions
 from arviz_nksd.api.reparametrize import reparametrize
-from arviz_nksd.api.sampling import sample_until_accepted, until_accepted
+from arviz_nksd.api.sampling import SampledRun, sample_until_accepted, until_accepted
 from arviz_nksd.api.summary import summary
 from arviz_nksd.api.thin import thin
 from arviz_nksd.api.trajectory import trajectory
@@ -22,7 +24,9 @@ from arviz_nksd.plots.diagnosis import plot_diagnosis
 from arviz_nksd.plots.null import plot_test
 from arviz_nksd.plots.tables import plot_compare, plot_parameters, plot_regions
 from arviz_nksd.plots.trajectory import plot_trajectory
+from arviz_nksd.reporting.advice import AdviceTable
 from arviz_nksd.reporting.report import CheckFailed, Report
+from arviz_nksd.reporting.table import EstimateTable, ParameterTable, Table
 from arviz_nksd.runtime.errors import NKSDError
 
 __version__ = "0.3.0"
@@ -62,4 +66,9 @@ __all__ = [
     "until_accepted",
 ]
 
-_register_old_names()
+# A pickle names a class by its module. These give the package, so that they are free to move.
+_RESULTS = (Report, SampledRun, KSDTestResult, Table, AdviceTable, EstimateTable, ParameterTable)
+_INPUTS = (IMQ, Gaussian, Density, NumPyroModel, StanModel)
+for _class in (*_RESULTS, *_INPUTS, NKSDError, CheckFailed):
+    _class.__module__ = __name__
+_find_old_classes_in(_sys.modules[__name__])

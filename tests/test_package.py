@@ -97,10 +97,20 @@ def test_results_pickled_by_the_first_release_load():
     assert (report["verdict"], report["causes"]) == ("fail", [])
 
 
-def test_everything_public_that_was_pickled_with_format_2_loads():
-    results = pickle.loads((DATA / "results_v2.pickle").read_bytes())
-    for name, value in results["names"].items():
-        assert value is getattr(az_nksd, name)
+class WithoutFunctions(pickle.Unpickler):
+    """One file also names every public function, which is no stored result."""
+
+    def find_class(self, module, name):
+        is_function = inspect.isfunction(getattr(az_nksd, name, None))
+        return None if is_function else super().find_class(module, name)
+
+
+def test_every_class_that_was_pickled_with_format_2_loads():
+    with (DATA / "results_v2.pickle").open("rb") as file:
+        results = WithoutFunctions(file).load()
+    classes = {name: value for name, value in results["names"].items() if value}
+    assert {"Report", "IMQ"} < set(classes)
+    assert all(value is getattr(az_nksd, name) for name, value in classes.items())
     assert results["density"] == az_nksd.Density(math.sin, math.cos)
     assert (results["numpyro"].args, results["numpyro"].kwargs) == ((1,), {"a": 2})
     assert "divergences not recorded" in [cause["cause"] for cause in results["report"].causes]
@@ -128,6 +138,14 @@ def test_results_that_were_pickled_by_release_0_3_load_and_print_as_they_did():
     assert isinstance(others["test"], az_nksd.KSDTestResult)
     assert type(others["error"]) is az_nksd.NKSDError
     assert type(others["failure"]) is az_nksd.CheckFailed
+
+
+def test_a_new_pickle_names_no_module_but_the_package():
+    results = pickle.loads((DATA / "results_0.3.0.pickle").read_bytes())
+    classes = [value for value in vars(az_nksd).values() if inspect.isclass(value)]
+    pickled = pickle.dumps([results, classes])
+    assert b"arviz_nksd" in pickled
+    assert b"arviz_nksd." not in pickled
 
 
 KSD = "import arviz_nksd as nk; print(nk.ksd_squared([[0.0]], [[2.0]], estimator='v'))"
