@@ -38,14 +38,14 @@ def _bambi(formula: str, frame: Any, **options: Any) -> Any:
 
 
 def scottish_schools() -> Any:
-    """Crossed effects of primary and secondary schools, on 3,435 pupils."""
+    """Give crossed effects of primary and secondary schools, on 3,435 pupils."""
     frame = _data("mlmRev", "ScotsSec")
     frame["v"] = _standardised(frame["verbal"])
     return _bambi("attain ~ v + sex + (1|primary) + (1|second)", frame)
 
 
 def verbal_aggression() -> Any:
-    """A logistic model of 7,584 answers by 316 people to 24 items."""
+    """Model the odds of 7,584 answers by 316 people to 24 items."""
     frame = _data("lme4", "VerbAgg")
     frame["y"] = (frame["r2"] == "Y").astype(int)
     frame["anger"] = _standardised(frame["Anger"])
@@ -54,12 +54,12 @@ def verbal_aggression() -> Any:
 
 
 def growth_in_maths() -> Any:
-    """Lines for 1,721 children and their 60 schools, on 7,230 tests."""
+    """Give lines to 1,721 children and their 60 schools, on 7,230 tests."""
     return _bambi("math ~ year + (year|childid) + (year|schoolid)", _data("mlmRev", "egsingle"))
 
 
 def item_response() -> pm.Model:
-    """A two-parameter logistic model of 800 people who each answer 20 items."""
+    """Give a two-parameter logistic model of 800 people who each answer 20 items."""
     rng = next(generators("item response", 1))
     logits = rng.lognormal(0, 0.3, 20) * rng.normal(size=(800, 1)) - rng.normal(size=20)
     with pm.Model() as model:
@@ -72,7 +72,7 @@ def item_response() -> pm.Model:
 
 
 def disease_map(side: int = 30) -> pm.Model:
-    """Counts on a lattice, with a spatial and an independent effect for each area (BYM)."""
+    """Give counts on a lattice, with a spatial and an independent effect for each area (BYM)."""
     rng = next(generators("disease map", 1))
     place = np.arange(side**2).reshape(side, side)
     first = np.concatenate([place[:-1].ravel(), place[:, :-1].ravel()])
@@ -92,7 +92,7 @@ def disease_map(side: int = 30) -> pm.Model:
 
 
 def volatility(days: int = 2500) -> pm.Model:
-    """Returns whose log sd follows a random walk."""
+    """Give returns whose log sd follows a random walk."""
     rng = next(generators("volatility", 1))
     returns = np.exp(rng.normal(0, 0.1, days).cumsum() / 2) * rng.normal(size=days)
     with pm.Model() as model:
@@ -103,7 +103,7 @@ def volatility(days: int = 2500) -> pm.Model:
 
 
 def surface() -> pm.Model:
-    """A Gaussian process on a plane, with 400 basis functions (HSGP) and 1,000 observations."""
+    """Give a Gaussian process on a plane, with 400 basis functions (HSGP) and 1,000 observations."""
     rng = next(generators("surface", 1))
     x = rng.uniform(-1, 1, (1000, 2))
     y = np.sin(5 * x[:, 0]) * np.cos(4 * x[:, 1]) + rng.normal(0, 1, 1000)
@@ -115,7 +115,7 @@ def surface() -> pm.Model:
 
 
 def many_groups(groups: int = 20_000, rows: int = 100_000) -> pm.Model:
-    """An intercept for each of many groups."""
+    """Give an intercept to each of many groups."""
     rng = next(generators("many groups", 1))
     group = np.arange(rows) % groups
     y = rng.normal(rng.normal(0, 0.7, groups)[group])
