@@ -81,6 +81,7 @@ def test_the_readme_finds_a_funnel_and_rewrites_it(monkeypatch, capsys):
             exec(code, names)
     assert "pooled" in capsys.readouterr().out
     assert az_nksd.check(names["idata"], names["model"]).diagnosis["cause"] == "funnel"
+    assert names["run"].model is names["model"]
     assert "Reparametrised theta" in " ".join(names["run"].rounds["change"])
 
 

@@ -1,12 +1,14 @@
 """Several fits of one model, side by side."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
 from arviz_nksd.adapters.load import Request
+from arviz_nksd.adapters.models.recorded_form import read_form, without_form
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.api.options import Options, shared_options
 from arviz_nksd.causes.cause import reason
@@ -61,6 +63,7 @@ def compare(fits: Mapping[str, Any], model: Any = None, **options: Unpack[Option
     if not isinstance(fits, Mapping) or not fits or hasattr(fits, "groups"):
         raise NKSDError('compare takes a dict of traces by name, such as {"NUTS": idata, ...}.')
     loaded = {name: _load(name, idata, model, request) for name, idata in fits.items()}
+    loaded = _in_one_form(loaded, model, request)
     measured, common = measure_fits(loaded, request.streams)
     notes = {name: fit.caveats for name, fit in measured.items()}
     figures = [(fit.ksd, fit.ksd_se, fit.ksd_bias) for fit in measured.values()]
@@ -72,6 +75,25 @@ def compare(fits: Mapping[str, Any], model: Any = None, **options: Unpack[Option
     table.attrs["n_draws"] = common
     table.attrs["causes"] = {name: found[0].cause.name for name, found in notes.items() if found}
     return table
+
+
+def _in_one_form(
+    loaded: dict[str, ScoredTrace], model: Any, request: Request
+) -> dict[str, ScoredTrace]:
+    """Score cured fits in the model's own form, unless all fits were sampled in the same one."""
+    forms = {name: read_form(scored.original) for name, scored in loaded.items()}
+    if len({form and form.checksum for form in forms.values()}) == 1:
+        return loaded
+    cured = [name for name, form in forms.items() if form]
+    if any(loaded[name].model is None for name in cured):
+        raise NKSDError(
+            f"The stored scores of fit {cured[0]!r} are those of the form in which it was "
+            "sampled, which the other fits do not share. Pass the model."
+        )
+    unguarded = replace(request, check_model=False)  # The first loading has checked the model.
+    return loaded | {
+        name: _load(name, without_form(loaded[name].original), model, unguarded) for name in cured
+    }
 
 
 def _load(name: str, idata: Any, model: Any, request: Request) -> ScoredTrace:

@@ -8,8 +8,7 @@ from arviz_nksd.adapters.models.interface import Reparametrized
 from arviz_nksd.api.assessment import Assessment, assess
 from arviz_nksd.api.options import Options, shared_options
 from arviz_nksd.causes.chains import no_usable_chain
-from arviz_nksd.causes.phrases import in_full, printable
-from arviz_nksd.cure.rewriting import apply_plan, plan_rewriting
+from arviz_nksd.cure.rewriting import account, apply_plan, plan_rewriting
 from arviz_nksd.evidence.gather import Needs
 from arviz_nksd.explain.excerpt import sound_chains
 from arviz_nksd.runtime.errors import NKSDError
@@ -19,7 +18,6 @@ ONLY_PYMC = (
     "reparametrize needs a PyMC or Bambi model. For any other, and for stored scores, advise() "
     "gives the lines to type."
 )
-USE_THE_ORIGINAL = " For pm.do, or to predict new groups, give the new draws to the original model."
 
 
 @shared_options
@@ -53,9 +51,8 @@ def reparametrize(idata: Any, model: Any = None, **options: Unpack[Options]) -> 
         call ``pm.set_data`` on the new model. `check` needs the new model for the new draws. For
         Bambi it is the underlying PyMC model, whose intercept is that at the predictors' means.
 
-        In its graph, an effect also depends on the variables that its transform follows, so PyMC 5
-        draws the effect afresh if one of those is replaced or redrawn. For ``pm.do``, new groups or
-        a Gaussian process's conditional, therefore pass the new draws to the original model.
+        For a trace that the loop cured, it is the form in which that trace was sampled. As after
+        any copying of a PyMC model, a ``pm.gp`` object still belongs to the original.
 
     Raises
     ------
@@ -76,8 +73,7 @@ def reparametrize(idata: Any, model: Any = None, **options: Unpack[Options]) -> 
         raise NKSDError(ONLY_PYMC)
     request = Request(**options)
     result = rewritten(assess(idata, model, request, Needs(None, scored=True)))
-    caveat = USE_THE_ORIGINAL if result.changed else ""
-    say(account(result) + caveat, request.progressbar)
+    say(account(result), request.progressbar)
     return result.model
 
 
@@ -93,11 +89,3 @@ def rewritten(assessment: Assessment) -> Reparametrized:
     if plan is None:
         raise NKSDError(ONLY_PYMC)
     return apply_plan(scored, evidence, plan)
-
-
-def account(result: Reparametrized) -> str:
-    """Say what was changed, and what was left alone."""
-    names = list(result.changed)
-    done = f"Reparametrised {in_full(names)}." if names else "No effect was reparametrised."
-    left = [f"{name} was left alone, since {why}." for name, why in result.left_alone.items()]
-    return printable(" ".join([done, *left]))

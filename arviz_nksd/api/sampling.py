@@ -17,9 +17,8 @@ from arviz_nksd.adapters.models.sampling import Sampler
 from arviz_nksd.api.assessment import Assessment, assess
 from arviz_nksd.api.check import needs_of_a_check, report_of
 from arviz_nksd.api.options import DEFAULT_ALPHA, DEFAULT_SEARCH, read_limits
-from arviz_nksd.api.reparametrize import account, rewritten
 from arviz_nksd.causes.cause import STEIN, Finding, word
-from arviz_nksd.cure.loop import CHECK_INTERRUPTED, FIRST_CHANGE, Loop, Rewriting, Round
+from arviz_nksd.cure.loop import CHECK_INTERRUPTED, FIRST_CHANGE, Loop, Round
 from arviz_nksd.evidence.gather import Needs
 from arviz_nksd.reporting.report import Report, make_report
 from arviz_nksd.runtime.errors import NKSDError, require_count
@@ -43,9 +42,10 @@ class SampledRun:
     Attributes
     ----------
     idata : InferenceData or DataTree
-        The run that passed, or else the best one.
+        The run that passed, or else the best one. If the model was sampled in another form, the
+        group ``nksd_form`` records that, so that every function takes the draws with `model`.
     model : PyMC or Bambi model
-        The model that it sampled, which may be a copy from `reparametrize`.
+        The model that was given.
     report : Report
         Its check.
     rounds : pandas.DataFrame
@@ -240,13 +240,9 @@ def _run_the_loop(sampler: Sampler, rules: _Rules) -> Loop[Assessment]:
         request = Request(random_seed=seed, progressbar=not sampler.is_quiet)
         return assess(idata, model, request, rules.needs, rules.limits)
 
-    def rewrite(assessment: Assessment) -> Rewriting | None:
-        result = rewritten(assessment)
-        return Rewriting(result.model, account(result)) if result.changed else None
-
     # The first round gets the user's seed itself, so a generator must not be advanced here.
     streams = Streams.from_seed(deepcopy(sampler.seed))
-    loop = Loop(sampler, check, rewrite, streams, rules.max_rounds)
+    loop = Loop(sampler, check, streams, rules.max_rounds)
     loop.run()
     return loop
 
@@ -256,7 +252,8 @@ def _outcome(loop: Loop[Assessment], limits: Limits) -> SampledRun:
     sampler = loop.sampler
     if loop.unchecked is None:
         best = loop.kept[-1]
-        findings = best.findings + loop.notes
+        left_alone = [causes.rounds.left_alone(*item) for item in loop.left_alone.items()]
+        findings = best.findings + loop.notes + (left_alone if best.diagnosis else [])
         try:  # Choosing the chains to accept can take as long as a check.
             report = report_of(
                 replace(best.assessment, findings=findings, diagnosis=best.diagnosis)
@@ -264,11 +261,12 @@ def _outcome(loop: Loop[Assessment], limits: Limits) -> SampledRun:
         except KeyboardInterrupt:
             report = _report_of_nothing(causes.rounds.not_checked(CHECK_INTERRUPTED), limits)
         rows = [_row(finished, finished in loop.kept) for finished in loop.rounds]
-        return SampledRun(sampler.as_asked(best.idata), best.model, report, _table(rows))
+        idata = sampler.finished(best.idata, best.attempt.plan)
+        return SampledRun(idata, sampler.model, report, _table(rows))
     idata, seconds, why = loop.unchecked
     row = _Row(FIRST_CHANGE, why.verdict, why.cause.name, None, None, seconds, kept=True)
     report = _report_of_nothing(why, limits)
-    return SampledRun(sampler.as_asked(idata), sampler.model, report, _table([row]))
+    return SampledRun(sampler.finished(idata, plan=None), sampler.model, report, _table([row]))
 
 
 def _report_of_nothing(why: Finding, limits: Limits) -> Report:
@@ -295,7 +293,7 @@ def _row(finished: Round[Assessment], is_kept: bool) -> _Row:
     assessment = finished.assessment
     judged = criteria(assessment.evidence, finished.findings, assessment.limits)
     return _Row(
-        change=finished.change,
+        change=finished.attempt.change,
         verdict=verdict_of(finished.findings),
         cause=finished.diagnosis.cause if finished.diagnosis else None,
         ess=judged["ess"]["value"],

@@ -61,3 +61,8 @@ def remedy_not_applied(remedy: str, why: str) -> str:
 @remark_on("loop interrupted", criterion=LOOP)
 def loop_interrupted(number: int) -> str:
     return f"Round {number} was stopped by KeyboardInterrupt, so the best finished round is kept."
+
+
+@remark_on("left alone", criterion=LOOP)
+def left_alone(variable: str, why: str) -> str:
+    return f"{variable} was left alone, since {why}."

@@ -1,20 +1,27 @@
 """Sampling, checking and curing in rounds, until a run is accepted."""
 
+import math
 import time
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 from arviz_nksd import causes
+from arviz_nksd.adapters.models.plan import RewritingPlan
 from arviz_nksd.adapters.models.sampling import Sampler
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.causes.cause import Finding, word
+from arviz_nksd.causes.phrases import printable
+from arviz_nksd.cure.forecast import Workload
 from arviz_nksd.cure.missed_tails import missed_tails, unconfirmed
 from arviz_nksd.cure.remedies import REPARAMETRIZE, Remedy, is_final, is_worse, remedies
+from arviz_nksd.cure.rewriting import account, apply_plan, predicted_gain
 from arviz_nksd.evidence.visits import MissedTail
+from arviz_nksd.explain import excerpt
 from arviz_nksd.runtime.progress import say
 from arviz_nksd.runtime.seeds import Streams
 from arviz_nksd.values import Evidence
+from arviz_nksd.verdict.advice import shortfall
 from arviz_nksd.verdict.diagnosis import Diagnosis, diagnose
 from arviz_nksd.verdict.findings import Limits, verdict_of
 
@@ -47,26 +54,31 @@ class Checked(Protocol):
     def diagnosis(self) -> Diagnosis | None:
         """The likeliest cause; None for a pass."""
 
+    @property
+    def plan(self) -> RewritingPlan | None:
+        """What a rewriting would do, if that can bear on the cause."""
+
 
 Assessment = TypeVar("Assessment", bound=Checked)
 
 
-class Rewriting(NamedTuple):
-    """A model in another form."""
+class Attempt(NamedTuple):
+    """What one round samples."""
 
+    change: str
+    """How it differs from the round that it builds on, in words."""
     model: Any
-    account: str
-    """What was changed, and what was left alone."""
+    plan: RewritingPlan | None
+    """How that model was made from the user's, if it is not the user's own."""
+    settings: Mapping[str, Any]
+    """All settings that differ from those of the user's call."""
 
 
 @dataclass(frozen=True, eq=False)
 class Round(Generic[Assessment]):
     """One call of the sampler, and what was found in its draws."""
 
-    change: str
-    model: Any
-    settings: Mapping[str, Any]
-    """All settings that differ from those of the user's call."""
+    attempt: Attempt
     idata: Any
     seconds: float
     assessment: Assessment
@@ -95,8 +107,6 @@ class Loop(Generic[Assessment]):
     sampler: Sampler
     check: Callable[[Any, Any, int], Assessment]
     """It takes a trace, its model and a seed."""
-    rewrite: Callable[[Assessment], Rewriting | None]
-    """It gives None if it would change nothing."""
     streams: Streams
     max_rounds: int
 
@@ -105,9 +115,11 @@ class Loop(Generic[Assessment]):
     """The rounds that were no worse than the one before them. The last is the best."""
     notes: list[Finding] = field(default_factory=list)
     """What kept the loop from doing more."""
+    left_alone: dict[str, str] = field(default_factory=dict)
+    """The effects that a rewriting could have helped, but does not take, and why."""
     unchecked: Unchecked | None = None
     """If this is set, there are no `rounds`."""
-    _tried: list[Remedy] = field(default_factory=list)
+    _done: set[str] = field(default_factory=set)
     _missed_tails: list[MissedTail] = field(default_factory=list)
 
     def run(self) -> None:
@@ -127,12 +139,12 @@ class Loop(Generic[Assessment]):
 
     def _first_round(self) -> None:
         started = time.perf_counter()
-        model = self.sampler.model
+        attempt = Attempt(FIRST_CHANGE, self.sampler.model, plan=None, settings={})
         idata = self.sampler.sample()
         why = "the sampler was interrupted"
         if not self.sampler.was_interrupted:
             try:
-                self._record(self._checked(FIRST_CHANGE, model, {}, idata, started))
+                self._record(self._checked(attempt, idata, started))
                 return
             except KeyboardInterrupt:
                 why = CHECK_INTERRUPTED
@@ -144,17 +156,38 @@ class Loop(Generic[Assessment]):
     def _untried_remedies(self) -> Iterator[Remedy]:
         best = self.kept[-1]
         assert best.diagnosis is not None
-        for remedy in remedies(best.assessment.evidence, best.diagnosis, best.assessment.limits):
-            if remedy not in self._tried:
-                self._tried.append(remedy)
+        scored = best.assessment.scored
+        evidence = best.assessment.evidence
+        plan = best.assessment.plan
+        if best.attempt.plan is not None:  # A trace records one plan, which took all that it could.
+            evidence = replace(evidence, rewriting=None)
+        elif plan is not None and not plan.changed:
+            self._note_left_alone(plan)
+
+        def gain() -> float:
+            if REPARAMETRIZE.done in self._done:
+                return math.nan
+            return excerpt.attempt(predicted_gain, scored, evidence, plan) or math.nan
+
+        workload = _workload(best.assessment)
+        for remedy in remedies(evidence, best.diagnosis, workload, gain):
+            if remedy.done not in self._done:
+                self._done.add(remedy.done)
                 yield remedy
+
+    def _note_left_alone(self, plan: RewritingPlan) -> None:
+        for name, why in plan.left_alone.items():
+            if name not in self.left_alone:
+                self.left_alone[name] = why
+                self._say(printable(word(causes.rounds.left_alone(name, why))))
 
     def _try(self, remedy: Remedy) -> bool:
         """Apply a remedy to the best round, and tell whether that made a new round."""
-        why = self.sampler.obstacle(remedy.settings, is_rewritten=remedy is REPARAMETRIZE)
+        why = self.sampler.obstacle(remedy.settings, remedy.is_rewriting)
         if why is None:
             try:
-                return self._later_round(remedy)
+                self._later_round(remedy)
+                return True
             except Exception as error:
                 why = f"that raised {_described(error)}"
         note = causes.rounds.remedy_not_applied(remedy.aim, why)
@@ -162,30 +195,20 @@ class Loop(Generic[Assessment]):
         self._say(word(note))
         return False
 
-    def _later_round(self, remedy: Remedy) -> bool:
+    def _later_round(self, remedy: Remedy) -> None:
         started = time.perf_counter()
         best = self.kept[-1]
-        assert best.diagnosis is not None
-        model = best.model
-        done = f"{remedy.done}."
-        if remedy is REPARAMETRIZE:
-            if (rewriting := self.rewrite(best.assessment)) is None:
-                return False
-            model, done = rewriting
-        settings = {**best.settings, **remedy.settings}
+        attempt = _with_remedy(best, remedy)
+        run = best.assessment.evidence.run
         seed = self._seed("sampling")
-        idata = self.sampler.sample_again(model, best.assessment.evidence.run, settings, seed)
+        idata = self.sampler.sample_again(attempt.model, run, attempt.settings, seed)
         if self.sampler.was_interrupted:
             raise KeyboardInterrupt
-        change = f"For the cause {best.diagnosis.cause!r}: {done}"
-        self._record(self._checked(change, model, settings, idata, started))
-        return True
+        self._record(self._checked(attempt, idata, started))
 
-    def _checked(
-        self, change: str, model: Any, settings: Mapping[str, Any], idata: Any, started: float
-    ) -> Round[Assessment]:
+    def _checked(self, attempt: Attempt, idata: Any, started: float) -> Round[Assessment]:
         """Check the draws, and hold a pass to the tails that the earlier rounds missed."""
-        assessment = self.check(self.sampler.to_check(idata), model, self._seed("checking"))
+        assessment = self.check(self.sampler.to_check(idata), attempt.model, self._seed("checking"))
         scored = assessment.scored
         evidence = assessment.evidence
         findings = assessment.findings
@@ -196,7 +219,7 @@ class Loop(Generic[Assessment]):
             findings = [*findings, doubt]
             diagnosis = diagnose(evidence, findings, assessment.limits)
         seconds = time.perf_counter() - started
-        return Round(change, model, settings, idata, seconds, assessment, findings, diagnosis)
+        return Round(attempt, idata, seconds, assessment, findings, diagnosis)
 
     def _record(self, latest: Round[Assessment]) -> None:
         """Keep a round, unless it is worse than the best so far."""
@@ -205,7 +228,7 @@ class Loop(Generic[Assessment]):
         self.rounds.append(latest)
         cause = f" ({latest.diagnosis.cause})" if latest.diagnosis else ""
         verdict = verdict_of(latest.findings)
-        self._say(f"Round {len(self.rounds)}: {latest.change} Verdict: {verdict}{cause}.")
+        self._say(f"Round {len(self.rounds)}: {latest.attempt.change} Verdict: {verdict}{cause}.")
 
     def _is_new_best(self, latest: Round[Assessment]) -> bool:
         if latest.is_final or not self.kept:
@@ -218,6 +241,32 @@ class Loop(Generic[Assessment]):
 
     def _say(self, line: str) -> None:
         say(line, enabled=not self.sampler.is_quiet)
+
+
+def _with_remedy(best: Round[Assessment], remedy: Remedy) -> Attempt:
+    """Describe the next round, and rewrite the model if the remedy is to."""
+    assert best.diagnosis is not None
+    _, model, plan, settings = best.attempt
+    done = f"{remedy.done}."
+    if remedy.is_rewriting:
+        plan = best.assessment.plan
+        assert plan is not None
+        rewritten = apply_plan(best.assessment.scored, best.assessment.evidence, plan)
+        model = rewritten.model
+        done = account(rewritten)
+    change = f"For the cause {best.diagnosis.cause!r}: {done} {remedy.besides}".rstrip()
+    return Attempt(change, model, plan, {**settings, **remedy.settings})
+
+
+def _workload(assessment: Checked) -> Workload:
+    scored = assessment.scored
+    observed = scored.trace.groups.get("observed_data")
+    return Workload(
+        run=assessment.evidence.run,
+        parameters=max(scored.whole.shape[2], 1),
+        observations=sum(array.size for array in observed.values()) if observed else 0,
+        shortfall=shortfall(assessment.evidence, assessment.limits),
+    )
 
 
 def _described(error: Exception) -> str:

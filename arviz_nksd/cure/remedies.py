@@ -1,22 +1,29 @@
 """The rules for sampling again: what to try, when to stop, and which of two runs is better."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from arviz_nksd import causes
-from arviz_nksd.adapters.traces.run import HIGH_ACCEPTANCE
+from arviz_nksd.adapters.traces.run import HIGH_ACCEPTANCE, Run
 from arviz_nksd.causes.cause import Finding, Rank
-from arviz_nksd.causes.changes import DenseMass, MoreDraws
+from arviz_nksd.causes.changes import DenseMass
 from arviz_nksd.causes.faults import Fault, LongerWarmUp, Rescale
+from arviz_nksd.cure import forecast
+from arviz_nksd.cure.forecast import Workload
 from arviz_nksd.values import Evidence
-from arviz_nksd.verdict.advice import MARGIN, shortfall
+from arviz_nksd.verdict.advice import MARGIN, lasting_troubles
 from arviz_nksd.verdict.diagnosis import Diagnosis
-from arviz_nksd.verdict.findings import Limits, unwrapped
+from arviz_nksd.verdict.findings import unwrapped
 
-LEAST_GROWTH = 2
+LEAST_GROWTH = 1.5
 MOST_GROWTH = 5
 """A round of more draws takes between these multiples of the draws of the one before."""
+CAREFUL_TARGET = 0.95
+"""A rewritten funnel still diverges a few times in about one run of three. This target acceptance
+rate costs less than the further round that those would take."""
+UNKNOWN_GAIN = 10.0
+"""This typical gain is assumed for a change that the diagnosis calls for, but cannot predict."""
 SECOND_MODES = (
     causes.regions.missed_mode,
     causes.regions.wrong_mode_weights,
@@ -34,9 +41,16 @@ class Remedy(NamedTuple):
     aim: str
     """What it is to do, such as "take smaller steps"."""
     done: str
-    """The same in the past tense, for the table of rounds."""
+    """The same in the past tense, for the table of rounds. No two rounds do the same."""
     settings: Mapping[str, Any]
     """The sampler's settings that it changes, as fields of a `Run`."""
+    besides: str = ""
+    """A sentence on any setting that goes with it, to save a further round."""
+
+    @property
+    def is_rewriting(self) -> bool:
+        """Whether it samples another form of the model."""
+        return self.aim == REPARAMETRIZE.aim
 
 
 REPARAMETRIZE = Remedy("reparametrise the model", "reparametrised", {})
@@ -48,16 +62,6 @@ DENSE_MASS = Remedy(
 SMALLER_STEPS = Remedy(
     "take smaller steps", "took smaller steps", {"target_accept": HIGH_ACCEPTANCE}
 )
-
-
-def longer_warm_up(tune: int) -> Remedy:
-    """Describe a warm-up of this many draws."""
-    return Remedy("warm up for longer", f"warmed up for {tune:,} draws", {"tune": tune})
-
-
-def more_draws(draws: int) -> Remedy:
-    """Describe a run of this many draws in each chain."""
-    return Remedy("take more draws", f"took {draws:,} draws in each chain", {"draws": draws})
 
 
 def is_final(findings: list[Finding], diagnosis: Diagnosis | None) -> bool:
@@ -72,25 +76,97 @@ def is_final(findings: list[Finding], diagnosis: Diagnosis | None) -> bool:
     return change is None and diagnosis.finding.cause in UNEXPLAINED
 
 
-def remedies(evidence: Evidence, diagnosis: Diagnosis, limits: Limits) -> Iterator[Remedy]:
-    """List what may cure a run, the most promising first."""
+def remedies(
+    evidence: Evidence,
+    diagnosis: Diagnosis,
+    workload: Workload,
+    gain_of_rewriting: Callable[[], float],
+) -> Iterator[Remedy]:
+    """List what may cure a run, in the order of the time that each would take to reach a pass.
+
+    The gain of a rewriting takes time to predict, so it is asked for only if the order rests on it.
+    """
     change = diagnosis.first_change
     run = evidence.run
     is_stuck = run.failed_warm_ups or evidence.faults
     if isinstance(change, LongerWarmUp) or (isinstance(change, Rescale) and is_stuck):
-        yield longer_warm_up(run.longer_tune)
-    if run.is_hamiltonian:
-        if isinstance(change, DenseMass | Rescale) and not run.allows_for_correlations:
-            yield DENSE_MASS
-        if not isinstance(change, MoreDraws):
-            yield REPARAMETRIZE
-        is_sharp = evidence.divergence_count or diagnosis.finding.meaning.rank is Rank.GEOMETRY
-        if is_sharp and not run.has_small_steps:
-            yield SMALLER_STEPS
-    missing = shortfall(evidence, limits)
-    if missing > 1 or not evidence.divergence_count:  # More draws only bring more divergences.
-        growth = min(max(MARGIN * missing, LEAST_GROWTH), MOST_GROWTH)
-        yield more_draws(math.ceil(evidence.length * growth))
+        tune = run.longer_tune
+        yield Remedy("warm up for longer", f"warmed up for {tune:,} draws", {"tune": tune})
+    has_ridge = isinstance(change, DenseMass | Rescale) and not run.allows_for_correlations
+    dense_gain = change.gain if change and has_ridge and run.is_hamiltonian else None
+    is_sharp = bool(evidence.divergence_count) or diagnosis.finding.meaning.rank is Rank.GEOMETRY
+    if is_sharp or lasting_troubles(evidence):
+        yield from _for_lasting_trouble(evidence, workload, dense_gain is not None, is_sharp)
+    else:
+        rewriting_gain = gain_of_rewriting() if evidence.rewriting else None
+        yield from _for_slow_mixing(workload, dense_gain, rewriting_gain)
+
+
+def _for_lasting_trouble(
+    evidence: Evidence, workload: Workload, has_ridge: bool, is_sharp: bool
+) -> Iterator[Remedy]:
+    """Try the changes of geometry first, since more draws would hardly ever end in a pass."""
+    run = evidence.run
+    if has_ridge:
+        yield DENSE_MASS
+    if evidence.rewriting:
+        is_careless = evidence.divergence_count and (run.likely_target or 0) < CAREFUL_TARGET
+        yield _with_careful_steps(REPARAMETRIZE) if is_careless else REPARAMETRIZE
+    if run.is_hamiltonian and is_sharp and not run.has_small_steps:
+        yield SMALLER_STEPS
+    if workload.shortfall > 1 or not evidence.divergence_count:  # More draws, more divergences.
+        yield _more_draws(run, forecast.of_more_draws(workload).growth)
+
+
+def _for_slow_mixing(
+    workload: Workload, dense_gain: float | None, rewriting_gain: float | None
+) -> list[Remedy]:
+    """Put the remedies in order, each with the draws that it needs. A gain is None if it has none.
+
+    A gain of NaN could not be predicted.
+    """
+    run = workload.run
+    longer = forecast.of_more_draws(workload)
+    timed = [(longer.seconds, _more_draws(run, longer.growth))]
+    for remedy, gain, predict in (
+        (DENSE_MASS, dense_gain, forecast.of_dense_mass),
+        (REPARAMETRIZE, rewriting_gain, forecast.of_rewriting),
+    ):
+        if gain is None:
+            continue
+        if math.isnan(gain):
+            timed.append((predict(workload, UNKNOWN_GAIN).seconds, remedy))
+        else:
+            growth, seconds = predict(workload, gain)
+            timed.append((seconds, _with_enough_draws(remedy, run, growth)))
+    return [remedy for _, remedy in sorted(timed, key=lambda pair: pair[0])]
+
+
+def _draws(run: Run, growth: float) -> int:
+    """Give a round number of draws for a longer run."""
+    assert run.draws is not None
+    draws = run.draws * min(max(growth, LEAST_GROWTH), MOST_GROWTH)
+    step = 10 ** max(math.floor(math.log10(draws)) - 1, 0)
+    return int(step * math.ceil(draws / step))
+
+
+def _more_draws(run: Run, growth: float) -> Remedy:
+    draws = _draws(run, growth)
+    return Remedy("take more draws", f"took {draws:,} draws in each chain", {"draws": draws})
+
+
+def _with_enough_draws(remedy: Remedy, run: Run, growth: float) -> Remedy:
+    if growth <= MARGIN:  # The limits are predicted to be met, if with little to spare.
+        return remedy
+    draws = _draws(run, growth)
+    besides = f"Took {draws:,} draws in each chain."
+    return remedy._replace(settings={**remedy.settings, "draws": draws}, besides=besides)
+
+
+def _with_careful_steps(remedy: Remedy) -> Remedy:
+    besides = f"Raised the target acceptance rate to {CAREFUL_TARGET}."
+    settings = {**remedy.settings, "target_accept": CAREFUL_TARGET}
+    return remedy._replace(settings=settings, besides=besides)
 
 
 def is_worse(later: Evidence, earlier: Evidence) -> bool:

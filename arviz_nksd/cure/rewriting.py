@@ -4,9 +4,12 @@ import math
 
 import numpy as np
 
+from arviz_nksd import causes
 from arviz_nksd.adapters.models.interface import Reparametrized
 from arviz_nksd.adapters.models.plan import RewritingPlan
 from arviz_nksd.adapters.scored import ScoredTrace
+from arviz_nksd.causes.cause import word
+from arviz_nksd.causes.phrases import in_full, printable
 from arviz_nksd.cure.pilot import Pilot
 from arviz_nksd.cure.plans import make_plan
 from arviz_nksd.explain.excerpt import MOST_DRAWS, Excerpt, sound_chains
@@ -63,3 +66,11 @@ def predicted_gain(scored: ScoredTrace, evidence: Evidence, plan: RewritingPlan)
 
 def _sound_draws(scored: ScoredTrace, evidence: Evidence, most: int = MOST_DRAWS) -> Excerpt:
     return Excerpt.load(scored.chains(sound_chains(evidence)), most)
+
+
+def account(result: Reparametrized) -> str:
+    """Say what was changed, and what was left alone."""
+    names = list(result.changed)
+    done = f"Reparametrised {in_full(names)}." if names else "No effect was reparametrised."
+    left = [word(causes.rounds.left_alone(name, why)) for name, why in result.left_alone.items()]
+    return printable(" ".join([done, *left]))

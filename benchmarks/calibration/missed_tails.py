@@ -21,7 +21,7 @@ FAR = 3
 
 
 def _without_rewriting(*arguments: object) -> list[remedies.Remedy]:
-    return [each for each in remedies.remedies(*arguments) if each is not remedies.REPARAMETRIZE]
+    return [each for each in remedies.remedies(*arguments) if not each.is_rewriting]
 
 
 def outcomes(setting: tuple[str, int]) -> list[dict[str, object]]:

@@ -103,7 +103,7 @@ def volatility(days: int = 2500) -> pm.Model:
 
 
 def surface() -> pm.Model:
-    """Give a Gaussian process on a plane, with 400 basis functions (HSGP) and 1,000 observations."""
+    """Give an HSGP on a plane, with 400 basis functions and 1,000 observations."""
     rng = next(generators("surface", 1))
     x = rng.uniform(-1, 1, (1000, 2))
     y = np.sin(5 * x[:, 0]) * np.cos(4 * x[:, 1]) + rng.normal(0, 1, 1000)

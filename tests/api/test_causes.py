@@ -164,6 +164,15 @@ def looped(rng, first, *later):
         ).report
 
 
+def well_formed(rng):
+    import pymc as pm
+
+    with pm.Model() as model:
+        pm.Deterministic("u", pm.HalfNormal("sd") * pm.Normal("z", shape=3))
+        pm.Normal("y", model["u"], 1000, observed=np.zeros(3))
+    return tree(sd=abs(normal(rng, (2, 100))), z=normal(rng, (2, 100, 3))), model
+
+
 def unconfirmed_tail(rng):
     """The same draws serve as the later round, which thus misses the neck again."""
     trace, model = cases.unvisited_tail(rng)
@@ -275,6 +284,7 @@ PRODUCERS = {
     "remedy not applied, loop interrupted": lambda rng: looped(
         rng, {"rho": 0.8, "divergences": 3}, RuntimeError(), KeyboardInterrupt()
     ),
+    "left alone": lambda rng: az_nksd.reparametrize(*well_formed(rng)),
     "tail not confirmed": unconfirmed_tail,
     "parts unknown": checked(cases.slow_ridge),
     "small steps": lambda rng: az_nksd.check(fits.with_steps(normal_trace(normal(rng) + 1), 1e-3)),

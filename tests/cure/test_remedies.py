@@ -4,9 +4,12 @@ from dataclasses import replace
 
 import pytest
 
+from arviz_nksd.causes.changes import Reparametrize
 from arviz_nksd.causes.faults import LongerWarmUp, Rescale
+from arviz_nksd.cure.forecast import Workload
 from arviz_nksd.cure.remedies import is_final, is_worse, remedies
 from arviz_nksd.values import Extreme
+from arviz_nksd.verdict.advice import shortfall
 from arviz_nksd.verdict.diagnosis import diagnose
 from arviz_nksd.verdict.findings import USUAL_LIMITS
 from tests.verdict.made import DENSE, FORM, FROZEN, NUTS, D, examined, finding
@@ -24,26 +27,65 @@ def diagnosed(causes, *changes, **fields):
     return made, findings, diagnose(made, findings, USUAL_LIMITS)
 
 
+RUN = replace(NUTS, draws=1000, tune=400, chains=4, mean_steps=15)
+LONG_TREES = replace(RUN, mean_steps=255)
+OFFER = {"rewriting": Reparametrize(subjects=("u",), variables=("u",))}
+DIVERGES = {"divergences": 9, **OFFER}
+
+
+def in_order(cause, changes, fields, gain=None, parameters=10):
+    """List each remedy's settings. A rewriting has the key "form"."""
+    made, _, diagnosis = diagnosed([cause], *changes, **{"run": RUN} | fields)
+    workload = Workload(made.run, parameters, 10 * parameters, shortfall(made, USUAL_LIMITS))
+
+    def predicted():
+        assert gain is not None, "The gain was predicted, though the order does not rest on it."
+        return gain
+
+    return [
+        {"form": True, **remedy.settings} if remedy.is_rewriting else remedy.settings
+        for remedy in remedies(made, diagnosis, workload, predicted)
+    ]
+
+
+FORM_ONLY, LONGER, SMALLER = {"form": True}, {"draws": 3000}, {"target_accept": 0.99}
+
+
 @pytest.mark.parametrize(
     ("cause", "changes", "fields", "expected"),
     [
-        ("divergences", [FORM], {"divergences": 9}, [{}, {"target_accept": 0.99}]),
-        ("divergences", [], {"divergences": 9, "run": replace(NUTS, target_accept=0.99)}, [{}]),
-        ("low ESS", [DENSE], SLOW, [{"mass": "dense"}, {}, {"draws": 3000}]),
-        (
-            "low ESS",
-            [UNSCALED],
-            SLOW | {"run": replace(NUTS, mass="low rank")},
-            [{}, {"draws": 3000}],
-        ),
-        ("low ESS", [], SLOW, [{"draws": 3000}]),
-        ("low ESS", [BRIEF], SLOW, [{"tune": 2000}, {}, {"draws": 3000}]),
-        ("low ESS", [], {"ess": Extreme(9, "b")}, [{}, {"draws": 5000}]),
+        ("divergences", [FORM], DIVERGES, [{"form": True, "target_accept": 0.95}, SMALLER]),
+        ("divergences", [FORM], {"divergences": 9}, [SMALLER]),
+        ("divergences", [], DIVERGES | {"run": replace(RUN, target_accept=0.99)}, [FORM_ONLY]),
+        ("low ESS", [UNSCALED], SLOW | {"run": LONG_TREES}, [{"mass": "dense"}, LONGER]),
+        ("low ESS", [UNSCALED], SLOW | {"run": replace(RUN, mass="low rank")}, [LONGER]),
+        ("low ESS", [], SLOW, [LONGER]),
+        ("low ESS", [BRIEF], SLOW, [{"tune": 2000}, LONGER]),
+        ("low ESS", [], {"ess": Extreme(9, "b"), **OFFER}, [FORM_ONLY, {"draws": 5000}]),
     ],
 )
 def test_the_remedies_in_their_order(cause, changes, fields, expected):
-    made, _, diagnosis = diagnosed([cause], *changes, **fields)
-    assert [remedy.settings for remedy in remedies(made, diagnosis, USUAL_LIMITS)] == expected
+    assert in_order(cause, changes, fields) == expected
+
+
+@pytest.mark.parametrize(
+    ("run", "parameters", "gain", "first"),
+    [
+        (RUN, 10, 20.0, LONGER),  # Sampling again is quicker than compiling.
+        (RUN, 3000, 6.0, FORM_ONLY),
+        (RUN, 3000, 1.5, LONGER),  # The dearer gradient outweighs the gain.
+        (LONG_TREES, 3000, 4.0, {"form": True, **LONGER}),  # Its trees shorten, but mix no better.
+    ],
+)
+def test_slow_mixing_gets_the_remedy_that_passes_soonest(run, parameters, gain, first):
+    fields = {"run": run, **SLOW, **OFFER}
+    assert in_order("low ESS", [], fields, gain, parameters)[0] == first
+
+
+def test_a_dense_mass_matrix_comes_first_only_if_its_gain_saves_time():
+    fields = SLOW | {"run": LONG_TREES}
+    firsts = [in_order("low ESS", [replace(DENSE, gain=gain)], fields)[0] for gain in (1.1, 200.0)]
+    assert firsts == [LONGER, {"mass": "dense"}]
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ FAR = 5
 def assert_same_layout(looped, plain):
     """The two traces have the same groups, and their posteriors the same variables and dims."""
     ours, theirs = read_groups(looped), read_groups(plain)
-    assert ours.keys() == theirs.keys()
+    assert ours.keys() - {"nksd_form"} == theirs.keys()
     dims = [{name: x.dims for name, x in g["posterior"].data_vars.items()} for g in (ours, theirs)]
     assert dims[0] == dims[1]
 

@@ -40,6 +40,8 @@ def test_a_mixed_model_of_real_data_is_cured_and_bambi_goes_on(homes, tmp_path):
 
     looped.to_netcdf(tmp_path / "trace.nc")
     looped = az.from_netcdf(str(tmp_path / "trace.nc"))
+    fresh = bmb.Model("log_radon ~ floor + (1|county)", homes, noncentered=False)
+    assert az_nksd.check(looped, fresh, **LIMITS).passed
     new = homes.iloc[::20].assign(floor=10.5)
     predicted = [
         each.predict(trace, data=new, inplace=False).posterior["mu"]

@@ -39,7 +39,7 @@ def not_this_model(cause: str, library: str | None = None) -> NKSDError:
     rewritten = ""
     if library == "PyMC":
         when = "before any pm.set_data"
-        rewritten = " After reparametrize, that is the model which it returned."
+        rewritten = " If you sampled the result of reparametrize, pass that."
     return NKSDError(
         f"This model is not the one that the trace was sampled from: {cause}. Pass that model, "
         f"with its data as they were {when}.{rewritten} To test the draws against this model "

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
+from arviz_nksd.adapters.models.plan import RewritingPlan
 from arviz_nksd.adapters.traces.run import Run
 from arviz_nksd.runtime.seeds import Seed
 
@@ -46,8 +47,8 @@ class Sampler(ABC):
         """Give a view of the latest trace that also holds what only its call tells."""
 
     @abstractmethod
-    def as_asked(self, idata: Any) -> Any:
-        """Take what was sampled only for the check out of a trace."""
+    def finished(self, idata: Any, plan: RewritingPlan | None) -> Any:
+        """Make a trace the one that was asked for, with a record of any plan that it followed."""
 
 
 class Sampling(NamedTuple):

@@ -75,6 +75,8 @@ class Run:
     chains: int | None = None
     acceptance: float | None = None
     """The mean acceptance rate of the median chain."""
+    mean_steps: float | None = None
+    """The gradients that a transition took, on average."""
     thin: int | None = None
     """Stan kept one draw in so many."""
     has_flow: bool = False
@@ -150,6 +152,7 @@ def read_run(trace: Trace, library: str | None) -> Run:
         tune=_count(attrs.get("tuning_steps", attrs.get("num_warmup"))),
         chains=len(trace.chains),
         acceptance=_acceptance(trace),
+        mean_steps=_positive(trace.stats["n_steps"].mean()) if "n_steps" in trace.stats else None,
         thin=_count(attrs.get("thin")) or None,
     )
     run = replace(run, **_nutpie_settings(trace.stats.attrs))

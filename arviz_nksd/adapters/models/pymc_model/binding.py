@@ -6,9 +6,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.data import MinibatchOp
 from pymc.distributions.simulator import SimulatorRV
-from pymc.model.transform.basic import remove_minibatched_nodes
 from pymc.pytensorf import extract_obs_data
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
@@ -17,16 +15,17 @@ from arviz_nksd.adapters.models.identity import ModelData
 from arviz_nksd.adapters.models.inspection import bind_if_same_data
 from arviz_nksd.adapters.models.interface import Binding
 from arviz_nksd.adapters.models.pymc_model import bambi_fit, graphs
-from arviz_nksd.adapters.models.pymc_model.cache import cached, pytensor_lock
-from arviz_nksd.adapters.models.pymc_model.graphs import shape_function
+from arviz_nksd.adapters.models.pymc_model.cache import cached
+from arviz_nksd.adapters.models.pymc_model.copies import in_recorded_form, on_full_data
 from arviz_nksd.adapters.models.pymc_model.model import PyMCModel, StoredForm, Unconstrainer
+from arviz_nksd.adapters.models.pymc_model.shapes import both_shapes
 from arviz_nksd.adapters.models.pymc_model.variables import (
     FreeVariable,
-    copyable,
     free_variables,
     model_layout,
 )
-from arviz_nksd.adapters.models.pymc_model.versions import ancestors, graph_inputs
+from arviz_nksd.adapters.models.pymc_model.versions import graph_inputs
+from arviz_nksd.adapters.models.recorded_form import read_form
 from arviz_nksd.adapters.scored import nothing_to_test
 from arviz_nksd.adapters.traces.arrays import is_bare
 from arviz_nksd.adapters.traces.layout import Layout, Variable, arrange
@@ -45,6 +44,8 @@ def bind_pymc(trace: Trace, model: Any, check_model: bool) -> Binding:
             "Pass the Bambi model itself."
         )
     model = on_full_data(pm.modelcontext(model).root)
+    if form := read_form(trace):
+        model = in_recorded_form(model, form)
     free = cached(model, "variables", lambda: free_variables(model))
     if not free:
         raise nothing_to_test({})
@@ -61,17 +62,16 @@ def bind_pymc(trace: Trace, model: Any, check_model: bool) -> Binding:
 
 def _bind(trace: Trace, model: pm.Model, free: list[FreeVariable]) -> Binding:
     """Find every free variable, or name those that are missing."""
-    with pytensor_lock:
-        outputs = cached(model, "shapes", lambda: shape_function(model, free))()
-    shapes = [tuple(map(int, shape)) for shape in outputs]
+    shapes = both_shapes(model)
     beside = trace.beside(trace.name.replace("posterior", "unconstrained_posterior"))
     variables = []
     forms = []
     arrays = []
     spares: list[Lazy] = []  # The sampler's unconstrained values, where the trace has both forms.
     missing = []
-    for variable, shape, value_shape in zip(free, shapes[::2], shapes[1::2], strict=True):
+    for variable in free:
         name = variable.name
+        shape, value_shape = shapes[name]
         value_name = variable.value_name
         layout = model_layout(model, name, shape)
         if name in trace.data:  # Its labels are then those that the user knows.
@@ -139,26 +139,3 @@ def _value(variable: Any) -> Floats | None:
         except TypeError:
             return None
     return value if isinstance(value, np.ndarray) else None
-
-
-def on_full_data(model: pm.Model) -> pm.Model:
-    """Give `model`, or if it uses minibatches, a copy that does not and has the same data."""
-    key = ("full data", *model.named_vars, *model.dim_lengths)  # A copy lacks what is added later.
-    full = cached(model, key, lambda: _without_minibatches(model))
-    if full is None:
-        return model
-    with pytensor_lock:
-        full.coords.update(model.coords)
-        pairs = [(variable, full[name]) for name, variable in model.named_vars.items()]
-        pairs += [(length, full.dim_lengths[dim]) for dim, length in model.dim_lengths.items()]
-        for variable, copied in pairs:
-            if isinstance(variable, SharedVariable):
-                copied.set_value(variable.get_value(borrow=True), borrow=True)
-    return full
-
-
-def _without_minibatches(model: pm.Model) -> pm.Model | None:
-    outputs = [*model.basic_RVs, *model.potentials, *model.rvs_to_values.values()]
-    if not any(v.owner and isinstance(v.owner.op, MinibatchOp) for v in ancestors(outputs)):
-        return None
-    return remove_minibatched_nodes(copyable(model))

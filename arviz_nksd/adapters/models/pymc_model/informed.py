@@ -19,6 +19,7 @@ from pytensor.tensor import TensorVariable
 from arviz_nksd.adapters.models.plan import JointBasis, Stage
 from arviz_nksd.adapters.models.pymc_model.effect_families import Inputs, Parameters
 from arviz_nksd.adapters.models.pymc_model.effect_graphs import EffectGraph, constant
+from arviz_nksd.adapters.models.pymc_model.redraws import refuse_redraws
 from arviz_nksd.runtime.arrays import Floats
 
 
@@ -40,6 +41,9 @@ class Carry(OpFromGraph):
     def do_constant_folding(self, fgraph: Any, node: Any) -> bool:
         """Stay in the graph, even if ``pm.do`` has made every input a constant."""
         return False
+
+
+refuse_redraws(Carry)
 
 
 def carry(effect: EffectGraph, given: Given) -> None:

@@ -12,7 +12,10 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from arviz_nksd.adapters.models import recorded_form
+from arviz_nksd.adapters.models.plan import RewritingPlan
 from arviz_nksd.adapters.models.pymc_model import bambi_fit, steps
+from arviz_nksd.adapters.models.pymc_model.shapes import shapes_of
 from arviz_nksd.adapters.models.pymc_model.versions import AnyModel
 from arviz_nksd.adapters.models.sampling import Sampler
 from arviz_nksd.adapters.traces.run import USUAL_TARGET, Run, sampler_of, version_of
@@ -145,11 +148,18 @@ class PyMCSampler(Sampler):
         )
         return xr.DataTree.from_dict(for_a_tree(groups))
 
-    def as_asked(self, idata: Any) -> Any:
-        """Take the variables that were sampled only for the check out of a trace, in place."""
+    def finished(self, idata: Any, plan: RewritingPlan | None) -> Any:
+        """Drop what was sampled only for the check, and record the form, both in place."""
         for name, group in read_groups(idata).items():
-            if name in ("posterior", "warmup_posterior") and self._unasked():
+            if name in recorded_form.SAMPLED_GROUPS and self._unasked():
                 idata[name] = group.drop_vars(self._unasked(), errors="ignore")
+        if plan is None:
+            return idata
+        record = recorded_form.as_group(plan, shapes_of(self.model))
+        if isinstance(idata, xr.DataTree):
+            idata[recorded_form.GROUP] = record
+        else:
+            idata.add_groups({recorded_form.GROUP: record})
         return idata
 
 
