@@ -18,7 +18,8 @@ import matplotlib.pyplot as plt
 from tests.helpers import ROOT
 
 PAGES = sorted((ROOT / "docs").glob("*.md"))
-TUTORIALS = [page for page in PAGES if page.name.startswith(("tutorial", "getting-started"))]
+SAMPLING = ("tutorial", "getting-started", "libraries")
+TUTORIALS = [page for page in PAGES if page.name.startswith(SAMPLING)]
 """They sample, so their digits differ between machines."""
 BLOCK = re.compile(r"^```(python|sh|text)\n(.*?)^```$", re.DOTALL | re.MULTILINE)
 

@@ -71,6 +71,15 @@ def test_the_tutorial_on_the_cure_ends_in_a_pass(tmp_path, monkeypatch):
 
 @pytest.mark.slow
 @tutorial
+def test_bambis_predictions_from_a_cured_mixed_model_match_the_data(tmp_path, monkeypatch):
+    pytest.importorskip("bambi")
+    monkeypatch.chdir(tmp_path)
+    page = ROOT / "docs" / "libraries.md"
+    assert run_page(page) == page.read_text()
+
+
+@pytest.mark.slow
+@tutorial
 def test_the_readme_finds_a_funnel_and_rewrites_it(monkeypatch, capsys):
     import pymc as pm
 

@@ -1,4 +1,4 @@
-"""What `reparametrize` gains, and how often `sample_until_accepted` ends in a pass, rightly or not.
+"""What `reparametrize` gains, and whether `sample_until_accepted` can end in a pass wrongly.
 
 Everything is sampled by nutpie on one core, and times are CPU seconds.
 """
@@ -23,14 +23,12 @@ import arviz_nksd as az_nksd
 from benchmarks import study
 from benchmarks.models.real_models import FUNNELS
 from benchmarks.models.targets import autoregressive
-from benchmarks.models.troubled import CASES
 from benchmarks.models.two_forms import MODELS
 
 SEEDS = (1, 2, 3)
 LARGEST_SHARED = 6
 """Forms are compared on the variables that they share, up to this size: those of the top level."""
 QUIET = {"nuts_sampler": "nutpie", "chains": 4, "cores": 1, "progressbar": False}
-CURABLE = {"funnel", "wrong form", "unscaled predictor", "failed warm-up"}
 
 
 def timed(function: Callable[[], Any]) -> tuple[Any, float]:
@@ -168,39 +166,6 @@ def cost(write: bool) -> None:
     study.publish("reparametrize time", ["", "median", "most", "at most 0.25"], rows, write)
 
 
-def close_the_loop(setting: tuple[str, int]) -> dict[str, Any]:
-    """Run the loop, and for one seed also `pm.sample` with small steps and ever more draws."""
-    logging.getLogger("pymc").setLevel(logging.ERROR)
-    name, seed = setting
-    case, own = CASES[name], {"random_seed": seed, **QUIET}
-    run, seconds = timed(lambda: az_nksd.sample_until_accepted(case.model(), **own, **case.options))
-    found = {"model": name, "rounds": len(run.rounds), "loop": bool(run), "seconds": seconds}
-    if seed != SEEDS[0]:
-        return found
-    for draws in (1000, 4000):
-        model, options = case.model(), {"target_accept": 0.99, "compute_convergence_checks": False}
-        trace, plain = timed(partial(pm.sample, draws, model=model, **own, **options))
-        if passed := az_nksd.check(trace, model, progressbar=False).passed:
-            break
-    return found | {"plain": passed, "plain seconds": plain}
-
-
-def loop(write: bool) -> None:
-    """Count the passes among the models that fail by default, and that a sampler can cure."""
-    names = [n for n, case in CASES.items() if case.causes and {*case.causes} <= CURABLE]
-    settings = [(name, seed) for seed in SEEDS for name in names if name != "squared_age"]
-    table = pd.DataFrame(study.on_all_cores(close_the_loop, settings))
-    table = table[(table["rounds"] > 1) | ~table["loop"]]
-    rows = [
-        [way, f"{table[passed].sum()} of {table[passed].count()}", f"{table[seconds].median():.0f}"]
-        for way, passed, seconds in (
-            ("`sample_until_accepted`", "loop", "seconds"),
-            ("`target_accept=0.99`, with 1,000 or else 4,000 draws", "plain", "plain seconds"),
-        )
-    ]
-    study.publish("loop", ["", "ends in a pass", "median seconds"], rows, write)
-
-
 def _biased(
     rng: np.random.Generator,
     shift: float,
@@ -294,7 +259,7 @@ def size(write: bool) -> None:
 
 
 if __name__ == "__main__":
-    PARTS = {part.__name__: part for part in (forms, cost, loop, laundering, far_mode, size)}
+    PARTS = {part.__name__: part for part in (forms, cost, laundering, far_mode, size)}
     arguments = study.arguments(__doc__, parts=PARTS)
     for chosen in arguments.only:
         PARTS[chosen](arguments.write)

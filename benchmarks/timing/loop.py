@@ -1,0 +1,163 @@
+"""The CPU time until a run is accepted: at real size, and beside the loop's simpler rivals.
+
+Everything is sampled by nutpie on one core. Every compilation and every check counts.
+"""
+
+import logging
+import signal
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+import arviz_nksd as az_nksd
+from benchmarks import study
+from benchmarks.models import real_size
+from benchmarks.models.troubled import CASES
+
+QUIET = {"nuts_sampler": "nutpie", "chains": 4, "cores": 1, "progressbar": False}
+CURABLE = {"funnel", "wrong form", "unscaled predictor", "failed warm-up"}
+RIVALS: dict[str, dict[str, Any]] = {
+    "more draws": {"draws": 4000},
+    "`target_accept=0.99`": {"target_accept": 0.99},
+    "low-rank mass": {"nuts": {"adaptation": "low_rank"}},
+}
+CAP = 3
+"""A rival gets this many times the loop's time. If it has no pass by then, it counts as that."""
+GROWTH = 4
+"""A rival that fails tries again with this many times the draws."""
+
+
+def _quietly() -> None:
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    warnings.simplefilter("ignore")
+
+
+def timed_loop(fit: Callable[[], Any]) -> tuple[Any, float, list[tuple[float, float]]]:
+    """Give the run, its CPU seconds, and when each call of the sampler began and ended."""
+    calls = []
+    plain = pm.sample
+
+    def sample(*arguments: Any, **options: Any) -> Any:
+        began = time.process_time() - start
+        idata = plain(*arguments, **options)
+        calls.append((began, time.process_time() - start))
+        return idata
+
+    start = time.process_time()
+    with mock.patch.object(pm, "sample", sample), az_nksd.until_accepted() as runs:
+        fit()
+    return runs[-1], time.process_time() - start, calls
+
+
+def at_real_size(name: str) -> list[Any]:
+    """Time the loop against its own first call of ``pm.sample``, whose compile cache is warm."""
+    _quietly()
+    build = real_size.MODELS[name]
+    real_size.sample(build(), draws=2, tune=2, chains=1)
+    model = build()
+    run, seconds, calls = timed_loop(lambda: real_size.sample(model, random_seed=1))
+    sampling = calls[0][1] - calls[0][0]
+    remedies = [change.partition(": ")[2] for change in run.rounds["change"][1:]]
+    done = ["rewritten" if text.startswith("Repar") else text.rstrip(".") for text in remedies]
+    label = f"{name} *" if name in real_size.HELD_OUT else name
+    figures = f"{sampling:.0f}", f"{seconds / sampling:.2f}"
+    return [
+        label,
+        run.rounds["cause"][1] or "passes",
+        "; ".join(done),
+        run.report.verdict,
+        *figures,
+    ]
+
+
+@contextmanager
+def _for_at_most(seconds: float) -> Iterator[None]:
+    """Interrupt the block once it has had this much CPU time."""
+    signal.signal(signal.SIGPROF, signal.default_int_handler)
+    signal.setitimer(signal.ITIMER_PROF, seconds)
+    try:
+        with suppress(KeyboardInterrupt):
+            yield
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
+
+
+def _time_to_a_pass(model: pm.Model, options: dict[str, Any], allowed: float) -> float:
+    """Sample with ever more draws. Give infinity if no run passes in the time that is allowed."""
+    options = {"draws": 1000, "compute_convergence_checks": False, **QUIET, **options}
+    start = time.process_time()
+    with _for_at_most(allowed):
+        while True:
+            trace = pm.sample(model=model, **options)
+            if time.process_time() - start >= allowed:  # nutpie returns when it is interrupted.
+                break
+            if az_nksd.check(trace, model, progressbar=False).passed:
+                return time.process_time() - start
+            options["draws"] *= GROWTH
+    return np.inf
+
+
+def beside_rivals(setting: tuple[str, int, bool]) -> dict[str, Any]:
+    """Run the loop on a troubled model. Each rival starts from the same failed first round."""
+    _quietly()
+    name, seed, has_rivals = setting
+    case = CASES[name]
+    model = case.model()
+    options = {**QUIET, **case.options, "random_seed": seed}
+    run, seconds, calls = timed_loop(lambda: pm.sample(model=model, **options))
+    found = {"model": name, "rounds": len(run.rounds), "passed": bool(run), "seconds": seconds}
+    if not has_rivals or (run and len(calls) == 1):
+        return found
+    first_round = calls[0][1]
+    for rival, changes in RIVALS.items():
+        later = _time_to_a_pass(
+            model, {"random_seed": seed, **changes}, CAP * seconds - first_round
+        )
+        found[rival] = first_round + later
+    return found
+
+
+def troubled(seeds: int, write: bool) -> None:
+    """Tabulate the runs that fail by default, and that a sampler can cure."""
+    names = [name for name, case in CASES.items() if case.causes and {*case.causes} <= CURABLE]
+    names.remove("squared_age")
+    settings = [(name, seed, seed == 1) for seed in range(1, seeds + 1) for name in names]
+    table = pd.DataFrame(study.on_all_cores(beside_rivals, settings))
+    table = table[(table["rounds"] > 1) | ~table["passed"]]
+    passes = f"{table['passed'].sum()} of {len(table)}"
+    rows = [["the loop", passes, f"{table['seconds'].median():.0f}", ""]]
+    raced = table.dropna(subset=list(RIVALS))
+    times = {rival: raced[rival] for rival in RIVALS}
+    times["the quickest of these"] = raced[list(RIVALS)].min(axis=1)
+    for rival, seconds in times.items():
+        capped = np.minimum(seconds, CAP * raced["seconds"])
+        ratios = (capped / raced["seconds"]).where(raced["passed"], 0)
+        passes = f"{np.isfinite(seconds).sum()} of {len(raced)}"
+        rows.append([rival, passes, f"{capped.median():.0f}", f"{ratios.median():.1f}"])
+    header = ["", "ends in a pass", "median seconds", "median time / the loop's"]
+    study.publish("loop", header, rows, write)
+
+
+if __name__ == "__main__":
+    args = study.arguments(__doc__, parts=["troubled", *real_size.MODELS], runs=3)
+    if "troubled" in args.only:
+        troubled(args.runs, args.write)
+    if names := [name for name in args.only if name != "troubled"]:
+        header = [
+            "model",
+            "first round",
+            "later rounds",
+            "verdict",
+            "`pm.sample`, s",
+            "loop / that",
+        ]
+        study.publish(
+            "loop at real size", header, study.on_all_cores(at_real_size, names), args.write
+        )
