@@ -138,6 +138,6 @@ def threaded_map(
 
     with serial_blas:
         try:
-            yield results()
+            yield results() if threads > 1 else map(function, items)
         finally:
             workers.stop()

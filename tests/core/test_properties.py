@@ -12,6 +12,7 @@ from arviz_nksd.core.bootstrap.blocks import Blocks
 from arviz_nksd.core.draws import sweep
 from arviz_nksd.core.draws.first_pass import measure_moments
 from arviz_nksd.core.draws.sample import Sample
+from arviz_nksd.core.statistics import kernel as kernel_statistic
 from arviz_nksd.core.statistics.covariance import covariance_gram, product_sums
 from arviz_nksd.core.stein import tiles
 from arviz_nksd.runtime import threads
@@ -71,19 +72,64 @@ def test_tiles_pieces_and_threads_change_nothing(rows, columns, count, rng, monk
     assert_same_numbers(after[1], before[1])
 
 
-def test_the_covariance_statistic_against_its_definition(rng):
-    x, s = rng.normal(size=(2, 2, 45, 6)) * rng.lognormal(size=6)
+@pytest.mark.parametrize("dim", [6, 19])
+def test_the_covariance_statistic_against_its_definition(rng, dim):
+    x, s = rng.normal(size=(2, 2, 45, dim)) * rng.lognormal(size=dim)
     sample = Sample(x, s, np.zeros((2, 45), int))
     blocks = Blocks(45, np.array([4, 7]), np.ones(2))
     sums = sweep.segment_sums(sample, blocks.edges, product_sums(measure_moments(sample), blocks))
-    x = x.reshape(90, 6)
-    s = s.reshape(90, 6)
+    x = x.reshape(90, dim)
+    s = s.reshape(90, dim)
     gram = covariance_gram(sums, blocks.sizes)
     member = np.repeat(np.arange(11), blocks.sizes)
     for pair in [(0, 2), (3, 4), (9, 1)]:
         z = x - x[~np.isin(member, pair)].mean(axis=0)
-        a, b = (blocks.sizes[i] * np.eye(6) + z[member == i].T @ s[member == i] for i in pair)
+        a, b = (blocks.sizes[i] * np.eye(dim) + z[member == i].T @ s[member == i] for i in pair)
         np.testing.assert_allclose(gram[pair], np.trace(a @ b))
+
+
+def in_both_precisions(monkeypatch, trace):
+    """Give the usual summary, whether its kernel was in single precision, and that in double."""
+    suits = kernel_statistic.single_precision_suits
+    answers = []
+
+    def never(*arguments):
+        answers.append(suits(*arguments))
+        return False
+
+    usual = az_nksd.summary(trace)
+    monkeypatch.setattr(kernel_statistic, "single_precision_suits", never)
+    in_double = az_nksd.summary(trace)
+    return usual, answers[0], in_double
+
+
+@pytest.mark.parametrize(
+    ("case", "is_single"),
+    [("plain", True), ("repeats", True), ("wrong", True), ("tiny", False), ("far start", False)],
+)
+def test_single_precision_gives_the_kernel_test_of_double(rng, monkeypatch, case, is_single):
+    z = rng.normal(size=(2, 300, 400))
+    if case == "repeats":
+        z = np.repeat(z[:, ::2], 2, axis=1)
+    if case == "wrong":
+        z = 1.5 * z + 1
+    if case == "far start":
+        z[0, :2] *= 1e4
+    scale = 1e-40 if case == "tiny" else 1.0
+    trace = az_nksd.from_arrays(scale * (z + 1e6), -z / scale)
+    usual, was_single, in_double = in_both_precisions(monkeypatch, trace)
+    assert was_single == is_single
+    assert usual["verdict"].equals(in_double["verdict"])
+    np.testing.assert_allclose(usual["ksd"], in_double["ksd"], rtol=1e-3)
+    np.testing.assert_allclose(usual["p_value"], in_double["p_value"], atol=0.005)
+
+
+def test_single_precision_drops_near_copies_instead_of_magnifying_their_rounding(rng, monkeypatch):
+    z = np.repeat(rng.normal(size=(2, 100, 400)), 3, axis=1)
+    z += 1e-4 * rng.normal(size=z.shape)
+    usual, was_single, in_double = in_both_precisions(monkeypatch, az_nksd.from_arrays(z, -z))
+    assert was_single
+    assert (usual["ksd"] / in_double["ksd"]).between(0.99, 1).all()
 
 
 def test_calls_from_several_threads_agree_and_restore_blas(rng):

@@ -8,13 +8,14 @@ from uuid import uuid4
 import numpy as np
 
 from arviz_nksd.adapters.traces.trace import Trace
-from arviz_nksd.core.draws.sweep import PIECE_ELEMENTS
 from arviz_nksd.runtime.arrays import Floats, Lazy, is_lazy
 from arviz_nksd.runtime.errors import NKSDError
 from arviz_nksd.runtime.progress import progress
 
 DRAWS_PER_CALL = 1000
 """The most draws in one call. More would save calls, but make progress and Ctrl-C less prompt."""
+ELEMENTS_PER_CALL = 2**19
+"""The most numbers in one call. The copies of more would each need fresh memory, which is slow."""
 CHUNK_ELEMENTS = 2**22
 """A Dask chunk of the trace is split if it is larger than this: 32 MiB."""
 
@@ -114,7 +115,8 @@ def _map_chunk(
     if block_info:
         first_chain, first_draw, _ = (start for start, _ in block_info[0]["array-location"])
     chains, length = arrays[0].shape[:2]
-    step = max(1, min(DRAWS_PER_CALL, PIECE_ELEMENTS // sum(array.shape[2] for array in arrays)))
+    elements = sum(array.shape[2] for array in arrays)
+    step = max(1, min(DRAWS_PER_CALL, ELEMENTS_PER_CALL // elements))
     out = np.empty((chains, length, width))
     starts = range(0, length, step)
     with progress("Scores", chains * len(starts), progressbar) as advance:

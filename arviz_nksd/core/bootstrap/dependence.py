@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtri
@@ -10,6 +11,7 @@ from scipy.special import chdtri
 from arviz_nksd.core.bootstrap.blocks import MOST_NEEDED_BLOCKS, Blocks, cut_chains
 from arviz_nksd.core.bootstrap.wild import Plan
 from arviz_nksd.core.draws.autocorrelation import long_run_variances
+from arviz_nksd.core.draws.columns import column_medians
 from arviz_nksd.core.draws.moments import Moments
 from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 
@@ -26,6 +28,8 @@ FALSE_ALARM_RATE = 1e-3
 STEP_REDUNDANCY = 2
 """Successive steps are correlated, so this many count as one: 1.5 for independent draws, and more
 for antithetic ones."""
+TILE_COLUMNS = 128
+"""Coordinates are compared this many at a time, so that their features stay in cache."""
 
 
 def chain_correlation(moments: Moments) -> Floats | None:
@@ -37,43 +41,54 @@ def chain_correlation(moments: Moments) -> Floats | None:
     chains, cells, dim = moments.cells.s.shape
     if chains < 2 or cells < LEAST_CELLS:
         return None
+    tiles = [slice(start, start + TILE_COLUMNS) for start in range(0, dim, TILE_COLUMNS)]
     correlations = []
     for use_steps in (True, False):
-        cross, squares = _products(moments, use_steps)
-        # This is the variance of the chains' sum, over what it would be if they were independent.
-        ratios = 1 + cross.sum(axis=0) / np.maximum(squares.sum(axis=0), np.finfo(float).tiny)
-        freedom = len(cross) / STEP_REDUNDANCY * chains / (chains - 1)
-        limit = chdtri(freedom, FALSE_ALARM_RATE / len(ratios)) / freedom
+        parts = [_products(moments, columns, use_steps) for columns in tiles]
+        ratios = np.hstack([part.ratios for part in parts])
+        by_cell = np.sum([part.by_cell for part in parts], axis=0)
+        freedom = len(by_cell) / STEP_REDUNDANCY * chains / (chains - 1)
+        limit = chdtri(freedom, FALSE_ALARM_RATE / ratios.size) / freedom
         one_feature_shows = use_steps and ratios.max() > limit
-        if one_feature_shows or _mean_is_positive(cross.sum(axis=1)):
-            by_coordinate = ratios.reshape(2, dim).max(axis=0)
-            correlations.append((by_coordinate - 1) / (chains - 1))
+        if one_feature_shows or _mean_is_positive(by_cell):
+            correlations.append((ratios.max(axis=0) - 1) / (chains - 1))
     return np.max(correlations, axis=0) if correlations else None
 
 
-def _products(moments: Moments, use_steps: bool) -> tuple[Floats, Floats]:
-    """Sum the products of different chains' features, and their squares: (cell, feature)."""
+class _Products(NamedTuple):
+    """What the products of different chains' features show, for some coordinates."""
+
+    ratios: Floats
+    """The variance of the chains' sum, over that for independent chains: (feature, coordinate)."""
+    by_cell: Floats
+    """The products in each cell, summed over all features."""
+
+
+def _products(moments: Moments, columns: slice, use_steps: bool) -> _Products:
+    """Multiply the features of different chains, by their steps or by their levels."""
     total: Floats = np.zeros(1)
     squares: Floats = np.zeros(1)
-    for means in _feature_means(moments):
+    for means in _feature_means(moments, columns):
         settled = means[len(means) // 4 :]  # A common burn-in is a fault, not dependence.
         series = np.diff(settled, axis=0) if use_steps else settled - settled.mean(axis=0)
-        typical = np.median(abs(series), axis=0)
+        typical = column_medians(abs(series))
         bounded = np.tanh(series / np.where(typical > 0, 2 * typical, np.inf))
         bounded -= bounded.mean(axis=0)
         total = total + bounded
         squares = squares + bounded**2
-    return total**2 - squares, squares
+    cross = total**2 - squares
+    ratios = 1 + cross.sum(axis=0) / np.maximum(squares.sum(axis=0), np.finfo(float).tiny)
+    return _Products(ratios.reshape(2, -1), cross.sum(axis=1))
 
 
-def _feature_means(moments: Moments) -> Iterator[Floats]:
+def _feature_means(moments: Moments, columns: slice) -> Iterator[Floats]:
     """Yield each chain's location and scale features, in the comparable cells: (cell, feature)."""
     sizes = moments.cell_sizes
-    has_score = moments.high_order.ss.any(axis=0)
+    has_score = moments.high_order.ss[:, columns].any(axis=0)
     is_usual_size = sizes == np.sort(sizes)[len(sizes) // 2]
     is_compared = is_usual_size | (len(moments.origin) <= MOST_WITH_UNEVEN_CELLS)
-    for chain, centre in enumerate(moments.by_chain.x):
-        x, s, xs, xx = (sums[chain] for sums in moments.cells)
+    for chain, centre in enumerate(moments.by_chain.x[:, columns]):
+        x, s, xs, xx = (sums[chain, :, columns] for sums in moments.cells)
         # Where there is no score the draw is used, since a normal's score is proportional to it.
         location = np.where(has_score, s, x)
         scale = np.where(has_score, xs - centre * s, xx - 2 * centre * x)

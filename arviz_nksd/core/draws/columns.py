@@ -21,6 +21,12 @@ def column_dots(first: Floats, second: Floats) -> Floats:
     return np.asarray(np.einsum("i...,i...->...", first, second))
 
 
+def column_medians(values: Floats) -> Floats:
+    """Give the median of each column of finite values. A sort is far quicker than ``np.median``."""
+    ordered = np.sort(values, axis=0)
+    return (ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) / 2
+
+
 def unit_columns(values: Floats, least_square: Floats | float = 0.0) -> Floats:
     """Divide each column by its length, or by the root of `least_square` if that is larger."""
     return values / or_one(np.sqrt(np.maximum(column_dots(values, values), least_square)))

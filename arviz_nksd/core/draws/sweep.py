@@ -16,7 +16,7 @@ from arviz_nksd.runtime.arrays import Floats, Ints, divide_up, is_lazy
 from arviz_nksd.runtime.progress import progress
 from arviz_nksd.runtime.threads import serial_blas, threaded_map
 
-PIECE_ELEMENTS = 2**22
+PIECE_ELEMENTS = 2**21
 """The most numbers in a piece. More would save calls, at the cost of memory in every thread."""
 PIECE_WORK = 2**26
 """The multiply-adds in a piece. They hide the cost of handing it out, yet take milliseconds."""

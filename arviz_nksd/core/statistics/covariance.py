@@ -29,6 +29,8 @@ LEAST_DIMENSIONS = 5
 MOST_ELEMENTS = 2**24
 """The most numbers in all blocks' matrices: 128 MiB, or 362 dimensions with 128 blocks. Beyond it
 the coordinates are sketched, which takes less memory and has less power."""
+STRIP_ROWS = 8
+"""The matrices are transposed this many rows at a time, so that the copies stay in cache."""
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,7 @@ class CovarianceStatistic:
 
 
 def covariance_gram(sums: Floats, sizes: Ints) -> Floats:
-    """Give tr(M_a M_b) from the `ProductSums` of blocks of `sizes` draws. Overwrites `sums`.
+    """Give tr(M_a M_b) from the `ProductSums` of blocks of `sizes` draws.
 
     For each pair, x is centred on the mean of the other blocks. A mean that includes the pair
     would bias the product by (dim / draws)^2, and so raise false alarms in many dimensions.
@@ -74,10 +76,7 @@ def covariance_gram(sums: Floats, sizes: Ints) -> Floats:
     matrices = sums[:, :-1, :-1]
     x = sums[:, :-1, -1].copy()
     s = sums[:, -1, :-1].copy()
-    # Zeroing the border lets whole rows of `sums` stand for the matrices, which saves a copy.
-    sums[:, -1] = 0
-    sums[:, :, -1] = 0
-    gram = sums.reshape(len(sums), -1) @ sums.transpose(0, 2, 1).reshape(len(sums), -1).T
+    gram = _traces_of_products(matrices)
     diagonal = np.einsum("ij,ij->i", s, x)
     for a, matrix in enumerate(matrices):
         # The pair's centre is -(x_a + x_b) / rest, since all the x add up to zero.
@@ -87,6 +86,22 @@ def covariance_gram(sums: Floats, sizes: Ints) -> Floats:
         gram[a] += linear + quadratic
         gram[:, a] += linear
     return gram
+
+
+def _traces_of_products(matrices: Floats) -> Floats:
+    """Give tr(M_a M_b), the sum of M_a[i, j] M_b[j, i], for matrices shaped (block, dim, dim).
+
+    The terms with j < i are those with j > i for the pair (b, a), so only half are summed.
+    """
+    count, dim, _ = matrices.shape
+    half = np.zeros((count, count))
+    for start in range(0, dim, STRIP_ROWS):
+        strip = slice(start, start + STRIP_ROWS)
+        rows = matrices[:, strip, start:].copy()
+        rows[:, :, :STRIP_ROWS] /= 2  # The square on the diagonal is in both halves.
+        columns = matrices[:, start:, strip].transpose(0, 2, 1)
+        half += rows.reshape(count, -1) @ columns.reshape(count, -1).T
+    return half + half.T
 
 
 BUCKETS = 128

@@ -15,11 +15,19 @@ from arviz_nksd.core.draws.sweep import segment_sums
 from arviz_nksd.core.statistics.interface import Bootstrap, Quadratic, Resampling
 from arviz_nksd.core.stein.landmarks import LandmarkedSample
 from arviz_nksd.core.stein.nystroem import KernelSums, Nystroem
+from arviz_nksd.core.stein.precondition import Preconditioner
 from arviz_nksd.runtime.arrays import Floats, Ints
 
 NARROW_RATE = 25.0
 """The narrow kernel is a fifth as wide as the wide one. A narrower one sees finer structure, but
 needs more landmarks to cover the draws."""
+SINGLE_FROM_DIMENSIONS = 256
+"""From here on the kernel's time goes on matrix products, which single precision halves. Distinct
+draws then lie so far apart that its rounding is not magnified."""
+SINGLE_RANGE = 1e12
+SINGLE_REACH = 30
+"""Single precision holds scales and scores up to the first size, and the distances between draws
+that lie within the second, in widths of the kernel."""
 
 
 @dataclass(frozen=True)
@@ -35,14 +43,25 @@ class _Remembering(Quadratic):
         return self.known[span]
 
 
+def single_precision_suits(moments: Moments, to_units: Preconditioner) -> bool:
+    """Tell whether the kernel's products gain from single precision, and lose nothing by it."""
+    scale = to_units.scale
+    if len(scale) < SINGLE_FROM_DIMENSIONS or to_units.rotation is not None:
+        return False
+    sizes = np.vstack([scale, 1 / scale, moments.score_range.magnitude * scale])
+    furthest = abs(np.vstack(moments.draw_range) - to_units.mean).max(axis=0) / scale
+    return bool(sizes.max() < SINGLE_RANGE and np.linalg.norm(furthest) < SINGLE_REACH)
+
+
 class KernelStatistic:
     """The wide kernel sees wrong correlations and many small errors; the narrow one, local ones."""
 
     def __init__(self, landmarked: LandmarkedSample) -> None:
         self._moments = landmarked.moments
-        self._nystroem = Nystroem(
-            landmarked.sample, landmarked.frame(), landmarked.landmarks, rates=(1.0, NARROW_RATE)
-        )
+        frame = landmarked.frame()
+        dtype = np.float32 if single_precision_suits(self._moments, frame.to_units) else np.float64
+        rates = (1.0, NARROW_RATE)
+        self._nystroem = Nystroem(landmarked.sample, frame, landmarked.landmarks, rates, dtype)
         self.summer = self._nystroem.summer
 
     def bootstraps(self, sums: Floats, resampling: Resampling) -> list[Bootstrap]:

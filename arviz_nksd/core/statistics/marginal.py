@@ -12,6 +12,7 @@ from arviz_nksd.core.draws.moments import Halves, Moments
 from arviz_nksd.core.draws.sample import Piece
 from arviz_nksd.core.draws.tails import HEAVY_K
 from arviz_nksd.core.statistics.interface import Alarm, Bootstrap, Resampling
+from arviz_nksd.core.stein.tiles import exp_of_negative
 from arviz_nksd.runtime.arrays import Floats, Ints
 from arviz_nksd.runtime.jit import jit
 
@@ -32,12 +33,14 @@ def add_features(
     """Add each draw's features to ``out[label]``, shaped (feature, dim)."""
     for i in range(len(draws)):
         sums = out[labels[i]]
+        draw = draws[i]
+        score = scores[i]
         for j in range(len(mean)):
-            z = (draws[i, j] - mean[j]) / scale[j]
-            s = scores[i, j] * scale[j]
+            z = (draw[j] - mean[j]) / scale[j]
+            s = score[j] * scale[j]
             sums[LOCATION, j] += s
             sums[SCALE, j] += z * s + 1.0
-            sums[SHAPE, j] += (z * s + 1.0 - 2.0 * z * z) * np.exp(-z * z)
+            sums[SHAPE, j] += (z * s + 1.0 - 2.0 * z * z) * exp_of_negative(-z * z)
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy.linalg import lapack
 
 from arviz_nksd.core.bootstrap.draw_signs import BATCH_ROWS, DrawSigns
@@ -20,6 +21,8 @@ from arviz_nksd.runtime.errors import require_memory
 
 PIVOT_TOLERANCE = 1e-13
 """Landmarks that add less than this are dropped. Keeping them would only magnify rounding."""
+SINGLE_PIVOT_TOLERANCE = 1e-4
+"""The same, if the kernel's matrix products are in single precision."""
 SIGNED_ROWS = 4000
 """The draws in a piece whose result has a row for every pattern of signs. More would save handling
 those results, and share the work among threads less evenly."""
@@ -41,7 +44,7 @@ class KernelSums:
 
     def __call__(self, piece: Piece, labels: Ints) -> Floats:
         """Sum over the piece's draws with each label: (label, rate, landmark)."""
-        draws, scores = self.frame.to_units(piece.draws, piece.scores)
+        draws, scores = self.frame.to_units(piece.draws, piece.scores, self.landmarks.panels.dtype)
         beta = self.frame.profile.beta
         return stein_sums(draws, scores, labels, self.landmarks, beta, self.rates)
 
@@ -55,10 +58,11 @@ class Nystroem:
         frame: KernelFrame,
         landmarks: Points,
         rates: tuple[float, ...] = (1.0,),
+        dtype: DTypeLike = float,
     ) -> None:
         self.sample = sample
         self.frame = frame
-        self._points = frame.to_units(*landmarks)
+        self._points = frame.to_units(*landmarks, dtype)
         self.summer = KernelSums(frame, pack_landmarks(*self._points), rates)
 
     def whiten(self, sums: Floats) -> list[Floats]:
@@ -68,7 +72,9 @@ class Nystroem:
         rates = self.summer.rates[: sums.shape[1]]
         grams = stein_sums(*self._points, labels, landmarks, self.frame.profile.beta, rates)
         require_no_overflow(sums, grams)
-        return [_solve_root(grams[:, rate], sums[:, rate]) for rate in range(sums.shape[1])]
+        is_single = landmarks.panels.dtype == np.float32
+        tolerance = SINGLE_PIVOT_TOLERANCE if is_single else PIVOT_TOLERANCE
+        return [_solve_root(grams[:, at], sums[:, at], tolerance) for at in range(len(rates))]
 
     def features(self, edges: Ints) -> Floats:
         """Sum the features of the draws between each pair of `edges`: (segment, rank)."""
@@ -107,7 +113,7 @@ def _signed_sums(summer: KernelSums, signs: DrawSigns, piece: Piece) -> Floats:
     return signs.times(piece.start, batches, summer.landmarks.size)
 
 
-def _solve_root(gram: Floats, sums: Floats) -> Floats:
+def _solve_root(gram: Floats, sums: Floats, tolerance: float) -> Floats:
     """Multiply `sums` by a square root of the pseudo-inverse of `gram`.
 
     Repeated draws make `gram` singular. Pivoted Cholesky on a unit diagonal drops them, and spans
@@ -116,7 +122,7 @@ def _solve_root(gram: Floats, sums: Floats) -> Floats:
     scale = np.diag(gram) ** -0.5
     gram *= scale
     gram *= scale[:, None]
-    factor, pivots, rank, _ = lapack.dpstrf(gram.T, PIVOT_TOLERANCE, lower=1, overwrite_a=1)
+    factor, pivots, rank, _ = lapack.dpstrf(gram.T, tolerance, lower=1, overwrite_a=1)
     # Solving with the leading columns as they lie saves a copy of the factor.
     kept = pivots[:rank] - 1
     scaled = (sums[:, kept] * scale[kept]).T

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple, get_args
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from arviz_nksd.core.draws.moments import Moments, Product
 from arviz_nksd.core.draws.sample import Points, Sample
@@ -42,11 +43,11 @@ class Preconditioner:
     rotation: Whitening | None = None
     """The matrix W; None for the identity."""
 
-    def __call__(self, draws: Floats, scores: Floats) -> Points:
-        """Map draws and scores shaped (draw, dim)."""
-        draws = draws - self.mean
-        draws /= self.scale
-        scores = scores * self.scale
+    def __call__(self, draws: Floats, scores: Floats, dtype: DTypeLike = float) -> Points:
+        """Map draws and scores shaped (draw, dim). Without a rotation, the results have `dtype`."""
+        draws = np.subtract(draws, self.mean, out=np.empty_like(draws, dtype))
+        draws /= self.scale.astype(dtype)
+        scores = np.multiply(scores, self.scale, out=np.empty_like(scores, dtype))
         if self.rotation is None:
             return Points(draws, scores)
         return Points(draws @ self.rotation.forward, scores @ self.rotation.backward)

@@ -42,11 +42,11 @@ class Landmarks(NamedTuple):
 
 
 def pack_landmarks(draws: Floats, scores: Floats) -> Landmarks:
-    """Lay out points shaped (landmark, dim)."""
+    """Lay out points shaped (landmark, dim). The matrix products will have their precision."""
     size, dim = draws.shape
     count = divide_up(size, TILE_COLUMNS)
     columns = COLUMN_MULTIPLE * divide_up(size, COLUMN_MULTIPLE * count)
-    panels = np.zeros((count, 3, dim, columns))
+    panels = np.zeros((count, 3, dim, columns), draws.dtype)
     for panel, start in zip(panels, range(0, size, columns), strict=False):
         part = slice(start, start + columns)
         filled = panel[:, :, : len(draws[part])]
@@ -54,9 +54,14 @@ def pack_landmarks(draws: Floats, scores: Floats) -> Landmarks:
         filled[1] = scores[part].T
         np.add(panel[0], panel[1], out=panel[2])
     products = np.zeros((2, count * columns))
-    products[0, :size] = np.einsum("ij,ij->i", draws, draws)
-    products[1, :size] = np.einsum("ij,ij->i", draws, scores)
+    products[0, :size] = _row_dots(draws, draws)
+    products[1, :size] = _row_dots(draws, scores)
     return Landmarks(panels, products, size)
+
+
+def _row_dots(first: Floats, second: Floats) -> Floats:
+    """Give the inner product of each pair of rows, in double precision."""
+    return np.asarray(np.einsum("ij,ij->i", first, second, dtype=float))
 
 
 def tile_rows(dim: int) -> int:
@@ -79,9 +84,10 @@ def stein_sums(
     """
     panels, products, size = landmarks
     out = np.zeros((labels[-1] + 1, len(rates), products.shape[1]))
-    dots = np.einsum("ij,ij->i", draws, draws), np.einsum("ij,ij->i", draws, scores)
+    dots = _row_dots(draws, draws), _row_dots(draws, scores)
     factors = draws, scores, draws + scores
-    tile = np.empty((3, min(tile_rows(draws.shape[1]), len(draws)), panels.shape[3]))
+    height = min(tile_rows(draws.shape[1]), len(draws))
+    tile = np.empty((3, height, panels.shape[3]), panels.dtype)
     exponent = None if beta == 0.5 else beta  # So that the default compiles its own loop alone.
     _add_tiles(factors, dots, labels, panels, products, exponent, np.array(rates), tile, out)
     return out[:, :, :size]

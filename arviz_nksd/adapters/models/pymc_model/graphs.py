@@ -50,7 +50,7 @@ class BatchFunction(NamedTuple):
     def __call__(self, arrays: list[Floats]) -> list[Floats]:
         """Map arrays shaped (draw, ...) to arrays shaped (draw, ...)."""
         typed = zip(arrays, self.function.maker.fgraph.inputs, strict=False)
-        inputs = [array.astype(variable.dtype) for array, variable in typed]
+        inputs = [array.astype(variable.dtype, copy=False) for array, variable in typed]
         count = len(arrays[0])
         with pytensor_lock:
             if self.vectorised:
@@ -113,7 +113,8 @@ def transform_function(
 ) -> BatchFunction:
     """Build a function from stored values to the three outputs that `support_status` takes.
 
-    `unconstrained` tells which variables are stored that way already.
+    `unconstrained` tells which variables are stored that way already. They have no outputs, and
+    nor have those without a transform.
     """
     # A bound may depend on any other variable. One left in the graph would be drawn afresh.
     inputs = [
@@ -132,12 +133,11 @@ def transform_function(
             replacements[free.rv] = free.rv.type.filter_variable(constrained)
     outputs: list[Any] = []
     for free, is_unconstrained, stored in stored_forms:
-        value = back = nudged = stored
         if not is_unconstrained and free.transform is not None:
             value = _forward(free, stored)
             back = _backward(free, value)
             nudged = _backward(free, nudge(value, precision([free])).astype(value.dtype))
-        outputs += map(tensor, (value, back, nudged))
+            outputs += map(tensor, (value, back, nudged))
     return on_batches(inputs, replace_vars_in_graphs(outputs, replacements))
 
 

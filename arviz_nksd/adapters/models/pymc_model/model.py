@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,12 +68,12 @@ class Unconstrainer(NamedTuple):
         shaped = [x.reshape(count, *form.shape) for x, form in zip(stored, self.forms, strict=True)]
         parts = []
         with np.errstate(all="ignore"):
-            outputs = [output.reshape(count, -1) for output in self.transform(shaped)]
-            for number, (form, x) in enumerate(zip(self.forms, stored, strict=True)):
+            outputs = (output.reshape(count, -1) for output in self.transform(shaped))
+            for form, x in zip(self.forms, stored, strict=True):
                 if not form.transformed:
                     parts.append(x)
                     continue
-                value, back, nudged = outputs[3 * number : 3 * number + 3]
+                value, back, nudged = islice(outputs, 3)
                 spare = None if form.spare is None else arrays[form.spare]
                 value, of_variable = _mend(value, support_status(x, value, back, nudged), spare)
                 status = np.where(is_present & (status == Status.OK), of_variable, status)
@@ -183,11 +184,16 @@ class PyMCModel(Model):
 
     def points_at(self, values: Mapping[str, Floats]) -> Floats:
         """Apply the transforms, whichever form the trace has its variables in."""
-        is_unconstrained = [False] * len(self._free)
-        build = partial(graphs.transform_function, self._model, self._free, is_unconstrained)
-        with np.errstate(all="ignore"):
-            outputs = cached(self._model, "points", build)([values[v.name] for v in self._free])
-        return np.hstack([value.reshape(len(value), -1) for value in outputs[::3]])
+        parts = {v.name: np.asarray(values[v.name], dtype=v.rv.dtype) for v in self._free}
+        transformed = [v.name for v in self._free if v.transform is not None]
+        if transformed:
+            is_unconstrained = (False,) * len(self._free)
+            build = partial(graphs.transform_function, self._model, self._free, is_unconstrained)
+            function = cached(self._model, ("transform", is_unconstrained), build)
+            with np.errstate(all="ignore"):
+                outputs = function(list(parts.values()))
+            parts.update(zip(transformed, outputs[::3], strict=True))
+        return np.hstack([part.reshape(len(part), -1) for part in parts.values()], dtype=float)
 
     def structure(self) -> Structure:
         """Take the density apart."""

@@ -37,6 +37,11 @@ class RowFunction:
         self.runs_user_code = runs_user_code(function)
         self.loops_in_compiled_code = not self.runs_user_code and _can_loop(function)
         self._seconds_a_row: float | None = None
+        self._loops: dict[tuple[Any, ...], Any] = {}
+        """The compiled loop for each way of storing the data. Numba takes long to tell it."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_loops": {}}
 
     def __call__(self, points: Floats, out: Floats, note: Note = None) -> None:
         """Fill the rows of `out`, except those at which the function is undefined.
@@ -64,7 +69,11 @@ class RowFunction:
         """Share the rows among threads. Timing only decides who computes a row, never its value."""
         with pytensor_lock:
             data = tuple(stored.storage[0] for stored in self.function.input_storage[1:])
-            loop = _loop_for(self.function.vm.jit_fn, points, data)
+            compiled = self.function.vm.jit_fn
+            storage = tuple((array.dtype, array.flags.num) for array in data)
+            if storage not in self._loops:
+                self._loops[storage] = _loop_for(compiled, points, data)
+            loop = partial(self._loops[storage], compiled, points, data)
 
         def fill(rows: slice) -> None:
             began = time.perf_counter()
@@ -127,8 +136,7 @@ def _loop_for(compiled: Any, points: Floats, data: tuple[Floats, ...]) -> Any:
     arguments = (numba.types.StarArgTuple(types),) if packed else types
     if arguments not in compiled.overloads:
         compiled.compile(arguments)
-    loop = _typed_loop(compiled.overloads[arguments].signature, types, packed)
-    return partial(loop, compiled, points, data)
+    return _typed_loop(compiled.overloads[arguments].signature, types, packed)
 
 
 @cache
