@@ -13,6 +13,7 @@ from scipy import stats
 import arviz_nksd as az_nksd
 from arviz_nksd import NKSDError
 from arviz_nksd.adapters.models.identity import rounding
+from arviz_nksd.adapters.models.pymc_model.graphs import on_batches
 from benchmarks.models.targets import autoregressive
 from tests.helpers import STRICT, assert_same_numbers, prior_trace, tree, verdicts
 
@@ -232,6 +233,19 @@ def test_a_named_bound_that_is_another_variable():
     trace = prior_trace(plain, 20)
     for name in ("top_log__", "x_interval__"):
         np.testing.assert_allclose(scores(trace, model, name), scores(trace, plain, name))
+
+
+@pytest.mark.parametrize("has_named_input", [True, False])
+def test_a_graph_with_named_dims_takes_all_draws_at_once(rng, has_named_input):
+    named = pytest.importorskip("pymc.dims")
+    x = pt.vector(shape=(3,))
+    with_dims = named.as_xtensor(x, dims=("k",))
+    if has_named_input:
+        x = with_dims = with_dims.type()
+    function = on_batches([x], [(with_dims**2).sum("k").values])
+    draws = rng.normal(size=(5, 3))
+    assert function.vectorised
+    np.testing.assert_allclose(function([draws])[0], (draws**2).sum(axis=1))
 
 
 @pytest.mark.slow

@@ -172,8 +172,10 @@ def data_of_priors(variables: Sequence[FreeVariable]) -> list[Any]:
 
 def on_batches(inputs: list[Any], outputs: list[Any], mode: Any = "FAST_COMPILE") -> BatchFunction:
     """Interpret a graph of one draw on many draws, all at once if that can be done."""
-    if not all(isinstance(value, pt.TensorVariable) for value in inputs):
-        return BatchFunction(interpret(inputs, outputs), vectorised=False)  # As for pymc.dims.
+    if _has_named_dims([*inputs, *outputs]):
+        inputs, outputs = _without_named_dims(inputs, outputs)
+    if _has_named_dims(outputs):  # PyTensor could not restate every Op.
+        return BatchFunction(interpret(inputs, outputs), vectorised=False)
     batches = [pt.tensor(dtype=value.dtype, shape=(None, *value.type.shape)) for value in inputs]
     batched = vectorize_graph(outputs, dict(zip(inputs, batches, strict=True)))
     # An output that depends on no input has not gained the leading axis.
@@ -182,6 +184,17 @@ def on_batches(inputs: list[Any], outputs: list[Any], mode: Any = "FAST_COMPILE"
         for old, new in zip(outputs, batched, strict=True)
     ]
     return BatchFunction(interpret(batches, batched, mode), vectorised=True)
+
+
+def _has_named_dims(graphs: list[Any]) -> bool:
+    return any(hasattr(variable.type, "dims") for variable in ancestors(graphs))
+
+
+def _without_named_dims(inputs: list[Any], outputs: list[Any]) -> tuple[list[Any], list[Any]]:
+    """Restate a graph of ``pymc.dims`` variables on plain tensors, which can be vectorised."""
+    plain = [pt.tensor(dtype=value.dtype, shape=value.type.shape) for value in inputs]
+    named = {old: old.type.filter_variable(new) for old, new in zip(inputs, plain, strict=True)}
+    return plain, rewrite_graph(clone_replace(outputs, named), include=("fast_compile",))
 
 
 def density_function(
