@@ -1,18 +1,12 @@
 """Peak resident memory of `summary` above its input. Linux only."""
 
 import multiprocessing
-import re
-from pathlib import Path
 
 import numpy as np
 
 import arviz_nksd as az_nksd
 from benchmarks import study
-
-
-def resident(field: str) -> int:
-    """Read a memory figure of this process, in bytes."""
-    return 1024 * int(re.findall(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[0])
+from benchmarks.timing.clock import resident
 
 
 def measure(n: int, dim: int, shift: float) -> list[str]:

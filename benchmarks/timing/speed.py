@@ -1,11 +1,10 @@
-"""Speed on arrays and stored scores: against dense NumPy, the floor, ArviZ, and with size."""
+"""Speed on arrays and stored scores: against dense NumPy, the floor and ArviZ."""
 
 import math
 import os
 import subprocess
 import sys
 from functools import partial
-from typing import Any
 
 import arviz as az
 import matplotlib.pyplot as plt
@@ -110,28 +109,6 @@ def against_arviz(write: bool) -> None:
     study.publish("arviz", header, rows, write)
 
 
-def growth(write: bool) -> None:
-    """Time `summary` at ten times the draws, and at ten times the parameters."""
-
-    def trace(n: int, dim: int) -> Any:
-        x = rng.standard_normal((4, n // 4, dim))
-        return partial(az_nksd.summary, az_nksd.from_arrays(x, -x), progressbar=False)
-
-    rows = []
-    for small, large in (
-        ((10_000, 10), (100_000, 10)),
-        ((100_000, 10), (1_000_000, 10)),
-        ((4000, 300), (4000, 3000)),
-        ((4000, 2000), (4000, 20_000)),
-    ):
-        times = race(trace(*small), trace(*large), rounds=3)
-        sizes = [
-            f"{n:,} x {dim:,}: {show(t)}" for (n, dim), t in zip((small, large), times, strict=True)
-        ]
-        rows.append([*sizes, f"{times[1] / times[0]:.1f}"])
-    study.publish("growth", ["from", "to", "ratio"], rows, write)
-
-
 def runtime_plot(write: bool) -> None:
     """Plot the time of a test against the number of draws, as the paper does."""
     sizes = [500, 1000, 2000, 5000, 10_000, 20_000, 40_000]
@@ -158,7 +135,6 @@ PARTS = {
     "dense": against_dense,
     "paper": paper_settings,
     "arviz": against_arviz,
-    "growth": growth,
     "plot": runtime_plot,
     "avx2": without_avx512,
 }
