@@ -208,15 +208,15 @@ def test_a_new_family_of_effects_is_diagnosed_offered_and_rewritten(monkeypatch)
     )
 
     with pm.Model() as model:
-        pm.Logistic("x", 1, pm.LogNormal("sd"), shape=6)
+        pm.Gumbel("x", 1, pm.LogNormal("sd"), shape=6)
     trace = of_nuts(prior_trace(model, draws=100), divergences=9)
     assert "reparametrize" not in az_nksd.check(trace, model, search=0).next_step
 
     def parameters(op, inputs):
         location, scale = inputs[-2:]
-        return Parameters(location, scale * np.pi / 3**0.5)
+        return Parameters(location, scale * np.pi / 6**0.5)
 
-    monkeypatch.setitem(EFFECT_FAMILIES, "LogisticRV", EffectFamily("logistic", parameters))
+    monkeypatch.setitem(EFFECT_FAMILIES, "GumbelRV", EffectFamily("Gumbel", parameters))
     report = az_nksd.check(trace, model, search=0)
     assert report.diagnosis == {"cause": "funnel", "variables": ["x", "sd"]}
     assert "reparametrize" in report.next_step

@@ -39,7 +39,7 @@ class Pilot:
         the likelihood's score for the variable.
         """
         is_independent = effect.family and not (effect.is_series or effect.has_rows)
-        if not is_independent or effect.size < 2 or effect.scales:
+        if not is_independent or effect.size < 2 or effect.scales or effect.is_bounded:
             return effect
         point = self.points[0]
         columns = self.model.columns[effect.name]
@@ -52,7 +52,7 @@ class Pilot:
             pair = np.stack([point, point])
             pair[1, columns] *= 2
             pair[1, self.model.columns[name]] -= np.log(2)
-            before, after = self.model.evaluate(pair).gradient[:, columns] - prior_scores
+            before, after = self.hierarchy.gradient(pair)[:, columns] - prior_scores
             tolerance = SAME_SCORE * abs(before).max()
             if tolerance > LEAST_SCORE and abs(2 * after - before).max() < tolerance:
                 return replace(

@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 
-from arviz_nksd.adapters.models.effects import Effect
+from arviz_nksd.adapters.models.effects import UNKNOWN_FAMILY, Effect
 from arviz_nksd.adapters.models.plan import RewritingPlan, Standardisation
 from arviz_nksd.cure import curvature
 from arviz_nksd.cure.pilot import Pilot, as_sampled
@@ -45,21 +45,29 @@ def make_plan(pilot: Pilot, names: Collection[str], rng: np.random.Generator) ->
 
     if not any(is_hierarchical[form.name] for form in forms):  # Coefficients alone gain too little.
         forms = []
+    changed = {form.name for form in forms}
     left_alone = {name: why for name, why in reasons.items() if is_hierarchical[name]}
+    for effect in effects:
+        is_coefficient = not is_hierarchical[effect.name] and effect.name not in changed
+        if is_coefficient and effect.size > 1 and effect.parents:
+            left_alone[effect.name] = "its scale is not learned"
     left_alone |= pilot.hierarchy.unread
     return RewritingPlan(tuple(forms), {n: why for n, why in left_alone.items() if n in names})
 
 
 def _is_hierarchical(effect: Effect) -> bool:
-    """Tell a true effect from a coefficient, whose prior has a fixed spread."""
-    is_learned = effect.scales if effect.family else effect.parents
+    """Tell a true effect from a coefficient, whose prior has a fixed spread.
+
+    The scale of a bounded prior may be the location of its unconstrained values.
+    """
+    is_learned = effect.scales if effect.family and not effect.is_bounded else effect.parents
     return effect.size > 1 and bool(is_learned or effect.is_series)
 
 
 def _obstacle(effect: Effect) -> str | None:
     """Say why no transform can be written for a variable, if none can."""
     if not effect.family:
-        return "its prior is of a kind that is not taken"
+        return UNKNOWN_FAMILY
     if effect.has_rows:
         return _obstacle_of_rows(effect)
     if effect.sums_to_zero and effect.sds[0].size > 1:
@@ -114,8 +122,6 @@ def _measure(
     pilot: Pilot, sequence: list[Effect], may_change: Collection[str], rng: np.random.Generator
 ) -> list[Measured]:
     components = [pilot.component(effect, effect.name in may_change) for effect in sequence]
-    model = pilot.model
-    fits = curvature.measure(
-        lambda points: model.evaluate(points).gradient, pilot.points, components, model.epsilon, rng
-    )
+    gradient = pilot.hierarchy.gradient
+    fits = curvature.measure(gradient, pilot.points, components, pilot.model.epsilon, rng)
     return list(map(Measured, sequence, components, fits))

@@ -187,7 +187,7 @@ def test_single_precision_with_a_scale_in_double():
 @pytest.mark.usefixtures("on_numpy")
 def test_what_is_left_alone_is_said(capsys):
     model = build(
-        f'{SD}; x = pm.StudentT("x", 4, mu=0, sigma=sd, shape=6); pm.Normal("b", initval=0.5)\n'
+        f'{SD}; x = pm.Gumbel("x", 0, sd, shape=6); pm.Normal("b", initval=0.5)\n'
         'x = x + 1e-4 * sd * pm.Normal("z", shape=6)'.replace("1e-4 * sd", "(1e-4 * sd)")
     )
     new = rewritten(model)

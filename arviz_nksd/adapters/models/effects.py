@@ -4,7 +4,7 @@ A library's adapter reads effects from the model, and `explain` recognises them 
 diagnosis, the printed lines and the plan of a rewriting all start from this one description.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -29,6 +29,17 @@ class Usage(NamedTuple):
 
 
 AS_SAMPLED = Usage()
+UNKNOWN_FAMILY = "its prior is of a kind that is not taken"
+"""Why an effect that has no family keeps its form."""
+
+
+class FamilyTraits(NamedTuple):
+    """What the diagnosis says of a family of effects."""
+
+    has_concentration: bool = False
+    """Whether its funnel's neck is where a concentration is large, not where a scale is small."""
+    summed_out: str | None = None
+    """PyMC's distribution of the counts once such effects are summed out, if there is one."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -44,7 +55,8 @@ class Effect:
     sampled: Floats
     """Its unconstrained values. Correlated effects have a row for each group."""
     location: Floats
-    """The mean of its prior. For a series, this and `scale` are those of its innovations."""
+    """The mean of its prior. For a series, this and `scale` are those of its innovations. For a
+    prior that is not normal, they are a rough centre and spread of the unconstrained values."""
     scale: Floats
     """The sd of its prior, or the covariance of each row if it `has_covariance`."""
     factor: Floats
@@ -56,6 +68,7 @@ class Effect:
     usage: Usage = AS_SAMPLED
     has_covariance: bool = False
     sums_to_zero: bool = False
+    is_bounded: bool = False
     parents: tuple[str, ...] = ()
     """The free variables that its prior depends on."""
     location_parents: tuple[str, ...] = ()
@@ -102,13 +115,17 @@ class Hierarchy(NamedTuple):
     """What an adapter reads from a model, at some draws."""
 
     effects: list[Effect]
-    """Every variable that has no bounds. Many are mere coefficients, with a fixed prior."""
+    """Every variable that has no bounds, and the bounded effects. Many of the former are mere
+    coefficients, with a fixed prior."""
     top_scales: Mapping[str, Floats]
     """The draws of the positive variables whose priors depend on no other variable."""
     on_data: frozenset[str]
     """The free variables whose priors depend on data that the user can replace."""
     unread: Mapping[str, str]
     """The variables that may be effects but cannot be read, and why."""
+    gradient: Callable[[Floats], Floats]
+    """Gives the model's gradient at some points, with each effect's prior replaced by the normal
+    of its location and scale. What is left beside those normals is then the rest of the model."""
 
 
 def padded(values: Floats, ndim: int) -> Floats:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from arviz_nksd.adapters.models.effects import Hierarchy
+from arviz_nksd.adapters.models.effects import FamilyTraits, Hierarchy
 from arviz_nksd.adapters.models.plan import RewritingPlan
 from arviz_nksd.adapters.traces.layout import Declaration, Layout, Variable
 from arviz_nksd.adapters.traces.trace import Trace
@@ -54,6 +54,8 @@ class Structure(NamedTuple):
     """Gives the parameters of the observed variables, each shaped (point, observation)."""
     arguments: Callable[[str], Mapping[str, tuple[str, ...]]] = lambda name: {}
     """Spells the arguments of a variable's prior, each as `Term.formula` has it."""
+    traits: Mapping[str, FamilyTraits] = {}
+    """What else is known of each family, by its name in `families`."""
 
 
 class Reparametrized(NamedTuple):

@@ -81,3 +81,8 @@ class RewritingPlan(NamedTuple):
     def changed(self) -> tuple[str, ...]:
         """The names of the variables that get a new form."""
         return tuple(standardisation.name for standardisation in self.standardisations)
+
+    @property
+    def followed(self) -> tuple[str, ...]:
+        """The names of the variables that a new form follows."""
+        return tuple(other.name for form in self.standardisations for other in form.followed)

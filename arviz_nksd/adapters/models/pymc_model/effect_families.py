@@ -8,10 +8,13 @@ import pytensor.tensor as pt
 from pytensor.graph.op import Op
 from pytensor.tensor import TensorVariable
 
+from arviz_nksd.adapters.models.effects import FamilyTraits
+
 Inputs = Sequence[TensorVariable]
 """The inputs of a random variable's node. They are all that PyMC shows to a transform."""
 Arguments = Mapping[str, TensorVariable | int | None]
-"""The arguments of a prior that a printed line needs, with None for one that has no expression."""
+"""The arguments of a prior that a printed line needs, with None for one that has no expression.
+A location is called "mean" and a scale "sd", and the others have the names that PyMC gives them."""
 
 
 class Parameters(NamedTuple):
@@ -39,10 +42,20 @@ class EffectFamily(NamedTuple):
     parameters: Callable[[Op, Inputs], Parameters] = lambda op, inputs: Parameters(*inputs[-2:])
     slot: Callable[[Inputs], Slot] = lambda inputs: Slot(inputs, -1)
     arguments: Callable[[TensorVariable], Arguments] = lambda rv: {}
+    transform: str = ""
+    """The name of the transform that takes it to its unconstrained space."""
+    is_normal: bool = False
+    """Whether it is exactly normal there."""
+    traits: FamilyTraits = FamilyTraits()
     has_covariance: bool = False
     """Whether its scale is a covariance matrix."""
     includes: Callable[[TensorVariable], bool] = lambda rv: True
     """Tells whether a variable that has the family's operation does belong to it."""
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether its values have bounds."""
+        return self.transform not in ("", "zerosum")
 
     def parameters_as_floats(self, op: Op, inputs: Inputs) -> Parameters:
         """Give the parameters, with at least the precision of the model."""
@@ -55,11 +68,93 @@ def _as_float(value: TensorVariable) -> TensorVariable:
     return value if value.dtype == "float64" else value.astype(pytensor.config.floatX)
 
 
+def prior_node(rv: Any) -> Any:
+    """Give the node that draws a variable. In ``pymc.dims`` a transpose may follow it."""
+    node = rv.owner
+    while type(node.op).__name__ == "Transpose":
+        node = node.inputs[0].owner
+    return node
+
+
+def _last_inputs(*names: str) -> Callable[[TensorVariable], Arguments]:
+    """Name the arguments of a prior whose node takes them last, just as the user gave them."""
+    return lambda rv: dict(zip(names, prior_node(rv).inputs[-len(names) :], strict=True))
+
+
+def _rate(scale: Any) -> Any:
+    """Give the rate that the user wrote, of which PyMC passes on the reciprocal."""
+    while scale.owner and getattr(scale.owner.op, "is_left_expand_dims", False):
+        [scale] = scale.owner.inputs
+    scalar_op = getattr(scale.owner.op, "scalar_op", None) if scale.owner else None
+    return scale.owner.inputs[0] if type(scalar_op).__name__ == "Reciprocal" else 1 / scale
+
+
 def _normal_arguments(rv: TensorVariable, prefix: str = "") -> dict[str, TensorVariable | None]:
     names = (f"{prefix}mean", f"{prefix}sd")
-    if type(rv.owner.op).__name__ != "NormalRV":
+    if family_name(rv) != "normal":
         return dict.fromkeys(names)
-    return dict(zip(names, rv.owner.op.dist_params(rv.owner), strict=True))
+    return dict(_last_inputs(*names)(rv))
+
+
+def _laplace_parameters(op: Op, inputs: Inputs) -> Parameters:
+    return Parameters(inputs[-2], 2**0.5 * _as_float(inputs[-1]))
+
+
+def _logistic_parameters(op: Op, inputs: Inputs) -> Parameters:
+    return Parameters(inputs[-2], 1.8 * _as_float(inputs[-1]))
+
+
+def _of_a_scale(op: Op, inputs: Inputs) -> Parameters:
+    """Serve a positive prior that has only a scale, which moves its logarithm as a whole."""
+    return Parameters(pt.log(_as_float(inputs[-1])), pt.constant(1.0))
+
+
+def _truncated_parameters(op: Op, inputs: Inputs) -> Parameters:
+    """Take the mode and the curvature that each bound alone would give to the log distance from it.
+
+    With an sd of one, and the mean at d from the bound, that mode is ``arcsinh(d / 2)``.
+    """
+    mean, sd, lower, upper = map(_as_float, inputs[-4:])
+    log_distances = []
+    nearness = 0
+    for bound, inward in ((lower, 1), (upper, -1)):
+        is_absent = pt.isinf(bound)
+        mode = pt.arcsinh(inward * (mean - pt.switch(is_absent, 0, bound)) / (2 * sd))
+        log_distances.append(pt.switch(is_absent, 0, pt.log(sd) + mode))
+        nearness += pt.switch(is_absent, 0, pt.exp(-mode))
+    from_lower, from_upper = log_distances
+    location = pt.switch(pt.isinf(lower), from_upper, from_lower - from_upper)
+    return Parameters(location, nearness * pt.exp(-pt.log1p(pt.square(nearness)) / 2))
+
+
+def _gamma_parameters(op: Op, inputs: Inputs) -> Parameters:
+    shape, scale = map(_as_float, inputs[-2:])
+    return Parameters(pt.log(shape * scale), shape**-0.5)
+
+
+def _gamma_arguments(rv: TensorVariable) -> Arguments:
+    shape, scale = prior_node(rv).inputs[-2:]
+    return {"alpha": shape, "beta": _rate(scale)}
+
+
+def _inverse_gamma_parameters(op: Op, inputs: Inputs) -> Parameters:
+    shape, scale = map(_as_float, inputs[-2:])
+    return Parameters(pt.log(scale / shape), shape**-0.5)
+
+
+def _beta_parameters(op: Op, inputs: Inputs) -> Parameters:
+    alpha, beta = map(_as_float, inputs[-2:])
+    return Parameters(pt.log(alpha / beta), pt.sqrt(1 / alpha + 1 / beta))
+
+
+def _dirichlet_parameters(op: Op, inputs: Inputs) -> Parameters:
+    """Take the mode, and the curvature as each share moves against the last."""
+    weights = _as_float(inputs[-1])
+    logs = pt.log(weights)
+    others = weights[..., :-1]
+    last = weights[..., -1:]
+    curvature = others + last - pt.square(others - last) / weights.sum(axis=-1, keepdims=True)
+    return Parameters(logs[..., :-1] - logs.mean(axis=-1, keepdims=True), curvature**-0.5)
 
 
 def _walk_parameters(op: Op, inputs: Inputs) -> Parameters:
@@ -95,17 +190,80 @@ def _autoregression_arguments(rv: TensorVariable) -> Arguments:
 
 
 EFFECT_FAMILIES = {
-    "NormalRV": EffectFamily("normal", arguments=_normal_arguments),
-    "LogNormalRV": EffectFamily("log-normal"),
+    "NormalRV": EffectFamily("normal", arguments=_normal_arguments, is_normal=True),
+    "StudentTRV": EffectFamily("Student-t", arguments=_last_inputs("nu", "mean", "sd")),
+    "CauchyRV": EffectFamily("Cauchy", arguments=_last_inputs("mean", "sd")),
+    "LaplaceRV": EffectFamily("Laplace", _laplace_parameters, arguments=_last_inputs("mean", "sd")),
+    "LogisticRV": EffectFamily(
+        "logistic", _logistic_parameters, arguments=_last_inputs("mean", "sd")
+    ),
+    "LogNormalRV": EffectFamily(
+        "log-normal", arguments=_last_inputs("mean", "sd"), transform="log", is_normal=True
+    ),
+    "LogitNormal": EffectFamily(
+        "logit-normal",
+        parameters=lambda op, inputs: Parameters(*inputs[-3:-1]),
+        slot=lambda inputs: Slot(inputs, -2),
+        arguments=lambda rv: {"mean": rv.owner.inputs[-3], "sd": rv.owner.inputs[-2]},
+        transform="logodds",
+        is_normal=True,
+    ),
+    "HalfNormalRV": EffectFamily(
+        "half-normal", _of_a_scale, arguments=_last_inputs("sd"), transform="log"
+    ),
+    "TruncatedNormalRV": EffectFamily(
+        "truncated normal",
+        parameters=_truncated_parameters,
+        slot=lambda inputs: Slot(inputs, -3),
+        arguments=_last_inputs("mean", "sd", "lower", "upper"),
+        transform="interval",
+    ),
+    "ExponentialRV": EffectFamily(
+        "exponential",
+        parameters=_of_a_scale,
+        arguments=lambda rv: {"lam": _rate(prior_node(rv).inputs[-1])},
+        transform="log",
+    ),
+    "GammaRV": EffectFamily(
+        "gamma",
+        parameters=_gamma_parameters,
+        arguments=_gamma_arguments,
+        transform="log",
+        traits=FamilyTraits(has_concentration=True, summed_out="NegativeBinomial"),
+    ),
+    "InvGammaRV": EffectFamily(
+        "inverse gamma",
+        parameters=_inverse_gamma_parameters,
+        arguments=_last_inputs("alpha", "beta"),
+        transform="log",
+        traits=FamilyTraits(has_concentration=True),
+    ),
+    "BetaRV": EffectFamily(
+        "beta",
+        parameters=_beta_parameters,
+        arguments=_last_inputs("alpha", "beta"),
+        transform="logodds",
+        traits=FamilyTraits(has_concentration=True, summed_out="BetaBinomial"),
+    ),
+    "DirichletRV": EffectFamily(
+        "Dirichlet",
+        parameters=_dirichlet_parameters,
+        arguments=_last_inputs("a"),
+        transform="simplex",
+        traits=FamilyTraits(has_concentration=True, summed_out="DirichletMultinomial"),
+    ),
     "ZeroSumNormalRV": EffectFamily(
         "zero sum",
         parameters=lambda op, inputs: Parameters(pt.constant(0.0), inputs[2]),
         slot=lambda inputs: Slot(inputs, 2),
+        transform="zerosum",
+        is_normal=True,
     ),
     "MvNormalRV": EffectFamily(
         "multivariate normal",
         slot=lambda inputs: Slot(inputs, -2),
-        arguments=lambda rv: {"mean": rv.owner.inputs[2], "chol": None},
+        arguments=lambda rv: {"mean": prior_node(rv).inputs[-2], "chol": None},
+        is_normal=True,
         has_covariance=True,
     ),
     "RandomWalkRV": EffectFamily(
@@ -113,6 +271,7 @@ EFFECT_FAMILIES = {
         parameters=_walk_parameters,
         slot=lambda inputs: Slot(inputs[1].owner.inputs, -1),
         arguments=_walk_arguments,
+        is_normal=True,
         includes=_has_normal_steps,
     ),
     "AutoRegressiveRV": EffectFamily(
@@ -120,6 +279,7 @@ EFFECT_FAMILIES = {
         parameters=_autoregression_parameters,
         slot=lambda inputs: Slot(inputs, 1),
         arguments=_autoregression_arguments,
+        is_normal=True,
     ),
 }
 """Each family, by the name of the class of its PyTensor operation."""
@@ -127,8 +287,9 @@ EFFECT_FAMILIES = {
 
 def family_of(rv: TensorVariable) -> EffectFamily | None:
     """Find the family of a variable's prior, if it has one."""
-    op = getattr(rv.owner.op, "core_op", rv.owner.op)  # As for pymc.dims.
-    family = EFFECT_FAMILIES.get(type(op).__name__)
+    op = prior_node(rv).op
+    core_op = getattr(op, "core_op", op)  # As for pymc.dims.
+    family = EFFECT_FAMILIES.get(type(core_op).__name__)
     return family if family and family.includes(rv) else None
 
 

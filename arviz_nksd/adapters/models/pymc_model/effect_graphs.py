@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from pymc.logprob.transforms import Transform
 from pytensor.graph.basic import Apply
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.elemwise import DimShuffle
 
 from arviz_nksd.adapters.models.effects import AS_SAMPLED, Usage
 from arviz_nksd.adapters.models.pymc_model.effect_families import (
@@ -19,10 +18,16 @@ from arviz_nksd.adapters.models.pymc_model.effect_families import (
     Parameters,
     family_of,
 )
+from arviz_nksd.adapters.models.pymc_model.variables import aligned, describe, has_named_dims
 from arviz_nksd.adapters.models.pymc_model.versions import ancestors
 
-LINEAR = ("AdvancedSubtensor", "AdvancedSubtensor1", "CumOp", "DimShuffle", "Dot", "Join")
+LINEAR = (
+    *("AdvancedSubtensor", "AdvancedSubtensor1", "CumOp", "DimShuffle", "Dot", "Join"),
+    *("Index", "XDot"),  # These are of pymc.dims.
+)
 """A scalar that multiplies the result of one of these operations also scales its input."""
+NAMING = "XTensorFromTensor"
+"""The operation that gives a tensor named dimensions."""
 
 
 def constant(values: ArrayLike) -> Any:
@@ -47,7 +52,7 @@ class EffectGraph(NamedTuple):
     rv: TensorVariable
     family: EffectFamily | None
     inner: Transform | None
-    """The transform that the variable has, if it sums to zero."""
+    """The transform that takes the variable to its unconstrained space, if it needs one."""
     factor: Any = None
     usage: Usage = AS_SAMPLED
 
@@ -55,7 +60,7 @@ class EffectGraph(NamedTuple):
     def as_sampled(cls, model: pm.Model, name: str) -> "EffectGraph":
         """Take a variable as it is, whatever multiplies it."""
         rv = model[name]
-        return cls(rv, family_of(rv), model.rvs_to_transforms[rv])
+        return cls(rv, family_of(rv), describe(model, rv).transform)
 
     @property
     def parameters(self) -> Parameters:
@@ -65,9 +70,19 @@ class EffectGraph(NamedTuple):
         return self.family.parameters_as_floats(self.rv.owner.op, self.rv.owner.inputs)
 
     @property
+    def ndim_supp(self) -> int:
+        """The number of last axes that one draw from its prior spans."""
+        return int(self.rv.owner.op.ndim_supp or 0)
+
+    @property
+    def unconstrained(self) -> TensorVariable:
+        """The variable in its unconstrained space."""
+        return self.inner.forward(self.rv, *self.rv.owner.inputs) if self.inner else self.rv
+
+    @property
     def value(self) -> TensorVariable:
         """The elements that the likelihood sees, as a vector."""
-        z = self.inner.forward(self.rv) if self.inner else self.rv
+        z = self.unconstrained
         if self.usage.is_matrix:
             rows = z.T if self.usage.is_transposed else z
             return pt.dot(rows, self.factor.T).ravel()
@@ -100,7 +115,7 @@ class Uses:
     def effect(self, name: str) -> EffectGraph:
         """Find what multiplies a vector or a matrix, and whether it is summed."""
         effect = EffectGraph.as_sampled(self._model, name)
-        if effect.family is None or effect.family.has_covariance:
+        if effect.family is None or effect.family.has_covariance or effect.family.is_bounded:
             return effect
         is_normal = effect.family.name == "normal"
         correlated = self._times_a_matrix(effect) if is_normal else None
@@ -137,14 +152,22 @@ class Uses:
         factors: list[TensorVariable] = []
         is_aligned = True  # After an index or a sum, only a scalar can be a factor of z itself.
         use = self._only_use(z)
+        dims = ()
+        if use.operation == NAMING:
+            dims = use.result.dims
+            use = self._only_use(use.result)
         while use.operation in ("Mul", *LINEAR):
             is_product = use.operation == "Mul"
             is_aligned = is_aligned and is_product
             learned = [other for other in use.others if parents(self._model, other)]
+            if not all(self._can_scale(other, z) for other in learned):
+                break
+            if has_named_dims(use.result):
+                if not all({*other.dims} <= {*dims} for other in learned):
+                    break
+                learned = [aligned(other, dims) for other in learned]
             fits = is_aligned or all(all(other.type.broadcastable) for other in learned)
             if learned and not (is_product and fits):
-                break
-            if not all(self._can_scale(other, z) for other in learned):
                 break
             factors += learned if is_aligned else [other.squeeze() for other in learned]
             use = self._only_use(use.result)
@@ -170,17 +193,17 @@ class Uses:
         """Tell whether an expression is learned, and can be the factor of `z`."""
         model = self._model
         unpadded = value
-        while unpadded.owner and isinstance(unpadded.owner.op, DimShuffle):
+        while unpadded.owner and type(unpadded.owner.op).__name__ in ("DimShuffle", NAMING):
             [unpadded] = unpadded.owner.inputs
         is_signed = unpadded in model.free_RVs and model.rvs_to_transforms[unpadded] is None
         # Of two effects in one product, each would be the scale of the other.
         later = model.free_RVs[model.free_RVs.index(z) :]
-        later_effects = {rv for rv in later if rv.ndim and _is_unbounded_effect(model, rv)}
+        later_effects = {rv for rv in later if rv.ndim and _is_unbounded_effect(rv)}
         barred = data_of(model) | later_effects
         is_clear = barred.isdisjoint(ancestors([value], blockers=model.free_RVs))
         return is_clear and not is_signed and bool(parents(model, value))
 
 
-def _is_unbounded_effect(model: pm.Model, rv: TensorVariable) -> bool:
-    is_positive = getattr(model.rvs_to_transforms[rv], "name", None) == "log"
-    return family_of(rv) is not None and not is_positive
+def _is_unbounded_effect(rv: TensorVariable) -> bool:
+    family = family_of(rv)
+    return family is not None and not family.is_bounded

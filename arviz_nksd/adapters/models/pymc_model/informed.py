@@ -8,9 +8,11 @@ those. The idea is that of Kleppe (2019), "Dynamically rescaled Hamiltonian Mont
 hierarchical models". Here a first run gives q and h.
 """
 
-from collections.abc import Iterator
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
+import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 from pytensor.compile.builders import OpFromGraph
@@ -46,7 +48,7 @@ class Carry(OpFromGraph):
 refuse_redraws(Carry)
 
 
-def carry(effect: EffectGraph, given: Given) -> None:
+def carry(effect: EffectGraph, given: Sequence[TensorVariable]) -> None:
     """Attach to a variable what its transform is given. This changes the graph of its model."""
     assert effect.family is not None
     inputs, position = effect.family.slot(effect.rv.owner.inputs)
@@ -54,10 +56,37 @@ def carry(effect: EffectGraph, given: Given) -> None:
     inner = [value.type() for value in outer]
     op = Carry(inner, [inner[0].copy()], inline=True, on_unused_input="ignore")
     inputs[position] = op(*outer)
+    if effect.family.name == "logit-normal":
+        _keep_whole(effect.rv)
+
+
+def _keep_whole(rv: TensorVariable) -> None:
+    """Give a logit-normal variable a density of its own.
+
+    PyMC would otherwise take it apart into operations, and show a transform only the last of them.
+    """
+    size, mean, sd, _ = rv.owner.inputs
+    whole = pm.CustomDist.dist(
+        mean,
+        sd,
+        dist=pm.LogitNormal.logitnormal_dist,
+        logp=_logit_normal_density,
+        class_name="LogitNormal",
+        size=size,
+    )
+    rv.owner.op = whole.owner.op
+
+
+def _logit_normal_density(
+    value: TensorVariable, mean: TensorVariable, sd: TensorVariable
+) -> TensorVariable:
+    log_share = pt.log(value)
+    log_rest = pt.log1p(-value)
+    return pm.logp(pm.Normal.dist(mean, sd), log_share - log_rest) - log_share - log_rest
 
 
 class Standardising(Transform):
-    """What the transforms share. Their Jacobian is triangular."""
+    """A map with a triangular Jacobian, on top of the variable's own transform."""
 
     name = "informed"
     width = 1
@@ -68,19 +97,55 @@ class Standardising(Transform):
         assert effect.family is not None
         self.family = effect.family
         self.op = effect.rv.owner.op
+        self.inner = effect.inner
+        self.ndim_supp = effect.ndim_supp
 
     def parameters(self, inputs: Inputs) -> Parameters:
         """Read the parameters of the prior."""
         return self.family.parameters_as_floats(self.op, inputs)
 
-    def given(self, inputs: Inputs) -> Given:
+    def given(self, inputs: Inputs) -> list[TensorVariable]:
         """Read what `carry` attached."""
         slot = self.family.slot(inputs)
-        return Given(*slot.inputs[slot.position].owner.inputs[1:])
+        return list(slot.inputs[slot.position].owner.inputs[1:])
 
-    def coefficients(self, value: TensorVariable) -> TensorVariable:
+    def coefficients(self, unconstrained: TensorVariable) -> TensorVariable:
         """Give the elements that are standardised, by a fixed map with a determinant of one."""
-        return value
+        return unconstrained
+
+    @abstractmethod
+    def standardised(self, unconstrained: TensorVariable, inputs: Inputs) -> TensorVariable:
+        """Turn the variable's usual unconstrained values into standard ones."""
+
+    @abstractmethod
+    def restored(self, standard: TensorVariable, inputs: Inputs) -> TensorVariable:
+        """Turn standard values into the variable's usual unconstrained ones."""
+
+    @abstractmethod
+    def log_slopes(self, standard: TensorVariable, inputs: Inputs) -> TensorVariable:
+        """Give the log of the Jacobian's diagonal for `restored`, in the shape of `standard`."""
+
+    def unconstrained(self, value: TensorVariable, inputs: Inputs) -> TensorVariable:
+        """Apply the variable's own transform."""
+        return self.inner.forward(value, *inputs) if self.inner else value
+
+    def forward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        """Standardise the effect."""
+        standard = self.standardised(self.unconstrained(value, inputs), inputs)
+        return standard.astype(value.dtype)  # The parameters may be more precise.
+
+    def backward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        """Turn standard values into the effect."""
+        unconstrained = self.restored(value, inputs).astype(value.dtype)
+        return self.inner.backward(unconstrained, *inputs) if self.inner else unconstrained
+
+    def log_jac_det(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        """Give the log Jacobian of `backward`, for each draw from the prior."""
+        total = self.log_slopes(value, inputs).sum(axis=tuple(range(-self.ndim_supp, 0)))
+        if not self.family.is_bounded:
+            return total
+        assert self.inner is not None
+        return total + self.inner.log_jac_det(self.restored(value, inputs), *inputs)
 
 
 class Conditional(NamedTuple):
@@ -98,9 +163,7 @@ class Informed(Standardising):
         super().__init__(effect)
         self.curvature = constant(curvature)
         self.basis = basis
-        self.inner = effect.inner
         self.is_summed = effect.usage.is_summed
-        self.ndim_supp = len(self.inner.zerosum_axes) if self.inner else int(basis is not None)
 
     def conditional(self, inputs: Inputs) -> Conditional:
         """Combine the prior with the approximation of the likelihood."""
@@ -120,34 +183,27 @@ class Informed(Standardising):
             log_sd=pt.log(sd) + log_shrinkage,
         )
 
-    def coefficients(self, value: TensorVariable) -> TensorVariable:
+    def coefficients(self, unconstrained: TensorVariable) -> TensorVariable:
         """Give the elements that are standardised, by a fixed map with a determinant of one."""
-        if self.inner:
-            value = self.inner.forward(value)
-        if self.is_summed:
-            value = value.cumsum()
-        if self.basis:
-            value = _change_basis(self.basis, value, is_inverse=True)
-        return value
+        seen = unconstrained.cumsum() if self.is_summed else unconstrained
+        return _change_basis(self.basis, seen, is_inverse=True) if self.basis else seen
 
-    def forward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
-        """Standardise the effect."""
+    def standardised(self, unconstrained: TensorVariable, inputs: Inputs) -> TensorVariable:
+        """Turn the variable's usual unconstrained values into standard ones."""
         mean, sd, _ = self.conditional(inputs)
-        return ((self.coefficients(value) - mean) / sd).astype(value.dtype)
+        return (self.coefficients(unconstrained) - mean) / sd
 
-    def backward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
-        """Turn standard values into the effect."""
+    def restored(self, standard: TensorVariable, inputs: Inputs) -> TensorVariable:
+        """Turn standard values into the variable's usual unconstrained ones."""
         mean, sd, _ = self.conditional(inputs)
-        value = (mean + sd * value).astype(value.dtype)  # The parameters may be more precise.
+        value = mean + sd * standard
         if self.basis:
             value = _change_basis(self.basis, value, is_inverse=False)
-        if self.is_summed:
-            value = pt.inc_subtensor(value[1:], -value[:-1])
-        return self.inner.backward(value) if self.inner else value
+        return pt.inc_subtensor(value[1:], -value[:-1]) if self.is_summed else value
 
-    def log_jac_det(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
-        """Give the log Jacobian of `backward`."""
-        return self.conditional(inputs).log_sd.sum(axis=tuple(range(-self.ndim_supp, 0)))
+    def log_slopes(self, standard: TensorVariable, inputs: Inputs) -> TensorVariable:
+        """Give the log sd of each coefficient."""
+        return self.conditional(inputs).log_sd
 
 
 def _prior_precision(basis: JointBasis, lags: tuple[Any, ...]) -> Any:
@@ -208,11 +264,10 @@ class ColumnByColumn(Standardising):
         self.width = curvature.shape[1]
         self.is_centred = not effect.usage.is_matrix
         self.is_transposed = effect.usage.is_transposed
-        self.ndim_supp = 2 if self.is_transposed else 1
 
-    def coefficients(self, value: TensorVariable) -> TensorVariable:
+    def coefficients(self, unconstrained: TensorVariable) -> TensorVariable:
         """Give the variable with a row for each group."""
-        return value.T if self.is_transposed else value
+        return unconstrained.T if self.is_transposed else unconstrained
 
     def _columns(
         self, value: TensorVariable, inputs: Inputs, is_standard: bool
@@ -251,21 +306,20 @@ class ColumnByColumn(Standardising):
             else:
                 yield Column(z[j], standard, log_shrinkage)
 
-    def _stacked(self, columns: list[TensorVariable], dtype: str) -> TensorVariable:
-        return pt.stack(columns, axis=0 if self.is_transposed else 1).astype(dtype)
+    def _stacked(self, columns: list[TensorVariable]) -> TensorVariable:
+        return pt.stack(columns, axis=0 if self.is_transposed else 1)
 
-    def forward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+    def standardised(self, unconstrained: TensorVariable, inputs: Inputs) -> TensorVariable:
         """Standardise the effects."""
-        columns = self._columns(value, inputs, is_standard=False)
-        return self._stacked([column.standard for column in columns], value.dtype)
+        columns = self._columns(unconstrained, inputs, is_standard=False)
+        return self._stacked([column.standard for column in columns])
 
-    def backward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+    def restored(self, standard: TensorVariable, inputs: Inputs) -> TensorVariable:
         """Turn standard values into the effects."""
-        columns = self._columns(value, inputs, is_standard=True)
-        return self._stacked([column.value for column in columns], value.dtype)
+        columns = self._columns(standard, inputs, is_standard=True)
+        return self._stacked([column.value for column in columns])
 
-    def log_jac_det(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
-        """Give the log Jacobian of `backward`, for each row or for all."""
-        columns = self._columns(value, inputs, is_standard=True)
-        of_rows: TensorVariable = sum(column.log_jacobian for column in columns)
-        return of_rows.sum() if self.is_transposed else of_rows
+    def log_slopes(self, standard: TensorVariable, inputs: Inputs) -> TensorVariable:
+        """Give the log sd of each element, given those before it in its row."""
+        columns = self._columns(standard, inputs, is_standard=True)
+        return self._stacked([column.log_jacobian for column in columns])

@@ -203,7 +203,7 @@ class PyMCModel(Model):
         """Read the effects from the graph."""
         values = self._values_of(self._model.free_RVs, points)
         with pytensor_lock, np.errstate(all="ignore"):
-            model = reparametrize.copy_of(self._model)
+            model = reparametrize.copy_of(self._model, plain=values.keys())
             return effects.read_hierarchy(self, model, points, values)
 
     def apply(self, plan: RewritingPlan, points: Floats) -> Reparametrized:

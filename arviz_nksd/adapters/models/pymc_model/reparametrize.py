@@ -1,7 +1,7 @@
 """A copy of a PyMC model that follows a plan, checked against the old density."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import pymc as pm
@@ -17,7 +17,12 @@ from arviz_nksd.adapters.models.plan import RewritingPlan, Standardisation
 from arviz_nksd.adapters.models.pymc_model import graphs, informed, structure
 from arviz_nksd.adapters.models.pymc_model.effect_graphs import EffectGraph, Uses, constant
 from arviz_nksd.adapters.models.pymc_model.effects import at_draws
-from arviz_nksd.adapters.models.pymc_model.variables import copyable, free_variables
+from arviz_nksd.adapters.models.pymc_model.variables import (
+    copyable,
+    free_variables,
+    has_named_dims,
+    named_dims_module,
+)
 from arviz_nksd.core.draws.sample import Points
 from arviz_nksd.runtime.arrays import Floats
 from arviz_nksd.runtime.errors import NKSDError
@@ -29,17 +34,22 @@ SPARSE_SHARE = 0.1
 """A larger matrix with a smaller share of entries, as nested groups have, is applied by entries."""
 
 
-def copy_of(model: pm.Model) -> pm.Model:
-    """Copy a model. In a copy no Deterministic stands between two operations."""
+def copy_of(model: pm.Model, plain: Collection[str] = ()) -> pm.Model:
+    """Copy a model. In a copy no Deterministic stands between two operations.
+
+    The variables called `plain` become ordinary ones, if they are those of ``pymc.dims``.
+    """
     with warnings.catch_warnings():
         # It is about using a GP object with the copy, and `reparametrize` documents that.
         warnings.filterwarnings("ignore", "Detected variables likely created by GP objects")
+        if any(has_named_dims(rv) and rv.name in plain for rv in model.free_RVs):
+            return named_dims_module().with_plain_variables(copyable(model), plain)
         return clone_model(copyable(model))
 
 
 def rewrite(model: pm.Model, plan: RewritingPlan) -> pm.Model:
     """Give a copy of a model in which the variables of a plan have their new transforms."""
-    new = copy_of(model)
+    new = copy_of(model, plain=(*plan.changed, *plan.followed))
     uses = Uses(new)
     # Everything is read from the graph before any transform changes it.
     effects = [_effect(new, uses, form.name, form.usage) for form in plan.standardisations]
@@ -60,7 +70,7 @@ def _effect(model: pm.Model, uses: Uses, name: str, usage: Usage) -> EffectGraph
         raise NKSDError(f"The plan is for another model: this one has no free variable {name}.")
     effect = EffectGraph.as_sampled(model, name)
     if usage.hidden_scale:
-        return effect._replace(factor=model[usage.hidden_scale], usage=usage)
+        return effect._replace(factor=graphs.tensor(model[usage.hidden_scale]), usage=usage)
     if usage != AS_SAMPLED:
         effect = uses.effect(name)
     if effect.usage != usage:
@@ -87,7 +97,7 @@ def _given(model: pm.Model, uses: Uses, form: Standardisation) -> informed.Given
     return informed.Given(
         factor=constant(1) if effect.factor is None else effect.factor,
         information=information.reshape(form.information.shape if effect.rv.ndim else ()),
-        weight=constant(1) if form.noise is None else model[form.noise] ** -2,
+        weight=constant(1) if form.noise is None else graphs.tensor(model[form.noise]) ** -2,
     )
 
 
@@ -143,15 +153,20 @@ def _round_trip(new: pm.Model, name: str) -> list[TensorVariable]:
     """Write a variable's standard value, the share lost on the way back, and the log Jacobian."""
     rv = new[name]
     transform = new.rvs_to_transforms[rv]
-    standard = transform.forward(rv, *rv.owner.inputs)
-    back = transform.backward(standard, *rv.owner.inputs)
-    slopes = pt.zeros_like(transform.coefficients(rv))
+    inputs = rv.owner.inputs
+    standard = transform.forward(rv, *inputs)
+    back = transform.backward(standard, *inputs)
+
+    def coefficients(value: TensorVariable) -> TensorVariable:
+        return transform.coefficients(transform.unconstrained(value, inputs))
+
+    slopes = pt.zeros_like(coefficients(rv))
     # Each map is linear in its own column, so a step of one measures the Jacobian's diagonal.
     columns = constant(np.eye(transform.width) if transform.width > 1 else [1])
     for column in columns:
         step = column[..., None] if transform.is_transposed else column
-        moved = transform.backward(standard + step, *rv.owner.inputs)
-        slopes += (transform.coefficients(moved) - transform.coefficients(back)) * column
+        moved = transform.backward(standard + step, *inputs)
+        slopes += (coefficients(moved) - coefficients(back)) * column
     return [standard, abs(back - rv).max() / abs(rv).max(), pt.log(slopes).sum()]
 
 
@@ -175,9 +190,7 @@ def in_new_form(
     [linearised], _, inputs = graphs.on_tested_values(
         new, free, new.replace_rvs_by_values([linearised])
     )
-    tested = [value for variable, value in zip(free, inputs, strict=True) if not variable.left_out]
-    gradients = pt.grad(linearised, tested, disconnected_inputs="ignore")
-    gradient = pt.concatenate([graphs.tensor(part).ravel() for part in gradients])
+    gradient = structure.tested_gradient(linearised, free, inputs)
     function = graphs.BatchFunction(graphs.interpret([*inputs, *scores], [gradient]), False)
     [new_scores] = function([*new_values.values(), *(old_scores[name] for name in names)])
 
@@ -191,7 +204,6 @@ def in_new_form(
 def _linearised(new: pm.Model, rv: TensorVariable, old_score: TensorVariable) -> TensorVariable:
     """Write a variable's part of the new log density, with the old density taken as linear."""
     transform = new.rvs_to_transforms[rv]
-    inner = getattr(transform, "inner", None)
-    old_value = inner.forward(rv) if inner else rv
-    log_jacobian = transform.log_jac_det(new.rvs_to_values[rv], *rv.owner.inputs)
-    return (old_score * old_value).sum() + log_jacobian.sum()
+    standard = new.rvs_to_values[rv]
+    old_value = transform.restored(standard, rv.owner.inputs)
+    return (old_score * old_value).sum() + transform.log_slopes(standard, rv.owner.inputs).sum()

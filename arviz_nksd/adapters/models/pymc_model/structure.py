@@ -16,8 +16,13 @@ from pytensor.tensor.random.op import RandomVariable
 from arviz_nksd.adapters.models.interface import Structure
 from arviz_nksd.adapters.models.pymc_model import graphs
 from arviz_nksd.adapters.models.pymc_model.cache import cached
-from arviz_nksd.adapters.models.pymc_model.effect_families import family_name, family_of
-from arviz_nksd.adapters.models.pymc_model.variables import FreeVariable
+from arviz_nksd.adapters.models.pymc_model.effect_families import (
+    EFFECT_FAMILIES,
+    family_name,
+    family_of,
+)
+from arviz_nksd.adapters.models.pymc_model.variables import FreeVariable, has_named_dims
+from arviz_nksd.adapters.models.pymc_model.versions import ancestors
 from arviz_nksd.core.draws.sample import Evaluation
 from arviz_nksd.runtime.arrays import Floats
 
@@ -44,7 +49,8 @@ def structure(
 
     families = {variable.name: family_name(variable.rv) for variable in free}
     parameters = partial(call, _observation_parameters)
-    return Structure(families, priors, terms, parameters, partial(_arguments, model))
+    traits = {family.name: family.traits for family in EFFECT_FAMILIES.values()}
+    return Structure(families, priors, terms, parameters, partial(_arguments, model), traits)
 
 
 def _arguments(model: pm.Model, name: str) -> dict[str, tuple[str, ...]]:
@@ -98,12 +104,19 @@ def _priors(model: pm.Model, free: Sequence[FreeVariable]) -> graphs.BatchFuncti
     terms, jacobians, values = graphs.on_tested_values(model, free, terms)
     weights = pt.vector(dtype="float64", shape=(len(free),))
     total = sum(weights[i] * (terms[i] + jacobians.get(v.name, 0)) for i, v in enumerate(free))
-    if not all(isinstance(value, pt.TensorVariable) for value in values):
-        total = rewrite_graph(total, include=("lower_xtensor",))
-    tested = [value for variable, value in zip(free, values, strict=True) if not variable.left_out]
-    parts = pt.grad(total, tested, disconnected_inputs="ignore")
-    gradient = pt.concatenate([graphs.tensor(part).ravel() for part in parts])
+    gradient = tested_gradient(total, free, values)
     return graphs.on_batches([*values, weights], [total, gradient], graphs.AS_IT_IS)
+
+
+def tested_gradient(total: Any, free: Sequence[FreeVariable], values: Sequence[Any]) -> Any:
+    """Write the gradient of an expression of `values` as one vector, for the tested variables."""
+    tested = [value for variable, value in zip(free, values, strict=True) if not variable.left_out]
+    # PyTensor cannot write the zero gradient of a value with named dimensions that goes unused.
+    total += sum(0 * graphs.tensor(value).sum() for value in tested if has_named_dims(value))
+    if any(map(has_named_dims, ancestors([total]))):
+        total = rewrite_graph(total, include=("lower_xtensor",))
+    parts = pt.grad(total, tested, disconnected_inputs="ignore")
+    return pt.concatenate([graphs.tensor(part).ravel() for part in parts])
 
 
 def terms_function(model: pm.Model, free: Sequence[FreeVariable]) -> graphs.BatchFunction:

@@ -1,5 +1,6 @@
 """A model's free variables, and the space in which each is tested."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,11 +39,12 @@ class FreeVariable(NamedTuple):
 
 def free_variables(model: pm.Model) -> list[FreeVariable]:
     """List the free variables, the tested ones first."""
-    variables = [_describe(model, rv) for rv in model.free_RVs]
+    variables = [describe(model, rv) for rv in model.free_RVs]
     return sorted(variables, key=lambda free: free.left_out is not None)
 
 
-def _describe(model: pm.Model, rv: Any) -> FreeVariable:
+def describe(model: pm.Model, rv: Any) -> FreeVariable:
+    """Choose the space in which a free variable is tested."""
     declared = model.rvs_to_transforms[rv]
     if np.dtype(rv.dtype).kind != "f":
         return FreeVariable(rv, declared, added=False, left_out=DISCRETE)
@@ -52,7 +54,7 @@ def _describe(model: pm.Model, rv: Any) -> FreeVariable:
     transform = _default_transform(rv) if declared is None else declared
     if getattr(transform, "name", None) == "circular":
         # PyMC unrolls the circle into a periodic density. Cutting it open gives a proper one.
-        interval = transforms.Interval if isinstance(rv, TensorVariable) else _named_dims().interval
+        interval = named_dims_module().interval if has_named_dims(rv) else transforms.Interval
         transform = interval(-np.pi, np.pi)
     if type(rv.owner.op).__name__ == "LKJCorrRV" and isinstance(transform, IntervalTransform):
         return FreeVariable(rv, declared, added=False, left_out=HARD_BOUNDS)
@@ -61,17 +63,30 @@ def _describe(model: pm.Model, rv: Any) -> FreeVariable:
 
 def _default_transform(rv: Any) -> Any:
     if not isinstance(rv, TensorVariable):
-        return _named_dims().default_transform(rv)
+        return named_dims_module().default_transform(rv)
+    if type(rv.owner.op).__name__ == "LogitNormal":  # PyMC leaves its bounds to the sampler.
+        return transforms.logodds
     scratch = pm.Model(model=None)
     scratch.create_value_var(rv, default_transform=UNSET, transform=UNSET)
     return scratch.rvs_to_transforms[rv]
 
 
-def _named_dims() -> Any:
+def named_dims_module() -> Any:
     """Import ``pymc.dims`` only for a model that uses it, since the import can warn."""
     from arviz_nksd.adapters.models.pymc_model import named_dims
 
     return named_dims
+
+
+def has_named_dims(value: Any) -> bool:
+    """Tell whether an expression has the named dimensions of ``pymc.dims``."""
+    return hasattr(value.type, "dims")
+
+
+def aligned(value: Any, dims: Sequence[str]) -> TensorVariable:
+    """Turn an expression with named dimensions into a tensor with an axis for each of `dims`."""
+    order = [value.dims.index(dim) if dim in value.dims else "x" for dim in dims]
+    return value.values.dimshuffle(order)
 
 
 def copyable(model: pm.Model) -> pm.Model:
