@@ -220,7 +220,7 @@ def test_centring_with_pymc_dims(rng):
 
 
 NOT_NORMAL = {
-    "student": 'pm.StudentT("theta", nu=4, mu=mu, sigma=tau, shape=9)',
+    "Gumbel": 'pm.Gumbel("theta", mu, tau, shape=9)',
     "positive": 'pm.LogNormal("theta", mu, tau, shape=9)',
 }
 
