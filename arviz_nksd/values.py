@@ -41,6 +41,8 @@ __all__ = [
 
 USUAL_RHAT = 1.01
 """The limit of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021)."""
+USUAL_ESS = 400
+"""Their limit on the bulk and the tail ESS."""
 
 
 class Stall(NamedTuple):
@@ -260,15 +262,23 @@ class Extreme(NamedTuple):
     """The plain R-hat that independent draws of this shape can reach in their worst element."""
     variables: tuple[str, ...] = ()
     if_stationary: float = 1.0
-    """The plain R-hat that stationary chains can reach, if they are many or short."""
+    """The plain R-hat that stationary chains can reach, given this element's autocorrelation and
+    the number of elements. It is measured only if the value is above the limit that was asked."""
     failing: Mapping[str, float] = {}
     """The worst value of each variable that fails the limit, the worst first."""
+    failing_limits: Mapping[str, float] = {}
+    """For R-hat, the limit of each element whose value is in `failing`."""
+    ess_shortfall: float = 1.0
+    """The factor by which this element's ESS must grow before its R-hat may be put down to chance.
+    Without that condition, slow chains would earn themselves a looser limit."""
 
     def limit(self, asked: float) -> float:
         """Raise a limit on R-hat to what chance explains, but not a strict one on plain R-hat."""
         if self.nesting:
             return max(asked, self.nesting.by_chance)
-        return max(asked, self.if_stationary) if asked >= USUAL_RHAT else asked
+        if asked < USUAL_RHAT or self.ess_shortfall > 1:
+            return asked
+        return max(asked, self.if_stationary)
 
 
 class SamplerSigns(NamedTuple):

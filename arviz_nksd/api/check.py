@@ -49,8 +49,10 @@ def check(
         Level of the Stein test, as in `summary`. With None, no model is needed or used.
     max_rhat : float or None, default 1.01
         Largest rank-normalised R-hat of a free variable. A single chain is compared by halves.
-        For chains with under 100 draws for each chain that there is, a limit of 1.01 or more is
-        raised to what stationary chains reach by chance.
+        A limit of 1.01 or more is raised, for each element, to what correct chains reach by chance
+        among this many elements, and the report gives the limit that was used. An element whose ESS
+        is below `min_ess`, or below 400 if that is off, gets no such allowance, unless the chains
+        have under 100 draws for each chain that there is.
     min_ess : float or None, default 400
         Smallest bulk or tail effective sample size of a free variable, as ``az.ess`` gives it.
     max_divergences : int or None, default 0

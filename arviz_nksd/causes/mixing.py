@@ -32,6 +32,7 @@ def high_r_hat(
     chains: int,
     nested: bool = False,
     others: Mapping[str, float] = {},
+    other_limits: Mapping[str, float] = {},
 ) -> str:
     name = "Nested R-hat" if nested else statistic
     if nested:
@@ -42,7 +43,7 @@ def high_r_hat(
         who = "the two halves of the chain"
     shown = beside_limit(value, limit, 3)
     worst = f"{name} is {shown} for {parameter}, above {limit:.5g}: {who} disagree."
-    return f"{worst} {also_failing(statistic, limit, others)}".rstrip()
+    return f"{worst} {also_failing(statistic, limit, others, other_limits)}".rstrip()
 
 
 @remark_on("low ESS", "fail", SLOW, criterion="ess")
@@ -55,14 +56,29 @@ def low_ess(
     others: Mapping[str, float] = {},
 ) -> str:
     worst = f"{statistic} is {beside_limit(value, limit, 0)} for {parameter}, below {limit:g}."
-    return f"{worst} {also_failing(statistic, limit, others)}".rstrip()
+    return f"{worst} {also_failing(statistic, limit, others, {})}".rstrip()
 
 
-def also_failing(statistic: str, limit: float, others: Mapping[str, float]) -> str:
-    """List the other variables that fail a limit, each with its worst value."""
+def also_failing(
+    statistic: str, limit: float, others: Mapping[str, float], other_limits: Mapping[str, float]
+) -> str:
+    """List the other variables that fail, each with its worst value and any limit of its own."""
     decimals = 0 if statistic == "ESS" else 3
-    listed = [f"{name} ({beside_limit(value, limit, decimals)})" for name, value in others.items()]
+    listed = []
+    for name, value in others.items():
+        figures = beside_limit(value, other_limits.get(name, limit), decimals)
+        if name in other_limits:
+            figures += f", limit {other_limits[name]:.5g}"
+        listed.append(f"{name} ({figures})")
     return f"{statistic} also fails for {in_full(listed)}." if others else ""
+
+
+@remark_on("R-hat allows for chance", criterion="r_hat")
+def r_hat_allows_for_chance(parameter: str, limit: float, asked: float) -> str:
+    return (
+        f"The limit on R-hat is {limit:.5g} for {parameter}, not {asked:.5g}, since correct chains "
+        "of this length, with this many parameters, can reach that by chance."
+    )
 
 
 @remark_on("not computable", "inconclusive", UNKNOWN)

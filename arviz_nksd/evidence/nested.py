@@ -10,7 +10,6 @@ the variances from which the limit for chance follows. It is also about four tim
 """
 
 import math
-from collections.abc import Iterable
 from numbers import Integral
 from typing import Any
 
@@ -19,8 +18,9 @@ import pandas as pd
 from scipy import stats
 
 from arviz_nksd.adapters.traces.trace import Trace
+from arviz_nksd.evidence.elements import Elements
 from arviz_nksd.evidence.weights import rank_series
-from arviz_nksd.runtime.arrays import Floats, Ints
+from arviz_nksd.runtime.arrays import Floats, Ints, as_floats
 from arviz_nksd.runtime.errors import NKSDError
 from arviz_nksd.values import Extreme, Nesting
 
@@ -86,33 +86,27 @@ def plain_r_hat_by_chance(chains: int, length: int, elements: int) -> float:
 
 
 def worst_nested_r_hat(
-    batches: Iterable[tuple[np.ndarray, Floats]],
-    groups: Ints,
-    are_given: bool,
-    weights: Floats | None,
+    elements: Elements, groups: Ints, are_given: bool, weights: Floats | None
 ) -> Extreme:
-    """Find the largest value that chance cannot explain, or else the largest.
-
-    Each batch has labels, and draws shaped (chain, draw, element) that are finite and vary.
-    """
+    """Find the largest value that chance cannot explain, or else the largest."""
     count, size = groups.shape
     grouped_weights = None if weights is None else weights[groups]
-    labels: list[str] = []
+    numbers: list[int] = []
     values: list[float] = []
     noises: list[float] = []
-    for names, draws in batches:
-        r_hat, noise = _rank_normalised(draws[groups], grouped_weights)
-        labels.extend(names)
+    for batch in elements.batches():
+        r_hat, noise = _rank_normalised(as_floats(batch.draws[groups]), grouped_weights)
+        numbers.extend(batch.numbers)
         values.extend(r_hat)
         noises.extend(noise)
-    if not labels:
-        return Extreme(np.nan, "any variable")
+    if not numbers:
+        return elements.extreme()
     # For stationary chains, the variance between superchains over `noise` has an F distribution.
-    factor = stats.f.isf(FALSE_ALARM_RATE / (2 * len(labels)), count - 1, count * (size - 1))
+    factor = stats.f.isf(FALSE_ALARM_RATE / (2 * len(numbers)), count - 1, count * (size - 1))
     chances = np.sqrt(1 + factor * np.array(noises))
-    worst = max(range(len(labels)), key=lambda i: (values[i] > chances[i], values[i]))
+    worst = max(range(len(numbers)), key=lambda i: (values[i] > chances[i], values[i]))
     nesting = Nesting(count, size, are_given, math.ceil(1000 * chances[worst]) / 1000)
-    return Extreme(float(values[worst]), labels[worst], nesting=nesting)
+    return elements.extreme(values[worst], numbers[worst])._replace(nesting=nesting)
 
 
 def _rank_normalised(draws: Floats, weights: Floats | None) -> tuple[Floats, Floats]:

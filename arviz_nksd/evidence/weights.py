@@ -10,7 +10,7 @@ from scipy import special, stats
 from arviz_nksd.adapters.traces.trace import Trace, Weighting
 from arviz_nksd.adapters.traces.weights import dimension
 from arviz_nksd.core.draws.autocorrelation import long_run_variances
-from arviz_nksd.core.draws.slowest import normal_scores
+from arviz_nksd.core.draws.ranks import normal_scores
 from arviz_nksd.runtime.arrays import Floats, Ints, as_floats
 from arviz_nksd.values import Weights
 

@@ -14,7 +14,7 @@ from arviz_nksd.adapters.traces.layout import Variable
 from arviz_nksd.causes.changes import Picture
 from arviz_nksd.causes.faults import Relabel
 from arviz_nksd.core.draws.sample import log_densities
-from arviz_nksd.evidence.classical import largest_r_hat
+from arviz_nksd.evidence.suspects import largest_r_hat
 from arviz_nksd.explain.excerpt import Excerpt, attempt
 from arviz_nksd.explain.numerics.labels import FLIP, Mirror, guesses, relabel
 from arviz_nksd.explain.trouble import Trouble

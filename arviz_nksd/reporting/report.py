@@ -263,7 +263,7 @@ def _reasons(
 def _beyond_the_table(finding: Finding, tail_is_told: bool) -> str:
     """Word what a finding adds to the report's line for its criterion, which may be nothing."""
     if finding.cause.name in IN_THE_TABLE:
-        return fill(causes.mixing.also_failing, {"others": {}, **finding.facts})
+        return fill(causes.mixing.also_failing, {"others": {}, "other_limits": {}, **finding.facts})
     if finding.cause is not causes.geometry.divergences:
         return word(finding)
     unvisited = finding.facts["unvisited"]

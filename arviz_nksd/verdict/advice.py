@@ -114,6 +114,11 @@ def shortfall(evidence: Evidence, limits: Limits) -> float:
     factors = [1.0]
     if evidence.ess and limits.min_ess:
         factors.append(limits.min_ess / evidence.ess.value)
-    if evidence.r_hat and limits.max_rhat:
-        factors.append((evidence.r_hat.value - 1) / (evidence.r_hat.limit(limits.max_rhat) - 1))
+    r_hat = evidence.r_hat
+    if r_hat and limits.max_rhat:
+        factor = (r_hat.value - 1) / (r_hat.limit(limits.max_rhat) - 1)
+        if r_hat.value <= r_hat.if_stationary:
+            # Chance explains it, so it passes as soon as its element has the ESS to show that.
+            factor = min(factor, r_hat.ess_shortfall)
+        factors.append(factor)
     return max(factors)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from arviz_nksd import causes
 from arviz_nksd.causes.cause import Finding, Verdict
-from arviz_nksd.values import USUAL_RHAT, Tolerance
+from arviz_nksd.values import USUAL_ESS, USUAL_RHAT, Tolerance
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class Limits:
 
 
 NO_LIMITS = Limits()
-USUAL_LIMITS = Limits(max_rhat=USUAL_RHAT, min_ess=400, max_divergences=0)
+USUAL_LIMITS = Limits(max_rhat=USUAL_RHAT, min_ess=USUAL_ESS, max_divergences=0)
 """R-hat and ESS follow Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021); the rest, Stan."""
 
 

@@ -41,6 +41,8 @@ def _r_hat(worst: Extreme, asked: float, chains: int) -> list[Finding]:
     if worst.nesting:
         findings = [finding.with_facts(nested=True) for finding in findings]
         findings.append(causes.mixing.nested_r_hat(*worst.nesting))
+    elif min(worst.value, limit) > asked:
+        findings.append(causes.mixing.r_hat_allows_for_chance(worst.parameter, limit, asked))
     return findings
 
 
@@ -60,10 +62,17 @@ def _ess(evidence: Evidence, limit: float) -> list[Finding]:
 
 
 def _with_others(finding: Finding, worst: Extreme) -> Finding:
-    """Name the worst variable, and add to the facts any others that fail."""
+    """Name the worst variable, and add any others that fail, with their limits if those differ."""
     others = {name: value for name, value in worst.failing.items() if name not in worst.variables}
     if others:
         finding = finding.with_facts(others=others)
+    other_limits = {
+        name: limit
+        for name, limit in worst.failing_limits.items()
+        if name in others and limit != finding.facts["limit"]
+    }
+    if other_limits:
+        finding = finding.with_facts(other_limits=other_limits)
     return finding.about(worst.variables)
 
 

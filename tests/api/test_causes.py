@@ -269,6 +269,9 @@ PRODUCERS = {
             energy=autoregressive(rng, (*SHAPE, 1), 0.95)[..., 0],
         )
     ),
+    "R-hat allows for chance": lambda rng: az_nksd.check(
+        tree(x=autoregressive(rng, (100, 201, 2), 0.7)), alpha=None
+    ),
     "stray chain": of_draws(
         lambda rng: normal(rng, (32, 50, 2)) + 9 * np.eye(32)[3, :, None, None], az_nksd.summary
     ),

@@ -126,7 +126,7 @@ def test_the_limit_on_r_hat_allows_for_chance_but_not_for_chains_apart(rng):
     assert r_hat(x, max_rhat=1.005)["threshold"] == 1.005
     x[::2, :, 1] += 0.8
     assert r_hat(x)["verdict"] == "fail"
-    assert r_hat(autoregressive(rng, (4, 400, 2), 0.7))["threshold"] == 1.01
+    assert r_hat(autoregressive(rng, (4, 400, 2), 0.9))["threshold"] == 1.01
 
 
 def test_cells_of_two_sizes_do_not_make_many_chains_dependent(rng):

@@ -60,6 +60,15 @@ def test_more_draws_meet_the_worse_limit_with_a_margin(ess, r_hat, draws):
     assert changes_to_make(found, Limits()) == ()
 
 
+@pytest.mark.parametrize(
+    ("r_hat", "ess_shortfall", "draws"), [(1.03, 1, []), (1.03, 1.2, [1800]), (1.052, 1.2, [7900])]
+)
+def test_no_draws_are_asked_for_an_r_hat_that_chance_explains(r_hat, ess_shortfall, draws):
+    worst = Extreme(r_hat, "x", if_stationary=1.04, ess_shortfall=ess_shortfall)
+    changes = changes_to_make(examined(r_hat=worst), USUAL_LIMITS)
+    assert [change.draws for change in changes] == pytest.approx(draws, abs=100)
+
+
 def test_without_ess_more_draws_name_the_parameter_of_r_hat():
     found = replace(examined(r_hat=Extreme(1.025, "apart")), length=2)
     [change] = changes_to_make(found, USUAL_LIMITS)

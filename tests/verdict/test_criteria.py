@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import pytest
 
+from arviz_nksd.causes.cause import word
 from arviz_nksd.values import POOLED, Evidence, Extreme, Nesting, RowTest, Weights
 from arviz_nksd.verdict.findings import USUAL_LIMITS, Limits
 from arviz_nksd.verdict.judge import criteria, judge
@@ -84,6 +85,13 @@ def test_a_figure_is_shown_only_if_it_is_known():
     assert found["divergences"] == ("skipped", None, 0)
     stalled = evidence({A: RowTest(), POOLED: RowTest()}, stalls={A: stall(9)})
     assert judged(stalled)["stein"] == ("inconclusive", 0.9, 0.01)
+
+
+def test_another_variable_is_listed_with_a_limit_of_its_own():
+    failing = {"failing": {"x": 1.2, "y": 1.0302}, "failing_limits": {"x": 1.01, "y": 1.03}}
+    made = Evidence(CHAINS, r_hat=Extreme(1.2, "x", variables=("x",), **failing))
+    [finding] = judge(made, Limits(max_rhat=1.01))
+    assert word(finding).endswith("R-hat also fails for y (1.0302, limit 1.03).")
 
 
 def test_nested_r_hat_shows_the_limit_that_was_applied():

@@ -74,4 +74,5 @@ def test_a_chain_in_another_mode_is_no_stray(way, share, is_told):
 def test_the_limit_on_r_hat():
     plain = Extreme(1.02, "x", if_stationary=1.03)
     assert [plain.limit(asked) for asked in (1.005, 1.01, 1.05)] == [1.005, 1.03, 1.05]
+    assert plain._replace(ess_shortfall=1.1).limit(1.01) == 1.01
     assert Extreme(1.02, "x", nesting=Nesting(8, 4, True, 1.04)).limit(1.005) == 1.04

@@ -13,7 +13,8 @@ LONGEST_SHORT = 200
 `ALWAYS_SHORT` draws, and at most `LONGEST_SHORT`."""
 AMPLE_DRAWS = 100
 """Chains with this many draws for each chain that there is must each earn a verdict, and meet the
-usual limit on R-hat. That was set for four chains with 400 effective draws."""
+usual limit on R-hat unless their ESS is high enough. That limit was set for four chains with 400
+effective draws."""
 
 
 def are_ample(chains: int, length: int) -> bool:

@@ -6,8 +6,8 @@ from typing import Literal, NamedTuple, get_args
 import numpy as np
 from scipy import special
 
+from arviz_nksd.core.draws.ranks import normal_scores
 from arviz_nksd.core.draws.sample import Sample
-from arviz_nksd.core.draws.slowest import normal_scores
 from arviz_nksd.core.draws.stalls import (
     FROZEN_DRAWS,
     LEAST_EXCESS,
