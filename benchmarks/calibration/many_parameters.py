@@ -21,7 +21,7 @@ SLOW = {"ESS 100": correlation_for(100), "ESS 200": correlation_for(200)}
 RUNS = {10: 400, 100: 400, 1000: 40, 5000: 10}
 """The runs for each number of parameters."""
 APART_AMONG = 5000
-APART_RUNS = 30
+APART_RUNS = 20
 SHIFT = 0.5
 SLOW_RUNS = {1: 100, 10: 50, 1000: 10}
 
