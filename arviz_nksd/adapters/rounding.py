@@ -180,12 +180,13 @@ def _draws_in_same_cell(values: Floats, places: Ints, counts: Ints) -> Floats:
 
 def grid_steps(draws: Floats) -> Floats:
     """Give the step of each column whose few values are evenly spaced, and zero for the others."""
-    gaps = np.diff(np.sort(draws, axis=0), axis=0)
     steps = np.zeros(draws.shape[1])
-    has_few_values = np.count_nonzero(gaps, axis=0) < len(draws) / 4
-    for column in np.flatnonzero(has_few_values):
-        between = gaps[gaps[:, column] > 0, column]
-        is_even = len(between) > 2 and np.median(between) < 1.1 * between.min()
+    many = len(draws) / 4
+    # A third of the draws already shows most columns to have many values.
+    some = np.sort(draws[: len(draws) // 3], axis=0)
+    for column in np.flatnonzero(np.count_nonzero(some[1:] != some[:-1], axis=0) < many):
+        gaps = np.diff(np.unique(draws[:, column]))
+        is_even = 2 < len(gaps) < many and np.median(gaps) < 1.1 * gaps.min()
         if is_even:
-            steps[column] = np.median(between)
+            steps[column] = np.median(gaps)
     return steps

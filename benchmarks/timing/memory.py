@@ -18,7 +18,8 @@ def measure(n: int, dim: int, shift: float) -> list[str]:
     trace = az_nksd.from_arrays(x, scores)
     loaded = resident("VmRSS")
     verdict = az_nksd.summary(trace, progressbar=False).loc["pooled", "verdict"]
-    peak, size = resident("VmHWM"), 2 * x.nbytes
+    peak = resident("VmHWM")
+    size = 2 * x.nbytes
     above = [
         f"{(peak - base) / 1e6:,.0f} MB ({(peak - base) / size:.1f}x)" for base in (loaded, start)
     ]

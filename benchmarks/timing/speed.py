@@ -31,7 +31,8 @@ def dense(x: Array, s: Array) -> float:
     """Run the test with K_mn held whole, `pinv`, and all replicates in one product."""
     n, dim = x.shape
     rows = rng.integers(n, size=math.ceil(4 * n**0.5))
-    y, t = x[rows], s[rows]
+    y = x[rows]
+    t = s[rows]
     square = (y**2).sum(1)[:, None] + (x**2).sum(1) - 2 * y @ x.T
     drift = y @ s.T + t @ x.T - (y * t).sum(1)[:, None] - (x * s).sum(1) - dim
     inverse = 1 / (np.median(square[:, rows]) + square)
@@ -96,7 +97,8 @@ def against_arviz(write: bool) -> None:
     rows = []
     for dim in (10, 100, 1000):
         x = rng.standard_normal((4, 1000, dim))
-        good, bad = az_nksd.from_arrays(x, -x), az_nksd.from_arrays(1.2 * x, -1.2 * x)
+        good = az_nksd.from_arrays(x, -x)
+        bad = az_nksd.from_arrays(1.2 * x, -1.2 * x)
         theirs, *own = race(
             partial(az.summary, good),
             partial(az_nksd.summary, good),

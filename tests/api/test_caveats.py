@@ -147,7 +147,9 @@ def test_the_sketch_keeps_steins_identity(rng):
     moments = measure_moments(sample(x * 10.0 ** rng.uniform(-3, 3, 400), s))
     summer = sketched_sums(moments, Blocks(50, np.array([2, 2]), np.ones(2)))
     sketch = summer.to_coordinates
-    np.testing.assert_allclose((sketch.draw_map.T @ sketch.score_map).toarray(), np.eye(128))
+    units = np.eye(len(sketch.mean))
+    draw_map, score_map = sketch(sketch.mean + units, units)
+    np.testing.assert_allclose(draw_map.T @ score_map, np.eye(128))
 
 
 @pytest.mark.slow

@@ -141,13 +141,15 @@ class Inspection:
             return missing
         for name in missing:
             differences[:, :, model.columns[name]] = 0
-        fixed = self._points[usable][:, model.dim :]
+        fixed = self._points[:, :, model.dim :][usable]
 
         def density(draws: list[int], positions: Floats) -> Evaluation:
             return model.evaluate(np.hstack([positions, fixed[draws]]))
 
-        known = zip(tested[usable], log_density[usable], gradient[usable], strict=True)
-        points = [Point(draw, *values) for draw, values in enumerate(known)]
+        places = map(tuple, np.argwhere(usable))
+        points = [
+            Point(n, tested[at], log_density[at], gradient[at]) for n, at in enumerate(places)
+        ]
 
         def lost(point: Point) -> Floats:
             whole = np.append(point.position, fixed[point.draw])

@@ -4,12 +4,15 @@ The identity needs a continuous density whose gradient is right. A hard bound or
 gradient to show it, so correct draws would look wrong.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+import heapq
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from arviz_nksd.adapters.scored import Defect
+from arviz_nksd.adapters.traces.chunks import ELEMENTS_PER_CALL
+from arviz_nksd.core.draws.columns import column_medians
 from arviz_nksd.core.draws.sample import Evaluation
 from arviz_nksd.runtime.arrays import Floats
 
@@ -85,11 +88,12 @@ class Prober:
                 for name in self._crossing(gap.near, gap.far):
                     defects[name] = defect
                     steps[:, self._columns[name]] = 0
-            spread = np.median(abs(differences), axis=0)
-            sharpness = np.sqrt(np.mean([point.gradient**2 for point in points], axis=0))
-            small_steps = SLOPE_STEP * np.fmin(spread, 1 / sharpness) * np.sign(differences)
+            spread = column_medians(abs(differences))
+            sharpness = np.sqrt(sum(point.gradient**2 for point in points) / len(points))
+            chosen = np.linspace(0, len(points) - 1, SLOPE_POINTS).astype(int)
+            small_steps = SLOPE_STEP * np.fmin(spread, 1 / sharpness) * np.sign(differences[chosen])
             continuous = [name for name in self._columns if name not in defects]
-            for name in self._wrong_slopes(points, small_steps, continuous):
+            for name in self._wrong_slopes([points[at] for at in chosen], small_steps, continuous):
                 defects[name] = "wrong gradient"
         return defects
 
@@ -115,19 +119,26 @@ class Prober:
 
     def _find_gap(self, points: list[Point], steps: Floats) -> Segment | None:
         """Find two points all but equal whose densities differ, by halving suspect segments."""
-        starts = [point for point in points for _ in range(2)]
-        both_ways = np.stack([steps, -steps], axis=1).reshape(len(starts), -1)
-        positions = np.array([point.position for point in starts]) + both_ways
-        ends = self._visit([start.draw for start in starts], positions)
-        segments = [Segment(start, start, end) for start, end in zip(starts, ends, strict=True)]
-        segments.sort(key=lambda segment: -self._unexplained(segment.near, segment.far))
-        suspects = segments[:SUSPECTS]
+        segments = self._segments(points, steps)
+        suspects = heapq.nlargest(SUSPECTS, segments, lambda s: self._unexplained(s.near, s.far))
         for _ in range(HALVINGS):
             suspects = [s for s in suspects if self._unexplained(s.near, s.far) >= SMALLEST_JUMP]
             if not suspects:
                 return None
             suspects = self._halve(suspects)
         return next(filter(self._is_a_gap, suspects), None)
+
+    def _segments(self, points: list[Point], steps: Floats) -> Iterator[Segment]:
+        """Step both ways from each point. A wide model gets a few points at a time."""
+        count = max(1, ELEMENTS_PER_CALL // (2 * steps.shape[1]))
+        for first in range(0, len(points), count):
+            batch = slice(first, first + count)
+            starts = [point for point in points[batch] for _ in range(2)]
+            positions = np.array([point.position for point in starts])
+            positions[0::2] += steps[batch]
+            positions[1::2] -= steps[batch]
+            ends = self._visit([start.draw for start in starts], positions)
+            yield from map(Segment, starts, starts, ends)
 
     def _halve(self, segments: list[Segment]) -> list[Segment]:
         """Keep the half of each segment in which more of the change is unexplained."""
@@ -166,8 +177,7 @@ class Prober:
 
     def _wrong_slopes(self, points: list[Point], steps: Floats, names: list[str]) -> list[str]:
         """Give those of `names` along which the gradient misses the change at most points."""
-        chosen = np.linspace(0, len(points) - 1, SLOPE_POINTS).astype(int)
-        moves = [(points[index], steps[index], name) for name in names for index in chosen]
+        moves = [(*move, name) for name in names for move in zip(points, steps, strict=True)]
         wrong = dict.fromkeys(names, 0)
         for (start, _, name), end in zip(moves, self._move(moves), strict=True):
             change = max(abs(end.logp - start.logp), SLOPE_STEP / 10)

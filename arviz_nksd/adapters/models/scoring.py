@@ -80,13 +80,15 @@ class _Scorer:
 
     def __call__(self, arrays: list[Floats]) -> Floats:
         points, status = self.model.unconstrain(arrays[:-2] if self.has_record else arrays)
-        rows = np.flatnonzero(np.isfinite(points).all(axis=1) & (status == Status.OK))
+        is_skipped = ~np.isfinite(points).all(axis=1) | (status != Status.OK)
+        rows = np.flatnonzero(~is_skipped)
+        usable = rows if is_skipped.any() else slice(None)  # A slice makes no copy.
         evaluation = None
         if self.has_record:
-            record = Evaluation(arrays[-2][rows, 0], arrays[-1][rows])
-            evaluation = self._confirmed(points[rows], record)
+            record = Evaluation(arrays[-2][usable, 0], arrays[-1][usable])
+            evaluation = self._confirmed(points[usable], record)
         if evaluation is None:
-            evaluation = self.model.evaluate(points[rows])
+            evaluation = self.model.evaluate(points[usable])
         status[rows[~np.isfinite(evaluation.gradient).all(axis=1)]] = Status.NO_GRADIENT
         status[rows[~(evaluation.log_density > -np.inf)]] = Status.OUTSIDE_SUPPORT
         for row in rows[status[rows] != Status.OK]:
@@ -94,10 +96,14 @@ class _Scorer:
                 self.model.explain_failure(points[row])
             except NKSDError as error:
                 raise DrawError(str(error), int(row)) from error
-        values = np.full((len(points), 1 + self.model.dim), np.nan)
-        values[rows, 0] = evaluation.log_density
-        values[rows, 1:] = evaluation.gradient
-        return np.column_stack([status, values, points])
+        first_point_column = FIRST_SCORE_COLUMN + self.model.dim
+        table = np.empty((len(points), first_point_column + points.shape[1]))
+        table[:, STATUS_COLUMN] = status
+        table[is_skipped, DENSITY_COLUMN:first_point_column] = np.nan
+        table[usable, DENSITY_COLUMN] = evaluation.log_density
+        table[usable, FIRST_SCORE_COLUMN:first_point_column] = evaluation.gradient
+        table[:, first_point_column:] = points
+        return table
 
     def _confirmed(self, points: Floats, record: Evaluation) -> Evaluation | None:
         """Give the sampler's values if a spot check finds them to be this model's."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from arviz_nksd.core.bootstrap.blocks import Blocks
-from arviz_nksd.core.draws.columns import unit_columns
+from arviz_nksd.core.draws.columns import column_dots, or_one, unit_columns
 from arviz_nksd.runtime.arrays import Bools, Floats
 
 _TILE_ELEMENTS = 2**18
@@ -41,19 +41,9 @@ class Studentised:
         self._heavy = heavy
         self._least_variances = least_variances
 
-        can_centre_chains = blocks.counts.min() >= LEAST_BLOCKS_TO_CENTRE
-        rows = blocks.rows[:-1] if can_centre_chains else blocks.rows[-1:]
-        residuals = unit_columns(np.vstack([blocks.centred(sums, row) for row in rows]))
-
-        in_same_chain = np.diff(blocks.chain) == 0
-        lag_one = np.einsum("i,ij,ij->j", in_same_chain, residuals[1:], residuals[:-1])
-        if in_same_chain.any():
-            # Each mean that was taken off lowers the correlation by about 1 / blocks.
-            lag_one += len(rows) / len(sums)
+        parts = np.array_split(sums, 1 + sums.size // _TILE_ELEMENTS, axis=1)
+        lag_one, self._skewness = np.hstack([_lag_one_and_skewness(part, blocks) for part in parts])
         self._shown_inflation = 1 + 2 * lag_one
-
-        cubes = np.einsum("ij,ij,ij->j", residuals, residuals, residuals)
-        self._skewness = cubes * len(sums) ** 0.5
 
     def inflation(self, row: slice) -> Floats:
         """Give how much the dependence between blocks adds to the variance of each sum."""
@@ -65,7 +55,7 @@ class Studentised:
         That ratio is turned into Student's t, which is corrected and then turned back.
         """
         count = row.stop - row.start
-        ratio = self._normalised(row).sum(axis=0)
+        ratio = self.sums[row].sum(axis=0) / self._sds(row)
         scatter = np.maximum(count - ratio**2, 1e-12)
         t = ratio * np.sqrt((count - 1) / scatter / self.inflation(row))
         # Hall (1992), "On the removal of skewness by transformation".
@@ -79,12 +69,13 @@ class Studentised:
     def largest(self, row: slice, signs: Floats) -> Floats:
         """Give the largest studentised sum for each sign pattern, the observed value first."""
         flips = signs[:, row].T
-        by_feature = np.ascontiguousarray(self._normalised(row).T, dtype=signs.dtype)
+        sds = self._sds(row)
         largest = np.zeros(len(signs))
         step = max(_FEWEST_IN_TILE, _TILE_ELEMENTS // len(signs))
         rng = np.random.default_rng([row.start, row.stop])
-        for start in range(0, len(by_feature), step):
-            features = by_feature[start : start + step]
+        for start in range(0, len(sds), step):
+            part = slice(start, start + step)
+            features = (self.sums[row, part] / sds[part]).astype(signs.dtype).T
             tile = features @ flips
             if self._least_variances is not None:
                 _add_unseen_noise(tile, features, rng)
@@ -92,11 +83,27 @@ class Studentised:
         largest[0] = self.observed(row).max()
         return largest
 
-    def _normalised(self, row: slice) -> Floats:
-        """Give the sums of the blocks in `row`, over the standard deviation of their total."""
-        if self._least_variances is None:
-            return unit_columns(self.sums[row])
-        return unit_columns(self.sums[row], self._least_variances[row].sum(axis=0))
+    def _sds(self, row: slice) -> Floats:
+        """Give the standard deviation of each feature's total over the blocks in `row`, or 1."""
+        variances = column_dots(self.sums[row], self.sums[row])
+        if self._least_variances is not None:
+            variances = np.maximum(variances, self._least_variances[row].sum(axis=0))
+        return or_one(np.sqrt(variances))
+
+
+def _lag_one_and_skewness(sums: Floats, blocks: Blocks) -> Floats:
+    """Give each feature's correlation between adjacent blocks, and its skewness: (2, feature)."""
+    can_centre_chains = blocks.counts.min() >= LEAST_BLOCKS_TO_CENTRE
+    rows = blocks.rows[:-1] if can_centre_chains else blocks.rows[-1:]
+    residuals = unit_columns(np.vstack([blocks.centred(sums, row) for row in rows]))
+
+    in_same_chain = np.diff(blocks.chain) == 0
+    lag_one = np.einsum("i,ij,ij->j", in_same_chain, residuals[1:], residuals[:-1])
+    if in_same_chain.any():
+        # Each mean that was taken off lowers the correlation by about 1 / blocks.
+        lag_one += len(rows) / len(sums)
+    cubes = np.einsum("ij,ij,ij->j", residuals, residuals, residuals)
+    return np.array([lag_one, cubes * len(sums) ** 0.5])
 
 
 def _add_unseen_noise(replicates: Floats, features: Floats, rng: np.random.Generator) -> None:

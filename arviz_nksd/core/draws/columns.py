@@ -22,14 +22,15 @@ def column_dots(first: Floats, second: Floats) -> Floats:
 
 
 def column_medians(values: Floats) -> Floats:
-    """Give the median of each column of finite values. A sort is far quicker than ``np.median``."""
+    """Give what ``np.median`` does along the first axis, several times sooner by sorting."""
     ordered = np.sort(values, axis=0)
-    return (ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) / 2
+    middle = (ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) / 2
+    return np.where(np.isnan(ordered[-1]), np.nan, middle)
 
 
-def unit_columns(values: Floats, least_square: Floats | float = 0.0) -> Floats:
-    """Divide each column by its length, or by the root of `least_square` if that is larger."""
-    return values / or_one(np.sqrt(np.maximum(column_dots(values, values), least_square)))
+def unit_columns(values: Floats) -> Floats:
+    """Divide each column by its length."""
+    return values / or_one(np.sqrt(column_dots(values, values)))
 
 
 def or_one(scales: Floats) -> Floats:

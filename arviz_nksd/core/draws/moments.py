@@ -5,6 +5,7 @@ and are enough to estimate autocorrelation times, so nothing depends on how the 
 In the names of the sums, x is a draw less its chain's origin, and s is its score.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal, NamedTuple
@@ -205,11 +206,12 @@ class Moments:
         location_variances = ss / self.length - means.s**2
         location_times = self._times(self.cells.s, location_variances)
         # The scale feature is (x - mean of x) s.
-        scale_sums = self.cells.xs - means.x[:, None] * self.cells.s
+        by_chain = zip(self.cells.xs, means.x, self.cells.s, strict=True)
+        scale_sums = (xs - mean * s for xs, mean, s in by_chain)
         mean_squares = (xxss - 2 * means.x * xss + means.x**2 * ss) / self.length
         scale_variances = mean_squares - (means.xs - means.x * means.s) ** 2
         return np.hstack([location_times, self._times(scale_sums, scale_variances)])
 
-    def _times(self, cells: Floats, variances: Floats) -> Floats:
+    def _times(self, cells: Iterable[Floats], variances: Floats) -> Floats:
         pairs = zip(cells, variances, strict=True)
         return np.array([autocorrelation_times(c, self.cell_sizes, v) for c, v in pairs])

@@ -15,7 +15,6 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from scipy import sparse
 
 from arviz_nksd.core.bootstrap.blocks import Blocks
 from arviz_nksd.core.draws.moments import Moments
@@ -23,6 +22,7 @@ from arviz_nksd.core.draws.sample import Piece, Points
 from arviz_nksd.core.statistics.interface import Bootstrap, Quadratic, Resampling
 from arviz_nksd.core.stein.precondition import Preconditioner
 from arviz_nksd.runtime.arrays import Floats, Ints
+from arviz_nksd.runtime.jit import jit
 
 LEAST_DIMENSIONS = 5
 """In fewer dimensions the kernels see the same faults, and this statistic would only cost power."""
@@ -113,13 +113,27 @@ class Sketch:
     """The sums of the coordinates in each bucket."""
 
     mean: Floats
-    draw_map: sparse.csr_array
-    score_map: sparse.csr_array
-    """Both maps are shaped (dim, bucket), and ``draw_map.T @ score_map`` is the identity."""
+    buckets: Ints
+    """The bucket of each coordinate. No bucket is empty."""
+    draw_factors: Floats
+    score_factors: Floats
+    """What each coordinate is multiplied by. In each bucket, their products add up to one."""
 
     def __call__(self, draws: Floats, scores: Floats) -> Points:
         """Map rows of draws and scores to those of the buckets."""
-        return Points((draws - self.mean) @ self.draw_map, scores @ self.score_map)
+        sums = Points(*np.zeros((2, len(draws), self.buckets.max() + 1)))
+        _add_to_buckets(draws, self.mean, self.draw_factors, self.buckets, sums.draws)
+        _add_to_buckets(scores, 0 * self.mean, self.score_factors, self.buckets, sums.scores)
+        return sums
+
+
+@jit
+def _add_to_buckets(
+    rows: Floats, origin: Floats, factors: Floats, buckets: Ints, out: Floats
+) -> None:
+    for i in range(len(rows)):
+        for j in range(len(buckets)):
+            out[i, buckets[j]] += (rows[i, j] - origin[j]) * factors[j]
 
 
 def product_sums(moments: Moments, blocks: Blocks) -> ProductSums:
@@ -140,13 +154,5 @@ def sketched_sums(moments: Moments, blocks: Blocks) -> ProductSums:
     # A coordinate with large scores would drown the rest of its bucket.
     weights = np.fmax(moments.score_variance(), 1) ** -0.5
     weights /= np.bincount(bucket, weights)[bucket]
-
-    def to_buckets(factors: Floats) -> sparse.csr_array:
-        return sparse.csr_array((signs * factors, (np.arange(dim), bucket)), shape=(dim, count))
-
-    sketch = Sketch(
-        moments.mean,
-        draw_map=to_buckets(1 / moments.scale),
-        score_map=to_buckets(weights * moments.scale),
-    )
+    sketch = Sketch(moments.mean, bucket, signs / moments.scale, signs * weights * moments.scale)
     return ProductSums(sketch, work=20 * dim + count**2)

@@ -101,7 +101,7 @@ class _Largest:
         self._dim = sums.shape[2]
         self._signs = resampling.signs
         by_coordinate = sums.reshape(len(sums), -1)
-        over_coordinates = sums[:, SUMMED].sum(axis=2)
+        over_coordinates = sums.sum(axis=2)[:, SUMMED]
         is_heavy = resampling.pareto_k > HEAVY_K
         self._features = Studentised(
             np.hstack([by_coordinate, over_coordinates]),

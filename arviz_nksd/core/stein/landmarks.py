@@ -129,8 +129,9 @@ def _is_outlier(points: Points, landmarked: LandmarkedSample) -> Bools:
 
     def largest_z(draws: Floats) -> Floats:
         with np.errstate(all="ignore"):
-            z = (draws - landmarked.moments.mean) / landmarked.moments.scale
-            return abs(z).max(axis=1)
+            z = draws - landmarked.moments.mean
+            z /= landmarked.moments.scale
+            return np.maximum(z.max(axis=1), -z.min(axis=1))
 
     usual = np.sort(largest_z(landmarked.typical.draws))
     return largest_z(points.draws) > OUTLIER_FACTOR * usual[int(0.99 * len(usual))]

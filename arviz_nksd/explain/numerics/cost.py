@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from arviz_nksd.core.draws.columns import column_medians
 from arviz_nksd.core.draws.sample import Points
 from arviz_nksd.core.mcmc.normal import widest_directions
 from arviz_nksd.runtime.arrays import Floats
@@ -40,15 +41,16 @@ def cost(points: Points) -> Cost:
     count, dim = points.draws.shape
     z = points.draws - points.draws.mean(axis=0)
     sd = np.sqrt(np.einsum("ij,ij->j", z, z) / count)
-    z = z / sd
+    z /= sd
     scores = points.scores * sd
     squares = np.einsum("ij,ij->i", scores, scores) / dim
     if not np.isfinite(z.sum() + squares.sum()):
         return Cost(np.nan, np.nan, np.nan, np.zeros(dim))
     # Where the others are squeezed, the log density rises as the log sizes of their scores do.
     sizes = abs(scores)
-    floor = 0.1 * np.median(sizes[:: max(count // 128, 1)], axis=0)  # A score passes through zero.
-    height = np.log(sizes + floor + 1e-12)
+    floor = 0.1 * column_medians(sizes[:: max(count // 128, 1)])  # A score passes through zero.
+    sizes += floor + 1e-12
+    height = np.log(sizes, out=sizes)
     slopes = height.sum(axis=1) @ z / count
     # The direction is measured on other draws than found it, or noise would pass for a ridge.
     ridge = _widest(z[::2])

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, stats
 
+from arviz_nksd.core.draws.columns import column_medians
 from arviz_nksd.core.draws.sample import Points
 from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 
@@ -29,17 +30,19 @@ LEAST_ROUGH_INFLATION = 10.0
 """Only what is this inflated is tried for a direction that is nearly a symmetry."""
 ROUGH_TOLERANCE = 0.05
 """The share of the scores' size that is left along a direction which is nearly a symmetry."""
+MEDIAN_SIZE = float(stats.halfnorm.median())
+"""The median absolute value of a standard normal."""
 
 
 def typical_square(values: Floats) -> Floats:
     """Estimate the mean square of normal columns in a way that one wild chain does not upset."""
-    return np.asarray((np.median(abs(values), axis=0) / stats.halfnorm.median()) ** 2)
+    return np.asarray((column_medians(abs(values)) / MEDIAN_SIZE) ** 2)
 
 
 def inflation(points: Points) -> Floats:
     """Give each coordinate's variance over its variance given the others."""
     x, scores = points
-    return typical_square(x - np.median(x, axis=0)) * typical_square(scores)
+    return typical_square(x - column_medians(x)) * typical_square(scores)
 
 
 class Symmetry(NamedTuple):

@@ -238,8 +238,9 @@ class PyMCModel(Model):
     def _density_rows(self, points: Floats, note: Note = None) -> Floats:
         """Give the log density, the gradient, and the sampler's own density if that differs."""
         width = 1 + self.dim + int(self._adds_transforms)
-        rows = np.full((len(points), width), -np.inf)
-        rows[:, 1 : 1 + self.dim] = np.nan
+        rows = np.full((len(points), width), np.nan)
+        rows[:, 0] = -np.inf
+        rows[:, 1 + self.dim :] = -np.inf
         self._functions.density(points, out=rows, note=note)
         return rows
 

@@ -48,11 +48,10 @@ class RowFunction:
 
         With `note`, any exception of an Op of the user's leaves its row alone too, and is noted.
         """
-        points = points.astype(float, "C")
-        if not self.loops_in_compiled_code:
-            self._row_by_row(points, out, note if self.runs_user_code else None)
+        if not self.loops_in_compiled_code:  # It gets a copy, since an Op may change its input.
+            self._row_by_row(points.astype(float, "C"), out, note if self.runs_user_code else None)
         elif len(out):
-            self._in_batches(points, out)
+            self._in_batches(np.require(points, float, ["C", "ALIGNED", "WRITEABLE"]), out)
 
     def _row_by_row(self, points: Floats, out: Floats, note: Note) -> None:
         with pytensor_lock, np.errstate(all="ignore"):
