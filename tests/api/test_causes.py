@@ -158,7 +158,11 @@ def with_every_caveat(rng):
 
 
 def looped(rng, first, *later):
-    with mock.patch("pymc.sample", side_effect=[scripts.draws(rng, **first), *later]):
+    results = [scripts.draws(rng, **first), *later]
+    with (
+        mock.patch("pymc.sample", side_effect=results),
+        pytest.warns(UserWarning, match="returned as they are|No round was accepted"),
+    ):
         return az_nksd.sample_until_accepted(
             scripts.normal_model(), draws=300, **scripts.QUICK
         ).report
