@@ -40,7 +40,7 @@ def tail_not_confirmed(
     place = tail_place(parameter, side, value, elements=1)
     why = "That is too far apart to be chance."
     if is_too_noisy:
-        why = "The chains went there too seldom to show that these agree."
+        why = "These figures are too rough to show that they agree."
     return (
         f"An earlier round missed a tail of {parameter}. About {percent(mass)} of the posterior "
         f"lies {place}, and {percent(share)} of these draws do, with an error of "

@@ -21,9 +21,12 @@ AGREEMENT = 2.0
 """A share agrees with the mass of a tail if they differ by at most this many standard errors."""
 LARGEST_ERROR = 1 / 3
 """That shows nothing unless the error is at most this part of the mass."""
+DEEPER_SHORTFALL = 2.5
+"""A deeper part of the tail is doubted if its share is this many standard errors too low. There are
+several such parts, so less would often doubt correct draws."""
 CLEAR_SHORTFALL = 3.0
-"""A share that is this many standard errors too low is doubted in any part of a tail, and in any
-form of the model. A rewritten model is not known to struggle, so no more is asked of it."""
+"""A rewritten model is not known to struggle, so it is doubted only for a share that is this many
+standard errors too low."""
 
 
 def missed_tails(scored: ScoredTrace, evidence: Evidence, diagnosis: Diagnosis) -> list[MissedTail]:
@@ -69,12 +72,23 @@ def doubt_about(parts: Sequence[Visits], is_rewritten: bool) -> tuple[Visits, bo
         whole = parts[0]
         if abs(whole.share - whole.mass) > AGREEMENT * _error(whole):
             return whole, False
-        if not _error(whole) <= LARGEST_ERROR * whole.mass:
+        if _is_too_noisy(whole):
             return whole, True
+    allowed = CLEAR_SHORTFALL if is_rewritten else DEEPER_SHORTFALL
     for visits in parts:
-        if visits.mass - visits.share > CLEAR_SHORTFALL * _error(visits):
+        if visits.mass - visits.share > allowed * _error(visits):
             return visits, False
     return None
+
+
+def _is_too_noisy(visits: Visits) -> bool:
+    """Tell whether a share and a mass may agree only because either is badly measured.
+
+    Measured masses tend to be low, so the share must also be near the mass plus its error.
+    """
+    is_precise = _error(visits) <= LARGEST_ERROR * visits.mass
+    shortfall = visits.mass + visits.mass_error - visits.share
+    return not (is_precise and shortfall <= AGREEMENT * visits.share_error)
 
 
 def _error(visits: Visits) -> float:

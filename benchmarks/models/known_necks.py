@@ -142,7 +142,6 @@ KNOWN_NECKS = {
     "Student-t schools, precise": _schools(0.55 * np.asarray(SCHOOL_ERRORS), nu=7, scale=10),
     "gamma rates": _gamma_rates(),
     "a funnel with no data": _bare_funnel(),
-    "Student-t meta-analysis *": _meta_analysis(),
-    "beta conversion rates *": _conversion_rates(),
+    "Student-t meta-analysis": _meta_analysis(),
+    "beta conversion rates": _conversion_rates(),
 }
-"""The starred models played no part in setting the rule for a neck."""

@@ -19,7 +19,9 @@ NOISY = WHOLE._replace(share_error=0.02)
     [
         ([WHOLE], None, None),
         ([], None, None),
-        ([WHOLE._replace(share=0.031)], None, None),
+        ([WHOLE._replace(share=0.036)], None, None),
+        ([WHOLE._replace(share=0.031)], "noisy", None),
+        ([WHOLE, DEEPER._replace(share=0.014)], "apart", None),
         ([WHOLE._replace(share=0.029)], "apart", None),
         ([WHOLE._replace(share=0.024)], "apart", "apart"),
         ([WHOLE._replace(share=0.08)], "apart", None),
