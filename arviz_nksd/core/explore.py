@@ -126,7 +126,7 @@ def _regions(
     for_tails = budget // 4 if has_steps else budget
     in_mode = visited.label(flat.x)
     tails, why = measure_tails(
-        weighing, visited, divergent, in_mode, for_tails, streams.of("tails")
+        weighing, visited, divergent, in_mode, for_tails, streams.of("tails"), posterior.progressbar
     )
     if why:
         skipped["tails"] = why

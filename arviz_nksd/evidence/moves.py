@@ -80,6 +80,7 @@ def posterior_of(scored: ScoredTrace, tally: Tally) -> Posterior:
         natural=partial(_natural, model),
         prior=partial(_prior_points, model),
         rounds=model.rounds,
+        progressbar=scored.whole.progressbar,
     )
 
 

@@ -4,8 +4,9 @@ import xarray as xr
 from scipy import special
 
 import arviz_nksd as az_nksd
+from arviz_nksd.core.draws import rough
 from arviz_nksd.core.draws.sample import Draws
-from arviz_nksd.core.funnels import fitting, members
+from arviz_nksd.core.funnels import fitting
 from arviz_nksd.core.funnels.scale_products import ScaleProduct, local_scales, scale_products
 from arviz_nksd.core.funnels.straightening import Neck
 from benchmarks.models import hierarchical
@@ -205,7 +206,7 @@ def test_a_fit_does_not_depend_on_how_many_members_are_taken_at_once(rng, monkey
     x = funnel.from_normal(0.5 * rng.normal(size=(500, 9)))
     scores = funnel.score(x) - x * np.arange(9) + 0.1 * rng.normal(size=x.shape)
     for count in (3, 100):
-        monkeypatch.setattr(members, "FITTED_AT_ONCE", count)
+        monkeypatch.setattr(rough, "BATCH_COLUMNS", count)
         fit = fitting.fit_straightening(x, scores, Neck(0, -1))
         fits.append(np.hstack(fit.straighten(x, scores)))
     np.testing.assert_allclose(*fits, atol=1e-7)

@@ -6,6 +6,13 @@ import numpy as np
 from scipy import linalg
 
 from arviz_nksd.core.draws.columns import or_one, ridge_slopes
+from arviz_nksd.core.draws.rough import (
+    ROWS_OF_A_MEDIAN,
+    column_sds,
+    medians,
+    rough_medians,
+    thinned,
+)
 from arviz_nksd.core.draws.sample import Points
 from arviz_nksd.core.funnels.members import MemberFit, Standardised, fit_members, residuals
 from arviz_nksd.core.funnels.straightening import Basis, Neck, Straightening
@@ -22,38 +29,47 @@ LEAST_CORRELATION = 0.17
 a thousand draws stays below it, and a funnel that is milder does not trouble a sampler."""
 WILD_SCORE_RATIO = 2.5
 """A score is wild if its sd is this many times its median size. A normal one's ratio is 1.5."""
+ROWS_OF_A_SCALE = 500
+"""The draws from which each coordinate's sd is taken. It is only a unit, and any would be valid."""
 LARGEST_LOG_GROWTH = 100
 """A rate is not tried if it makes the log of a precision grow this much, which nears overflow."""
 
 
 def fit_straightening(
-    x: Floats, scores: Floats, neck: Neck, probes: Sequence[Points] = ()
+    x: Floats, scores: Floats, neck: Neck, probes: Sequence[Points] = (), rows: Ints | None = None
 ) -> Straightening | None:
-    """Fit rows of draws and scores; None if they are too few, or too wild to compute with.
+    """Fit some `rows` of draws and scores, or all; None if they are too few, or too wild.
 
     `probes` are points further down the neck, where the scores show the narrowing more clearly.
     """
-    depths = neck.side * x[:, neck.column]
-    if len(x) < DRAWS_TO_FIT or not np.ptp(depths) > 0:
+    rows = np.arange(len(x)) if rows is None else rows
+    depths = neck.side * x[rows, neck.column]
+    if len(rows) < DRAWS_TO_FIT or not np.ptp(depths) > 0:
         return None
-    has_draws_to_spare = len(x) > 12 * min(x.shape[1], MOST_ROTATED) + DRAWS_TO_FIT
+    has_draws_to_spare = len(rows) > 12 * min(x.shape[1], MOST_ROTATED) + DRAWS_TO_FIT
     if has_draws_to_spare:  # The mouth says little of the neck, and is less normal.
         deep = depths >= np.quantile(depths, 0.3)
-        x = x[deep]
-        scores = scores[deep]
+        rows = rows[deep]
         depths = depths[deep]
-    origin = np.median(x, axis=0)
+    # These are copies, which are standardised in place.
+    x = x[rows]
+    scores = scores[rows]
+    origin = rough_medians(x)
     origin[neck.column] = neck.side * np.quantile(depths, 0.75)
-    scale = or_one(x.std(axis=0))
+    scale = or_one(column_sds(thinned(x, ROWS_OF_A_SCALE)))
     others = np.setdiff1d(np.flatnonzero(~_in_other_necks(scores, depths)), neck.column)
     if not len(others):
         return None
 
-    x = np.vstack([x, *(probe.draws for probe in probes)])
-    scores = np.vstack([scores, *(probe.scores for probe in probes)])
+    if probes:
+        x = np.vstack([x, *(probe.draws for probe in probes)])
+        scores = np.vstack([scores, *(probe.scores for probe in probes)])
     offset = x[:, neck.column] - origin[neck.column]
-    data = Standardised((x - origin) / scale, scores * scale, offset)
-    stiffest = others[np.argsort(-np.median(abs(data.scores[:, others]), axis=0))]
+    x -= origin
+    x /= scale
+    scores *= scale
+    data = Standardised(x, scores, offset)
+    stiffest = others[np.argsort(-_median_sizes(scores)[others])]
     try:
         with np.errstate(over="raise", invalid="raise"):
             rate = _best_rate(data, others, stiffest[:ANCHORS], neck.side)
@@ -77,10 +93,16 @@ def _in_other_necks(scores: Floats, depths: Floats) -> Bools:
     stride = max(len(scores) // 1000, 1)
     scores = scores[::stride]
     depths = depths[::stride] - depths[::stride].mean()
-    sizes = log_sizes(scores, np.arange(scores.shape[1] + 1))
+    is_wild = column_sds(scores) > WILD_SCORE_RATIO * _median_sizes(scores)
+    sizes = log_sizes(scores[:, is_wild])
     growth = depths @ sizes / (len(depths) * depths.std())
-    is_wild = scores.std(axis=0) > WILD_SCORE_RATIO * np.median(abs(scores), axis=0)
-    return np.asarray(is_wild & (growth < LEAST_CORRELATION * sizes.std(axis=0)))
+    in_others = np.zeros(len(is_wild), dtype=bool)
+    in_others[is_wild] = growth < LEAST_CORRELATION * sizes.std(axis=0)
+    return in_others
+
+
+def _median_sizes(scores: Floats) -> Floats:
+    return rough_medians(abs(thinned(scores, ROWS_OF_A_MEDIAN)))
 
 
 def _best_rate(data: Standardised, others: Ints, stiffest: Ints, side: int) -> float:
@@ -90,10 +112,10 @@ def _best_rate(data: Standardised, others: Ints, stiffest: Ints, side: int) -> f
     """
     rows = slice(None, None, max(len(data.z) // 600, 1))
     data = Standardised(data.z[rows], data.scores[rows], data.offset[rows])
-    sizes = log_sizes(data.scores[:, others], np.arange(len(others) + 1))
+    sizes = log_sizes(data.scores)
     slopes = side * (data.offset - data.offset.mean()) @ sizes / (len(sizes) * data.offset.var())
-    growing = others[np.argsort(-slopes)[:ANCHORS]]
-    guess = max(slopes.max(), 0.2 / data.offset.std())
+    growing = others[np.argsort(-slopes[others])[:ANCHORS]]
+    guess = max(slopes[others].max(), 0.2 / data.offset.std())
     reach = float(abs(data.offset).max())
     near_guess = guess * 1.4 ** np.arange(-1, 4)
     rates = [rate for rate in (1.0, 2.0, *near_guess) if rate * reach < LARGEST_LOG_GROWTH]
@@ -139,9 +161,14 @@ def _is_hub(fit: MemberFit) -> Bools:
     return np.asarray(shifts > max(0.5, noise))
 
 
-def log_sizes(scores: Floats, edges: Ints) -> Floats:
-    """Give the log size of each draw's scores, in the groups of columns between `edges`."""
-    squares = (scores - np.median(scores, axis=0)) ** 2
+def log_sizes(scores: Floats, edges: Ints | None = None) -> Floats:
+    """Give the log size of each score, or of those in each group of columns between `edges`."""
+    squares = scores - medians(scores)
+    squares *= squares
     with np.errstate(over="ignore"):  # If most draws are stuck at one point, the median is zero.
-        squares /= np.maximum(np.median(squares, axis=0), 1e-300)
-    return np.log(np.add.reduceat(np.minimum(squares, 1e30), edges[:-1], axis=1) + 0.05)
+        squares /= np.maximum(rough_medians(squares), 1e-300)
+    np.minimum(squares, 1e30, out=squares)
+    if edges is not None and len(edges) <= scores.shape[1]:
+        squares = np.add.reduceat(squares, edges[:-1], axis=1)
+    squares += 0.05
+    return np.log(squares, out=squares)

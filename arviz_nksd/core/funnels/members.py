@@ -4,14 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arviz_nksd.core.draws.columns import column_dots, ridge_slopes
+from arviz_nksd.core.draws.columns import or_one, ridge_slopes
+from arviz_nksd.core.draws.rough import column_batches
 from arviz_nksd.core.funnels.straightening import Basis
 from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 
 SIGNIFICANT_ERRORS = 5.0
 """A narrowing counts from this many standard errors on. Noise would be magnified down the neck."""
-FITTED_AT_ONCE = 32
-"""The members that are fitted together. The arrays of many more would not stay in the cache."""
+RIDGE = 1e-13
+"""This share of each regressor's sum of squares is added to it, since they may be collinear."""
 
 
 class Standardised(NamedTuple):
@@ -39,50 +40,83 @@ class MemberFit(NamedTuple):
     drift: Floats
 
 
+class _Sums(NamedTuple):
+    """All that the regressions need of the draws. The last axis is the member.
+
+    Each member has three weighted series: its growing input, its steady input and its score. The
+    slopes of the score on the two inputs are the two parts of the precision.
+    """
+
+    own: Floats
+    """The products of the series with each other, shaped (series, series, member)."""
+    shared: Floats
+    """Their products with the regressors that all members share: (series, regressor, member)."""
+
+
+GROWING, STEADY, SCORE = range(3)
+
+
 def fit_members(
     data: Standardised, others: Ints, anchors: Ints, basis: Basis | None, rate: float
 ) -> MemberFit:
     """Fit those of the `others` that are no `anchors`."""
     members = np.setdiff1d(others, anchors)
-    values = data.z[:, members]
-    scores = data.scores[:, members]
+    design, row_weights = data.design(data.z[:, anchors], rate)
     if basis is not None:
-        values = values @ basis.into
-        scores = scores @ basis.out_of.T
-    fits = []
-    for start in range(0, len(members), FITTED_AT_ONCE):
-        columns = slice(start, start + FITTED_AT_ONCE)
-        batch = Standardised(values[:, columns].copy(), scores[:, columns].copy(), data.offset)
-        fits.append(_fit_batch(batch, data.z[:, anchors], rate))
-    return MemberFit._make(np.hstack(field) for field in zip(*fits, strict=True))
+        values = data.z[:, members] @ basis.into
+        scores = data.scores[:, members] @ basis.out_of.T
+        data = Standardised(values, scores, data.offset)
+        members = np.arange(len(members))
+    own, shared = _sums(data, design, row_weights, rate)
+    return _regress(_Sums(own[..., members], shared[..., members]), design)
 
 
-def _fit_batch(data: Standardised, anchors: Floats, rate: float) -> MemberFit:
+def _sums(data: Standardised, design: Floats, row_weights: Floats, rate: float) -> _Sums:
+    """Sum the products of all coordinates' series in one pass."""
+    growth = np.exp(rate * data.offset)
+    weighted = (design * row_weights).T
+    by_input = -np.vstack([weighted * growth, weighted])
+    # These are the squared weights times the growth to the powers 0, 1 and 2.
+    powers = row_weights.T**2 * growth ** np.arange(3)[:, None]
+    dim = data.z.shape[1]
+    own = np.empty((3, 3, dim))
+    shared = np.empty((3, len(weighted), dim))
+    for batch in column_batches(dim):
+        z = data.z[:, batch].copy()
+        scores = data.scores[:, batch].copy()
+        shared[:SCORE, :, batch] = np.split(by_input @ z, 2)
+        shared[SCORE, :, batch] = weighted @ scores
+        steady_square, mixed, growing_square = powers @ (z * z)
+        with_steady, with_growing = -powers[:2] @ (z * scores)
+        own[..., batch] = [
+            [growing_square, mixed, with_growing],
+            [mixed, steady_square, with_steady],
+            [with_growing, with_steady, powers[0] @ (scores * scores)],
+        ]
+    return _Sums(own, shared)
+
+
+def _regress(sums: _Sums, design: Floats) -> MemberFit:
     """Regress each member's score on the member itself and on what all of them share."""
-    shared, row_weights = data.design(anchors, rate)
-    count = 1 + anchors.shape[1]
-    without_growth = shared[:, count:]
-    scores = data.scores * row_weights
-    # The slopes on these two regressors are the two parts of the precision.
-    steady_input = -data.z * row_weights
-    growing_input = steady_input * np.exp(rate * data.offset)[:, None]
-
-    growing, steady, narrows = _precisions(
-        residuals(scores, shared), residuals(growing_input, shared), residuals(steady_input, shared)
-    )
+    draws, regressors = design.shape
+    count = regressors // 2
+    gram = design.T @ design
+    slopes, left = _take_out(sums, gram)
+    growing, steady, narrows = _precisions(left, draws)
     # A member that does not narrow is fitted without any growing term.
-    constant = _slopes(residuals(scores, without_growth), residuals(steady_input, without_growth))
+    without_growth = _Sums(sums.own, sums.shared[:, count:])
+    constant_slopes, constant_left = _take_out(without_growth, gram[count:, count:])
+    constant = _ratio(constant_left[STEADY, SCORE], constant_left[STEADY, STEADY])
     growing = np.where(narrows, growing, 0)
     steady = np.maximum(np.where(narrows, steady, constant), 0)
 
-    unexplained = scores - growing * growing_input - steady * steady_input
-    weights = ridge_slopes(shared, unexplained)
-    weights[:, ~narrows] = 0
-    weights[count:, ~narrows] = ridge_slopes(without_growth, unexplained[:, ~narrows])
+    unexplained = _score_less(growing, steady)
+    weights = np.einsum("sm,srm->rm", unexplained, slopes) * narrows
+    weights[count:] += np.einsum("sm,srm->rm", unexplained, constant_slopes) * ~narrows
 
     # Far down the neck, a drift that is only noise would carry a member away.
-    scatter = (unexplained - shared @ weights).std(axis=0)
-    leverage = np.linalg.norm(residuals(shared[:, -1:], shared[:, :-1]))
+    scatter = _scatter(unexplained, constant_left, draws)
+    leverage = np.linalg.norm(residuals(design[:, -1:], design[:, :-1]))
     drifts = abs(weights[-1]) * leverage > 2 * scatter
     weights[-1, ~(narrows | drifts)] = 0
 
@@ -92,27 +126,48 @@ def _fit_batch(data: Standardised, anchors: Floats, rate: float) -> MemberFit:
     return MemberFit(growing, steady, weights[:count], weights[count:-1], drift=weights[-1])
 
 
-def _precisions(
-    scores: Floats, growing_input: Floats, steady_input: Floats
-) -> tuple[Floats, Floats, Bools]:
-    """Give each member's slopes on its two inputs, and whether it clearly narrows down the neck."""
-    growing_alone = growing_input - steady_input * _slopes(growing_input, steady_input)
-    growing = _slopes(scores, growing_alone)
-    remainder = scores - growing * growing_input
-    steady = _slopes(remainder, steady_input)
-    noise = (remainder - steady * steady_input).std(axis=0)
-    is_significant = growing * np.linalg.norm(growing_alone, axis=0) > SIGNIFICANT_ERRORS * noise
+def _take_out(sums: _Sums, gram: Floats) -> tuple[Floats, Floats]:
+    """Give each series' slopes on the shared regressors, and the products of what they leave."""
+    norms = or_one(np.sqrt(np.diag(gram)))[:, None]
+    unit_gram = gram / norms / norms.T + RIDGE * np.eye(len(gram))
+    slopes = np.linalg.solve(unit_gram, sums.shared / norms) / norms
+    return slopes, sums.own - np.einsum("srm,trm->stm", sums.shared, slopes)
+
+
+def _precisions(left: Floats, draws: int) -> tuple[Floats, Floats, Bools]:
+    """Give each member's slopes on its two inputs, and whether it clearly narrows down the neck.
+
+    `left` holds the products of the series, once the shared regressors are taken out.
+    """
+    overlap = _ratio(left[GROWING, STEADY], left[STEADY, STEADY])
+    growing_alone = left[GROWING] - overlap * left[STEADY]
+    growing = _ratio(growing_alone[SCORE], growing_alone[GROWING])
+    steady = _ratio(left[STEADY, SCORE], left[STEADY, STEADY]) - growing * overlap
+    noise = _scatter(_score_less(growing, steady), left, draws)
+    length = np.sqrt(np.maximum(growing_alone[GROWING], 0))
+    is_significant = growing * length > SIGNIFICANT_ERRORS * noise
     exceeds_rounding = growing > 1e-6 * abs(steady)
     # A precision has no negative part, so the growing one is then fitted by itself.
-    growing = np.where(steady < 0, _slopes(scores, growing_input), growing)
+    growing = np.where(steady < 0, _ratio(left[GROWING, SCORE], left[GROWING, GROWING]), growing)
     return growing, steady, is_significant & exceeds_rounding & (growing > 0)
+
+
+def _score_less(growing: Floats, steady: Floats) -> Floats:
+    """Give the factors on the three series that take both inputs out of the score."""
+    return np.array([-growing, -steady, np.ones(len(growing))])
+
+
+def _scatter(factors: Floats, products: Floats, draws: int) -> Floats:
+    """Give the root mean square of a combination of each member's series."""
+    squares = np.einsum("sm,stm,tm->m", factors, products, factors)
+    return np.asarray(np.sqrt(np.maximum(squares, 0) / draws))
+
+
+def _ratio(product: Floats, square: Floats) -> Floats:
+    """Give the slope of a regression on one input; zero if nothing is left of that input."""
+    return np.divide(product, square, out=np.zeros(len(square)), where=square > 0)
 
 
 def residuals(outputs: Floats, design: Floats) -> Floats:
     """Give what a regression on all columns of `design` leaves of each column of `outputs`."""
     return outputs - design @ ridge_slopes(design, outputs)
-
-
-def _slopes(outputs: Floats, inputs: Floats) -> Floats:
-    """Regress each column of `outputs` on the same column of `inputs`."""
-    return column_dots(outputs, inputs) / np.maximum(column_dots(inputs, inputs), 1e-300)

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arviz_nksd.core.draws.columns import centred, unit_columns
+from arviz_nksd.core.draws.columns import centred, column_dots, unit_columns
+from arviz_nksd.core.draws.rough import column_batches
 from arviz_nksd.core.draws.sample import Draws
 from arviz_nksd.core.funnels.members import SIGNIFICANT_ERRORS
 from arviz_nksd.core.funnels.straightening import Neck
@@ -59,39 +60,62 @@ def scale_products(draws: Draws, necks: list[Neck]) -> dict[Neck, ScaleProduct]:
     The global scale's score holds the local one's, times 1/2, 1 or 2 for an sd or a variance. That
     shows even if the data pin the global scale down, so that it has no neck of its own.
     """
-    x = unit_columns(centred(draws.x))
-    centred_scores = centred(draws.scores)
-    # Each coordinate's own prior would lower the slope, so its linear part is taken out.
-    scores = centred_scores - x * (x * centred_scores).sum(axis=0)
-    # A scale's score is a sum of squares less a constant, so it is skewed away from the neck.
-    units = unit_columns(scores)
-    skew = unit_columns(units**2 * units).sum(axis=0)
-    signs = np.where(abs(skew) > CLEAR_SKEW, np.sign(skew), 0)
-    right_skewed = units * signs
-
-    def correlations(columns: Ints) -> Floats:
-        """Correlate the scores of some `columns` with those of all other ones."""
-        is_itself = columns[:, None] == np.arange(draws.dim)
-        return np.where(is_itself, 0, right_skewed[:, columns].T @ right_skewed)
-
     neck_columns = np.array([neck.column for neck in necks])
-    global_scales = np.unique(correlations(neck_columns).argmax(axis=1))
+    if not len(_skewed_among(draws, neck_columns).columns):
+        return {}
+    all_columns = np.arange(draws.dim)
+    batches = [_skewed_among(draws, all_columns[batch]) for batch in column_batches(draws.dim)]
+    skewed = _Skewed._make(np.hstack(field) for field in zip(*batches, strict=True))
+    of_necks = np.flatnonzero(np.isin(skewed.columns, neck_columns))
+    right_skewed = unit_columns(skewed.scores) * skewed.signs
+
+    def correlations(places: Ints) -> Floats:
+        """Correlate some of the skewed scores with all the others."""
+        is_itself = places[:, None] == np.arange(len(skewed.columns))
+        return np.where(is_itself, 0, right_skewed[:, places].T @ right_skewed)
+
+    global_scales = np.unique(correlations(of_necks).argmax(axis=1))
     with_global = correlations(global_scales)
-    is_clear = with_global.max(axis=0) > SIGNIFICANT_ERRORS / len(x) ** 0.5
-    is_bounded = (signs * centred_scores).min(axis=0) > -SCORE_BOUND * draws.scores.std(axis=0)
+    is_clear = with_global.max(axis=0) > SIGNIFICANT_ERRORS / len(draws) ** 0.5
+    whole_scores = centred(draws.scores[:, skewed.columns]) * skewed.signs
+    is_bounded = whole_scores.min(axis=0) > -SCORE_BOUND * whole_scores.std(axis=0)
     # A log-normal prior's score has no bound. Without it, a square less its mean stays above -1 sd.
-    is_bounded |= right_skewed.min(axis=0) * len(x) ** 0.5 > -1
+    is_bounded |= right_skewed.min(axis=0) * len(draws) ** 0.5 > -1
 
     products = {}
-    for column in np.flatnonzero(is_clear & is_bounded).tolist():
-        global_scale = int(global_scales[with_global[:, column].argmax()])
-        local_score = scores[:, column]
-        slope = scores[:, global_scale] @ local_score / (local_score @ local_score)
+    for place in np.flatnonzero(is_clear & is_bounded):
+        global_place = global_scales[with_global[:, place].argmax()]
+        local_score = skewed.scores[:, place]
+        slope = skewed.scores[:, global_place] @ local_score / (local_score @ local_score)
         powers = [power for power in POWERS if abs(abs(slope) / power - 1) < POWER_TOLERANCE]
         if powers:
-            neck = Neck(column, -int(signs[column]))
+            column, global_scale = skewed.columns[[place, global_place]].tolist()
+            neck = Neck(column, -int(skewed.signs[place]))
             products[neck] = ScaleProduct(column, global_scale, math.copysign(powers[0], slope))
     return products
+
+
+class _Skewed(NamedTuple):
+    """The coordinates that may be scales, with the sign of each one's skewness."""
+
+    columns: Ints
+    signs: Floats
+    scores: Floats
+
+
+def _skewed_among(draws: Draws, columns: Ints) -> _Skewed:
+    """Find the scores of some `columns` that are clearly skewed.
+
+    A scale's score is a sum of squares less a constant, so it is skewed away from the neck.
+    """
+    x = unit_columns(centred(draws.x[:, columns]))
+    scores = centred(draws.scores[:, columns])
+    # Each coordinate's own prior would lower the slope, so its linear part is taken out.
+    scores -= x * column_dots(x, scores)
+    units = unit_columns(scores)
+    skew = unit_columns(units * units * units).sum(axis=0)
+    is_clear = abs(skew) > CLEAR_SKEW
+    return _Skewed(columns[is_clear], np.sign(skew[is_clear]), scores[:, is_clear])
 
 
 def local_scales(products: dict[Neck, ScaleProduct], necks: list[Neck]) -> list[Neck]:

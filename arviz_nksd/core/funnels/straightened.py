@@ -5,13 +5,15 @@ from functools import partial
 
 import numpy as np
 
-from arviz_nksd.core.draws.sample import Sample, excerpt_stride, load_every
-from arviz_nksd.core.funnels.fitting import (
-    fit_straightening,
-)
+from arviz_nksd.core.draws.sample import Points, Sample, excerpt_stride, load_every
+from arviz_nksd.core.funnels.fitting import fit_straightening
+from arviz_nksd.core.funnels.mild import mild_necks
 from arviz_nksd.core.funnels.necks import find_necks
 from arviz_nksd.core.funnels.straightening import Straightening
 from arviz_nksd.runtime.arrays import Floats, Lazy, is_lazy
+
+BATCH_ELEMENTS = 2**17
+"""About the most numbers that are straightened at once. That takes a dozen arrays of their size."""
 
 
 def straightened(sample: Sample) -> Sample | None:
@@ -22,7 +24,10 @@ def straightened(sample: Sample) -> Sample | None:
     _, length, dim = sample.shape
     stride = excerpt_stride(sample.size, dim)
     x, scores = load_every(stride, sample.draws, sample.scores)
-    necks = find_necks(x.reshape(-1, dim), scores.reshape(-1, dim))
+    rows = Points(x.reshape(-1, dim), scores.reshape(-1, dim))
+    shown = find_necks(*rows)
+    mild = mild_necks(*rows, shown)  # These cannot be what makes scores heavy-tailed.
+    necks = [neck for neck in shown if neck not in mild]
     if not necks:
         return None
     middle = x.shape[1] // 2
@@ -53,6 +58,12 @@ def _apply(fit: Straightening, sample: Sample) -> Lazy:
 
 
 def _side_by_side(fit: Straightening, both: Floats) -> Floats:
-    draws, scores = np.hsplit(both.reshape(-1, both.shape[2]).astype(float), 2)
-    with np.errstate(all="ignore"):
-        return np.hstack(fit.straighten(draws, scores)).reshape(both.shape)
+    rows = both.reshape(-1, both.shape[2])
+    straight = np.empty(rows.shape)
+    batch_rows = max(BATCH_ELEMENTS // rows.shape[1], 1)
+    for start in range(0, len(rows), batch_rows):
+        batch = slice(start, start + batch_rows)
+        draws, scores = np.hsplit(rows[batch].astype(float), 2)
+        with np.errstate(all="ignore"):
+            straight[batch] = np.hstack(fit.straighten(draws, scores))
+    return straight.reshape(both.shape)

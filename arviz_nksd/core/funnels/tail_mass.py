@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from arviz_nksd.core.draws.sample import Draws, Points, Target
+from arviz_nksd.core.draws.sample import Draws, Points, Target, is_new
 from arviz_nksd.core.funnels.fitting import fit_straightening
 from arviz_nksd.core.funnels.scale_products import ScaleProduct
 from arviz_nksd.core.funnels.straightening import Neck, Straightening
@@ -116,8 +116,7 @@ def tail_mass(
     """
     positions = neck.side * draws.x[:, neck.column]
     furthest = positions.max()
-    even_cuts = np.linspace(np.median(positions), furthest + REACH * positions.std(), CUTS)
-    cuts = np.union1d(even_cuts, furthest)
+    cuts = cuts_along(positions)
     draws = Draws(product.of(draws.points), draws.log_density, product.of_scores(draws.scores))
     depths = neck.side * draws.x[:, neck.column]
     funnel = _Funnel(
@@ -134,8 +133,8 @@ def tail_mass(
     stretches = np.arange(len(draws)) * 4 * BATCHES // len(draws)
     held_out = stretches % 4 == 1
     rows = rng.permutation(np.flatnonzero(held_out & (depths <= funnel.mouth)))
-    fitted = draws[~held_out].distinct()
-    straightening = fit_straightening(fitted.x, fitted.scores, neck)
+    fitted = np.flatnonzero(~held_out & is_new(draws.x))
+    straightening = fit_straightening(draws.x, draws.scores, neck, rows=fitted)
     affordable_orbits = budget // DEPTHS
     if straightening is None or min(len(rows), affordable_orbits) < FIRST_ORBITS:
         return None
@@ -148,7 +147,7 @@ def tail_mass(
         all_probes = []
         for refit in range(1, refits + 1):
             all_probes.append(probes)
-            improved = fit_straightening(fitted.x, fitted.scores, neck, all_probes)
+            improved = fit_straightening(draws.x, draws.scores, neck, all_probes, fitted)
             if improved is not None:
                 straightening = improved
             rows = np.roll(rows, -FIRST_ORBITS)
@@ -160,6 +159,13 @@ def tail_mass(
     errors = np.maximum(errors_by_orbit, errors_by_stretch)
     shares = masses[:, 1:].sum(axis=0) / masses[:, 0].sum()
     return Tail(neck.column, neck.side, neck.side * cuts, shares, errors)
+
+
+def cuts_along(positions: Floats) -> Floats:
+    """Give the places at which a tail's mass is recorded. The last draw is one of them."""
+    furthest = positions.max()
+    even_cuts = np.linspace(np.median(positions), furthest + REACH * positions.std(), CUTS)
+    return np.union1d(even_cuts, furthest)
 
 
 def _weights(log_weights: Floats) -> Floats:

@@ -70,7 +70,9 @@ class Normal:
         return rows + (rows @ self.directions * (factors - 1)) @ self.directions.T
 
 
-def fit_normal(x: Floats, scores: Floats, least_stretch: float = 1.0) -> Normal:
+def fit_normal(
+    x: Floats, scores: Floats, least_stretch: float = 1.0, most_directions: int = MOST_DIRECTIONS
+) -> Normal:
     """Fit rows of draws and scores. With scores that are all zero, match the draws' moments.
 
     Directions that are stretched or squeezed by less than `least_stretch` are left alone. A
@@ -89,7 +91,7 @@ def fit_normal(x: Floats, scores: Floats, least_stretch: float = 1.0) -> Normal:
         z_scores = np.where(varies, (scores - mean_score) * scale, -z)
         if not scores.any() and len(sd) <= min(len(x) / 5, MOST_DIRECTIONS):
             z_scores = -z @ np.linalg.inv(_covariance(z))  # A normal with these moments has them.
-        directions, stretch = _stretches(z, z_scores)
+        directions, stretch = _stretches(z, z_scores, most_directions)
     kept = abs(np.log(stretch)) >= np.log(least_stretch)
     at_the_mean = Normal(mean, scale, directions[:, kept], stretch[kept])
     # The mean score, which is zero for the posterior, corrects the noise in the mean.
@@ -97,17 +99,17 @@ def fit_normal(x: Floats, scores: Floats, least_stretch: float = 1.0) -> Normal:
     return replace(at_the_mean, mean=corrected)
 
 
-def best_normal(draws: Draws) -> Normal:
+def best_normal(draws: Draws, most_directions: int = MOST_DIRECTIONS) -> Normal:
     """Fit flat draws, with correlations only if those help on held-out draws."""
     first = draws[: len(draws) // 2]
     second = draws[len(draws) // 2 :]
 
     def misfit(least_stretch: float) -> float:
-        normal = fit_normal(first.x, first.scores, least_stretch)
+        normal = fit_normal(first.x, first.scores, least_stretch, most_directions)
         return float(np.var(second.log_density - normal.log_density(second.x)))
 
     least_stretch = min((np.inf, 1.0), key=misfit) if draws.dim > 1 else np.inf
-    return fit_normal(draws.x, draws.scores, least_stretch)
+    return fit_normal(draws.x, draws.scores, least_stretch, most_directions)
 
 
 def widest_directions(rows: Floats, count: int, rounds: int) -> Floats:
@@ -120,12 +122,12 @@ def widest_directions(rows: Floats, count: int, rounds: int) -> Floats:
     return basis
 
 
-def _stretches(z: Floats, scores: Floats) -> tuple[Floats, Floats]:
+def _stretches(z: Floats, scores: Floats, most_directions: int) -> tuple[Floats, Floats]:
     """Give the eigenvectors of S, and the roots of its eigenvalues, for centred rows.
 
     In many dimensions, S is fitted only where the draws or the scores vary the most.
     """
-    most = min(MOST_DIRECTIONS, len(z) // 3)
+    most = min(most_directions, len(z) // 3)
     if z.shape[1] <= most:
         return _full_stretches(z, scores)
     widest = [widest_directions(rows, most // 2, rounds=2) for rows in (z, scores)]

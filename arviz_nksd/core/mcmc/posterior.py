@@ -46,6 +46,8 @@ class Posterior:
     """Draws so many points from the prior, or gives None if the model cannot."""
     rounds: float = np.inf
     """How often one kind of move may call `target`, however many points each call has."""
+    progressbar: bool = False
+    """Whether a kind of move that takes long shows its progress."""
 
     @property
     def can_climb(self) -> bool:
@@ -71,6 +73,7 @@ class Posterior:
             natural=lambda points: self.natural(points[:, back]),
             prior=prior,
             rounds=self.rounds,
+            progressbar=self.progressbar,
         )
 
     def with_approximate_scores(self, draws: Draws) -> tuple[Target, Draws]:

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from arviz_nksd.core.draws.columns import centred, or_one
+from arviz_nksd.core.draws.rough import column_sds, thinned
 from arviz_nksd.core.draws.sample import is_new
 from arviz_nksd.core.draws.sweep import first_rows
 from arviz_nksd.core.mcmc.normal import widest_directions
@@ -27,6 +28,8 @@ DIRECTIONS = 3
 """The directions of each kind that are searched. More would find a gap among skewed coordinates."""
 MOST_ROTATED = 200
 """Eigenvectors are taken in up to this many dimensions. Beyond, they would slow every trace."""
+DRAWS_IF_WIDE = 1000
+"""Beyond that, directions are found among this many draws. The gaps are still sought among all."""
 GAP_DEPTH = 2.0
 """The draws in a gap must be this many times thinner than on both sides."""
 GAP_ERRORS = 5.0
@@ -82,33 +85,39 @@ def _deepest_gap(x: Floats, scores: Floats, chains: Ints) -> Cut | None:
     """Find the clearest gap in any of the likely directions; None if there is none."""
     if len(x) < 2 * SMALLEST_CLUSTER:
         return None
-    sd = or_one(x.std(axis=0))
-    directions = _directions(centred(x) / sd, centred(scores) * sd, chains)
-    gaps = [_gap(x, direction / sd) for direction in directions]
+    sd = or_one(column_sds(x))
+    directions = np.reshape(_directions(x, sd, scores, chains), (-1, len(sd))) / sd
+    gaps = map(_gap, directions @ x.T, directions)
     cuts = [cut for cut in gaps if cut is not None]
     return max(cuts, key=lambda cut: cut.depth, default=None)
 
 
-def _directions(z: Floats, scores: Floats, chains: Ints) -> list[Floats]:
+def _directions(x: Floats, sd: Floats, scores: Floats, chains: Ints) -> list[Floats]:
     """Suggest directions: single coordinates, eigenvectors, and those in which chains differ.
 
-    The draws `z` are standardised, and their centred `scores` are in the same units.
+    They are in units of each coordinate's `sd`.
     """
-    count, dim = z.shape
-    information = np.einsum("ij,ij->j", scores, scores) / count
+    count, dim = x.shape
+    information = (column_sds(scores) * sd) ** 2
     unknown = information == 0
+    is_rotated = dim <= min(MOST_ROTATED, count // 5)
+    mean = x.mean(axis=0)
+    z = (x if is_rotated else thinned(x, DRAWS_IF_WIDE)) - mean
+    z /= sd
     directions = _likely_axes(z, information)
     if dim == 1:
         return directions
-    if dim <= min(MOST_ROTATED, count // 5) and not unknown.any():
-        root = linalg.cholesky(scores.T @ scores / count + 1e-9 * np.diag(information), lower=True)
+    if is_rotated and not unknown.any():
+        z_scores = centred(scores) * sd
+        covariance = z_scores.T @ z_scores / count + 1e-9 * np.diag(information)
+        root = linalg.cholesky(covariance, lower=True)
         values, vectors = linalg.eigh(root.T @ (z.T @ z / count) @ root)
         eigenvectors = (root @ vectors[:, values > LEAST_EIGENVALUE]).T
         directions.extend(eigenvectors[-DIRECTIONS:])
     else:
         directions.extend(widest_directions(z, count=1, rounds=6).T)
-    starts = first_rows(chains)
-    chain_means = np.add.reduceat(z, starts) / np.diff(starts, append=count)[:, None]
+    by_chain = np.split(x, first_rows(chains)[1:])
+    chain_means = (np.array([rows.mean(axis=0) for rows in by_chain]) - mean) / sd
     if abs(chain_means).max() > 0.5:
         directions.append(chain_means[np.linalg.norm(chain_means, axis=1).argmax()])
     return directions
@@ -135,9 +144,9 @@ def _likely_axes(z: Floats, information: Floats) -> list[Floats]:
     return [(np.arange(dim) == column).astype(float) for column in columns if is_suspect[column]]
 
 
-def _gap(x: Floats, direction: Floats) -> Cut | None:
+def _gap(projections: Floats, direction: Floats) -> Cut | None:
     """Find where a run of neighbours is widest, compared with the narrowest on each side."""
-    positions = np.sort(x @ direction)
+    positions = np.sort(projections)
     count = len(positions)
     narrowest_width = 1e-12 * np.ptp(positions) + 1e-300
     best = None

@@ -4,19 +4,26 @@ An optimum is judged by its mass and never by its height, since a funnel has any
 """
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
-from arviz_nksd.core.draws.sample import LARGEST_VALUE, Draws, Target, log_densities
+from arviz_nksd.core.draws.sample import LARGEST_VALUE, Draws, Evaluation, Target, log_densities
 from arviz_nksd.core.mcmc.normal import MOST_DIRECTIONS, Normal, best_normal, fit_normal
 from arviz_nksd.core.mcmc.posterior import Posterior
 from arviz_nksd.core.modes.climb import MOST_STEPS, Optima, climb
 from arviz_nksd.core.modes.clusters import SMALLEST_CLUSTER
 from arviz_nksd.core.modes.discrete import Discrete
 from arviz_nksd.core.modes.importance import HalfSpace, NewMode
-from arviz_nksd.core.modes.starts import dispersed_starts, starts_at_unseen_values, starts_in_chains
+from arviz_nksd.core.modes.starts import (
+    Spread,
+    dispersed_starts,
+    starts_at_unseen_values,
+    starts_in_chains,
+)
 from arviz_nksd.core.modes.visited import has_valley
 from arviz_nksd.runtime.arrays import Floats
+from arviz_nksd.runtime.progress import progress
 
 CANDIDATES = 24
 """The points that are tried for each start. More would hit a narrower basin, and cost more."""
@@ -36,6 +43,9 @@ SAME_OPTIMUM = 0.01
 """Two optima are one if no whitened coordinate differs by this much."""
 MOST_FITTED = 1000
 """The most draws to which a normal of many dimensions is fitted. Its low rank needs no more."""
+METRIC_DRAWS = 400
+METRIC_DIRECTIONS = 32
+"""The draws and the directions of the climbs' metric, if a full one would be too costly."""
 DISCRETE_ROUNDS = 4
 """How often the continuous and the discrete coordinates are climbed in turn. More change little."""
 MOST_ALTERNATIVES = 10_000
@@ -110,27 +120,37 @@ def hunt(
     """
     target = posterior.target
     main = bulks[0]
-    differentiable = posterior.with_true_gradient(main.x.std(axis=0))
-    normals = [_normal_of(bulk) for bulk in bulks]
+    spread = Spread.of(main)
+    differentiable = posterior.with_true_gradient(spread.sd)
+    metric = _metric_of(main)
     in_bulks = np.vstack([bulk.points[[0, -1]] for bulk in bulks])
     # Where rounds are dear, each candidate that the model rejects costs one.
     candidates = int(np.clip(posterior.rounds, 3 * search, CANDIDATES * search))
     starts = [
         in_bulks,
-        starts_in_chains(chains, main),
-        dispersed_starts(posterior, main, discrete, search, candidates, rng),
+        starts_in_chains(chains, spread),
+        dispersed_starts(posterior, main, spread, discrete, search, candidates, rng),
         starts_at_unseen_values(discrete, main, search, rng),
     ]
     # Climbs from other discrete values lead elsewhere, so they can follow no guide.
     guides = len(in_bulks) if in_bulks.shape[1] == main.dim else 0
-    ends = climb_all(
-        differentiable, np.vstack(starts), normals[0], discrete, posterior.rounds, guides
-    )
+    with progress("Hunting for modes", MOST_STEPS, posterior.progressbar) as advance:
+
+        def in_one_round(points: Floats) -> Evaluation:
+            advance()
+            return differentiable(points)
+
+        ends = climb_all(
+            in_one_round, np.vstack(starts), metric, discrete, posterior.rounds, guides
+        )
     known = ends.take(slice(len(in_bulks)))
     optima = ends.take(slice(len(in_bulks), None))
+    if not optima.converged.any():
+        return []
     known_points = [*known.points[known.converged], *(_centre(bulk) for bulk in bulks)]
     known_heights = list(known.heights)
 
+    normals = cache(lambda: [_normal_of(bulk) for bulk in bulks])
     new_modes: list[NewMode] = []
     copies = 0
     for row in np.argsort(-np.nan_to_num(optima.heights, nan=-np.inf)):
@@ -142,18 +162,18 @@ def hunt(
             continue
         if any(mode.is_at(point) for mode in new_modes):
             continue
-        if not _is_apart(target, point, known_points, normals[0], rng):
+        if not _is_apart(target, point, known_points, metric, rng):
             continue
         known_points.append(point)
         unbounded = NewMode(
             point=point,
             height=height,
-            normal=_laplace_normal(differentiable, point, normals[0], rng),
+            normal=_laplace_normal(differentiable, point, normals()[0], rng),
             discrete=discrete,
             categorical=discrete.conditionals(target, point),
             unseen=discrete.is_unseen(point[None])[0],
         )
-        mode = _beyond_the_draws(unbounded, bulks, normals)
+        mode = _beyond_the_draws(unbounded, bulks, normals())
         if mode is None:
             continue
         new_modes.append(mode)
@@ -161,6 +181,14 @@ def hunt(
         if is_copy:
             copies += 1
     return new_modes
+
+
+def _metric_of(bulk: Draws) -> Normal:
+    """Fit the normal that whitens the climbs. It may be rough, since they learn the curvature."""
+    fitted = bulk[:: max(len(bulk) // METRIC_DRAWS, 1)]
+    if bulk.dim > MOST_DIRECTIONS:
+        return best_normal(fitted, METRIC_DIRECTIONS)
+    return best_normal(bulk[:: max(len(bulk) // max(METRIC_DRAWS, 7 * bulk.dim), 1)])
 
 
 def _normal_of(bulk: Draws) -> Normal:

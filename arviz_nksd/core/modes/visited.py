@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from arviz_nksd.core.draws.rough import sorted_columns, thinned
 from arviz_nksd.core.draws.sample import Draws, Target, log_densities
 from arviz_nksd.core.modes.clusters import Partition, find_clusters
 from arviz_nksd.runtime.arrays import Bools, Floats, Ints
@@ -16,6 +17,8 @@ LEAST_DIP = 0.5
 apart; nearer ones are left to the scores."""
 STRAY_DISTANCE = 3.0
 """A draw is a stray if it lies this many central 80% ranges, or about 8 sd, from the median."""
+QUANTILE_DRAWS = 400
+"""The draws that give that range, to within about 5%."""
 
 
 @dataclass(frozen=True)
@@ -36,13 +39,17 @@ class Visited:
 def bulk_of(draws: Draws) -> Callable[[Floats], Bools]:
     """Give a test for being among a mode's typical draws, and not a stray that its cell holds."""
     x = draws.distinct().x
-    low, middle, high = np.quantile(x, [0.1, 0.5, 0.9], axis=0)
+    ordered = sorted_columns(thinned(x, QUANTILE_DRAWS))
+    places = (np.array([0.1, 0.5, 0.9]) * ordered.shape[1]).astype(int)
+    low, middle, high = ordered[:, places].T
     reach = np.where(high > low, STRAY_DISTANCE * (high - low), np.inf)
+    lowest = middle - reach
+    highest = middle + reach
 
     def is_typical(rows: Floats) -> Bools:
-        return np.asarray((abs(rows - middle) <= reach).all(axis=1))
+        return np.asarray(((rows >= lowest) & (rows <= highest)).all(axis=1))
 
-    if is_typical(x).mean() > 0.5:
+    if is_typical(thinned(x, QUANTILE_DRAWS)).mean() > 0.5:
         return is_typical
     # If most draws would be strays, the test means nothing, and all count as typical.
     return lambda rows: np.ones(len(rows), dtype=bool)
