@@ -1,5 +1,6 @@
 """How often the tests by moves find wrong modes, unvisited tails and wrong discrete draws."""
 
+import operator
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -9,6 +10,7 @@ import nutpie
 from scipy import special
 
 import arviz_nksd as az_nksd
+from arviz_nksd.core.record import LEAST_MASS
 from benchmarks import study
 from benchmarks.models import discrete, hierarchical, multimodal
 from benchmarks.models.hard_targets import Groups, Mixture, half_normal, hundred_groups, switching
@@ -88,6 +90,43 @@ def hunt(name: str) -> list[Any]:
     return [name, expected, *(f"{sum(events)} of {HUNTS}" for events in (found, failed, stayed))]
 
 
+def neck_in_a_crowd() -> list[Any]:
+    """Run NUTS on centred eight schools, in one model with a thousand other effects."""
+    groups = Groups(hierarchical.SCHOOL_EFFECTS, hierarchical.SCHOOL_ERRORS)
+    model = hierarchical.with_a_crowd(
+        hierarchical.schools(groups.effects, groups.errors, centred=True)
+    )
+    found, ratios = [], []
+    for run, trace in enumerate(study.nuts_runs(model, "neck in a crowd", HUNTS, cache=None)):
+        table = az_nksd.regions(trace, model, search=0, random_seed=run, **QUIET)
+        masses = table.loc[table["where"].str.startswith("below tau"), "mass"]
+        found.append(masses.sum() > LEAST_MASS)
+        ratios.extend(masses / groups.mass_below(float(trace["posterior"]["tau"].min())))
+    return ["eight schools' neck", study.rate(found), f"{min(ratios):.2f} to {max(ratios):.2f}"]
+
+
+def mode_in_a_crowd() -> list[Any]:
+    """Start every chain at a Cauchy location's smaller mode, beside a thousand other effects."""
+    model = multimodal.cauchy_location()
+    grid = np.linspace(-15, 15, 3001)
+    log_density = model.compile_logp()
+    true = special.softmax([log_density({"mu": mu}) for mu in grid])[grid < 0].sum()
+    hierarchical.with_a_crowd(model)
+    compiled = nutpie.compile_pymc_model(model, initial_points={"mu": 5.0})
+    found, ratios = [], []
+    for run, rng in enumerate(study.generators("mode in a crowd", HUNTS)):
+        trace = nutpie.sample(compiled, seed=int(rng.integers(2**31)), **NUTS)
+        table = az_nksd.regions(trace, model, random_seed=run, **QUIET)
+        masses = table.loc[table["where"].str.startswith("mu near -"), "mass"]
+        found.append(masses.sum() > LEAST_MASS)
+        ratios.extend(masses / true)
+    return [
+        "a Cauchy location's mode",
+        study.rate(found),
+        f"{min(ratios):.2f} to {max(ratios):.2f}",
+    ]
+
+
 def wide_half_normal(rng: Rng) -> Any:
     """Make one of three half-normals 15% too wide."""
     return as_trace(x=abs(rng.normal(0, [1, 1.15, 1], (*SHAPE, 3))))
@@ -165,6 +204,11 @@ PARTS: dict[str, tuple[Callable[[Any], list[Any]], list[Any], list[str]]] = {
         hunt,
         list(multimodal.TRAPS),
         ["chains start in", "cause", "found", "Stein test fails", "R-hat passes"],
+    ),
+    "large": (
+        operator.call,
+        [neck_in_a_crowd, mode_in_a_crowd],
+        ["hidden", "found", "its mass / the true mass"],
     ),
     "local": (local, list(LOCAL), ["fault", "pooled p ≤ 0.05", "pooled fails"]),
 }

@@ -73,6 +73,15 @@ def schools(effects: np.ndarray, errors: np.ndarray, centred: bool) -> pm.Model:
     return model
 
 
+def with_a_crowd(model: pm.Model, count: int = 1000) -> pm.Model:
+    """Add a hierarchy of many well-measured effects to a model, independent of the rest."""
+    measured = np.random.default_rng(count).normal(0, np.hypot(1, 0.3), count)
+    with model:
+        effects = pm.Normal("effects", pm.Normal("level"), pm.HalfNormal("spread", 2), shape=count)
+        pm.Normal("measured", effects, 0.3, observed=measured)
+    return model
+
+
 def funnel() -> pm.Model:
     """Give Neal's funnel, in ten dimensions."""
     with pm.Model() as model:

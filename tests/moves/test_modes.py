@@ -6,8 +6,12 @@ import xarray as xr
 from scipy import special
 
 import arviz_nksd as az_nksd
+from arviz_nksd.core.draws.sample import Evaluation
+from arviz_nksd.core.mcmc.normal import fit_normal
+from arviz_nksd.core.mcmc.posterior import Counted
+from arviz_nksd.core.modes import climb
 from benchmarks.models import multimodal
-from benchmarks.models.hard_targets import Mixture, switching
+from benchmarks.models.hard_targets import Mixture, neals_funnel, switching
 from benchmarks.models.targets import density_of_x
 from benchmarks.study import generators
 from tests.helpers import (
@@ -214,3 +218,30 @@ def test_negligible_modes_share_one_row(rng):
     table = az_nksd.regions(tree(x=rng.normal(size=(*SHAPE, 1))), model, search=200)
     assert table["where"][1] == "3 other modes"
     assert table["mass"][1] == pytest.approx(masses[1:].sum(), rel=0.1)
+
+
+@pytest.mark.parametrize("coordinates", [1, 300], ids=["in one", "in all"])
+def test_a_missed_mode_is_found_in_a_large_model(coordinates, rng):
+    """It lies 12 sd away, in one coordinate or by under an sd in each."""
+    shift = 12 * (np.arange(300) < coordinates) / coordinates**0.5
+
+    def logs(x):
+        return -np.column_stack([(x**2).sum(axis=1), ((x - shift) ** 2).sum(axis=1)]) / 2
+
+    model = density_of_x(
+        lambda x: special.logsumexp(logs(x), axis=1),
+        lambda x: special.softmax(logs(x), axis=1)[:, 1:] * shift - x,
+    )
+    table = az_nksd.regions(tree(x=rng.normal(size=(4, 200, 300))), model)
+    np.testing.assert_allclose(table["mass"], 0.5, atol=0.05)
+
+
+def test_climbs_wait_where_the_known_mode_has_no_top(rng):
+    """The density of a funnel with no data rises for ever down its neck."""
+    funnel = neals_funnel(100)
+    counted = Counted(lambda x: Evaluation(funnel.log_density(x), funnel.score(x)))
+    x = funnel.from_normal(rng.normal(size=(500, 100)))
+    metric = fit_normal(x, funnel.score(x), least_stretch=np.inf)
+    starts = np.vstack([x[:2], x[2:50] + 10 * rng.normal(size=(48, 100))])
+    climb.climb(counted, starts, metric, guides=2)
+    assert counted.evaluations < len(starts) * climb.MOST_STEPS / 4

@@ -7,6 +7,7 @@ import arviz_nksd as az_nksd
 from arviz_nksd.core.draws import rough
 from arviz_nksd.core.draws.sample import Draws
 from arviz_nksd.core.funnels import fitting
+from arviz_nksd.core.funnels.mild import counted_tail, passed_necks
 from arviz_nksd.core.funnels.scale_products import ScaleProduct, local_scales, scale_products
 from arviz_nksd.core.funnels.straightening import Neck
 from benchmarks.models import hierarchical
@@ -198,6 +199,62 @@ def test_a_neck_among_more_coordinates_than_are_rotated(rng, monkeypatch):
     trace, model = cut_funnels(rng, 1, 60, 0.1)
     [tail] = az_nksd.regions(trace, model, search=0).query("kind == 'tail'").itertuples()
     assert tail.mass == pytest.approx(0.1, rel=0.15)
+
+
+def test_a_small_funnel_is_found_in_a_large_model(rng):
+    """Its effects follow a shared mean, and are too few to spare any as anchors."""
+
+    def log_density(x):
+        mean, log_sd, effects, rest = np.split(x, [1, 2, 10], axis=1)
+        parts = [mean / 3, log_sd, (effects - mean) / np.exp(log_sd), rest]
+        return -(np.hstack(parts) ** 2).sum(axis=1) / 2 - 8 * log_sd[:, 0]
+
+    def score(x):
+        mean, log_sd, effects, rest = np.split(x, [1, 2, 10], axis=1)
+        pull = (effects - mean) / np.exp(2 * log_sd)
+        of_sd = (pull * (effects - mean) - 1).sum(axis=1, keepdims=True) - log_sd
+        return np.hstack([pull.sum(axis=1, keepdims=True) - mean / 9, of_sd, -pull, -rest])
+
+    x = rng.normal(size=(4, 500, 300))
+    x[..., 0] *= 3
+    x[..., 1] = special.ndtri(rng.uniform(0.1, 1, (4, 500)))
+    x[..., 2:10] = x[..., :1] + np.exp(x[..., 1:2]) * x[..., 2:10]
+    table = az_nksd.regions(tree(x=x), density_of_x(log_density, score), search=0)
+    [tail] = table.query("kind == 'tail'").itertuples()
+    assert tail.mass == pytest.approx(0.1, rel=0.15)
+
+
+def draws_of_a_funnel(log_sd, spread, rng):
+    """The first column is a log sd with this spread, and forty effects follow."""
+    log_sd = spread * log_sd[:, None]
+    z = rng.normal(size=(len(log_sd), 40))
+    of_sd = (z**2 - 1).sum(axis=1, keepdims=True) - log_sd / spread**2
+    x = np.hstack([log_sd, np.exp(log_sd) * z])
+    return Draws(x, np.zeros(len(x)), np.hstack([of_sd, -z / np.exp(log_sd)]))
+
+
+@pytest.mark.parametrize(
+    ("spread", "missing", "order", "is_passed"),
+    [
+        (0.1, 0, np.array, True),
+        (0.4, 0, np.array, False),
+        (0.1, 0.01, np.array, False),
+        (0.1, 0, np.sort, False),
+    ],
+    ids=["mild", "steep", "cut short", "slow"],
+)
+def test_only_a_mild_neck_that_the_draws_passed_is_spared_a_fit(
+    spread, missing, order, is_passed, rng
+):
+    quantiles = missing + (1 - missing) * (rng.permutation(4000) + 0.5) / 4000
+    draws = draws_of_a_funnel(order(special.ndtri(quantiles)), spread, rng)
+    assert bool(passed_necks(draws, [Neck(0, -1)])) == is_passed
+
+
+def test_a_counted_tail_gives_the_mass_that_fewer_chains_would_miss(rng):
+    tail = counted_tail(draws_of_a_funnel(rng.normal(size=4000), 0.1, rng), Neck(0, -1))
+    mass = tail.beyond(0.1 * special.ndtri(0.05))
+    assert 0.03 < mass.low < 0.05 < mass.high < 0.07
 
 
 def test_a_fit_does_not_depend_on_how_many_members_are_taken_at_once(rng, monkeypatch):

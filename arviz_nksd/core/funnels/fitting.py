@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg
 
-from arviz_nksd.core.draws.columns import or_one, ridge_slopes
+from arviz_nksd.core.draws.columns import centred, or_one, ridge_slopes, unit_columns
 from arviz_nksd.core.draws.rough import (
     ROWS_OF_A_MEDIAN,
+    column_batches,
     column_sds,
     medians,
     rough_medians,
@@ -24,6 +25,12 @@ MOST_ROTATED = 160
 """The most coordinates among which all dependence is fitted. The cost grows with their cube."""
 ANCHORS = 12
 """A larger model has at most this many coordinates that the others depend on. More add noise."""
+SMALL_FUNNEL = 2 * ANCHORS
+"""A funnel of at most this many coordinates cannot spare the anchors, so it is fitted by itself."""
+GROWTH_ERRORS = 4.0
+FAINT_GROWTH_ERRORS = 0.3
+"""Each of its scores grows with depth by the first number of standard errors, and the other scores
+by less than the second on average."""
 LEAST_CORRELATION = 0.17
 """A neck's coordinate has at least this correlation with the log size of other scores. Noise among
 a thousand draws stays below it, and a funnel that is milder does not trouble a sampler."""
@@ -57,7 +64,7 @@ def fit_straightening(
     origin = rough_medians(x)
     origin[neck.column] = neck.side * np.quantile(depths, 0.75)
     scale = or_one(column_sds(thinned(x, ROWS_OF_A_SCALE)))
-    others = np.setdiff1d(np.flatnonzero(~_in_other_necks(scores, depths)), neck.column)
+    others = _members_and_anchors(x, scores, neck)
     if not len(others):
         return None
 
@@ -88,17 +95,35 @@ def fit_straightening(
     return Straightening(neck.column, rate, members, anchors, origin, scale, basis, *fit)
 
 
-def _in_other_necks(scores: Floats, depths: Floats) -> Bools:
-    """Tell the scores that are wild but do not grow with depth. They would swamp the fit."""
-    stride = max(len(scores) // 1000, 1)
-    scores = scores[::stride]
-    depths = depths[::stride] - depths[::stride].mean()
+def _members_and_anchors(x: Floats, scores: Floats, neck: Neck) -> Ints:
+    """Choose the coordinates that are fitted. The map leaves the rest where they are.
+
+    Scores that are wild but do not grow with depth are in other necks, and would swamp the fit.
+    """
+    most_rotated = min(MOST_ROTATED, len(x) // 6)
+    x = thinned(x, 1000)
+    scores = thinned(scores, 1000)
+    depths = unit_columns(centred(neck.side * x[:, [neck.column]]))[:, 0]
+    growth = np.empty(x.shape[1])  # The correlation of each score's log size with depth.
+    for batch in column_batches(len(growth)):
+        growth[batch] = depths @ unit_columns(centred(log_sizes(scores[:, batch])))
     is_wild = column_sds(scores) > WILD_SCORE_RATIO * _median_sizes(scores)
-    sizes = log_sizes(scores[:, is_wild])
-    growth = depths @ sizes / (len(depths) * depths.std())
-    in_others = np.zeros(len(is_wild), dtype=bool)
-    in_others[is_wild] = growth < LEAST_CORRELATION * sizes.std(axis=0)
-    return in_others
+    others = np.setdiff1d(np.flatnonzero(~is_wild | (growth >= LEAST_CORRELATION)), neck.column)
+    if len(others) <= most_rotated:
+        return others
+
+    errors = growth[others] * len(x) ** 0.5
+    funnel = others[errors > GROWTH_ERRORS]
+    is_small = 0 < len(funnel) <= min(SMALL_FUNNEL, most_rotated // 2)
+    # Many scores that each grow too faintly to tell make a large funnel.
+    if not is_small or errors[errors <= GROWTH_ERRORS].mean() > FAINT_GROWTH_ERRORS:
+        return others
+    # The coordinates that go with the funnel's the most are fitted too, such as their mean.
+    inside = unit_columns(centred(x[:, [neck.column, *funnel]]))
+    correlations = abs(inside.T @ unit_columns(centred(x))).max(axis=0)
+    rest = np.setdiff1d(others, funnel)
+    nearest = rest[np.argsort(-correlations[rest])[: most_rotated - len(funnel)]]
+    return np.union1d(funnel, nearest[correlations[nearest] > LEAST_CORRELATION])
 
 
 def _median_sizes(scores: Floats) -> Floats:

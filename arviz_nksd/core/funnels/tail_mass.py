@@ -6,6 +6,7 @@ misses a neck also visits too little just above it. So orbits start only in the 
 where the draws can be trusted, and each one's mass is scaled by its weight in the mouth.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -43,6 +44,8 @@ BATCHES = 16
 SLOWEST_DECAY = 0.9
 """Past the last depth, each weight is at most this share of the one before. Nearer to 1 would
 magnify the noise in the weights."""
+BATCH_ELEMENTS = 2**19
+"""About the most numbers in the points of one evaluation. A dozen such arrays carry them."""
 CUTS = 48
 """The number of places at which the mass is recorded. It is interpolated between them."""
 
@@ -70,7 +73,13 @@ class _Funnel:
     cuts: Floats
     """Where the mass is recorded, as values of the neck's coordinate times its side."""
 
-    def orbits(self, straightening: Straightening, draws: Draws) -> _Orbits:
+    def batches(self, straightening: Straightening, draws: Draws) -> Iterator[_Orbits]:
+        """Follow the orbits of a few draws at a time, which bounds the memory of a wide model."""
+        size = max(BATCH_ELEMENTS // (DEPTHS * draws.points.shape[1]), 1)
+        for start in range(0, len(draws), size):
+            yield self._orbits(straightening, draws[start : start + size])
+
+    def _orbits(self, straightening: Straightening, draws: Draws) -> _Orbits:
         """Carry each draw, given in the product's coordinates, to evenly spaced depths."""
         spacing = (self.bottom - self.top) / DEPTHS
         start_depths = self.side * draws.x[:, straightening.column]
@@ -139,20 +148,24 @@ def tail_mass(
     if straightening is None or min(len(rows), affordable_orbits) < FIRST_ORBITS:
         return None
 
-    masses, probes = funnel.orbits(straightening, draws[rows[:FIRST_ORBITS]])
+    first_look = list(funnel.batches(straightening, draws[rows[:FIRST_ORBITS]]))
+    masses = np.vstack([batch.masses for batch in first_look])
     beyond_the_draws = masses[:, 1 + np.searchsorted(cuts, furthest)].sum()
     if beyond_the_draws >= least * masses[:, 0].sum():
         refits = min(REFITS, (affordable_orbits // FIRST_ORBITS + 1) // 3)
         last_orbits = min(MOST_ORBITS, affordable_orbits - refits * FIRST_ORBITS)
-        all_probes = []
+        probes = [batch.probes for batch in first_look]
         for refit in range(1, refits + 1):
-            all_probes.append(probes)
-            improved = fit_straightening(draws.x, draws.scores, neck, all_probes, fitted)
+            improved = fit_straightening(draws.x, draws.scores, neck, probes, fitted)
             if improved is not None:
                 straightening = improved
             rows = np.roll(rows, -FIRST_ORBITS)
-            count = last_orbits if refit == refits else FIRST_ORBITS
-            masses, probes = funnel.orbits(straightening, draws[rows[:count]])
+            if refit < refits:
+                batches = funnel.batches(straightening, draws[rows[:FIRST_ORBITS]])
+                probes += [batch.probes for batch in batches]
+            else:
+                batches = funnel.batches(straightening, draws[rows[:last_orbits]])
+                masses = np.vstack([batch.masses for batch in batches])
 
     errors_by_orbit = _jackknife(masses, np.arange(len(masses)))
     errors_by_stretch = _jackknife(masses, stretches[rows[: len(masses)]])

@@ -16,6 +16,8 @@ from arviz_nksd.runtime.arrays import Floats
 
 MOST_DIRECTIONS = 256
 """The most directions in which a covariance differs from a diagonal one. Each slows every step."""
+MOST_FITTED = 1000
+"""The most draws to which a normal of many dimensions is fitted. Its low rank needs no more."""
 RIDGE = 1e-9
 """This is added to keep the matrices invertible. More would blunt the strongest correlations."""
 
@@ -110,6 +112,13 @@ def best_normal(draws: Draws, most_directions: int = MOST_DIRECTIONS) -> Normal:
 
     least_stretch = min((np.inf, 1.0), key=misfit) if draws.dim > 1 else np.inf
     return fit_normal(draws.x, draws.scores, least_stretch, most_directions)
+
+
+def normal_of_mode(draws: Draws) -> Normal:
+    """Give the `best_normal` of a mode's flat draws, thinned if they have many dimensions."""
+    if draws.dim > MOST_DIRECTIONS:
+        return best_normal(draws[:: max(len(draws) // MOST_FITTED, 1)])
+    return best_normal(draws)
 
 
 def widest_directions(rows: Floats, count: int, rounds: int) -> Floats:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from arviz_nksd.core.draws.columns import centred, or_one
-from arviz_nksd.core.draws.rough import column_sds, thinned
+from arviz_nksd.core.draws.rough import column_batches, column_sds, thinned
 from arviz_nksd.core.draws.sample import is_new
 from arviz_nksd.core.draws.sweep import first_rows
 from arviz_nksd.core.mcmc.normal import widest_directions
@@ -133,8 +133,7 @@ def _likely_axes(z: Floats, information: Floats) -> list[Floats]:
     # A gap also shows as a low fourth moment, given the third. That serves where a score is
     # unknown, or where those of a funnel are larger.
     rows = z if unknown.any() else z[:: max(count // 256, 1)]
-    squares = rows * rows
-    peakedness = (squares * squares).mean(axis=0) - (squares * rows).mean(axis=0) ** 2
+    peakedness = np.hstack([_peakedness(rows[:, batch]) for batch in column_batches(dim)])
     information = np.where(unknown, 3 / np.maximum(peakedness, 1e-9), information)
     is_suspect = information > LEAST_EIGENVALUE
     columns = np.argsort(-information)[:DIRECTIONS].tolist()
@@ -142,6 +141,12 @@ def _likely_axes(z: Floats, information: Floats) -> list[Floats]:
     if flattest not in columns:
         columns.append(flattest)
     return [(np.arange(dim) == column).astype(float) for column in columns if is_suspect[column]]
+
+
+def _peakedness(z: Floats) -> Floats:
+    """Give the fourth moment of each column, less the square of its third."""
+    squares = z * z
+    return np.asarray((squares * squares).mean(axis=0) - (squares * z).mean(axis=0) ** 2)
 
 
 def _gap(projections: Floats, direction: Floats) -> Cut | None:

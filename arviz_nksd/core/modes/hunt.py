@@ -9,7 +9,13 @@ from functools import cache
 import numpy as np
 
 from arviz_nksd.core.draws.sample import LARGEST_VALUE, Draws, Evaluation, Target, log_densities
-from arviz_nksd.core.mcmc.normal import MOST_DIRECTIONS, Normal, best_normal, fit_normal
+from arviz_nksd.core.mcmc.normal import (
+    MOST_DIRECTIONS,
+    Normal,
+    best_normal,
+    fit_normal,
+    normal_of_mode,
+)
 from arviz_nksd.core.mcmc.posterior import Posterior
 from arviz_nksd.core.modes.climb import MOST_STEPS, Optima, climb
 from arviz_nksd.core.modes.clusters import SMALLEST_CLUSTER
@@ -41,9 +47,7 @@ LARGEST_ROUNDING = 0.1
 """An optimum is a spike if a nudge changes its log density by this much."""
 SAME_OPTIMUM = 0.01
 """Two optima are one if no whitened coordinate differs by this much."""
-MOST_FITTED = 1000
-"""The most draws to which a normal of many dimensions is fitted. Its low rank needs no more."""
-METRIC_DRAWS = 400
+METRIC_DRAWS = 200
 METRIC_DIRECTIONS = 32
 """The draws and the directions of the climbs' metric, if a full one would be too costly."""
 DISCRETE_ROUNDS = 4
@@ -122,7 +126,7 @@ def hunt(
     main = bulks[0]
     spread = Spread.of(main)
     differentiable = posterior.with_true_gradient(spread.sd)
-    metric = _metric_of(main)
+    metric = metric_of(main)
     in_bulks = np.vstack([bulk.points[[0, -1]] for bulk in bulks])
     # Where rounds are dear, each candidate that the model rejects costs one.
     candidates = int(np.clip(posterior.rounds, 3 * search, CANDIDATES * search))
@@ -150,7 +154,7 @@ def hunt(
     known_points = [*known.points[known.converged], *(_centre(bulk) for bulk in bulks)]
     known_heights = list(known.heights)
 
-    normals = cache(lambda: [_normal_of(bulk) for bulk in bulks])
+    normals = cache(lambda: [normal_of_mode(bulk) for bulk in bulks])
     new_modes: list[NewMode] = []
     copies = 0
     for row in np.argsort(-np.nan_to_num(optima.heights, nan=-np.inf)):
@@ -183,19 +187,13 @@ def hunt(
     return new_modes
 
 
-def _metric_of(bulk: Draws) -> Normal:
+def metric_of(bulk: Draws) -> Normal:
     """Fit the normal that whitens the climbs. It may be rough, since they learn the curvature."""
-    fitted = bulk[:: max(len(bulk) // METRIC_DRAWS, 1)]
     if bulk.dim > MOST_DIRECTIONS:
-        return best_normal(fitted, METRIC_DIRECTIONS)
-    return best_normal(bulk[:: max(len(bulk) // max(METRIC_DRAWS, 7 * bulk.dim), 1)])
-
-
-def _normal_of(bulk: Draws) -> Normal:
-    """Fit a normal to a mode's typical draws, which are thinned if they have many dimensions."""
-    if bulk.dim > MOST_DIRECTIONS:
-        return best_normal(bulk[:: max(len(bulk) // MOST_FITTED, 1)])
-    return best_normal(bulk)
+        return best_normal(bulk[:: max(len(bulk) // METRIC_DRAWS, 1)], METRIC_DIRECTIONS)
+    # Half of the draws must hold three for each direction, if the metric is to have them all.
+    enough = max(2 * METRIC_DRAWS, 7 * bulk.dim)
+    return best_normal(bulk[:: max(len(bulk) // enough, 1)])
 
 
 def _beyond_the_draws(mode: NewMode, bulks: list[Draws], normals: list[Normal]) -> NewMode | None:

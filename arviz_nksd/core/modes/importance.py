@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from arviz_nksd.core.draws.sample import Draws, Target, log_densities
-from arviz_nksd.core.mcmc.normal import Normal, best_normal
+from arviz_nksd.core.mcmc.normal import Normal, normal_of_mode
 from arviz_nksd.core.modes.discrete import Categorical, Discrete
 from arviz_nksd.core.modes.mass_ratios import LARGEST_LOG_RATIO, log_mass_ratio
 from arviz_nksd.core.record import Interval
@@ -141,7 +141,7 @@ def log_normaliser(
     """Estimate the log mass `inside` a mode from its draws, in units of `Normal.log_density`."""
     fitted = draws[: len(draws) // 2]
     used = draws[len(draws) // 2 :]
-    normal = best_normal(fitted)
+    normal = normal_of_mode(fitted)
     categorical = discrete.marginals(fitted)
     x = normal.colour(rng.standard_normal((WEIGHED_POINTS, draws.dim)))
     values = categorical.draw(WEIGHED_POINTS, rng)

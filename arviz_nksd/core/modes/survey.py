@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from arviz_nksd.core.draws.sample import Draws
-from arviz_nksd.core.mcmc.normal import best_normal
+from arviz_nksd.core.mcmc.normal import normal_of_mode
 from arviz_nksd.core.mcmc.posterior import Posterior
 from arviz_nksd.core.modes.bridges import log_masses
 from arviz_nksd.core.modes.discrete import Discrete
-from arviz_nksd.core.modes.hunt import climb_all, hunt, why_no_hunt
+from arviz_nksd.core.modes.hunt import climb_all, hunt, metric_of, why_no_hunt
 from arviz_nksd.core.modes.importance import NewMode, log_normaliser
 from arviz_nksd.core.modes.symmetry import Peak, originals
 from arviz_nksd.core.modes.visited import Visited, bulk_of
@@ -114,7 +114,8 @@ class _Labeller:
         nearest = np.zeros(len(x))
         for number, bulk in enumerate(self.bulks):
             strays = (labels == number) & ~self.typical[number](x)
-            nearest[strays] = (best_normal(bulk).whiten(x[strays]) ** 2).sum(axis=1)
+            if strays.any():
+                nearest[strays] = (normal_of_mode(bulk).whiten(x[strays]) ** 2).sum(axis=1)
         for number, mode in enumerate(self.hunted, start=len(self.bulks)):
             if mode.unseen.any():  # No draw has its discrete values.
                 continue
@@ -203,7 +204,7 @@ def _peaks(
     peaks = []
     for number, (mean, bulk) in enumerate(zip(means, bulks, strict=True)):
         [point], [height], [converged] = climb_all(
-            differentiable, mean.point[None], best_normal(bulk), discrete, posterior.rounds
+            differentiable, mean.point[None], metric_of(bulk), discrete, posterior.rounds
         )
         if not (converged and visited.label(point[None, :dim])[0] == number):
             return means
