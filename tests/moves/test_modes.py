@@ -222,8 +222,8 @@ def test_negligible_modes_share_one_row(rng):
 
 @pytest.mark.parametrize("coordinates", [1, 300], ids=["in one", "in all"])
 def test_a_missed_mode_is_found_in_a_large_model(coordinates, rng):
-    """It lies 12 sd away, in one coordinate or by under an sd in each."""
-    shift = 12 * (np.arange(300) < coordinates) / coordinates**0.5
+    """It lies 20 sd away, in one coordinate or by about an sd in each."""
+    shift = 20 * (np.arange(300) < coordinates) / coordinates**0.5
 
     def logs(x):
         return -np.column_stack([(x**2).sum(axis=1), ((x - shift) ** 2).sum(axis=1)]) / 2

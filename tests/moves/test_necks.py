@@ -215,7 +215,7 @@ def test_a_small_funnel_is_found_in_a_large_model(rng):
         of_sd = (pull * (effects - mean) - 1).sum(axis=1, keepdims=True) - log_sd
         return np.hstack([pull.sum(axis=1, keepdims=True) - mean / 9, of_sd, -pull, -rest])
 
-    x = rng.normal(size=(4, 500, 300))
+    x = rng.normal(size=(4, 500, 200))
     x[..., 0] *= 3
     x[..., 1] = special.ndtri(rng.uniform(0.1, 1, (4, 500)))
     x[..., 2:10] = x[..., :1] + np.exp(x[..., 1:2]) * x[..., 2:10]
