@@ -223,7 +223,7 @@ def numpyro_route() -> list[str]:
         jax.block_until_ready(mcmc.get_samples())
 
     sampling = cpu_seconds(sample)
-    idata = az.from_numpyro(mcmc)
+    idata = mcmc.get_samples(group_by_chain=True)
     model = az_nksd.NumPyroModel(item_response_in_numpyro, answers)
     return route_row("NumPyro", sampling, cpu_seconds(partial(cause_of, idata, model)))
 
