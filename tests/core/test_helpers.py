@@ -6,8 +6,8 @@ from scipy import stats
 
 from arviz_nksd.core.bootstrap.wild import exceedance, neg_log_p
 from arviz_nksd.core.draws.autocorrelation import autocorrelation_times, long_run_variances
-from arviz_nksd.core.draws.columns import column_medians
 from arviz_nksd.core.draws.first_pass import measure_moments
+from arviz_nksd.core.draws.rough import medians
 from arviz_nksd.core.draws.sample import Sample
 from arviz_nksd.core.draws.tails import pareto_k_alone
 from benchmarks.models.targets import autoregressive
@@ -77,4 +77,4 @@ def test_neg_log_p_tells_a_far_value_from_the_largest_replicate(rng):
 def test_medians_by_sorting_are_numpys(rng, rows):
     values = rng.normal(size=(rows, 4))
     values[0, :3] = np.nan, np.inf, -np.inf
-    np.testing.assert_array_equal(column_medians(values), np.median(values, axis=0))
+    np.testing.assert_array_equal(medians(values), np.median(values, axis=0))

@@ -12,7 +12,7 @@ import numpy as np
 
 from arviz_nksd.adapters.scored import Defect
 from arviz_nksd.adapters.traces.chunks import ELEMENTS_PER_CALL
-from arviz_nksd.core.draws.columns import column_medians
+from arviz_nksd.core.draws.rough import medians
 from arviz_nksd.core.draws.sample import Evaluation
 from arviz_nksd.runtime.arrays import Floats
 
@@ -88,7 +88,7 @@ class Prober:
                 for name in self._crossing(gap.near, gap.far):
                     defects[name] = defect
                     steps[:, self._columns[name]] = 0
-            spread = column_medians(abs(differences))
+            spread = medians(abs(differences))
             sharpness = np.sqrt(sum(point.gradient**2 for point in points) / len(points))
             chosen = np.linspace(0, len(points) - 1, SLOPE_POINTS).astype(int)
             small_steps = SLOPE_STEP * np.fmin(spread, 1 / sharpness) * np.sign(differences[chosen])

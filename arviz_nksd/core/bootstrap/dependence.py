@@ -11,8 +11,8 @@ from scipy.special import chdtri
 from arviz_nksd.core.bootstrap.blocks import MOST_NEEDED_BLOCKS, Blocks, cut_chains
 from arviz_nksd.core.bootstrap.wild import Plan
 from arviz_nksd.core.draws.autocorrelation import long_run_variances
-from arviz_nksd.core.draws.columns import column_medians
 from arviz_nksd.core.draws.moments import Moments
+from arviz_nksd.core.draws.rough import medians
 from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 
 LEAST_CELLS = 24
@@ -71,7 +71,7 @@ def _products(moments: Moments, columns: slice, use_steps: bool) -> _Products:
     for means in _feature_means(moments, columns):
         settled = means[len(means) // 4 :]  # A common burn-in is a fault, not dependence.
         series = np.diff(settled, axis=0) if use_steps else settled - settled.mean(axis=0)
-        typical = column_medians(abs(series))
+        typical = medians(abs(series))
         bounded = np.tanh(series / np.where(typical > 0, 2 * typical, np.inf))
         bounded -= bounded.mean(axis=0)
         total = total + bounded

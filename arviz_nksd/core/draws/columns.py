@@ -21,13 +21,6 @@ def column_dots(first: Floats, second: Floats) -> Floats:
     return np.asarray(np.einsum("i...,i...->...", first, second))
 
 
-def column_medians(values: Floats) -> Floats:
-    """Give what ``np.median`` does along the first axis, several times sooner by sorting."""
-    ordered = np.sort(values, axis=0)
-    middle = (ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) / 2
-    return np.where(np.isnan(ordered[-1]), np.nan, middle)
-
-
 def unit_columns(values: Floats) -> Floats:
     """Divide each column by its length."""
     return values / or_one(np.sqrt(column_dots(values, values)))

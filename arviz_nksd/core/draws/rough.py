@@ -33,11 +33,15 @@ def column_sds(rows: Floats) -> Floats:
 
 
 def medians(rows: Floats) -> Floats:
-    """Give the median of each column. Of two middle values, that is the upper one."""
-    middles = np.empty(rows.shape[1])
-    for batch in column_batches(rows.shape[1]):
-        middles[batch] = sorted_columns(rows[:, batch])[:, len(rows) // 2]
-    return middles
+    """Give what ``np.median`` does along the first axis, several times sooner."""
+    count = len(rows)
+    table = rows.reshape(count, -1)
+    middles = np.empty(table.shape[1])
+    for batch in column_batches(table.shape[1]):
+        ordered = sorted_columns(table[:, batch])
+        middle = (ordered[:, (count - 1) // 2] + ordered[:, count // 2]) / 2
+        middles[batch] = np.where(np.isnan(ordered[:, -1]), np.nan, middle)
+    return middles.reshape(rows.shape[1:])
 
 
 def rough_medians(rows: Floats) -> Floats:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from arviz_nksd.core.draws.columns import column_medians
+from arviz_nksd.core.draws.rough import medians
 from arviz_nksd.core.draws.sample import Points
 from arviz_nksd.core.mcmc.normal import widest_directions
 from arviz_nksd.runtime.arrays import Floats
@@ -48,7 +48,7 @@ def cost(points: Points) -> Cost:
         return Cost(np.nan, np.nan, np.nan, np.zeros(dim))
     # Where the others are squeezed, the log density rises as the log sizes of their scores do.
     sizes = abs(scores)
-    floor = 0.1 * column_medians(sizes[:: max(count // 128, 1)])  # A score passes through zero.
+    floor = 0.1 * medians(sizes[:: max(count // 128, 1)])  # A score passes through zero.
     sizes += floor + 1e-12
     height = np.log(sizes, out=sizes)
     slopes = height.sum(axis=1) @ z / count

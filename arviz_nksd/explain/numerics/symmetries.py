@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, stats
 
-from arviz_nksd.core.draws.columns import column_medians
+from arviz_nksd.core.draws.rough import medians
 from arviz_nksd.core.draws.sample import Points
 from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 
@@ -36,13 +36,13 @@ MEDIAN_SIZE = float(stats.halfnorm.median())
 
 def typical_square(values: Floats) -> Floats:
     """Estimate the mean square of normal columns in a way that one wild chain does not upset."""
-    return np.asarray((column_medians(abs(values)) / MEDIAN_SIZE) ** 2)
+    return np.asarray((medians(abs(values)) / MEDIAN_SIZE) ** 2)
 
 
 def inflation(points: Points) -> Floats:
     """Give each coordinate's variance over its variance given the others."""
     x, scores = points
-    return typical_square(x - column_medians(x)) * typical_square(scores)
+    return typical_square(x - medians(x)) * typical_square(scores)
 
 
 class Symmetry(NamedTuple):
