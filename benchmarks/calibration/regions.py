@@ -99,9 +99,11 @@ def neck_in_a_crowd() -> list[Any]:
     found, ratios = [], []
     for run, trace in enumerate(study.nuts_runs(model, "neck in a crowd", HUNTS, cache=None)):
         table = az_nksd.regions(trace, model, search=0, random_seed=run, **QUIET)
-        masses = table.loc[table["where"].str.startswith("below tau"), "mass"]
-        found.append(masses.sum() > LEAST_MASS)
-        ratios.extend(masses / groups.mass_below(float(trace["posterior"]["tau"].min())))
+        tails = table[table["where"].str.startswith("below tau")]
+        found.append(tails["mass"].sum() > LEAST_MASS)
+        # The edge is the one that is named, since a chain that stalled may have been set aside.
+        for where, mass in zip(tails["where"], tails["mass"], strict=True):
+            ratios.append(mass / groups.mass_below(float(where.split()[-1])))
     return ["eight schools' neck", study.rate(found), f"{min(ratios):.2f} to {max(ratios):.2f}"]
 
 
