@@ -125,6 +125,47 @@ def many_groups(groups: int = 20_000, rows: int = 100_000) -> pm.Model:
     return model
 
 
+def chemistry_scores() -> Any:
+    """Give lines to 2,410 schools in 131 districts, on the marks of 31,022 pupils."""
+    frame = _data("mlmRev", "Chem97")
+    return _bambi("score ~ gcsecnt + gender + (gcsecnt|school) + (1|lea)", frame)
+
+
+def immunisation() -> Any:
+    """Model the odds that 2,159 children of 1,595 mothers in 161 communities are immunised."""
+    frame = _data("mlmRev", "guImmun")
+    frame["y"] = (frame["immun"] == "Y").astype(int)
+    return _bambi("y ~ kid2p + rural + pcInd81 + (1|mom) + (1|comm)", frame, family="bernoulli")
+
+
+def high_schools() -> Any:
+    """Give lines to 160 schools, on the marks of 7,185 pupils."""
+    return _bambi("mAch ~ cses + meanses + sector + (cses|school)", _data("mlmRev", "Hsb82"))
+
+
+def marketing_mix(regions: int = 40, weeks: int = 30) -> pm.Model:
+    """Give pymc-marketing's default model, with two channels in each of many regions."""
+    import pandas as pd
+    from pymc_marketing.mmm import MMM, GeometricAdstock, LogisticSaturation
+
+    rng = next(generators("marketing mix", 1))
+    dates = pd.date_range("2024-01-01", periods=weeks, freq="W-MON")
+    names = [f"region {number}" for number in range(regions)]
+    frame = pd.MultiIndex.from_product([dates, names], names=["date", "geo"]).to_frame(index=False)
+    spend = rng.gamma(1, 1, (len(frame), 2))
+    frame[["tv", "radio"]] = spend
+    sales = 3 + np.tanh(spend / 2) @ [3.0, 2.0] + rng.normal(0, 0.6, len(frame))
+    mmm = MMM(
+        date_column="date",
+        channel_columns=["tv", "radio"],
+        dims=("geo",),
+        adstock=GeometricAdstock(l_max=2),
+        saturation=LogisticSaturation(),
+    )
+    mmm.build_model(frame, pd.Series(sales, name="y"))
+    return mmm.model
+
+
 TUNING: dict[str, Callable[[], Any]] = {
     build.__name__: build
     for build in (
@@ -138,8 +179,10 @@ TUNING: dict[str, Callable[[], Any]] = {
         many_groups,
     )
 }
-HELD_OUT: dict[str, Callable[[], Any]] = {}
-"""These were chosen once the tuning was over."""
+HELD_OUT: dict[str, Callable[[], Any]] = {
+    build.__name__: build for build in (high_schools, immunisation, chemistry_scores, marketing_mix)
+}
+"""These played no part in the tuning. The last needs an environment with pymc-marketing."""
 MODELS = TUNING | HELD_OUT
 
 
