@@ -71,7 +71,8 @@ class Pilot:
             columns = columns.reshape(effect.sampled.shape[:0:-1]).T.ravel()
 
         if effect.usage.is_matrix:
-            seen = effect.sampled @ effect.factor.swapaxes(1, 2)
+            rows = effect.sampled.reshape(len(effect.sampled), -1, effect.sampled.shape[-1])
+            seen = rows @ effect.factor.swapaxes(1, 2)
         else:
             seen = effect.sampled * effect.factor
         if effect.usage.is_summed:

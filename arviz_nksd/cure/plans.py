@@ -1,73 +1,136 @@
 """The plan of a rewriting: which effects can get a new form, and in what order."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from arviz_nksd.adapters.models.effects import UNKNOWN_FAMILY, Effect
-from arviz_nksd.adapters.models.plan import RewritingPlan, Standardisation
+from arviz_nksd.adapters.models.plan import JointStandardisation, RewritingPlan, Standardisation
 from arviz_nksd.cure import curvature
+from arviz_nksd.cure.joint import join, standardise_jointly
+from arviz_nksd.cure.orders import LARGEST_VECTOR, Order, joint_order, sequences
 from arviz_nksd.cure.pilot import Pilot, as_sampled
-from arviz_nksd.cure.standardise import LeftAlone, Measured, standardise
+from arviz_nksd.cure.standardise import NOT_FINITE, LeftAlone, Measured, form_suits, standardise
 
 MOST_COLUMNS = 6
 """Correlated effects get a transform up to this many columns. Its graph grows with their square."""
-LARGEST_COEFFICIENT = curvature.LARGEST_MATRIX // 2
-"""A larger vector with a fixed prior is ignored, since it would crowd out the effects."""
 
 
 def make_plan(pilot: Pilot, names: Collection[str], rng: np.random.Generator) -> RewritingPlan:
     """Choose new forms among `names`, and say why the other effects there keep theirs."""
     effects = pilot.effects()
-    is_hierarchical = {effect.name: _is_hierarchical(effect) for effect in effects}
-    reasons = {}
-    for number, effect in enumerate(effects):
-        if obstacle := _obstacle(effect):
-            reasons[effect.name] = obstacle
-            effects[number] = as_sampled(effect)
-    may_change = {name for name in is_hierarchical if name in names and name not in reasons}
-
-    forms: list[Standardisation] = []
-    for sequence in _sequences(effects, is_hierarchical):
-        if not any(is_hierarchical[e.name] and e.name in may_change for e in sequence):
-            continue
-        measured = _measure(pilot, sequence, may_change, rng)
-        can_be_followed = curvature.leading([variable.component for variable in measured])
-        for number, variable in enumerate(measured):
-            name = variable.effect.name
-            if name not in may_change:
-                continue
-            earlier = measured[: min(number, can_be_followed)]
-            try:
-                forms.append(standardise(pilot.hierarchy, variable, earlier, is_hierarchical[name]))
-            except LeftAlone as reason:
-                reasons[name] = str(reason)
-
-    if not any(is_hierarchical[form.name] for form in forms):  # Coefficients alone gain too little.
-        forms = []
-    changed = {form.name for form in forms}
-    left_alone = {name: why for name, why in reasons.items() if is_hierarchical[name]}
+    obstacles = {}
     for effect in effects:
-        is_coefficient = not is_hierarchical[effect.name] and effect.name not in changed
-        if is_coefficient and effect.size > 1 and effect.parents:
+        if obstacle := _obstacle(effect):
+            obstacles[effect.name] = obstacle
+    may_change = {effect.name for effect in effects if effect.name in names} - obstacles.keys()
+    planner = _Planner(pilot, rng, may_change, obstacles)
+    for sequence in sequences(effects, pilot.hierarchy.on_data):
+        planner.plan(sequence)
+
+    plan = RewritingPlan(tuple(planner.forms), {}, tuple(planner.joint_forms))
+    if not any(effect.is_hierarchical and effect.name in plan.changed for effect in effects):
+        plan = RewritingPlan((), {})  # Coefficients alone gain too little.
+    left_alone = {}
+    for effect in effects:
+        if effect.name in plan.changed or effect.name not in names:
+            continue
+        if effect.is_hierarchical:
+            left_alone[effect.name] = planner.reasons[effect.name]
+        elif effect.size > 1 and effect.parents:
             left_alone[effect.name] = "its scale is not learned"
-    left_alone |= pilot.hierarchy.unread
-    return RewritingPlan(tuple(forms), {n: why for n, why in left_alone.items() if n in names})
+    left_alone |= {name: why for name, why in pilot.hierarchy.unread.items() if name in names}
+    return plan._replace(left_alone=left_alone)
 
 
-def _is_hierarchical(effect: Effect) -> bool:
-    """Tell a true effect from a coefficient, whose prior has a fixed spread.
+@dataclass
+class _Planner:
+    """Collects the new forms of one sequence after another."""
 
-    The scale of a bounded prior may be the location of its unconstrained values.
-    """
-    is_learned = effect.scales if effect.family and not effect.is_bounded else effect.parents
-    return effect.size > 1 and bool(is_learned or effect.is_series)
+    pilot: Pilot
+    rng: np.random.Generator
+    may_change: set[str]
+    reasons: dict[str, str]
+    """Why a variable keeps its form."""
+    forms: list[Standardisation] = field(default_factory=list)
+    joint_forms: list[JointStandardisation] = field(default_factory=list)
+
+    def plan(self, sequence: Sequence[Effect]) -> None:
+        """Standardise some of a sequence jointly if that pays, and the rest one by one."""
+        order = joint_order(sequence, self.may_change, self.pilot.hierarchy.on_data)
+        joined_names = [effect.name for effect in order.joined] if order else []
+        for effect in sequence:
+            if effect.is_correlated_vector and effect.name not in joined_names:
+                self._leave(effect, "it is tied to too many other elements")
+        if order and self._plan_jointly(order):
+            return
+        if any(effect.is_hierarchical and effect.name in self.may_change for effect in sequence):
+            variables = self._unmeasured(sequence)
+            fits = self._measure([variable.component for variable in variables])
+            self._plan_each([v._replace(fits=f) for v, f in zip(variables, fits, strict=True)])
+
+    def _plan_jointly(self, order: Order) -> bool:
+        """Tell whether a joint form pays, and if so plan the whole sequence round it."""
+        joined = join(self._unmeasured(order.joined))
+        others = self._unmeasured([*order.before, *order.after])
+        place = len(order.before)
+        components = [variable.component for variable in others]
+        components.insert(place, joined.component)
+        fits = self._measure(components)
+        joint_fits = fits.pop(place)
+        others = [v._replace(fits=f) for v, f in zip(others, fits, strict=True)]
+
+        form = None
+        if joint_fits:
+            form = standardise_jointly(self.pilot.hierarchy, joined, joint_fits, others[:place])
+        if form is None:
+            for effect in order.joined:
+                if effect.is_correlated_vector:
+                    self._leave(effect, form_suits(effect) if joint_fits else NOT_FINITE)
+            return False
+        self.joint_forms.append(form)
+        self.may_change -= {member.name for member in form.members}
+        self._plan_each([*others[:place], *joined.members, *others[place:]])
+        return True
+
+    def _plan_each(self, variables: Sequence[Measured]) -> None:
+        can_be_followed = curvature.leading([variable.component for variable in variables])
+        for number, variable in enumerate(variables):
+            if variable.effect.name not in self.may_change:
+                continue
+            earlier = variables[: min(number, can_be_followed)]
+            try:
+                self.forms.append(standardise(self.pilot.hierarchy, variable, earlier))
+            except LeftAlone as reason:
+                self._leave(variable.effect, str(reason))
+
+    def _leave(self, effect: Effect, why: str) -> None:
+        self.may_change.discard(effect.name)
+        self.reasons.setdefault(effect.name, why)
+
+    def _unmeasured(self, effects: Sequence[Effect]) -> list[Measured]:
+        variables = []
+        for effect in effects:
+            seen = as_sampled(effect) if effect.name in self.reasons else effect
+            component = self.pilot.component(seen, effect.name in self.may_change)
+            variables.append(Measured(seen, component, fits=()))
+        return variables
+
+    def _measure(self, components: Sequence[curvature.Component]) -> list[list[curvature.LocalFit]]:
+        pilot = self.pilot
+        gradient = pilot.hierarchy.gradient
+        return curvature.measure(gradient, pilot.points, components, pilot.model.epsilon, self.rng)
 
 
 def _obstacle(effect: Effect) -> str | None:
     """Say why no transform can be written for a variable, if none can."""
     if not effect.family:
         return UNKNOWN_FAMILY
+    if effect.is_correlated_vector:
+        return _obstacle_of_a_vector(effect)
+    if not (np.isfinite(effect.location).all() and np.isfinite(effect.scale).all()):
+        return "its prior's centre or spread is not finite at the draws"
     if effect.has_rows:
         return _obstacle_of_rows(effect)
     if effect.sums_to_zero and effect.sds[0].size > 1:
@@ -95,33 +158,16 @@ def _obstacle_of_rows(effect: Effect) -> str | None:
     return "it is not standard normals times a Cholesky factor"
 
 
-def _sequences(
-    effects: list[Effect], is_hierarchical: Mapping[str, bool]
-) -> Iterator[list[Effect]]:
-    """Put the variables into sequences, in which each is standardised given those before it.
-
-    What bears on a scale has no linear coupling with the others, and so stands alone. The rest form
-    one sequence: the coefficients, and then the effects by size, each after its own parents.
-    """
-    scales = {name for effect in effects for name in effect.scales}
-    ranks = {e.name: (is_hierarchical[e.name], bool(e.family), e.size) for e in effects}
-
-    def place(effect: Effect) -> tuple[bool, bool, int]:
-        return max(ranks[name] for name in (effect.name, *effect.parents) if name in ranks)
-
-    rest = []
-    for effect in effects:
-        if effect.name in scales:
-            yield [effect]
-        elif is_hierarchical[effect.name] or effect.size <= LARGEST_COEFFICIENT:
-            rest.append(effect)
-    yield sorted(rest, key=place)
-
-
-def _measure(
-    pilot: Pilot, sequence: list[Effect], may_change: Collection[str], rng: np.random.Generator
-) -> list[Measured]:
-    components = [pilot.component(effect, effect.name in may_change) for effect in sequence]
-    gradient = pilot.hierarchy.gradient
-    fits = curvature.measure(gradient, pilot.points, components, pilot.model.epsilon, rng)
-    return list(map(Measured, sequence, components, fits))
+def _obstacle_of_a_vector(effect: Effect) -> str | None:
+    if not effect.is_hierarchical:
+        return "its scale is not learned"
+    if effect.size > LARGEST_VECTOR:
+        return f"it has more than {LARGEST_VECTOR} correlated elements"
+    matrices = effect.factor if effect.usage.is_matrix else effect.scale
+    if matrices.shape[1:] != (effect.size, effect.size):
+        return "it is multiplied by a matrix that is not square"
+    if effect.has_covariance and effect.factor.shape[1:] not in ((1,), (effect.size,)):
+        return "its scale has another shape"
+    if not np.isfinite(matrices).all():
+        return NOT_FINITE
+    return None

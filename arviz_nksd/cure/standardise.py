@@ -36,6 +36,7 @@ UNMEASURED = 0.5
 NOISE_EXPLAINS = 0.9
 """The curvature follows a variable's inverse square if that explains this share of its variance."""
 TINY = 1e-300
+NOT_FINITE = "the gradient is not finite near its draws"
 
 
 class LeftAlone(Exception):  # noqa: N818
@@ -61,15 +62,15 @@ class _Arrangement(NamedTuple):
 
 
 def standardise(
-    hierarchy: Hierarchy, variable: Measured, earlier: Sequence[Measured], is_hierarchical: bool
+    hierarchy: Hierarchy, variable: Measured, earlier: Sequence[Measured]
 ) -> Standardisation:
     """Fit the new form of a variable, given those that come `earlier`; or raise `LeftAlone`."""
     effect, component, fits = variable
     shape = effect.sampled.shape[1:]
     sds = effect.sds
     arrangement = _arrangement(effect, fits)
-    noise, weights_of_fits = _noise(hierarchy.top_scales, fits)
-    deviations = _deviations(effect, earlier)
+    noise, weights_of_fits = find_noise(hierarchy.top_scales, fits)
+    deviations = deviations_of([effect], earlier)
     approximation = averaged(fits, weights_of_fits, component.draws, deviations, arrangement.width)
 
     noise_precision = np.ones(len(sds)) if noise is None else hierarchy.top_scales[noise] ** -2.0
@@ -84,15 +85,15 @@ def standardise(
     of_data = diagonal * (sds.T**2 * noise_precision).T
     precision = np.median((of_prior + of_data) / sds**2, axis=0).ravel()
     in_sds = typical_precision / np.sqrt(precision)
-    followed, information, strength = _follow(approximation, earlier, in_sds, hierarchy.on_data)
+    followed, information, strength = follow(approximation, earlier, in_sds, hierarchy.on_data)
 
     is_centred = not effect.usage.has_factor
     other_side = (of_prior if is_centred else of_data) / (of_prior + of_data)
-    is_suited = not is_hierarchical or np.quantile(other_side, 0.9, axis=0).max() < SUITS
+    is_suited = not effect.is_hierarchical or np.quantile(other_side, 0.9, axis=0).max() < SUITS
     is_ridge = strength > STRONG_COUPLING or arrangement.condition > CONDITION
     is_gross = max(strength, arrangement.condition) > GROSS_COUPLING
-    if (is_suited and not is_ridge) or (is_gross and not is_hierarchical):
-        raise LeftAlone(f"its {'centred' if is_centred else 'non-centred'} form suits it")
+    if (is_suited and not is_ridge) or (is_gross and not effect.is_hierarchical):
+        raise LeftAlone(form_suits(effect))
     return Standardisation(
         name=effect.name,
         usage=effect.usage,
@@ -104,9 +105,14 @@ def standardise(
     )
 
 
+def form_suits(effect: Effect) -> str:
+    """Say that an effect is as well off in the form that it has."""
+    return f"its {'non-centred' if effect.usage.has_factor else 'centred'} form suits it"
+
+
 def _arrangement(effect: Effect, fits: Sequence[LocalFit]) -> _Arrangement:
     if not fits:
-        raise LeftAlone("the gradient is not finite near its draws")
+        raise LeftAlone(NOT_FINITE)
     shape = effect.sampled.shape[1:]
     is_measured_in_full = len(fits[0].curvature) == 1
     has_one_sd = effect.sds[0].size == 1 and not effect.has_rows
@@ -134,7 +140,7 @@ def _is_coupled(fits: Sequence[LocalFit]) -> bool:
     return bool(np.sum(sizes) > OFF_DIAGONAL * np.trace(sizes))
 
 
-def _noise(scales: Mapping[str, Floats], fits: Sequence[LocalFit]) -> tuple[str | None, Floats]:
+def find_noise(scales: Mapping[str, Floats], fits: Sequence[LocalFit]) -> tuple[str | None, Floats]:
     """Find the sd whose inverse square the curvature follows, if any, and weigh the fits.
 
     The weights bring each draw's curvature to the median, so that a stray draw cannot dominate.
@@ -149,12 +155,12 @@ def _noise(scales: Mapping[str, Floats], fits: Sequence[LocalFit]) -> tuple[str 
     return None, np.median(sizes) / sizes * (sizes > TINY) / len(fits)
 
 
-def _deviations(effect: Effect, earlier: Sequence[Measured]) -> Floats:
+def deviations_of(effects: Sequence[Effect], earlier: Sequence[Measured]) -> Floats:
     """Lay the earlier variables side by side, less their means, as `averaged` takes them."""
-    parts = [np.empty((len(effect.sampled), 0))]
+    parts = [np.empty((len(effects[0].sampled), 0))]
     for other in earlier:
         draws = other.component.draws
-        if other.effect.name in effect.location_parents:
+        if any(other.effect.name in effect.location_parents for effect in effects):
             parts.append(np.full(draws.shape, np.nan))
         else:
             parts.append(draws - draws.mean(axis=0))
@@ -204,7 +210,7 @@ def _in_basis(
     return JointBasis(joined, products, sums), rotated, prior_precision
 
 
-def _follow(
+def follow(
     approximation: Approximation,
     earlier: Sequence[Measured],
     in_sds: Floats,

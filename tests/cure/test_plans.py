@@ -61,7 +61,7 @@ def test_a_plan_is_plain_data_that_suits_another_copy_of_the_model(case):
     _, plan = planned(build(lines))
     assert {*sampled} <= {*plan.changed}
     for leaf in leaves(plan):
-        assert isinstance(leaf, str | bool | None) or leaf.dtype.kind in "if"
+        assert isinstance(leaf, str | int | None) or leaf.dtype.kind in "if"
     other, _ = planned(build(lines))
     new = rewriting.apply_plan(other.scored, other.evidence, pickle.loads(pickle.dumps(plan))).model
     assert {f"{name}_informed__" for name in sampled} <= {value.name for value in new.value_vars}
@@ -98,7 +98,9 @@ def test_the_scores_that_predict_the_gain_are_those_of_the_new_model(case):
     ("line", "is_offered"),
     [
         (FUNNEL, True),
-        pytest.param('pm.MvNormal("x", 0, chol=sd * np.tri(8))', False, marks=pytest.mark.slow),
+        pytest.param(
+            'pm.MvNormal("x", 0, chol=sd * np.tri(8), shape=(2, 8))', False, marks=pytest.mark.slow
+        ),
     ],
 )
 def test_a_report_offers_the_rewriting_only_if_it_changes_the_model(line, is_offered):

@@ -102,6 +102,20 @@ class Effect:
         return self.has_covariance or self.usage.is_matrix
 
     @property
+    def is_correlated_vector(self) -> bool:
+        """Whether it is just one such row, as a Gaussian process is."""
+        return self.has_rows and self.sampled.ndim == 2
+
+    @property
+    def is_hierarchical(self) -> bool:
+        """Whether it is a true effect, and not a coefficient whose prior has a fixed spread.
+
+        The scale of a bounded prior may be the location of its unconstrained values.
+        """
+        is_learned = self.scales if self.family and not self.is_bounded else self.parents
+        return self.size > 1 and bool(is_learned or self.is_series)
+
+    @property
     def sds(self) -> Floats:
         """The sd that the prior gives each element or innovation, once it has its factor."""
         if self.usage.is_matrix:

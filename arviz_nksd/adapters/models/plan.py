@@ -69,20 +69,49 @@ class Standardisation(NamedTuple):
     """If there is one, the arrays above are those of the coefficients in it."""
 
 
+class Member(NamedTuple):
+    """One of the variables of a joint form."""
+
+    name: str
+    usage: Usage
+    shape: tuple[int, ...]
+    """The shape of its unconstrained values. That of a scalar is (1,)."""
+
+
+class JointStandardisation(NamedTuple):
+    """The new form of variables whose couplings with each other move with their scales.
+
+    The arrays are of their elements side by side. A member whose location depends on other members
+    counts as its distance from that location.
+    """
+
+    members: tuple[Member, ...]
+    """Each is standardised given those after it, with those before it summed out."""
+    curvature: Floats
+    """It is a full matrix."""
+    information: Floats
+    followed: tuple[Followed, ...]
+    noise: str | None
+
+
 class RewritingPlan(NamedTuple):
     """The variables that get a new form, and the effects that do not."""
 
     standardisations: tuple[Standardisation, ...]
-    """Each follows only variables that come before it here, or that keep their form."""
+    """No variable follows itself, at any remove."""
     left_alone: Mapping[str, str]
     """The effects that keep their form, and why."""
+    joint: tuple[JointStandardisation, ...] = ()
 
     @property
     def changed(self) -> tuple[str, ...]:
         """The names of the variables that get a new form."""
-        return tuple(standardisation.name for standardisation in self.standardisations)
+        joined = [member.name for form in self.joint for member in reversed(form.members)]
+        return (*joined, *(form.name for form in self.standardisations))
 
     @property
     def followed(self) -> tuple[str, ...]:
         """The names of the variables that a new form follows."""
-        return tuple(other.name for form in self.standardisations for other in form.followed)
+        followed = [form.followed for form in self.standardisations]
+        followed += [form.followed for form in self.joint]
+        return tuple(other.name for others in followed for other in others)

@@ -19,6 +19,8 @@ from arviz_nksd.adapters.models.effects import Usage
 from arviz_nksd.adapters.models.plan import (
     Followed,
     JointBasis,
+    JointStandardisation,
+    Member,
     RewritingPlan,
     Stage,
     Standardisation,
@@ -36,6 +38,8 @@ KINDS: dict[str, Any] = {
     "followed": Followed,
     "basis": JointBasis,
     "stage": Stage,
+    "joint": JointStandardisation,
+    "member": Member,
 }
 """The records of a plan. These names and those of their fields are stored, and must not change. A
 new field needs a default, and a new version of the format."""

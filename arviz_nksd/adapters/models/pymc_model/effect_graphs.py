@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pymc.logprob.transforms import Transform
 from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
 from pytensor.tensor import TensorVariable
 
 from arviz_nksd.adapters.models.effects import AS_SAMPLED, Usage
@@ -115,14 +116,16 @@ class Uses:
     def effect(self, name: str) -> EffectGraph:
         """Find what multiplies a vector or a matrix, and whether it is summed."""
         effect = EffectGraph.as_sampled(self._model, name)
-        if effect.family is None or effect.family.has_covariance or effect.family.is_bounded:
+        if effect.family is None or effect.family.is_bounded:
+            return effect
+        if effect.family.has_covariance and effect.rv.ndim > 1:
             return effect
         is_normal = effect.family.name == "normal"
         correlated = self._times_a_matrix(effect) if is_normal else None
         if correlated:
             return correlated
 
-        factors = self._factors(effect.rv)
+        factors = self._factors(effect.rv, start=effect.rv)
         location, scale, _ = effect.parameters
         has_one_sd = all(all(part.type.broadcastable) for part in (location, scale, *factors))
         may_be_steps = is_normal and effect.rv.ndim == 1 and has_one_sd
@@ -132,6 +135,8 @@ class Uses:
 
     def _times_a_matrix(self, effect: EffectGraph) -> EffectGraph | None:
         """Recognise ``chol @ z`` and ``z @ chol.T``, in which z may be transposed first."""
+        if effect.rv.ndim == 1:
+            return self._times_a_cholesky_factor(effect)
         operand = effect.rv
         use = self._only_use(operand)
         is_flipped = use.operation == "Transpose"
@@ -147,11 +152,31 @@ class Uses:
         usage = Usage(has_factor=True, is_matrix=True, is_transposed=is_on_the_right != is_flipped)
         return effect._replace(factor=matrix if is_on_the_right else matrix.T, usage=usage)
 
-    def _factors(self, z: TensorVariable) -> list[TensorVariable]:
-        """Follow a variable through products and linear maps, and collect its learned factors."""
+    def _times_a_cholesky_factor(self, effect: EffectGraph) -> EffectGraph | None:
+        """Recognise a vector that is correlated as a latent Gaussian process is."""
+        operand = effect.rv
+        use = self._only_use(operand)
+        if use.operation == "DimShuffle":  # PyTensor makes it a column or a row.
+            operand = use.result
+            use = self._only_use(operand)
+        if use.operation != "Dot" or len(use.others) != 1:
+            return None
+        [matrix] = use.others
+        steps = ancestors([matrix], blockers=self._model.free_RVs)
+        is_factor = any(step.owner and _name(step.owner.op) == "Cholesky" for step in steps)
+        if not (is_factor and matrix.ndim == 2 and self._can_scale(matrix, effect.rv)):
+            return None
+        is_on_the_right = use.result.owner.inputs[1] is operand
+        factor = matrix if is_on_the_right else matrix.T
+        for scalar in self._factors(effect.rv, start=use.result):
+            factor *= scalar
+        return effect._replace(factor=factor, usage=Usage(has_factor=True, is_matrix=True))
+
+    def _factors(self, z: TensorVariable, start: TensorVariable) -> list[TensorVariable]:
+        """Follow z from `start` through products and linear maps, and collect learned factors."""
         factors: list[TensorVariable] = []
-        is_aligned = True  # After an index or a sum, only a scalar can be a factor of z itself.
-        use = self._only_use(z)
+        is_aligned = start is z  # After an index or a sum, only a scalar can be a factor of z.
+        use = self._only_use(start)
         dims = ()
         if use.operation == NAMING:
             dims = use.result.dims
@@ -178,9 +203,8 @@ class Uses:
         if len(nodes) != 1:
             return Use()
         [node] = nodes
-        op = getattr(node.op, "scalar_op", getattr(node.op, "core_op", node.op))
-        name = "Transpose" if getattr(op, "new_order", None) == (1, 0) else type(op).__name__
-        return Use(name, node.outputs[0], [other for other in node.inputs if other is not value])
+        others = [other for other in node.inputs if other is not value]
+        return Use(_name(node.op), node.outputs[0], others)
 
     def _is_summed(self, value: TensorVariable) -> bool:
         """Tell whether a vector is used only in a cumulative sum."""
@@ -202,6 +226,12 @@ class Uses:
         barred = data_of(model) | later_effects
         is_clear = barred.isdisjoint(ancestors([value], blockers=model.free_RVs))
         return is_clear and not is_signed and bool(parents(model, value))
+
+
+def _name(op: Op) -> str:
+    """Name an operation by the class of what it does to one element, or to one of a batch."""
+    core = getattr(op, "scalar_op", getattr(op, "core_op", op))
+    return "Transpose" if getattr(core, "new_order", None) == (1, 0) else type(core).__name__
 
 
 def _is_unbounded_effect(rv: TensorVariable) -> bool:

@@ -1,20 +1,22 @@
 """A copy of a PyMC model that follows a plan, checked against the old density."""
 
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.model.fgraph import clone_model
 from pytensor.graph.basic import Variable
-from pytensor.graph.replace import clone_replace
+from pytensor.graph.replace import clone_replace, vectorize_graph
 from pytensor.tensor import TensorVariable
 
 from arviz_nksd.adapters.models.effects import AS_SAMPLED, Usage
 from arviz_nksd.adapters.models.interface import Model
-from arviz_nksd.adapters.models.plan import RewritingPlan, Standardisation
-from arviz_nksd.adapters.models.pymc_model import graphs, informed, structure
+from arviz_nksd.adapters.models.plan import JointStandardisation, RewritingPlan, Standardisation
+from arviz_nksd.adapters.models.pymc_model import graphs, informed, joint, structure
+from arviz_nksd.adapters.models.pymc_model.effect_families import Inputs
 from arviz_nksd.adapters.models.pymc_model.effect_graphs import EffectGraph, Uses, constant
 from arviz_nksd.adapters.models.pymc_model.effects import at_draws
 from arviz_nksd.adapters.models.pymc_model.variables import (
@@ -32,6 +34,14 @@ VERIFIED_ERROR = 1e-3
 SPARSE_SIZE = 2000
 SPARSE_SHARE = 0.1
 """A larger matrix with a smaller share of entries, as nested groups have, is applied by entries."""
+
+
+class Change(NamedTuple):
+    """A variable, its new transform, and what that needs of the other variables."""
+
+    effect: EffectGraph
+    transform: informed.Standardising
+    given: Sequence[TensorVariable]
 
 
 def copy_of(model: pm.Model, plain: Collection[str] = ()) -> pm.Model:
@@ -52,13 +62,13 @@ def rewrite(model: pm.Model, plan: RewritingPlan) -> pm.Model:
     new = copy_of(model, plain=(*plan.changed, *plan.followed))
     uses = Uses(new)
     # Everything is read from the graph before any transform changes it.
-    effects = [_effect(new, uses, form.name, form.usage) for form in plan.standardisations]
-    givens = [_given(new, uses, form) for form in plan.standardisations]
-    for form, effect, given in zip(plan.standardisations, effects, givens, strict=True):
+    changes = [_change(new, uses, form) for form in plan.standardisations]
+    changes += [change for form in plan.joint for change in _joint_changes(new, uses, form)]
+    for effect, transform, given in changes:
         informed.carry(effect, given)
         # change_value_transforms would give the value of a zero sum the length of the variable.
         del new.values_to_rvs[new.rvs_to_values[effect.rv]]
-        new.create_value_var(effect.rv, default_transform=None, transform=_transform(effect, form))
+        new.create_value_var(effect.rv, default_transform=None, transform=transform)
     new = copy_of(new)  # This lists each variable after those that it is given.
     _restore_settings(model, new)
     return new
@@ -78,27 +88,42 @@ def _effect(model: pm.Model, uses: Uses, name: str, usage: Usage) -> EffectGraph
     return effect
 
 
-def _transform(effect: EffectGraph, form: Standardisation) -> informed.Standardising:
-    assert effect.family is not None
-    if effect.family.has_covariance or effect.usage.is_matrix:
-        return informed.ColumnByColumn(effect, form.curvature)
-    curvature = form.curvature if effect.rv.ndim else form.curvature[0]
-    return informed.Informed(effect, curvature, form.basis)
-
-
-def _given(model: pm.Model, uses: Uses, form: Standardisation) -> informed.Given:
-    """Write what a transform needs of the other variables."""
+def _change(model: pm.Model, uses: Uses, form: Standardisation) -> Change:
     effect = _effect(model, uses, form.name, form.usage)
-    information = pt.as_tensor(constant(form.information.ravel()))
-    if form.followed:
-        values = [_effect(model, uses, other.name, other.usage).value for other in form.followed]
-        coupling = constant(np.hstack([other.coupling for other in form.followed]))
-        information = _less_product(information, coupling, pt.concatenate(values))
-    return informed.Given(
+    information = _information(model, uses, form)
+    given = informed.Given(
         factor=constant(1) if effect.factor is None else effect.factor,
         information=information.reshape(form.information.shape if effect.rv.ndim else ()),
-        weight=constant(1) if form.noise is None else graphs.tensor(model[form.noise]) ** -2,
+        weight=_weight(model, form.noise),
     )
+    assert effect.family is not None
+    if effect.family.has_covariance or effect.usage.is_matrix:
+        return Change(effect, informed.ColumnByColumn(effect, form.curvature), given)
+    curvature = form.curvature if effect.rv.ndim else form.curvature[0]
+    return Change(effect, informed.Informed(effect, curvature, form.basis), given)
+
+
+def _joint_changes(model: pm.Model, uses: Uses, form: JointStandardisation) -> list[Change]:
+    effects = [_effect(model, uses, member.name, member.usage) for member in form.members]
+    information = _information(model, uses, form)
+    parts = joint.joint_transforms(model, form, effects, information, _weight(model, form.noise))
+    return [Change(effect, *part) for effect, part in zip(effects, parts, strict=True)]
+
+
+def _information(
+    model: pm.Model, uses: Uses, form: Standardisation | JointStandardisation
+) -> TensorVariable:
+    """Write the information as a vector, which moves with the variables that are followed."""
+    information = pt.as_tensor(constant(form.information.ravel()))
+    if not form.followed:
+        return information
+    values = [_effect(model, uses, other.name, other.usage).value for other in form.followed]
+    coupling = constant(np.hstack([other.coupling for other in form.followed]))
+    return _less_product(information, coupling, pt.concatenate(values))
+
+
+def _weight(model: pm.Model, noise: str | None) -> TensorVariable:
+    return constant(1) if noise is None else graphs.tensor(model[noise]) ** -2
 
 
 def _less_product(total: TensorVariable, matrix: Floats, vector: TensorVariable) -> TensorVariable:
@@ -156,18 +181,40 @@ def _round_trip(new: pm.Model, name: str) -> list[TensorVariable]:
     inputs = rv.owner.inputs
     standard = transform.forward(rv, *inputs)
     back = transform.backward(standard, *inputs)
+    measure = _in_full if isinstance(transform, joint.Jointly) else _by_its_diagonal
+    return [standard, abs(back - rv).max() / abs(rv).max(), measure(transform, standard, inputs)]
+
+
+def _by_its_diagonal(
+    transform: informed.Standardising, standard: TensorVariable, inputs: Inputs
+) -> TensorVariable:
+    """Measure the log of a triangular Jacobian.
+
+    Each map is linear in its own column, so a step of one measures the diagonal.
+    """
 
     def coefficients(value: TensorVariable) -> TensorVariable:
-        return transform.coefficients(transform.unconstrained(value, inputs))
+        effect = transform.backward(value, *inputs)
+        return transform.coefficients(transform.unconstrained(effect, inputs))
 
-    slopes = pt.zeros_like(coefficients(rv))
-    # Each map is linear in its own column, so a step of one measures the Jacobian's diagonal.
+    start = coefficients(standard)
+    slopes = pt.zeros_like(start)
     columns = constant(np.eye(transform.width) if transform.width > 1 else [1])
     for column in columns:
         step = column[..., None] if transform.is_transposed else column
-        moved = transform.backward(standard + step, *inputs)
-        slopes += (coefficients(moved) - coefficients(back)) * column
-    return [standard, abs(back - rv).max() / abs(rv).max(), pt.log(slopes).sum()]
+        slopes += (coefficients(standard + step) - start) * column
+    return pt.log(slopes).sum()
+
+
+def _in_full(transform: joint.Jointly, standard: TensorVariable, inputs: Inputs) -> TensorVariable:
+    """Measure the log Jacobian of a linear map, by a step of one in each element."""
+    step = pt.vector(dtype=standard.dtype, shape=(transform.size,))
+    effect = transform.backward(standard + step.reshape(transform.shape), *inputs)
+    steps = constant(np.eye(transform.size + 1, transform.size))  # The last is no step.
+    moved = vectorize_graph(
+        transform.unconstrained(effect, inputs).ravel(), {step: pt.as_tensor(steps)}
+    )
+    return pt.log(pt.linalg.svd(moved[:-1] - moved[-1], compute_uv=False)).sum()
 
 
 def in_new_form(
