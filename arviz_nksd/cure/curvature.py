@@ -190,7 +190,7 @@ def _eliminate(
 
         precision = prior + block_diagonal(curvature)
         precision += sparse.diags_array(precision.diagonal() * JITTER)  # A walk may start anywhere.
-        response = splu(precision.tocsc()).solve(coupling)
+        response = _solve(precision, coupling)
         # Two large components do not see each other, so each may take up all of an earlier one.
         response *= (coupling * response).sum(axis=0) < MOST_TAKEN * hessian.diagonal()[before]
         hessian[before, before] -= coupling.T @ response
@@ -200,6 +200,13 @@ def _eliminate(
             number,
             LocalFit(draw, curvature, score_of_rest * is_seen, prior, response, unmeasured),
         )
+
+
+def _solve(precision: sparse.sparray, coupling: Floats) -> Floats:
+    """Solve a sparse system. That of a large effect is mostly diagonal, and needs no factors."""
+    if precision.nnz == len(coupling):
+        return np.asarray(coupling / precision.diagonal()[:, None])
+    return np.asarray(splu(precision.tocsc()).solve(coupling))
 
 
 def _usable(

@@ -35,6 +35,10 @@ UNMEASURED = 0.5
 """A large effect with one sd is left alone if couplings that were not measured have this share."""
 NOISE_EXPLAINS = 0.9
 """The curvature follows a variable's inverse square if that explains this share of its variance."""
+MANY_ELEMENTS = 40
+CURVATURE_STEP = 0.1
+"""The curvatures of so many elements are rounded to steps of this size in their logarithm. The
+transform then needs a logarithm and an exponential only for each distinct one."""
 TINY = 1e-300
 NOT_FINITE = "the gradient is not finite near its draws"
 
@@ -79,6 +83,8 @@ def standardise(
     of_prior: Floats | float = 1.0
     if arrangement.is_rotated:
         basis, approximation, of_prior = _in_basis(effect, approximation, typical_precision)
+    elif effect.size >= MANY_ELEMENTS and not effect.has_rows:
+        approximation = _rounded(approximation)
 
     # These are the two parts of each element's precision, in units of its prior sd.
     diagonal = np.einsum("bii->bi", approximation.curvature).reshape(shape)
@@ -165,6 +171,19 @@ def deviations_of(effects: Sequence[Effect], earlier: Sequence[Measured]) -> Flo
         else:
             parts.append(draws - draws.mean(axis=0))
     return np.hstack(parts)
+
+
+def _rounded(approximation: Approximation) -> Approximation:
+    """Round the curvatures of independent elements, and keep the place of each one's peak."""
+    curvature = approximation.curvature.ravel()
+    exact = np.maximum(curvature, TINY)
+    rounded = np.exp(CURVATURE_STEP * np.round(np.log(exact) / CURVATURE_STEP))
+    ratio = rounded / exact
+    return Approximation(
+        curvature=(rounded * (curvature > 0)).reshape(-1, 1, 1),
+        information=approximation.information * ratio,
+        coupling=approximation.coupling * ratio[:, None],
+    )
 
 
 def _in_basis(

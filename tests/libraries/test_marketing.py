@@ -17,19 +17,34 @@ BRIEF = {"draws": 100, **OPTIONS}
 
 
 def weekly_sales(rng):
-    spend = rng.gamma(2, 1, (80, 2))
-    dates = pd.date_range("2024-01-01", periods=80, freq="W-MON")
-    frame = pd.DataFrame({"date": dates, "tv": spend[:, 0], "radio": spend[:, 1]})
-    sales = 5 + np.tanh(spend / 3) @ [3.0, 2.0] + rng.normal(0, 0.2, 80)
-    return frame, pd.Series(sales, name="y")
+    """Six regions differ so little that their centred intercepts form a funnel."""
+    dates = pd.date_range("2024-01-01", periods=16, freq="W-MON")
+    index = pd.MultiIndex.from_product([dates, list("abcdef")], names=["date", "region"])
+    frame = index.to_frame(index=False).assign(tv=rng.gamma(2, 1, len(index)))
+    sales = 5 + 3 * np.tanh(frame["tv"] / 3) + rng.normal(0, 0.3, len(index))
+    return frame, sales.rename("y")
 
 
-def test_a_marketing_mix_model(rng, tmp_path):
+def test_a_marketing_mix_model_with_centred_effects_for_regions(rng, tmp_path):
+    from pymc_extras.prior import Prior
     from pymc_marketing.mmm import MMM, GeometricAdstock, LogisticSaturation
 
     def make():
-        parts = {"adstock": GeometricAdstock(l_max=2), "saturation": LogisticSaturation()}
-        return MMM(date_column="date", channel_columns=["tv", "radio"], **parts)
+        mean = Prior("Normal", mu=0.5, sigma=0.5)
+        spread = Prior("HalfNormal", sigma=0.1)
+        positive = Prior("Gamma", alpha=4, beta=4, dims="channel")
+        carried = Prior("Beta", alpha=1, beta=3, dims="channel")
+        return MMM(
+            date_column="date",
+            channel_columns=["tv"],
+            dims=("region",),
+            adstock=GeometricAdstock(l_max=2, priors={"alpha": carried}),
+            saturation=LogisticSaturation(priors={"lam": positive, "beta": positive.deepcopy()}),
+            model_config={
+                "intercept": Prior("Normal", mu=mean, sigma=spread, dims="region"),
+                "likelihood": Prior("Normal", sigma=Prior("HalfNormal"), dims=("date", "region")),
+            },
+        )
 
     frame, sales = weekly_sales(rng)
     looped, plain = make(), make()
@@ -37,6 +52,8 @@ def test_a_marketing_mix_model(rng, tmp_path):
         looped.fit(frame, sales, **BRIEF)
     plain.fit(frame, sales, target_accept=0.95, **OPTIONS)
     assert (runs[0].report.verdict, len(runs), len(runs[0].rounds) > 1) == ("pass", 1, True)
+    cured = az_nksd.reparametrize(runs[0].idata, looped.model)
+    assert "intercept_contribution_informed__" in [value.name for value in cured.value_vars]
     assert_same_layout(looped.idata, plain.idata)
 
     looped.save(str(tmp_path / "mmm.nc"))

@@ -12,6 +12,7 @@ from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
@@ -23,6 +24,9 @@ from arviz_nksd.adapters.models.pymc_model.effect_families import Inputs, Parame
 from arviz_nksd.adapters.models.pymc_model.effect_graphs import EffectGraph, constant
 from arviz_nksd.adapters.models.pymc_model.redraws import refuse_redraws
 from arviz_nksd.runtime.arrays import Floats
+
+SHARING = 2
+"""Work is done once for each distinct curvature, if this many elements share one on average."""
 
 
 class Given(NamedTuple):
@@ -174,14 +178,24 @@ class Informed(Standardising):
             of_prior = _prior_precision(self.basis, lags)
             mean = _prior_information(self.basis, lags, mean)
         gain = weight * factor * pt.square(sd)
-        # With a root of the precision, or a division by it, PyMC 5 may rewrite without end.
-        log_shrinkage = -pt.log(of_prior + self.curvature * (gain * factor)) / 2
-        shrinkage = pt.exp(log_shrinkage)
+        shrinkage, log_shrinkage = self._shrinkage(of_prior, gain * factor)
         return Conditional(
             mean=(mean + gain * information) * pt.square(shrinkage),
             sd=sd * shrinkage,
             log_sd=pt.log(sd) + log_shrinkage,
         )
+
+    def _shrinkage(
+        self, of_prior: Any, variance: TensorVariable
+    ) -> tuple[TensorVariable, TensorVariable]:
+        """Give each conditional sd over the prior's, and its log. Elements may share the work."""
+        distinct, places = np.unique(self.curvature, return_inverse=True)
+        has_one_variance = self.basis is None and all(variance.type.broadcastable)
+        if not (has_one_variance and SHARING * len(distinct) <= self.curvature.size):
+            return _inverse_root(of_prior + self.curvature * variance)
+        shrinkage, log_shrinkage = _inverse_root(of_prior + distinct * variance.squeeze())
+        places = places.reshape(self.curvature.shape)
+        return shrinkage[places], log_shrinkage[places]
 
     def coefficients(self, unconstrained: TensorVariable) -> TensorVariable:
         """Give the elements that are standardised, by a fixed map with a determinant of one."""
@@ -204,6 +218,12 @@ class Informed(Standardising):
     def log_slopes(self, standard: TensorVariable, inputs: Inputs) -> TensorVariable:
         """Give the log sd of each coefficient."""
         return self.conditional(inputs).log_sd
+
+
+def _inverse_root(precision: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
+    """Give it and its log. With a root, or a division by one, PyMC 5 may rewrite without end."""
+    log_root = -pt.log(precision) / 2
+    return pt.exp(log_root), log_root
 
 
 def _prior_precision(basis: JointBasis, lags: tuple[Any, ...]) -> Any:
@@ -288,8 +308,8 @@ class ColumnByColumn(Standardising):
             prior_mean = sum((chol[j, k] * z[k] for k in range(j)), offset)
             of_earlier = sum(q[:, j, k] * effects[k] for k in range(j))
             score = information[:, j] - q[:, j, j] * prior_mean - of_earlier
-            log_shrinkage = -pt.log1p(q[:, j, j] * (weight * pt.square(prior_sd))) / 2
-            shrinkage = pt.exp(log_shrinkage)
+            precision = 1 + q[:, j, j] * (weight * pt.square(prior_sd))
+            shrinkage, log_shrinkage = _inverse_root(precision)
             centre = weight * prior_sd * score * pt.square(shrinkage)
 
             if is_standard:

@@ -33,7 +33,7 @@ VERIFIED_ERROR = 1e-3
 """The densities of the two forms may differ by this much beyond rounding."""
 SPARSE_SIZE = 2000
 SPARSE_SHARE = 0.1
-"""A larger matrix with a smaller share of entries, as nested groups have, is applied by entries."""
+"""A larger matrix with a smaller share of entries, as crossed groups have, is applied by entries."""
 
 
 class Change(NamedTuple):
@@ -115,11 +115,10 @@ def _information(
 ) -> TensorVariable:
     """Write the information as a vector, which moves with the variables that are followed."""
     information = pt.as_tensor(constant(form.information.ravel()))
-    if not form.followed:
-        return information
-    values = [_effect(model, uses, other.name, other.usage).value for other in form.followed]
-    coupling = constant(np.hstack([other.coupling for other in form.followed]))
-    return _less_product(information, coupling, pt.concatenate(values))
+    for other in form.followed:
+        value = _effect(model, uses, other.name, other.usage).value
+        information = _less_product(information, constant(other.coupling), value)
+    return information
 
 
 def _weight(model: pm.Model, noise: str | None) -> TensorVariable:
@@ -128,11 +127,14 @@ def _weight(model: pm.Model, noise: str | None) -> TensorVariable:
 
 def _less_product(total: TensorVariable, matrix: Floats, vector: TensorVariable) -> TensorVariable:
     """Write ``total - matrix @ vector`` in the way that is quickest to evaluate."""
-    rows, columns = matrix.nonzero()
-    if matrix.size > SPARSE_SIZE and len(rows) < SPARSE_SHARE * matrix.size:
-        return pt.inc_subtensor(total[rows], -matrix[rows, columns] * vector[columns])
     if matrix.shape[1] == 1:
         return total - matrix[:, 0] * vector[0]
+    rows, columns = matrix.nonzero()
+    is_nested = len(np.unique(rows)) == len(rows)  # Each element follows at most one other.
+    if is_nested:
+        return total - matrix.sum(axis=1) * vector[abs(matrix).argmax(axis=1)]
+    if matrix.size > SPARSE_SIZE and len(rows) < SPARSE_SHARE * matrix.size:
+        return pt.inc_subtensor(total[rows], -matrix[rows, columns] * vector[columns])
     return total - pt.dot(matrix, vector)
 
 
