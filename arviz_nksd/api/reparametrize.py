@@ -24,17 +24,25 @@ ONLY_PYMC = (
 def reparametrize(idata: Any, model: Any = None, **options: Unpack[Options]) -> Any:
     """Give a new PyMC model with exactly the same posterior, in a form that NUTS samples better.
 
-    Each element of a normal effect is standardised by what its prior and the data say together.
+    Each element of an effect is standardised by what its prior and the data say together.
     That is non-centring where the data say little, centring where they say much, and better than
     either in between. Each effect also follows the intercept and the coarser effects, which removes
     the ridges of nested and crossed designs. The draws only have to show how much the data say, so
     a run that failed will do.
 
-    It takes centred and non-centred normal effects with any scale and mean, horseshoes and HSGP
-    coefficients, ``MvNormal`` rows of up to six columns, ``ZeroSumNormal``, ``GaussianRandomWalk``
-    and ``AR``. Whatever is not such an effect, or has a form that suits it, is left alone, and so
-    is a variable that `var_names` leaves out. One line on standard error says what was done, unless
-    `progressbar` is False.
+    It takes these effects, in ``pymc.dims`` too, if their scale or concentration is learned:
+
+    - centred and non-centred normal effects with any scale and mean, among them horseshoes and HSGP
+      coefficients, and ``ZeroSumNormal``, ``GaussianRandomWalk`` and ``AR``;
+    - Student-t, Cauchy, Laplace, logistic, log-normal, logit-normal, half-normal, truncated normal,
+      gamma, inverse gamma, exponential, beta and Dirichlet effects;
+    - ``MvNormal`` rows of up to six columns, and one ``MvNormal`` vector or a latent Gaussian
+      process of up to 200 elements.
+
+    Beside a factor of up to five levels, the intercept is standardised too, since its own spread
+    follows that factor's scale. Whatever is not such an effect, or has a form that suits it, is
+    left alone, and so is a variable that `var_names` leaves out. One line on standard error says
+    what was done, and why an effect was left alone, unless `progressbar` is False.
 
     Parameters
     ----------
@@ -52,7 +60,9 @@ def reparametrize(idata: Any, model: Any = None, **options: Unpack[Options]) -> 
         Bambi it is the underlying PyMC model, whose intercept is that at the predictors' means.
 
         For a trace that the loop cured, it is the form in which that trace was sampled. As after
-        any copying of a PyMC model, a ``pm.gp`` object still belongs to the original.
+        any copying of a PyMC model, a ``pm.gp`` object still belongs to the original. A variable
+        of ``pymc.dims`` that gets a new form, or that one follows, is an ordinary variable with the
+        same dims in the copy.
 
     Raises
     ------

@@ -4,9 +4,11 @@ import numpy as np
 import pymc as pm
 import pytest
 
+import arviz_nksd as az_nksd
 from arviz_nksd.adapters.models.pymc_model.effect_families import family_name
+from arviz_nksd.adapters.traces.sampler_options import is_pymc_5
 from tests.cure.new_forms import assert_is_exact, conditional_precisions, new_form
-from tests.helpers import slow_except
+from tests.helpers import prior_trace, slow_except
 
 pytestmark = [
     pytest.mark.usefixtures("on_numpy"),
@@ -128,3 +130,23 @@ def test_the_curvature_is_that_of_the_data_whatever_the_prior(family):
 )
 def test_what_is_left_alone_has_its_true_reason(line, why):
     assert new_form(build(line)).plan.left_alone == {"x": why}
+
+
+@pytest.mark.slow
+def test_a_prediction_with_dims_keeps_the_draws_of_the_effect_or_is_refused():
+    line = 'x = 9 * mu + pm.Deterministic("own", 2 * pm.Normal("x", 0, sd, dims="group"))'
+    model = build(line, has_dims=True)
+    draws = prior_trace(model, draws=5).posterior.to_dataset()
+    draws = draws.rename(x_dim_0="group").assign_coords(group=list("abcdef"))
+    new = new_form(model).model
+
+    def predict(*names):
+        drawn = pm.sample_posterior_predictive(draws, new, var_names=names, progressbar=False)
+        return drawn.posterior_predictive["own"]
+
+    np.testing.assert_allclose(predict("own"), 2 * draws["x"])
+    if is_pymc_5():
+        with pytest.raises(az_nksd.NKSDError, match="Use the original model"):
+            predict("mu", "own")
+    else:
+        np.testing.assert_allclose(predict("mu", "own"), 2 * draws["x"])

@@ -8,7 +8,7 @@ import pandas as pd
 import pymc as pm
 import pytensor
 import pytest
-from scipy import sparse
+from scipy import sparse, stats
 
 import arviz_nksd as az_nksd
 from arviz_nksd.adapters.models.pymc_model import informed
@@ -317,6 +317,25 @@ def test_the_new_model_samples_the_neck_and_serves_as_the_old_one_did():
     density = np.exp(log_density / 2) / (1 + grid[:, 0] ** 2 / 25)
     in_neck = (idata.posterior["tau"] < 1).to_numpy() * 1.0
     assert abs(in_neck.mean() - density[:100].sum() / density.sum()) < 4 * az.mcse(in_neck)
+
+
+@pytest.mark.slow
+@pytest.mark.ci_on_newer
+def test_beta_effects_are_sampled_up_to_a_large_concentration():
+    """The batting averages of Efron and Morris (1975), whose effects can be summed out."""
+    hits = np.array([18, 17, 16, 15, 14, 14, 13, 12, 11, 11, 10, 10, 10, 10, 10, 9, 8, 7])
+    with pm.Model() as model:
+        size = pm.LogNormal("size", 6, 1.5)
+        pm.Binomial("hits", 45, pm.Beta("rate", size / 4, 3 * size / 4, shape=18), observed=hits)
+    idata = pm.sample(700, tune=300, chains=2, model=rewritten(model), **QUIET)
+
+    log_size = np.linspace(-2, 14, 1600)
+    sizes = np.exp(log_size)[:, None]
+    likelihood = stats.betabinom.pmf(hits, 45, sizes / 4, 3 * sizes / 4).prod(axis=1)
+    density = likelihood * stats.norm.pdf(log_size, 6, 1.5)
+    in_neck = (np.log(idata.posterior["size"]) > 8).to_numpy() * 1.0
+    assert abs(in_neck.mean() - density[log_size > 8].sum() / density.sum()) < 4 * az.mcse(in_neck)
+    assert az.ess(np.log(idata.posterior["size"]).to_numpy()) > 400
 
 
 @pytest.mark.slow

@@ -131,7 +131,7 @@ def _correction_function(
     [difference], jacobians, values = graphs.on_tested_values(model, free, [difference])
     difference -= sum(jacobians.get(graph.rv.name, 0) for graph in effect_graphs)
     gradient = tested_gradient(difference, free, values)
-    return graphs.on_batches(values, [gradient], _mode(model))
+    return graphs.on_batches(values, [gradient], graphs.AS_IT_IS)
 
 
 def _expressions(graph: EffectGraph) -> list[Any]:

@@ -33,7 +33,7 @@ VERIFIED_ERROR = 1e-3
 """The densities of the two forms may differ by this much beyond rounding."""
 SPARSE_SIZE = 2000
 SPARSE_SHARE = 0.1
-"""A larger matrix with a smaller share of entries, as crossed groups have, is applied by entries."""
+"""A larger matrix with a smaller share of entries, as of crossed groups, is applied by entries."""
 
 
 class Change(NamedTuple):
