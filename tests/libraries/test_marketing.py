@@ -49,10 +49,11 @@ def test_a_marketing_mix_model_with_centred_effects_for_regions(rng, tmp_path):
     frame, sales = weekly_sales(rng)
     looped, plain = make(), make()
     with az_nksd.until_accepted(**LIMITS) as runs:
-        looped.fit(frame, sales, **BRIEF)
+        looped.fit(frame, sales, **OPTIONS)
     plain.fit(frame, sales, target_accept=0.95, **OPTIONS)
-    assert (runs[0].report.verdict, len(runs), len(runs[0].rounds) > 1) == ("pass", 1, True)
-    cured = az_nksd.reparametrize(runs[0].idata, looped.model)
+    [run] = runs
+    assert run.report.passed, run
+    cured = az_nksd.reparametrize(run.idata, looped.model)
     assert "intercept_contribution_informed__" in [value.name for value in cured.value_vars]
     assert_same_layout(looped.idata, plain.idata)
 

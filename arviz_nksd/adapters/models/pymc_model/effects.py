@@ -131,6 +131,10 @@ def _correction_function(
     [difference], jacobians, values = graphs.on_tested_values(model, free, [difference])
     difference -= sum(jacobians.get(graph.rv.name, 0) for graph in effect_graphs)
     gradient = tested_gradient(difference, free, values)
+    if any(variable.transform == "simplex" for variable in compiled.variables):
+        # The PyTensor of PyMC 5 may lose a length of one as it vectorises that gradient.
+        function = graphs.interpret(values, [gradient], _mode(model))
+        return graphs.BatchFunction(function, vectorised=False)
     return graphs.on_batches(values, [gradient], graphs.AS_IT_IS)
 
 
