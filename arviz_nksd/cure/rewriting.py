@@ -41,7 +41,8 @@ def plan_rewriting(
     rows = _sound_draws(scored, evidence).rows
     points = np.ascontiguousarray(rng.permutation(rows)[:PILOT_DRAWS])
     pilot = Pilot(scored.model, points, scored.model.effects(points))
-    return make_plan(pilot, [variable.name for variable in scored.selected], rng)
+    selected = [variable.name for variable in scored.selected]
+    return make_plan(pilot, [*selected, *scored.model.fixed], rng)
 
 
 @serial_blas
