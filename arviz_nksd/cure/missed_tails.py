@@ -45,9 +45,9 @@ def unconfirmed(
     earlier: Sequence[MissedTail], scored: ScoredTrace, evidence: Evidence
 ) -> Finding | None:
     """Name the first of the earlier tails that these draws are not shown to visit enough."""
-    own = evidence.regions.record.tails if isinstance(evidence.regions, Regions) else ()
+    latest_tails = evidence.regions.record.tails if isinstance(evidence.regions, Regions) else ()
     for missed in earlier:
-        parts = count_visits(missed, scored, own)
+        parts = count_visits(missed, scored, latest_tails)
         is_rewritten = missed.forms != forms_of(scored)
         if doubt := doubt_about(parts, is_rewritten):
             visits, is_too_noisy = doubt

@@ -26,7 +26,10 @@ UNWRAPPED = "_unwrapped"
 
 
 def sampler_signs(trace: Trace, run: Run, is_short: bool) -> SamplerSigns:
-    """Count the trajectories that were cut off, and measure the E-BFMI of chains that are long."""
+    """Count the trajectories that reached the largest tree depth, and measure each chain's E-BFMI.
+
+    `is_short` says that the chains are read as one, and then they get no E-BFMI.
+    """
     import arviz as az
 
     def load(name: str) -> Floats:
@@ -36,10 +39,11 @@ def sampler_signs(trace: Trace, run: Run, is_short: bool) -> SamplerSigns:
     if "reached_max_treedepth" in trace.stats:
         signs = signs._replace(at_largest_depth=int((load("reached_max_treedepth") > 0).sum()))
     elif "n_steps" in trace.stats:
-        # With no record of the limit, only full trees of the usual depth and no deeper tell.
+        # A tree was cut off if it has all the steps that the depth limit allows. A larger tree
+        # shows that the limit is not the one assumed here, and then none is counted.
         steps = load("n_steps")
-        full = 2 ** (run.max_depth or USUAL_DEPTH) - 1
-        count = 0 if (steps > full).any() else int((steps == full).sum())
+        most_steps = 2 ** (run.max_depth or USUAL_DEPTH) - 1
+        count = 0 if (steps > most_steps).any() else int((steps == most_steps).sum())
         signs = signs._replace(at_largest_depth=count)
     if "energy" in trace.stats and trace.length >= SHORTEST_CHAIN and not is_short:
         with np.errstate(all="ignore"):
@@ -58,44 +62,54 @@ def count_divergences(trace: Trace) -> int | Finding:
 def mixing(
     source: Trace | ScoredTrace,
     request: Request,
-    statistics: Mapping[str, float],
+    limits: Mapping[str, float],
     superchains: Ints | None,
 ) -> dict[str, Extreme]:
-    """Find the worst "r_hat" and the smallest bulk or tail "ess", if they have a limit.
+    """Find the worst "r_hat" and the smallest bulk or tail "ess", if `limits` names them.
 
     R-hat is nested if there are `superchains`, or if the chains are many and short. The ESS of
     those is that of all of them, end to end. Weighted chains are measured on all their draws.
     """
-    trace = source.original if isinstance(source, ScoredTrace) else source
+    measured = source
+    trace = _original(source)
     weights = None
     if trace.weighting:
         weights = trace.weighting.weights
         unthinned = source.unthinned if isinstance(source, ScoredTrace) else None
-        source = unthinned or counted_draws(trace.weighting)
-        trace = source.original if isinstance(source, ScoredTrace) else source
-        trace = trace.apart.with_short_chains_joined()
-    arrays = _arrays(source, request)
+        measured = unthinned or counted_draws(trace.weighting)
+        trace = _original(measured).apart.with_short_chains_joined()
+    arrays = _arrays(measured, request)
     coords = request.coords or {}
-    variables = {} if isinstance(source, Trace) else {v.name: v for v in source.variables}
+    variables = {} if isinstance(measured, Trace) else {v.name: v for v in measured.variables}
     extremes = {}
-    if "r_hat" in statistics and (superchains is not None or trace.kind.is_joined):
+    if "r_hat" in limits and (superchains is not None or trace.kind.is_joined):
         groups = arbitrary_groups(len(trace.apart.chains)) if superchains is None else superchains
         elements = Elements(trace.apart, arrays, variables, coords, shortest=1)
         extremes["r_hat"] = worst_nested_r_hat(elements, groups, superchains is not None, weights)
-    plain = {name: limit for name, limit in statistics.items() if name not in extremes}
-    if plain:
+    plain_limits = {name: limit for name, limit in limits.items() if name not in extremes}
+    if plain_limits:
         elements = Elements(trace, arrays, variables, coords, SHORTEST_CHAIN)
-        extremes |= plain_extremes(elements, plain, weights)
+        extremes |= plain_extremes(elements, plain_limits, weights)
     return extremes
+
+
+def _original(source: Trace | ScoredTrace) -> Trace:
+    """Give the trace as the user gave it, whether or not it has been scored."""
+    return source.original if isinstance(source, ScoredTrace) else source
 
 
 def _arrays(source: Trace | ScoredTrace, request: Request) -> dict[str, xr.DataArray]:
     """Give the free variables where they are known, and else all numeric ones."""
     if isinstance(source, Trace):
         names = match_names(source.numeric_names, request.var_names, request.filter_vars)
-        angles = [n for n in names if n.endswith(UNWRAPPED) and n[: -len(UNWRAPPED)] in source.data]
+        angles = [
+            name
+            for name in names
+            if name.endswith(UNWRAPPED) and name.removesuffix(UNWRAPPED) in source.data
+        ]
         return _wrapped({name: source.data[name] for name in names}, angles)
     arrays = {v.name: source.part(source.whole.draws, v) for v in source.selected}
+    # The constrained values that the user sees take the place of the unconstrained ones.
     stored = source.original.data
     arrays |= {name: stored[name] for name in (*arrays, *source.left_out) if name in stored}
     angles = [v.name for v in source.selected if v.value_name.endswith(f"{UNWRAPPED}_circular__")]

@@ -10,7 +10,7 @@ from arviz_nksd.causes.cause import Finding
 from arviz_nksd.core.draws.sample import LARGEST_VALUE, is_moving, load_every
 from arviz_nksd.core.record import EVERYTHING, LEAST_MASS, NONE, Interval, MoveRecord, joint_mass
 from arviz_nksd.core.statistics.interface import Statistic
-from arviz_nksd.core.statistics.mode_weights import Family, ModeWeights, weigh_families
+from arviz_nksd.core.statistics.mode_weights import ModeFamily, ModeWeights, weigh_families
 from arviz_nksd.core.statistics.unvisited_tail import TailStatistic, Unvisited, together, unvisited
 from arviz_nksd.evidence.health import UsableChains
 from arviz_nksd.runtime.arrays import Bools, Ints, as_floats
@@ -77,7 +77,7 @@ def _unvisited(
     usable: UsableChains,
     record: MoveRecord,
     labels: Ints | None,
-    families: list[Family],
+    families: list[ModeFamily],
 ) -> list[Unvisited]:
     """Weigh the tails of the selected coordinates, the worst first.
 
@@ -133,8 +133,8 @@ def _mode(
     scored: ScoredTrace,
     usable: UsableChains,
     record: MoveRecord,
-    family: Family,
-    families: list[Family],
+    family: ModeFamily,
+    families: list[ModeFamily],
     search: int,
 ) -> ModeMass:
     """Describe a family of mirror images as one mode, with its share of each row's draws."""

@@ -19,7 +19,7 @@ from arviz_nksd.core.bootstrap.blocks import (
     whole_chains,
 )
 from arviz_nksd.core.bootstrap.dependence import SharedBlocks, allow_for_dependence
-from arviz_nksd.core.bootstrap.wild import Plan, block_signs, plan_test, replicates_for
+from arviz_nksd.core.bootstrap.wild import BootstrapPlan, block_signs, plan_test, replicates_for
 from arviz_nksd.core.draws.moments import Moments
 from arviz_nksd.core.draws.sample import LARGEST_VALUE
 from arviz_nksd.core.draws.slowest import ENOUGH_IN_ALL
@@ -86,7 +86,7 @@ class Design(NamedTuple):
     landmarked: LandmarkedSample | None
     """The usable chains of `with_scores`; None if it has no coordinate."""
     stepped: SteppedSample | None
-    plan: Plan
+    plan: BootstrapPlan
     invalid: tuple[Finding, ...]
 
     @property
@@ -133,7 +133,7 @@ def _plan(
     stepped: SteppedSample | None,
     settings: Settings,
     rng: np.random.Generator,
-) -> Plan:
+) -> BootstrapPlan:
     """Cut the chains into blocks that suit the slowest of what is tested, and draw their signs."""
     times = []
     if landmarked is not None:
@@ -145,7 +145,7 @@ def _plan(
     if scored.trace.kind is DrawKind.SHORT_CHAINS:
         blocks = whole_chains(moments.length, len(scored.trace.apart.chains), slowest)
         signs = block_signs(settings.replicates, len(blocks.sizes), rng)
-        return Plan(blocks, blocks_needed(settings.alpha), signs)
+        return BootstrapPlan(blocks, blocks_needed(settings.alpha), signs)
     plan = plan_test(moments.length, slowest, settings.alpha, settings.replicates, rng)
     return allow_for_dependence(plan, moments)
 
@@ -225,7 +225,7 @@ def _with_batches(
     return [(tests[number], at) for number, at in places]
 
 
-def _batches(design: Design, plan: Plan) -> list[Ints]:
+def _batches(design: Design, plan: BootstrapPlan) -> list[Ints]:
     """Group the chains that are long enough for a test, but have too few blocks in `plan`."""
     blocks = plan.blocks
     are_independent = type(blocks) is Blocks
@@ -238,7 +238,9 @@ def _batches(design: Design, plan: Plan) -> list[Ints]:
     return np.array_split(untested, divide_up(len(untested), CHAINS_IN_A_BATCH))
 
 
-def _test_of_batch(design: Design, plan: Plan, batch: Ints, rng: np.random.Generator) -> _Test:
+def _test_of_batch(
+    design: Design, plan: BootstrapPlan, batch: Ints, rng: np.random.Generator
+) -> _Test:
     """Test some chains by their scores, with landmarks and blocks of their own."""
     assert design.landmarked is not None
     sample = design.landmarked.sample.chains(batch)
@@ -246,10 +248,11 @@ def _test_of_batch(design: Design, plan: Plan, batch: Ints, rng: np.random.Gener
     blocks = cut_chains(plan.blocks.length, plan.blocks.times[batch], plan.needed)
     signs = block_signs(design.settings.replicates, len(blocks.sizes), rng)
     of_scores, kernel = score_statistics(landmarked, blocks)
-    return _Test(combined_test(landmarked, Plan(blocks, plan.needed, signs), of_scores), kernel)
+    batch_plan = BootstrapPlan(blocks, plan.needed, signs)
+    return _Test(combined_test(landmarked, batch_plan, of_scores), kernel)
 
 
-def _can_lean(plan: Plan) -> Bools:
+def _can_lean(plan: BootstrapPlan) -> Bools:
     """Tell which chains may take the pooled draws' verdict: those not far slower than most.
 
     Among more chains, noise takes the largest estimate of a time further beyond the median.
@@ -269,7 +272,7 @@ def _combined_test(
     if design.landmarked is None:
         return _Test(combined_test(None, design.plan, of_moves), None)
 
-    def run(landmarked: LandmarkedSample, plan: Plan) -> _Test:
+    def run(landmarked: LandmarkedSample, plan: BootstrapPlan) -> _Test:
         of_scores, kernel = score_statistics(landmarked, plan.blocks)
         return _Test(combined_test(landmarked, plan, [*of_scores, *of_moves]), kernel)
 
@@ -301,7 +304,7 @@ def heavy_tails(design: Design, pareto_k: Floats) -> Finding | None:
     return finding.about(scored.owners(heavy))
 
 
-def dependence(scored: ScoredTrace, plan: Plan) -> Finding | None:
+def dependence(scored: ScoredTrace, plan: BootstrapPlan) -> Finding | None:
     """Say that the plan allows for dependence between chains, if it does."""
     if not isinstance(plan.blocks, SharedBlocks):
         return None
@@ -310,7 +313,7 @@ def dependence(scored: ScoredTrace, plan: Plan) -> Finding | None:
     return causes.power.dependent_chains(scored.name(position), correlation)
 
 
-def too_few_blocks(plan: Plan, row: int) -> Finding | None:
+def too_few_blocks(plan: BootstrapPlan, row: int) -> Finding | None:
     """Explain why a row has too few blocks to be tested, if it has."""
     if plan.testable[row]:
         return None

@@ -63,14 +63,16 @@ def count_visits(missed: MissedTail, scored: ScoredTrace, own: Sequence[Tail]) -
     assert first.values is not None
     curves = [first, *(tail for tail in own if (tail.column, tail.side) == (column, first.side))]
     draws = as_floats(scored.whole.draws[:, :, column])
-    found = []
+    parts = []
     for edge in _edges(first, missed.tail.edge):
         share, share_error = _mean_and_error(first.side * (draws - edge) > 0)
         masses = [curve.beyond(edge) for curve in curves]
-        mass = float(np.mean([each.estimate for each in masses]))
-        mass_error = float(np.linalg.norm([each.standard_error for each in masses])) / len(masses)
-        found.append(Visits(first.at(edge, first.values), share, share_error, mass, mass_error))
-    return found
+        mass = float(np.mean([measured.estimate for measured in masses]))
+        mass_error = float(np.linalg.norm([measured.standard_error for measured in masses])) / len(
+            masses
+        )
+        parts.append(Visits(first.at(edge, first.values), share, share_error, mass, mass_error))
+    return parts
 
 
 def _edges(curve: Tail, last_draw: float) -> list[float]:

@@ -32,6 +32,7 @@ def judge(evidence: Evidence, limits: Limits = NO_LIMITS) -> list[Finding]:
 
 
 def _r_hat(worst: Extreme, asked: float, chains: int) -> list[Finding]:
+    """Judge the worst R-hat. Its limit is the one `asked` for, or what chance can reach."""
     limit = worst.limit(asked)
     findings = []
     if worst.value > limit:
@@ -47,6 +48,7 @@ def _r_hat(worst: Extreme, asked: float, chains: int) -> list[Finding]:
 
 
 def _ess(evidence: Evidence, limit: float) -> list[Finding]:
+    """Judge the least ESS, and put a low one down to the chains or to the importance weights."""
     worst = evidence.ess
     size = _effective_size(evidence)
     findings = []
@@ -77,7 +79,7 @@ def _with_others(finding: Finding, worst: Extreme) -> Finding:
 
 
 def _effective_size(evidence: Evidence) -> float | None:
-    """Give the least ESS, or what the weights are worth if that is less."""
+    """Give the least ESS, or the effective size of the importance weights if that is less."""
     sizes = []
     if evidence.weights:
         sizes.append(evidence.weights.effective_size)
@@ -87,6 +89,7 @@ def _effective_size(evidence: Evidence) -> float | None:
 
 
 def _not_computable(statistic: str, criterion: str, worst: Extreme, limit: float) -> list[Finding]:
+    """Name an element whose R-hat or ESS cannot be computed, if there is one."""
     if not (worst.unknown or math.isnan(worst.value)):
         return []
     parameter = worst.unknown or worst.parameter
@@ -95,6 +98,7 @@ def _not_computable(statistic: str, criterion: str, worst: Extreme, limit: float
 
 
 def _divergences(evidence: Evidence, count: int | Finding, limit: int) -> list[Finding]:
+    """Judge the divergences. Even an allowed number counts if unvisited mass lies beside them."""
     if isinstance(count, Finding):
         return [count]
     unvisited = region_rules.near_divergences(evidence)
@@ -109,7 +113,7 @@ def criteria(
     evidence: Evidence, findings: Sequence[Finding], limits: Limits
 ) -> dict[str, dict[str, Any]]:
     """Give the verdict, value and threshold of each criterion of a check."""
-    unknown = {f.criterion for f in findings if f.cause is causes.mixing.not_computable}
+    not_computable = {f.criterion for f in findings if f.cause is causes.mixing.not_computable}
 
     def criterion(name: str, value: float | None, limit: float | None) -> dict[str, Any]:
         """Describe one criterion, which was skipped if it has no `value`."""
@@ -119,7 +123,8 @@ def criteria(
             verdict = "skipped"
         else:
             verdict = verdict_of(finding for finding in findings if finding.criterion == name)
-        is_partial = verdict == "inconclusive" and name in unknown
+        # The worst of only some elements would look like a pass beside an inconclusive verdict.
+        is_partial = verdict == "inconclusive" and name in not_computable
         is_known = not (value is None or math.isnan(value) or is_partial)
         return {"verdict": verdict, "value": value if is_known else None, "threshold": limit}
 
@@ -129,12 +134,12 @@ def criteria(
     p_values = [row.p_adjusted for row in test.rows.values()] if test else []
     least_p = min((p for p in p_values if not math.isnan(p)), default=math.nan)
     max_rhat = r_hat.limit(limits.max_rhat) if r_hat and limits.max_rhat else limits.max_rhat
-    count = evidence.divergences if isinstance(evidence.divergences, int) else None
+    divergences = evidence.divergences if isinstance(evidence.divergences, int) else None
     described = {
         STEIN: criterion(STEIN, least_p, test.alpha if test else None),
         "r_hat": criterion("r_hat", r_hat.value if r_hat else None, max_rhat),
         "ess": criterion("ess", _effective_size(evidence), limits.min_ess),
-        "divergences": criterion("divergences", count, limits.max_divergences),
+        "divergences": criterion("divergences", divergences, limits.max_divergences),
     }
     if weights:
         pareto_k = criterion("pareto_k", weights.pareto_k, weight_rules.LARGEST_K)
@@ -147,10 +152,11 @@ def criteria(
 
 
 def for_estimates(findings: Sequence[Finding]) -> list[Finding]:
-    """Keep what bears on an average of all draws, and say first if that rules out any gain.
+    """Keep the findings that bear on `estimate`, which averages over the draws of all chains.
 
-    A chain need not be long enough for a verdict of its own, or for R-hat. The pooled row's
-    findings are given, unless some chain fared worse.
+    For that, a chain need not be long enough for a verdict of its own, or for R-hat. The pooled
+    row's findings are given, unless some chain fared worse. If they are not a pass, the first
+    finding says that control variates therefore give no gain.
     """
     counted = []
     for finding in findings:
@@ -164,14 +170,14 @@ def for_estimates(findings: Sequence[Finding]) -> list[Finding]:
     if worst_rows and POOLED not in worst_rows:
         row = worst_rows[0]
 
-    def is_told(finding: Finding) -> bool:
+    def is_reported(finding: Finding) -> bool:
         is_pooled_note = finding.row == POOLED and not finding.stands
         return finding.row in (row, None) or is_pooled_note
 
-    told = list(filter(is_told, counted))
+    reported = list(filter(is_reported, counted))
     if verdict == "pass":
-        return told
-    return [causes.estimates.no_gain(verdict, row).judged(verdict), *told]
+        return reported
+    return [causes.estimates.no_gain(verdict, row).judged(verdict), *reported]
 
 
 def input_notes(evidence: Evidence) -> list[Finding]:

@@ -29,17 +29,18 @@ class Keyword(NamedTuple):
     """What the library calls each value of the setting. None if it takes the value as it is."""
 
 
-def _plain(**names: str) -> dict[str, Keyword]:
+def _top_level(**names: str) -> dict[str, Keyword]:
+    """Make the keywords of settings that a library takes as they are, each by one argument."""
     return {setting: Keyword((name,)) for setting, name in names.items()}
 
 
 def _for_correlations(value: Any) -> dict[str, Any]:
-    """Each library has one kind of mass matrix for correlations, which serves for either name."""
+    """Spell both "dense" and "low rank" as `value`, since a sampler offers just one of the two."""
     return {"dense": value, "low rank": value}
 
 
 OTHER_LIBRARIES = {
-    "NumPyro": _plain(
+    "NumPyro": _top_level(
         draws="num_samples",
         tune="num_warmup",
         chains="num_chains",
@@ -47,7 +48,7 @@ OTHER_LIBRARIES = {
         max_depth="max_tree_depth",
     )
     | {"mass": Keyword(("dense_mass",), _for_correlations(True))},
-    "PyStan": _plain(
+    "PyStan": _top_level(
         draws="num_samples",
         tune="num_warmup",
         chains="num_chains",
@@ -55,7 +56,7 @@ OTHER_LIBRARIES = {
         target_accept="delta",
         max_depth="max_depth",
     ),
-    "CmdStan": _plain(
+    "CmdStan": _top_level(
         draws="iter_sampling",
         tune="iter_warmup",
         chains="chains",
@@ -65,6 +66,7 @@ OTHER_LIBRARIES = {
     )
     | {"mass": Keyword(("metric",), _for_correlations("dense_e"))},
 }
+"""The keyword of each setting, in the libraries that do not sample with ``pm.sample``."""
 CHOICE_OF_SAMPLER = {"PyMC": "nuts_sampler", "Bambi": "inference_method"}
 """The libraries that sample with ``pm.sample``, and the argument that chooses its NUTS."""
 
@@ -78,7 +80,7 @@ def table_of(run: Run) -> dict[str, Keyword]:
     """Give the keyword of each setting that the library and the sampler of a run have."""
     if run.library in OTHER_LIBRARIES:
         return OTHER_LIBRARIES[run.library]
-    shared = _plain(
+    shared = _top_level(
         sampler=CHOICE_OF_SAMPLER[run.library or "PyMC"],
         draws="draws",
         tune="tune",
@@ -86,13 +88,13 @@ def table_of(run: Run) -> dict[str, Keyword]:
         target_accept="target_accept",
     )
     if run.sampler == "nutpie":
-        return shared | _of_nutpie()
+        return shared | _nutpie_keywords()
     if run.sampler in ("numpyro", "blackjax"):
-        return shared | _of_jax(run.sampler)
-    return shared | _of_pymcs_own_nuts(run.size_beside_other_steps)
+        return shared | _jax_keywords(run.sampler)
+    return shared | _pymc_nuts_keywords(run.size_beside_other_steps)
 
 
-def _of_pymcs_own_nuts(size_beside_other_steps: int | None) -> dict[str, Keyword]:
+def _pymc_nuts_keywords(size_beside_other_steps: int | None) -> dict[str, Keyword]:
     if size_beside_other_steps is None:
         mass = Keyword(("init",), _for_correlations("jitter+adapt_full"))
     else:  # PyMC reads `init` only when NUTS is the one step method.
@@ -105,14 +107,14 @@ def _of_pymcs_own_nuts(size_beside_other_steps: int | None) -> dict[str, Keyword
     }
 
 
-def _of_nutpie() -> dict[str, Keyword]:
+def _nutpie_keywords() -> dict[str, Keyword]:
     if is_pymc_5():
-        passed_on = "nuts_sampler_kwargs"
+        to_sampler = "nuts_sampler_kwargs"
         return {
-            "max_depth": Keyword((passed_on, "maxdepth")),
-            "mass": Keyword((passed_on, "low_rank_modified_mass_matrix"), _for_correlations(True)),
-            "has_flow": Keyword((passed_on, "transform_adapt"), {True: True}),
-            "keeps_unconstrained": Keyword((passed_on, "store_unconstrained")),
+            "max_depth": Keyword((to_sampler, "maxdepth")),
+            "mass": Keyword((to_sampler, "low_rank_modified_mass_matrix"), _for_correlations(True)),
+            "has_flow": Keyword((to_sampler, "transform_adapt"), {True: True}),
+            "keeps_unconstrained": Keyword((to_sampler, "store_unconstrained")),
         }
     return {
         "max_depth": Keyword(("nuts", "maxdepth")),
@@ -124,9 +126,10 @@ def _of_nutpie() -> dict[str, Keyword]:
     }
 
 
-def _of_jax(sampler: str) -> dict[str, Keyword]:
-    passed_on = ("nuts_sampler_kwargs",) if is_pymc_5() else ("nuts",)
-    to_kernel = (*passed_on, "nuts_kwargs") if is_pymc_5() else passed_on
+def _jax_keywords(sampler: str) -> dict[str, Keyword]:
+    # PyMC 5 takes the options of the NUTS kernel in a dict of their own, within the sampler's.
+    to_sampler = ("nuts_sampler_kwargs",) if is_pymc_5() else ("nuts",)
+    to_kernel = (*to_sampler, "nuts_kwargs") if is_pymc_5() else to_sampler
     if sampler == "numpyro":
         depth = Keyword((*to_kernel, "max_tree_depth"))
         mass = Keyword((*to_kernel, "dense_mass"), _for_correlations(True))
@@ -136,7 +139,7 @@ def _of_jax(sampler: str) -> dict[str, Keyword]:
     return {
         "max_depth": depth,
         "mass": mass,
-        "keeps_unconstrained": Keyword((*passed_on, "keep_untransformed")),
+        "keeps_unconstrained": Keyword((*to_sampler, "keep_untransformed")),
     }
 
 
@@ -153,19 +156,26 @@ def with_settings(
 
 
 def _with_entry(nested: Mapping[str, Any], path: tuple[str, ...], value: Any) -> dict[str, Any]:
+    """Copy nested dicts, with `value` at the end of a path of keys."""
     key, *deeper = path
-    if deeper:
-        value = _with_entry(nested.get(key) or {}, tuple(deeper), value)
-    return {**nested, key: value}
+    if not deeper:
+        return {**nested, key: value}
+    return {**nested, key: _with_entry(nested.get(key) or {}, tuple(deeper), value)}
+
+
+def _entry_at(nested: Mapping[str, Any], path: tuple[str, ...]) -> Any:
+    """Follow a path of keys through nested dicts; None if one is missing."""
+    entry: Any = nested
+    for key in path:
+        entry = (entry or {}).get(key)
+    return entry
 
 
 def settings_in(keywords: Mapping[str, Any], run: Run) -> dict[str, Any]:
     """Read the settings that a call's keywords give."""
     settings = {}
     for name, (path, values) in table_of(run).items():
-        entry: Any = keywords
-        for key in path:
-            entry = (entry or {}).get(key)
+        entry = _entry_at(keywords, path)
         if entry is None:
             continue
         if values is None:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from arviz_nksd.core.bootstrap.blocks import MOST_NEEDED_BLOCKS, Blocks, cut_chains
-from arviz_nksd.core.bootstrap.wild import Plan
+from arviz_nksd.core.bootstrap.wild import BootstrapPlan
 from arviz_nksd.core.draws.autocorrelation import long_run_variances
 from arviz_nksd.core.draws.moments import Moments
 from arviz_nksd.core.draws.rough import medians
@@ -17,17 +17,17 @@ from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 
 LEAST_CELLS = 24
 """The fewest cells that a chain needs. With fewer, chains could seem to move together by chance."""
-MOST_WITH_UNEVEN_CELLS = 16
+MOST_CHAINS_WITH_UNEVEN_CELLS = 16
 """A cell's skewness varies with its size in all chains alike. More chains than this could take that
 for dependence, so only their cells of the usual size are compared."""
-LEAST_T = 3.0
+LEAST_T_STATISTIC = 3.0
 """The t statistic, over all features together, from which chains count as dependent. Less would
 find weaker dependence, and more often cost independent chains some power."""
 FALSE_ALARM_RATE = 1e-3
 """The probability that some single feature makes independent chains seem dependent."""
-STEP_REDUNDANCY = 2
-"""Successive steps are correlated, so this many count as one: 1.5 for independent draws, and more
-for antithetic ones."""
+DIFFERENCE_REDUNDANCY = 2
+"""Successive differences are correlated, so this many count as one: 1.5 for independent draws, and
+more for antithetic ones."""
 TILE_COLUMNS = 128
 """Coordinates are compared this many at a time, so that their features stay in cache."""
 
@@ -35,24 +35,33 @@ TILE_COLUMNS = 128
 def chain_correlation(moments: Moments) -> Floats | None:
     """Give each coordinate's correlation between chains; None if they seem independent.
 
-    It is that of the location or scale feature, averaged over cells of a few draws. Steps from
-    cell to cell show shared random numbers however slow the chains are, and levels a slow drift.
+    It is that of the location or scale feature, averaged over cells of a few draws. Those means
+    are compared twice. Their differences from cell to cell show shared random numbers, however slow
+    the chains are. The means themselves show a slow drift that the chains share.
     """
     chains, cells, dim = moments.cells.s.shape
     if chains < 2 or cells < LEAST_CELLS:
         return None
     tiles = [slice(start, start + TILE_COLUMNS) for start in range(0, dim, TILE_COLUMNS)]
     correlations = []
-    for use_steps in (True, False):
-        parts = [_products(moments, columns, use_steps) for columns in tiles]
+    for use_differences in (True, False):
+        parts = [_products(moments, columns, use_differences) for columns in tiles]
         ratios = np.hstack([part.ratios for part in parts])
         by_cell = np.sum([part.by_cell for part in parts], axis=0)
-        freedom = len(by_cell) / STEP_REDUNDANCY * chains / (chains - 1)
-        limit = chdtri(freedom, FALSE_ALARM_RATE / ratios.size) / freedom
-        one_feature_shows = use_steps and ratios.max() > limit
+        limit = _largest_chance_ratio(len(by_cell), chains, ratios.size)
+        one_feature_shows = use_differences and ratios.max() > limit
         if one_feature_shows or _mean_is_positive(by_cell):
             correlations.append((ratios.max(axis=0) - 1) / (chains - 1))
     return np.max(correlations, axis=0) if correlations else None
+
+
+def _largest_chance_ratio(differences: int, chains: int, features: int) -> float:
+    """Give the variance ratio that independent chains exceed, in any feature, only by rare chance.
+
+    Each ratio is taken as a chi-squared variable over its degrees of freedom.
+    """
+    freedom = differences / DIFFERENCE_REDUNDANCY * chains / (chains - 1)
+    return float(chdtri(freedom, FALSE_ALARM_RATE / features) / freedom)
 
 
 class _Products(NamedTuple):
@@ -64,19 +73,20 @@ class _Products(NamedTuple):
     """The products in each cell, summed over all features."""
 
 
-def _products(moments: Moments, columns: slice, use_steps: bool) -> _Products:
-    """Multiply the features of different chains, by their steps or by their levels."""
+def _products(moments: Moments, columns: slice, use_differences: bool) -> _Products:
+    """Multiply the features of different chains, or their differences from cell to cell."""
     total: Floats = np.zeros(1)
     squares: Floats = np.zeros(1)
     for means in _feature_means(moments, columns):
         settled = means[len(means) // 4 :]  # A common burn-in is a fault, not dependence.
-        series = np.diff(settled, axis=0) if use_steps else settled - settled.mean(axis=0)
+        series = np.diff(settled, axis=0) if use_differences else settled - settled.mean(axis=0)
         typical = medians(abs(series))
+        # Bounding the values keeps a few outliers from deciding the correlation.
         bounded = np.tanh(series / np.where(typical > 0, 2 * typical, np.inf))
         bounded -= bounded.mean(axis=0)
         total = total + bounded
         squares = squares + bounded**2
-    cross = total**2 - squares
+    cross = total**2 - squares  # This is the sum of the products of all pairs of chains.
     ratios = 1 + cross.sum(axis=0) / np.maximum(squares.sum(axis=0), np.finfo(float).tiny)
     return _Products(ratios.reshape(2, -1), cross.sum(axis=1))
 
@@ -86,7 +96,8 @@ def _feature_means(moments: Moments, columns: slice) -> Iterator[Floats]:
     sizes = moments.cell_sizes
     has_score = moments.high_order.ss[:, columns].any(axis=0)
     is_usual_size = sizes == np.sort(sizes)[len(sizes) // 2]
-    is_compared = is_usual_size | (len(moments.origin) <= MOST_WITH_UNEVEN_CELLS)
+    chains = len(moments.origin)
+    is_compared = is_usual_size | (chains <= MOST_CHAINS_WITH_UNEVEN_CELLS)
     for chain, centre in enumerate(moments.by_chain.x[:, columns]):
         x, s, xs, xx = (sums[chain, :, columns] for sums in moments.cells)
         # Where there is no score the draw is used, since a normal's score is proportional to it.
@@ -99,7 +110,7 @@ def _mean_is_positive(series: Floats) -> bool:
     """Tell whether the mean of an autocorrelated series is clearly above zero."""
     variance = long_run_variances(series[:, None], np.ones(len(series), dtype=int))[0]
     standard_error = np.sqrt(max(variance, series.var()) / len(series))
-    return bool(series.mean() > LEAST_T * standard_error)
+    return bool(series.mean() > LEAST_T_STATISTIC * standard_error)
 
 
 @dataclass(frozen=True)
@@ -127,7 +138,7 @@ class SharedBlocks(Blocks):
         return within_chains | (abs(self.period[:, None] - self.period) <= 1)
 
 
-def allow_for_dependence(plan: Plan, moments: Moments) -> Plan:
+def allow_for_dependence(plan: BootstrapPlan, moments: Moments) -> BootstrapPlan:
     """Give `plan`, or if the chains move together, one that is valid however they do."""
     correlation = chain_correlation(moments)
     if correlation is None:

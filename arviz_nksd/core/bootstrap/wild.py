@@ -28,7 +28,7 @@ would make a verdict depend less on the seed, and take longer."""
 
 
 @dataclass(frozen=True)
-class Plan:
+class BootstrapPlan:
     """How a sample is cut and resampled."""
 
     blocks: Blocks
@@ -50,14 +50,14 @@ def replicates_for(alpha: float) -> int:
 
 def plan_test(
     length: int, times: Floats, alpha: float, replicates: int, rng: np.random.Generator
-) -> Plan:
+) -> BootstrapPlan:
     """Cut chains with these autocorrelation `times` into blocks, and draw their signs."""
     chains = len(times)
     needed = blocks_needed(alpha, rows=chains + 1 if chains > 1 else 1)
     blocks = cut_chains(length, times, needed)
     if len(blocks.sizes) > MOST_NEEDED_BLOCKS:  # Only the pool is tested with this plan.
         blocks = Blocks(length, np.ones(chains, dtype=int), times)
-    return Plan(blocks, needed, block_signs(replicates, len(blocks.sizes), rng))
+    return BootstrapPlan(blocks, needed, block_signs(replicates, len(blocks.sizes), rng))
 
 
 def block_signs(replicates: int, blocks: int, rng: np.random.Generator) -> Floats:

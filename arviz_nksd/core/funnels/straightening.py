@@ -29,7 +29,7 @@ class Basis(NamedTuple):
     out_of: Floats
 
 
-class Conditional(NamedTuple):
+class MemberNormal(NamedTuple):
     """The members' normal distribution at each of some points, each shaped (point, member)."""
 
     mean: Floats
@@ -109,7 +109,7 @@ class Straightening:
         new_scores[:, self.members] = carried_scores / self.scale[self.members]
         return Points(straight, new_scores)
 
-    def _through_means(self, member_scores: Floats, at: Conditional) -> Floats:
+    def _through_means(self, member_scores: Floats, at: MemberNormal) -> Floats:
         """Give what the members' scores add to the anchors', which move the members' means."""
         weighted = member_scores / at.precision
         growing = weighted @ self.growing_weights[1:].T
@@ -120,7 +120,7 @@ class Straightening:
         values = (points[:, self.anchors] - self.origin[self.anchors]) / self.scale[self.anchors]
         return np.column_stack([np.ones(len(points)), values])
 
-    def _conditional(self, points: Floats, positions: Floats) -> Conditional:
+    def _conditional(self, points: Floats, positions: Floats) -> MemberNormal:
         """Give the members' distribution given the points' anchors, at `positions` of `column`."""
         offset = (positions - self.origin[self.column])[:, None]
         predictors = self._predictors(points)
@@ -128,7 +128,7 @@ class Straightening:
         precision = self.growing * growth + self.steady
         growing_part = growth * (predictors @ self.growing_weights)
         weighted_mean = growing_part + predictors @ self.steady_weights + offset * self.drift
-        return Conditional(weighted_mean / precision, precision, growth)
+        return MemberNormal(weighted_mean / precision, precision, growth)
 
     def _member_values(self, points: Floats) -> Floats:
         """Give the members, standardised and in the `basis`."""

@@ -73,8 +73,8 @@ def measure_tails(
             advance()
     why = ""
     if len(tails) < len(ranked):
-        found = len(ranked) + len(counted)
-        why = f"only {len(tails) + len(counted)} of {found} necks could be measured"
+        neck_count = len(ranked) + len(counted)
+        why = f"only {len(tails) + len(counted)} of {neck_count} necks could be measured"
     elif divergent.any() and products_of_scales > 1:
         why = "the mass in the necks of scales that multiply can come out too low"
     return (*tails, *counted), why

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from arviz_nksd.core.bootstrap.blocks import Blocks
-from arviz_nksd.core.bootstrap.wild import Plan, exceedance, neg_log_p
+from arviz_nksd.core.bootstrap.wild import BootstrapPlan, exceedance, neg_log_p
 from arviz_nksd.core.draws.sweep import SegmentSums, sweep
 from arviz_nksd.core.draws.tails import ScoreTails
 from arviz_nksd.core.statistics import covariance
@@ -27,7 +27,7 @@ from arviz_nksd.runtime.arrays import Floats
 class CombinedTest:
     """Results with one row for each chain and a last one for the pooled draws."""
 
-    plan: Plan
+    plan: BootstrapPlan
     bootstraps: list[Bootstrap]
     by_statistic: Floats
     """Each statistic's observed value on the scale of -log p, shaped (row, statistic)."""
@@ -84,7 +84,7 @@ class CombinedTest:
 
 
 def combined_test(
-    landmarked: LandmarkedSample | None, plan: Plan, statistics: Sequence[Statistic]
+    landmarked: LandmarkedSample | None, plan: BootstrapPlan, statistics: Sequence[Statistic]
 ) -> CombinedTest:
     """Sum all statistics in one pass over the sample, if they need one, and test every row."""
     bootstraps, pareto_k = _sum_statistics(landmarked, plan, statistics)
@@ -97,7 +97,7 @@ def combined_test(
 
 
 def _sum_statistics(
-    landmarked: LandmarkedSample | None, plan: Plan, statistics: Sequence[Statistic]
+    landmarked: LandmarkedSample | None, plan: BootstrapPlan, statistics: Sequence[Statistic]
 ) -> tuple[list[Bootstrap], Floats]:
     """Give the statistics' tests, and the Pareto k of each coordinate's scores.
 

@@ -40,7 +40,7 @@ class ProductSums:
     to_coordinates: Callable[[Floats, Floats], Points]
     """Maps rows of draws and scores to centred draws x, and their scores s."""
     work: int
-    """Rough cost of one draw."""
+    """Rough cost of one draw, in multiply-adds."""
 
     def __call__(self, piece: Piece, labels: Ints) -> Floats:
         """Sum over the piece's draws with each label: (label, dim + 1, dim + 1)."""

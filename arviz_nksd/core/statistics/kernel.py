@@ -1,6 +1,7 @@
-"""The Nyström KSD under a wide and a narrow kernel, and the value that correct draws stay below.
+"""The Nyström KSD under a wide and a narrow kernel, and the threshold that is shown beside it.
 
-A row's replicates give the latter if the row is correct. Otherwise they grow with its bias.
+The threshold is a quantile of the KSD of correct draws. A row's own bootstrap replicates give it,
+if the row is correct. Those of a rejected row grow with its bias, so that is taken out first.
 """
 
 from dataclasses import dataclass, field, replace
@@ -25,22 +26,22 @@ SINGLE_FROM_DIMENSIONS = 256
 """From here on the kernel's time goes on matrix products, which single precision halves. Distinct
 draws then lie so far apart that its rounding is not magnified."""
 SINGLE_RANGE = 1e12
+"""Single precision is used only if the scales, their inverses and the scaled scores are smaller."""
 SINGLE_REACH = 30
-"""Single precision holds scales and scores up to the first size, and the distances between draws
-that lie within the second, in widths of the kernel."""
+"""Single precision keeps the distances between draws within this many kernel widths of the mean."""
 
 
 @dataclass(frozen=True)
-class _Remembering(Quadratic):
+class _CachedQuadratic(Quadratic):
     """Keeps each row's totals, since those of the wide kernel are also reported."""
 
-    known: dict[tuple[int, int], Floats] = field(default_factory=dict)
+    totals_by_row: dict[tuple[int, int], Floats] = field(default_factory=dict)
 
     def totals(self, row: slice) -> Floats:
         span = (row.start, row.stop)
-        if span not in self.known:
-            self.known[span] = super().totals(row)
-        return self.known[span]
+        if span not in self.totals_by_row:
+            self.totals_by_row[span] = super().totals(row)
+        return self.totals_by_row[span]
 
 
 def single_precision_suits(moments: Moments, to_units: Preconditioner) -> bool:
@@ -65,12 +66,13 @@ class KernelStatistic:
         self.summer = self._nystroem.summer
 
     def bootstraps(self, sums: Floats, resampling: Resampling) -> list[Bootstrap]:
-        """Give a test for each kernel."""
-        self._features, narrow = self._nystroem.whiten(sums)
-        gram = self._features @ self._features.T
-        self._wide = _Remembering("wide KSD", "discrepancy", gram, resampling)
-        local = Quadratic("narrow KSD", "local structure", narrow @ narrow.T, resampling)
-        return [self._wide, local]
+        """Give a test for each kernel. `ksd` and `threshold` read what this call leaves behind."""
+        self._wide_features, narrow_features = self._nystroem.whiten(sums)
+        wide_gram = self._wide_features @ self._wide_features.T
+        narrow_gram = narrow_features @ narrow_features.T
+        self._wide = _CachedQuadratic("wide KSD", "discrepancy", wide_gram, resampling)
+        narrow = Quadratic("narrow KSD", "local structure", narrow_gram, resampling)
+        return [self._wide, narrow]
 
     def ksd(self, row: slice) -> float:
         """Give the wide KSD of a row that has been tested."""
@@ -83,24 +85,27 @@ class KernelStatistic:
         return float(np.quantile(self._as_ksd(totals[1:], row), 1 - alpha))
 
     def _as_ksd(self, totals: Floats, row: slice) -> Floats:
+        """Turn sums of the kernel over all pairs of a row's draws into KSDs."""
         squares = np.maximum(totals, 0) * self._nystroem.frame.unit
         return np.sqrt(squares) / self._wide.resampling.blocks.sizes[row].sum()
 
     @cached_property
     def _without_bias(self) -> Quadratic:
         """The wide statistic with the draws' bias taken out, so that its replicates are noise."""
-        features = self._features
+        features = self._wide_features
         blocks = self._wide.resampling.blocks
         repaired = repair(replace(self.summer, rates=(1.0,)), self._moments)
         if repaired is not None:
             sums = segment_sums(self._nystroem.sample, blocks.edges, repaired)
             [features] = self._nystroem.whiten(sums)
-        return replace(self._wide, gram=centred_gram(features, blocks), known={})
+        return replace(self._wide, gram=centred_gram(features, blocks), totals_by_row={})
 
 
 GROSS_BIAS = 0.25
 """A mean square error, in posterior variances, beyond which a bias also changes the noise. Less
 would be more exact, and would sum the kernel twice for more traces."""
+LEAST_SQUARED_WIDTH = 1e-6
+"""A coordinate whose squared width is no larger, as when a chain is stuck, is not rescaled."""
 
 
 @dataclass(frozen=True)
@@ -118,7 +123,7 @@ class RepairedSums:
 
     @property
     def work(self) -> int:
-        """Rough cost of one draw."""
+        """Rough cost of one draw, in multiply-adds."""
         return self.summer.work
 
     def __call__(self, piece: Piece, labels: Ints) -> Floats:
@@ -131,11 +136,11 @@ class RepairedSums:
 
 
 def repair(summer: KernelSums, moments: Moments) -> RepairedSums | None:
-    """Give the repaired sums, if any chain is so wrong that centring its blocks will not do."""
+    """Give the repaired sums if some chain has a `GROSS_BIAS`; None if `centred_gram` is enough."""
     means = moments.by_chain
     # For a normal posterior, minus the covariance of draw and score is the squared width.
     squared_widths = means.x * means.s - means.xs
-    widths = np.sqrt(np.where(squared_widths > 1e-6, squared_widths, 1.0))
+    widths = np.sqrt(np.where(squared_widths > LEAST_SQUARED_WIDTH, squared_widths, 1.0))
     score_variances = moments.high_order.ss / moments.length - means.s**2
     squared_shifts = means.s**2 / np.maximum(score_variances, 1e-300)
     bias = (squared_shifts + 2 * np.log(widths) ** 2).mean(axis=1)
@@ -146,7 +151,9 @@ def repair(summer: KernelSums, moments: Moments) -> RepairedSums | None:
 
 def centred_gram(features: Floats, blocks: Blocks) -> Floats:
     """Give the inner products of the blocks' features, each less its share of its chain's mean."""
-    rows = blocks.rows[:-1] if blocks.counts.min() > 1 else blocks.rows[-1:]
+    *chain_rows, pooled_row = blocks.rows
+    # Centring a chain of one block would leave nothing, so then the pooled mean is taken off.
+    rows = chain_rows if blocks.counts.min() > 1 else [pooled_row]
 
     def centred_row(row: slice) -> Floats:
         count = row.stop - row.start

@@ -54,7 +54,7 @@ class FlowStatistic:
 
     def bootstraps(self, sums: Floats, resampling: Resampling) -> list[Bootstrap]:
         """Give the one test."""
-        return [_Largest(self.moves, self.stepped, resampling)]
+        return [_LargestFlow(self.moves, self.stepped, resampling)]
 
 
 class _Steps(NamedTuple):
@@ -66,7 +66,7 @@ class _Steps(NamedTuple):
     """The position of the step's coordinate in `SteppedSample.columns`."""
 
 
-class _Largest:
+class _LargestFlow:
     """The test of the flows' block sums.
 
     They are summed for each *group*: first each coordinate alone, and then each whole variable.

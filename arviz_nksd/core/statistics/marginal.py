@@ -55,7 +55,7 @@ class MarginalSums:
 
     @property
     def work(self) -> int:
-        """Rough cost of one draw."""
+        """Rough cost of one draw, in multiply-adds."""
         return 100 * self.halves.means.shape[1]
 
     def __call__(self, piece: Piece, labels: Ints) -> Floats:
@@ -88,10 +88,10 @@ class MarginalStatistic:
     def bootstraps(self, sums: Floats, resampling: Resampling) -> list[Bootstrap]:
         """Give the one test."""
         sums[:, SHAPE][self._is_far[resampling.blocks.chain]] = 0
-        return [_Largest(sums, resampling)]
+        return [_LargestMarginal(sums, resampling)]
 
 
-class _Largest:
+class _LargestMarginal:
     """The test of the block sums. Its columns are each (feature, coordinate), and then `SUMMED`."""
 
     name = "marginal"

@@ -33,7 +33,7 @@ LARGEST_MISSED_MASS = 0.999
 """The mass of a mode that has no draws is capped at this, so that its evidence is finite."""
 
 
-class Family(NamedTuple):
+class ModeFamily(NamedTuple):
     """A mode with its mirror images, which are weighed as one."""
 
     members: tuple[int, ...]
@@ -49,7 +49,7 @@ class Family(NamedTuple):
     """The autocorrelation time of the indicator of being in the family."""
 
 
-def weigh_families(modes: tuple[Mode, ...], labels: Ints) -> list[Family]:
+def weigh_families(modes: tuple[Mode, ...], labels: Ints) -> list[ModeFamily]:
     """Compare each family's mass with its draws. `labels` is each draw's mode: (chain, draw)."""
     paths = [chain[chain != NONE] for chain in labels]
     groups = _mirror_groups(modes, paths)
@@ -59,7 +59,7 @@ def weigh_families(modes: tuple[Mode, ...], labels: Ints) -> list[Family]:
     for group in groups:
         inside = [np.isin(path, group) for path in paths]
         switches = int(sum(np.count_nonzero(np.diff(path)) for path in inside))
-        family = Family(
+        family = ModeFamily(
             members=group,
             mass=joint_mass(modes, group),
             expected=joint_mass(modes, group, among=visited) if group[0] in visited else None,
@@ -98,16 +98,16 @@ def _indicator_time(inside: Floats, switches: int) -> float:
 class ModeWeights:
     """Tests the shares of the families that have draws, and that none that matters has no draws."""
 
-    families: list[Family]
+    families: list[ModeFamily]
     summer = None
 
     @property
-    def missed(self) -> list[Family]:
+    def missed(self) -> list[ModeFamily]:
         """The families that matter, and have no draws."""
         return [f for f in self.families if f.expected is None and f.mass.low >= LEAST_MASS]
 
     @property
-    def visited(self) -> list[Family]:
+    def visited(self) -> list[ModeFamily]:
         """The families that have draws; none if there is only one, whose share says nothing."""
         visited = [family for family in self.families if family.expected is not None]
         return visited if len(visited) > 1 else []
@@ -139,7 +139,7 @@ class ModeWeights:
         return float(max(evidence) - math.log(tests))  # This is Bonferroni's correction.
 
 
-def _share_evidence(family: Family, share: float, effective: float) -> float:
+def _share_evidence(family: ModeFamily, share: float, effective: float) -> float:
     """Give -log p for a family that has this `share` of so many `effective` draws."""
     mass = family.expected
     assert mass is not None

@@ -56,7 +56,10 @@ class LandmarkedSample:
 def place_landmarks(
     sample: Sample, rows: Ints, precondition: Precondition, products: tuple[Product, ...] = ()
 ) -> LandmarkedSample:
-    """Make the first pass, with landmarks at `rows`, and any `products` that others will need."""
+    """Measure the sample's moments, and pick the draws at `rows` as landmarks, in one sweep.
+
+    That also sums the matrices that the preconditioner needs, and any further `products`.
+    """
     products = tuple(dict.fromkeys((*products_needed(sample, precondition), *products)))
     moments = measure_moments(sample, np.concatenate([rows, median_rows(sample.size)]), products)
     landmarks = moments.picked.take(slice(len(rows)))
@@ -68,6 +71,7 @@ CHEAP_EVALUATIONS = 750_000
 """This many kernel evaluations cost a few milliseconds, in up to `CHEAP_DIMENSIONS` dimensions.
 More would add power where draws are few, and time."""
 CHEAP_DIMENSIONS = 64
+"""In more dimensions than this, the cost of an evaluation is taken to grow in proportion."""
 MOST_EARLY_DRAWS = 256
 """The most early draws that are searched for a transient. More could outnumber the landmarks."""
 OUTLIER_FACTOR = 1.25
@@ -103,25 +107,37 @@ def choose_landmarks(size: int, landmarks: Any, rng: np.random.Generator) -> Int
 def diagnostic_landmarks(
     sample: Sample, count: int | None, rng: np.random.Generator, products: tuple[Product, ...] = ()
 ) -> LandmarkedSample:
-    """Make the first pass with `count` landmarks, or with the default that the diagnostics share.
+    """Place `count` landmarks, or for None the default that all the diagnostics share.
 
     That is the paper's number, or more where draws are few and so cheap. Early draws that lie far
     out are added: random landmarks would likely miss a short transient, and so would the KSD.
     """
-    chains, length, dim = sample.shape
     if count is not None:
         rows = choose_landmarks(sample.size, count, rng)
         return place_landmarks(sample, rows, "adaptive", products)
-    cheap = int(CHEAP_EVALUATIONS * min(1, CHEAP_DIMENSIONS / dim) / sample.size)
-    count = min(sample.size, max(paper_count(sample.size), cheap))
+    count = _default_count(sample)
     rows = np.sort(rng.choice(sample.size, count, replace=False))
-    # The early draws of each chain are those numbered 0, 1, 3, 7, ..., within its first quarter.
-    offsets = 2 ** np.arange((length // 4).bit_length()) - 1
-    early_rows = np.add.outer(offsets, length * np.arange(chains)).ravel()[:MOST_EARLY_DRAWS]
-    landmarked = place_landmarks(sample, np.concatenate([rows, early_rows]), "adaptive", products)
+    candidates = np.concatenate([rows, _early_rows(sample)])
+    landmarked = place_landmarks(sample, candidates, "adaptive", products)
     early = landmarked.landmarks.take(slice(count, None))
     is_kept = np.append(np.ones(count, dtype=bool), _is_outlier(early, landmarked))
     return replace(landmarked, landmarks=landmarked.landmarks.take(is_kept))
+
+
+def _default_count(sample: Sample) -> int:
+    """Give the paper's number of landmarks, or as many as cost next to nothing if that is more."""
+    _, _, dim = sample.shape
+    cheap_count = int(CHEAP_EVALUATIONS * min(1, CHEAP_DIMENSIONS / dim) / sample.size)
+    return min(sample.size, max(paper_count(sample.size), cheap_count))
+
+
+def _early_rows(sample: Sample) -> Ints:
+    """Give the rows of each chain's draws 0, 1, 3, 7, ..., within its first quarter."""
+    chains, length, _ = sample.shape
+    offsets = 2 ** np.arange((length // 4).bit_length()) - 1
+    first_rows = length * np.arange(chains)
+    rows: Ints = np.add.outer(offsets, first_rows).ravel()
+    return rows[:MOST_EARLY_DRAWS]
 
 
 def _is_outlier(points: Points, landmarked: LandmarkedSample) -> Bools:
@@ -133,5 +149,6 @@ def _is_outlier(points: Points, landmarked: LandmarkedSample) -> Bools:
             z /= landmarked.moments.scale
             return np.maximum(z.max(axis=1), -z.min(axis=1))
 
-    usual = np.sort(largest_z(landmarked.typical.draws))
-    return largest_z(points.draws) > OUTLIER_FACTOR * usual[int(0.99 * len(usual))]
+    typical_z = np.sort(largest_z(landmarked.typical.draws))
+    percentile_99 = typical_z[int(0.99 * len(typical_z))]
+    return largest_z(points.draws) > OUTLIER_FACTOR * percentile_99

@@ -1,6 +1,8 @@
 """The Nyström approximation: Stein features of draws in the span of a few landmarks.
 
-Kalinke, Szabó and Sriperumbudur, "Nyström Kernel Stein Discrepancy", Lemma 1.
+Kalinke, Szabó and Sriperumbudur, "Nyström Kernel Stein Discrepancy", Lemma 1. As there, K_mm is
+the Stein kernel between the m landmarks, K_mn is that between them and the n draws, and K_mm^- is
+a pseudo-inverse.
 """
 
 import math
@@ -22,10 +24,10 @@ from arviz_nksd.runtime.errors import require_memory
 PIVOT_TOLERANCE = 1e-13
 """Landmarks that add less than this are dropped. Keeping them would only magnify rounding."""
 SINGLE_PIVOT_TOLERANCE = 1e-4
-"""The same, if the kernel's matrix products are in single precision."""
+"""This replaces `PIVOT_TOLERANCE` if the kernel's matrix products are in single precision."""
 SIGNED_ROWS = 4000
-"""The draws in a piece whose result has a row for every pattern of signs. More would save handling
-those results, and share the work among threads less evenly."""
+"""The draws in a piece, in `signed_totals`. Each piece gives a large result, shaped (pattern,
+landmark). Longer pieces would give fewer of those, but share the work among threads less evenly."""
 
 
 @dataclass(frozen=True)
@@ -35,10 +37,11 @@ class KernelSums:
     frame: KernelFrame
     landmarks: Landmarks
     rates: tuple[float, ...]
+    """Each multiplies the squared distances, so a higher rate gives a narrower kernel."""
 
     @property
     def work(self) -> int:
-        """Rough cost of one draw."""
+        """Rough cost of one draw, in multiply-adds."""
         dim = self.landmarks.panels.shape[2]
         return self.landmarks.size * (3 * dim + 20 * len(self.rates))
 
@@ -62,19 +65,28 @@ class Nystroem:
     ) -> None:
         self.sample = sample
         self.frame = frame
-        self._points = frame.to_units(*landmarks, dtype)
-        self.summer = KernelSums(frame, pack_landmarks(*self._points), rates)
+        self._landmark_points = frame.to_units(*landmarks, dtype)
+        self.summer = KernelSums(frame, pack_landmarks(*self._landmark_points), rates)
 
     def whiten(self, sums: Floats) -> list[Floats]:
-        """Map kernel sums B, (row, rate, landmark), to an F for each rate: F F' = B K_mm^- B'."""
+        """Turn kernel sums into features, whose inner products approximate the Stein kernel.
+
+        `sums` is shaped (segment, rate, landmark). For the sums B of each rate, the result has a
+        matrix F with F F' = B K_mm^- B'.
+        """
         landmarks = self.summer.landmarks
         labels = np.arange(landmarks.size)  # With a label each, the sums are K_mm itself.
         rates = self.summer.rates[: sums.shape[1]]
-        grams = stein_sums(*self._points, labels, landmarks, self.frame.profile.beta, rates)
+        grams = stein_sums(
+            *self._landmark_points, labels, landmarks, self.frame.profile.beta, rates
+        )
         require_no_overflow(sums, grams)
         is_single = landmarks.panels.dtype == np.float32
         tolerance = SINGLE_PIVOT_TOLERANCE if is_single else PIVOT_TOLERANCE
-        return [_solve_root(grams[:, at], sums[:, at], tolerance) for at in range(len(rates))]
+        return [
+            _times_inverse_root(grams[:, index], sums[:, index], tolerance)
+            for index in range(len(rates))
+        ]
 
     def features(self, edges: Ints) -> Floats:
         """Sum the features of the draws between each pair of `edges`: (segment, rank)."""
@@ -86,18 +98,21 @@ class Nystroem:
         return features @ features.T
 
     def signed_totals(self, signs: DrawSigns) -> Floats:
-        """Give w' K_nm K_mm^- K_mn w for each pattern w."""
+        """Sum the approximate kernel over all pairs of draws, under each pattern of signs w.
+
+        That is w' K_nm K_mm^- K_mn w.
+        """
         shape = (signs.patterns, 1, self.summer.landmarks.size)
         require_memory("The replicates", 8 * math.prod(shape), "Lower n_bootstrap or landmarks.")
-        total = np.zeros(shape)
+        all_sums = np.zeros(shape)
 
-        def fold(sums: Floats) -> None:
-            total[:, 0] += sums
+        def fold(piece_sums: Floats) -> None:
+            all_sums[:, 0] += piece_sums
 
         visit = partial(_signed_sums, self.summer, signs)
         rows = min(SIGNED_ROWS, max(self.sample.size // 4, BATCH_ROWS))
         sweep(self.sample, Collector(visit, fold, work=self.summer.work, least_rows=rows))
-        return (self.whiten(total)[0] ** 2).sum(axis=1)
+        return (self.whiten(all_sums)[0] ** 2).sum(axis=1)
 
 
 def _signed_sums(summer: KernelSums, signs: DrawSigns, piece: Piece) -> Floats:
@@ -113,7 +128,7 @@ def _signed_sums(summer: KernelSums, signs: DrawSigns, piece: Piece) -> Floats:
     return signs.times(piece.start, batches, summer.landmarks.size)
 
 
-def _solve_root(gram: Floats, sums: Floats, tolerance: float) -> Floats:
+def _times_inverse_root(gram: Floats, sums: Floats, tolerance: float) -> Floats:
     """Multiply `sums` by a square root of the pseudo-inverse of `gram`.
 
     Repeated draws make `gram` singular. Pivoted Cholesky on a unit diagonal drops them, and spans
@@ -124,6 +139,6 @@ def _solve_root(gram: Floats, sums: Floats, tolerance: float) -> Floats:
     gram *= scale[:, None]
     factor, pivots, rank, _ = lapack.dpstrf(gram.T, tolerance, lower=1, overwrite_a=1)
     # Solving with the leading columns as they lie saves a copy of the factor.
-    kept = pivots[:rank] - 1
+    kept = pivots[:rank] - 1  # LAPACK counts from one.
     scaled = (sums[:, kept] * scale[kept]).T
     return lapack.dtrtrs(factor[:, :rank], scaled, lower=1, overwrite_b=1)[0].T

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from arviz_nksd.adapters.models import stan_shared
-from arviz_nksd.adapters.models.cmdstan_model.executable import Executable, Starts, Table
+from arviz_nksd.adapters.models.cmdstan_model.executable import Executable, LabelledColumns, Starts
 from arviz_nksd.adapters.models.cmdstan_model.model import ExecutableModel, recognise
 from arviz_nksd.adapters.models.interface import Binding
 from arviz_nksd.adapters.models.positional import lacks, trace_layout
@@ -159,8 +159,8 @@ def _trial_draws(executable: Executable, trace: Trace) -> Starts:
             f"the trace's model. It says: {starts.refusal}"
         )
     valid = np.isfinite(starts.unconstrained.values).all(axis=1)
-    constrained = Table(starts.constrained.labels, starts.constrained.values[valid])
-    unconstrained = Table(starts.unconstrained.labels, starts.unconstrained.values[valid])
+    constrained = LabelledColumns(starts.constrained.labels, starts.constrained.values[valid])
+    unconstrained = LabelledColumns(starts.unconstrained.labels, starts.unconstrained.values[valid])
     return Starts(constrained, unconstrained, starts.gradient[valid], starts.refusal)
 
 

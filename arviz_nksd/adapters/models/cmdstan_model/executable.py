@@ -26,7 +26,7 @@ MOST_QUOTED_LINES = 4
 """The most lines of the program's complaint that a message quotes."""
 
 
-class Table(NamedTuple):
+class LabelledColumns(NamedTuple):
     """The columns of a file that the program wrote, without those of the sampler."""
 
     labels: list[str]
@@ -36,16 +36,16 @@ class Table(NamedTuple):
 class ChainStart(NamedTuple):
     """The only row of a chain's ordinary output, and that of its diagnostic file."""
 
-    output: Table
-    diagnostics: Table
+    output: LabelledColumns
+    diagnostics: LabelledColumns
 
 
 class Starts(NamedTuple):
     """Draws as Stan reads them. Those that it refused are NaN. If all are, there are no labels."""
 
-    constrained: Table
+    constrained: LabelledColumns
     """The parameters, with the transformed parameters and the generated quantities."""
-    unconstrained: Table
+    unconstrained: LabelledColumns
     gradient: Floats
     refusal: str
     """Stan's last complaint about a draw, if it had any."""
@@ -107,7 +107,7 @@ class Executable:
         output = _stack({n: start.output for n, start in accepted.items()}, len(draws))
         diagnostics = _stack({n: start.diagnostics for n, start in accepted.items()}, len(draws))
         points, _, minus_gradient = np.hsplit(diagnostics.values, 3)
-        unconstrained = Table(diagnostics.labels[: points.shape[1]], points)
+        unconstrained = LabelledColumns(diagnostics.labels[: points.shape[1]], points)
         return Starts(output, unconstrained, -minus_gradient, refusal)
 
     def _start_chains(self, draws: Sequence[Mapping[str, Floats]]) -> tuple[list[ChainStart], str]:
@@ -154,18 +154,18 @@ class Executable:
         return complaint or f"it ended with code {done.returncode}"
 
 
-def _only_row(path: Path) -> Table:
+def _only_row(path: Path) -> LabelledColumns:
     """Read the file of a chain that made one draw."""
     file = read_csv(path)
     first = first_parameter(file.header)
     [row] = file.numbers(first)
-    return Table(file.header[first:], row)
+    return LabelledColumns(file.header[first:], row)
 
 
-def _stack(rows: Mapping[int, Table], count: int) -> Table:
+def _stack(rows: Mapping[int, LabelledColumns], count: int) -> LabelledColumns:
     """Put numbered rows into a table of `count` rows, with NaN in the others."""
     labels = next(iter(rows.values())).labels if rows else []
     values = np.full((count, len(labels)), np.nan)
     for number, row in rows.items():
         values[number] = row.values
-    return Table(labels, values)
+    return LabelledColumns(labels, values)

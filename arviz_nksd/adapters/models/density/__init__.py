@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from arviz_nksd.adapters.models.density.model import DensityModel, Form, PlainDensity
+from arviz_nksd.adapters.models.density.model import DensityModel, DrawFormat, PlainDensity
 from arviz_nksd.adapters.models.interface import Binding
 from arviz_nksd.adapters.traces.arrays import is_bare
 from arviz_nksd.adapters.traces.chunks import at_draw, draw_labels
@@ -93,7 +93,7 @@ def bind(trace: Trace, model: Any, check_model: bool) -> Binding:
     trial = dict(zip(arrays, trial_values, strict=True))
 
     def build(unused: list[str], gradient: Any) -> DensityModel:
-        form = Form(
+        draw_format = DrawFormat(
             variables=tuple(v for v in variables if v.name not in unused),
             discrete={name: kind for name, kind in types.items() if name not in unused},
             bare=is_bare(trace) and len(variables) == 1,
@@ -104,7 +104,7 @@ def bind(trace: Trace, model: Any, check_model: bool) -> Binding:
             },
         )
         if not isinstance(gradient, str):
-            return PlainDensity(form, ranges, log_density, gradient, vectorized)
+            return PlainDensity(draw_format, ranges, log_density, gradient, vectorized)
         if find_spec("jax") is None:
             raise NKSDError('gradient="jax" needs the jax package. Install arviz-nksd[jax].')
         from arviz_nksd.adapters.models.density.jax_density import JaxDensity
@@ -112,7 +112,7 @@ def bind(trace: Trace, model: Any, check_model: bool) -> Binding:
 
         require_enough_precision(arrays)
         try:
-            return JaxDensity(form, ranges, log_density, vectorized)
+            return JaxDensity(draw_format, ranges, log_density, vectorized)
         except NKSDError as error:
             raise at_draw(draw_labels(trace), 0, 0, error) from error
 

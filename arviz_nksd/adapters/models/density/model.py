@@ -16,8 +16,11 @@ from arviz_nksd.runtime.errors import NKSDError
 
 
 @dataclass(frozen=True)
-class Form:
-    """Turns points into draws, and results into rows. Points may have a leading axis or none."""
+class DrawFormat:
+    """Turns flat points into the draws that the user's functions take, and flattens gradients.
+
+    Points may have a leading axis or none.
+    """
 
     variables: tuple[Variable, ...]
     """The variables of a point, with the continuous ones first."""
@@ -108,12 +111,12 @@ class DensityModel(GuardedModel):
 
     subject = "log_density"
 
-    def __init__(self, form: Form, ranges: Ranges) -> None:
-        self._form = form
+    def __init__(self, draw_format: DrawFormat, ranges: Ranges) -> None:
+        self._draw_format = draw_format
         self._ranges = ranges
-        self.variables = form.variables
-        self.fixed = dict.fromkeys(form.discrete, DISCRETE)
-        self.layouts = {name: layout for name, _, layout in form.variables}
+        self.variables = draw_format.variables
+        self.fixed = dict.fromkeys(draw_format.discrete, DISCRETE)
+        self.layouts = {name: layout for name, _, layout in draw_format.variables}
 
     def unconstrain(self, arrays: list[Floats]) -> Unconstrained:
         """Lay the variables side by side."""
@@ -144,13 +147,13 @@ class PlainDensity(DensityModel):
 
     def __init__(
         self,
-        form: Form,
+        draw_format: DrawFormat,
         ranges: Ranges,
         log_density: Function,
         gradient: Function | None,
         vectorized: bool,
     ) -> None:
-        super().__init__(form, ranges)
+        super().__init__(draw_format, ranges)
         self._log_density = log_density
         self._gradient = gradient
         self.batched = vectorized
@@ -162,15 +165,15 @@ class PlainDensity(DensityModel):
         gradient = np.zeros((len(points), self.dim))
         given = points if self.batched else points[0]
         with _calling:
-            values = real_numbers("log_density", self._log_density(self._form.draw(given)))
+            values = real_numbers("log_density", self._log_density(self._draw_format.draw(given)))
             require_shape("log_density", values.shape, given.shape[:-1])
             values = values.reshape(len(points))
             inside = np.isfinite(values)
             if self._gradient is not None and self.dim and inside.any():
                 given = points[inside] if self.batched else given
                 try:
-                    result = self._gradient(self._form.draw(given))
+                    result = self._gradient(self._draw_format.draw(given))
                 except Exception as error:
                     raise failure("gradient", error) from error
-                gradient[inside] = self._form.gradient_rows(result, given.shape[:-1])
+                gradient[inside] = self._draw_format.gradient_rows(result, given.shape[:-1])
         return Evaluation(values, gradient)

@@ -1,4 +1,7 @@
-"""What a NumPyro model holds, found by tracing it once without computing anything."""
+"""What a NumPyro model holds, found by tracing it once without computing anything.
+
+In this file a *trace* is NumPyro's: one run of the model, as a dict with a *message* for each site.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -27,6 +30,7 @@ FAMILIES = {
     "MultivariateNormal": "multivariate normal",
     "GaussianRandomWalk": "random walk",
 }
+"""The family of a prior, by the name of its class in NumPyro."""
 
 
 class Site(NamedTuple):
@@ -37,9 +41,11 @@ class Site(NamedTuple):
     value_shape: Shape
     """The site's shape in unconstrained space."""
     transform: str | None
+    """It is "log", `ANGLE`, or "unconstrained" for any other; None if the site needs none."""
     bounds: tuple[float, float] | None
     """The limits of a discrete site's support; None for a continuous site."""
     enumerable: bool
+    """Whether NumPyro can list the values of a discrete site, and so sum it out."""
     family: str = ""
     """See `Structure.families`."""
 
@@ -62,9 +68,11 @@ class Sites:
     scaled: list[str] = field(default_factory=list)
     """Constrained latent sites under a ``scale`` or ``mask`` handler."""
     params: list[str] = field(default_factory=list)
+    """The ``numpyro.param`` sites, which are optimised and not sampled."""
     improper: set[str] = field(default_factory=set)
     """Latent sites whose prior cannot be drawn from."""
     plate_nesting: int = 0
+    """The number of batch dimensions that plates take up."""
 
 
 def on_full_data(model: Callable[..., Any], args: Any, kwargs: Any) -> Program:
@@ -116,26 +124,14 @@ def prior_trace(program: Program, key: Any, improper: set[str]) -> dict[str, Any
 
 
 def find_sites(program: Program) -> Sites:
-    """Run the model on abstract values."""
+    """List a model's sites. It is run on abstract values, which have a shape and no numbers."""
     sites = Sites()
 
     def record() -> None:
         trace = prior_trace(program, jax.random.key(0), sites.improper)
-        for name, site in trace.items():
-            value = site.get("value")
-            is_numeric = np.isscalar(value) or hasattr(value, "shape")
-            if is_latent(site):
-                sites.latent.append(_describe(site, trace, name in sites.improper))
-            elif site["type"] == "sample" and not isinstance(value, jax.core.Tracer):
-                sites.observed[name] = np.asarray(value)
-            elif site["type"] == "deterministic" and is_numeric:
-                sites.deterministic[name] = jnp.shape(value)
-            elif site["type"] == "param":
-                sites.params.append(name)
-            for frame in site.get("cond_indep_stack", ()):
-                sites.plate_nesting = max(sites.plate_nesting, -(frame.dim or 0))
-                if trace.get(frame.name, {}).get(SUBSAMPLED):
-                    sites.subsampled.add(name)
+        for name in trace:
+            _note_kind(sites, name, trace)
+            _note_plates(sites, name, trace)
         constrained = [latent.name for latent in sites.latent if latent.has_bijection]
         if suspects := [name for name in constrained if _is_scaled(trace[name])]:
             sites.scaled = _with_scaled_jacobian(program, suspects)
@@ -143,6 +139,29 @@ def find_sites(program: Program) -> Sites:
     with tracing_lock:
         jax.eval_shape(record)
     return sites
+
+
+def _note_kind(sites: Sites, name: str, trace: dict[str, Any]) -> None:
+    """Add a site to the latent, observed, deterministic or param ones, if it is one of those."""
+    site = trace[name]
+    value = site.get("value")
+    is_numeric = np.isscalar(value) or hasattr(value, "shape")
+    if is_latent(site):
+        sites.latent.append(_describe(site, trace, name in sites.improper))
+    elif site["type"] == "sample" and not isinstance(value, jax.core.Tracer):
+        sites.observed[name] = np.asarray(value)
+    elif site["type"] == "deterministic" and is_numeric:
+        sites.deterministic[name] = jnp.shape(value)
+    elif site["type"] == "param":
+        sites.params.append(name)
+
+
+def _note_plates(sites: Sites, name: str, trace: dict[str, Any]) -> None:
+    """Record how deep a site's plates reach, and whether any of them was subsampled."""
+    for plate in trace[name].get("cond_indep_stack", ()):
+        sites.plate_nesting = max(sites.plate_nesting, -(plate.dim or 0))
+        if trace.get(plate.name, {}).get(SUBSAMPLED):
+            sites.subsampled.add(name)
 
 
 def _is_scaled(site: dict[str, Any]) -> bool:
@@ -156,9 +175,10 @@ def _is_scaled(site: dict[str, Any]) -> bool:
 
 
 def _with_scaled_jacobian(program: Program, names: list[str]) -> list[str]:
-    """Put a factor where the samplers put each Jacobian, and see whether a handler weighs it.
+    """Keep those of the named sites whose log Jacobian is scaled or masked too.
 
-    A distribution's own ``mask`` method does not.
+    NumPyro's samplers add the Jacobian as a factor beside the site, so this adds one there and
+    looks at it. A ``scale`` or ``mask`` handler reaches it. A distribution's ``mask`` does not.
     """
 
     def add_factor(site: dict[str, Any]) -> None:
@@ -169,18 +189,28 @@ def _with_scaled_jacobian(program: Program, names: list[str]) -> list[str]:
     trace = prior_trace(marked, jax.random.key(0), set())
     factors = [site for name, site in trace.items() if name.endswith("_jacobian")]
     scaled = [site["name"] for site in factors if _is_scaled(site)]
-    return [n for n in names if any(factor.endswith(f"_{n}_jacobian") for factor in scaled)]
+    return [
+        name for name in names if any(factor.endswith(f"_{name}_jacobian") for factor in scaled)
+    ]
 
 
 def _describe(site: dict[str, Any], trace: dict[str, Any], improper: bool) -> Site:
+    """Read the shapes, the transform and the family of a latent site from its message."""
     name = site["name"]
     shape = jnp.shape(site["value"])
     support = base_support(site)
     if support.is_discrete:
-        return Site(name, shape, shape, None, _bounds(support), site["fn"].has_enumerate_support)
+        return Site(
+            name,
+            shape,
+            value_shape=shape,
+            transform=None,
+            bounds=_bounds(support),
+            enumerable=site["fn"].has_enumerate_support,
+        )
     bijection = biject_to(support)
-    known = {transforms.IdentityTransform: None, transforms.ExpTransform: "log"}
-    transform = known.get(type(bijection), "unconstrained")
+    transform_names = {transforms.IdentityTransform: None, transforms.ExpTransform: "log"}
+    transform = transform_names.get(type(bijection), "unconstrained")
     # CircularReparam leaves an improper site, with a factor beside it.
     if improper and name.endswith("_unwrapped") and name.replace("_unwrapped", "_factor") in trace:
         transform = ANGLE
@@ -188,7 +218,8 @@ def _describe(site: dict[str, Any], trace: dict[str, Any], improper: bool) -> Si
     while isinstance(prior, ExpandedDistribution | Independent):
         prior = prior.base_dist
     family = FAMILIES.get(type(prior).__name__, "")
-    return Site(name, shape, tuple(bijection.inverse_shape(shape)), transform, None, False, family)
+    value_shape = tuple(bijection.inverse_shape(shape))
+    return Site(name, shape, value_shape, transform, bounds=None, enumerable=False, family=family)
 
 
 def _bounds(support: Any) -> tuple[float, float]:

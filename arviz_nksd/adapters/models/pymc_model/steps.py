@@ -30,7 +30,7 @@ def given_steps(keywords: Mapping[str, Any]) -> list[Any]:
 
 
 def with_nuts_as_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:
-    """Give the keywords of the same call, in which PyMC makes the NUTS that the user had made."""
+    """Take the user's NUTS out of ``step``, and put its settings among the call's keywords."""
     steps = given_steps(keywords)
     nuts = next((step for step in steps if isinstance(step, pm.NUTS)), None)
     if nuts is None:
@@ -53,7 +53,7 @@ def has_dense_potential(keywords: Mapping[str, Any]) -> bool:
 
 
 def size_beside_other_steps(model: pm.Model, keywords: Mapping[str, Any]) -> int | None:
-    """Count the coordinates that PyMC will give to NUTS; None if it gives it all of them."""
+    """Count the coordinates that NUTS samples beside other step methods; None if it is alone."""
     provided, selected = assign_step_methods(model, keywords.get("step"))
     if not provided and list(selected) == [pm.NUTS]:
         return None
@@ -62,7 +62,7 @@ def size_beside_other_steps(model: pm.Model, keywords: Mapping[str, Any]) -> int
 
 
 def with_real_potential(keywords: Mapping[str, Any]) -> dict[str, Any]:
-    """Make the potential that the table of options can only describe."""
+    """Replace a `DensePotential` among the keywords by PyMC's own, which adapts a dense matrix."""
     described = (keywords.get("nuts") or {}).get("potential")
     if not isinstance(described, DensePotential):
         return dict(keywords)
