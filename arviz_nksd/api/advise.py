@@ -10,6 +10,7 @@ from arviz_nksd.adapters.load import Request
 from arviz_nksd.api.assessment import assess
 from arviz_nksd.api.options import DEFAULT_SEARCH, Options, needs_of, shared_options
 from arviz_nksd.causes.cause import word
+from arviz_nksd.causes.changes import Reparametrize
 from arviz_nksd.evidence.stein import Settings
 from arviz_nksd.reporting.advice import advice_table, rewriting_note
 from arviz_nksd.reporting.report import json_ready, opening
@@ -30,7 +31,8 @@ def advise(idata: Any, model: Any = None, **options: Unpack[Options]) -> pd.Data
 
     For a PyMC or Bambi model, the gain of `reparametrize` is predicted too, if it would change
     anything. It takes the place of the other changes. It is the last row if it is worth making and
-    no row gives an effect another form, and is otherwise in a note.
+    no row gives an effect another form, or if nothing else cures a funnel. Otherwise it is in a
+    note.
 
     A run that passes may get rows too. `var_names` chooses the effects that may change, and the
     gain is still that of the whole model.
@@ -45,9 +47,9 @@ def advise(idata: Any, model: Any = None, **options: Unpack[Options]) -> pd.Data
     pandas.DataFrame
         A row for each change, in the order to make them, and none if nothing is worth changing.
 
-        - ``change``: "non-centre", "centre", "dense mass", "smaller steps", "more draws", "longer
-          warm-up", "start there" or "reparametrize"; or, for a fault of the model, "proper prior",
-          "smooth", "keep valid", "fix labels", "rescale" or "identify".
+        - ``change``: "non-centre", "centre", "sum out", "dense mass", "smaller steps", "more
+          draws", "longer warm-up", "start there" or "reparametrize"; or, for a fault of the model,
+          "proper prior", "smooth", "keep valid", "fix labels", "rescale" or "identify".
         - ``variable``: what the change is about, in the model's own names.
         - ``scale``, ``location``: those of an effect, or None.
         - ``gain``: the predicted factor in effective draws for each gradient, once the rows above
@@ -94,7 +96,7 @@ def advise(idata: Any, model: Any = None, **options: Unpack[Options]) -> pd.Data
         *advice_notes(evidence),
     ]
     sentences = [word(note) for note in notes]
-    if evidence.rewriting and evidence.rewriting not in changes:
+    if evidence.rewriting and not any(isinstance(change, Reparametrize) for change in changes):
         sentences.insert(0, rewriting_note(evidence.rewriting))
     table.attrs.update(notes=sentences, causes=json_ready(notes), diagnosis=json_ready(diagnosis))
     if diagnosis:

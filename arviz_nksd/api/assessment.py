@@ -21,7 +21,13 @@ from arviz_nksd.explain.geometry import find_geometry, gross_direction, start_in
 from arviz_nksd.values import Evidence, Regions
 from arviz_nksd.verdict.advice import has_a_shape_to_improve
 from arviz_nksd.verdict.chains import accepted_chains
-from arviz_nksd.verdict.diagnosis import Diagnosis, diagnose, diagnosis_notes, rewriting_may_help
+from arviz_nksd.verdict.diagnosis import (
+    Diagnosis,
+    as_planned,
+    diagnose,
+    diagnosis_notes,
+    rewriting_may_help,
+)
 from arviz_nksd.verdict.findings import NO_LIMITS, Limits, verdict_of
 from arviz_nksd.verdict.judge import judge
 
@@ -144,8 +150,15 @@ def _with_plan(assessment: Assessment) -> Assessment:
 
     # A model that cannot be copied still gets its verdict. `reparametrize` would raise the error.
     plan = attempt(plan_rewriting, scored, evidence, assessment.request.streams)
-    if plan is None or not plan.changed:
-        return replace(assessment, plan=plan)
-    gain = attempt(predicted_gain, scored, evidence, plan) if is_advice else None
-    offer = Reparametrize(subjects=plan.changed, variables=plan.changed, gain=gain or math.nan)
-    return replace(assessment, evidence=replace(evidence, rewriting=offer), plan=plan)
+    if plan is not None and plan.changed:
+        gain = attempt(predicted_gain, scored, evidence, plan) if is_advice else None
+        offer = Reparametrize(subjects=plan.changed, variables=plan.changed, gain=gain or math.nan)
+        evidence = replace(evidence, rewriting=offer)
+
+    assert evidence.geometry is not None
+    geometry = replace(evidence.geometry, changes=as_planned(evidence.geometry.changes, evidence))
+    diagnosis = assessment.diagnosis
+    if diagnosis:
+        diagnosis = replace(diagnosis, changes=as_planned(diagnosis.changes, evidence))
+    evidence = replace(evidence, geometry=geometry)
+    return replace(assessment, evidence=evidence, diagnosis=diagnosis, plan=plan)

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
@@ -96,7 +96,7 @@ class Term(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class ChangeOfForm(Change, ABC):
-    """Sampling a normal effect in another form. The effect is the one subject."""
+    """Writing an effect in another form. The effect is the one subject."""
 
     cures = (Rank.GEOMETRY, Rank.LENGTH)
 
@@ -120,9 +120,22 @@ class ChangeOfForm(Change, ABC):
     from_pymc_dims: frozenset[str] = frozenset()
     """The variables that come from ``pymc.dims``, and so broadcast by name."""
     family: str = "normal"
-    """One of `Structure.families`, or "HSGP" for the coefficients of a Gaussian process."""
+    """One of `Structure.families`, or "HSGP" or "latent GP" for the variable that PyMC makes for a
+    Gaussian process."""
     arguments: Mapping[str, Term] = field(default_factory=dict)
     """What else the prior of that family takes."""
+    standard: str = ""
+    link: str = ""
+    """These two say how to write a non-centred effect that is not normal. See `FamilyTraits`."""
+
+
+def _funnel_of(effect: str, scales: Sequence[str], has_concentration: bool = False) -> str:
+    """Say that a centred effect forms a funnel, and where its neck is if that may surprise."""
+    neck = ", whose neck is where the concentration is large" if has_concentration else ""
+    return (
+        f"{effect} is centred, and the data say little about each of its elements, "
+        f"so it forms a funnel with {', '.join(scales)}{neck}."
+    )
 
 
 class NonCentre(ChangeOfForm):
@@ -132,13 +145,35 @@ class NonCentre(ChangeOfForm):
     cause = "funnel"
 
     def likeliest_cause(self) -> str:
-        return (
-            f"{self.subjects[0]} is centred, and the data say little about each of its elements, "
-            f"so it forms a funnel with {', '.join(self.scales)}."
-        )
+        return _funnel_of(self.subjects[0], self.scales)
 
     def action(self) -> str:
         return f"Non-centre {self.subjects[0]}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class SumOut(ChangeOfForm):
+    """Summing an effect out of the counts to which its prior is conjugate.
+
+    The `dims` are those of the counts.
+    """
+
+    name = "sum out"
+    cause = "funnel"
+
+    has_concentration: bool = False
+    counts: str = ""
+    """The observed variable."""
+    distribution: str = ""
+    """The name of its new distribution in PyMC."""
+    template: str = ""
+    """What that takes, as code with braces for the `arguments`."""
+
+    def likeliest_cause(self) -> str:
+        return _funnel_of(self.subjects[0], self.scales, self.has_concentration)
+
+    def action(self) -> str:
+        return f"Sum {self.subjects[0]} out, unless you need its draws"
 
 
 class Centre(ChangeOfForm):
@@ -207,6 +242,66 @@ class Reparametrize(Change):
 
     def action(self) -> str:
         return "Sample az_nksd.reparametrize(idata, model)"
+
+
+@dataclass(frozen=True, kw_only=True)
+class RewriteFunnel(Reparametrize):
+    """The rewriting, as the cure of a funnel that no hand-written form removes."""
+
+    cause = "funnel"
+
+    scales: tuple[str, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
+class RewriteFamily(RewriteFunnel):
+    """The cure of an effect whose family has no non-centred form. It is the one subject."""
+
+    has_concentration: bool
+    summed_out: str | None
+    """PyMC's distribution of counts out of which such an effect is summed, if there is one."""
+
+    def likeliest_cause(self) -> str:
+        return _funnel_of(self.subjects[0], self.scales, self.has_concentration)
+
+    def promise(self) -> str:
+        if self.summed_out is None:
+            return super().promise()
+        return (
+            f"{super().promise()}. If you can give each element of {self.subjects[0]} its own "
+            f"total of counts, pm.{self.summed_out} sums it out instead"
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class RewriteIntercept(RewriteFunnel):
+    """The cure of an intercept beside effects of few levels, which are the subjects."""
+
+    intercept: str
+
+    def likeliest_cause(self) -> str:
+        verb = "have" if len(self.subjects) > 1 else "has"
+        return (
+            f"{in_full(self.subjects)} {verb} few levels, so the spread of {self.intercept} "
+            f"follows {in_full(self.scales)}. That makes a funnel, whether the effects are centred "
+            "or not."
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class SmallerStepsInstead(SmallerSteps):
+    """What is left for a funnel that only a rewriting could cure, if that leaves it alone."""
+
+    cures = (Rank.GEOMETRY, Rank.LENGTH)
+
+    funnel: RewriteFunnel
+
+    def likeliest_cause(self) -> str:
+        return self.funnel.likeliest_cause()
+
+    def action(self) -> str:
+        narrower = f"Give {', '.join(self.scales)} a narrower prior, which changes the posterior"
+        return narrower if self.were_small else super().action()
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -18,8 +18,9 @@ SAMPLER = "sampler"
 def smaller_steps(run: Run) -> str:
     """Advise a higher target acceptance rate, unless the run had one, and then a last resort."""
     last_resort = (
-        "find the scale that is small where the trouble is, and give its effects their other form, "
-        "or give it a prior that keeps it away from zero. That prior changes the posterior."
+        "find the scale that is small, or the concentration that is large, where the trouble is. "
+        "Give its effects another form, or give it a prior that keeps it away from there. That "
+        "prior changes the posterior."
     )
     if run.has_small_steps:
         about = "about " if run.target_accept is None else ""

@@ -20,31 +20,39 @@ from arviz_nksd.runtime.arrays import Ints
 
 HSGP = re.compile(r"_hsgp_coeffs_?$|^hsgp\(.*_weights(_raw)?$")
 """How PyMC and Bambi name the coefficients of a Gaussian process, which the user never defines."""
+LATENT_GP = re.compile(r"_rotated_$")
+"""How PyMC names the standard normals behind a latent Gaussian process."""
 SAME_PRECISION = 1e-3
 """A parent is no scale if it changes no element's precision by more than this share."""
 
 
 def recognised_formulas(excerpt: Excerpt) -> dict[int, EffectFormula]:
-    """Recognise the selected effects, as far as the user's library can give them another form.
-
-    The keys are their positions among the variables.
-    """
+    """Recognise the selected normal effects that the user defines, by their positions."""
     scored = excerpt.scored
-    selected = {variable.name for variable in scored.selected if not HSGP.search(variable.name)}
+    selected = {variable.name for variable in scored.selected}
     is_bounded = ~excerpt.transformed_by("", "log")
     formulas = {}
     for number, formula in find_formulas(excerpt.points, excerpt.shaped, is_bounded).items():
         variable = scored.variables[number]
+        is_of_a_process = HSGP.search(variable.name) or LATENT_GP.search(variable.name)
+        if variable.name not in selected or is_of_a_process:
+            continue
         # Under any other transform, the variable itself is not normal.
         is_normal = variable.value_name == variable.name or sums_to_zero(variable)
-        if variable.name not in selected or not (is_normal or formula.form == NON_CENTRED):
-            continue
-        parents = [scored.locate_column(column)[0] for column in formula.parents]
-        are_plain = all(parent.value_name == parent.name for parent in parents)
-        can_take_intercept = are_plain and scored.library != "Bambi"
-        keeps_location = formula.form.shifted or can_take_intercept
-        formulas[number] = formula if keeps_location else replace(formula, location=None)
+        if is_normal or formula.form == NON_CENTRED:
+            formulas[number] = formula
     return formulas
+
+
+def as_editable(excerpt: Excerpt, formula: EffectFormula) -> EffectFormula:
+    """Forget an intercept on which the user's library cannot centre the effect."""
+    scored = excerpt.scored
+    parents = [scored.locate_column(column)[0] for column in formula.parents]
+    are_plain = all(parent.value_name == parent.name for parent in parents)
+    can_take_intercept = are_plain and scored.library != "Bambi"
+    return (
+        formula if formula.form.shifted or can_take_intercept else replace(formula, location=None)
+    )
 
 
 def sums_to_zero(variable: Variable) -> bool:

@@ -8,6 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from arviz_nksd.adapters.constrained import constrained_values, on_an_axis
+from arviz_nksd.adapters.models.effects import Effect
 from arviz_nksd.adapters.models.interface import Structure
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.causes.changes import Picture
@@ -115,6 +116,15 @@ class Excerpt:
     def structure(self) -> Structure | None:
         """The parts of the model's density."""
         return self.scored.model.structure() if self.scored.model else None
+
+    @cached_property
+    def effects(self) -> dict[str, Effect]:
+        """The effects at the `asked` rows, as the model itself gives them; empty if it does not."""
+        model = self.scored.model
+        if model is None or not model.can_be_rewritten:
+            return {}
+        hierarchy = attempt(model.effects, self.rows[self.asked])
+        return {effect.name: effect for effect in hierarchy.effects} if hierarchy else {}
 
     @cached_property
     def priors(self) -> dict[str, Prior]:

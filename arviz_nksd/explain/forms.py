@@ -11,18 +11,21 @@ from arviz_nksd.adapters.traces.layout import Declaration, Layout, Variable
 from arviz_nksd.causes.changes import Centre, ChangeOfForm, NonCentre, Picture, Term
 from arviz_nksd.core.draws.columns import standardised
 from arviz_nksd.core.draws.sample import Points
-from arviz_nksd.explain.effects import HSGP, effect_of_formula
-from arviz_nksd.explain.excerpt import Excerpt, scatter
+from arviz_nksd.explain.effects import HSGP, LATENT_GP, effect_of_formula
+from arviz_nksd.explain.excerpt import Excerpt, attempt, scatter
 from arviz_nksd.explain.numerics.cures import Recentring
 from arviz_nksd.explain.numerics.effects import EffectFormula
 from arviz_nksd.runtime.arrays import Floats, Ints, as_floats
 
 AGREEMENT = 0.01
 """A recognised sd or effect is taken to be a variable of the trace if they agree this closely."""
+SERIES = ("random walk", "autoregression")
+UNUSED = Term(formula=("1",))
+"""The sd of a prior that has none."""
 
 
 def change_of_form(
-    kind: type[Centre | NonCentre],
+    kind: type[ChangeOfForm],
     excerpt: Excerpt,
     effect: Effect,
     sd: Term,
@@ -59,9 +62,38 @@ def change_of_form(
 
 
 def _printed_family(effect: Effect) -> str:
+    if LATENT_GP.search(effect.name):
+        return "latent GP"
     if effect.usage.is_matrix:
         return "multivariate normal"
     return "HSGP" if HSGP.search(effect.name) else effect.family
+
+
+def non_centring(excerpt: Excerpt, effect: Effect) -> ChangeOfForm:
+    """Describe the change with the prior's own arguments, as far as the model can spell them."""
+    assert excerpt.structure is not None
+    spelled = attempt(excerpt.structure.arguments, effect.name) or {}
+    arguments = {"sd": Term()}
+    if not spelled and effect.family not in SERIES:
+        arguments["mean"] = Term()
+    arguments |= {key: Term(formula=formula) for key, formula in spelled.items()}
+    if effect.family == "multivariate normal":
+        arguments |= {"chol": Term(), "sd": UNUSED}
+
+    sd = arguments.pop("sd")
+    mean = arguments.pop("mean", None)
+    if mean and mean.formula in (("0",), ("0.0",)):
+        mean = None
+    return replace(change_of_form(NonCentre, excerpt, effect, sd, mean), arguments=arguments)
+
+
+def funnel_pictures(name: str, z: Floats, sd: Floats) -> tuple[Picture, Picture]:
+    """Show an element against its prior's sd, and again once it is standardised to `z`."""
+    height = ("log of its prior sd", np.log(sd))
+    return (
+        scatter("As sampled", (f"{name}, less its prior mean", z * sd), height),
+        scatter("After the change", (f"{name}, non-centred", z), height),
+    )
 
 
 def recentring(excerpt: Excerpt, formula: EffectFormula, best: Recentring) -> ChangeOfForm:

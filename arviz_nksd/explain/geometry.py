@@ -1,21 +1,25 @@
 """The changes that would make a posterior easier to sample, in the model's own names."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from arviz_nksd import causes
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.adapters.traces.run import USUAL_DEPTH, Run
-from arviz_nksd.causes.changes import Change, DenseMass, Picture, StartInMode
+from arviz_nksd.causes.changes import Centre, Change, DenseMass, Picture, StartInMode
 from arviz_nksd.causes.faults import Fault, LongerWarmUp
 from arviz_nksd.core.draws.sample import Points
-from arviz_nksd.explain.effects import recognised_formulas
+from arviz_nksd.explain.effects import as_editable, recognised_formulas
 from arviz_nksd.explain.excerpt import FEWEST_DRAWS, Excerpt, attempt, scatter, sound_chains
 from arviz_nksd.explain.faults import first_fault
+from arviz_nksd.explain.few_levels import intercept_funnel
 from arviz_nksd.explain.forms import recentring
 from arviz_nksd.explain.hierarchies import other_forms
 from arviz_nksd.explain.identification import GROSS, held_by_priors, not_identified
+from arviz_nksd.explain.numerics.cost import cost
 from arviz_nksd.explain.numerics.cures import dense_mass, has_dense_mass, in_forms, recentrings
 from arviz_nksd.explain.trouble import Trouble
 from arviz_nksd.runtime.arrays import as_floats
@@ -31,6 +35,8 @@ STEPS_MEASURED = 250
 """This many last draws of each chain show how far a leapfrog step goes."""
 BRIEF = 100
 """A shorter warm-up is blamed for slow chains that nothing else explains."""
+MOST_COST_OF_CENTRING = 8.0
+"""Centring a factor of few levels is taken to cure it if it leaves no more than this cost."""
 MOST_STARTED = 12
 """Initial values are printed for the variables that have at most this many elements."""
 
@@ -104,22 +110,27 @@ def _shape(trouble: Trouble) -> Geometry:
     """Look for better forms of the effects, and then for a better mass matrix."""
     excerpt = trouble.excerpt
     evidence = trouble.evidence
-    formulas = trouble.formulas
+    formulas = {n: as_editable(excerpt, formula) for n, formula in trouble.formulas.items()}
     scored = excerpt.scored
 
     best_forms = recentrings(excerpt.points, formulas)
     by_formula = [recentring(excerpt, formulas[best.number], best) for best in best_forms]
     recognised = {scored.variables[number].name for number in formulas}
     changed = {change.subjects[0] for change in by_formula}
-    by_priors, unexamined = other_forms(excerpt, evidence, recognised, changed)
+    by_priors, unexamined = other_forms(trouble, recognised, changed)
     changes = [*by_priors, *by_formula]
     gaps = [causes.geometry.centring_not_examined(unexamined)] if unexamined else []
+
+    forms = frozenset((best.number, best.form) for best in best_forms)
+    in_best_forms = partial(in_forms, excerpt.points, formulas, forms)
+    funnel = intercept_funnel(trouble)
+    if funnel and _outlasts(funnel, changes, in_best_forms()):
+        return Geometry((funnel,), tuple(gaps))
 
     if scored.whole.shape[2] > LARGEST_DENSE:
         gaps.append(causes.geometry.mass_matrix_not_examined(LARGEST_DENSE))
     elif not by_priors:  # Without a formula, the draws cannot be mapped to the new form.
-        forms = frozenset((best.number, best.form) for best in best_forms)
-        dense = _dense_mass(excerpt, in_forms(excerpt.points, formulas, forms))
+        dense = _dense_mass(excerpt, in_best_forms())
         if dense and _ran_with_dense_mass(scored, evidence.run):
             gaps.append(causes.geometry.dense_mass_in_use())
         elif dense:
@@ -130,6 +141,16 @@ def _shape(trouble: Trouble) -> Geometry:
     if evidence.has_sampling_trouble and not excerpt.priors:
         gaps.append(causes.geometry.parts_unknown())
     return Geometry(tuple(changes), tuple(gaps))
+
+
+def _outlasts(funnel: Change, changes: Sequence[Change], after: Points) -> bool:
+    """Tell whether an intercept's funnel is the cause, given the changes of form that were found.
+
+    It is unless they name another cause, or they centre its effects and leave little cost `after`.
+    """
+    if not all(isinstance(c, Centre) and c.subjects[0] in funnel.subjects for c in changes):
+        return False
+    return not changes or cost(after).total > MOST_COST_OF_CENTRING
 
 
 def _dense_mass(excerpt: Excerpt, points: Points) -> Change | None:

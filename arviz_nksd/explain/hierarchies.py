@@ -1,8 +1,9 @@
 """The better form of the effects that have no formula, and so no predicted gain.
 
-These are correlated effects, series, effects with a scale for each element, and effects that share
-a scale. The better form follows from the prior's share in each element's precision: centring suits
-an element that the data fix, and non-centring one that its prior does.
+These are correlated effects, series, effects that are not normal, effects with a scale for each
+element, and effects that share a scale. The better form follows from the prior's share in each
+element's precision: centring suits an element that the data fix, and non-centring one that its
+prior does.
 """
 
 import math
@@ -12,46 +13,53 @@ from dataclasses import replace
 import numpy as np
 
 from arviz_nksd.adapters.models.effects import Effect
-from arviz_nksd.causes.changes import Centre, Change, NonCentre, Picture, SmallerSteps, Term
+from arviz_nksd.causes.changes import Centre, Change, Picture, SmallerSteps, Term
 from arviz_nksd.explain.effects import (
     HSGP,
+    LATENT_GP,
     centred_effect,
     factor_columns,
     local_scales,
     non_centred_effect,
 )
-from arviz_nksd.explain.excerpt import Excerpt, attempt, scatter
-from arviz_nksd.explain.forms import change_of_form
+from arviz_nksd.explain.excerpt import Excerpt
+from arviz_nksd.explain.forms import SERIES, UNUSED, change_of_form, funnel_pictures, non_centring
+from arviz_nksd.explain.numerics.prior_shares import (
+    LEAST_DEPTH,
+    PRIOR_LED,
+    depths,
+    leads_in_the_neck,
+    prior_shares,
+    shares_in_the_neck,
+)
 from arviz_nksd.explain.numerics.symmetries import typical_square
+from arviz_nksd.explain.other_families import funnel_of_a_family
+from arviz_nksd.explain.trouble import Trouble
 from arviz_nksd.runtime.arrays import Floats
 from arviz_nksd.values import Evidence
 
-PRIOR_LED = 0.5
-"""An effect should be non-centred if its prior has a larger mean share of the precision."""
 SERIES_PRIOR_LED = 0.85
 """The same limit for a series, whose steps the data couple."""
 DATA_LED = 0.15
 """An effect should be centred if its prior has a smaller mean share of the precision."""
-NECK = 0.9
-"""A funnel's trouble is in its neck, so a centred element's share is taken at this quantile."""
-LEAST_DEPTH = 0.25
-"""A funnel needs this much variance in the log sds, summed over the elements that they lead."""
 LEAST_DIVERGENCES = 0.002
 """With a smaller share of divergences, a scale for each element is not said to make a funnel."""
-SERIES = ("random walk", "autoregression")
-UNUSED = Term(formula=("1",))
-"""The sd of a prior that has none."""
+NORMAL_PRIORS = ("normal", "zero sum", "multivariate normal", *SERIES)
+"""The families whose location and scale the score of the prior gives exactly, in any library."""
 
 
 def other_forms(
-    excerpt: Excerpt, evidence: Evidence, recognised: Collection[str], changed: Collection[str]
+    trouble: Trouble, recognised: Collection[str], changed: Collection[str]
 ) -> tuple[list[Change], list[str]]:
     """Find the changes that bear on a run's trouble, and name the effects that cannot be examined.
 
     Some effects were `recognised` by their formulas already, and some of those are to be `changed`.
     """
+    excerpt = trouble.excerpt
+    evidence = trouble.evidence
     scored = excerpt.scored
-    has_priors = evidence.has_sampling_trouble and bool(excerpt.priors)
+    is_troubled = evidence.has_sampling_trouble or bool(trouble.suspects)
+    has_priors = is_troubled and bool(excerpt.priors)
     families = excerpt.structure.families if has_priors and excerpt.structure else {}
     changes: list[Change | None] = []
     unexamined = []
@@ -60,26 +68,27 @@ def other_forms(
         if variable.layout.size < 2 or name in changed or variable not in scored.selected:
             continue
         has_formula = name in recognised
-        if variable.transform:  # A Beta or a Gamma has no other form.
-            if families.get(name) == "log-normal" and excerpt.priors[name].parents:
+        if not families:
+            if not (has_formula or variable.transform):
                 unexamined.append(name)
-        elif not families:
-            if not has_formula:
-                unexamined.append(name)
-        elif excerpt.priors[name].is_standard:
+        elif excerpt.priors[name].is_standard and not variable.transform:
             changes.append(_change_of_non_centred(excerpt, evidence, number, has_formula))
-        elif excerpt.priors[name].parents and not has_formula:
-            if families[name]:
+        elif has_formula or not excerpt.priors[name].parents:
+            continue
+        elif families[name] in NORMAL_PRIORS:
+            if not variable.transform:
                 changes.append(_change_of_centred(excerpt, evidence, number))
-            else:
-                unexamined.append(name)
-    relevant = [change for change in changes if change and _bears_on_the_run(change, evidence)]
+        elif families[name] and name in excerpt.effects:
+            changes.append(funnel_of_a_family(trouble, number, excerpt.effects[name]))
+        elif families[name] or not variable.transform:
+            unexamined.append(name)
+    relevant = [change for change in changes if change and _bears_on_the_run(change, trouble)]
     return _naming_each_other(relevant), unexamined
 
 
-def _bears_on_the_run(change: Change, evidence: Evidence) -> bool:
-    has_slow_variable = not evidence.slow_variables.isdisjoint(change.variables)
-    return has_slow_variable or evidence.divergence_count > 0
+def _bears_on_the_run(change: Change, trouble: Trouble) -> bool:
+    has_suspect = not trouble.suspects.isdisjoint(change.variables)
+    return has_suspect or trouble.evidence.divergence_count > 0
 
 
 def _diverges_often(evidence: Evidence) -> bool:
@@ -106,53 +115,24 @@ def _change_of_centred(excerpt: Excerpt, evidence: Evidence, number: int) -> Cha
     sds = effect.scale.reshape(-1, effect.size)
     z = (effect.sampled - effect.location).reshape(sds.shape) / sds
 
-    # The square of the score, less that of the prior, estimates the precision that the data add.
-    of_data = typical_square(excerpt.points.scores[excerpt.asked][:, columns] + z / sds)
-    prior_shares = 1 / (1 + of_data * sds**2)
-    mean_shares = prior_shares.mean(axis=0)
+    shares = prior_shares(excerpt.points.scores[excerpt.asked][:, columns] + z / sds, sds)
     if effect.family in SERIES:
-        in_neck = mean_shares
+        in_neck = shares.mean(axis=0)
         is_prior_led = in_neck.mean() > SERIES_PRIOR_LED
     else:
-        in_neck = np.quantile(prior_shares, NECK, axis=0)
-        is_prior_led = in_neck.mean() > PRIOR_LED
-    depths = np.nan_to_num(mean_shares**2 * np.log(sds).var(axis=0))
-    is_funnel = bool(effect.scales) and is_prior_led and depths.sum() > LEAST_DEPTH
+        in_neck = shares_in_the_neck(shares)
+        is_prior_led = leads_in_the_neck(shares)
+    of_elements = depths(shares, np.log(sds))
+    is_funnel = bool(effect.scales) and is_prior_led and of_elements.sum() > LEAST_DEPTH
 
     # With a scale of its own, one element is enough for a funnel.
     has_local_scales = any(excerpt.marked([name]).sum() == effect.size for name in effect.scales)
     has_local_funnel = has_local_scales and _diverges_often(evidence) and in_neck.max() > PRIOR_LED
     if not (is_funnel or has_local_funnel):
         return None
-    deepest = int(depths.argmax())
-    pictures = _funnel(excerpt.spoken(columns[deepest]), z[:, deepest], sds[:, deepest])
-    return replace(_non_centring(excerpt, effect), pictures=pictures)
-
-
-def _non_centring(excerpt: Excerpt, effect: Effect) -> Change:
-    """Describe the change with the prior's own arguments, as far as the model can spell them."""
-    assert excerpt.structure is not None
-    arguments = {"sd": Term()}
-    if effect.family not in SERIES:
-        arguments["mean"] = Term()
-    spelled = attempt(excerpt.structure.arguments, effect.name) or {}
-    arguments |= {key: Term(formula=formula) for key, formula in spelled.items()}
-    if effect.family == "multivariate normal":
-        arguments |= {"chol": Term(), "sd": UNUSED}
-
-    sd = arguments.pop("sd")
-    mean = arguments.pop("mean", None)
-    if mean and mean.formula in (("0",), ("0.0",)):
-        mean = None
-    return replace(change_of_form(NonCentre, excerpt, effect, sd, mean), arguments=arguments)
-
-
-def _funnel(name: str, z: Floats, sd: Floats) -> tuple[Picture, Picture]:
-    height = ("log of its prior sd", np.log(sd))
-    return (
-        scatter("As sampled", (f"{name}, less its prior mean", z * sd), height),
-        scatter("After the change", (f"{name}, non-centred", z), height),
-    )
+    deepest = int(of_elements.argmax())
+    pictures = funnel_pictures(excerpt.spoken(columns[deepest]), z[:, deepest], sds[:, deepest])
+    return replace(non_centring(excerpt, effect), pictures=pictures)
 
 
 def _change_of_non_centred(
@@ -162,9 +142,11 @@ def _change_of_non_centred(
     shaped = excerpt.shaped[number]
     columns = shaped.ravel()
     # The prior's precision is one, and the square of the score estimates the whole.
-    prior_shares = np.minimum(1 / typical_square(excerpt.points.scores[:, columns]), 1)
-    if prior_shares.min() > DATA_LED:
+    shares = np.minimum(1 / typical_square(excerpt.points.scores[:, columns]), 1)
+    if shares.min() > DATA_LED:
         return None
+    if LATENT_GP.search(excerpt.scored.variables[number].name):
+        return _change_of_latent_gp(excerpt, evidence, number, shares)
     local = local_scales(excerpt, number)
     has_local_scales = len(local) > 0
     if has_formula and not has_local_scales:
@@ -176,10 +158,10 @@ def _change_of_non_centred(
     is_matrix = shaped.ndim == 2 and len(scales) > 1 and not has_local_scales
     effect = non_centred_effect(excerpt, number, scales, is_matrix)
     is_hsgp = bool(HSGP.search(effect.name))
-    scale = excerpt.partner(columns[prior_shares.argmin()], scales)
+    scale = excerpt.partner(columns[shares.argmin()], scales)
     pictures = (excerpt.pair("As sampled", excerpt.partner(scale, columns), scale),)
 
-    is_data_led = prior_shares.mean() < DATA_LED
+    is_data_led = shares.mean() < DATA_LED
     if is_data_led and is_matrix:
         change = change_of_form(Centre, excerpt, effect, sd=UNUSED, mean=Term())
         return replace(change, arguments={"chol": Term()}, pictures=pictures)
@@ -188,12 +170,38 @@ def _change_of_non_centred(
         sd = Term(effect.scales[0]) if is_whole_variable else Term()
         return replace(change_of_form(Centre, excerpt, effect, sd, mean=None), pictures=pictures)
     if (is_hsgp or has_local_scales) and _diverges_often(evidence):
-        return SmallerSteps(
-            subjects=(effect.name,),
-            variables=(effect.name, *effect.scales),
-            gain=math.nan,
-            pictures=pictures,
-            scales=effect.scales,
-            were_small=evidence.run.has_small_steps,
-        )
+        return _smaller_steps(effect, evidence, pictures)
     return None
+
+
+def _change_of_latent_gp(
+    excerpt: Excerpt, evidence: Evidence, number: int, shares: Floats
+) -> Change | None:
+    """Centre a Gaussian process that the data fix. If they fix only its broad shape, neither suits.
+
+    Each standard normal moves many of its values, so all can seem fixed while only a few of their
+    combinations are. The eigenvalues of the scores' covariance count those.
+    """
+    effect = excerpt.effects.get(excerpt.scored.variables[number].name)
+    if effect is None or not effect.scales:
+        return None
+    columns = excerpt.shaped[number].ravel()
+    scale = excerpt.partner(columns[shares.argmin()], np.flatnonzero(excerpt.marked(effect.scales)))
+    pictures = (excerpt.pair("As sampled", excerpt.partner(scale, columns), scale),)
+
+    precisions = np.linalg.eigvalsh(np.cov(excerpt.points.scores[:, columns].T))
+    of_combinations = 1 / np.maximum(precisions, 1)
+    if shares.mean() < DATA_LED and of_combinations.mean() < PRIOR_LED:
+        return replace(change_of_form(Centre, excerpt, effect, UNUSED, None), pictures=pictures)
+    return _smaller_steps(effect, evidence, pictures) if _diverges_often(evidence) else None
+
+
+def _smaller_steps(effect: Effect, evidence: Evidence, pictures: tuple[Picture, ...]) -> Change:
+    return SmallerSteps(
+        subjects=(effect.name,),
+        variables=(effect.name, *effect.scales),
+        gain=math.nan,
+        pictures=pictures,
+        scales=effect.scales,
+        were_small=evidence.run.has_small_steps,
+    )

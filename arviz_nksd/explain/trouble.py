@@ -9,7 +9,7 @@ from arviz_nksd.explain.excerpt import Excerpt
 from arviz_nksd.explain.identification import held_by_priors, not_identified
 from arviz_nksd.explain.numerics.effects import EffectFormula
 from arviz_nksd.runtime.arrays import Bools
-from arviz_nksd.values import Evidence
+from arviz_nksd.values import TAIL, Evidence, Regions
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +25,16 @@ class Trouble:
     def is_slow(self) -> Bools:
         """The columns of the variables that fail the limit on R-hat or on ESS."""
         return self.excerpt.marked(self.evidence.slow_variables)
+
+    @cached_property
+    def suspects(self) -> set[str]:
+        """The variables that are slow, or have a tail for which the Stein test fails the draws."""
+        evidence = self.evidence
+        rows = evidence.stein.rows.values() if evidence.stein else ()
+        names = set(evidence.slow_variables)
+        if isinstance(evidence.regions, Regions) and any(TAIL in row.fired for row in rows):
+            names.update(name for tail in evidence.regions.tails for name in tail.variables)
+        return names
 
     @property
     def is_stuck(self) -> bool:

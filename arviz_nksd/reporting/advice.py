@@ -12,6 +12,7 @@ from arviz_nksd.causes.changes import (
     ChangeOfForm,
     MoreDraws,
     Reparametrize,
+    RewriteFunnel,
     rounded_gain,
     spoken_gain,
 )
@@ -82,7 +83,7 @@ def advice_table(changes: Sequence[Change], run: Run, examined: bool) -> AdviceT
 
 
 def _row(change: Change, run: Run) -> list[str | float | None]:
-    scales = change.scales if isinstance(change, ChangeOfForm) else ()
+    scales = change.scales if isinstance(change, ChangeOfForm | RewriteFunnel) else ()
     locations = change.locations if isinstance(change, ChangeOfForm) else ()
     names = [", ".join(part) or None for part in (change.subjects, scales, locations)]
     return [change.name, *names, change.gain, how(change, run) or _in_words(change)]

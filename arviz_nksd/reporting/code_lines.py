@@ -7,7 +7,7 @@ known library it is a sentence.
 from collections.abc import Callable
 
 from arviz_nksd.adapters.traces.run import Run
-from arviz_nksd.causes.changes import Change, ChangeOfForm, Reparametrize, StartInMode
+from arviz_nksd.causes.changes import Change, ChangeOfForm, Reparametrize, StartInMode, SumOut
 from arviz_nksd.causes.faults import Relabel
 from arviz_nksd.causes.phrases import printable
 from arviz_nksd.reporting.joint_priors import other_form
@@ -23,8 +23,11 @@ REWRITE = (
 
 def how(change: Change, run: Run) -> str:
     """Say what to type; empty if the change's own words are all that there is to say."""
+    if isinstance(change, SumOut):
+        return "\n".join(_summed_out(Terms(change, run), change))
     if isinstance(change, ChangeOfForm):
-        recentre = RECENTRE.get(run.library, _in_words) if change.family == "normal" else other_form
+        is_independent = change.family == "normal" or change.standard
+        recentre = RECENTRE.get(run.library, _in_words) if is_independent else other_form
         return "\n".join(recentre(Terms(change, run)))
     if isinstance(change, Relabel) and change.start and run.library == "PyMC":
         return (
@@ -53,12 +56,27 @@ def _pymc(terms: Terms) -> list[str]:
         size += f", n_zerosum_axes={change.zero_sum_axes}"
     family = f"{module}.{'ZeroSumNormal' if change.zero_sum_axes else 'Normal'}"
     if not terms.centres:
-        value = terms.shifted(f"{sd} * {family}({literal(terms.new_name('offset'))}{size})")
+        offset = literal(terms.new_name("offset"))
+        standard = f"{family}({offset}{size})"
+        if change.standard:
+            standard = f"{module}.{terms.filled(change.standard, name=offset, size=size)}"
+        value = terms.shifted(f"{sd} * {standard}")
+        if change.link:
+            value = f"{module}.math.{change.link}({value})"
         line = f"{module}.Deterministic({literal(name)}, {value}{dims})"
         comment = terms.comment("#", f"the line that defines {name}")
         return [comment, f"{terms.identifier(terms.name)} = {line}"]
     arguments = sd if change.zero_sum_axes else f"{terms.mean or 0}, {sd}"
     return _centred_in_python(terms, family, arguments + size, exp=f"{module}.math.exp")
+
+
+def _summed_out(terms: Terms, change: SumOut) -> list[str]:
+    """Give the counts the distribution that is left of them without the effect."""
+    counts = terms.short(change.counts)
+    dims = f", dims={literal(change.dims)}" if change.dims else ""
+    call = f"pm.{change.distribution}({literal(counts)}, {terms.filled(change.template)}{dims})"
+    replaced = f"the lines that define {terms.short(terms.name)} and {counts}"
+    return [terms.comment("#", replaced, owner="their"), call]
 
 
 def _centred_in_python(terms: Terms, function: str, arguments: str, exp: str) -> list[str]:

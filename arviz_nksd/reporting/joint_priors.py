@@ -12,8 +12,9 @@ IN_WORDS = {
 ANY_FAMILY = (
     "Sample {name} {form}, where an effect is its location plus its scale times a standard one."
 )
-AXES = {"multivariate normal": 2, "random walk": 1, "autoregression": 1}
-"""The number of axes for which there is code."""
+AXES = {"multivariate normal": (1, 2), "random walk": (1,), "autoregression": (1,)}
+"""The numbers of axes for which there is code."""
+FOR_A_LATENT_GP = "# But if pm.gp.Latent defines it, only give its prior() reparameterize=True."
 
 
 def other_form(terms: Terms) -> list[str]:
@@ -25,7 +26,14 @@ def other_form(terms: Terms) -> list[str]:
         return ["# Give pm.gp.HSGP this argument:", f'parametrization="{form}"']
     if change.family == "HSGP" and library == "Bambi":
         return ["# Give hsgp this argument in the formula:", f"centered={terms.centres}"]
-    if library == "Bambi" or terms.is_by_dims or len(change.shape) != AXES.get(change.family):
+    if change.family == "latent GP":
+        process = printable(terms.short(terms.name).removesuffix("_rotated_"))
+        return [
+            f"# Give this argument to the prior() that defines {process}:",
+            "reparameterize=False",
+        ]
+    has_code = len(change.shape) in AXES.get(change.family, ())
+    if library == "Bambi" or terms.is_by_dims or not has_code:
         form = "centred" if terms.centres else "non-centred"
         sentence = IN_WORDS.get(change.family, ANY_FAMILY)
         return ["# " + sentence.format(name=printable(terms.name), form=form)]
@@ -37,7 +45,9 @@ def other_form(terms: Terms) -> list[str]:
     name = terms.short(terms.name)
     dims = f", dims={literal(change.dims)}" if change.dims else ""
     line = f"{terms.identifier(terms.name)} = {keep}({literal(name)}, {value}{dims})"
-    return [terms.comment("#", f"the line that defines {name}"), *lines, line]
+    code = [terms.comment("#", f"the line that defines {name}"), *lines, line]
+    is_one_vector = change.family == "multivariate normal" and len(change.shape) == 1
+    return [*code, FOR_A_LATENT_GP] if is_one_vector and library == "PyMC" else code
 
 
 def _centred_rows(terms: Terms) -> list[str]:
@@ -65,7 +75,7 @@ def _standard(terms: Terms, shape: str) -> tuple[str, str]:
 
 def _correlated(terms: Terms) -> list[str]:
     """Give the line for the standard normals behind correlated effects, and then their value."""
-    z, line = _standard(terms, ", ".join(map(str, terms.change.shape)))
+    z, line = _standard(terms, str(terms.change.shape).strip("()"))
     return [line, terms.shifted(f"{z} @ {terms.argument('chol')}.T")]
 
 

@@ -54,6 +54,11 @@ class Terms:
         """Write an argument of the prior, or its placeholder."""
         return self._element(self._arguments[name] or Term()) or self._placeholders[name]
 
+    def filled(self, template: str, **others: str) -> str:
+        """Put the prior's further arguments, and some `others`, into the braces of some code."""
+        arguments = {name: self.argument(name) for name in self.change.arguments}
+        return template.format(**arguments, **others)
+
     def short(self, name: str) -> str:
         """Give a name as it is written inside its own PyMC model, which may be a nested one."""
         return name.rpartition("::")[2] if self.run.library == "PyMC" else name
@@ -113,7 +118,7 @@ class Terms:
             deviation = f"({deviation})"
         return f"{deviation} / {self.sd(exp)}"
 
-    def comment(self, mark: str, replaced: str) -> str:
+    def comment(self, mark: str, replaced: str, owner: str = "its") -> str:
         """Say which lines to replace, and what any placeholder means."""
         text = f"{mark} In place of {printable(replaced)}"
         if "sd" in self._placeholders and not self.change.was_scaled:
@@ -122,4 +127,4 @@ class Terms:
             argument if argument == placeholder else f"{argument} as {placeholder}"
             for argument, placeholder in self._placeholders.items()
         ]
-        return f"{text}, with its present {in_full(named)}:" if named else f"{text}:"
+        return f"{text}, with {owner} present {in_full(named)}:" if named else f"{text}:"

@@ -5,7 +5,7 @@ import math
 from arviz_nksd import causes
 from arviz_nksd.adapters.traces.run import USUAL_DEPTH
 from arviz_nksd.causes.cause import Finding
-from arviz_nksd.causes.changes import Change, ChangeOfForm, MoreDraws
+from arviz_nksd.causes.changes import Change, ChangeOfForm, MoreDraws, Reparametrize
 from arviz_nksd.causes.faults import Fault
 from arviz_nksd.causes.options import option
 from arviz_nksd.values import Evidence
@@ -67,7 +67,7 @@ def has_a_shape_to_improve(evidence: Evidence) -> bool:
 def with_rewriting(changes: tuple[Change, ...], evidence: Evidence) -> tuple[Change, ...]:
     """Put `reparametrize` last, if it is worth making and no change has lines for another form."""
     rewriting = evidence.rewriting
-    if rewriting is None or any(isinstance(change, ChangeOfForm) for change in changes):
+    if rewriting is None or any(isinstance(c, ChangeOfForm | Reparametrize) for c in changes):
         return changes
     return (*changes, rewriting) if rewriting.gain >= LEAST_REWRITING_GAIN else changes
 

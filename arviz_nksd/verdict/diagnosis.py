@@ -2,14 +2,21 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from arviz_nksd import causes
 from arviz_nksd.causes.cause import POOLED, Finding, Rank
-from arviz_nksd.causes.changes import Change, ChangeOfForm, DenseMass, MoreDraws
+from arviz_nksd.causes.changes import (
+    Change,
+    ChangeOfForm,
+    DenseMass,
+    MoreDraws,
+    RewriteFunnel,
+    SmallerStepsInstead,
+)
 from arviz_nksd.causes.faults import Fault, LongerWarmUp
 from arviz_nksd.values import Evidence, error_size
 from arviz_nksd.verdict.advice import changes_to_make, has_a_shape_to_improve
@@ -135,6 +142,35 @@ def rewriting_may_help(evidence: Evidence, diagnosis: Diagnosis | None) -> bool:
     if diagnosis is None or not evidence.run.is_hamiltonian or not has_a_shape_to_improve(evidence):
         return False
     return diagnosis.finding.meaning.rank in OF_THE_SHAPE
+
+
+def as_planned(changes: Sequence[Change], evidence: Evidence) -> tuple[Change, ...]:
+    """Keep the call of `reparametrize` as a funnel's cure only if the plan rewrites that funnel.
+
+    The call takes the place of all changes that would follow it, and so ends the list.
+    """
+    rewriting = evidence.rewriting
+    kept: list[Change] = []
+    for change in changes:
+        if not isinstance(change, RewriteFunnel):
+            kept.append(change)
+        elif rewriting and not set(change.subjects).isdisjoint(rewriting.subjects):
+            return (*kept, replace(change, gain=rewriting.gain))
+        else:
+            kept.append(_smaller_steps_for(change, evidence))
+    return tuple(kept)
+
+
+def _smaller_steps_for(funnel: RewriteFunnel, evidence: Evidence) -> Change:
+    return SmallerStepsInstead(
+        subjects=funnel.subjects,
+        variables=funnel.variables,
+        gain=math.nan,
+        pictures=funnel.pictures,
+        scales=funnel.scales,
+        were_small=evidence.run.has_small_steps,
+        funnel=funnel,
+    )
 
 
 def diagnosis_notes(evidence: Evidence, diagnosis: Diagnosis | None) -> list[Finding]:

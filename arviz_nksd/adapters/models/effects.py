@@ -33,13 +33,31 @@ UNKNOWN_FAMILY = "its prior is of a kind that is not taken"
 """Why an effect that has no family keeps its form."""
 
 
+class Conjugate(NamedTuple):
+    """The counts out of which a family of effects can be summed, and what is then left of them."""
+
+    counts: str
+    """The name of the class of their PyTensor operation."""
+    distribution: str
+    """PyMC's distribution of the counts once the effects are summed out."""
+    arguments: str
+    """Its arguments as code. The braces name those of the prior, the counts' own number of trials
+    as "n", and whatever multiplies the effect as "exposure"."""
+
+
 class FamilyTraits(NamedTuple):
     """What the diagnosis says of a family of effects."""
 
+    standard: str = ""
+    """PyMC's call for its member with a location of zero and a scale of one, if it has those. The
+    braces take the variable's name, its size and the prior's other arguments."""
+    link: str = ""
+    """The function of ``pm.math`` that turns the shifted and scaled member into the effect."""
+    has_scale_in_location: bool = False
+    """Whether a scale moves its unconstrained values as a whole, as it does a logarithm."""
     has_concentration: bool = False
     """Whether its funnel's neck is where a concentration is large, not where a scale is small."""
-    summed_out: str | None = None
-    """PyMC's distribution of the counts once such effects are summed out, if there is one."""
+    summed_out: Conjugate | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

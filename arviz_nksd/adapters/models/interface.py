@@ -38,6 +38,18 @@ class Unconstrained(NamedTuple):
         return cls(np.hstack(arrays, dtype=float), np.zeros(len(arrays[0]), dtype=np.int8))
 
 
+class SummedLikelihood(NamedTuple):
+    """The observed counts of a model, once an effect is summed out of them."""
+
+    counts: str
+    """The name of the observed variable."""
+    dims: tuple[str, ...]
+    template: str
+    """The arguments of its new distribution as code, with braces for the `arguments`."""
+    arguments: Mapping[str, tuple[str, ...]]
+    """Each is spelled as `Term.formula` has it."""
+
+
 class Structure(NamedTuple):
     """The parts of a model's density, which tell why sampling fails. Each takes rows of points."""
 
@@ -56,6 +68,8 @@ class Structure(NamedTuple):
     """Spells the arguments of a variable's prior, each as `Term.formula` has it."""
     traits: Mapping[str, FamilyTraits] = {}
     """What else is known of each family, by its name in `families`."""
+    summed_likelihood: Callable[[str], SummedLikelihood | None] = lambda name: None
+    """Sums an effect out, if its prior is conjugate to the one variable that uses it."""
 
 
 class Reparametrized(NamedTuple):

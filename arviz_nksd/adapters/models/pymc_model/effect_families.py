@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pytensor.graph.op import Op
 from pytensor.tensor import TensorVariable
 
-from arviz_nksd.adapters.models.effects import FamilyTraits
+from arviz_nksd.adapters.models.effects import Conjugate, FamilyTraits
 
 Inputs = Sequence[TensorVariable]
 """The inputs of a random variable's node. They are all that PyMC shows to a transform."""
@@ -191,14 +191,34 @@ def _autoregression_arguments(rv: TensorVariable) -> Arguments:
 
 EFFECT_FAMILIES = {
     "NormalRV": EffectFamily("normal", arguments=_normal_arguments, is_normal=True),
-    "StudentTRV": EffectFamily("Student-t", arguments=_last_inputs("nu", "mean", "sd")),
-    "CauchyRV": EffectFamily("Cauchy", arguments=_last_inputs("mean", "sd")),
-    "LaplaceRV": EffectFamily("Laplace", _laplace_parameters, arguments=_last_inputs("mean", "sd")),
+    "StudentTRV": EffectFamily(
+        "Student-t",
+        arguments=_last_inputs("nu", "mean", "sd"),
+        traits=FamilyTraits("StudentT({name}, nu={nu}{size})"),
+    ),
+    "CauchyRV": EffectFamily(
+        "Cauchy",
+        arguments=_last_inputs("mean", "sd"),
+        traits=FamilyTraits("Cauchy({name}, 0, 1{size})"),
+    ),
+    "LaplaceRV": EffectFamily(
+        "Laplace",
+        parameters=_laplace_parameters,
+        arguments=_last_inputs("mean", "sd"),
+        traits=FamilyTraits("Laplace({name}, 0, 1{size})"),
+    ),
     "LogisticRV": EffectFamily(
-        "logistic", _logistic_parameters, arguments=_last_inputs("mean", "sd")
+        "logistic",
+        parameters=_logistic_parameters,
+        arguments=_last_inputs("mean", "sd"),
+        traits=FamilyTraits("Logistic({name}, 0, 1{size})"),
     ),
     "LogNormalRV": EffectFamily(
-        "log-normal", arguments=_last_inputs("mean", "sd"), transform="log", is_normal=True
+        "log-normal",
+        arguments=_last_inputs("mean", "sd"),
+        transform="log",
+        is_normal=True,
+        traits=FamilyTraits("Normal({name}{size})", link="exp"),
     ),
     "LogitNormal": EffectFamily(
         "logit-normal",
@@ -207,9 +227,14 @@ EFFECT_FAMILIES = {
         arguments=lambda rv: {"mean": rv.owner.inputs[-3], "sd": rv.owner.inputs[-2]},
         transform="logodds",
         is_normal=True,
+        traits=FamilyTraits("Normal({name}{size})", link="sigmoid"),
     ),
     "HalfNormalRV": EffectFamily(
-        "half-normal", _of_a_scale, arguments=_last_inputs("sd"), transform="log"
+        "half-normal",
+        parameters=_of_a_scale,
+        arguments=_last_inputs("sd"),
+        transform="log",
+        traits=FamilyTraits("HalfNormal({name}, 1{size})", has_scale_in_location=True),
     ),
     "TruncatedNormalRV": EffectFamily(
         "truncated normal",
@@ -217,40 +242,54 @@ EFFECT_FAMILIES = {
         slot=lambda inputs: Slot(inputs, -3),
         arguments=_last_inputs("mean", "sd", "lower", "upper"),
         transform="interval",
+        traits=FamilyTraits(has_scale_in_location=True),
     ),
     "ExponentialRV": EffectFamily(
         "exponential",
         parameters=_of_a_scale,
-        arguments=lambda rv: {"lam": _rate(prior_node(rv).inputs[-1])},
+        arguments=_last_inputs("sd"),
         transform="log",
+        traits=FamilyTraits("Exponential({name}, 1{size})", has_scale_in_location=True),
     ),
     "GammaRV": EffectFamily(
         "gamma",
         parameters=_gamma_parameters,
         arguments=_gamma_arguments,
         transform="log",
-        traits=FamilyTraits(has_concentration=True, summed_out="NegativeBinomial"),
+        traits=FamilyTraits(
+            has_scale_in_location=True,
+            has_concentration=True,
+            summed_out=Conjugate(
+                "PoissonRV", "NegativeBinomial", "mu={exposure} * {alpha} / {beta}, alpha={alpha}"
+            ),
+        ),
     ),
     "InvGammaRV": EffectFamily(
         "inverse gamma",
         parameters=_inverse_gamma_parameters,
         arguments=_last_inputs("alpha", "beta"),
         transform="log",
-        traits=FamilyTraits(has_concentration=True),
+        traits=FamilyTraits(has_scale_in_location=True, has_concentration=True),
     ),
     "BetaRV": EffectFamily(
         "beta",
         parameters=_beta_parameters,
         arguments=_last_inputs("alpha", "beta"),
         transform="logodds",
-        traits=FamilyTraits(has_concentration=True, summed_out="BetaBinomial"),
+        traits=FamilyTraits(
+            has_concentration=True,
+            summed_out=Conjugate("BinomialRV", "BetaBinomial", "n={n}, alpha={alpha}, beta={beta}"),
+        ),
     ),
     "DirichletRV": EffectFamily(
         "Dirichlet",
         parameters=_dirichlet_parameters,
         arguments=_last_inputs("a"),
         transform="simplex",
-        traits=FamilyTraits(has_concentration=True, summed_out="DirichletMultinomial"),
+        traits=FamilyTraits(
+            has_concentration=True,
+            summed_out=Conjugate("MultinomialRV", "DirichletMultinomial", "n={n}, a={a}"),
+        ),
     ),
     "ZeroSumNormalRV": EffectFamily(
         "zero sum",

@@ -8,26 +8,19 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
-from pytensor.graph.basic import Constant
 from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.tensor.basic import Alloc
 from pytensor.tensor.random.op import RandomVariable
 
 from arviz_nksd.adapters.models.interface import Structure
 from arviz_nksd.adapters.models.pymc_model import graphs
 from arviz_nksd.adapters.models.pymc_model.cache import cached
-from arviz_nksd.adapters.models.pymc_model.effect_families import (
-    EFFECT_FAMILIES,
-    family_name,
-    family_of,
-)
+from arviz_nksd.adapters.models.pymc_model.effect_families import EFFECT_FAMILIES, family_name
+from arviz_nksd.adapters.models.pymc_model.spelling import spelled_arguments
+from arviz_nksd.adapters.models.pymc_model.summing_out import summed_likelihood
 from arviz_nksd.adapters.models.pymc_model.variables import FreeVariable, has_named_dims
 from arviz_nksd.adapters.models.pymc_model.versions import ancestors
 from arviz_nksd.core.draws.sample import Evaluation
 from arviz_nksd.runtime.arrays import Floats
-
-OPS = {"Add": " + ", "Sub": " - ", "Mul": " * ", "TrueDiv": " / ", "Pow": " ** ", "Sqrt": " ** 0.5"}
-"""The arithmetic that printed code may hold."""
 
 
 def structure(
@@ -50,48 +43,9 @@ def structure(
     families = {variable.name: family_name(variable.rv) for variable in free}
     parameters = partial(call, _observation_parameters)
     traits = {family.name: family.traits for family in EFFECT_FAMILIES.values()}
-    return Structure(families, priors, terms, parameters, partial(_arguments, model), traits)
-
-
-def _arguments(model: pm.Model, name: str) -> dict[str, tuple[str, ...]]:
-    """Spell a prior's arguments. One that is more than simple arithmetic is left empty."""
-    family = family_of(model[name])
-    arguments = family.arguments(model[name]) if family else {}
-    return {key: _spelled(model, value) for key, value in arguments.items()}
-
-
-def _spelled(model: pm.Model, value: Any, is_operand: bool = False) -> tuple[str, ...]:
-    """Give code with a pair of braces for each of the model's variables, and then their names."""
-    if value is None:
-        return ()
-    if isinstance(value, int):
-        return (str(value),)
-    if model.named_vars.get(value.name) is value:
-        return ("{}", value.name)
-    if isinstance(value, Constant):
-        numbers = np.ravel(value.data).tolist()
-        is_one_number = len(set(numbers)) == 1 and numbers[0] >= 0
-        return (str(numbers[0]),) if is_one_number else ()
-    if value.owner is None:
-        return ()
-
-    op = value.owner.op
-    kind = type(getattr(op, "scalar_op", None)).__name__
-    if kind == "Cast" or isinstance(op, Alloc) or getattr(op, "is_left_expand_dims", False):
-        return _spelled(model, value.owner.inputs[0], is_operand)
-    if kind == "Second":  # This is how PyTensor broadcasts.
-        return _spelled(model, value.owner.inputs[1], is_operand)
-    if kind not in OPS:
-        return ()
-
-    operands = [_spelled(model, operand, is_operand=True) for operand in value.owner.inputs]
-    if not all(operands):
-        return ()
-    codes = [operand[0] for operand in operands]
-    code = OPS[kind].join(codes) if len(codes) > 1 else codes[0] + OPS[kind]
-    if kind != "Mul" or is_operand:
-        code = f"({code})"
-    return (code, *(name for operand in operands for name in operand[1:]))
+    arguments = partial(spelled_arguments, model)
+    summed = partial(summed_likelihood, model)
+    return Structure(families, priors, terms, parameters, arguments, traits, summed)
 
 
 def _parts(model: pm.Model) -> list[Any]:
