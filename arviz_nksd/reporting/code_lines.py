@@ -76,7 +76,7 @@ def _summed_out(terms: Terms, change: SumOut) -> list[str]:
     dims = f", dims={literal(change.dims)}" if change.dims else ""
     call = f"pm.{change.distribution}({literal(counts)}, {terms.filled(change.template)}{dims})"
     replaced = f"the lines that define {terms.short(terms.name)} and {counts}"
-    return [terms.comment("#", replaced, owner="their"), call]
+    return [terms.comment("#", replaced, present="their present values of"), call]
 
 
 def _centred_in_python(terms: Terms, function: str, arguments: str, exp: str) -> list[str]:

@@ -118,7 +118,7 @@ class Terms:
             deviation = f"({deviation})"
         return f"{deviation} / {self.sd(exp)}"
 
-    def comment(self, mark: str, replaced: str, owner: str = "its") -> str:
+    def comment(self, mark: str, replaced: str, present: str = "its present") -> str:
         """Say which lines to replace, and what any placeholder means."""
         text = f"{mark} In place of {printable(replaced)}"
         if "sd" in self._placeholders and not self.change.was_scaled:
@@ -127,4 +127,4 @@ class Terms:
             argument if argument == placeholder else f"{argument} as {placeholder}"
             for argument, placeholder in self._placeholders.items()
         ]
-        return f"{text}, with {owner} present {in_full(named)}:" if named else f"{text}:"
+        return f"{text}, with {present} {in_full(named)}:" if named else f"{text}:"

@@ -30,6 +30,11 @@ CENTRED = {
         ["sd", "rho"],
     ),
     "LKJ": (LKJ, 'x = pm.MvNormal("x", mu, chol=chol, shape=(4, 2))', ["cov"]),
+    "one correlated vector": (
+        f"{SD}; chol = sd * np.linalg.cholesky(0.7 * np.eye(5) + 0.3)",
+        'x = pm.MvNormal("x", np.zeros(5), chol=chol)',
+        ["sd"],
+    ),
     "horseshoe": (
         f'{SD}; lam = pm.LogNormal("lam", shape=5)',
         'x = pm.Normal("x", 0, sd * lam, shape=5)',

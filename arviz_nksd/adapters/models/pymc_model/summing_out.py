@@ -52,8 +52,9 @@ def summed_likelihood(model: pm.Model, name: str) -> SummedLikelihood | None:
         values["exposure"] = pt.mul(*exposures) if len(exposures) > 1 else exposures[0]
     else:
         template = template.replace(EXPOSURE, "")
+    divisors = [key for key in values if f"/ {{{key}}}" in template]
     arguments = {
-        key: spelled(model, value, is_operand=True, keeps_shape=True)
+        key: spelled(model, value, is_operand=key in divisors, keeps_shape=True)
         for key, value in values.items()
     }
     dims = tuple(model.named_vars_to_dims.get(counts.name, ()))
