@@ -7,7 +7,7 @@ import gc
 import logging
 import time
 import tracemalloc
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 from unittest import mock
@@ -60,12 +60,13 @@ def _flat(values: Any, names: list[str]) -> np.ndarray:
     return np.concatenate([np.ravel(values[name]) for name in names])
 
 
-def _figures(trace: Any, names: list[str]) -> np.ndarray:
-    """Give the means, sds and 5% quantiles, and their Monte Carlo errors."""
-    draws, over = trace.posterior.to_dataset()[names], ("chain", "draw")
-    values = draws.mean(over), draws.std(over), draws.quantile(0.05, over)
-    options = {"method": "mean"}, {"method": "sd"}, {"method": "quantile", "prob": 0.05}
-    errors = [az.mcse(draws, **each) for each in options]
+def figures(trace: Any, names: list[str], levels: Sequence[float] = (0.05,)) -> np.ndarray:
+    """Give the means, the sds and the quantiles at `levels`, and then their Monte Carlo errors."""
+    draws = trace.posterior.to_dataset()[names]
+    over = ("chain", "draw")
+    values = [draws.mean(over), draws.std(over), *(draws.quantile(p, over) for p in levels)]
+    errors = [az.mcse(draws, method="mean"), az.mcse(draws, method="sd")]
+    errors += [az.mcse(draws, method="quantile", prob=p) for p in levels]
     return np.array([np.concatenate([_flat(x, names) for x in part]) for part in (values, errors)])
 
 
@@ -96,8 +97,8 @@ def compare_forms(name: str) -> dict[str, Any]:
     own, opposite = Form(model, names), Form(other, names)
     new = az_nksd.reparametrize(own.traces[0], model, progressbar=False)
     ours, better = Form(new, names), max(own, opposite, key=lambda form: form.per_gradient)
-    reference, error = _figures(better.sample(draws=5000, target_accept=0.99, seed=0), names)
-    found = np.array([_figures(trace, names) for trace in ours.traces])
+    reference, error = figures(better.sample(draws=5000, target_accept=0.99, seed=0), names)
+    found = np.array([figures(trace, names) for trace in ours.traces])
     return {
         "model": name + " *" * is_held_out,
         "as written": 1000 * own.per_gradient,
@@ -246,8 +247,8 @@ def measure_size(kind: str) -> list[list[str]]:
         peak = tracemalloc.get_traced_memory()[1] / 2**20
         tracemalloc.stop()
         seconds = timed(partial(az_nksd.reparametrize, trace, _large(kind, count)))[1]
-        figures = f"{seconds:.1f}", f"{seconds / sampling:.2f}", f"{peak:.0f}"
-        rows.append([f"{count:,} {kind}", *figures])
+        measured = f"{seconds:.1f}", f"{seconds / sampling:.2f}", f"{peak:.0f}"
+        rows.append([f"{count:,} {kind}", *measured])
     return rows
 
 

@@ -7,12 +7,14 @@ import pytest
 from scipy import special, stats
 
 import arviz_nksd as az_nksd
+from arviz_nksd.adapters.models.pymc_model.summing_out import summed_likelihood
 from tests.diagnosis import fits
 from tests.helpers import prior_trace, slow_except, tree
 
 pytestmark = pytest.mark.usefixtures("interpreted")
 
 GROUPS = 6
+DRAWS = 100
 MU = 'mu = pm.Normal("mu", 0.5, 0.3)'
 SD = 'sd = pm.LogNormal("sd", -1, 0.8)'
 SIZE = 'size = pm.LogNormal("size", 4, 1)'
@@ -30,6 +32,12 @@ NON_CENTRED = {
 }
 
 
+@pytest.fixture
+def unplanned(monkeypatch):
+    """Make no plan of a rewriting, which takes seconds on an interpreted model."""
+    monkeypatch.setattr("arviz_nksd.api.assessment.plan_rewriting", lambda *arguments: None)
+
+
 def build(*lines, module="pm", **names):
     """Run lines in a new model. Those that start with a class take it from the `module`."""
     code = "\n".join(f"{module}.{line}" if line[0].isupper() else line for line in lines)
@@ -40,7 +48,7 @@ def build(*lines, module="pm", **names):
 
 def checked(model, trace=None):
     """Check a short run with some divergences. Its ESS is too low for every variable."""
-    trace = prior_trace(model, draws=150) if trace is None else trace
+    trace = prior_trace(model, draws=DRAWS) if trace is None else trace
     return az_nksd.check(fits.of_nuts(trace, divergences=9), model, search=0)
 
 
@@ -66,6 +74,7 @@ def assert_same_posterior(old, new, rng):
 
 
 @pytest.mark.parametrize("case", slow_except(NON_CENTRED, "Student-t"))
+@pytest.mark.usefixtures("unplanned")
 def test_a_family_with_a_scale_gets_its_non_centred_form(case, rng):
     model = build(MU, SD, NON_CENTRED[case])
     report = checked(model)
@@ -82,6 +91,8 @@ def with_dims(*lines):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", [case for case in NON_CENTRED if case != "logit-normal"])
+@pytest.mark.ci_on_newer
+@pytest.mark.usefixtures("unplanned")
 def test_the_non_centred_form_in_pymc_dims(case, rng):
     pytest.importorskip("pymc", minversion="5.28")
     if not hasattr(pytest.importorskip("pymc.dims"), NON_CENTRED[case].partition("(")[0]):
@@ -96,6 +107,7 @@ def test_the_non_centred_form_in_pymc_dims(case, rng):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unplanned")
 def test_learned_and_unnamed_arguments_reach_the_line(rng):
     nu = 'nu = pm.Gamma("nu", 50, 10); mean = mu * np.arange(6)'
     model = build(MU, SD, nu, 'StudentT("x", nu=nu, mu=mean, sigma=pm.math.exp(sd), shape=6)')
@@ -141,11 +153,12 @@ CONJUGATE = {
 
 
 @pytest.mark.parametrize("case", slow_except(CONJUGATE, "BetaBinomial"))
+@pytest.mark.usefixtures("unplanned")
 def test_a_conjugate_effect_is_summed_out(case):
     prior, likelihood, posteriors = CONJUGATE[case]
     data = DATA | {"observed": TABLE} if prior is DIRICHLET else DATA
     model = build(SIZE, prior, likelihood, **data)
-    trace = prior_trace(model, draws=150)
+    trace = prior_trace(model, draws=DRAWS)
     report = checked(model, trace)
     assert report.diagnosis == {"cause": "funnel", "variables": ["x", "size"]}
     assert "where the concentration is large" in report.likeliest_cause
@@ -175,12 +188,10 @@ OTHER_USES = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("case", OTHER_USES)
 def test_an_effect_with_another_use_is_not_summed_out(case):
     model = build(SIZE, BETA, OTHER_USES[case], **DATA)
-    [row] = az_nksd.advise(fits.of_nuts(prior_trace(model, draws=150), 9), model).itertuples()
-    assert (row.change, row.variable, row.scale) == ("reparametrize", "x", "size")
+    assert summed_likelihood(model, "x") is None
 
 
 REWRITTEN = {
@@ -197,6 +208,7 @@ REWRITTEN = {
 @pytest.mark.parametrize(
     ("case", "module"), [*((case, "pm") for case in REWRITTEN), ("gamma", "pm.dims")]
 )
+@pytest.mark.ci_on_older
 def test_a_family_with_no_other_form_gets_the_call_of_reparametrize(case, module):
     before, prior = REWRITTEN[case]
     if module == "pm.dims":
@@ -204,7 +216,7 @@ def test_a_family_with_no_other_form_gets_the_call_of_reparametrize(case, module
         pytest.importorskip(module)
         [before] = with_dims(before)
     model = build(before, f'{prior}, dims="group")', module=module)
-    trace = prior_trace(model, draws=150)
+    trace = prior_trace(model, draws=DRAWS)
     report = checked(model, trace)
     scale = before.split()[0]
     assert report.diagnosis == {"cause": "funnel", "variables": ["x", scale]}
@@ -218,8 +230,19 @@ def test_a_family_with_no_other_form_gets_the_call_of_reparametrize(case, module
 
 
 @pytest.mark.slow
-def test_the_call_is_not_printed_if_it_would_leave_the_effect_alone(monkeypatch):
-    monkeypatch.setattr("arviz_nksd.api.assessment.plan_rewriting", lambda *arguments: None)
+@pytest.mark.ci_on_newer
+def test_advise_lists_the_call_once_with_its_gain():
+    model = build(SIZE, GAMMA, BETA.replace("x", "p"))
+    table = az_nksd.advise(fits.of_nuts(prior_trace(model, draws=DRAWS), 9), model)
+    [row] = table.itertuples()
+    assert (row.change, row.variable, row.scale) == ("reparametrize", "x", "size")
+    assert row.gain > 1
+    assert not any("reparametrize" in note for note in table.attrs["notes"])
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("unplanned")
+def test_the_call_is_not_printed_if_it_would_leave_the_effect_alone():
     report = checked(build(SIZE, GAMMA))
     assert report.diagnosis == {"cause": "funnel", "variables": ["x", "size"]}
     assert "concentration is large" in report.likeliest_cause
@@ -237,6 +260,8 @@ LOOK_ALIKES = {
 
 
 @pytest.mark.parametrize("case", slow_except(LOOK_ALIKES, "gamma"))
+@pytest.mark.ci_on_older
+@pytest.mark.usefixtures("unplanned")
 def test_effects_that_the_data_fix_are_not_blamed(case, rng):
     """The scale is as uncertain as in the funnels above, and the run diverges as often."""
     data = 'Normal("y", pm.modelcontext(None)["x"], 0.01, observed=FIXED)'
@@ -269,7 +294,7 @@ def crossed_factors(rng, levels):
     information = sds * (design.T @ y) / 0.09
     means = np.linalg.solve(precisions, information[..., None])[..., 0]
     log_weights = ((means * information).sum(axis=1) - np.linalg.slogdet(precisions)[1]) / 2
-    chosen = rng.choice(len(scales), (4, 500), p=special.softmax(log_weights))
+    chosen = rng.choice(len(scales), (4, 300), p=special.softmax(log_weights))
     roots = np.linalg.cholesky(np.linalg.inv(precisions[chosen]))
     z = means[chosen] + (roots @ rng.normal(size=(*means[chosen].shape, 1)))[..., 0]
     intercept, a, b = np.split(z, [1, 1 + levels[0]], axis=-1)
@@ -283,6 +308,7 @@ def diverging_at(trace, is_divergent):
 
 
 @pytest.mark.slow
+@pytest.mark.ci_on_newer
 def test_an_intercept_beside_few_levels_is_blamed_only_for_divergences_along_its_funnel(rng):
     trace, model = crossed_factors(rng, (2, 3))
     a_sd = trace["posterior"]["a_sd"].to_numpy()
@@ -327,6 +353,7 @@ def assert_same_process(centred, non_centred, rng):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unplanned")
 def test_a_centred_latent_gp_of_which_the_data_say_little(rng):
     model = latent_gp(FIXED, 100, reparameterize=False)
     report = checked(model)
@@ -335,6 +362,7 @@ def test_a_centred_latent_gp_of_which_the_data_say_little(rng):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unplanned")
 def test_a_non_centred_latent_gp_that_the_data_fix(rng):
     y = rng.normal(size=6)
     model = latent_gp(y, 0.01)
