@@ -220,5 +220,5 @@ def test_a_new_family_of_effects_is_diagnosed_offered_and_rewritten(monkeypatch)
     report = az_nksd.check(trace, model, search=0)
     assert report.diagnosis == {"cause": "funnel", "variables": ["x", "sd"]}
     assert "reparametrize" in report.next_step
-    assert report.next_step.splitlines()[-1].startswith("# Sample x non-centred")
+    assert report.next_step.splitlines()[-1] == "better = az_nksd.reparametrize(idata, model)"
     assert "x_informed__" in az_nksd.reparametrize(trace, model).initial_point()

@@ -206,7 +206,7 @@ class SmallerSteps(Change):
 
     name = "smaller steps"
     cause = "funnel"
-    cures = (Rank.GEOMETRY,)
+    cures: ClassVar[tuple[Rank, ...]] = (Rank.GEOMETRY,)
 
     scales: tuple[str, ...]
     were_small: bool

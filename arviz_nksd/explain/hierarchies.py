@@ -118,7 +118,7 @@ def _change_of_centred(excerpt: Excerpt, evidence: Evidence, number: int) -> Cha
     shares = prior_shares(excerpt.points.scores[excerpt.asked][:, columns] + z / sds, sds)
     if effect.family in SERIES:
         in_neck = shares.mean(axis=0)
-        is_prior_led = in_neck.mean() > SERIES_PRIOR_LED
+        is_prior_led = bool(in_neck.mean() > SERIES_PRIOR_LED)
     else:
         in_neck = shares_in_the_neck(shares)
         is_prior_led = leads_in_the_neck(shares)

@@ -46,7 +46,7 @@ def funnel_of_a_family(trouble: Trouble, number: int, effect: Effect) -> Change 
         return None
 
     log_widths = np.log(sds)
-    narrows = depths(shares, log_widths).sum() > LEAST_DEPTH
+    narrows = bool(depths(shares, log_widths).sum() > LEAST_DEPTH)
     if not narrows:
         # A ridge makes the scale slow. It does not explain divergences alone.
         is_slow = not trouble.suspects.isdisjoint(effect.location_parents)
