@@ -173,7 +173,10 @@ class SumOut(ChangeOfForm):
         return _funnel_of(self.subjects[0], self.scales, self.has_concentration)
 
     def action(self) -> str:
-        return f"Sum {self.subjects[0]} out, unless you need its draws"
+        return f"Sum {self.subjects[0]} out"
+
+    def promise(self) -> str:
+        return f"{self.action()}, unless you need its draws"
 
 
 class Centre(ChangeOfForm):

@@ -370,6 +370,6 @@ def test_a_non_centred_latent_gp_that_the_data_fix(rng):
     f = rng.normal(y, 0.01, (*fits.SHAPE, 6))
     z = np.linalg.solve(factor_of_the_gp(length, amplitude), f[..., None])[..., 0]
     report = checked(model, tree(length=length, amplitude=amplitude, f_rotated_=z))
-    variables = ["f_rotated_", "length", "amplitude"]
-    assert report.diagnosis == {"cause": "wrong form", "variables": variables}
+    assert report.diagnosis["cause"] == "wrong form"
+    assert set(report.diagnosis["variables"]) == {"f_rotated_", "length", "amplitude"}
     assert_same_process(latent_gp(y, 0.01, **argument_in(code_of(report))), model, rng)
