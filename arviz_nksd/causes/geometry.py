@@ -146,8 +146,8 @@ def trouble_remains(signs: Sequence[str]) -> str:
 @remark_on("centring not examined")
 def centring_not_examined(variables: Sequence[str]) -> str:
     return (
-        f"Centring was not examined for {listing(variables)}: that needs a normal prior whose "
-        "scale is a parameter too, and none was found."
+        f"Centring was not examined for {listing(variables)}: that needs a prior of a known "
+        "family whose scale is a parameter too, and none was found."
     )
 
 

@@ -219,18 +219,11 @@ def test_centring_with_pymc_dims(rng):
     assert az_nksd.advise(tree(**shared, z_centred=draws["theta"]), build(before, line, data)).empty
 
 
-NOT_NORMAL = {
-    "Gumbel": 'pm.Gumbel("theta", mu, tau, shape=9)',
-    "positive": 'pm.LogNormal("theta", mu, tau, shape=9)',
-}
-
-
 @pytest.mark.slow
 @pytest.mark.ci_on_newer
 @pytest.mark.usefixtures("interpreted")
-@pytest.mark.parametrize("case", NOT_NORMAL)
-def test_other_priors_are_named_and_get_no_line(case):
-    model = build(MU, TAU, NOT_NORMAL[case])
+def test_a_prior_of_no_known_family_is_named_and_gets_no_line():
+    model = build(MU, TAU, 'pm.Gumbel("theta", mu, tau, shape=9)')
     table = az_nksd.advise(prior_trace(model, draws=200), model)
     assert not {"centre", "non-centre"} & set(table["change"])
     assert any("not examined" in note and "theta" in note for note in table.attrs["notes"])
