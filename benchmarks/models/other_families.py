@@ -208,10 +208,108 @@ def yarn_breaks(by_hand: bool) -> None:
     sds = {name: pm.HalfNormal(f"{name}_sd", 2) for name in factors}
     noise = pm.HalfNormal("noise", 1)
     if by_hand:
-        shared = sum(sds[name] ** 2 * np.equal.outer(x, x) for name, x in factors.items())
-        pm.MvNormal("y", np.zeros(len(y)), 10**2 + shared + noise**2 * np.eye(len(y)), observed=y)
+        cells = pd.Series(y).groupby([factors["wool"], factors["tension"]])
+        means = cells.mean()
+        covariance = 10**2 + noise**2 * np.diag(1 / cells.count())
+        for axis, sd in enumerate(sds.values()):
+            level = means.index.get_level_values(axis).to_numpy()
+            covariance += sd**2 * np.equal.outer(level, level)
+        pm.MvNormal("means", np.zeros(len(means)), covariance, observed=means.to_numpy())
+        squares = ((y - cells.transform("mean")) ** 2).sum()
+        pm.Potential("within", -(len(y) - len(means)) * pt.log(noise) - squares / noise**2 / 2)
         return
     mean = pm.Normal("intercept", 0, 10)
     for name, level in factors.items():
         mean += sds[name] * pm.Normal(f"{name}_z", shape=len(set(level)))[level]
     pm.Normal("y", mean, noise, observed=y)
+
+
+@case("Cauchy", "log_odds", "tau", held_out=True)
+def nicotine_gum(by_hand: bool) -> None:
+    """Pool 26 trials of a gum that helps to stop smoking, allowing for gross outliers."""
+    data = r_data("HSAUR", "smoking")
+    cells = np.array([data["qt"], data["tt"] - data["qt"], data["qc"], data["tc"] - data["qc"]])
+    observed = np.array([1, -1, -1, 1]) @ np.log(cells + 0.5)
+    mu = pm.Normal("mu", 0, 1)
+    tau = pm.HalfNormal("tau", 0.5)
+    if by_hand:
+        log_odds = mu + tau * pt.tan(pm.Uniform("angle", -np.pi / 2, np.pi / 2, shape=len(data)))
+    else:
+        log_odds = pm.Cauchy("log_odds", mu, tau, shape=len(data))
+    pm.Normal("y", log_odds, np.sqrt((1 / (cells + 0.5)).sum(axis=0)), observed=observed)
+
+
+@case("logistic", "gain", "spread", held_out=True)
+def patients_asleep(by_hand: bool) -> None:
+    """Let the gain in sleep from changing a drug differ between patients, beside known noise."""
+    extra = r_data("datasets", "sleep").pivot(index="ID", columns="group", values="extra")
+    mu = pm.Normal("mu", 0, 3)
+    spread = pm.HalfNormal("spread", 1)
+    if by_hand:
+        gain = mu + spread * pm.Logistic("z", 0, 1, shape=len(extra))
+    else:
+        gain = pm.Logistic("gain", mu, spread, shape=len(extra))
+    pm.Normal("y", gain, 1, observed=(extra[2] - extra[1]).to_numpy())
+
+
+@case("truncated normal", "rate", "sd", held_out=True)
+def sprayed_plots(by_hand: bool) -> None:
+    """Give each plot under one insecticide its own positive rate of insects."""
+    counts = r_data("datasets", "InsectSprays").query("spray == 'C'")["count"].to_numpy()
+    mu = pm.LogNormal("mu", 1, 0.5)
+    sd = pm.HalfNormal("sd", 1)
+    if by_hand:
+        chance_above = pm.Uniform("u", 0, 1, shape=len(counts)) * pm.math.invprobit(mu / sd)
+        rate = mu - sd * pm.math.probit(chance_above)
+    else:
+        rate = pm.TruncatedNormal("rate", mu, sd, lower=0, shape=len(counts))
+    pm.Poisson("y", rate, observed=counts)
+
+
+@case("exponential", "signal", "brightness", held_out=True)
+def faint_sources(by_hand: bool) -> None:
+    """Count simulated photons from sources that are faint beside a known background."""
+    rng = np.random.default_rng(8)
+    counts = rng.poisson(10 + rng.exponential(0.5, 40))
+    brightness = pm.HalfNormal("brightness", 3)
+    if by_hand:
+        signal = brightness * pm.Exponential("z", 1, shape=len(counts))
+    else:
+        signal = pm.Exponential("signal", scale=brightness, shape=len(counts))
+    pm.Poisson("y", 10 + signal, observed=counts)
+
+
+@case("one MvNormal vector", "anomaly", "sd", held_out=True)
+def warm_years(by_hand: bool) -> None:
+    """Let the yearly temperatures of Nottingham be correlated, with a known correlation."""
+    months = r_data("datasets", "nottem")["value"].to_numpy().reshape(-1, 12)[:12]
+    months = months - months.mean(axis=0)
+    years = np.arange(len(months))
+    factor = np.linalg.cholesky(0.5 ** abs(np.subtract.outer(years, years)))
+    sd = pm.HalfNormal("sd", 2)
+    if by_hand:
+        anomaly = sd * pt.dot(factor, pm.Normal("z", shape=len(years)))
+    else:
+        anomaly = pm.MvNormal("anomaly", np.zeros(len(years)), chol=sd * factor)
+    pm.Normal("y", anomaly, months.std() / np.sqrt(12), observed=months.mean(axis=1))
+
+
+@case("beta, in pymc.dims", "share", "size", held_out=True)
+def rural_districts(by_hand: bool) -> None:
+    """Give some districts their own shares of rural women who use contraception."""
+    import pymc.dims as pmd
+
+    data = r_data("mlmRev", "Contraception").query("district <= 20 and urban == 'N'")
+    answers = (data["use"] == "Y").groupby(data["district"])
+    asked = answers.count().to_numpy()
+    users = answers.sum().to_numpy()
+    pm.modelcontext(None).add_coord("district", range(len(asked)))
+    mean = pmd.Beta("mean", 2, 2)
+    size = pmd.LogNormal("size", 4, 1.5)
+    alpha = mean * size
+    beta = (1 - mean) * size
+    if by_hand:
+        pm.BetaBinomial("y", n=asked, alpha=alpha.values, beta=beta.values, observed=users)
+    else:
+        share = pmd.Beta("share", alpha, beta, dims="district")
+        pm.Binomial("y", asked, share.values, observed=users)
