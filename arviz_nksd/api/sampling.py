@@ -18,7 +18,7 @@ from arviz_nksd.api.assessment import Assessment, assess
 from arviz_nksd.api.check import needs_of_a_check, report_of
 from arviz_nksd.api.options import DEFAULT_ALPHA, DEFAULT_SEARCH, read_limits
 from arviz_nksd.causes.cause import STEIN, Finding, word
-from arviz_nksd.cure.loop import CHECK_INTERRUPTED, FIRST_CHANGE, Loop, Round
+from arviz_nksd.cure.loop import FIRST_CHANGE, Loop, Round, stopped_check
 from arviz_nksd.evidence.gather import Needs
 from arviz_nksd.reporting.report import Report, make_report
 from arviz_nksd.runtime.errors import NKSDError, require_count
@@ -130,8 +130,9 @@ def sample_until_accepted(
 
     A round may `reparametrize` the model, adapt the mass matrix to correlations, take smaller
     steps, warm up for longer or draw more. None of these changes the posterior, and a round that is
-    worse than the one before is undone. If a remedy raises, or the options rule it out, the report
-    notes that and the next one is tried.
+    worse than the one before is undone, unless it shows a cause at which the loop stops. Of the
+    remedies that could work, it takes the one that it predicts to pass soonest. If that raises, or
+    the options rule it out, the report notes that and the next one is tried.
 
     It stops at once at a cause that only the modeller can cure, such as an improper posterior or a
     lack of identification. It also stops at a mismatch and at a second mode, since sampling again
@@ -219,10 +220,8 @@ def _looping(rules: _Rules, warns_of_any_failure: bool) -> Iterator[list[Sampled
         run = _outcome(loop, rules.limits)
         for runs in _open_blocks.lists:
             runs.append(run)
-        if loop.unchecked:
-            warnings.warn(
-                f"{word(loop.unchecked.why)} They are returned as they are.", stacklevel=3
-            )
+        if run.report.summary is None:  # The draws were not checked.
+            warnings.warn(f"{run.report.reasons[0]} They are returned as they are.", stacklevel=3)
         elif not run and (warns_of_any_failure or loop.notes):
             warnings.warn(_not_accepted(loop, run.report), stacklevel=3)
         return run.idata
@@ -258,8 +257,8 @@ def _outcome(loop: Loop[Assessment], limits: Limits) -> SampledRun:
             report = report_of(
                 replace(best.assessment, findings=findings, diagnosis=best.diagnosis)
             )
-        except KeyboardInterrupt:
-            report = _report_of_nothing(causes.rounds.not_checked(CHECK_INTERRUPTED), limits)
+        except (Exception, KeyboardInterrupt) as error:
+            report = _report_of_nothing(stopped_check(error), limits)
         rows = [_row(finished, finished in loop.kept) for finished in loop.rounds]
         idata = sampler.finished(best.idata, best.attempt.plan)
         return SampledRun(idata, sampler.model, report, _table(rows))

@@ -13,7 +13,7 @@ from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.causes.cause import Finding, word
 from arviz_nksd.causes.phrases import printable
 from arviz_nksd.cure.forecast import Workload
-from arviz_nksd.cure.missed_tails import missed_tails, unconfirmed
+from arviz_nksd.cure.missed_tails import missed_tails, necks_removed, unconfirmed
 from arviz_nksd.cure.remedies import REPARAMETRIZE, Remedy, is_final, is_worse, remedies
 from arviz_nksd.cure.rewriting import account, apply_plan, predicted_gain
 from arviz_nksd.evidence.visits import MissedTail
@@ -26,7 +26,6 @@ from arviz_nksd.verdict.diagnosis import Diagnosis, diagnose
 from arviz_nksd.verdict.findings import Limits, verdict_of
 
 FIRST_CHANGE = "Sampled the model as it is."
-CHECK_INTERRUPTED = "the check was interrupted"
 LARGEST_SEED = 2**30
 """Every sampler takes a seed below this."""
 
@@ -72,6 +71,8 @@ class Attempt(NamedTuple):
     """How that model was made from the user's, if it is not the user's own."""
     settings: Mapping[str, Any]
     """All settings that differ from those of the user's call."""
+    cured: frozenset[str] = frozenset()
+    """The variables whose necks the plan removes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,6 +120,8 @@ class Loop(Generic[Assessment]):
     """The effects that a rewriting could have helped, but does not take, and why."""
     unchecked: Unchecked | None = None
     """If this is set, there are no `rounds`."""
+    _runs: int = 0
+    """The calls of the sampler that gave draws, whether or not those could be checked."""
     _done: set[str] = field(default_factory=set)
     _missed_tails: list[MissedTail] = field(default_factory=list)
 
@@ -131,27 +134,29 @@ class Loop(Generic[Assessment]):
         if self.unchecked:
             return
         try:
-            while len(self.rounds) < self.max_rounds and not self.kept[-1].is_final:
-                if not any(self._try(remedy) for remedy in self._untried_remedies()):
+            while self._runs < self.max_rounds and not self.kept[-1].is_final:
+                remedy = next(self._untried_remedies(), None)
+                if remedy is None:
                     break
+                self._try(remedy)
         except KeyboardInterrupt:
             self.notes.append(causes.rounds.loop_interrupted(len(self.rounds) + 1))
+        except Exception as error:
+            self._note_obstacle("choose a remedy", f"that raised {_described(error)}")
 
     def _first_round(self) -> None:
         started = time.perf_counter()
         attempt = Attempt(FIRST_CHANGE, self.sampler.model, plan=None, settings={})
         idata = self.sampler.sample()
-        why = "the sampler was interrupted"
+        self._runs += 1
+        why = causes.rounds.not_checked("the sampler was interrupted")
         if not self.sampler.was_interrupted:
             try:
                 self._record(self._checked(attempt, idata, started))
                 return
-            except KeyboardInterrupt:
-                why = CHECK_INTERRUPTED
-            except Exception as error:
-                why = f"the check raised {_described(error)}"
-        seconds = time.perf_counter() - started
-        self.unchecked = Unchecked(idata, seconds, causes.rounds.not_checked(why))
+            except (Exception, KeyboardInterrupt) as error:
+                why = stopped_check(error)
+        self.unchecked = Unchecked(idata, time.perf_counter() - started, why)
 
     def _untried_remedies(self) -> Iterator[Remedy]:
         best = self.kept[-1]
@@ -181,19 +186,20 @@ class Loop(Generic[Assessment]):
                 self.left_alone[name] = why
                 self._say(printable(word(causes.rounds.left_alone(name, why))))
 
-    def _try(self, remedy: Remedy) -> bool:
-        """Apply a remedy to the best round, and tell whether that made a new round."""
-        why = self.sampler.obstacle(remedy.settings, remedy.is_rewriting)
-        if why is None:
-            try:
-                self._later_round(remedy)
-                return True
-            except Exception as error:
-                why = f"that raised {_described(error)}"
-        note = causes.rounds.remedy_not_applied(remedy.aim, why)
+    def _try(self, remedy: Remedy) -> None:
+        """Apply a remedy to the best round, or note why that cannot be done."""
+        if why := self.sampler.obstacle(remedy.settings, remedy.is_rewriting):
+            self._note_obstacle(remedy.aim, why)
+            return
+        try:
+            self._later_round(remedy)
+        except Exception as error:
+            self._note_obstacle(remedy.aim, f"that raised {_described(error)}")
+
+    def _note_obstacle(self, aim: str, why: str) -> None:
+        note = causes.rounds.remedy_not_applied(aim, why)
         self.notes.append(note)
         self._say(word(note))
-        return False
 
     def _later_round(self, remedy: Remedy) -> None:
         started = time.perf_counter()
@@ -202,6 +208,7 @@ class Loop(Generic[Assessment]):
         run = best.assessment.evidence.run
         seed = self._seed("sampling")
         idata = self.sampler.sample_again(attempt.model, run, attempt.settings, seed)
+        self._runs += 1
         if self.sampler.was_interrupted:
             raise KeyboardInterrupt
         self._record(self._checked(attempt, idata, started))
@@ -215,7 +222,7 @@ class Loop(Generic[Assessment]):
         diagnosis = assessment.diagnosis
         if diagnosis is not None:
             self._missed_tails += missed_tails(scored, evidence, diagnosis)
-        elif doubt := unconfirmed(self._missed_tails, scored, evidence):
+        elif doubt := unconfirmed(self._missed_tails, scored, evidence, attempt.cured):
             findings = [*findings, doubt]
             diagnosis = diagnose(evidence, findings, assessment.limits)
         seconds = time.perf_counter() - started
@@ -246,7 +253,7 @@ class Loop(Generic[Assessment]):
 def _with_remedy(best: Round[Assessment], remedy: Remedy) -> Attempt:
     """Describe the next round, and rewrite the model if the remedy is to."""
     assert best.diagnosis is not None
-    _, model, plan, settings = best.attempt
+    _, model, plan, settings, cured = best.attempt
     done = f"{remedy.done}."
     if remedy.is_rewriting:
         plan = best.assessment.plan
@@ -254,8 +261,9 @@ def _with_remedy(best: Round[Assessment], remedy: Remedy) -> Attempt:
         rewritten = apply_plan(best.assessment.scored, best.assessment.evidence, plan)
         model = rewritten.model
         done = account(rewritten)
+        cured = necks_removed(best.assessment.scored, best.assessment.evidence, plan)
     change = f"For the cause {best.diagnosis.cause!r}: {done} {remedy.besides}".rstrip()
-    return Attempt(change, model, plan, {**settings, **remedy.settings})
+    return Attempt(change, model, plan, {**settings, **remedy.settings}, cured)
 
 
 def _workload(assessment: Checked) -> Workload:
@@ -269,7 +277,14 @@ def _workload(assessment: Checked) -> Workload:
     )
 
 
-def _described(error: Exception) -> str:
+def stopped_check(error: BaseException) -> Finding:
+    """Say why a check did not end."""
+    if isinstance(error, KeyboardInterrupt):
+        return causes.rounds.not_checked("the check was interrupted")
+    return causes.rounds.not_checked(f"the check raised {_described(error)}")
+
+
+def _described(error: BaseException) -> str:
     """Give an error's type and the first line of its message."""
     first_line = str(error).strip().partition("\n")[0]
     return f'{type(error).__name__} ("{first_line}")'

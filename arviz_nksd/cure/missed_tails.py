@@ -7,13 +7,15 @@ draws in the neck must be shown to agree with its measured mass.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from arviz_nksd import causes
+from arviz_nksd.adapters.models.plan import RewritingPlan
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.causes.cause import Finding
 from arviz_nksd.causes.faults import LongerWarmUp
 from arviz_nksd.evidence.visits import MissedTail, Visits, count_visits, forms_of, locate
+from arviz_nksd.explain.excerpt import FEWEST_DRAWS, Excerpt, sound_chains
 from arviz_nksd.values import Evidence, Regions
 from arviz_nksd.verdict.diagnosis import Diagnosis
 
@@ -41,14 +43,30 @@ def missed_tails(scored: ScoredTrace, evidence: Evidence, diagnosis: Diagnosis) 
     return [locate(tail, scored) for tail in evidence.regions.tails]
 
 
+def necks_removed(scored: ScoredTrace, evidence: Evidence, plan: RewritingPlan) -> frozenset[str]:
+    """Name the variables that the effects of a plan depend on. Any other keeps its neck."""
+    assert scored.model is not None
+    draws = Excerpt.load(scored.chains(sound_chains(evidence)), FEWEST_DRAWS).rows
+    effects = scored.model.effects(draws[:1]).effects
+    changed = [effect for effect in effects if effect.name in plan.changed]
+    return frozenset(name for effect in changed for name in (*effect.parents, *effect.scales))
+
+
 def unconfirmed(
-    earlier: Sequence[MissedTail], scored: ScoredTrace, evidence: Evidence
+    earlier: Sequence[MissedTail],
+    scored: ScoredTrace,
+    evidence: Evidence,
+    cured: Collection[str] = (),
 ) -> Finding | None:
-    """Name the first of the earlier tails that these draws are not shown to visit enough."""
+    """Name the first of the earlier tails that these draws are not shown to visit enough.
+
+    `cured` are the variables whose necks a rewriting has removed from the form of these draws.
+    """
     latest_tails = evidence.regions.record.tails if isinstance(evidence.regions, Regions) else ()
     for missed in earlier:
         parts = count_visits(missed, scored, latest_tails)
-        is_rewritten = missed.forms != forms_of(scored)
+        is_in_new_form = missed.forms != forms_of(scored)
+        is_rewritten = is_in_new_form and all(name in cured for name in missed.tail.variables)
         if doubt := doubt_about(parts, is_rewritten):
             visits, is_too_noisy = doubt
             tail = missed.tail

@@ -173,7 +173,9 @@ def is_worse(later: Evidence, earlier: Evidence) -> bool:
     """Compare two runs that did not pass: by broken chains, then by divergences, then by ESS."""
     if len(later.faults) != len(earlier.faults):
         return len(later.faults) > len(earlier.faults)
-    ess_ratio = later.ess.value / earlier.ess.value if later.ess and earlier.ess else None
+    ess_ratio = None
+    if later.ess and earlier.ess and not math.isnan(earlier.ess.value):
+        ess_ratio = later.ess.value / earlier.ess.value
     divergence_ratio = _divergence_rate(later) / _divergence_rate(earlier)
     has_diverged = later.divergence_count + earlier.divergence_count > 0
     if has_diverged and divergence_ratio < 1 / MUCH:

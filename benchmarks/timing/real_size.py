@@ -210,6 +210,9 @@ def item_response_in_numpyro(answers: Any) -> None:
 def numpyro_route() -> list[str]:
     """Check NumPyro's own draws. JAX compiles afresh in each process, for both calls."""
     import jax
+    import numpyro
+
+    numpyro.set_platform("cpu")  # ArviZ has imported it lazily, and needs it to be loaded whole.
     from numpyro.infer import MCMC, NUTS
 
     pymc_model = real_size.item_response()

@@ -116,3 +116,7 @@ def test_what_is_final(causes, changes, stops):
 )
 def test_which_run_is_worse(later, worse):
     assert is_worse(examined(**later), examined(divergences=10, **SLOW)) == worse
+
+
+def test_a_run_with_an_ess_is_no_worse_than_one_without():
+    assert not is_worse(examined(**SLOW), examined(ess=Extreme(float("nan"), "b")))

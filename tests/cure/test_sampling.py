@@ -2,6 +2,7 @@
 
 import signal
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pymc as pm
@@ -9,11 +10,16 @@ import pytest
 from scipy import stats
 
 import arviz_nksd as az_nksd
+from arviz_nksd.adapters.load import Request
 from arviz_nksd.api import sampling
+from arviz_nksd.api.assessment import assess
+from arviz_nksd.cure.missed_tails import necks_removed
+from arviz_nksd.cure.rewriting import plan_rewriting
+from arviz_nksd.evidence.gather import Needs
 from benchmarks.models.real_models import FUNNELS
 from tests.cure.scripts import QUICK, after_ctrl_c, draws, normal_model
 from tests.diagnosis import fits
-from tests.helpers import tree
+from tests.helpers import prior_trace, tree
 
 
 def loop(model=None, **options):
@@ -139,7 +145,8 @@ def test_a_later_round_that_was_stopped_ends_the_loop(way, scripted, rng):
     [
         ("assess", KeyboardInterrupt(), "the check was interrupted"),
         ("assess", MemoryError("No room."), "the check raised MemoryError .*No room"),
-        ("report_of", KeyboardInterrupt(), "The draws were not checked"),
+        ("report_of", KeyboardInterrupt(), "the check was interrupted"),
+        ("report_of", MemoryError("No room."), "the check raised MemoryError"),
     ],
 )
 def test_a_first_check_that_does_not_end_loses_no_draws(
@@ -162,6 +169,29 @@ def test_when_one_remedy_raises_the_next_is_tried(scripted, rng):
     assert run.rounds["verdict"].tolist() == ["fail", "pass"]
     assert "target_accept" not in calls[2]
     assert 'could not take smaller steps, since that raised RuntimeError ("No start.")' in str(run)
+
+
+def test_a_run_whose_check_raises_counts_as_a_round(scripted, rng):
+    first = draws(rng, rho=0.8, divergences=3)
+    first_only = mock.Mock(wraps=sampling.assess, side_effect=[mock.DEFAULT, MemoryError()])
+    calls = scripted(first, draws(rng), draws(rng))
+    with (
+        mock.patch.object(sampling, "assess", first_only),
+        pytest.warns(UserWarning, match="Memory"),
+    ):
+        assert loop(max_rounds=2).idata is first
+    assert len(calls) == 2
+
+
+@pytest.mark.slow
+@pytest.mark.ci_on_older
+def test_a_rewriting_clears_only_the_necks_of_its_own_effects(interpreted, rng):
+    with pm.Model() as model:
+        pm.Normal("u", 0, pm.LogNormal("sd_u"), shape=3)
+        pm.Gumbel("v", 0, pm.LogNormal("sd_v"), shape=3)
+    found = assess(prior_trace(model, 100), model, Request(), Needs(None, scored=True))
+    plan = plan_rewriting(found.scored, found.evidence, found.request.streams)
+    assert necks_removed(found.scored, found.evidence, plan) == {"sd_u"}
 
 
 def test_a_trace_backend_is_not_written_to_twice(scripted, rng):

@@ -9,6 +9,7 @@ import pytest
 import arviz_nksd as az_nksd
 from arviz_nksd.adapters.load import Request
 from arviz_nksd.adapters.models.pymc_model.sampler import PyMCSampler
+from arviz_nksd.adapters.models.pymc_model.steps import has_dense_potential
 from arviz_nksd.adapters.traces.run import Run
 from arviz_nksd.adapters.traces.sampler_options import is_pymc_5, settings_in, with_settings
 from tests.advice.test_options import LONGER, QUIET, cut_off, how, pasted, run_of, statistic
@@ -86,6 +87,11 @@ def test_the_printed_line_beside_a_discrete_variable():
     assert report.diagnosis["cause"] == "ridge"
     cured = pasted(report.next_step.partition("\n")[2], pm.sample, model=model)
     assert statistic(cured, "n_steps").mean() < statistic(first, "n_steps").mean() / 5
+
+
+def test_an_init_that_pymc_ignores_is_not_taken_for_a_dense_mass_matrix():
+    given = {"init": "jitter+adapt_full"}
+    assert [has_dense_potential(ridge(coin), given) for coin in (False, True)] == [True, False]
 
 
 def test_steps_that_cannot_be_made_again_are_named(scripted, rng):

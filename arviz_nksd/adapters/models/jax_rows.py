@@ -50,7 +50,7 @@ def require_enough_precision(arrays: Mapping[str, Lazy]) -> None:
             )
 
 
-class RowFunction:
+class JaxRowFunction:
     """Maps points, shaped (point, `width`), to a tree of arrays shaped (point, ...).
 
     The compiled loop takes one point at a time, so it needs the memory of one evaluation.

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from arviz_nksd.adapters.models.density import model
 from arviz_nksd.adapters.models.density.model import DensityModel, DrawFormat, Function, Ranges
 from arviz_nksd.adapters.models.guarded import failure
-from arviz_nksd.adapters.models.jax_rows import RowFunction, user_epsilon
+from arviz_nksd.adapters.models.jax_rows import JaxRowFunction, user_epsilon
 from arviz_nksd.core.draws.sample import Evaluation
 from arviz_nksd.runtime.arrays import Floats
 from arviz_nksd.runtime.errors import NKSDError
@@ -37,7 +37,7 @@ class JaxDensity(DensityModel):
             value, gradient = jax.value_and_grad(at_point)(point)
             return value, gradient[:dim]  # The discrete variables come last, and have no score.
 
-        self._evaluations = RowFunction(with_score, self.width)
+        self._evaluations = JaxRowFunction(with_score, self.width)
         try:
             self._evaluations.compile()
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:

@@ -14,7 +14,7 @@ from numpyro.infer.util import compute_log_probs, constrain_fn, potential_energy
 
 from arviz_nksd.adapters.models.guarded import GuardedModel
 from arviz_nksd.adapters.models.interface import DISCRETE, Structure, Unconstrained
-from arviz_nksd.adapters.models.jax_rows import RowFunction, user_epsilon
+from arviz_nksd.adapters.models.jax_rows import JaxRowFunction, user_epsilon
 from arviz_nksd.adapters.models.numpyro_model.sites import (
     ANGLE,
     Program,
@@ -206,13 +206,13 @@ class CompiledModel(GuardedModel):
         self.fixed = dict.fromkeys(self._bounds, DISCRETE)
         self.epsilon = user_epsilon()
         stored_width = sum(layouts[site.name].size for site in self._free)
-        self._evaluate = RowFunction(functions.evaluate, self.width)
-        self._constrain = RowFunction(functions.constrain, self.width)
-        self._unconstrain = RowFunction(functions.unconstrain, stored_width)
-        self._prior_point = RowFunction(functions.prior_point, 1)
-        self._priors = RowFunction(functions.priors, self.width + len(self._free))
-        self._terms = RowFunction(functions.terms, self.width)
-        self._observation_parameters = RowFunction(functions.observation_parameters, self.width)
+        self._evaluate = JaxRowFunction(functions.evaluate, self.width)
+        self._constrain = JaxRowFunction(functions.constrain, self.width)
+        self._unconstrain = JaxRowFunction(functions.unconstrain, stored_width)
+        self._prior_point = JaxRowFunction(functions.prior_point, 1)
+        self._priors = JaxRowFunction(functions.priors, self.width + len(self._free))
+        self._terms = JaxRowFunction(functions.terms, self.width)
+        self._observation_parameters = JaxRowFunction(functions.observation_parameters, self.width)
         self._evaluate.compile()
 
     def compute(self, points: Floats) -> Evaluation:

@@ -18,7 +18,7 @@ from arviz_nksd.adapters.models.pymc_model import bambi_fit, steps
 from arviz_nksd.adapters.models.pymc_model.shapes import shapes_of
 from arviz_nksd.adapters.models.pymc_model.versions import AnyModel
 from arviz_nksd.adapters.models.sampling import Sampler
-from arviz_nksd.adapters.traces.run import USUAL_TARGET, Run, sampler_of, version_of
+from arviz_nksd.adapters.traces.run import SAMPLERS, USUAL_TARGET, Run, sampler_of, version_of
 from arviz_nksd.adapters.traces.sampler_options import is_pymc_5, settings_in, with_settings
 from arviz_nksd.adapters.traces.trace import (
     FROM_THE_CALL,
@@ -90,11 +90,13 @@ class PyMCSampler(Sampler):
         keywords = _with_one_spelling(self._keywords) | {"random_seed": seed}
         if run.sampler:  # PyMC 6 chooses its default by the other options.
             keywords["nuts_sampler"] = run.sampler
+        if run.sampler in SAMPLERS:  # These ignore a NUTS that was given as a step.
+            keywords.pop("step", None)
         if keywords.get("initvals") is not None:
             keywords["initvals"] = _by_name(keywords["initvals"])
         if model is not self.model or OF_NUTS & set(settings):
             if any(isinstance(step, pm.NUTS) for step in steps.given_steps(keywords)):
-                was_dense = steps.has_dense_potential(keywords)
+                was_dense = steps.has_dense_potential(self.model, keywords)
                 settings = {"mass": "dense", **settings} if was_dense else settings
             keywords = steps.with_nuts_as_keywords(keywords)
         size = None
@@ -116,7 +118,7 @@ class PyMCSampler(Sampler):
             own["var_names"] = [*own["var_names"], *self._unasked()]
         self._last_keywords = keywords
         with noting_interrupts() as was_pressed:
-            if _runs_pymcs_own_steps(own):
+            if _runs_pymcs_own_steps(model, own):
                 own["callback"] = _stopping_every_chain(own.get("callback"), was_pressed)
             try:
                 idata = self._sample(model=model, **own)
@@ -141,8 +143,9 @@ class PyMCSampler(Sampler):
         keywords = steps.with_nuts_as_keywords(_with_one_spelling(self._last_keywords))
         known = {"target_accept": USUAL_TARGET, "mass": "diagonal", **settings_in(keywords, run)}
         known.pop("keeps_unconstrained", None)
-        if run.sampler == "pymc" and steps.has_dense_potential(self._last_keywords):
-            known["mass"] = "dense"
+        if run.sampler == "pymc":
+            is_dense = steps.has_dense_potential(self.model, self._last_keywords)
+            known["mass"] = "dense" if is_dense else "diagonal"
         groups["posterior"] = groups["posterior"].assign_attrs(
             {FROM_THE_CALL: known | self._library}
         )
@@ -189,11 +192,13 @@ def _by_name(initvals: Any) -> Any:
     return [None if of_chain is None else _by_name(of_chain) for of_chain in initvals]
 
 
-def _runs_pymcs_own_steps(keywords: Mapping[str, Any]) -> bool:
+def _runs_pymcs_own_steps(model: pm.Model, keywords: Mapping[str, Any]) -> bool:
     """Tell whether a call certainly does. A callback would otherwise keep PyMC 6 from nutpie."""
     if keywords.get("nuts_sampler") is not None:
         return bool(keywords["nuts_sampler"] == "pymc")
-    return is_pymc_5() or any(keywords.get(name) is not None for name in ("callback", "step"))
+    if is_pymc_5() or model.discrete_value_vars:
+        return True
+    return any(keywords.get(name) is not None for name in ("callback", "step"))
 
 
 def _stopping_every_chain(

@@ -44,12 +44,13 @@ def with_nuts_as_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def has_dense_potential(keywords: Mapping[str, Any]) -> bool:
+def has_dense_potential(model: pm.Model, keywords: Mapping[str, Any]) -> bool:
     """Tell whether a call gives PyMC's own NUTS a dense mass matrix, in any way."""
     potentials = [getattr(step, "potential", None) for step in given_steps(keywords)]
     potentials.append((keywords.get("nuts") or {}).get("potential"))
     is_given = any(isinstance(potential, QuadPotentialFull) for potential in potentials)
-    return is_given or "adapt_full" in str(keywords.get("init"))
+    reads_init = not (given_steps(keywords) or model.discrete_value_vars)
+    return is_given or (reads_init and "adapt_full" in str(keywords.get("init")))
 
 
 def size_beside_other_steps(model: pm.Model, keywords: Mapping[str, Any]) -> int | None:
