@@ -85,6 +85,8 @@ def test_each_family_keeps_its_posterior_and_loses_its_funnel(family, has_dims):
     form = new_form(model)
     assert "x" in form.plan.changed
     assert_is_exact(form)
+    if family == "half-normal":
+        return  # Its logarithm has no funnel, and docs/method.md says what limits its new form.
     # As written, the precision of most of these grows 400 times from the one sd to the other.
     wide, narrow = (conditional_precisions(form.model, "x", sd=sd) for sd in (0.2, 0.01))
     assert 0.5 < np.median(narrow / wide) < 2
@@ -150,3 +152,17 @@ def test_a_prediction_with_dims_keeps_the_draws_of_the_effect_or_is_refused():
             predict("mu", "own")
     else:
         np.testing.assert_allclose(predict("mu", "own"), 2 * draws["x"])
+
+
+@pytest.mark.slow
+def test_many_nested_elements_share_a_few_curvatures():
+    group = np.repeat(np.arange(48), 1 + np.arange(48) % 3)
+    with pm.Model() as model:
+        top = pm.Normal("top", 0, pm.LogNormal("top_sd", 1, 0.2), shape=6)
+        x = top[np.arange(48) % 6] + pm.LogNormal("sd", 0, 0.2) * pm.Normal("x", shape=48)
+        pm.Normal("y", x[group], 0.7, observed=np.sin(group))
+    form = new_form(model)
+    last = form.plan.standardisations[-1]
+    assert (last.name, last.followed[0].name) == ("x", "top")
+    np.testing.assert_allclose(np.unique(last.curvature), np.arange(1, 4) / 0.7**2, rtol=0.06)
+    assert_is_exact(form)

@@ -99,3 +99,16 @@ def test_no_cholesky_factor_is_paid_for_where_the_data_say_little():
     plan = new_form(build(JOINT["non-centred process"][0], noise=100)).plan
     assert plan.changed == ()
     assert plan.left_alone == {"f_rotated_": "its non-centred form suits it"}
+
+
+@pytest.mark.slow
+@pytest.mark.ci_on_older
+def test_the_samplers_gradient_of_a_joint_form_can_be_built():
+    """On PyMC 5, some ways to write the same transform are rewritten without end."""
+    new = new_form(build(JOINT["crossed"][0])).model
+    function = new.logp_dlogp_function(ravel_inputs=True)
+    function.set_extra_values({})
+    start = new.initial_point()
+    density, _ = function(np.concatenate([value.ravel() for value in start.values()]))
+    values = {rv.name: start[new.rvs_to_values[rv].name][None] for rv in new.free_RVs}
+    assert density == pytest.approx(densities(new, values)[0])

@@ -104,8 +104,11 @@ def _logistic_parameters(op: Op, inputs: Inputs) -> Parameters:
     return Parameters(inputs[-2], 1.8 * _as_float(inputs[-1]))
 
 
-def _of_a_scale(op: Op, inputs: Inputs) -> Parameters:
-    """Serve a positive prior that has only a scale, which moves its logarithm as a whole."""
+def _half_normal_parameters(op: Op, inputs: Inputs) -> Parameters:
+    return Parameters(pt.log(_as_float(inputs[-1])), pt.constant(0.5**0.5))
+
+
+def _exponential_parameters(op: Op, inputs: Inputs) -> Parameters:
     return Parameters(pt.log(_as_float(inputs[-1])), pt.constant(1.0))
 
 
@@ -231,7 +234,7 @@ EFFECT_FAMILIES = {
     ),
     "HalfNormalRV": EffectFamily(
         "half-normal",
-        parameters=_of_a_scale,
+        parameters=_half_normal_parameters,
         arguments=_last_inputs("sd"),
         transform="log",
         traits=FamilyTraits("HalfNormal({name}, 1{size})", has_scale_in_location=True),
@@ -246,7 +249,7 @@ EFFECT_FAMILIES = {
     ),
     "ExponentialRV": EffectFamily(
         "exponential",
-        parameters=_of_a_scale,
+        parameters=_exponential_parameters,
         arguments=_last_inputs("sd"),
         transform="log",
         traits=FamilyTraits("Exponential({name}, 1{size})", has_scale_in_location=True),

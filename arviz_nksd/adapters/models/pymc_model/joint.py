@@ -30,7 +30,8 @@ class Jointly(Standardising):
 
     def flat(self, values: TensorVariable) -> TensorVariable:
         """Give a value for each element, as a vector."""
-        return (values + constant(np.zeros(self.shape))).ravel()
+        # With added zeros instead, PyMC 5 would rewrite the prior's density without end.
+        return pt.broadcast_to(values, self.shape).ravel()
 
     def prior_root(self, inputs: Inputs) -> TensorVariable:
         """Give the sd of each element, or the Cholesky factor of their covariance."""
