@@ -14,7 +14,7 @@ ELEMENT_SECONDS = 2.5e-8
 """A gradient takes about the first, and the second for each observation and each parameter."""
 COMPILING_SECONDS = 4.0
 """A new form of a model takes about this long to build and compile."""
-REWRITTEN_GRADIENT = 1.7
+REWRITTEN_GRADIENT = 1.5
 DENSE_GRADIENT = 1.3
 """A step costs this many times as much after a rewriting, and with a dense mass matrix."""
 SHORTEST_TRAJECTORY = 2.5
