@@ -167,6 +167,8 @@ def bare_bound(trouble: Trouble) -> KeepValid | None:
         return None
     names = excerpt.owners(columns)
     advice = "Give back the default transform"
+    if excerpt.structure and excerpt.structure.families.get(names[0]) == "logit-normal":
+        advice = "Give it the log-odds transform, which PyMC does not give a LogitNormal by default"
     return KeepValid(subjects=names, variables=names, terms=names, advice=advice)
 
 

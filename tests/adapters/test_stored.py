@@ -78,7 +78,7 @@ def test_format_version_1():
         np.testing.assert_allclose(scores["mu"], -posterior["mu"])
         np.testing.assert_allclose(scores["sd_log__"], 1 - posterior["sd"] ** 2)
         reason = az_nksd.summary(trace).loc["pooled", "reason"]
-        assert "Modes and unvisited tails were not tested" in az_nksd.check(trace).notes[-2]
+        assert "Modes and unvisited tails were not tested" in " ".join(az_nksd.check(trace).notes)
     assert "worst is mu[b]" in reason
     assert "not tested: k (discrete)" in reason
 

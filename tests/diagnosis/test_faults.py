@@ -161,6 +161,16 @@ def test_a_bound_without_its_transform_is_a_hard_bound(rng):
     assert check(trace, model).diagnosis == {"cause": "hard bound", "variables": ["tau"]}
 
 
+@pytest.mark.slow
+def test_a_logit_normal_is_told_of_the_transform_that_it_lacks(rng):
+    with pm.Model() as model:
+        pm.LogitNormal("p", 0, 3)
+    if model.rvs_to_transforms[model["p"]] is not None:
+        pytest.skip("This PyMC gives it one.")
+    draws = 1 / (1 + np.exp(rng.normal(0, 3, fits.SHAPE)))
+    assert "log-odds transform" in check(fits.of_nuts(tree(p=draws), 300), model).next_step
+
+
 def test_a_brief_warm_up_explains_slow_chains(rng):
     trace = fits.of_nuts(normal_trace(autoregressive(rng, (4, 300, 2), 0.9)), step_size=0.1)
     for tune, cause in ((5, "failed warm-up"), (500, "too short")):

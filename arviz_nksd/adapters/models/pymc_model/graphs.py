@@ -50,7 +50,8 @@ class BatchFunction(NamedTuple):
     def __call__(self, arrays: list[Floats]) -> list[Floats]:
         """Map arrays shaped (draw, ...) to arrays shaped (draw, ...)."""
         typed = zip(arrays, self.function.maker.fgraph.inputs, strict=False)
-        inputs = [array.astype(variable.dtype, copy=False) for array, variable in typed]
+        # PyTensor refuses an array that is not aligned, as one from a Dask worker may be.
+        inputs = [np.require(array, variable.dtype, ["ALIGNED"]) for array, variable in typed]
         count = len(arrays[0])
         with pytensor_lock:
             if self.vectorised:

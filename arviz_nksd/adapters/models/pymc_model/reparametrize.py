@@ -36,7 +36,7 @@ SPARSE_SHARE = 0.1
 """A larger matrix with a smaller share of entries, as of crossed groups, is applied by entries."""
 
 
-class Change(NamedTuple):
+class NewTransform(NamedTuple):
     """A variable, its new transform, and what that needs of the other variables."""
 
     effect: EffectGraph
@@ -88,7 +88,7 @@ def _effect(model: pm.Model, uses: Uses, name: str, usage: Usage) -> EffectGraph
     return effect
 
 
-def _change(model: pm.Model, uses: Uses, form: Standardisation) -> Change:
+def _change(model: pm.Model, uses: Uses, form: Standardisation) -> NewTransform:
     effect = _effect(model, uses, form.name, form.usage)
     information = _information(model, uses, form)
     given = informed.Given(
@@ -98,16 +98,16 @@ def _change(model: pm.Model, uses: Uses, form: Standardisation) -> Change:
     )
     assert effect.family is not None
     if effect.family.has_covariance or effect.usage.is_matrix:
-        return Change(effect, informed.ColumnByColumn(effect, form.curvature), given)
+        return NewTransform(effect, informed.ColumnByColumn(effect, form.curvature), given)
     curvature = form.curvature if effect.rv.ndim else form.curvature[0]
-    return Change(effect, informed.Informed(effect, curvature, form.basis), given)
+    return NewTransform(effect, informed.Informed(effect, curvature, form.basis), given)
 
 
-def _joint_changes(model: pm.Model, uses: Uses, form: JointStandardisation) -> list[Change]:
+def _joint_changes(model: pm.Model, uses: Uses, form: JointStandardisation) -> list[NewTransform]:
     effects = [_effect(model, uses, member.name, member.usage) for member in form.members]
     information = _information(model, uses, form)
     parts = joint.joint_transforms(model, form, effects, information, _weight(model, form.noise))
-    return [Change(effect, *part) for effect, part in zip(effects, parts, strict=True)]
+    return [NewTransform(effect, *part) for effect, part in zip(effects, parts, strict=True)]
 
 
 def _information(
