@@ -294,7 +294,7 @@ def test_the_new_model_samples_the_neck_and_serves_as_the_old_one_did():
     with new:
         idata = pm.sample(700, tune=300, chains=2, **QUIET)
         assert idata.posterior["z"].coords["school"].values.tolist() == list("abcdefgh")
-        with pytest.raises(az_nksd.NKSDError, match="After reparametrize, that is the model"):
+        with pytest.raises(az_nksd.NKSDError, match="the result of reparametrize, pass that"):
             az_nksd.check(idata, model)
         pm.compute_log_likelihood(idata, progressbar=False)
         assert idata.log_likelihood["y"].shape == (2, 700, 8)
