@@ -347,7 +347,10 @@ def test_a_bambi_model_with_a_group_term_and_a_gaussian_process(rng, bambi_with_
     new = az_nksd.reparametrize(
         model.fit(50, tune=100, chains=2, omit_offsets=False, **QUIET), model
     )
-    assert sum("_informed" in value.name for value in new.value_vars) == 2
+    rewritten = {
+        value.name.partition("_")[0] for value in new.value_vars if "_informed" in value.name
+    }
+    assert rewritten == {"hsgp(x, m=4, c=2)", "1|g", "Intercept"}  # Three levels take it along.
     assert pm.sample(20, tune=20, chains=1, model=new, nuts_sampler="pymc", **QUIET).posterior[
         "1|g"
     ].shape == (1, 20, 3)
