@@ -204,13 +204,20 @@ REWRITTEN = {
 }
 
 
+def on_its_stack(case, module="pm"):
+    marker = pytest.mark.ci_on_newer if case == "truncated at its mean" else pytest.mark.ci_on_older
+    return pytest.param(case, module, marks=marker)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("case", "module"), [*((case, "pm") for case in REWRITTEN), ("gamma", "pm.dims")]
+    ("case", "module"), [*map(on_its_stack, REWRITTEN), on_its_stack("gamma", "pm.dims")]
 )
-@pytest.mark.ci_on_older
 def test_a_family_with_no_other_form_gets_the_call_of_reparametrize(case, module):
     before, prior = REWRITTEN[case]
+    if case == "truncated at its mean":
+        # PyMC 5 never finishes rewriting this density for its gradient, so it cannot sample it.
+        pytest.importorskip("pymc", minversion="6")
     if module == "pm.dims":
         pytest.importorskip("pymc", minversion="5.28")
         pytest.importorskip(module)

@@ -9,11 +9,13 @@ from tests.libraries.agreement import assert_same_layout, assert_same_loo, asser
 
 cp = pytest.importorskip("causalpy")
 pytestmark = pytest.mark.slow
+# Before version 1, an experiment samples when it is made.
+SAMPLES_IN_FIT = not cp.__version__.startswith("0.")
 
 
 def experiment(draws):
     options = {"draws": draws, "chains": 4, "cores": 1, "progressbar": False, "random_seed": 0}
-    return cp.DifferenceInDifferences(
+    made = cp.DifferenceInDifferences(
         cp.load_data("did"),
         formula="y ~ 1 + group*post_treatment",
         time_variable_name="t",
@@ -22,6 +24,11 @@ def experiment(draws):
             sample_kwargs=options | {"idata_kwargs": {"log_likelihood": True}}
         ),
     )
+    return made.fit() if SAMPLES_IN_FIT else made
+
+
+def impact(fitted):
+    return (fitted.result if SAMPLES_IN_FIT else fitted).causal_impact
 
 
 def test_a_difference_in_differences(tmp_path):
@@ -30,7 +37,7 @@ def test_a_difference_in_differences(tmp_path):
     plain = experiment(draws=1000)
     assert (runs[0].report.verdict, len(runs), len(runs[0].rounds) > 1) == ("pass", 1, True)
     assert_same_layout(looped.idata, plain.idata)
-    assert_same_means(looped.causal_impact, plain.causal_impact)
+    assert_same_means(impact(looped), impact(plain))
 
     looped.idata.to_netcdf(str(tmp_path / "trace.nc"))
     reopened = az.from_netcdf(tmp_path / "trace.nc")
