@@ -4,8 +4,10 @@ import numpy as np
 import pymc as pm
 import pytest
 
+from arviz_nksd.adapters.models.pymc_model import graphs
+from arviz_nksd.adapters.models.pymc_model.variables import free_variables
 from tests.cure.new_forms import assert_is_exact, densities, new_form
-from tests.helpers import slow_except
+from tests.helpers import prior_trace, slow_except
 
 pytestmark = pytest.mark.usefixtures("on_numpy")
 
@@ -112,3 +114,16 @@ def test_the_samplers_gradient_of_a_joint_form_can_be_built():
     density, _ = function(np.concatenate([value.ravel() for value in start.values()]))
     values = {rv.name: start[new.rvs_to_values[rv].name][None] for rv in new.free_RVs}
     assert density == pytest.approx(densities(new, values)[0])
+
+
+@pytest.mark.slow
+def test_the_draws_of_a_rewritten_process_are_read_with_no_error_logged(caplog):
+    model = build(JOINT["non-centred process"][0])
+    trace = prior_trace(model, draws=10)
+    better = new_form(model).model
+    free = free_variables(better)
+    draws = [trace["posterior"][variable.name].values[0] for variable in free]
+    outputs = graphs.transform_function(better, free, [False] * len(free))(draws)
+    *_, there_and_back, _ = outputs  # The process is the last variable.
+    np.testing.assert_allclose(there_and_back, draws[-1], rtol=1e-6)
+    assert [record for record in caplog.records if record.levelname == "ERROR"] == []

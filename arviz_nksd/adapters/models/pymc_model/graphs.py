@@ -17,6 +17,7 @@ from pytensor.gradient import NullTypeGradError
 from pytensor.graph.replace import clone_replace, vectorize_graph
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.scan.op import Scan
+from pytensor.tensor.basic import Eye
 from pytensor.tensor.random.type import RandomGeneratorType
 
 from arviz_nksd.adapters.models.positional import Shape
@@ -184,7 +185,15 @@ def on_batches(inputs: list[Any], outputs: list[Any], mode: Any = "FAST_COMPILE"
         new if new.ndim > old.ndim else pt.repeat(new[None], batches[0].shape[0], axis=0)
         for old, new in zip(outputs, batched, strict=True)
     ]
+    if _has_batched_identity(batched):
+        mode = AS_IT_IS  # PyTensor 3's rewrites of linear algebra log an error on meeting one.
     return BatchFunction(interpret(batches, batched, mode), vectorised=True)
+
+
+def _has_batched_identity(graphs: list[Any]) -> bool:
+    """Look for an identity matrix for each draw, such as a Gaussian process adds as its jitter."""
+    ops = (variable.owner.op for variable in ancestors(graphs) if variable.owner)
+    return any(isinstance(getattr(op, "core_op", None), Eye) for op in ops)
 
 
 def _has_named_dims(graphs: list[Any]) -> bool:
