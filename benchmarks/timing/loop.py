@@ -124,16 +124,27 @@ def beside_rivals(setting: tuple[str, int, bool]) -> dict[str, Any]:
     return found
 
 
-def troubled(seeds: int, write: bool) -> None:
-    """Tabulate the runs that fail by default, and that a sampler can cure."""
+def failing_runs(seeds: int, has_rivals: bool) -> pd.DataFrame:
+    """Give the runs that fail by default, and that a sampler can cure."""
     names = [name for name, case in CASES.items() if case.causes and {*case.causes} <= CURABLE]
     names.remove("squared_age")
-    settings = [(name, seed, seed == 1) for seed in range(1, seeds + 1) for name in names]
+    settings = [(name, seed, has_rivals) for seed in range(1, seeds + 1) for name in names]
     table = pd.DataFrame(study.on_all_cores(beside_rivals, settings))
-    table = table[(table["rounds"] > 1) | ~table["passed"]]
+    return table[(table["rounds"] > 1) | ~table["passed"]]
+
+
+def troubled(seeds: int, write: bool) -> None:
+    """Count the failing runs that the loop turns into a pass."""
+    table = failing_runs(seeds, has_rivals=False)
     passes = f"{table['passed'].sum()} of {len(table)}"
-    rows = [["the loop", passes, f"{table['seconds'].median():.0f}", ""]]
-    raced = table.dropna(subset=list(RIVALS))
+    row = [passes, study.rate(table["passed"]), f"{table['seconds'].median():.0f}"]
+    study.publish("loop", ["ends in a pass", "%", "median seconds"], [row], write)
+
+
+def rivals() -> None:
+    """Print how the simpler remedies fare beside the loop, with one seed."""
+    raced = failing_runs(1, has_rivals=True)
+    rows = []
     times = {rival: raced[rival] for rival in RIVALS}
     times["the quickest of these"] = raced[list(RIVALS)].min(axis=1)
     for rival, seconds in times.items():
@@ -142,14 +153,16 @@ def troubled(seeds: int, write: bool) -> None:
         passes = f"{np.isfinite(seconds).sum()} of {len(raced)}"
         rows.append([rival, passes, f"{capped.median():.0f}", f"{ratios.median():.1f}"])
     header = ["", "ends in a pass", "median seconds", "median time / the loop's"]
-    study.publish("loop", header, rows, write)
+    study.publish("loop's rivals", header, rows, write=False)
 
 
 if __name__ == "__main__":
-    args = study.arguments(__doc__, parts=["troubled", *real_size.MODELS], runs=3)
+    args = study.arguments(__doc__, parts=["troubled", "rivals", *real_size.MODELS], runs=3)
     if "troubled" in args.only:
         troubled(args.runs, args.write)
-    if names := [name for name in args.only if name != "troubled"]:
+    if "rivals" in args.only:
+        rivals()
+    if names := [name for name in args.only if name in real_size.MODELS]:
         header = [
             "model",
             "first round",
@@ -158,6 +171,5 @@ if __name__ == "__main__":
             "`pm.sample`, s",
             "loop / that",
         ]
-        study.publish(
-            "loop at real size", header, study.on_all_cores(at_real_size, names), args.write
-        )
+        rows = study.on_all_cores(at_real_size, names)
+        study.publish("loop at real size", header, rows, write=False)
