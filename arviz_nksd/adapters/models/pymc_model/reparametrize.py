@@ -70,7 +70,7 @@ def rewrite(model: pm.Model, plan: RewritingPlan) -> pm.Model:
         del new.values_to_rvs[new.rvs_to_values[effect.rv]]
         new.create_value_var(effect.rv, default_transform=None, transform=transform)
     new = copy_of(new)  # This lists each variable after those that it is given.
-    _restore_settings(model, new)
+    restore_settings(model, new)
     return new
 
 
@@ -138,7 +138,7 @@ def _less_product(total: TensorVariable, matrix: Floats, vector: TensorVariable)
     return total - pt.dot(matrix, vector)
 
 
-def _restore_settings(model: pm.Model, new: pm.Model) -> None:
+def restore_settings(model: pm.Model, new: pm.Model) -> None:
     """Give a copy what ``clone_model`` leaves out: the name, `check_bounds` and initial values."""
     new.name = model.name
     new.check_bounds = model.check_bounds
