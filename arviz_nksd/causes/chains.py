@@ -215,6 +215,15 @@ def scaled_latent(variables: Sequence[str]) -> str:
     )
 
 
+@remark_on("data changed", criterion=INPUT)
+def data_changed(variables: Sequence[str]) -> str:
+    return (
+        f"The model's data {listing(variables)} have changed since sampling, so the draws were "
+        "tested with the data that the trace holds. To sample the same posterior again, first put "
+        "those back with pm.set_data."
+    )
+
+
 @remark_on("not constrained", criterion=INPUT)
 def not_constrained(variables: Sequence[str]) -> str:
     return (

@@ -150,7 +150,9 @@ def with_every_caveat(rng):
     stored = az_nksd.add_scores(tree(x=normal(rng)), NORMAL)
     attrs = stored["posterior_nksd_scores"].attrs
     description = json.loads(attrs["description"])
-    description["caveats"] = {"scaled latent": ["x"], "not constrained": ["x"]}
+    description["caveats"] = {
+        cause: ["x"] for cause in ("scaled latent", "not constrained", "data changed")
+    }
     description["moves"]["skipped"] = {"hunt": "rounds are dear"}
     attrs["description"] = json.dumps(description)
     stored["posterior"].attrs[CUT_SHORT] = "Half is left."
@@ -228,7 +230,7 @@ PRODUCERS = {
     "moves ignore weights": lambda rng: az_nksd.add_scores(weighted(rng)),
     "thinning ignores weights": lambda rng: az_nksd.thin(weighted(rng), size=1),
     "short chains, short chain, nested R-hat": of_draws(lambda rng: normal(rng, (16, 9, 2))),
-    "cut short, scaled latent, not constrained, shorter hunt": with_every_caveat,
+    "cut short, scaled latent, not constrained, data changed, shorter hunt": with_every_caveat,
     "hard bound": defective(
         lambda x: np.where(x.min(axis=1) > 0, square(x), -np.inf),
         lambda x: -x,
