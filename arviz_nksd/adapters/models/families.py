@@ -21,7 +21,7 @@ def has_enclosing_model() -> bool:
 
 
 def is_pymc(model: Any) -> bool:
-    """Tell whether a model, or for None the enclosing one, is PyMC's or Bambi's."""
+    """Tell whether a model, or for None the enclosing one, is PyMC's or builds one of PyMC's."""
     return pymc_model.recognises(model)
 
 
@@ -39,6 +39,11 @@ def family_of(model: Any) -> Family:
         raise NKSDError(
             "A model is needed, and none was given. Pass it (--model on the command line), or use "
             "a trace with stored scores from add_scores, from_arrays or from_cmdstan."
+        )
+    if names := pymc_model.attributes_with_models(model):
+        raise NKSDError(
+            f"A {type(model).__name__} is not a model that can be tested, but it holds one. Pass "
+            f"its attribute {' or '.join(f'.{name}' for name in names)}."
         )
     raise NKSDError(
         f"model must be {', or '.join(family.DESCRIPTION for family in FAMILIES)}; got "

@@ -44,11 +44,16 @@ HINTS = {
         ("CmdStanLaplace", "CmdStanPathfinder"), "Pass its draws: fit.stan_variables()."
     ),
     "CmdStanVB": "Pass its draws: fit.stan_variables(mean=False).",
+    **dict.fromkeys(
+        ("BaseExperiment", "ModelBuilder", "PyMCModel"),
+        "Its trace comes first, and it comes second, as in check(model.idata, model).",
+    ),
     "DataFrame": "Pass the trace itself, not a table made from it.",
     "EnsembleSampler": "Convert it with az.from_emcee.",
     "MCMC": "Convert it with az.from_numpyro.",
     "Model": "The trace comes first, and the model second.",
     "MultiTrace": "Convert it with pm.to_inference_data.",
+    "NoneType": "A model that has not been fitted has no trace yet. Fit it first.",
     "PurePath": "Open the file with xarray.open_datatree.",
     "ZarrTrace": "Convert it with its to_inferencedata method.",
     "str": "Open the file with xarray.open_datatree.",

@@ -14,7 +14,7 @@ import xarray as xr
 
 from arviz_nksd.adapters.models import recorded_form
 from arviz_nksd.adapters.models.plan import RewritingPlan
-from arviz_nksd.adapters.models.pymc_model import bambi_fit, steps
+from arviz_nksd.adapters.models.pymc_model import bambi_fit, builders, steps
 from arviz_nksd.adapters.models.pymc_model.shapes import shapes_of
 from arviz_nksd.adapters.models.pymc_model.versions import AnyModel
 from arviz_nksd.adapters.models.sampling import Sampler
@@ -36,9 +36,11 @@ OF_NUTS = {"target_accept", "mass"}
 
 
 def fit(model: Any, options: Mapping[str, Any]) -> Any:
-    """Sample a PyMC model, or for None the enclosing one, or a Bambi model by its own ``fit``."""
+    """Sample a PyMC model, or for None the enclosing one, or any other by its own ``fit``."""
     if bambi_fit.is_bambi_model(model):
         return bambi_fit.fit(model, options)
+    if builders.is_builder(model):
+        return builders.fit(model, options)
     if model is None:
         model = pm.Model.get_context(error_if_none=False)
     if not isinstance(model, AnyModel):
