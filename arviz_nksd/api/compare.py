@@ -91,9 +91,13 @@ def _in_one_form(
             "sampled, which the other fits do not share. Pass the model."
         )
     unguarded = replace(request, check_model=False)  # The first loading has checked the model.
-    return loaded | {
-        name: _load(name, without_form(loaded[name].original), model, unguarded) for name in cured
-    }
+    again = {}
+    for name in cured:
+        bound = loaded[name].model
+        assert bound is not None
+        as_sampled = bound.before_rewriting or model
+        again[name] = _load(name, without_form(loaded[name].original), as_sampled, unguarded)
+    return loaded | again
 
 
 def _load(name: str, idata: Any, model: Any, request: Request) -> ScoredTrace:

@@ -41,6 +41,7 @@ _DOCS = {
 idata : InferenceData, DataTree, Dataset, CmdStanPy or PyStan fit, array or dict of arrays
     The trace. Arrays are shaped as for `from_arrays`. It may be backed by Dask.
 model : PyMC, Bambi or PyStan model, NumPyroModel, StanModel or Density, optional
+    Or a model of pymc-marketing, a ``ModelBuilder``, or an experiment or model of CausalPy.
     The default is the scores stored in `idata`, else the enclosing ``with model:`` block.""",
     "options": """\
 var_names : str or list of str, optional
@@ -58,7 +59,8 @@ log_weights : str, array_like or False, optional
     Log importance weights: the name of a variable of the trace, or one for each chain and draw.
     The default is any weights that the trace holds, and False ignores those.
 check_model : bool, default True
-    Refuse a model whose data or log density differ from those that the trace recorded.
+    Refuse a model whose log density is not the one that the trace recorded. If its data have
+    changed since sampling, use the trace's. With False, the model is taken as it is now.
 random_seed : int, Generator or None, default 0
     Seed for the landmarks, the bootstrap, the moves and the hunt.
     The same seed gives the same result, in every function.

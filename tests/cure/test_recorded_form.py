@@ -7,13 +7,14 @@ import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
+from scipy import stats
 
 import arviz_nksd as az_nksd
 from arviz_nksd.adapters.models import recorded_form
 from arviz_nksd.adapters.traces.trace import read_groups
 from benchmarks.models.hierarchical import SCHOOL_EFFECTS, SCHOOL_ERRORS
 from tests.cure.scripts import LIMITS, QUICK
-from tests.helpers import DATA, STRICT, as_tree, python
+from tests.helpers import DATA, STRICT, as_tree, python, tree
 
 FIXTURE = DATA / "form_v1.nc"
 
@@ -49,15 +50,21 @@ def test_a_trace_of_format_1_passes_with_the_users_model(cured, interpreted):
 )
 def test_another_model_is_refused(other, said, cured, interpreted):
     with pytest.raises(az_nksd.NKSDError, match=f"not the one that .*{said}"):
-        az_nksd.summary(cured, schools(**other))
+        az_nksd.summary(cured.drop_nodes("observed_data"), schools(**other))
 
 
-def test_new_data_are_seen_through_the_form(cured, interpreted):
+def test_the_traces_data_are_used_through_the_form(cured, interpreted):
     model = schools()
-    az_nksd.thin(cured, model, size=2)
+    cured = cured.isel(draw=slice(40))
+    fits = {"cured": cured, "plain": cured.drop_nodes("nksd_form")}
+    draws = {name: cured["posterior"][name].values for name in ("mu", "tau", "theta")}
+    lp = stats.norm.logpdf(draws["theta"], draws["mu"][..., None], draws["tau"][..., None])
+    lp = (lp + stats.norm.logpdf(SCHOOL_EFFECTS, draws["theta"], SCHOOL_ERRORS)).sum(axis=2)
+    lp += stats.norm.logpdf(draws["mu"], 0, 5) + stats.halfcauchy.logpdf(draws["tau"], scale=5)
+    fits["plain"]["sample_stats"] = tree(lp=lp + np.log(draws["tau"]))["posterior"]
+    before = az_nksd.compare(fits, model)
     pm.set_data({"effects": np.zeros(8)}, model=model)
-    with pytest.raises(az_nksd.NKSDError, match="its data 'y' differ"):
-        az_nksd.thin(cured, model, size=2)
+    np.testing.assert_allclose(az_nksd.compare(fits, model)["ksd"], before["ksd"])
 
 
 def with_valid_checksum(group, description):

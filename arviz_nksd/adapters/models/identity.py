@@ -42,26 +42,58 @@ def not_this_model(cause: str, library: str | None = None) -> NKSDError:
         rewritten = " If you sampled the result of reparametrize, pass that."
     return NKSDError(
         f"This model is not the one that the trace was sampled from: {cause}. Pass that model, "
-        f"with its data as they were {when}.{rewritten} To test the draws against this model "
-        "anyway, pass check_model=False."
+        f"with its data as they were {when}.{rewritten}"
     )
 
 
-def require_same_data(trace: Trace, data: Iterable[ModelData], library: str | None = None) -> None:
-    """Refuse a model whose density uses other data than the trace recorded."""
+def other_data(trace: Trace, difference: str, library: str | None) -> NKSDError:
+    """Explain that the data differ, and that the densities vouch for neither version of them."""
+    if stored_density(trace) is not None:
+        unconfirmed = "the log densities in sample_stats confirm neither these nor the trace's"
+        return not_this_model(f"{difference}, and {unconfirmed}", library)
+    unknown = "the trace stores no log density that could confirm its own"
+    return NKSDError(
+        f"{not_this_model(f'{difference}, and {unknown}', library)} If predictions have "
+        "overwritten that group of the trace instead, delete the group."
+    )
+
+
+def data_differences(trace: Trace, data: Iterable[ModelData]) -> dict[str, str]:
+    """Say, by their names, how those of a model's data differ that the trace recorded otherwise."""
+    differences = {}
     for group, name, current, layout in data:
         recorded = trace.groups[group].get(name) if group in trace.groups else None
         if recorded is None or recorded.dtype.kind not in "fiub":
             continue
         if recorded.size != current.size:
-            raise not_this_model(
+            differences[name] = (
                 f"its data {name!r} have shape {current.shape}, but {recorded.shape} in the "
-                f"trace's {group}",
-                library,
+                f"trace's {group}"
             )
-        arranged = recorded if current.size == 1 else arrange(recorded, layout, ())
-        if not np.allclose(arranged.to_numpy(), current, rtol=1e-6, atol=0, equal_nan=True):
-            raise not_this_model(f"its data {name!r} differ from the trace's {group}", library)
+            continue
+        try:
+            arranged = recorded if current.size == 1 else arrange(recorded, layout, ())
+        except NKSDError:
+            differences[name] = (
+                f"its data {name!r} have other axes or labels in the trace's {group}"
+            )
+            continue
+        if not same_values(arranged.to_numpy().reshape(current.shape), current):
+            differences[name] = f"its data {name!r} differ from the trace's {group}"
+    return differences
+
+
+def same_values(first: Floats, second: Floats) -> bool:
+    """Tell whether two arrays of data agree, to the precision in which either may be saved."""
+    if first.shape != second.shape:
+        return False
+    return bool(np.allclose(first, second, rtol=1e-6, atol=0, equal_nan=True))
+
+
+def require_same_data(trace: Trace, data: Iterable[ModelData]) -> None:
+    """Refuse a model whose density uses other data than the trace recorded."""
+    if differences := data_differences(trace, data):
+        raise not_this_model(next(iter(differences.values())))
 
 
 def stored_density(trace: Trace) -> Lazy | None:

@@ -1,24 +1,16 @@
 """Checks of a model on a few hundred evenly spread draws, before all draws are scored."""
 
-from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from arviz_nksd.adapters.models import identity
-from arviz_nksd.adapters.models.identity import (
-    ModelData,
-    require_same_data,
-    stored_density,
-)
-from arviz_nksd.adapters.models.interface import Binding, Model
+from arviz_nksd.adapters.models.interface import Model
 from arviz_nksd.adapters.models.probe import DENSITY_ROUNDINGS, Point, Prober
 from arviz_nksd.adapters.rounding import relative_rounding
 from arviz_nksd.adapters.scored import Defect
-from arviz_nksd.adapters.traces.trace import Trace
 from arviz_nksd.core.draws.sample import Evaluation, Status
 from arviz_nksd.runtime.arrays import Floats, Ints, Lazy, as_floats, compute, divide_up
-from arviz_nksd.runtime.errors import NKSDError
 
 INSPECTED_DRAWS = 256
 """The draws that are inspected, at three evaluations each. More would find a remoter bound."""
@@ -157,23 +149,3 @@ class Inspection:
 
         prober = Prober(density, columns, self._epsilon, lost)
         return missing | prober.defects(points, differences[usable])
-
-
-def bind_if_same_data(
-    trace: Trace, data: Iterable[ModelData], bind: Callable[[], Binding], library: str | None = None
-) -> Binding:
-    """Refuse a model with other data than the trace's, unless the stored densities vouch for it."""
-    try:
-        require_same_data(trace, data, library)
-    except NKSDError as refusal:
-        if stored_density(trace) is None:
-            raise
-        try:
-            binding = bind()
-            inspection = Inspection(binding.model, binding.arrays)
-            if inspection.confirms_density(stored_density(binding.trace)):
-                return binding
-        except Exception as error:  # With the wrong data, a model may fail in any way.
-            raise refusal from error
-        raise
-    return bind()

@@ -111,6 +111,9 @@ class Model(ABC):
     """Whether `unconstrain` takes just the free variables, as `constrain` gives them."""
     can_be_rewritten: bool = False
     """Whether it offers `effects`, `apply` and `in_new_form`."""
+    before_rewriting: Any = None
+    """The library's model in its own form, with the data that were sampled. None stands for the
+    one that the user gave."""
 
     @abstractmethod
     def evaluate(self, points: Floats) -> Evaluation:

@@ -1,51 +1,89 @@
 """Joins a PyMC model, with its full data, to a trace."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pymc as pm
 from pymc.distributions.simulator import SimulatorRV
-from pymc.pytensorf import extract_obs_data
-from pytensor.compile import SharedVariable
-from pytensor.graph.basic import Constant
 
-from arviz_nksd.adapters.models.identity import ModelData
-from arviz_nksd.adapters.models.inspection import bind_if_same_data
+from arviz_nksd.adapters.models.identity import data_differences, other_data, stored_density
+from arviz_nksd.adapters.models.inspection import Inspection
 from arviz_nksd.adapters.models.interface import Binding
-from arviz_nksd.adapters.models.pymc_model import bambi_fit, graphs
+from arviz_nksd.adapters.models.pymc_model import bambi_fit, builders, graphs
 from arviz_nksd.adapters.models.pymc_model.cache import cached
 from arviz_nksd.adapters.models.pymc_model.copies import in_recorded_form, on_full_data
 from arviz_nksd.adapters.models.pymc_model.model import PyMCModel, StoredForm, Unconstrainer
+from arviz_nksd.adapters.models.pymc_model.sampled_data import data_in_density, with_data_of
 from arviz_nksd.adapters.models.pymc_model.shapes import both_shapes
 from arviz_nksd.adapters.models.pymc_model.variables import (
     FreeVariable,
     free_variables,
     model_layout,
 )
-from arviz_nksd.adapters.models.pymc_model.versions import graph_inputs
 from arviz_nksd.adapters.models.recorded_form import read_form
 from arviz_nksd.adapters.scored import nothing_to_test
 from arviz_nksd.adapters.traces.arrays import is_bare
 from arviz_nksd.adapters.traces.layout import Layout, Variable, arrange
 from arviz_nksd.adapters.traces.trace import Trace
-from arviz_nksd.runtime.arrays import Floats, Lazy
+from arviz_nksd.runtime.arrays import Lazy
 from arviz_nksd.runtime.errors import NKSDError
 
+CHANGED = "data changed"
+"""The cause of the note that the trace's data were used."""
 
-def bind_pymc(trace: Trace, model: Any, check_model: bool) -> Binding:
-    """Bind a PyMC or Bambi model, or for None the enclosing model."""
-    if bambi_fit.is_bambi_model(model):
-        trace, model = bambi_fit.restore(trace, model)
+
+def bind_pymc(trace: Trace, given: Any, check_model: bool) -> Binding:
+    """Bind a PyMC model or one that builds it, or for None the enclosing model."""
+    model = given
+    if bambi_fit.is_bambi_model(given):
+        trace, model = bambi_fit.restore(trace, given)
     elif check_model and trace.from_bambi:
         raise NKSDError(
             "Bambi changes the draws after sampling, so they do not fit its PyMC model. "
             "Pass the Bambi model itself."
         )
+    elif builders.is_builder(given):
+        model = builders.pymc_model_of(given)
     model = on_full_data(pm.modelcontext(model).root)
-    if form := read_form(trace):
-        model = in_recorded_form(model, form)
+    differences = data_differences(trace, data_in_density(model)) if check_model else {}
+    can_rebuild = check_model and builders.can_rebuild(given, trace)
+    if not (differences or can_rebuild):
+        return _bind(trace, model)
+
+    # The model's data, the trace's record of them, or both may have changed. The densities tell.
+    if differences and not trace.from_bambi:
+        binding = _confirmed(trace, lambda: with_data_of(trace, model))
+        if binding and builders.is_of_causalpy(given):  # It changes them, and puts them back.
+            return binding
+        if binding:
+            return replace(binding, caveats={CHANGED: list(differences)})
+    binding = _confirmed(trace, lambda: model)
+    if can_rebuild and not binding:
+        binding = _confirmed(trace, lambda: builders.rebuilt(given, trace))
+    if differences and not binding:
+        raise other_data(trace, next(iter(differences.values())), trace.written_in("PyMC"))
+    return binding or _bind(trace, model)
+
+
+def _confirmed(trace: Trace, make_model: Callable[[], pm.Model]) -> Binding | None:
+    """Bind a model if the trace's log densities can be compared with its own, and agree."""
+    stored = stored_density(trace)
+    if stored is None:
+        return None
+    with suppress(Exception):  # With the wrong data, a model may fail in any way.
+        binding = _bind(trace, make_model())
+        if Inspection(binding.model, binding.arrays).confirms_density(stored):
+            return binding
+    return None
+
+
+def _bind(trace: Trace, unformed: pm.Model) -> Binding:
+    """Give a model the form that the trace records, and find its free variables there."""
+    form = read_form(trace)
+    model = in_recorded_form(unformed, form) if form else unformed
     free = cached(model, "variables", lambda: free_variables(model))
     if not free:
         raise nothing_to_test({})
@@ -54,13 +92,13 @@ def bind_pymc(trace: Trace, model: Any, check_model: bool) -> Binding:
             "The model has a Simulator, so its log density is random and has no gradient. Neither "
             "scores nor moves can test draws against it."
         )
-    bind = partial(_bind, trace, model, free)
-    if not check_model:
-        return bind()
-    return bind_if_same_data(trace, data_in_density(model), bind, trace.written_in("PyMC"))
+    binding = _find_variables(trace, model, free)
+    if not trace.from_bambi:
+        binding.model.before_rewriting = unformed
+    return binding
 
 
-def _bind(trace: Trace, model: pm.Model, free: list[FreeVariable]) -> Binding:
+def _find_variables(trace: Trace, model: pm.Model, free: list[FreeVariable]) -> Binding:
     """Find every free variable, or name those that are missing."""
     shapes = both_shapes(model)
     beside = trace.beside(trace.name.replace("posterior", "unconstrained_posterior"))
@@ -113,29 +151,3 @@ def _bind(trace: Trace, model: pm.Model, free: list[FreeVariable]) -> Binding:
         transform = cached(model, ("transform", unconstrained), build)
     bound = PyMCModel(model, free, tuple(variables), Unconstrainer(transform, tuple(forms)))
     return Binding(bound, trace, arrays + spares)
-
-
-def data_in_density(model: pm.Model) -> Iterator[ModelData]:
-    """Give the present values of the named data and the observations."""
-    observed = {rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs}
-    used = set(graph_inputs([*model.basic_RVs, *model.potentials, *observed.values()]))
-    constant = {name: variable for name, variable in model.named_vars.items() if variable in used}
-    for group, variables in (("constant_data", constant), ("observed_data", observed)):
-        for name, variable in variables.items():
-            values = _value(variable)
-            if values is not None:
-                yield ModelData(group, name, values, model_layout(model, name, values.shape))
-
-
-def _value(variable: Any) -> Floats | None:
-    """Give the array that a variable of data holds; None if it is random, or not an array."""
-    if isinstance(variable, SharedVariable):
-        value = variable.get_value(borrow=True)
-    elif isinstance(variable, Constant):
-        value = variable.data
-    else:
-        try:  # As PyMC records observations, which may be cast or computed from the data.
-            value = extract_obs_data(variable)
-        except TypeError:
-            return None
-    return value if isinstance(value, np.ndarray) else None

@@ -149,6 +149,7 @@ class PyMCModel(Model):
         functions_only = copy(self)
         functions_only._model = None
         functions_only._free = []
+        functions_only.before_rewriting = None
         with pytensor_lock:
             return FrozenModel(functions_only, _unpickle)
 
