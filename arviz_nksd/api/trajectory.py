@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from arviz_nksd.adapters.load import Request
+from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.api.options import DEFAULT_ALPHA, Options, shared_options
 from arviz_nksd.causes.cause import reason
 from arviz_nksd.causes.chains import no_usable_chain
@@ -72,9 +73,7 @@ def trajectory(
     """
     require_between("alpha", alpha, 0, 1)
     request = Request(**options)
-    join = not (reverse or warmup) and request.open(idata).length <= SHORTEST_ALONE
-    scored = request.load(idata, model, join_short_chains=join)
-    require_gradients(scored)
+    scored = load_for_curves(idata, model, request, may_join=not (reverse or warmup))
     early = load_warmup(idata, model, request, scored) if warmup else None
     curves = gather_curves(scored, request.streams, alpha, reverse, early)
     if curves.running is None:
@@ -83,23 +82,30 @@ def trajectory(
     return result.assign_attrs(note=reason(input_caveats(scored)))
 
 
+def load_for_curves(idata: Any, model: Any, request: Request, may_join: bool = True) -> ScoredTrace:
+    """Score a trace. Chains too short for curves of their own are joined, if they may be."""
+    join = may_join and request.open(idata).length <= SHORTEST_ALONE
+    scored = request.load(idata, model, join_short_chains=join)
+    require_gradients(scored)
+    return scored
+
+
 def curves_dataset(curves: Curves, alpha: float, reverse: bool, warmup_draws: int) -> xr.Dataset:
     """Label the curves, with a row for every chain."""
     running = curves.running
     assert running is not None
     labels = list(curves.gaps)
-    band_factor = np.nan if curves.invalid else 1.0
     drawn = [row for row in labels if row not in curves.faults]
     chains = len(drawn) - 1  # The last row is that of the pooled draws.
     chains_in_row = np.append(np.ones(chains, dtype=int), chains)
     result = xr.Dataset(
         {
             "ksd": (("row", "t"), running.ksd),
-            "lower": (("row", "t"), band_factor * running.lower),
-            "upper": (("row", "t"), band_factor * running.upper),
+            "lower": (("row", "t"), running.lower),
+            "upper": (("row", "t"), running.upper),
             "n_draws": (("row", "t"), np.outer(chains_in_row, running.counts)),
             "discard": ("row", running.discard),
-            "settled": ("row", running.settled & (not curves.invalid)),
+            "settled": ("row", running.settled),
         },
         coords={"row": drawn, "t": running.t},
         attrs={

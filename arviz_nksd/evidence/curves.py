@@ -30,9 +30,7 @@ class Curves(NamedTuple):
 
     faults: dict[str, Finding]
     running: Running | None
-    """None if every chain has a fault."""
-    invalid: bool
-    """Whether no band can be trusted."""
+    """None if every chain has a fault. A band that cannot be trusted is NaN."""
     gaps: dict[str, tuple[Finding, ...]]
     """For every row, why it has no curve or no band."""
 
@@ -42,12 +40,11 @@ def gather_curves(
     scored: ScoredTrace, streams: Streams, alpha: float, reverse: bool, early: Sample | None = None
 ) -> Curves:
     """Follow a trace on the Stein test's landmarks, after its `early` warm-up draws if given."""
-    if scored.trace.length < SHORTEST_CURVE:
-        raise NKSDError(f"A trajectory needs at least {SHORTEST_CURVE} draws in each chain.")
+    require_a_curve(scored)
     rng = streams.of_stein_test()
     faults, usable = screen_chains(scored, rng)
     if usable is None:
-        return Curves(faults, None, invalid=True, gaps={})
+        return Curves(faults, None, gaps={})
     late = usable.landmarked
     shown = late if early is None else _with_warmup(early.chains(usable.positions), late, rng)
     running = running_ksd(Nystroem(shown.sample, late.frame(), shown.landmarks), alpha, reverse)
@@ -55,12 +52,23 @@ def gather_curves(
         running = running._replace(discard=np.zeros_like(running.discard))
 
     invalid = model_defects(scored) or why_untestable(scored.chains(usable.positions), late.moments)
+    if invalid:
+        no_band = np.full_like(running.ksd, np.nan)
+        running = running._replace(
+            lower=no_band, upper=no_band.copy(), settled=np.zeros_like(running.settled)
+        )
     gaps = dict.fromkeys((*scored.chain_names, POOLED), invalid)
     gaps |= {row: (fault,) for row, fault in faults.items()}
     for label, row in usable.rows.items():
         if not invalid and np.isnan(running.upper[row]).all():
             gaps[label] = (causes.power.no_band(),)
-    return Curves(faults, running, bool(invalid), gaps)
+    return Curves(faults, running, gaps)
+
+
+def require_a_curve(scored: ScoredTrace) -> None:
+    """Refuse chains that are too short to follow."""
+    if scored.trace.length < SHORTEST_CURVE:
+        raise NKSDError(f"A trajectory needs at least {SHORTEST_CURVE} draws in each chain.")
 
 
 def load_warmup(idata: Any, model: Any, request: Request, scored: ScoredTrace) -> Sample:
