@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from arviz_nksd import causes
+from arviz_nksd.adapters.centred import centred_intercepts
 from arviz_nksd.adapters.load import Request
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.api.assessment import Assessment, assess
@@ -39,6 +40,8 @@ class Pictures(NamedTuple):
     at_fault: bool
     """Whether the diagnosis names the coordinate of `trace`. If not, it is the slowest."""
     against_model: Marginal | Pair | None
+    centred: list[str]
+    """The intercepts that are shown as Bambi samples them, and not as the trace has them."""
 
 
 def judged_test(idata: Any, model: Any, alpha: float, **options: Unpack[Options]) -> Assessment:
@@ -53,9 +56,10 @@ def pictures(assessment: Assessment) -> Pictures:
     diagnosis = assessment.diagnosis
     assert assessment.needs.test is not None
     trajectory = _trajectory(scored, assessment.request, assessment.needs.test.alpha)
+    centred = centred_intercepts(scored)
     if diagnosis is None:
         slowest = trace_view(scored, evidence.variables.slowest)
-        return Pictures(trajectory, slowest, at_fault=False, against_model=None)
+        return Pictures(trajectory, slowest, at_fault=False, against_model=None, centred=centred)
 
     finding = diagnosis.finding
     change = diagnosis.first_change
@@ -70,7 +74,7 @@ def pictures(assessment: Assessment) -> Pictures:
     is_placed = finding.chain is not None and finding.count is not None
     in_order = scored.unthinned if is_placed and scored.unthinned else scored
     trace = trace_view(in_order, columns[0] if columns else evidence.variables.slowest)
-    return Pictures(trajectory, trace, at_fault=bool(columns), against_model=against_model)
+    return Pictures(trajectory, trace, bool(columns), against_model, centred)
 
 
 def _trajectory(scored: ScoredTrace, request: Request, alpha: float) -> xr.Dataset | None:

@@ -1,5 +1,6 @@
 """What all plots share. Colours come from the active style, and never carry meaning alone."""
 
+import re
 import textwrap
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -13,6 +14,8 @@ if TYPE_CHECKING:
 
 MOST_NOTES = 3
 """More notes on a plot would crowd it."""
+MOST_NAME_LINES = 4
+"""More lines in the label of an axis would leave little of the plot."""
 POINTS_PER_INCH = 72
 
 
@@ -49,6 +52,25 @@ def plain(text: object, most: int = 40) -> str:
     if len(name) > most:
         name = f"{name[: most // 2]}…{name[-(most // 2 - 1) :]}"
     return name.replace("$", r"\$")
+
+
+def paragraph(text: str, columns: int, lines: int, **indents: Any) -> str:
+    """Wrap text into at most so many `lines`, and keep it from being read as mathematics."""
+    filled = textwrap.fill(text, columns, max_lines=lines, placeholder=" …", **indents)
+    return filled.replace("$", r"\$")
+
+
+def wrapped(name: str, columns: int) -> str:
+    """Break a long name into a few lines, where it can between a variable and its labels."""
+    lines = [""]
+    for part in re.split(r"(?<=, )|(?=\[)|(?<= )(?=\()", name):
+        if len(lines[-1] + part) > columns:
+            lines.append("")
+        lines[-1] += part
+    lines = [short for line in lines for short in textwrap.wrap(line, columns)]
+    if len(lines) > MOST_NAME_LINES:
+        lines[MOST_NAME_LINES - 2 :] = [f"{lines[MOST_NAME_LINES - 2]} …", lines[-1]]
+    return "\n".join(lines).replace("$", r"\$")
 
 
 def label_of_others(others: int, any_named: bool) -> str:
@@ -88,8 +110,8 @@ def legend(ax: "Axes", columns: int) -> None:
 
 def label_with_notes(ax: "Axes", label: str, notes: Sequence[str]) -> None:
     """Label the x axis, and put the first few notes on the result below the label."""
-    lines = [textwrap.fill(note, 70, max_lines=2, placeholder=" …") for note in notes[:MOST_NOTES]]
-    text = "\n".join([label, *lines]).replace("$", r"\$")
+    lines = [paragraph(note, 70, lines=2) for note in notes[:MOST_NOTES]]
+    text = "\n".join([label.replace("$", r"\$"), *lines])
     ax.set_xlabel(text, fontsize="small" if lines else None)
 
 

@@ -2,8 +2,9 @@
 
 import inspect
 import math
-import textwrap
-from typing import TYPE_CHECKING, Any, Unpack
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Unpack
 
 import numpy as np
 import xarray as xr
@@ -13,15 +14,17 @@ from arviz_nksd.api.assessment import Assessment
 from arviz_nksd.api.check import ASSESSMENTS, check
 from arviz_nksd.api.options import DEFAULT_ALPHA, DEFAULT_SEARCH, Options, shared_options
 from arviz_nksd.api.pictures import Marginal, Pair, Pictures, pictures
-from arviz_nksd.causes.cause import POOLED
+from arviz_nksd.causes.cause import POOLED, Rank
 from arviz_nksd.causes.changes import Picture
 from arviz_nksd.causes.phrases import percent
 from arviz_nksd.plots import canvas
+from arviz_nksd.plots.heading import headed_figure
 from arviz_nksd.plots.trajectory import MOST_NAMED, draw_trajectory
 from arviz_nksd.reporting import captions
 from arviz_nksd.reporting.report import Report
 from arviz_nksd.runtime.arrays import divide_up
 from arviz_nksd.runtime.errors import NKSDError
+from arviz_nksd.verdict.diagnosis import Diagnosis
 from arviz_nksd.verdict.findings import USUAL_LIMITS
 
 if TYPE_CHECKING:
@@ -29,12 +32,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # The figure's sizes are in units of the style's font size.
-WIDTH = 86
 HEIGHT = 33
-SECOND_ROW_HEIGHT = 25
+LATER_ROW_HEIGHT = 25
 # Text is wrapped at so many characters.
-HEADLINE_COLUMNS = 108
-REMARK_COLUMNS = 140
+LABEL_COLUMNS = 34
 PANEL_COLUMNS = 44
 TEXT_INSET = 0.06
 MOST_IN_A_ROW = 3
@@ -45,6 +46,18 @@ MOST_DRAWN = 2000
 PLAIN_RISE = 3
 """A reader sees a fault in a curve that rises to this many times its lowest value so far."""
 OUTLINED_MASSES = (0.5, 0.95)
+
+Kind = Literal["cause", "model", "trace", "ksd", "text"]
+
+
+class Panel(NamedTuple):
+    """One panel of the figure."""
+
+    kind: Kind
+    title: str
+    draw: Callable[["Axes"], None]
+    labels: Sequence[str] = ()
+    """Those of the x and the y axis. Without them, `draw` adds its own labels and legend."""
 
 
 @shared_options
@@ -63,11 +76,12 @@ def plot_diagnosis(
 ) -> "Figure":
     """Draw one figure of a `check`: its verdict, its likeliest cause, and the evidence for those.
 
-    The panels are the KSD trajectory; the trace of the parameter at fault, with the offending chain
-    or stretch marked; and that parameter's draws against the model. For a pass, the trace is that
-    of the slowest parameter, and the last panel lists what was tested. A cause that has a picture
-    gets it in the place of that list: the funnel or the ridge, the pair that trades off, the trace
-    after relabelling, or the density along a jump or a runaway direction.
+    The title gives the verdict and the likeliest cause, and the first panel shows that cause: the
+    funnel or the ridge, the pair that trades off, the trace after relabelling, the density along
+    a jump or a runaway direction, or a parameter's draws against the model. The others are the
+    trace of the parameter at fault, with the offending chain or stretch marked, and the KSD
+    trajectory. For a pass, the trace is that of the slowest parameter, and the last panel lists
+    what was tested.
 
     A `Report` can be passed in place of the trace. Only the eight latest reports keep their draws,
     and a pickle or a copy has none. Without draws, or with ``alpha=None``, the figure holds only
@@ -122,58 +136,130 @@ def _text_alone(report: Report, assessment: Assessment | None) -> "Figure":
     text = repr(report).replace("$", r"\$")
     why = "The pictures need the Stein test." if assessment else "For the pictures, pass the trace."
     title = captions.headline(report, assessment.diagnosis if assessment else None)
-    figure = _figure(title, [why], height=1.5 * text.count("\n") + 6, rows=[1])
-    figure.axes[0].set_axis_off()
-    figure.axes[0].text(0, 1, text, va="top", family="monospace", in_layout=False)
+    figure = headed_figure(title, [why], height=1.5 * text.count("\n") + 6)
+    ax = figure.add_subplot()
+    ax.set_axis_off()
+    ax.text(0, 1, text, va="top", family="monospace", in_layout=False)
     return figure
 
 
 def _draw(report: Report, assessment: Assessment) -> "Figure":
-    evidence = assessment.evidence
     diagnosis = assessment.diagnosis
     shown = pictures(assessment)
     discard = 0 if shown.trajectory is None else shown.trajectory.attrs["suggested_discard"]
     remarks = captions.beside_the_headline(report, diagnosis, discard)
-    notes = captions.open_points(evidence, assessment.findings)[: canvas.MOST_NOTES]
-    of_change = diagnosis.changes[0].pictures if diagnosis and diagnosis.changes else ()
-    has_text = shown.against_model is None and not of_change
-    if not has_text:
+    notes = captions.open_points(assessment.evidence, assessment.findings)[: canvas.MOST_NOTES]
+    panels = _panels(report, assessment, shown, notes)
+    if all(panel.kind != "text" for panel in panels):
         remarks += [f"Note: {note}" for note in notes]
+    labels = [label for panel in panels for label in panel.labels]
+    if any(captions.centred_label(label, shown.centred) != label for label in labels):
+        remarks.append(captions.on_centring(shown.centred))
 
-    titles = []
-    if shown.trajectory is not None:
-        titles.append("KSD as draws accumulate")
-    trace_at = len(titles)
-    titles.append("Trace" if shown.at_fault else "Trace of the slowest parameter")
-    if has_text:
-        titles.append("What was tested")
-    if shown.against_model:
-        titles.append("Draws against the model")
-    headline = captions.headline(report, diagnosis)
-    if len(titles) + len(of_change) <= MOST_IN_A_ROW:
-        figure = _figure(headline, remarks, HEIGHT, [len(titles) + len(of_change)])
-    else:
-        figure = _figure(
-            headline, remarks, HEIGHT + SECOND_ROW_HEIGHT, [len(titles), len(of_change)]
-        )
-
-    axes = figure.axes
-    named = _named_chains(assessment)
-    if shown.trajectory is not None:
-        draw_trajectory(axes[0], shown.trajectory, legend_columns=2, named=named)
-        if report.verdict == "fail" and _looks_right(shown.trajectory):
-            corner: dict[str, Any] = {"xycoords": "axes fraction", "ha": "right", "va": "top"}
-            axes[0].annotate(captions.KSD_IS_BLIND, (0.98, 0.98), fontsize="small", **corner)
-    _draw_trace(axes[trace_at], assessment, shown, named)
-    if has_text:
-        tested = captions.what_was_tested(evidence, len(shown.trace.draws))
-        _write_panel(axes[-1], [*tested, *notes])
-    elif diagnosis and shown.against_model:
-        _draw_model_view(axes[trace_at + 1], shown.against_model, diagnosis.finding.row or POOLED)
-    for ax, picture in zip(axes[len(titles) :], of_change, strict=True):
-        _draw_picture(ax, picture)
-    _set_titles(figure, [*titles, *(picture.title for picture in of_change)])
+    order = _reading_order(diagnosis, shown)
+    in_order = sorted(panels, key=lambda panel: order.index(panel.kind))
+    rows = _rows(in_order)
+    height = HEIGHT + LATER_ROW_HEIGHT * (len(rows) - 1)
+    figure = headed_figure(captions.headline(report, diagnosis), remarks, height)
+    places = _places(figure, rows)
+    # The axes are made in one order wherever they stand, so that code can find them by number.
+    for panel in panels:
+        ax = figure.add_subplot(places[in_order.index(panel)])
+        panel.draw(ax)
+        _label(ax, panel, shown.centred)
     return figure
+
+
+def _panels(
+    report: Report, assessment: Assessment, shown: Pictures, notes: list[str]
+) -> list[Panel]:
+    """List all that there is to draw."""
+    diagnosis = assessment.diagnosis
+    named = _named_chains(assessment)
+    panels = []
+    draw: Callable[[Axes], None]
+    if shown.trajectory is not None:
+        is_blind = report.verdict == "fail" and _looks_right(shown.trajectory)
+        draw = partial(_draw_ksd, trajectory=shown.trajectory, named=named, is_blind=is_blind)
+        panels.append(Panel("ksd", "KSD as draws accumulate", draw))
+
+    title = "Trace" if shown.at_fault else "Trace of the slowest parameter"
+    draw = partial(_draw_trace, assessment=assessment, shown=shown, named=named)
+    panels.append(Panel("trace", title, draw, ("draw", shown.trace.name)))
+
+    view = shown.against_model
+    if diagnosis and view:
+        draw = partial(_draw_model_view, view=view, row=diagnosis.finding.row or POOLED)
+        labels = view.names if isinstance(view, Pair) else (view.name, "share in each bin")
+        panels.append(Panel("model", "Draws against the model", draw, labels))
+
+    of_change = diagnosis.changes[0].pictures if diagnosis and diagnosis.changes else ()
+    for picture in of_change:
+        draw = partial(_draw_picture, picture=picture)
+        panels.append(Panel("cause", picture.title, draw, picture.names))
+
+    if not view and not of_change:
+        tested = captions.what_was_tested(assessment.evidence, len(shown.trace.draws))
+        draw = partial(_write_panel, paragraphs=[*tested, *notes])
+        panels.append(Panel("text", "What was tested", draw))
+    return panels
+
+
+def _reading_order(diagnosis: Diagnosis | None, shown: Pictures) -> tuple[Kind, ...]:
+    """Put the kind of panel first that shows the cause best."""
+    if diagnosis is None:
+        return ("ksd", "trace", "text")
+    if diagnosis.finding.stretch:
+        return ("cause", "trace", "model", "ksd", "text")
+    if diagnosis.finding.meaning.rank is Rank.MISMATCH and not shown.at_fault:
+        return ("cause", "model", "ksd", "trace", "text")
+    return ("cause", "model", "trace", "ksd", "text")
+
+
+def _rows(in_order: list[Panel]) -> list[int]:
+    """Count the panels in each row. If there are several, a cause's own pictures stay together."""
+    if len(in_order) <= MOST_IN_A_ROW:
+        return [len(in_order)]
+    of_cause = sum(panel.kind == "cause" for panel in in_order)
+    leading = max(of_cause, 2)
+    return [
+        min(MOST_IN_A_ROW, count - start)
+        for count in (leading, len(in_order) - leading)
+        for start in range(0, count, MOST_IN_A_ROW)
+    ]
+
+
+def _places(figure: "Figure", rows: list[int]) -> list[Any]:
+    """Share out a figure among `rows` of panels, in reading order."""
+    columns = math.lcm(*rows)
+    grid = figure.add_gridspec(len(rows), columns)
+    return [
+        grid[row, start : start + columns // count]
+        for row, count in enumerate(rows)
+        for start in range(0, columns, columns // count)
+    ]
+
+
+def _label(ax: "Axes", panel: Panel, centred: list[str]) -> None:
+    """Give a panel its title and the labels of its axes, and put its legend below those."""
+    inset = 0.0 if ax.axison else TEXT_INSET
+    title = canvas.wrapped(panel.title, PANEL_COLUMNS)
+    ax.set_title(title, x=inset, loc="left", fontsize="medium", fontweight="normal")
+    for axis, label in zip((ax.xaxis, ax.yaxis), panel.labels, strict=False):
+        axis.set_label_text(canvas.wrapped(captions.centred_label(label, centred), LABEL_COLUMNS))
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.label.set_fontsize("medium")
+    if panel.labels and ax.get_legend_handles_labels()[1]:
+        canvas.legend(ax, 1 if panel.kind == "model" else 2)
+        for handle in ax.get_legend().get_lines():  # type: ignore[union-attr]
+            handle.set_linewidth(1.6)
+
+
+def _draw_ksd(ax: "Axes", trajectory: xr.Dataset, named: list[str], is_blind: bool) -> None:
+    draw_trajectory(ax, trajectory, legend_columns=2, named=named)
+    if is_blind:
+        corner: dict[str, Any] = {"xycoords": "axes fraction", "ha": "right", "va": "top"}
+        ax.annotate(captions.KSD_IS_BLIND, (0.98, 0.98), fontsize="small", **corner)
 
 
 def _named_chains(assessment: Assessment) -> list[str]:
@@ -185,14 +271,6 @@ def _named_chains(assessment: Assessment) -> list[str]:
     return list(chains) if len(chains) <= MOST_NAMED else []
 
 
-def _set_titles(figure: "Figure", titles: list[str]) -> None:
-    for ax, title in zip(figure.axes, titles, strict=True):
-        inset = 0.0 if ax.axison else TEXT_INSET
-        ax.set_title(title, x=inset, loc="left", fontsize="medium", fontweight="normal")
-        for label in (ax.xaxis.label, ax.yaxis.label):
-            label.set_fontsize("medium")
-
-
 def _looks_right(trajectory: xr.Dataset) -> bool:
     """Tell whether every curve ends within its band, and none has risen on its way there."""
     ksd = trajectory["ksd"].to_numpy()
@@ -202,37 +280,9 @@ def _looks_right(trajectory: xr.Dataset) -> bool:
     return bool((ksd[drawn, -1] <= upper[drawn, -1]).all() and not has_risen.any())
 
 
-def _wrap(text: str, columns: int, **options: Any) -> str:
-    return textwrap.fill(text, columns, placeholder=" …", **options).replace("$", r"\$")
-
-
-def _figure(title: list[str], remarks: list[str], height: float, rows: list[int]) -> "Figure":
-    """Make `rows` of axes, below a title and blank lines of it that the remarks are written in."""
-    import matplotlib.pyplot as plt
-
-    text = "\n".join(_wrap(remark, REMARK_COLUMNS, max_lines=2) for remark in remarks)
-    # The likeliest cause is wrapped only when it is drawn, so that the title holds it whole.
-    cause = [line.replace("$", r"\$") for line in title[1:]]
-    heading = "\n".join([_wrap(title[0], HEADLINE_COLUMNS, max_lines=4), *cause])
-    heading += "\n " * (text.count("\n") + 1)
-    in_lines = np.array([WIDTH, height + 1.5 * heading.count("\n")])
-    size = in_lines * plt.rcParams["font.size"] / canvas.POINTS_PER_INCH
-    figure = plt.figure(figsize=size, layout="constrained")
-    columns = math.lcm(*rows)
-    grid = figure.add_gridspec(len(rows), columns)
-    for row, count in enumerate(rows):
-        for start in range(0, columns, columns // count):
-            figure.add_subplot(grid[row, start : start + columns // count])
-    style: dict[str, Any] = {"ha": "left", "fontsize": "large", "fontweight": "bold", "wrap": True}
-    placed = figure.suptitle(heading, x=0.01, linespacing=1.4, **style)
-    note = figure.axes[0].annotate(text, (0, 0), xycoords=placed, annotation_clip=False)
-    note.set(in_layout=False, va="bottom", linespacing=1.5)
-    return figure
-
-
 def _write_panel(ax: "Axes", paragraphs: list[str]) -> None:
     indents = {"initial_indent": "\N{BULLET} ", "subsequent_indent": "   "}
-    wrapped = [_wrap(text, PANEL_COLUMNS, max_lines=4, **indents) for text in paragraphs]
+    wrapped = [canvas.paragraph(text, PANEL_COLUMNS, 4, **indents) for text in paragraphs]
     ax.set_axis_off()
     text = ax.text(
         TEXT_INSET, 0.98, "\n".join(wrapped), va="top", linespacing=1.5, fontsize="small"
@@ -244,7 +294,9 @@ def _draw_picture(ax: "Axes", picture: Picture) -> None:
     """Draw the points or lines that show a cause."""
     for number, (label, points) in enumerate(picture.series.items()):
         is_one = len(picture.series) == 1
-        style: dict[str, Any] = {"color": canvas.colour(number), "label": canvas.plain(label)}
+        style: dict[str, Any] = {"color": canvas.colour(number)}
+        if 1 < len(picture.series) <= MOST_NAMED:
+            style["label"] = canvas.plain(label)
         if picture.has_lines:
             ax.plot(
                 *points.T, linewidth=1.5 if is_one else 0.5, alpha=1 if is_one else 0.55, **style
@@ -252,10 +304,7 @@ def _draw_picture(ax: "Axes", picture: Picture) -> None:
         else:
             size, alpha = (5, 0.3) if len(points) > FEW_POINTS else (14, 0.7)
             ax.scatter(points[:, 0], points[:, 1], s=size, alpha=alpha, linewidths=0, **style)
-    ax.set(xlabel=canvas.plain(picture.names[0]), ylabel=canvas.plain(picture.names[1]))
     ax.locator_params(axis="x", nbins=5)
-    if 1 < len(picture.series) <= MOST_NAMED:
-        _legend_of_chains(ax)
 
 
 def _draw_trace(ax: "Axes", assessment: Assessment, shown: Pictures, named: list[str]) -> None:
@@ -292,14 +341,6 @@ def _draw_trace(ax: "Axes", assessment: Assessment, shown: Pictures, named: list
     if len(broken):
         edge = {"transform": ax.get_xaxis_transform(), "color": canvas.ink(), "zorder": 3}
         ax.plot(broken, np.full(len(broken), 0.03), "^", label="impossible draw", **edge)
-    ax.set(xlabel="draw", ylabel=canvas.plain(trace.name))
-    _legend_of_chains(ax)
-
-
-def _legend_of_chains(ax: "Axes") -> None:
-    canvas.legend(ax, 2)
-    for handle in ax.get_legend().get_lines():  # type: ignore[union-attr]
-        handle.set_linewidth(1.6)
 
 
 def _draw_model_view(ax: "Axes", view: Marginal | Pair, row: str) -> None:
@@ -309,7 +350,6 @@ def _draw_model_view(ax: "Axes", view: Marginal | Pair, row: str) -> None:
         _draw_pair(ax, view, label)
     else:
         _draw_marginal(ax, view, label)
-    canvas.legend(ax, 1)
 
 
 def _draw_marginal(ax: "Axes", view: Marginal, label: str) -> None:
@@ -338,7 +378,6 @@ def _draw_marginal(ax: "Axes", view: Marginal, label: str) -> None:
         edge, end, mass = view.unvisited
         label = f"no chain went here: about {percent(mass)}"
         ax.axvspan(edge, end, color=canvas.colour(1), alpha=0.2, linewidth=0, label=label)
-    ax.set(xlabel=canvas.plain(view.name), ylabel="share in each bin")
     ax.set(xlim=(low, high), ylim=(0, 1.12 * top))
     ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     ax.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
@@ -355,4 +394,3 @@ def _draw_pair(ax: "Axes", view: Pair, label: str) -> None:
         outline = view.mean + view.sd * np.sqrt(-2 * np.log(1 - mass)) * np.cos(angles)
         name = None if count else f"{captions.SOURCES[view.source]}:\n{outlined} ellipses"
         ax.plot(*outline.T, color=canvas.ink(), label=name)
-    ax.set(xlabel=canvas.plain(view.names[0]), ylabel=canvas.plain(view.names[1]))

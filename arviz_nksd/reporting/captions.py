@@ -1,12 +1,14 @@
 """The words around a picture of a check."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
 from arviz_nksd import causes
 from arviz_nksd.adapters.traces.kinds import ALL_CHAINS, DrawKind
 from arviz_nksd.causes.cause import POOLED, STEIN, Finding, explanation, word
 from arviz_nksd.causes.faults import Fault
-from arviz_nksd.causes.phrases import counted, listing
+from arviz_nksd.causes.phrases import aside, counted, listing
 from arviz_nksd.reporting.report import Report
 from arviz_nksd.values import Evidence, Regions
 from arviz_nksd.verdict.diagnosis import Diagnosis
@@ -21,26 +23,72 @@ SOURCES = {
 }
 """How the posterior's curve was found."""
 KSD_IS_BLIND = "the KSD alone does\nnot show this fault"
+CENTRED = "centred"
+"""What follows the name of an intercept that Bambi samples at the means of the predictors."""
+SENTENCE_END = re.compile(r"\. ")
+CLAUSE_END = re.compile(r"\. |; |, (?=so |which |as when )| \((?=mean |its )")
+"""Where a text can be cut short and stay true."""
 
 
-def headline(report: Report, diagnosis: Diagnosis | None) -> list[str]:
+class Line(NamedTuple):
+    """A line of a title, which may be too long for it."""
+
+    whole: str
+    shorter: tuple[str, ...] = ()
+    """What can stand in its place, the longest first."""
+
+
+def headline(report: Report, diagnosis: Diagnosis | None) -> list[Line]:
     """Give the verdict and the finding that leads, and then the report's likeliest cause."""
     verdict = report.verdict.capitalize()
     if report.passed and report.tolerance_used:
-        return [f"{verdict}: a mismatch, but within the tolerance."]
+        return [Line(f"{verdict}: a mismatch, but within the tolerance.")]
     if report.passed:
-        return [f"{verdict}: no criterion objects to these draws."]
+        return [Line(f"{verdict}: no criterion objects to these draws.")]
     cause = f"Likeliest cause: {report.likeliest_cause}"
     if diagnosis is None:
-        return [f"{verdict}.", cause]
+        return [Line(f"{verdict}."), Line(cause, _openings(cause, CLAUSE_END))]
+    named = f"Likeliest cause: {diagnosis.cause}"
+    by_name = f"{named}{aside(diagnosis.variables)}.", f"{named}."
+    cause_line = Line(cause, (*_openings(cause, SENTENCE_END), *by_name))
     if isinstance(diagnosis.first_change, Fault):
-        return [f"{verdict} ({diagnosis.cause}).", cause]
+        return [Line(f"{verdict} ({diagnosis.cause})."), cause_line]
     finding = diagnosis.finding
     chains = diagnosis.chains
     where = f" in {chains[0]}" if chains and chains != (ALL_CHAINS,) else ""
     others = f" Likewise {listing(chains[1:])}." if chains[1:] else ""
-    text = explanation(finding, with_hint=False).removesuffix(".")
-    return [f"{verdict}{where} ({finding.cause.name}): {text}.{others}", cause]
+    lead = f"{verdict}{where} ({finding.cause.name})"
+    text = f"{explanation(finding, with_hint=False).removesuffix('.')}.{others}"
+    names_its_cause = text.lower().startswith(f"{finding.cause.name}:")
+    start = f"{verdict}{where}." if names_its_cause else f"{lead}:"
+    openings = [f"{start} {opening}" for opening in _openings(text, CLAUSE_END)]
+    return [Line(f"{start} {text}", (*openings, f"{lead}.")), cause_line]
+
+
+def _openings(text: str, ends: re.Pattern[str]) -> tuple[str, ...]:
+    """Give the starts of a text that are sentences by themselves, the longest first."""
+    starts = [text[: end.start()] for end in ends.finditer(text)]
+    return tuple(f"{start}." for start in reversed(starts) if _closes_its_brackets(start))
+
+
+def _closes_its_brackets(text: str) -> bool:
+    return text.count("(") == text.count(")") and text.count("[") == text.count("]")
+
+
+def centred_label(label: str, intercepts: Collection[str]) -> str:
+    """Mark the label of an axis if it names one of Bambi's centred `intercepts`."""
+    for name in intercepts:
+        if re.search(rf"(^|[( ]){re.escape(name)}($|[)\[])", label):
+            return f"{label} ({CENTRED})"
+    return label
+
+
+def on_centring(intercepts: Sequence[str]) -> str:
+    """Say why the values of centred intercepts are not those in the trace."""
+    return (
+        f"Centred: Bambi samples {listing(intercepts)} at the means of the predictors, as is shown "
+        "here. The trace holds the values where the predictors are zero."
+    )
 
 
 def beside_the_headline(report: Report, diagnosis: Diagnosis | None, discard: int) -> list[str]:

@@ -1,6 +1,8 @@
 """Traces with one fault each, and models for them that need no compiling."""
 
 import numpy as np
+import pandas as pd
+import pytest
 from scipy import special, stats
 
 import arviz_nksd as az_nksd
@@ -134,6 +136,18 @@ def many_chains(rng):
     x = rng.normal(size=(32, 200, 2))
     x[[3, 9, 12, 20, 25, 30]] += 1
     return az_nksd.from_arrays({r"$\bad{$": x}, {r"$\bad{$": -x}), None
+
+
+def from_bambi(rng, center_predictors=True):
+    """Made-up draws of a Bambi model, whose intercept has an alias."""
+    bambi = pytest.importorskip("bambi")
+    frame = pd.DataFrame({"x": rng.normal(10, 1, 20), "y": rng.normal(size=20)})
+    model = bambi.Model("y ~ x", frame, center_predictors=center_predictors)
+    model.set_alias({"Intercept": "level"})
+    level, slope, sigma = rng.uniform(1, 2, size=(3, 2, 30))
+    trace = tree(level=level, x=slope, sigma=sigma)
+    trace["posterior"].attrs["modeling_interface"] = "bambi"
+    return trace, model
 
 
 def pictured(trace, model, **options):

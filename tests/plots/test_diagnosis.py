@@ -1,6 +1,7 @@
 import gc
 import pickle
 import weakref
+from dataclasses import replace
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -9,7 +10,10 @@ from matplotlib.text import Text
 from scipy import stats
 
 import arviz_nksd as az_nksd
+from arviz_nksd.adapters.centred import centred_intercepts
+from arviz_nksd.adapters.load import Request
 from arviz_nksd.api.check import ASSESSMENTS, MOST_KEPT
+from arviz_nksd.causes.changes import Picture
 from tests.helpers import STRICT, normal_trace, tree
 from tests.plots import cases
 
@@ -31,7 +35,7 @@ HEADLINES = {
     cases.broken_chain: "Fail in chain[1] (non-finite draws)",
     cases.all_broken: "Fail in chain[0] (frozen)",
     cases.too_short: "Inconclusive (too few effective draws)",
-    cases.many_chains: "Likewise",
+    cases.many_chains: "(mismatch): worst is",
 }
 
 
@@ -57,11 +61,13 @@ def test_the_verdict_is_given_and_all_text_fits(case, rng):
     figure.canvas.draw()
     assert HEADLINES[case] in figure.get_suptitle()
     assert figure.get_suptitle().lower().startswith(report.verdict)
-    assert report.likeliest_cause in figure.get_suptitle()
+    assert len(figure.get_suptitle().strip().splitlines()) <= 2
+    assert report.likeliest_cause in words(figure)
     legends = [ax.get_legend() for ax in figure.axes if ax.get_legend()]
     boxes = [legend.get_window_extent() for legend in legends]
     assert all(box.count_overlaps(boxes) == 1 for box in boxes)
-    for text in (*figure.texts, *legends, *(text for ax in figure.axes for text in ax.texts)):
+    in_panels = [text for ax in figure.axes for text in ax.texts]
+    for text in (*figure.texts, *figure.artists, *legends, *in_panels):
         assert all(figure.bbox.contains(*corner) for corner in text.get_window_extent().corners())
 
 
@@ -232,3 +238,70 @@ def test_a_selection_keeps_its_names(rng):
     figure = az_nksd.plot_diagnosis(trace, coords={"x_dim_0": [1, 3], "chain": [1, 2, 3]})
     assert "chain[2] (mismatch): worst is x[3]" in figure.get_suptitle()
     assert figure.axes[1].get_ylabel() == figure.axes[2].get_xlabel() == "x[3]"
+
+
+def titles_as_read(figure):
+    def corner(ax):
+        place = ax.get_subplotspec()
+        return place.rowspan.start, place.colspan.start
+
+    return [ax.get_title("left") for ax in sorted(figure.axes, key=corner)]
+
+
+@pytest.mark.parametrize(
+    ("case", "first"),
+    [
+        (cases.good, "KSD as draws accumulate"),
+        (cases.shifted_chain, "Draws against the model"),
+        (cases.stalled, "Trace"),
+        (cases.broken_chain, "Trace"),
+        (cases.slow_ridge, "As sampled"),
+    ],
+)
+def test_the_first_panel_shows_the_cause(case, first, rng):
+    assert titles_as_read(az_nksd.plot_diagnosis(*case(rng), alpha=STRICT))[0] == first
+
+
+def test_a_cause_may_have_any_number_of_pictures(rng):
+    report = az_nksd.check(*cases.slow_ridge(rng))
+    assessment = ASSESSMENTS[report]
+    own = [Picture(f"${n}$", ("a", "b"), {"draws": rng.normal(size=(9, 2))}) for n in range(4)]
+    change = replace(assessment.diagnosis.changes[0], pictures=tuple(own))
+    diagnosis = replace(assessment.diagnosis, changes=(change,))
+    ASSESSMENTS[report] = replace(assessment, diagnosis=diagnosis)
+    titles = titles_as_read(az_nksd.plot_diagnosis(report))
+    assert titles[:4] == [rf"\${n}\$" for n in range(4)]
+    assert titles[5:] == ["KSD as draws accumulate"]
+
+
+def test_long_names_leave_a_title_of_two_lines_and_are_given_in_full_below_it(rng):
+    x = rng.normal(size=(4, 300, 2))
+    x[2, :, 1] += 1
+    name = "saturation_beta_of_the_MEDIA_CHANNEL"
+    label = "Mecklenburg-Western Pomerania, $paid_search_{brand_spend$ <b>"
+    trace = az_nksd.from_arrays(
+        {name: x}, {name: -x}, dims={name: ["channel"]}, coords={"channel": ["tv", label]}
+    )
+    figure = az_nksd.plot_diagnosis(trace)
+    figure.canvas.draw()
+    assert figure.get_suptitle().strip().splitlines() == [
+        "Fail in chain[2] (mismatch).",
+        "Likeliest cause: The draws do not follow the model.",
+    ]
+    assert f"worst is {name}[{label}] (mean off by" in words(figure).replace(r"\$", "$")
+    assert "Pomerania" in figure.axes[1].get_ylabel()
+    labels = [axis.label for ax in figure.axes for axis in (ax.xaxis, ax.yaxis)]
+    for text in (*figure.texts, *figure.artists, *labels):
+        assert all(figure.bbox.contains(*corner) for corner in text.get_window_extent().corners())
+
+
+@pytest.mark.slow
+def test_bambis_centred_intercept_is_labelled_as_such(interpreted, rng):
+    trace, model = cases.from_bambi(rng)
+    stored = az_nksd.add_scores(trace, model, search=0)
+    for inputs in [(trace, model), (stored,)]:
+        figure = az_nksd.plot_diagnosis(*inputs, var_names="level", search=0)
+        assert "level (centred)" in [ax.get_ylabel() for ax in figure.axes]
+        assert "Bambi samples level at the means of the predictors" in words(figure)
+    assert "Bambi samples" not in words(az_nksd.plot_diagnosis(stored, var_names="x", search=0))
+    assert not centred_intercepts(Request().load(*cases.from_bambi(rng, center_predictors=False)))
