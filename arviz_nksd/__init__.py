@@ -21,6 +21,7 @@ from arviz_nksd.api.trajectory import trajectory
 from arviz_nksd.core.stein.kernels import IMQ, Gaussian
 from arviz_nksd.core.stein.ksd import KSDTestResult, ksd_squared, ksd_test
 from arviz_nksd.plots.diagnosis import plot_diagnosis
+from arviz_nksd.plots.evolution import plot_ksd_evolution
 from arviz_nksd.plots.null import plot_test
 from arviz_nksd.plots.tables import plot_compare, plot_parameters, plot_regions
 from arviz_nksd.plots.trajectory import plot_trajectory
@@ -53,6 +54,7 @@ __all__ = [
     "parameters",
     "plot_compare",
     "plot_diagnosis",
+    "plot_ksd_evolution",
     "plot_parameters",
     "plot_regions",
     "plot_test",

@@ -46,6 +46,8 @@ SIGNATURES = {
     "regions": f"{TRACE}, search=48, {SHARED}",
     "plot_regions": f"{TRACE}, search=48, ax=None, {SHARED}",
     "plot_diagnosis": f"{TRACE}, {LIMITS}, {SHARED}",
+    "plot_ksd_evolution": f"{TRACE}, alpha=0.01, {SHARED}, plot_collection=None, backend=None, "
+    "labeller=None, aes_by_visuals=None, visuals=None, **pc_kwargs",
     "plot_test": f"{TRACE}, alpha=0.01, ax=None, {SHARED}",
     "plot_parameters": f"{TRACE}, max_rows=20, constrained=False, ax=None, {SHARED}",
     "plot_compare": f"fits, model=None, *, ax=None, {SHARED}",
@@ -74,7 +76,7 @@ def documented_options(function):
     """The names in the docstring's entries, which look like ``a : int`` or ``a, b``."""
     text = inspect.getdoc(function)
     section = re.search(r"(?:Parameters|Attributes)\n-+\n(.*?)(?:\n\n\w+\n---|\Z)", text, re.DOTALL)
-    entries = re.findall(r"^(\w+(?:, \w+)*)(?: : .*)?$", section.group(1), re.MULTILINE)
+    entries = re.findall(r"^\**(\w+(?:, \w+)*)(?: : .*)?$", section.group(1), re.MULTILINE)
     return {name for entry in entries for name in entry.split(", ")}
 
 

@@ -1,7 +1,7 @@
 """The words around a picture of a check."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 from arviz_nksd import causes
@@ -23,6 +23,7 @@ SOURCES = {
 }
 """How the posterior's curve was found."""
 KSD_IS_BLIND = "the KSD alone does\nnot show this fault"
+NO_KSD = "no score, so no KSD"
 CENTRED = "centred"
 """What follows the name of an intercept that Bambi samples at the means of the predictors."""
 SENTENCE_END = re.compile(r"\. ")
@@ -169,3 +170,50 @@ def _tested_draws(evidence: Evidence, chains: int, length: int) -> str:
     else:
         draws = f"{counted(chains, 'chain')} of {counted(length, 'draw')}"
     return f"{draws}, apart and pooled" if chains > 1 else draws
+
+
+def worst_panels(shown: int, total: int, chains: int, alpha: float) -> str:
+    """Say that a figure leaves panels out; empty if it does not."""
+    if shown == total:
+        return ""
+    by_chance = round(total * (chains + 1) * alpha / 2)
+    chance = f" Chance alone would mark about {by_chance:,} of their curves." if by_chance else ""
+    return (
+        f"The worst {shown:,} of {total:,} panels, worst first.{chance} For others, pass var_names "
+        "or coords."
+    )
+
+
+def key_to_the_panels(chains: int, alpha: float, without_score: Sequence[str]) -> str:
+    """Say how to read a plot of each element's KSD, and which variables it cannot show."""
+    text = "Correct draws stay in the band."
+    if chains:
+        text = (
+            "Correct chains stay in the light band, and their pooled draws (thick line) in the "
+            "dark one."
+        )
+    text += (
+        f" A diamond marks a curve that ends above its own band, as about 1 in {2 / alpha:,.0f} "
+        "correct ones do."
+    )
+    if without_score:
+        text += f" There is no score, and so no KSD, for {listing(without_score)}."
+    return text
+
+
+def on_a_panel(is_centred: bool, is_joint: bool, gaps: Mapping[str, Sequence[Finding]]) -> str:
+    """Say what a panel shows if not one plain element, and why a row has no curve or no band."""
+    remarks = []
+    if is_centred:
+        remarks.append(CENTRED)
+    if is_joint:
+        remarks.append("elements together")
+    rows: dict[str, list[str]] = {}
+    for row, findings in gaps.items():
+        if findings:
+            rows.setdefault(findings[0].cause.name, []).append(row)
+    for cause, labels in rows.items():
+        chains = [label for label in labels if label != POOLED]
+        is_of_all = len(chains) in (0, len(gaps.keys() - {POOLED}))
+        remarks.append(cause if is_of_all else f"{listing(chains, 2)}: {cause}")
+    return "; ".join(remarks)
