@@ -24,10 +24,10 @@ VARIABLE = "__variable__"
 """What arviz-plots calls the variables, when it treats them as a dimension."""
 COLUMNS = 4
 """The panels in a row, as in ArviZ's own plots."""
-ROW_HEIGHT = 1.75
+ROW_HEIGHT = 1.5
 """A row is this many times as high as ArviZ's, in which the two bands could not be told apart."""
-PLOTLY_COLUMN_GAP = 0.36
-PLOTLY_ROW_GAP = 0.58
+PLOTLY_COLUMN_GAP = 0.28
+PLOTLY_ROW_GAP = 0.5
 """The shares of a column and a row that Plotly keeps for labels. Its own are too small."""
 
 
@@ -159,9 +159,11 @@ def plot_ksd_evolution(
 
     painter = Painter(collection, evolution, grid.shown, grid.places, visuals, aes_by_visuals)
     painter.curves()
-    painter.labels(labeller, grid.is_by_label)
+    painter.titles(labeller, grid.is_by_label)
     # `combine_plots` would take a legend for something to draw in every panel.
-    if plot_collection is None and backend != "none":
+    is_whole_figure = plot_collection is None and backend != "none"
+    painter.axis_labels(only_outer=is_whole_figure)
+    if is_whole_figure:
         chains = len(evolution.chains)
         painter.legend()
         painter.caption(
@@ -304,6 +306,8 @@ def _figure_defaults(
     defaults: dict[str, Any] = {}
     if backend == "matplotlib":
         defaults["layout"] = "constrained"
+    if backend != "plotly":  # It would leave a column that ends early without ticks.
+        defaults["sharex"] = True
     if backend == "plotly":
         defaults["plot_hspace"] = PLOTLY_COLUMN_GAP / columns
         defaults["vertical_spacing"] = PLOTLY_ROW_GAP / rows

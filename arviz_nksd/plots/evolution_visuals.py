@@ -72,19 +72,35 @@ class Painter:
         size = {"size": 11} if self.collection.backend == "bokeh" else {}
         self._shapes("above", scatter_xy, _ends_above, color="B1", marker="C4", width=2, **size)
 
-    def labels(self, labeller: Any, is_by_label: bool) -> None:
-        """Give each panel its title, and its axes their labels."""
-        from arviz_plots.visuals import labelled_x, labelled_y
-
+    def titles(self, labeller: Any, is_by_label: bool) -> None:
+        """Give each panel its title."""
         title = partial(self._title, labeller, is_by_label)
         # Bokeh cuts off a title that is wider than its panel.
         font = (
             {"size": 11, "text_font_style": "normal"} if self.collection.backend == "bokeh" else {}
         )
         self._map("title", title, {"color": "B1", **font}, subset_info=True)
+
+    def axis_labels(self, only_outer: bool) -> None:
+        """Label the axes of all panels, or of those at the left and the foot of the figure."""
+        from arviz_plots.visuals import labelled_x, labelled_y, set_ticklabel_visibility
+
+        left = foot = self.places
+        if only_outer:
+            rows, columns = (self.collection.viz[key].dataset for key in ("row_index", "col_index"))
+            left, foot = facets.outer_places(self.places, rows, columns)
+        if only_outer and self.collection.backend == "matplotlib":
+            # It shows a shared axis only in the last row, which may not be full.
+            self.collection.map(
+                set_ticklabel_visibility,
+                data=foot,
+                axis="x",
+                ignore_aes=self.collection.aes_set,
+                store_artist=False,
+            )
         draws = "Draws in each chain" if self.evolution.chains else "Draws"
-        self._map("xlabel", labelled_x, {"color": "B1", "text": draws})
-        self._map("ylabel", labelled_y, {"color": "B1", "text": "KSD"})
+        self._map("xlabel", labelled_x, {"color": "B1", "text": draws}, foot)
+        self._map("ylabel", labelled_y, {"color": "B1", "text": "KSD"}, left)
 
     def legend(self) -> None:
         """Name the chains, if they are few and can be told apart."""

@@ -74,6 +74,15 @@ def with_dim(places: xr.Dataset, dim: str, labels: Sequence[Any]) -> xr.Dataset:
     return places if dim in places.dims else places.expand_dims({dim: list(labels)}, axis=-1)
 
 
+def outer_places(
+    places: xr.Dataset, rows: xr.Dataset, columns: xr.Dataset
+) -> tuple[xr.Dataset, xr.Dataset]:
+    """Keep the places that start a row, and those that end a column. The others become NaN."""
+    width = 1 + max(int(array.max()) for array in columns.values())
+    count = sum(array.size for array in columns.values())
+    return places.where(columns == 0), places.where((rows + 1) * width + columns >= count)
+
+
 def _blank(coords: dict[Any, pd.Index]) -> xr.DataArray:
     shape = [len(labels) for labels in coords.values()]
     return xr.DataArray(np.full(shape, EMPTY), coords=coords, dims=list(coords))

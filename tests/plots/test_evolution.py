@@ -99,6 +99,14 @@ def test_arvizs_conventions(schools):
 
 
 @newer
+def test_the_axes_are_labelled_at_the_left_and_at_the_foot_of_each_column(schools):
+    axes = az_nksd.plot_ksd_evolution(schools, col_wrap=3).get_viz("figure").axes[:4]
+    assert [bool(ax.get_ylabel()) for ax in axes] == [True, False, False, True]
+    assert [bool(ax.get_xlabel()) for ax in axes] == [False, True, True, True]
+    assert [bool(ax.get_xticklabels()) for ax in axes] == [False, True, True, True]
+
+
+@newer
 def test_a_variable_can_have_one_panel(schools):
     collection = az_nksd.plot_ksd_evolution(schools, cols=["__variable__"])
     assert titles(collection) == ["mu", "theta\n(elements together)"]
