@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
+from arviz_nksd.adapters.models.blocked_start import BlockedStart
 from arviz_nksd.adapters.models.plan import RewritingPlan
 from arviz_nksd.adapters.traces.run import Run
 from arviz_nksd.runtime.seeds import Seed
@@ -59,3 +60,5 @@ class Sampling(NamedTuple):
     intercepting: Callable[[Handler], AbstractContextManager[None]]
     """Within its block, this thread's calls of the library's function go to the handler."""
     sampler: Callable[[Sample, Mapping[str, Any]], Sampler]
+    blocked_start: Callable[[Mapping[str, Any]], BlockedStart | None]
+    """It says why a call with these keywords has no finite initial point, if it has none."""

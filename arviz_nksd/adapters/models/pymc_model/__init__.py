@@ -36,8 +36,9 @@ def sampling() -> Sampling:
     """Give the means to sample PyMC and Bambi models."""
     from arviz_nksd.adapters.models.pymc_model.interception import intercepting
     from arviz_nksd.adapters.models.pymc_model.sampler import PyMCSampler, fit
+    from arviz_nksd.adapters.models.pymc_model.starts import blocked_start
 
-    return Sampling(fit, intercepting, PyMCSampler)
+    return Sampling(fit, intercepting, PyMCSampler, blocked_start)
 
 
 def attributes_with_models(holder: Any) -> list[str]:
