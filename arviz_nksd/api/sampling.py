@@ -143,7 +143,8 @@ def sample_until_accepted(
     ----------
     model : PyMC or Bambi model, optional
         The default is the enclosing ``with model:`` block. A Bambi model is sampled by its own
-        ``fit``, which builds it if need be. For other libraries, see `until_accepted`.
+        ``fit``, which builds it if need be. So is a model of pymc-marketing, a ``ModelBuilder`` or
+        an experiment of CausalPy 1. For other libraries, see `until_accepted`.
     max_rounds : int, default 4
         The most runs.
     alpha, max_rhat, min_ess, max_divergences, tolerance, search
@@ -153,7 +154,7 @@ def sample_until_accepted(
     progressbar : bool, default True
         Show the sampler's progress, and one line on standard error for each round.
     options
-        All other keywords are passed to ``pm.sample``, or to Bambi's ``fit``.
+        All other keywords are passed to ``pm.sample``, or to the model's own ``fit``.
 
     Returns
     -------
@@ -216,7 +217,10 @@ def _looping(rules: _Rules, warns_of_any_failure: bool) -> Iterator[list[Sampled
     sampling = pymc_sampling()
 
     def handle(sample: Callable[..., Any], keywords: dict[str, Any]) -> Any:
-        loop = _run_the_loop(sampling.sampler(sample, keywords), rules)
+        sampler = sampling.sampler(sample, keywords)
+        if blocked := sampling.blocked_start(keywords):
+            raise NKSDError(str(blocked))
+        loop = _run_the_loop(sampler, rules)
         run = _outcome(loop, rules.limits)
         for runs in _open_blocks.lists:
             runs.append(run)
