@@ -41,7 +41,10 @@ def sampler_call(run: Run, changed: Mapping[str, Any], more_arguments: str = "")
         return _numpyro_call(run, settings, changed, more_arguments)
     if "thin" in settings:  # Stan counts the draws before they are thinned.
         settings["draws"] *= settings["thin"]
-    line = CALLS[run.library or ""].format(_joined(arguments(run, settings), more_arguments))
+    given = _joined(arguments(run, settings), more_arguments)
+    line = CALLS[run.library or ""].format(given)
+    if run.marketing:
+        line = f"idata = model.fit({_joined(run.marketing.inputs, given)})"
     if run.target_accept is None and run.likely_target and "target_accept" not in changed:
         line += "  # The target is a guess from the acceptance rate."
     if run.sampler != "pymc" or "mass" not in settings:

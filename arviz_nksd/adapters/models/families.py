@@ -7,6 +7,7 @@ from arviz_nksd.adapters.models.cmdstan_model import StanModel
 from arviz_nksd.adapters.models.density import Density
 from arviz_nksd.adapters.models.interface import Family
 from arviz_nksd.adapters.models.numpyro_model import NumPyroModel
+from arviz_nksd.adapters.models.pymc_model import builders
 from arviz_nksd.adapters.models.sampling import Sampling
 from arviz_nksd.runtime.errors import NKSDError
 
@@ -28,6 +29,11 @@ def is_pymc(model: Any) -> bool:
 def pymc_sampling() -> Sampling:
     """Give the means to sample with PyMC. This imports PyMC."""
     return pymc_model.sampling()
+
+
+def attributes_of(model: Any) -> dict[str, Any]:
+    """Give the attributes by which a model's own ``fit`` would describe it in a trace, if any."""
+    return builders.attributes_of(model)
 
 
 def family_of(model: Any) -> Family:

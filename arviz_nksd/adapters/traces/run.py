@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from statistics import median
 from typing import Any, Literal
 
+from arviz_nksd.adapters.traces.marketing import MarketingModel, marketing_model
 from arviz_nksd.adapters.traces.trace import FROM_THE_CALL, Trace
 from arviz_nksd.adapters.traces.tree_depth import depth_limit
 from arviz_nksd.runtime.arrays import as_floats
@@ -70,6 +71,8 @@ class Run:
     """The step size with which each chain ended."""
     bambi_version: tuple[int, ...] = ()
     """The major and minor version of the Bambi that made the trace, if one did."""
+    marketing: MarketingModel | None = None
+    """The model of pymc-marketing that built the PyMC model, if one did."""
     draws: int | None = None
     tune: int | None = None
     chains: int | None = None
@@ -148,6 +151,7 @@ def read_run(trace: Trace, library: str | None) -> Run:
         max_depth=_count(attrs.get("max_depth")) or depth_limit(trace),
         step_sizes=_last_step_sizes(trace),
         bambi_version=version_of(attrs.get("modeling_interface_version")),
+        marketing=marketing_model(trace),
         draws=trace.length,
         tune=_count(attrs.get("tuning_steps", attrs.get("num_warmup"))),
         chains=len(trace.chains),

@@ -4,7 +4,7 @@ import math
 import sys
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -48,6 +48,7 @@ HINTS = {
         ("BaseExperiment", "ModelBuilder", "PyMCModel"),
         "Its trace comes first, and it comes second, as in check(model.idata, model).",
     ),
+    **dict.fromkeys(("generator", "map"), "If it gives CmdStan's files, pass a list of them."),
     "DataFrame": "Pass the trace itself, not a table made from it.",
     "EnsembleSampler": "Convert it with az.from_emcee.",
     "MCMC": "Convert it with az.from_numpyro.",
@@ -141,6 +142,8 @@ class Trace:
     weighting: Weighting | None = None
     """The weights by which these draws were chosen, if they were."""
     kind: DrawKind = DrawKind.LONG_CHAINS
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+    """The attributes of the whole trace, in which a library may describe its model."""
 
     @cached_property
     def apart(self) -> "Trace":
@@ -336,7 +339,7 @@ def open_trace(
     ordered = sampling_order(data, draw, chosen)
     if ordered is not None:
         kept[draw] = ordered
-    trace = Trace(groups, group, dims, kept)
+    trace = Trace(groups, group, dims, kept, attrs=idata.attrs)
     if not (len(trace.chains) and trace.length):
         raise NKSDError(f"{group!r} holds no draws, or coords selects none.")
     if sample_dims is None and not kept:

@@ -1,10 +1,13 @@
 """The objects of pymc-marketing, pymc-extras and CausalPy that build a PyMC model and sample it."""
 
+import traceback
 from collections.abc import Mapping
+from contextlib import suppress
 from copy import deepcopy
 from inspect import signature
 from typing import Any
 
+from arviz_nksd.adapters.traces.marketing import MARK, MarketingModel
 from arviz_nksd.adapters.traces.trace import Trace
 from arviz_nksd.runtime.errors import NKSDError
 
@@ -54,6 +57,24 @@ def pymc_model_of(builder: Any) -> Any:
             "was fitted or loaded, or that one's attribute .model."
         )
     return model
+
+
+def attributes_of(model: Any) -> dict[str, Any]:
+    """Give the attributes that a model of pymc-marketing gives its traces; none for any other."""
+    if not is_of_marketing(model):
+        return {}
+    with suppress(Exception):  # A prior of the user's own need not be one that can be saved.
+        return {MARK: "", **model.create_idata_attrs()}
+    return {MARK: "", "model_type": model._model_type}
+
+
+def calling_marketing_model() -> MarketingModel | None:
+    """Describe the model of pymc-marketing from whose ``fit`` this is called, if there is one."""
+    for frame, _ in traceback.walk_stack(None):
+        is_its_code = frame.f_globals.get("__name__", "").startswith("pymc_marketing.")
+        if is_its_code and (attrs := attributes_of(frame.f_locals.get("self"))):
+            return MarketingModel.described_by(attrs)
+    return None
 
 
 def can_rebuild(model: Any, trace: Trace) -> bool:

@@ -169,7 +169,9 @@ class PyMCSampler(Sampler):
 
 
 def _calling_library() -> dict[str, Any]:
-    """Name Bambi, as fields of a `Run`, if the call comes from it. Its users need other advice."""
+    """Describe a calling Bambi or pymc-marketing, as fields of a `Run`. Each needs other advice."""
+    if marketing := builders.calling_marketing_model():
+        return {"marketing": marketing}
     callers = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(None))
     if not any(module.startswith("bambi.") for module in callers):
         return {}
