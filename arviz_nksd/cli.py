@@ -173,7 +173,7 @@ def _run(argv: Sequence[str] | None) -> int:
         _plot_defaults(paths, options)
     with (
         redirect_stdout(sys.stderr),  # What the model prints is not part of the result.
-        open_files(paths, options.pop("dask", False), "model" in options) as trace,
+        open_files(paths, options.pop("dask", False)) as trace,
         load_model(options.pop("model", None)) as model,
     ):
         outcome = _call(command, trace, model, options)

@@ -7,11 +7,19 @@ from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
-from arviz_nksd.adapters.models.families import Density, family_of, has_enclosing_model
+from arviz_nksd.adapters.models.families import (
+    Density,
+    attributes_of,
+    family_of,
+    has_enclosing_model,
+)
 from arviz_nksd.adapters.models.scoring import score
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.adapters.traces.arrays import as_trace
+from arviz_nksd.adapters.traces.files import read_paths
 from arviz_nksd.adapters.traces.kinds import DrawKind
+from arviz_nksd.adapters.traces.marketing import marketing_model
+from arviz_nksd.adapters.traces.single_point import no_sample
 from arviz_nksd.adapters.traces.stan_fit import no_gradients, read_fit
 from arviz_nksd.adapters.traces.stored import has_scores, read_scores
 from arviz_nksd.adapters.traces.trace import Trace, open_trace
@@ -43,8 +51,12 @@ class Request:
         """Find the draws that were asked for."""
         if not isinstance(self.coords, Mapping | None):
             raise NKSDError(f"coords must map dimension names to labels; got {self.coords!r}.")
-        idata = as_trace(read_fit(idata), self.group)
-        return open_trace(idata, self.group, self.sample_dims, self.coords or {})
+        idata = as_trace(read_fit(read_paths(idata)), self.group)
+        trace = open_trace(idata, self.group, self.sample_dims, self.coords or {})
+        is_one_draw = all(trace.groups[trace.name].sizes[dim] == 1 for dim in trace.sample_dims)
+        if is_one_draw and not (trace.stats or has_scores(trace)):  # A sampler leaves statistics.
+            raise no_sample(f"The trace's {trace.name}")
+        return trace
 
     def to_judge(self, idata: Any, join_short_chains: bool = True) -> Trace:
         """Open a trace, and make its draws ones that the tests can take as they are."""
@@ -90,6 +102,8 @@ class Request:
                 "for constrained ones. Leave the model out, or pass CmdStanPy's fit or CmdStan's "
                 "ordinary output."
             )
+        if not marketing_model(trace) and (attrs := attributes_of(model)):
+            trace = replace(trace, attrs=attrs)  # It was sampled without the model's own fit.
         binding = family.bind(trace, model, self.check_model)
         scored = score(binding, self.check_model, self.progressbar)
         return scored if binding.trace is trace else replace(scored, given=trace)

@@ -38,8 +38,9 @@ class Options(TypedDict, total=False):
 
 _DOCS = {
     "inputs": """\
-idata : InferenceData, DataTree, Dataset, CmdStanPy or PyStan fit, array or dict of arrays
-    The trace. Arrays are shaped as for `from_arrays`. It may be backed by Dask.
+idata : InferenceData, DataTree, Dataset, CmdStanPy or PyStan fit, paths, array or dict of arrays
+    The trace. Arrays are shaped as for `from_arrays`. It may be backed by Dask. A path, a pattern
+    or a list of them names CmdStan's CSV files: its ordinary output, or its diagnostic files.
 model : PyMC, Bambi or PyStan model, NumPyroModel, StanModel or Density, optional
     Or a model of pymc-marketing, a ``ModelBuilder``, or an experiment or model of CausalPy.
     The default is the scores stored in `idata`, else the enclosing ``with model:`` block.""",

@@ -69,6 +69,8 @@ def test_the_traces_data_are_used_on_a_copy(labels, is_scaled, rng):
     assert not model["response"].get_value().any()
 
 
+@pytest.mark.slow
+@pytest.mark.ci_on_older
 def test_a_note_says_so_only_if_the_models_data_were_not_used(rng):
     trace, model = exact_fit(rng), regression()
     note = "data x, y have changed since sampling"

@@ -10,6 +10,7 @@ import xarray as xr
 
 import arviz_nksd as az_nksd
 from arviz_nksd import NKSDError, from_cmdstan
+from arviz_nksd.cli import main
 from tests.families import cases
 from tests.helpers import DATA, STRICT
 
@@ -218,3 +219,21 @@ def test_other_files(files, message):
 def test_a_model_with_transforms_is_refused():
     with pytest.raises(NKSDError, match="holds unconstrained values"):
         az_nksd.summary(from_cmdstan(FIRST), cases.pymc_model("conjugate"))
+
+
+@pytest.mark.parametrize(
+    "paths", [str(FILES / "diagnostic_*.csv"), [FIRST]], ids=["pattern", "list"]
+)
+def test_functions_take_the_paths_of_diagnostic_files(paths):
+    assert az_nksd.summary(paths).equals(az_nksd.summary(from_cmdstan(paths)))
+
+
+def test_ordinary_output_needs_no_gradients_with_the_stein_test_off(capsys):
+    output, diagnostics = FILES / "output.csv", from_cmdstan(FILES / "divergent.csv")
+    report = az_nksd.check([output], alpha=None)
+    divergences = int(diagnostics["sample_stats"]["diverging"].sum())
+    assert report.criteria["divergences"]["value"] == divergences > 0
+    assert main(["check", str(output), "--alpha", "off"]) == 1
+    assert capsys.readouterr().out.strip() == str(report)
+    with pytest.raises(NKSDError, match="no gradients.*diagnostic_file=.*alpha=None"):
+        az_nksd.check([output])

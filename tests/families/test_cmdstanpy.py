@@ -143,3 +143,16 @@ def test_bounds_and_multipliers_are_recognised(rng, constrain):
     np.testing.assert_allclose(transform.constrain(far), constrain(far), rtol=1e-8)
     np.testing.assert_allclose(transform.unconstrain(constrain(far)), far, rtol=1e-8)
     assert recognise(values, constrain(values).cumsum(axis=1)) is None
+
+
+def test_paths_with_a_model(plain_fit, model):
+    files = vars(plain_fit).get("runset", plain_fit).csv_files
+    scores = [Request().load(draws, model).whole.scores for draws in (files, plain_fit)]
+    np.testing.assert_array_equal(*scores)
+
+
+def test_an_optimum_is_no_sample(model, tmp_path):
+    optimum = model.model.optimize(DATA, seed=1, output_dir=tmp_path)
+    for given in (optimum, optimum.stan_variables(), list(tmp_path.glob("*.csv"))):
+        with pytest.raises(NKSDError, match="MAP fit.*no sample"):
+            az_nksd.check(given, model)

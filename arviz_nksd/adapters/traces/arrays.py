@@ -13,6 +13,7 @@ from arviz_nksd.adapters.traces.chunks import join
 from arviz_nksd.adapters.traces.layout import Layout, Variable
 from arviz_nksd.adapters.traces.legacy_tree import tree_type
 from arviz_nksd.adapters.traces.order import require_chains_first, stacked_dim
+from arviz_nksd.adapters.traces.single_point import no_sample
 from arviz_nksd.adapters.traces.stored import write_scores
 from arviz_nksd.adapters.traces.trace import Trace, for_a_tree
 from arviz_nksd.core.draws.sample import Sample
@@ -180,7 +181,10 @@ def as_trace(idata: Any, group: str) -> Any:
     is_array = hasattr(idata, "__array__") and hasattr(idata, "shape")
     if labelled or not (named or is_array):
         return idata
-    arrays = with_chains(_by_name("idata", idata, named), named)
+    arrays = _by_name("idata", idata, named)
+    if named and any(array.ndim == 0 for array in arrays.values()):
+        raise no_sample("This dict")
+    arrays = with_chains(arrays, named)
     posterior = plain_dataset(arrays).assign_attrs({} if named else {BARE: 1})
     return xr.DataTree.from_dict(for_a_tree({"posterior": posterior}))
 
@@ -206,7 +210,8 @@ def with_chains(arrays: dict[str, Lazy], named: bool) -> dict[str, Lazy]:
     if len(leading) != 1 or any(len(shape) < 2 or 0 in shape for shape in shapes.values()):
         raise NKSDError(
             f"draws must not be empty, and must all start with the same (chain, draw) axes; got "
-            f"the shapes {shapes}. For one chain, add an axis with array[None]."
+            f"the shapes {shapes}. For one chain, add an axis with array[None]. The single point "
+            "of a MAP fit is no sample, and cannot be tested."
         )
     for name in arrays:
         if not isinstance(name, str) or name in SAMPLE_DIMS:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from arviz_nksd.adapters.traces.single_point import no_sample
 from arviz_nksd.runtime.arrays import Floats, divide_up
 from arviz_nksd.runtime.errors import NKSDError
 
@@ -214,6 +215,8 @@ def require_gradient_sampler(path: Path, settings: Mapping[str, str]) -> None:
     method = settings.get("method", "sample")
     if method == "sample" and settings.get("algorithm") != "fixed_param":
         return
+    if method == "optimize":
+        raise no_sample(f"{path} is from CmdStan's optimize, and")
     source = "fixed_param sampler" if method == "sample" else method
     raise NKSDError(
         f"{path} is from CmdStan's {source}, which saves no gradients. Pass those draws as a dict, "

@@ -1,5 +1,6 @@
 """Traces and models that are named by a path."""
 
+import os
 import runpy
 import sys
 from collections.abc import Iterator, Sequence
@@ -17,8 +18,17 @@ from arviz_nksd.runtime.errors import NKSDError
 HDF5_SIGNATURE = b"\x89HDF"
 
 
-def open_files(paths: Sequence[Path], lazily: bool, has_model: bool) -> xr.DataTree:
-    """Open one trace, or CmdStan's files: with a model those may be its ordinary output."""
+def read_paths(idata: Any) -> Any:
+    """Make a trace of the CmdStan files that paths or patterns name. Leave anything else."""
+    given = idata if isinstance(idata, list | tuple) else [idata]
+    if not all(isinstance(path, str | os.PathLike) for path in given):
+        return idata
+    paths = list(map(Path, given))
+    return _read_cmdstan(paths) if any(map(_is_csv, paths)) else idata
+
+
+def open_files(paths: Sequence[Path], lazily: bool) -> xr.DataTree:
+    """Open one trace, or CmdStan's files."""
     if not any(map(_is_csv, paths)):
         if len(paths) > 1:
             raise NKSDError(
@@ -27,10 +37,18 @@ def open_files(paths: Sequence[Path], lazily: bool, has_model: bool) -> xr.DataT
         return open_file(paths[0], lazily)
     if lazily:
         raise NKSDError("--dask applies to netCDF and Zarr. CmdStan's files are read whole.")
+    return _read_cmdstan(paths)
+
+
+def _read_cmdstan(paths: Sequence[Path]) -> xr.DataTree:
+    """Read CmdStan's ordinary output, or else its diagnostic files, which give scores."""
     files = find_files(paths)
-    if has_model and not read_chain(files[0]).dim:
-        return output_trace(list(map(read_chain, files)))
-    return from_cmdstan(files)
+    chains = []
+    for file in files:
+        chains.append(read_chain(file))
+        if chains[-1].dim:
+            return from_cmdstan(files)
+    return output_trace(chains)
 
 
 def _is_csv(path: Path) -> bool:

@@ -13,6 +13,7 @@ from arviz_nksd.adapters.traces import cmdstan_csv
 from arviz_nksd.adapters.traces.arrays import plain_dataset
 from arviz_nksd.adapters.traces.cmdstan import STATS, output_trace
 from arviz_nksd.adapters.traces.cmdstan_csv import Chain, as_chain, read_chain
+from arviz_nksd.adapters.traces.single_point import no_sample
 from arviz_nksd.runtime.arrays import Floats, divide_up
 from arviz_nksd.runtime.errors import NKSDError
 
@@ -24,6 +25,8 @@ def read_fit(idata: Any) -> Any:
     """Make a trace of what the ``sample`` of a Stan model returns. Leave anything else."""
     if "cmdstanpy" in sys.modules and isinstance(idata, sys.modules["cmdstanpy"].CmdStanMCMC):
         return _read_cmdstan_fit(idata)
+    if "cmdstanpy" in sys.modules and isinstance(idata, sys.modules["cmdstanpy"].CmdStanMLE):
+        raise no_sample("The result of CmdStanPy's optimize")
     if "stan.fit" in sys.modules and isinstance(idata, sys.modules["stan.fit"].Fit):
         return _read_pystan_fit(idata)
     return idata
@@ -69,7 +72,9 @@ def no_gradients() -> NKSDError:
     """Explain that draws from CmdStan came with neither gradients nor a model."""
     return NKSDError(
         f"A model is needed, since these draws come with no gradients. {how_to_save()} Or pass "
-        "az_nksd.StanModel(model, data), which needs no new run."
+        "az_nksd.StanModel(model, data), which needs no new run. With CmdStan itself, sample with "
+        "`output diagnostic_file=FILE`, and pass those files. To check only R-hat, ESS and "
+        "divergences, give check alpha=None (--alpha off on the command line)."
     )
 
 

@@ -1,5 +1,6 @@
 """Joins a PyMC model, with its full data, to a trace."""
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -27,6 +28,7 @@ from arviz_nksd.adapters.models.recorded_form import read_form
 from arviz_nksd.adapters.scored import nothing_to_test
 from arviz_nksd.adapters.traces.arrays import is_bare
 from arviz_nksd.adapters.traces.layout import Layout, Variable, arrange
+from arviz_nksd.adapters.traces.single_point import no_sample
 from arviz_nksd.adapters.traces.trace import Trace
 from arviz_nksd.runtime.arrays import Lazy
 from arviz_nksd.runtime.errors import NKSDError
@@ -101,6 +103,8 @@ def _bind(trace: Trace, unformed: pm.Model) -> Binding:
 def _find_variables(trace: Trace, model: pm.Model, free: list[FreeVariable]) -> Binding:
     """Find every free variable, or name those that are missing."""
     shapes = both_shapes(model)
+    if all(_is_one_value(trace, name, shape) for name, (shape, _) in shapes.items()):
+        raise no_sample(f"The trace's {trace.name}")
     beside = trace.beside(trace.name.replace("posterior", "unconstrained_posterior"))
     variables = []
     forms = []
@@ -151,3 +155,10 @@ def _find_variables(trace: Trace, model: pm.Model, free: list[FreeVariable]) -> 
         transform = cached(model, ("transform", unconstrained), build)
     bound = PyMCModel(model, free, tuple(variables), Unconstrainer(transform, tuple(forms)))
     return Binding(bound, trace, arrays + spares)
+
+
+def _is_one_value(trace: Trace, name: str, shape: tuple[int, ...]) -> bool:
+    """Tell whether a variable's own axes were taken for draws, as in a dict from ``find_MAP``."""
+    if name not in trace.data or trace.stats or math.prod(shape) == 1:
+        return False
+    return trace.groups[trace.name][name].shape in (shape, (1, *shape))
