@@ -5,12 +5,14 @@ known library it is a sentence.
 """
 
 from collections.abc import Callable
+from textwrap import indent
 
 from arviz_nksd.adapters.traces.run import Run
 from arviz_nksd.causes.changes import Change, ChangeOfForm, Reparametrize, StartInMode, SumOut
 from arviz_nksd.causes.faults import Relabel
 from arviz_nksd.causes.phrases import printable
 from arviz_nksd.reporting.joint_priors import other_form
+from arviz_nksd.reporting.marketing_priors import changed_prior
 from arviz_nksd.reporting.sampler_calls import sampler_call, start_in_mode_call
 from arviz_nksd.reporting.terms import Terms, literal
 
@@ -23,6 +25,8 @@ REWRITE = (
 
 def how(change: Change, run: Run) -> str:
     """Say what to type; empty if the change's own words are all that there is to say."""
+    if run.marketing and isinstance(change, ChangeOfForm | Reparametrize | Relabel):
+        return "\n".join(_marketing(change, run))
     if isinstance(change, SumOut):
         return "\n".join(_summed_out(Terms(change, run), change))
     if isinstance(change, ChangeOfForm):
@@ -116,6 +120,20 @@ def _bambi(terms: Terms) -> list[str]:
         "            prior.dist = non_centred",
         "model.noncentered = False",
         "model.build()",
+    ]
+
+
+def _marketing(change: Change, run: Run) -> list[str]:
+    """Change a prior, or else let the loop rewrite the model. No line defines a variable here."""
+    assert run.marketing is not None
+    if isinstance(change, Relabel):
+        return []
+    if isinstance(change, ChangeOfForm) and (lines := changed_prior(change, run.marketing.priors)):
+        return lines
+    return [
+        "# This changes the form inside the model's own fit, so the priors can stay as they are:",
+        "with az_nksd.until_accepted():",
+        indent(sampler_call(run, {}), "    "),
     ]
 
 

@@ -1,4 +1,4 @@
-"""The experiments of CausalPy, checked and inside the loop. Its pins need an environment of their own."""
+"""CausalPy's experiments, checked and in the loop. Its pins need an environment of their own."""
 
 import arviz as az
 import numpy as np
