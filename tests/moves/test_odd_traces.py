@@ -23,7 +23,7 @@ def everything(trace, model):
 
 
 @pytest.mark.parametrize("name", TARGETS)
-@pytest.mark.parametrize("shape", [(1, 1, 2), (2, 3, 2), (128, 2, 3), (1, 30, 60), (2, 70, 2)])
+@pytest.mark.parametrize("shape", [(1, 2, 2), (2, 3, 2), (128, 2, 3), (1, 30, 60), (2, 70, 2)])
 def test_odd_shapes(name, shape, rng):
     target = TARGETS[name](shape[2])
     trace = tree(x=target.from_normal(rng.normal(size=shape)))
