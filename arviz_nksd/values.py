@@ -176,6 +176,15 @@ class Regions:
     record: MoveRecord = field(default_factory=MoveRecord)
     """What all this was read from, for all chains."""
 
+    @property
+    def main_mode(self) -> ModeMass | None:
+        """The one of several modes that certainly holds nearly all their mass, if any does."""
+        if not self.modes:
+            return None
+        *others, heaviest = sorted(self.modes, key=lambda mode: mode.mass.estimate)
+        is_main = others and sum(mode.mass.high for mode in others) < LEAST_MASS
+        return heaviest if is_main else None
+
 
 class RowErrors(NamedTuple):
     """The errors of the parameters in one row."""
@@ -223,6 +232,17 @@ class ErrorBounds(NamedTuple):
     def within(self, tolerance: Tolerance) -> bool:
         """Tell whether both are acceptable."""
         return self.mean <= tolerance.mean and self.sd <= tolerance.sd
+
+
+class Accuracy(NamedTuple):
+    """The most by which draws that only have divergences may be off."""
+
+    mean: float
+    """The error of any mean, in posterior sd."""
+    sd: float
+    """The relative error of any sd."""
+    mass: float
+    """The mass beyond the last draw, on either side of any coordinate."""
 
 
 class Nesting(NamedTuple):
@@ -329,6 +349,8 @@ class Evidence:
     r_hat: Extreme | None = None
     ess: Extreme | None = None
     divergences: int | Finding | None = None
+    accuracy: Accuracy | None = None
+    """It is measured only if there are divergences, and the necks could be looked for."""
     signs: SamplerSigns | None = None
     geometry: Geometry | None = None
     rewriting: Reparametrize | None = None
@@ -350,6 +372,11 @@ class Evidence:
     def divergence_count(self) -> int:
         """The number of divergences that are known of."""
         return self.divergences if isinstance(self.divergences, int) else 0
+
+    @property
+    def modes(self) -> tuple[ModeMass, ...]:
+        """The modes that were found; empty if there is one, or none was looked for."""
+        return self.regions.modes if isinstance(self.regions, Regions) else ()
 
     @property
     def slow_variables(self) -> set[str]:

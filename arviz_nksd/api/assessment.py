@@ -12,12 +12,13 @@ from arviz_nksd.adapters.models.plan import RewritingPlan
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.adapters.selection import require_dims
 from arviz_nksd.adapters.traces.trace import Trace
-from arviz_nksd.causes.cause import Finding
+from arviz_nksd.causes.cause import Finding, Rank
 from arviz_nksd.causes.changes import Reparametrize
 from arviz_nksd.cure.rewriting import plan_rewriting, predicted_gain
 from arviz_nksd.evidence.gather import Needs, gather
 from arviz_nksd.explain.excerpt import attempt
-from arviz_nksd.explain.geometry import find_geometry, gross_direction, start_in_mode
+from arviz_nksd.explain.geometry import find_geometry, gross_direction
+from arviz_nksd.explain.starts import starts_for
 from arviz_nksd.values import Evidence, Regions
 from arviz_nksd.verdict.advice import has_a_shape_to_improve
 from arviz_nksd.verdict.chains import accepted_chains
@@ -28,6 +29,7 @@ from arviz_nksd.verdict.diagnosis import (
     diagnosis_notes,
     rewriting_may_help,
 )
+from arviz_nksd.verdict.divergences import how_much_they_matter
 from arviz_nksd.verdict.findings import NO_LIMITS, Limits, verdict_of
 from arviz_nksd.verdict.judge import judge
 
@@ -92,12 +94,15 @@ def assess(
     findings = judge(evidence, limits)
     if isinstance(source, Trace) or needs.geometry == "never":
         diagnosis = diagnose(evidence, findings, limits)
+        if needs.geometry != "never":
+            findings += how_much_they_matter(evidence, findings, diagnosis)
         return Assessment(request, needs, limits, source, evidence, findings, diagnosis)
 
     if needs.geometry == "always" or verdict_of(findings) != "pass":
         evidence = _with_geometry(source, evidence)
     diagnosis = _with_starts(source, evidence, diagnose(evidence, findings, limits))
     findings += diagnosis_notes(evidence, diagnosis)
+    findings += how_much_they_matter(evidence, findings, diagnosis)
     findings += _wide_direction(source, evidence, diagnosis)
     return _with_plan(Assessment(request, needs, limits, source, evidence, findings, diagnosis))
 
@@ -114,13 +119,12 @@ def _with_geometry(scored: ScoredTrace, evidence: Evidence) -> Evidence:
 def _with_starts(
     scored: ScoredTrace, evidence: Evidence, diagnosis: Diagnosis | None
 ) -> Diagnosis | None:
-    """Give the diagnosis of a missed mode its cure, which is to start some chains there."""
-    if diagnosis is None or diagnosis.cause != causes.regions.missed_mode.name:
+    """Give the diagnosis of modes its cure, which is to start the chains elsewhere."""
+    if diagnosis is None or diagnosis.changes or diagnosis.finding.meaning.rank is not Rank.MODES:
         return diagnosis
     assert isinstance(evidence.regions, Regions)
-    assert diagnosis.finding.mode is not None
-    starts = start_in_mode(scored, evidence.regions, diagnosis.finding.mode)
-    return replace(diagnosis, changes=starts)
+    starts = starts_for(diagnosis.finding, scored, evidence.regions)
+    return replace(diagnosis, changes=(starts,)) if starts else diagnosis
 
 
 def _wide_direction(

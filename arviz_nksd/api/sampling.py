@@ -18,6 +18,7 @@ from arviz_nksd.api.assessment import Assessment, assess
 from arviz_nksd.api.check import needs_of_a_check, report_of
 from arviz_nksd.api.options import DEFAULT_ALPHA, DEFAULT_SEARCH, read_limits
 from arviz_nksd.causes.cause import STEIN, Finding, word
+from arviz_nksd.cure.last_advice import beyond_the_rounds
 from arviz_nksd.cure.loop import FIRST_CHANGE, Loop, Round, stopped_check
 from arviz_nksd.evidence.gather import Needs
 from arviz_nksd.reporting.report import Report, make_report
@@ -129,15 +130,16 @@ def sample_until_accepted(
     """Sample with ``pm.sample``, `check` the draws, and act on the diagnosis until they pass.
 
     A round may `reparametrize` the model, adapt the mass matrix to correlations, take smaller
-    steps, warm up for longer or draw more. None of these changes the posterior, and a round that is
+    steps, warm up for longer, draw more, keep the unconstrained values, or start every chain in a
+    mode that holds nearly all the mass. None of these changes the posterior, and a round that is
     worse than the one before is undone, unless it shows a cause at which the loop stops. Of the
     remedies that could work, it takes the one that it predicts to pass soonest. If that raises, or
     the options rule it out, the report notes that and the next one is tried.
 
     It stops at once at a cause that only the modeller can cure, such as an improper posterior or a
-    lack of identification. It also stops at a mismatch and at a second mode, since sampling again
-    could only hide those. Once a round has missed a tail, a later one passes only if its share of
-    draws there agrees with the tail's measured mass, and is otherwise inconclusive.
+    lack of identification. It also stops at a mismatch and at a second mode that matters, since
+    sampling again could only hide those. Once a round has missed a tail, a later one passes only if
+    its share of draws there agrees with the tail's measured mass, and is otherwise inconclusive.
 
     Parameters
     ----------
@@ -257,10 +259,12 @@ def _outcome(loop: Loop[Assessment], limits: Limits) -> SampledRun:
         best = loop.kept[-1]
         left_alone = [causes.rounds.left_alone(*item) for item in loop.left_alone.items()]
         findings = best.findings + loop.notes + (left_alone if best.diagnosis else [])
+        evidence, diagnosis = beyond_the_rounds(
+            best.assessment.evidence, best.diagnosis, loop.sampled
+        )
+        last = replace(best.assessment, evidence=evidence, findings=findings, diagnosis=diagnosis)
         try:  # Choosing the chains to accept can take as long as a check.
-            report = report_of(
-                replace(best.assessment, findings=findings, diagnosis=best.diagnosis)
-            )
+            report = report_of(last)
         except (Exception, KeyboardInterrupt) as error:
             report = _report_of_nothing(stopped_check(error), limits)
         rows = [_row(finished, finished in loop.kept) for finished in loop.rounds]

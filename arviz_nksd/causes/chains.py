@@ -1,8 +1,9 @@
 """Chains that are broken, and draws or densities that the test cannot take."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
+from arviz_nksd.adapters.traces.run import Run
 from arviz_nksd.causes.cause import Finding, Meaning, Rank, reason, reason_for, remark_on
 from arviz_nksd.causes.options import storing_unconstrained
 from arviz_nksd.causes.phrases import aside, counted, listing
@@ -14,12 +15,12 @@ INPUT = "input"
 """The criterion of what the user should know of the trace or the model, whatever is found."""
 
 
-def _broken(order: int, step: str) -> Meaning:
+def _broken(order: int, step: str | Callable[[Run], str]) -> Meaning:
     cause = "A chain is broken, so its draws are not from the posterior."
     return Meaning(Rank.BROKEN, cause, step, order)
 
 
-def _untestable(why: str, step: str) -> Meaning:
+def _untestable(why: str, step: str | Callable[[Run], str]) -> Meaning:
     return Meaning(Rank.UNTESTABLE, f"The Stein test cannot judge these draws, since {why}.", step)
 
 
@@ -47,7 +48,16 @@ def overflow(chain: str, count: int, length: int, parameters: Sequence[str]) -> 
     return f"draws or scores in {chain} are too large to compute with{aside(parameters)}"
 
 
-@reason_for("frozen", "fail", _broken(4, "Sample again, from other initial values."))
+def _after_freezing(run: Run) -> str:
+    if not run.tried:
+        return "Sample again, from other initial values."
+    return (
+        "Sampling again did not help. Look at the values at which the chain stands, and give those "
+        "variables priors or initial values that keep them away from there."
+    )
+
+
+@reason_for("frozen", "fail", _broken(4, _after_freezing))
 def frozen(chain: str, parameters: Sequence[str]) -> str:
     return f"{chain} never moved{aside(parameters)}"
 
@@ -58,10 +68,17 @@ def broken_chains(chains: Sequence[Finding], rest: Sequence[Finding] | None) -> 
     return f"{reason(chains, MOST_BROKEN_CHAINS)}; {others}"
 
 
+def _after_straying(run: Run) -> str:
+    leave_out = "that chain out with coords, and any superchain that it is in."
+    return (
+        f"Leave {leave_out}" if "tune" in run.tried else f"Warm up for longer, or leave {leave_out}"
+    )
+
+
 STRAY = Meaning(
     Rank.MISMATCH,
     "A chain is unlike all the others, so it has not reached or not explored the posterior.",
-    "Warm up for longer, or leave that chain out with coords, and any superchain that it is in.",
+    _after_straying,
     order=-1,
 )
 
@@ -92,7 +109,13 @@ def chains_dropped() -> str:
     return "Dropping the other chains can hide a mode that only they found."
 
 
-ON_A_BOUND = _untestable("some lie on a bound", "Sample again, and keep the unconstrained values.")
+def _after_rounding_onto_a_bound(run: Run) -> str:
+    if "keeps_unconstrained" not in run.tried:
+        return "Sample again, and keep the unconstrained values."
+    return "Give that variable a prior with less mass beside its bound."
+
+
+ON_A_BOUND = _untestable("some lie on a bound", _after_rounding_onto_a_bound)
 
 
 @reason_for("on a bound", "inconclusive", ON_A_BOUND)

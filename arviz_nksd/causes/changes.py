@@ -33,6 +33,7 @@ class Change(ABC):
     name: ClassVar[str]
     """What `advise` calls the change. Programs act on this name, and on that of its `cause`."""
     cause: ClassVar[str]
+    """It is empty if the finding that the change cures names the cause well."""
     cures: ClassVar[tuple[Rank, ...]]
     """The kinds of finding that it bears on."""
     needs_nuts: ClassVar[bool] = True
@@ -291,6 +292,19 @@ class RewriteIntercept(RewriteFunnel):
         )
 
 
+class RewriteProcess(RewriteFunnel):
+    """The cure of the weights of a Gaussian process, which are the one subject."""
+
+    cause = "wrong form"
+
+    def likeliest_cause(self) -> str:
+        return (
+            f"{self.subjects[0]} is non-centred, and the data fix some combinations of its "
+            f"elements closely, so it can only move together with {in_full(self.scales)}. They say "
+            "little about others, so centring it would make a funnel."
+        )
+
+
 @dataclass(frozen=True, kw_only=True)
 class SmallerStepsInstead(SmallerSteps):
     """What is left for a funnel that only a rewriting could cure, if that leaves it alone."""
@@ -309,15 +323,15 @@ class SmallerStepsInstead(SmallerSteps):
 
 @dataclass(frozen=True, kw_only=True)
 class StartInMode(Change):
-    """Initial values in a mode that the chains missed."""
+    """Initial values in a mode that the chains missed, beside some in a mode that they found."""
 
     name = "start there"
     cause = "missed mode"
-    cures = (Rank.MODES,)
+    cures: ClassVar[tuple[Rank, ...]] = (Rank.MODES,)
     needs_nuts = False
 
-    starts: tuple[Mapping[str, Any], ...]
-    """The variables' values in the missed mode, and in the heaviest one that has draws."""
+    starts: tuple[Mapping[str, Floats], ...]
+    """The variables' values in each mode. It is empty if the model cannot give them."""
     gain: float = math.nan
 
     def likeliest_cause(self) -> str:
@@ -325,6 +339,29 @@ class StartInMode(Change):
 
     def action(self) -> str:
         return "See regions(), and start some chains there"
+
+
+@dataclass(frozen=True, kw_only=True)
+class StartAllInMode(StartInMode):
+    """Initial values for every chain, in the one mode that holds nearly all the mass."""
+
+    cause = ""
+    cures = tuple(Rank)
+
+    where: str
+    is_missed: bool
+    """Whether no chain found that mode."""
+
+    def likeliest_cause(self) -> str:
+        if self.is_missed:
+            return "The chains missed a mode that holds nearly all of the posterior."
+        return "Some chains are caught in modes that hold almost none of the posterior."
+
+    def action(self) -> str:
+        return f"Start every chain in the main mode ({self.where})"
+
+    def promise(self) -> str:
+        return f"{self.action()}, and check again, which also looks for a still better one"
 
 
 class DenseMass(Change):
@@ -368,3 +405,25 @@ class MoreDraws(Change):
 
     def promise(self) -> str:
         return self.action()
+
+
+@dataclass(frozen=True, kw_only=True)
+class AlreadyTried(Change):
+    """What is left to do by hand, once the loop has made a change and has not passed."""
+
+    name = "change the model"
+    cause = ""
+    cures = tuple(Rank)
+
+    tried: Change
+    gain: float = math.nan
+
+    def likeliest_cause(self) -> str:
+        return self.tried.likeliest_cause()
+
+    def action(self) -> str:
+        names = in_full(self.variables) or "the variables that mix worst"
+        return f"Give {names} narrower priors, or simplify that part of the model"
+
+    def promise(self) -> str:
+        return f"{self.action()}. That changes the posterior, but the loop's own remedy has failed"

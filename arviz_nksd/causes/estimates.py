@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from arviz_nksd.causes.cause import POOLED, Facts, Finding, Meaning, Rank, note, reason, remark_on
-from arviz_nksd.causes.phrases import listing, percent
+from arviz_nksd.causes.phrases import figure, listing, percent
 
 
 def _beyond_tolerance(step: str) -> Meaning:
@@ -12,9 +12,9 @@ def _beyond_tolerance(step: str) -> Meaning:
 
 def _bounds(mean: Facts, sd: Facts, claim: str) -> str:
     return (
-        f"means {claim} {mean['bound']:.3f} sd ({mean['parameter']}; tolerance "
-        f"{mean['tolerance']:g}) and sd ratios {claim} {sd['bound']:.3f} ({sd['parameter']}; "
-        f"tolerance {sd['tolerance']:g})"
+        f"means {claim} {figure(mean['bound'], 3)} sd ({mean['parameter']}; tolerance "
+        f"{mean['tolerance']:g}) and sd ratios {claim} {figure(sd['bound'], 3)} "
+        f"({sd['parameter']}; tolerance {sd['tolerance']:g})"
     )
 
 

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 from arviz_nksd.causes.cause import Rank
 from arviz_nksd.causes.changes import Change
 from arviz_nksd.causes.geometry import small_steps
-from arviz_nksd.causes.phrases import in_full
+from arviz_nksd.causes.phrases import figure, in_full
 
 SAME_AFTER_RELABELLING = 1.05
 """The largest R-hat at which relabelled chains are said to hold the same components."""
@@ -65,6 +65,27 @@ class ProperPrior(Fault):
 
 
 @dataclass(frozen=True, kw_only=True)
+class AllowForNoise(ProperPrior):
+    """A limit to a scale that vanishes because the fit is exact. It is the one subject."""
+
+    is_flat: bool = False
+    advice: str = (
+        "Add the precision to which the data were recorded to that sd, as a constant. If the data "
+        "should have noise, look for simulated or repeated values, or for a predictor that was "
+        "made from the outcome. No sampler can help"
+    )
+
+    def likeliest_cause(self) -> str:
+        return (
+            "The posterior is improper: the model fits some data exactly, so its density has no "
+            f"end as {self.subjects[0]} {self.way}."
+        )
+
+    def action(self) -> str:
+        return f"Keep the sd that {self.subjects[0]} sets away from zero"
+
+
+@dataclass(frozen=True, kw_only=True)
 class Smooth(Fault):
     """A smooth density in the place of one that jumps."""
 
@@ -93,19 +114,69 @@ class KeepValid(Fault):
 
     terms: tuple[str, ...]
     """The terms of the model that are zero beyond the bound; empty if they are not known."""
+    has_floor: bool = False
+    """Whether the model has a very low log density there, in the place of a density of zero."""
     advice: str = (
-        "Use a link, such as exp for a rate or an sd and the logistic for a probability, or "
-        "declare the bound in a prior. Smaller steps will not help"
+        "If a parameter leaves its range, use a link, such as exp for a rate or an sd, or declare "
+        "the bound in a prior. If the range of the data moves with the parameters, bound those by "
+        "the most extreme observations. Smaller steps will not help"
+    )
+
+    def likeliest_cause(self) -> str:
+        return f"The sampler meets a hard bound: {self._what_happens}, right beside the draws."
+
+    @property
+    def _term(self) -> str:
+        return in_full(self.terms) or "the model"
+
+    @property
+    def _what_happens(self) -> str:
+        low = "a log density that drops to a floor" if self.has_floor else "a density of zero"
+        return f"{self._term} has {low} for some values of {in_full(self.subjects)}"
+
+    def action(self) -> str:
+        return f"Keep {self._term} valid for any {in_full(self.subjects)}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class BoundByData(KeepValid):
+    """Bounds that keep all observations inside a support that moves with the parameters."""
+
+    advice: str = (
+        "Put the bound into the prior of one parameter, so that the sampler transforms it away. A "
+        "shift must stay below the least observation, and the shape of an extreme-value "
+        "distribution has limits that follow from the least and the largest. Neither smaller "
+        "steps nor a floor on the log density will help"
     )
 
     def likeliest_cause(self) -> str:
         return (
-            f"The divergences meet a hard bound: {in_full(self.terms) or 'the model'} has a "
-            f"density of zero for some values of {in_full(self.subjects)}, right beside the draws."
+            "The sampler meets a hard bound that moves with the parameters: "
+            f"{self._what_happens}, at which an observation lies outside its support."
         )
 
     def action(self) -> str:
-        return f"Keep {in_full(self.terms) or 'the model'} valid for any {in_full(self.subjects)}"
+        return f"Bound {in_full(self.subjects)} by the most extreme values of {self._term}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class WorkWithLogs(KeepValid):
+    """Logarithms in the place of a probability that rounds to 0 or 1."""
+
+    advice: str = (
+        "Give the distribution a logit or a log probability, or write the term with a log cdf and "
+        "a log survival function. Look at the observations that the model finds least likely, too, "
+        "since one may be an error. Smaller steps will not help"
+    )
+
+    def likeliest_cause(self) -> str:
+        return (
+            f"The sampler meets a hard bound that only rounding makes: {self._what_happens}, "
+            "at which a probability rounds to 0 or 1."
+        )
+
+    def action(self) -> str:
+        return f"Compute the density of {self._term} on the log scale"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -136,7 +207,7 @@ class Relabel(Fault):
         more = ", so they also differ in more than that" if still_differ else ""
         return (
             f"The chains hold {held}, which the data cannot tell apart. After relabelling, R-hat "
-            f"is {self.r_hat:.2f}{more}."
+            f"is {figure(self.r_hat, 2)}{more}."
         )
 
     def action(self) -> str:
@@ -226,6 +297,66 @@ class Identify(Fault):
             f"{self.action()}: {'; '.join(ways)}. This "
             "changes the model. A dense or low-rank mass matrix would only hide the problem, "
             "unless you mean the priors alone to tell these variables apart"
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class FixRotation(Fault):
+    """A constraint on factors that can turn into each other. The subjects turn most widely."""
+
+    name = Identify.name
+    cause = Identify.cause
+    cures = tuple(Rank)
+
+    has_factors: bool
+    """Whether vectors turn into each other, and not two single values."""
+
+    def likeliest_cause(self) -> str:
+        names = in_full(self.variables)
+        return f"The model is not identified: the data see {names} only up to a rotation."
+
+    def action(self) -> str:
+        return f"Fix the rotation of {in_full(self.subjects)}"
+
+    def promise(self) -> str:
+        way = "set one of the two values to zero, and keep the other positive"
+        if self.has_factors:
+            way = (
+                "for each factor, choose an item that it alone should explain. Keep that loading "
+                "positive, and set the item's loadings on the later factors to zero"
+            )
+        return (
+            f"{self.action()}: {way}. This changes the model. More draws or other starts would "
+            "only turn it further"
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class DropVariance(Fault):
+    """One scale in the place of two, the subjects, whose variances only add."""
+
+    name = Identify.name
+    cause = Identify.cause
+    cures = tuple(Rank)
+
+    seen: str
+    """The sum, as a formula."""
+    effect: str | None
+    """The effect that cannot be told from the noise, if one of the scales is that of an effect."""
+
+    def likeliest_cause(self) -> str:
+        why = f", since they cannot tell {self.effect} from the noise" if self.effect else ""
+        return f"The model is not identified: the data see only {self.seen}{why}."
+
+    def action(self) -> str:
+        if self.effect:
+            return f"Drop {self.effect} and its scale"
+        return f"Use one scale in the place of {in_full(self.subjects)}"
+
+    def promise(self) -> str:
+        return (
+            f"{self.action()}, or fix one of the two scales at a known value. This changes the "
+            "model. Only repeated measurements could tell the two apart"
         )
 
 

@@ -1,5 +1,6 @@
 """The signs of a posterior that is hard for the sampler, and what the advice did not cover."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Unpack
@@ -22,6 +23,8 @@ def smaller_steps(run: Run) -> str:
         "Give its effects another form, or give it a prior that keeps it away from there. That "
         "prior changes the posterior."
     )
+    if run.has_small_steps and (run.likely_target or 0) < HIGH_ACCEPTANCE:
+        return f"Smaller steps did not help, so {last_resort}"
     if run.has_small_steps:
         about = "about " if run.target_accept is None else ""
         return f"The target acceptance is {about}{run.likely_target:g} already, so {last_resort}"
@@ -64,6 +67,42 @@ def divergences(count: int, limit: int, unvisited: NearDivergences | None) -> st
 @remark_on("mass near divergences", criterion="divergences")
 def mass_near_divergences(unvisited: NearDivergences) -> str:
     return f"There were divergences. {near_divergences(unvisited)}"
+
+
+@remark_on("errors bounded", criterion="divergences")
+def errors_bounded(mean: float, sd: float, mass: float) -> str:
+    return (
+        f"Only the divergences fail. Every mean is within {_rounded_up(mean):g} sd of the "
+        f"posterior's, every sd is within {100 * _rounded_up(sd):g}% of it, and at most "
+        f"{100 * _rounded_up(mass):g}% of the posterior lies beyond the draws on either side of a "
+        "parameter. These bounds are meant to hold in 19 runs of 20. They are for the scale on "
+        "which NUTS samples, such as the log of a positive variable, and say little of far tails."
+    )
+
+
+def _rounded_up(bound: float) -> float:
+    """Round a bound up to two digits."""
+    step = 10.0 ** (math.floor(math.log10(bound)) - 1) if 0 < bound < math.inf else 0
+    return math.ceil(bound / step) * step if step else bound
+
+
+NO_BOUND = {
+    "no model": "that takes the Stein test and the model",
+    "not tested": "that takes one mode, and a pass of the Stein test, R-hat and ESS",
+    "rounding": "the mass that rounding cuts off cannot be measured",
+    "partial": "not every neck could be measured",
+    "fault": "the model itself must change first",
+    "no neck": "no neck was found in which to measure what the chains may have missed",
+}
+
+
+@remark_on("errors not bounded", criterion="divergences")
+def errors_not_bounded(why: str) -> str:
+    return (
+        "Only the divergences fail, but no bound can be given on the errors of the means and sds, "
+        f"or on the unvisited mass, since {NO_BOUND[why]}. Take the next step before you rely on "
+        "these draws."
+    )
 
 
 @remark_on("divergences not recorded", criterion="divergences")

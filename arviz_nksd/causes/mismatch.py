@@ -5,8 +5,10 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from arviz_nksd.adapters.traces.kinds import DrawKind
+from arviz_nksd.adapters.traces.run import HIGH_ACCEPTANCE, Run
 from arviz_nksd.causes.cause import Meaning, Rank, reason_for
-from arviz_nksd.causes.phrases import fill
+from arviz_nksd.causes.options import option
+from arviz_nksd.causes.phrases import figure, fill
 
 SHAPES = {
     "heavier tails": "a sharper peak and heavier tails than",
@@ -22,12 +24,13 @@ def _figures(mean_error: float, sd_ratio: float, shape_differs: bool, lower_boun
     if lower_bound:
         bounds = []
         if mean_error:
-            bounds.append(f"mean off by at least {mean_error:+.2f} sd")
+            bounds.append(f"mean off by at least {figure(mean_error, 2, '+')} sd")
         if sd_ratio != 1:
             side = "most" if sd_ratio < 1 else "least"
-            bounds.append(f"sd at {side} {sd_ratio:.2f} times the posterior's")
+            bounds.append(f"sd at {side} {figure(sd_ratio, 2)} times the posterior's")
         return ", ".join(bounds) or "by an amount that could not be measured"
-    figures = f"mean off by {mean_error:+.2f} sd, sd {sd_ratio:.2f} times the posterior's"
+    off_by = figure(mean_error, 2, "+")
+    figures = f"mean off by {off_by} sd, sd {figure(sd_ratio, 2)} times the posterior's"
     return figures + (", shape differs" if shape_differs else "")
 
 
@@ -75,8 +78,8 @@ FAULTS: dict[str, Callable[..., str]] = {
     ),
     "many small errors": lambda count, typical_mean_error, typical_sd_ratio: (
         f"many small errors, with no one culprit (of {count:,} parameters, the median one has its "
-        f"mean off by {typical_mean_error:.2f} sd, and {typical_sd_ratio:.2f} times the "
-        "posterior's sd)"
+        f"mean off by {figure(typical_mean_error, 2)} sd, and {figure(typical_sd_ratio, 2)} times "
+        "the posterior's sd)"
     ),
     "unnamed": _unnamed,
 }
@@ -85,10 +88,26 @@ CHECK_THE_WEIGHTS = dict.fromkeys(
     (kind for kind in DrawKind if kind.is_weighted),
     "Check the weights, and that the unweighted draws reach all of the posterior.",
 )
+
+
+def _after_a_mismatch(run: Run) -> str:
+    """Blame the sampler, unless it is NUTS, which is exact if it runs for long enough."""
+    if not run.is_hamiltonian:
+        return "See parameters() for the errors, then improve or replace the sampler."
+    why = "NUTS has no bias of its own, so this is chance, or a region that it enters too seldom."
+    steps = ""
+    if not run.has_small_steps:
+        steps = f" and {option(run, 'target_accept', HIGH_ACCEPTANCE) or 'smaller steps'}"
+    return (
+        f"{why} Sample again, with another seed{steps}. If the mismatch comes back, see "
+        "parameters() for where it is, and make sure that the draws came from this very model."
+    )
+
+
 MISMATCH = Meaning(
     Rank.MISMATCH,
     "The draws do not follow the model.",
-    "See parameters() for the errors, then improve or replace the sampler.",
+    _after_a_mismatch,
     step_by_kind={**CHECK_THE_WEIGHTS, DrawKind.SHORT_CHAINS: "Warm up for longer."},
 )
 

@@ -4,13 +4,24 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from arviz_nksd.adapters.traces.kinds import DrawKind
+from arviz_nksd.adapters.traces.run import Run
 from arviz_nksd.causes.cause import Meaning, Rank, remark_on
 from arviz_nksd.causes.phrases import beside_limit, in_full
+
+
+def _after_slow_mixing(run: Run) -> str:
+    if "draws" not in run.tried:
+        return "Sample for longer. If that does not help, see regions() for a second mode."
+    return (
+        "A longer run did not help. See regions() for a second mode. If there is none, give the "
+        "variables that mix worst narrower priors, or simplify that part of the model."
+    )
+
 
 NOT_MIXED = Meaning(
     Rank.LENGTH,
     "The chains move too slowly, or too little, to have covered the posterior.",
-    "Sample for longer. If that does not help, see regions() for a second mode.",
+    _after_slow_mixing,
 )
 APART = replace(NOT_MIXED, step_by_kind={DrawKind.SHORT_CHAINS: "Warm up for longer."})
 SLOW = replace(

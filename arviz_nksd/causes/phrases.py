@@ -9,6 +9,7 @@ from arviz_nksd.runtime.errors import listing
 __all__ = ["listing"]
 
 MOST_DECIMALS = 12
+HUGE = 1e6
 SMALLEST_SHOWN = 1e-4
 
 
@@ -49,7 +50,12 @@ def beside_limit(value: float, limit: float, decimals: int) -> str:
         shown = round(value, places)
         if (shown > limit, shown < limit) == (value > limit, value < limit):
             break
-    return f"{value:.{places}f}"
+    return figure(value, places)
+
+
+def figure(value: float, decimals: int, sign: str = "") -> str:
+    """Show a number to some `decimals`; or a huge one by two digits and a power of ten."""
+    return f"{value:{sign}.1e}" if abs(value) >= HUGE else f"{value:{sign}.{decimals}f}"
 
 
 def counted(number: int, noun: str) -> str:

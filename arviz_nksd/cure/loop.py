@@ -11,6 +11,7 @@ from arviz_nksd.adapters.models.plan import RewritingPlan
 from arviz_nksd.adapters.models.sampling import Sampler
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.causes.cause import Finding, word
+from arviz_nksd.causes.changes import StartAllInMode
 from arviz_nksd.causes.phrases import printable
 from arviz_nksd.cure.forecast import Workload
 from arviz_nksd.cure.missed_tails import missed_tails, necks_removed, unconfirmed
@@ -118,6 +119,8 @@ class Loop(Generic[Assessment]):
     """What kept the loop from doing more."""
     left_alone: dict[str, str] = field(default_factory=dict)
     """The effects that a rewriting could have helped, but does not take, and why."""
+    sampled: list[Remedy] = field(default_factory=list)
+    """The remedies that led to a round."""
     unchecked: Unchecked | None = None
     """If this is set, there are no `rounds`."""
     _runs: int = 0
@@ -212,6 +215,7 @@ class Loop(Generic[Assessment]):
         if self.sampler.was_interrupted:
             raise KeyboardInterrupt
         self._record(self._checked(attempt, idata, started))
+        self.sampled.append(remedy)
 
     def _checked(self, attempt: Attempt, idata: Any, started: float) -> Round[Assessment]:
         """Check the draws, and hold a pass to the tails that the earlier rounds missed."""
@@ -240,6 +244,9 @@ class Loop(Generic[Assessment]):
     def _is_new_best(self, latest: Round[Assessment]) -> bool:
         if latest.is_final or not self.kept:
             return True
+        diagnosis = self.kept[-1].diagnosis
+        if diagnosis and isinstance(diagnosis.first_change, StartAllInMode):
+            return True  # Draws in the wrong mode are of no use, however well they mix.
         return not is_worse(latest.assessment.evidence, self.kept[-1].assessment.evidence)
 
     def _seed(self, use: str) -> int:

@@ -13,6 +13,7 @@ from arviz_nksd import causes
 from arviz_nksd.adapters.models.plan import RewritingPlan
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.causes.cause import Finding
+from arviz_nksd.causes.changes import StartAllInMode
 from arviz_nksd.causes.faults import LongerWarmUp
 from arviz_nksd.evidence.visits import MissedTail, Visits, count_visits, forms_of, locate
 from arviz_nksd.explain.excerpt import FEWEST_DRAWS, Excerpt, sound_chains
@@ -34,9 +35,10 @@ standard errors too low."""
 def missed_tails(scored: ScoredTrace, evidence: Evidence, diagnosis: Diagnosis) -> list[MissedTail]:
     """List the tails that a failed round left unvisited.
 
-    A tail's mass is measured against the draws, so it means nothing if the warm-up failed.
+    A tail's mass is measured against the draws, so it means nothing if the warm-up failed, or if
+    they are in the wrong mode.
     """
-    if isinstance(diagnosis.first_change, LongerWarmUp):
+    if isinstance(diagnosis.first_change, LongerWarmUp | StartAllInMode):
         return []
     if not isinstance(evidence.regions, Regions):
         return []

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 from arviz_nksd import causes
 from arviz_nksd.adapters.traces.run import HIGH_ACCEPTANCE, Run
 from arviz_nksd.causes.cause import Finding, Rank
-from arviz_nksd.causes.changes import DenseMass
+from arviz_nksd.causes.changes import DenseMass, StartAllInMode
 from arviz_nksd.causes.faults import Fault, LongerWarmUp, Rescale
+from arviz_nksd.causes.phrases import printable
 from arviz_nksd.cure import forecast
 from arviz_nksd.cure.forecast import Workload
 from arviz_nksd.values import Evidence
@@ -62,6 +63,9 @@ DENSE_MASS = Remedy(
 SMALLER_STEPS = Remedy(
     "take smaller steps", "took smaller steps", {"target_accept": HIGH_ACCEPTANCE}
 )
+KEEP_UNCONSTRAINED = Remedy(
+    "keep the unconstrained values", "kept the unconstrained values", {"keeps_unconstrained": True}
+)
 
 
 def is_final(findings: list[Finding], diagnosis: Diagnosis | None) -> bool:
@@ -69,6 +73,8 @@ def is_final(findings: list[Finding], diagnosis: Diagnosis | None) -> bool:
     if diagnosis is None:
         return True
     change = diagnosis.first_change
+    if isinstance(change, StartAllInMode):
+        return not change.starts
     if isinstance(change, Fault) and not isinstance(change, Rescale | LongerWarmUp):
         return True
     if any(finding.stands and finding.cause in SECOND_MODES for finding in unwrapped(findings)):
@@ -88,23 +94,32 @@ def remedies(
     """
     change = diagnosis.first_change
     run = evidence.run
+    if isinstance(change, StartAllInMode):  # Any other remedy could only hide the main mode.
+        yield _start_in(change, run)
+        return
+    faults = {fault.cause for fault in evidence.faults.values()}
+    if causes.chains.on_a_bound in faults:
+        yield KEEP_UNCONSTRAINED
+        return
     is_stuck = run.failed_warm_ups or evidence.faults
-    if isinstance(change, LongerWarmUp) or (isinstance(change, Rescale) and is_stuck):
-        tune = run.longer_tune
-        yield Remedy("warm up for longer", f"warmed up for {tune:,} draws", {"tune": tune})
+    needs_warm_up = isinstance(change, LongerWarmUp) or (isinstance(change, Rescale) and is_stuck)
+    if needs_warm_up:
+        yield _longer_warm_up(run)
     has_ridge = isinstance(change, DenseMass | Rescale) and not run.allows_for_correlations
     dense_gain = change.gain if change and has_ridge and run.is_hamiltonian else None
     is_sharp = bool(evidence.divergence_count) or diagnosis.finding.meaning.rank is Rank.GEOMETRY
     if is_sharp or lasting_troubles(evidence):
-        yield from _for_lasting_trouble(evidence, workload, dense_gain is not None, is_sharp)
+        yield from _for_lasting_trouble(evidence, dense_gain is not None, is_sharp)
+        if causes.chains.frozen in faults and not needs_warm_up:
+            yield _longer_warm_up(run)
+        if _may_be_too_short(evidence, diagnosis, workload):
+            yield _more_draws(run, forecast.of_more_draws(workload).growth)
     else:
         rewriting_gain = gain_of_rewriting() if evidence.rewriting else None
         yield from _for_slow_mixing(workload, dense_gain, rewriting_gain)
 
 
-def _for_lasting_trouble(
-    evidence: Evidence, workload: Workload, has_ridge: bool, is_sharp: bool
-) -> Iterator[Remedy]:
+def _for_lasting_trouble(evidence: Evidence, has_ridge: bool, is_sharp: bool) -> Iterator[Remedy]:
     """Try the changes of geometry first, since more draws would hardly ever end in a pass."""
     run = evidence.run
     if has_ridge:
@@ -114,8 +129,35 @@ def _for_lasting_trouble(
         yield _with_careful_steps(REPARAMETRIZE) if is_careless else REPARAMETRIZE
     if run.is_hamiltonian and is_sharp and not run.has_small_steps:
         yield SMALLER_STEPS
-    if workload.shortfall > 1 or not evidence.divergence_count:  # More draws, more divergences.
-        yield _more_draws(run, forecast.of_more_draws(workload).growth)
+
+
+def _may_be_too_short(evidence: Evidence, diagnosis: Diagnosis, workload: Workload) -> bool:
+    """Tell whether more draws could end in a pass. They free no chain, and widen no neck."""
+    finding = diagnosis.finding
+    if finding.cause is causes.rounds.tail_not_confirmed:  # The neck is visited, but how often?
+        return bool(finding.facts["is_too_noisy"])
+    has_neck = diagnosis.cause == "funnel" or finding.cause is causes.geometry.unvisited_tail
+    if has_neck or evidence.faults or finding.cause is causes.geometry.stalled:
+        return False
+    return workload.shortfall > 1 or not evidence.divergence_count  # More draws, more divergences.
+
+
+def _start_in(change: StartAllInMode, run: Run) -> Remedy:
+    started = run.from_given_starts
+    settings = {
+        "sampler": started.sampler,
+        "tune": started.tune,
+        "start": change.starts[0],
+        "has_jitter": False,
+    }
+    besides = "" if run.sampler == started.sampler else "Sampled with PyMC's own NUTS, to that end."
+    done = f"started every chain in the main mode ({change.where})"
+    return Remedy("start every chain in the main mode", printable(done), settings, besides)
+
+
+def _longer_warm_up(run: Run) -> Remedy:
+    tune = run.longer_tune
+    return Remedy("warm up for longer", f"warmed up for {tune:,} draws", {"tune": tune})
 
 
 def _for_slow_mixing(

@@ -17,6 +17,7 @@ from arviz_nksd.core.estimates.regression import regression_products
 from arviz_nksd.core.record import Raised
 from arviz_nksd.core.statistics.interface import Alarm, Statistic
 from arviz_nksd.core.statistics.local_flows import FlowStatistic
+from arviz_nksd.evidence.accuracy import measure_accuracy
 from arviz_nksd.evidence.classical import count_divergences, mixing, sampler_signs
 from arviz_nksd.evidence.errors import bound_errors, constrained_errors, fit_estimator
 from arviz_nksd.evidence.health import chain_stalls, input_caveats, screen_chains
@@ -99,7 +100,7 @@ def gather(source: Trace | ScoredTrace, needs: Needs, request: Request) -> Evide
         evidence = _all_errors(source, needs.constrained, request.streams)
     else:
         evidence = _health(source, request.streams)
-    run = _run_of(source, trace)
+    run = replace(_run_of(source, trace), in_best_mode=_in_best_mode(evidence))
     extremes = {}
     if needs.mixing and trace.has_chains:
         extremes = mixing(source, request, needs.mixing, superchains)
@@ -168,9 +169,22 @@ def _stein_evidence(
         has_stray=bool(test.rows[POOLED].strays),
         regions=regions,
     )
+    if needs.divergences and _may_only_diverge(scored, evidence):
+        assert isinstance(regions, Regions)
+        evidence = replace(evidence, accuracy=measure_accuracy(scored, usable, regions))
     if needs.errors == "never":
         return evidence
     return _with_errors(evidence, design, alarms, needs, streams)
+
+
+def _may_only_diverge(scored: ScoredTrace, evidence: Evidence) -> bool:
+    """Tell whether there are divergences, but no row is rejected, and necks were looked for."""
+    assert evidence.stein is not None
+    is_rejected = any(row.fired for row in evidence.stein.rows.values())
+    if is_rejected or not (isinstance(evidence.regions, Regions) and len(scored.columns)):
+        return False
+    count = count_divergences(scored.original.sampled)
+    return isinstance(count, int) and count > 0
 
 
 def _with_errors(
@@ -286,3 +300,13 @@ def _run_of(source: Trace | ScoredTrace, trace: Trace) -> Run:
     if DISCRETE not in fixed.values():
         return run
     return replace(run, size_beside_other_steps=source.whole.shape[2])
+
+
+def _in_best_mode(evidence: Evidence) -> tuple[str, ...]:
+    """Name the chains that found the heaviest mode, if others did not."""
+    best = max(evidence.modes, key=lambda mode: mode.mass.estimate, default=None)
+    if best is None:
+        return ()
+    # A chain that was set aside has no share.
+    found = tuple(chain for chain in best.found_by if best.shares.get(chain, 1) > 0.5)
+    return found if len(found) < len(evidence.chains) else ()

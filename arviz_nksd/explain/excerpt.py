@@ -12,7 +12,7 @@ from arviz_nksd.adapters.models.effects import Effect
 from arviz_nksd.adapters.models.interface import Structure
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.causes.changes import Picture
-from arviz_nksd.core.draws.sample import Evaluation, Points, is_new, load_every
+from arviz_nksd.core.draws.sample import Evaluation, Points, is_new, load_every, log_densities
 from arviz_nksd.explain.numerics.priors import Prior, read_priors
 from arviz_nksd.explain.numerics.symmetries import Search, Symmetry, inflation
 from arviz_nksd.runtime.arrays import Bools, Floats, Ints, divide_up
@@ -175,9 +175,14 @@ class Excerpt:
     def search(self) -> Search:
         """The search for symmetries of the likelihood and the hierarchy together."""
         points = self.points.take(self.asked)
-        gradient = points.scores - self.top_priors(self.rows[self.asked]).gradient
-        gradient[abs(gradient) < self.tolerance * abs(points.scores)] = 0
-        return Search(points, gradient, self.shaped, *self._natural())
+        return Search(points, self.gradient_without_top_priors, self.shaped, *self._natural())
+
+    @cached_property
+    def gradient_without_top_priors(self) -> Floats:
+        """The gradient of the likelihood and the hierarchy together, at the `asked` rows."""
+        scores = self.points.scores[self.asked]
+        gradient = scores - self.top_priors(self.rows[self.asked]).gradient
+        return np.where(abs(gradient) < self.tolerance * abs(scores), 0, gradient)
 
     def _natural(self) -> tuple[Floats, Floats]:
         """Undo the transforms that act on each element alone, and give their slopes."""
@@ -234,6 +239,17 @@ class Excerpt:
         """Show the draws of two coordinates, on scales that the user knows."""
         axes = [on_an_axis(self.scored, at, self.rows[:, at]) for at in (first, second)]
         return scatter(title, *axes)
+
+    def curve(self, title: str, axis: tuple[str, Floats], points: Floats) -> Picture:
+        """Show the model's log density at some points, against a named axis."""
+        assert self.scored.model is not None
+        label, positions = axis
+        curve = np.column_stack([positions, log_densities(self.scored.model.evaluate, points)])
+        return Picture(title, (label, "log density"), {"model": curve}, has_lines=True)
+
+    def with_defect(self, defect: str) -> tuple[str, ...]:
+        """Name the variables along which the model's inspection found one kind of defect."""
+        return tuple(name for name, kind in self.scored.all_defects.items() if kind == defect)
 
     def partner(self, column: int, among: Ints) -> int:
         """Choose the coordinate that is most correlated with one."""

@@ -9,11 +9,11 @@ import numpy as np
 from arviz_nksd import causes
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.adapters.traces.run import USUAL_DEPTH, Run
-from arviz_nksd.causes.changes import Centre, Change, DenseMass, Picture, StartInMode
+from arviz_nksd.causes.changes import Centre, Change, DenseMass, Picture
 from arviz_nksd.causes.faults import Fault, LongerWarmUp
 from arviz_nksd.core.draws.sample import Points
 from arviz_nksd.explain.effects import as_editable, recognised_formulas
-from arviz_nksd.explain.excerpt import FEWEST_DRAWS, Excerpt, attempt, scatter, sound_chains
+from arviz_nksd.explain.excerpt import FEWEST_DRAWS, Excerpt, scatter, sound_chains
 from arviz_nksd.explain.faults import first_fault
 from arviz_nksd.explain.few_levels import intercept_funnel
 from arviz_nksd.explain.forms import recentring
@@ -21,10 +21,11 @@ from arviz_nksd.explain.hierarchies import other_forms
 from arviz_nksd.explain.identification import GROSS, held_by_priors, not_identified
 from arviz_nksd.explain.numerics.cost import cost
 from arviz_nksd.explain.numerics.cures import dense_mass, has_dense_mass, in_forms, recentrings
+from arviz_nksd.explain.rotations import rotation
 from arviz_nksd.explain.trouble import Trouble
 from arviz_nksd.runtime.arrays import as_floats
 from arviz_nksd.runtime.threads import serial_blas
-from arviz_nksd.values import Evidence, Geometry, Regions
+from arviz_nksd.values import Evidence, Geometry
 
 LARGEST_DENSE = 100
 """A warm-up can estimate a matrix for this many parameters. With a thousand, even one of low rank
@@ -37,8 +38,6 @@ BRIEF = 100
 """A shorter warm-up is blamed for slow chains that nothing else explains."""
 MOST_COST_OF_CENTRING = 8.0
 """Centring a factor of few levels is taken to cure it if it leaves no more than this cost."""
-MOST_STARTED = 12
-"""Initial values are printed for the variables that have at most this many elements."""
 
 
 @serial_blas
@@ -55,15 +54,20 @@ def find_geometry(scored: ScoredTrace, evidence: Evidence) -> Geometry:
     else:
         obstacle = _not_examined("broken")
 
-    trouble = Trouble(excerpt, evidence, has_usable_scores=obstacle is None)
-    if len(excerpt.rows) > 1 and evidence.has_sampling_trouble:
-        fault = first_fault(trouble)
-        if fault:
-            return Geometry((fault,), (causes.geometry.not_examined("fault"),))
+    trouble = Trouble(excerpt, evidence, has_usable_scores=obstacle is None, all_chains=scored)
+    if fault := _fault(trouble):
+        return Geometry((fault,), (causes.geometry.not_examined("fault"),))
     geometry = obstacle or _shape(trouble)
     if has_sound_chain and _blames_the_warm_up(evidence, geometry):
         return replace(geometry, changes=(_longer_warm_up(evidence.run),))
     return geometry
+
+
+def _fault(trouble: Trouble) -> Fault | None:
+    """Look for any fault if the sampler struggled, and else for one that passes for modes."""
+    if len(trouble.excerpt.rows) <= 1:
+        return None
+    return first_fault(trouble) if trouble.evidence.has_sampling_trouble else rotation(trouble)
 
 
 def _blames_the_warm_up(evidence: Evidence, geometry: Geometry) -> bool:
@@ -200,20 +204,3 @@ def _longer_warm_up(run: Run) -> LongerWarmUp:
         tune=run.longer_tune,
         pictures=(Picture("Steps after the warm-up", ("chain", "log10 of the step"), series),),
     )
-
-
-def start_in_mode(scored: ScoredTrace, regions: Regions, number: int) -> tuple[Change, ...]:
-    """Give initial values in the numbered mode, and in the one that has most draws."""
-    if scored.model is None:
-        return ()
-    missed = regions.modes[number]
-    most_visited = max(regions.modes, key=lambda mode: mode.share)
-    centres = [regions.record.modes[mode.members[0]].centre for mode in (missed, most_visited)]
-    values = attempt(scored.model.constrain, np.array(centres))
-    small = [v.name for v in scored.variables if v.layout.size <= MOST_STARTED]
-    if not values or not set(missed.variables) <= set(small) <= set(values):
-        return ()
-    rounded = np.vectorize(lambda value: float(f"{value:.8g}"))
-    starts = tuple({name: rounded(values[name][i]).tolist() for name in small} for i in (0, 1))
-    names = tuple(dict.fromkeys(missed.variables))
-    return (StartInMode(subjects=names, variables=names, starts=starts),)

@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from arviz_nksd.adapters.models.effects import Effect
-from arviz_nksd.causes.changes import Centre, Change, Picture, SmallerSteps, Term
+from arviz_nksd.causes.changes import Centre, Change, Picture, RewriteProcess, SmallerSteps, Term
 from arviz_nksd.explain.effects import (
     HSGP,
     LATENT_GP,
@@ -35,7 +35,7 @@ from arviz_nksd.explain.numerics.prior_shares import (
 from arviz_nksd.explain.numerics.symmetries import typical_square
 from arviz_nksd.explain.other_families import funnel_of_a_family
 from arviz_nksd.explain.trouble import Trouble
-from arviz_nksd.runtime.arrays import Floats
+from arviz_nksd.runtime.arrays import Floats, Ints
 from arviz_nksd.values import Evidence
 
 SERIES_PRIOR_LED = 0.85
@@ -162,6 +162,16 @@ def _change_of_non_centred(
     pictures = (excerpt.pair("As sampled", excerpt.partner(scale, columns), scale),)
 
     is_data_led = shares.mean() < DATA_LED
+    if is_data_led and is_hsgp and _shares_of_combinations(excerpt, columns).max() > PRIOR_LED:
+        # Centred, the combinations that the prior leads would make a funnel with the length scale.
+        names = (effect.name, *effect.scales)
+        return RewriteProcess(
+            subjects=(effect.name,),
+            variables=names,
+            gain=math.nan,
+            pictures=pictures,
+            scales=effect.scales,
+        )
     if is_data_led and is_matrix:
         change = change_of_form(Centre, excerpt, effect, sd=UNUSED, mean=Term())
         return replace(change, arguments={"chol": Term()}, pictures=pictures)
@@ -177,11 +187,7 @@ def _change_of_non_centred(
 def _change_of_latent_gp(
     excerpt: Excerpt, evidence: Evidence, number: int, shares: Floats
 ) -> Change | None:
-    """Centre a Gaussian process that the data fix. If they fix only its broad shape, neither suits.
-
-    Each standard normal moves many of its values, so all can seem fixed while only a few of their
-    combinations are. The eigenvalues of the scores' covariance count those.
-    """
+    """Centre a Gaussian process that the data fix. If they fix just its shape, neither suits."""
     effect = excerpt.effects.get(excerpt.scored.variables[number].name)
     if effect is None or not effect.scales:
         return None
@@ -189,11 +195,20 @@ def _change_of_latent_gp(
     scale = excerpt.partner(columns[shares.argmin()], np.flatnonzero(excerpt.marked(effect.scales)))
     pictures = (excerpt.pair("As sampled", excerpt.partner(scale, columns), scale),)
 
-    precisions = np.linalg.eigvalsh(np.cov(excerpt.points.scores[:, columns].T))
-    of_combinations = 1 / np.maximum(precisions, 1)
+    of_combinations = _shares_of_combinations(excerpt, columns)
     if shares.mean() < DATA_LED and of_combinations.mean() < PRIOR_LED:
         return replace(change_of_form(Centre, excerpt, effect, UNUSED, None), pictures=pictures)
     return _smaller_steps(effect, evidence, pictures) if _diverges_often(evidence) else None
+
+
+def _shares_of_combinations(excerpt: Excerpt, columns: Ints) -> Floats:
+    """Give the prior's share in the precision of each combination of some standard normals.
+
+    Each of those moves many values of a Gaussian process, so all can seem fixed while only a few of
+    their combinations are. The eigenvalues of the scores' covariance count those.
+    """
+    precisions = np.linalg.eigvalsh(np.cov(excerpt.points.scores[:, columns].T))
+    return np.asarray(1 / np.maximum(precisions, 1))
 
 
 def _smaller_steps(effect: Effect, evidence: Evidence, pictures: tuple[Picture, ...]) -> Change:

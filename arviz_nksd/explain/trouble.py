@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.causes.faults import Identify
 from arviz_nksd.explain.effects import recognised_formulas
 from arviz_nksd.explain.excerpt import Excerpt
@@ -20,11 +21,19 @@ class Trouble:
     evidence: Evidence
     has_usable_scores: bool
     """Whether the scores describe the density, at enough draws to show its shape."""
+    all_chains: ScoredTrace
+    """The excerpt leaves out the chains that are broken or failed their warm-up, but this not."""
 
     @cached_property
     def is_slow(self) -> Bools:
         """The columns of the variables that fail the limit on R-hat or on ESS."""
         return self.excerpt.marked(self.evidence.slow_variables)
+
+    @cached_property
+    def tells_modes_apart(self) -> Bools:
+        """The columns of the variables by which modes differ, if several were found."""
+        modes = self.evidence.modes
+        return self.excerpt.marked({name for mode in modes for name in mode.variables})
 
     @cached_property
     def suspects(self) -> set[str]:

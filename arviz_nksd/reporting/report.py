@@ -15,7 +15,7 @@ from arviz_nksd.adapters.traces.run import HIGH_ACCEPTANCE
 from arviz_nksd.causes.cause import POOLED, STEIN, Finding, Verdict, reason, word
 from arviz_nksd.causes.changes import NonCentre, RewriteFunnel
 from arviz_nksd.causes.options import option
-from arviz_nksd.causes.phrases import beside_limit, counted, fill, listing, printable
+from arviz_nksd.causes.phrases import beside_limit, counted, figure, fill, listing, printable
 from arviz_nksd.causes.regions import near_divergences
 from arviz_nksd.reporting.code_lines import OFFER, how
 from arviz_nksd.reporting.table import LINE_WIDTH, MOST_LISTED, Table, notebook_html, preformatted
@@ -156,7 +156,7 @@ class Report:
             return "a mismatch, but within the tolerance"
         if value is None:
             return ""
-        shown = f"{value:.0f}" if value >= 100 else f"{value:.4g}"
+        shown = figure(value, 0) if value >= 100 else f"{value:.4g}"
         if float(shown) == limit:
             shown = beside_limit(value, limit, len(shown.partition(".")[2]))
         worst = (f" for {c['facts']['parameter']}" for c in failures if c["cause"] in IN_THE_TABLE)
@@ -185,7 +185,7 @@ def make_report(
     report = Report(
         verdict=verdict_of(findings),
         reasons=list(reasons),
-        notes=_notes(findings),
+        notes=_notes([f for f in findings if not (diagnosis and diagnosis.makes_moot(f))]),
         accepted_chains=accepted,
         tolerance_used=any(finding.excused for finding in findings),
         criteria=criteria,
@@ -257,6 +257,8 @@ def _reasons(
     for finding in findings:
         if finding.row is None and finding.stands:
             printed = _beyond_the_table(finding, causes.geometry.unvisited_tail in told)
+            if finding.cause is causes.geometry.divergences and diagnosis.explains_divergences:
+                printed = ""
             reasons[f"{word(finding)} {step_for(finding)}"] = printed
     return reasons
 

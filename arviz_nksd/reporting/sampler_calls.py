@@ -4,11 +4,14 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from arviz_nksd.adapters.traces.run import USUAL_CHAINS, USUAL_TUNE, Run
+import numpy as np
+
+from arviz_nksd.adapters.traces.run import USUAL_CHAINS, Run
 from arviz_nksd.adapters.traces.sampler_options import CHOICE_OF_SAMPLER, table_of
 from arviz_nksd.causes.changes import StartInMode
 from arviz_nksd.causes.options import Code, arguments
 from arviz_nksd.reporting.terms import literal
+from arviz_nksd.runtime.arrays import Floats
 
 __all__ = ["CHOICE_OF_SAMPLER", "sampler_call", "start_in_mode_call"]
 
@@ -24,6 +27,8 @@ IMPORTS_FOR_A_POTENTIAL = (
     "import numpy as np",
     "from pymc.step_methods.hmc.quadpotential import QuadPotentialFullAdapt",
 )
+MOST_STARTED = 12
+"""Initial values are printed for the variables that have at most this many elements."""
 WITHOUT_STEP = "# Leave out step=, with which PyMC would ignore the mass matrix below."
 
 
@@ -71,20 +76,30 @@ def _joined(*parts: str) -> str:
 
 
 def start_in_mode_call(change: StartInMode, run: Run) -> str:
-    """Write the call that starts chains in a missed mode; empty if the library has none."""
-    missed, found = map(_as_dict, change.starts)
+    """Write the call that starts chains in a mode; empty if there is none, or it is too long."""
+    starts = [_short_values(values) for values in change.starts]
+    if not starts or not set(change.variables) <= set(starts[0]):
+        return ""
+    names = ("missed", "found") if len(starts) > 1 else ("start",)
     if run.library == "NumPyro":
-        values = f"{{name: jnp.array(value) for name, value in {missed}.items()}}"
-        strategy = "init_strategy=numpyro.infer.init_to_value(values=missed)"
-        return f"missed = {values}\n{sampler_call(run, {}, strategy)}"
+        values = f"{{name: jnp.array(value) for name, value in {_as_dict(starts[0])}.items()}}"
+        strategy = f"init_strategy=numpyro.infer.init_to_value(values={names[0]})"
+        return f"{names[0]} = {values}\n{sampler_call(run, {}, strategy)}"
     if run.library not in CHOICE_OF_SAMPLER:
         return ""
-    # Only PyMC's own NUTS takes a start for each chain. Jitter could throw a chain out of its mode.
-    with_own_nuts = replace(run, sampler="pymc", mass=None, tune=max(run.tune or 0, USUAL_TUNE))
-    pairs = max((run.chains or USUAL_CHAINS) // 2, 1)
-    starts = f'initvals=[missed, found] * {pairs}, init="adapt_diag"'
-    line = sampler_call(with_own_nuts, {"chains": 2 * pairs}, starts)
-    return f"missed = {missed}\nfound = {found}\n{line}"
+    changed: dict[str, Any] = {"start": Code(names[0])}
+    if len(starts) > 1:
+        pairs = max((run.chains or USUAL_CHAINS) // 2, 1)
+        changed = {"chains": 2 * pairs, "start": Code(f"[missed, found] * {pairs}")}
+    line = sampler_call(run.from_given_starts, changed | {"has_jitter": False})
+    lines = [f"{name} = {_as_dict(values)}" for name, values in zip(names, starts, strict=True)]
+    return "\n".join([*lines, line])
+
+
+def _short_values(values: Mapping[str, Floats]) -> dict[str, Any]:
+    """Round the variables that are small enough to print, and leave out the others."""
+    rounded = np.vectorize(lambda value: float(f"{value:.8g}"))
+    return {name: rounded(x).tolist() for name, x in values.items() if x.size <= MOST_STARTED}
 
 
 def _as_dict(values: Mapping[str, Any]) -> str:

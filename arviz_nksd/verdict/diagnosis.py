@@ -10,14 +10,16 @@ import numpy as np
 from arviz_nksd import causes
 from arviz_nksd.causes.cause import POOLED, Finding, Rank
 from arviz_nksd.causes.changes import (
+    AlreadyTried,
     Change,
     ChangeOfForm,
     DenseMass,
     MoreDraws,
     RewriteFunnel,
     SmallerStepsInstead,
+    StartAllInMode,
 )
-from arviz_nksd.causes.faults import Fault, LongerWarmUp
+from arviz_nksd.causes.faults import Fault, KeepValid, LongerWarmUp, ProperPrior
 from arviz_nksd.values import Evidence, error_size
 from arviz_nksd.verdict.advice import changes_to_make, has_a_shape_to_improve
 from arviz_nksd.verdict.findings import Limits, unwrapped
@@ -29,6 +31,25 @@ FROZEN_DIVERGENCES = 0.25
 """A funnel explains a frozen chain if the divergences come to this share of one chain's draws."""
 OF_THE_SHAPE = (Rank.GEOMETRY, Rank.LENGTH)
 """The kinds of trouble that the shape of a posterior can cause."""
+CERTAIN_MODES = (
+    causes.regions.missed_mode,
+    causes.regions.minor_mode,
+    causes.regions.wrong_mode_weights,
+    causes.regions.modes_not_weighed,
+)
+"""The findings of modes that the chains do not move between."""
+SYMPTOMS = (
+    causes.geometry.largest_tree_depth,
+    causes.geometry.low_bfmi,
+    causes.geometry.small_steps,
+    causes.power.dependent_chains,
+    causes.power.heavy_tails,
+    causes.power.low_power,
+    causes.regions.not_searched,
+    causes.regions.shorter_hunt,
+    causes.mixing.r_hat_allows_for_chance,
+)
+"""The notes that leave nothing to do while a cause is known that must be cured first."""
 UNEXAMINED = (
     causes.geometry.not_examined,
     causes.geometry.centring_not_examined,
@@ -66,12 +87,28 @@ class Diagnosis:
     @property
     def cause(self) -> str:
         """The name of what the first change cures, or else that of the finding's cause."""
-        return self.changes[0].cause if self.changes else self.finding.cause.name
+        change = self.first_change
+        if isinstance(change, AlreadyTried):
+            change = change.tried
+        return (change.cause if change else "") or self.finding.cause.name
 
     @property
     def variables(self) -> tuple[str, ...]:
         """The variables that the cause is about."""
         return (self.changes[0] if self.changes else self.finding).variables
+
+    @property
+    def explains_divergences(self) -> bool:
+        """Whether the cause is one that leaves no reason to ask for a funnel's unvisited mass."""
+        return isinstance(self.first_change, KeepValid | ProperPrior | StartAllInMode)
+
+    def makes_moot(self, note: Finding) -> bool:
+        """Tell whether a note is only about a symptom of the cause, or about draws that must go."""
+        change = self.first_change
+        if isinstance(change, StartAllInMode) and note.cause is causes.chains.chains_dropped:
+            return True
+        is_known = change is not None and not isinstance(change, MoreDraws)
+        return (is_known or self.finding.cause in CERTAIN_MODES) and note.cause in SYMPTOMS
 
     def is_cured(self, finding: Finding) -> bool:
         """Tell whether the first change bears on a finding."""
@@ -86,6 +123,10 @@ def diagnose(evidence: Evidence, findings: Sequence[Finding], limits: Limits) ->
     changes = changes_to_make(evidence, limits)
     if changes and changes[0].needs_nuts and not evidence.run.is_hamiltonian:
         changes = ()
+    # Each mode has a step of its own, and no warm-up takes a chain out of one.
+    is_in_modes = any(finding.cause in CERTAIN_MODES for finding in standing)
+    if is_in_modes and changes and isinstance(changes[0], LongerWarmUp):
+        changes = ()
     is_biased = not evidence.run.is_hamiltonian and not _stalls_explain_mismatches(standing)
 
     def precedence(finding: Finding) -> tuple[int, int, int]:
@@ -95,6 +136,10 @@ def diagnose(evidence: Evidence, findings: Sequence[Finding], limits: Limits) ->
         # A chain that lingers on a ridge looks like a mode.
         if changes and changes[0].needs_nuts and finding.cause is causes.regions.too_few_switches:
             return Rank.MISMATCH, 1, 0
+        # A chain that fell into the best mode after its warm-up has too long a step to move there.
+        is_frozen = finding.cause is causes.chains.frozen
+        if is_in_modes and is_frozen and finding.row in evidence.run.in_best_mode:
+            return Rank.SYMPTOM, 0, 0
         return finding.meaning.rank, 0, finding.meaning.order
 
     # The findings that the first change cures come first, if its cause lies behind the others.

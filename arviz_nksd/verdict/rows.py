@@ -124,8 +124,7 @@ def _strays(evidence: Evidence, test: SteinTest, row: str) -> list[Finding]:
     rejected = [chain for chain, result in test.rows.items() if result.fired]
     explained = {*evidence.stalls, *rejected}
     strays = [stray for stray in test.rows[row].strays if stray.chain not in explained]
-    modes = evidence.regions.modes if isinstance(evidence.regions, Regions) else ()
-    if sum(mode.share > 0 for mode in modes) > 1:
+    if sum(mode.share > 0 for mode in evidence.modes) > 1:
         # A mode does not explain a stall, or a frozen chain, which has no `way`.
         strays = [stray for stray in strays if stray.way in ("stall", None)]
     return strays

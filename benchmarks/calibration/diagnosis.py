@@ -17,7 +17,7 @@ import pymc as pm
 
 import arviz_nksd as az_nksd
 from arviz_nksd.api.check import ASSESSMENTS
-from benchmarks.models import held_out  # noqa: F401  # It adds its models to the gallery.
+from benchmarks.models import held_out, reported  # noqa: F401  # They join the gallery.
 from benchmarks.models.troubled import CASES
 from benchmarks.study import arguments, nuts_runs, on_all_cores, publish, rate
 

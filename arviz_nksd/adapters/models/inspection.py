@@ -127,25 +127,13 @@ class Inspection:
         missing: dict[str, Defect] = {
             name: "no gradient" for name in model.columns if name in model.without_gradient
         }
-        untested = {*model.fixed, *missing}
-        columns = {name: part for name, part in model.columns.items() if name not in untested}
-        if not (usable.any() and columns):
+        prober = Prober(model, self._points[:, :, model.dim :][usable], self._epsilon)
+        if not (usable.any() and prober.columns):
             return missing
         for name in missing:
             differences[:, :, model.columns[name]] = 0
-        fixed = self._points[:, :, model.dim :][usable]
-
-        def density(draws: list[int], positions: Floats) -> Evaluation:
-            return model.evaluate(np.hstack([positions, fixed[draws]]))
-
         places = map(tuple, np.argwhere(usable))
         points = [
             Point(n, tested[at], log_density[at], gradient[at]) for n, at in enumerate(places)
         ]
-
-        def lost(point: Point) -> Floats:
-            whole = np.append(point.position, fixed[point.draw])
-            return model.lost_to_rounding(whole[None])[0, : model.dim]
-
-        prober = Prober(density, columns, self._epsilon, lost)
         return missing | prober.defects(points, differences[usable])

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, Literal, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -70,6 +70,11 @@ class Structure(NamedTuple):
     """What else is known of each family, by its name in `families`."""
     summed_likelihood: Callable[[str], SummedLikelihood | None] = lambda name: None
     """Sums an effect out, if its prior is conjugate to the one variable that uses it."""
+    observed: frozenset[str] = frozenset()
+    """The names of the `terms` that belong to observed variables."""
+    why_zero: Callable[[Floats], Literal["parameter", "support"] | None] = lambda point: None
+    """Tells whether the density is zero at one point because some distribution has an invalid
+    parameter, or because a value lies outside its support. It gives None if that is not known."""
 
 
 class Reparametrized(NamedTuple):

@@ -5,15 +5,15 @@ gradient to show it, so correct draws would look wrong.
 """
 
 import heapq
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from arviz_nksd.adapters.models.interface import Model
 from arviz_nksd.adapters.scored import Defect
 from arviz_nksd.adapters.traces.chunks import ELEMENTS_PER_CALL
 from arviz_nksd.core.draws.rough import medians
-from arviz_nksd.core.draws.sample import Evaluation
 from arviz_nksd.runtime.arrays import Floats
 
 SEGMENT_LENGTH = 0.3
@@ -38,9 +38,6 @@ SLOPE_ERROR = 0.25
 """A gradient is wrong if, at most of `SLOPE_POINTS`, it misses this share of the change over a
 step of `SLOPE_STEP` sd. A smaller share, or a longer step, would blame curvature and kinks."""
 
-Density = Callable[[list[int], Floats], Evaluation]
-"""Evaluates rows of positions, each with the fixed variables as in the numbered draw."""
-
 
 class Point(NamedTuple):
     """A position near the numbered draw, with its log density and gradient."""
@@ -60,20 +57,15 @@ class Segment(NamedTuple):
 
 
 class Prober:
-    """Probes a density whose arithmetic has the relative precision `epsilon`."""
+    """Probes the density of a model, whose arithmetic has the relative precision `epsilon`."""
 
-    def __init__(
-        self,
-        density: Density,
-        columns: Mapping[str, slice],
-        epsilon: float,
-        lost: Callable[[Point], Floats],
-    ) -> None:
-        """Take `lost`, which gives what the transforms round off each coordinate of a point."""
-        self._density = density
-        self._columns = columns
+    def __init__(self, model: Model, fixed: Floats, epsilon: float) -> None:
+        """Take the values of the `fixed` variables at each numbered draw."""
+        self._model = model
+        self._fixed = fixed
         self._epsilon = epsilon
-        self._lost = lost
+        untested = {*model.fixed, *model.without_gradient}
+        self.columns = {name: at for name, at in model.columns.items() if name not in untested}
 
     def defects(self, points: list[Point], differences: Floats) -> dict[str, Defect]:
         """Find the variables with a defect. `differences` holds one between draws per point."""
@@ -85,14 +77,14 @@ class Prober:
                 if gap is None:
                     break
                 defect: Defect = "jump" if np.isfinite(gap.far.logp) else "hard bound"
-                for name in self._crossing(gap.near, gap.far):
+                for name in self.crossing(gap.near, gap.far):
                     defects[name] = defect
-                    steps[:, self._columns[name]] = 0
+                    steps[:, self.columns[name]] = 0
             spread = medians(abs(differences))
             sharpness = np.sqrt(sum(point.gradient**2 for point in points) / len(points))
             chosen = np.linspace(0, len(points) - 1, SLOPE_POINTS).astype(int)
             small_steps = SLOPE_STEP * np.fmin(spread, 1 / sharpness) * np.sign(differences[chosen])
-            continuous = [name for name in self._columns if name not in defects]
+            continuous = [name for name in self.columns if name not in defects]
             for name in self._wrong_slopes([points[at] for at in chosen], small_steps, continuous):
                 defects[name] = "wrong gradient"
         return defects
@@ -101,13 +93,27 @@ class Prober:
         """Take the named variable's part of each step, all in one call."""
         positions = np.array([start.position for start, _, _ in moves])
         for position, (_, step, name) in zip(positions, moves, strict=True):
-            position[self._columns[name]] += step[self._columns[name]]
-        return self._visit([start.draw for start, _, _ in moves], positions) if moves else []
+            position[self.columns[name]] += step[self.columns[name]]
+        return self.visit([start.draw for start, _, _ in moves], positions) if moves else []
 
-    def _visit(self, draws: list[int], positions: Floats) -> list[Point]:
-        return list(map(Point, draws, positions, *self._density(draws, positions)))
+    def visit(self, draws: list[int], positions: Floats) -> list[Point]:
+        """Evaluate rows of positions, each with the fixed variables as in the numbered draw."""
+        evaluation = self._model.evaluate(np.hstack([positions, self._fixed[draws]]))
+        return list(map(Point, draws, positions, *evaluation))
 
-    def _unexplained(self, a: Point, b: Point) -> float:
+    def whole(self, point: Point) -> Floats:
+        """Give a position together with the fixed variables."""
+        return np.append(point.position, self._fixed[point.draw])
+
+    def _lost(self, point: Point) -> Floats:
+        """Give what the transforms round off each coordinate of a point."""
+        return self._model.lost_to_rounding(self.whole(point)[None])[0, : self._model.dim]
+
+    def has_digits(self, point: Point) -> bool:
+        """Tell whether the constrained values of a point are still apart from their bounds."""
+        return bool(self._lost(point).max() < MOST_LOST)
+
+    def unexplained(self, a: Point, b: Point) -> float:
         """Give the change in log density that neither the gradient nor rounding explains."""
         if not np.isfinite(b.logp):
             return np.inf
@@ -119,14 +125,18 @@ class Prober:
 
     def _find_gap(self, points: list[Point], steps: Floats) -> Segment | None:
         """Find two points all but equal whose densities differ, by halving suspect segments."""
-        segments = self._segments(points, steps)
-        suspects = heapq.nlargest(SUSPECTS, segments, lambda s: self._unexplained(s.near, s.far))
+        suspects = self.suspects(points, steps)
         for _ in range(HALVINGS):
-            suspects = [s for s in suspects if self._unexplained(s.near, s.far) >= SMALLEST_JUMP]
+            suspects = [s for s in suspects if self.unexplained(s.near, s.far) >= SMALLEST_JUMP]
             if not suspects:
                 return None
-            suspects = self._halve(suspects)
+            suspects = self.halve(suspects)
         return next(filter(self._is_a_gap, suspects), None)
+
+    def suspects(self, points: list[Point], steps: Floats) -> list[Segment]:
+        """Choose the segments from the points along which most of the change is unexplained."""
+        segments = self._segments(points, steps)
+        return heapq.nlargest(SUSPECTS, segments, lambda s: self.unexplained(s.near, s.far))
 
     def _segments(self, points: list[Point], steps: Floats) -> Iterator[Segment]:
         """Step both ways from each point. A wide model gets a few points at a time."""
@@ -137,16 +147,16 @@ class Prober:
             positions = np.array([point.position for point in starts])
             positions[0::2] += steps[batch]
             positions[1::2] -= steps[batch]
-            ends = self._visit([start.draw for start in starts], positions)
+            ends = self.visit([start.draw for start in starts], positions)
             yield from map(Segment, starts, starts, ends)
 
-    def _halve(self, segments: list[Segment]) -> list[Segment]:
+    def halve(self, segments: list[Segment]) -> list[Segment]:
         """Keep the half of each segment in which more of the change is unexplained."""
         halfway = [near.position + (far.position - near.position) / 2 for _, near, far in segments]
-        middles = self._visit([segment.near.draw for segment in segments], np.array(halfway))
+        middles = self.visit([segment.near.draw for segment in segments], np.array(halfway))
         halves = []
         for segment, middle in zip(segments, middles, strict=True):
-            if self._unexplained(segment.near, middle) >= self._unexplained(middle, segment.far):
+            if self.unexplained(segment.near, middle) >= self.unexplained(middle, segment.far):
                 halves.append(segment._replace(far=middle))
             else:
                 halves.append(segment._replace(near=middle))
@@ -162,17 +172,17 @@ class Prober:
             return False
         # Near its bound a constrained value has few digits left, and the density moves in stairs.
         if not np.isfinite(far.logp):
-            return bool(self._lost(near).max() < MOST_LOST)
+            return self.has_digits(near)
         lost = self._lost(near) + self._lost(far)
-        return bool(self._unexplained(near, far) > 2 * np.maximum(abs(near.gradient), 1) @ lost)
+        return bool(self.unexplained(near, far) > 2 * np.maximum(abs(near.gradient), 1) @ lost)
 
-    def _crossing(self, a: Point, b: Point) -> list[str]:
+    def crossing(self, a: Point, b: Point) -> list[str]:
         """Name the variables that can cross the gap between `a` and `b` on their own."""
         step = CROSSING_STRETCH * (b.position - a.position)
-        moving = [name for name, columns in self._columns.items() if step[columns].any()]
+        moving = [name for name, columns in self.columns.items() if step[columns].any()]
         moves = [(a, sign * step, name) for name in moving for sign in (1, -1)]
         ends = zip(moves, self._move(moves), strict=True)
-        crossing = [name for (_, _, name), end in ends if self._unexplained(a, end) > SMALLEST_JUMP]
+        crossing = [name for (_, _, name), end in ends if self.unexplained(a, end) > SMALLEST_JUMP]
         return list(dict.fromkeys(crossing)) or moving
 
     def _wrong_slopes(self, points: list[Point], steps: Floats, names: list[str]) -> list[str]:
@@ -181,6 +191,6 @@ class Prober:
         wrong = dict.fromkeys(names, 0)
         for (start, _, name), end in zip(moves, self._move(moves), strict=True):
             change = max(abs(end.logp - start.logp), SLOPE_STEP / 10)
-            if self._unexplained(start, end) > SLOPE_ERROR * change:
+            if self.unexplained(start, end) > SLOPE_ERROR * change:
                 wrong[name] += 1
         return [name for name in names if 2 * wrong[name] > SLOPE_POINTS]

@@ -90,6 +90,10 @@ class Run:
     """The step size of that sampler, which it does not adapt."""
     size_beside_other_steps: int | None = None
     """The number of coordinates that NUTS samples, if other step methods sample the rest."""
+    in_best_mode: tuple[str, ...] = ()
+    """The chains that found the heaviest mode, if others did not."""
+    tried: Mapping[str, Any] = field(default_factory=dict)
+    """The settings that the loop has tried for this model, in any round, with the last values."""
 
     @property
     def likely_target(self) -> float | None:
@@ -103,7 +107,7 @@ class Run:
     @property
     def has_small_steps(self) -> bool:
         """Whether a higher target acceptance rate is no use to advise."""
-        return (self.likely_target or 0) >= HIGH_ACCEPTANCE
+        return max(self.likely_target or 0, self.tried.get("target_accept", 0)) >= HIGH_ACCEPTANCE
 
     @property
     def allows_for_correlations(self) -> bool:
@@ -126,17 +130,36 @@ class Run:
     def failed_warm_ups(self) -> dict[str, float]:
         """The chains whose step is far too small, and how many times smaller than the others'."""
         steps = {chain: step for chain, step in self.step_sizes.items() if 0 < step < math.inf}
-        if not (steps and self.is_hamiltonian):
+        if not self.is_hamiltonian:
             return {}
-        largest = max(steps.values())
-        usual = median(step for step in steps.values() if step * FAILED_WARM_UP > largest)
-        ratios = {chain: usual / step for chain, step in steps.items()}
-        return {chain: ratio for chain, ratio in ratios.items() if ratio >= FAILED_WARM_UP}
+        # The best mode is often the narrowest, and then it needs the smallest step.
+        of_best = {chain: step for chain, step in steps.items() if chain in self.in_best_mode}
+        of_others = {c: ratio for c, ratio in _far_smaller(steps).items() if c not in of_best}
+        return of_others | _far_smaller(of_best)
+
+    @property
+    def from_given_starts(self) -> "Run":
+        """The like run of PyMC's own NUTS, which alone takes any starts and can do without jitter.
+
+        Jitter could throw a chain out of the mode that it starts in.
+        """
+        tune = max(self.tune or 0, USUAL_TUNE)
+        return replace(self, sampler="pymc", mass=None, tune=tune)
 
     @property
     def longer_tune(self) -> int:
         """The warm-up to advise after one that failed."""
         return 2 * max(self.tune or 0, USUAL_TUNE)
+
+
+def _far_smaller(steps: Mapping[str, float]) -> dict[str, float]:
+    """Give the chains whose step is far below the usual one, and by what factor."""
+    if not steps:
+        return {}
+    largest = max(steps.values())
+    usual = median(step for step in steps.values() if step * FAILED_WARM_UP > largest)
+    ratios = {chain: usual / step for chain, step in steps.items()}
+    return {chain: ratio for chain, ratio in ratios.items() if ratio >= FAILED_WARM_UP}
 
 
 def read_run(trace: Trace, library: str | None) -> Run:

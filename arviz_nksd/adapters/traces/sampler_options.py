@@ -102,6 +102,8 @@ def _pymc_nuts_keywords(size_beside_other_steps: int | None) -> dict[str, Keywor
         mass = Keyword(("nuts", "potential"), _for_correlations(potential))
     return {
         "max_depth": Keyword(("nuts", "max_treedepth")),
+        "start": Keyword(("initvals",)),
+        "has_jitter": Keyword(("init",), {False: "adapt_diag"}),
         "mass": mass,
         "keeps_unconstrained": Keyword(("idata_kwargs", "include_transformed")),
     }

@@ -90,6 +90,9 @@ class PyMCSampler(Sampler):
     ) -> Any:
         """Sample a form of the model with the sampler of `run`, and some settings changed."""
         keywords = _with_one_spelling(self._keywords) | {"random_seed": seed}
+        if settings.get("sampler", run.sampler) != run.sampler:
+            keywords = _for_another_sampler(keywords)
+            run = replace(run, sampler=settings["sampler"])
         if run.sampler:  # PyMC 6 chooses its default by the other options.
             keywords["nuts_sampler"] = run.sampler
         if run.sampler in SAMPLERS:  # These ignore a NUTS that was given as a step.
@@ -106,7 +109,8 @@ class PyMCSampler(Sampler):
             size = steps.size_beside_other_steps(model, keywords)
         of_pymc = replace(run, library="PyMC", size_beside_other_steps=size)
         changed = with_settings(keywords, of_pymc, settings)
-        if "mass" in settings and keywords.get("init") == "adapt_diag" and size is None:
+        has_jitter = settings.get("has_jitter", keywords.get("init") != "adapt_diag")
+        if "mass" in settings and not has_jitter and size is None:
             changed["init"] = "adapt_full"  # The user wants no jitter round the initial values.
         return self._call(model, steps.with_real_potential(changed))
 
@@ -144,7 +148,7 @@ class PyMCSampler(Sampler):
         run = Run("PyMC", sampler_of(open_trace(idata, "posterior", None, {})))
         keywords = steps.with_nuts_as_keywords(_with_one_spelling(self._last_keywords))
         known = {"target_accept": USUAL_TARGET, "mass": "diagonal", **settings_in(keywords, run)}
-        known.pop("keeps_unconstrained", None)
+        known = {name: value for name, value in known.items() if hasattr(run, name)}
         if run.sampler == "pymc":
             is_dense = steps.has_dense_potential(self.model, self._last_keywords)
             known["mass"] = "dense" if is_dense else "diagonal"
@@ -187,6 +191,12 @@ def _with_one_spelling(keywords: Mapping[str, Any]) -> dict[str, Any]:
         result["nuts"] = dict(result["nuts"])
         result["target_accept"] = result["nuts"].pop("target_accept")
     return result
+
+
+def _for_another_sampler(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """Drop the options that only the user's own implementation of NUTS takes."""
+    of_sampler = ("nuts", "nuts_sampler_kwargs", "compile_kwargs")
+    return {name: value for name, value in keywords.items() if name not in of_sampler}
 
 
 def _by_name(initvals: Any) -> Any:

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.logprob.utils import ParameterValueError
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.tensor.random.op import RandomVariable
 
@@ -40,12 +41,22 @@ def structure(
         names = [part.name for part in _parts(model)]
         return dict(zip(names, call(terms_function, points), strict=True))
 
+    def why_zero(point: Floats) -> Literal["parameter", "support"] | None:
+        try:
+            values = call(_terms_that_raise, point[None])
+        except ParameterValueError:
+            return "parameter"
+        return "support" if -np.inf in np.ravel(values) else None
+
     families = {variable.name: family_name(variable.rv) for variable in free}
     parameters = partial(call, _observation_parameters)
     traits = {family.name: family.traits for family in EFFECT_FAMILIES.values()}
     arguments = partial(spelled_arguments, model)
     summed = partial(summed_likelihood, model)
-    return Structure(families, priors, terms, parameters, arguments, traits, summed)
+    observed = frozenset(rv.name for rv in model.observed_RVs)
+    return Structure(
+        families, priors, terms, parameters, arguments, traits, summed, observed, why_zero
+    )
 
 
 def _parts(model: pm.Model) -> list[Any]:
@@ -75,11 +86,22 @@ def tested_gradient(total: Any, free: Sequence[FreeVariable], values: Sequence[A
 
 def terms_function(model: pm.Model, free: Sequence[FreeVariable]) -> graphs.BatchFunction:
     """Build a function that gives each term of the log density."""
+    # Unlike PyTensor, PyMC turns the check of a parameter into a density of zero.
+    function = graphs.interpret(*_terms(model, free), build=pm.compile)
+    return graphs.BatchFunction(function, vectorised=False)
+
+
+def _terms_that_raise(model: pm.Model, free: Sequence[FreeVariable]) -> graphs.BatchFunction:
+    """Build the same function, but one that raises an error at an invalid parameter."""
+    return graphs.BatchFunction(graphs.interpret(*_terms(model, free)), vectorised=False)
+
+
+def _terms(model: pm.Model, free: Sequence[FreeVariable]) -> tuple[list[Any], list[Any]]:
+    """Give the values of the variables, and each term of the log density as a graph of those."""
     terms = [graphs.tensor(term).sum() for term in model.logp(_parts(model), sum=False)]
     terms, jacobians, values = graphs.on_tested_values(model, free, terms)
-    terms = [term + jacobians.get(v.name, 0) for term, v in zip(terms, _parts(model), strict=True)]
-    # Unlike PyTensor, PyMC turns the check of a parameter into a density of zero.
-    return graphs.BatchFunction(graphs.interpret(values, terms, build=pm.compile), vectorised=False)
+    parts = zip(terms, _parts(model), strict=True)
+    return values, [term + jacobians.get(part.name, 0) for term, part in parts]
 
 
 def _observation_parameters(model: pm.Model, free: Sequence[FreeVariable]) -> graphs.BatchFunction:
