@@ -43,6 +43,8 @@ USUAL_RHAT = 1.01
 """The limit of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021)."""
 USUAL_ESS = 400
 """Their limit on the bulk and the tail ESS."""
+ACCURACY_LEVEL = 0.05
+"""The share of runs in which the bounds of an `Accuracy` may be exceeded."""
 
 
 class Stall(NamedTuple):
@@ -242,7 +244,7 @@ class Accuracy(NamedTuple):
     sd: float
     """The relative error of any sd."""
     mass: float
-    """The mass beyond the last draw, on either side of any coordinate."""
+    """The mass beyond the last draw, in any neck that was measured."""
 
 
 class Nesting(NamedTuple):

@@ -118,8 +118,9 @@ class KeepValid(Fault):
     """Whether the model has a very low log density there, in the place of a density of zero."""
     advice: str = (
         "If a parameter leaves its range, use a link, such as exp for a rate or an sd, or declare "
-        "the bound in a prior. If the range of the data moves with the parameters, bound those by "
-        "the most extreme observations. Smaller steps will not help"
+        "the bound on the variable itself, as with lower= and upper=. If the range of the data "
+        "moves with the parameters, bound those by the most extreme observations. Smaller steps "
+        "will not help"
     )
 
     def likeliest_cause(self) -> str:

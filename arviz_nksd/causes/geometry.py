@@ -186,7 +186,8 @@ def trouble_remains(signs: Sequence[str]) -> str:
 def centring_not_examined(variables: Sequence[str]) -> str:
     return (
         f"Centring was not examined for {listing(variables)}: that needs a prior of a known "
-        "family whose scale is a parameter too, and none was found."
+        "family whose scale is a parameter too, and none was found. If it has one, try its other "
+        "form by hand."
     )
 
 
@@ -207,7 +208,7 @@ parts_unknown = note(
     "parts unknown",
     "The priors could not be told from the likelihood, which takes a PyMC, Bambi or NumPyro model. "
     "So unscaled predictors, funnels of correlated or serial effects, and all but the grossest "
-    "lack of identification were not looked for.",
+    "lack of identification were not looked for. Look for those in the model by hand.",
 )
 constraints_unknown = note(
     "constraints unknown",

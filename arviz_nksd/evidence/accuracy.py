@@ -15,10 +15,8 @@ from arviz_nksd.core.record import Tail
 from arviz_nksd.core.statistics.unvisited_tail import ERROR_WIDENING
 from arviz_nksd.evidence.health import UsableChains
 from arviz_nksd.runtime.arrays import Floats, as_floats
-from arviz_nksd.values import Accuracy, Regions
+from arviz_nksd.values import ACCURACY_LEVEL, Accuracy, Regions
 
-LEVEL = 0.05
-"""The chance that any mean or any sd is off by more than its Monte Carlo bound."""
 MASS_ERRORS = 2 * ERROR_WIDENING
 """A neck's measured mass is raised by this many of its standard errors."""
 
@@ -30,11 +28,9 @@ def measure_accuracy(scored: ScoredTrace, usable: UsableChains, regions: Regions
     mean_error = float((moments.mean_se / sd).max())
     sd_error = float((moments.sd_se / sd).max())
     # Each coordinate has a mean and an sd, which can each be too high or too low.
-    z = -special.ndtri(LEVEL / (4 * len(sd)))
-    # Independent draws miss a tail of mass m with the chance exp(-m n), and n is the ESS.
-    by_chance = np.log(2 * len(sd) / LEVEL) * max(mean_error**2, 2 * sd_error**2)
+    z = -special.ndtri(ACCURACY_LEVEL / (4 * len(sd)))
 
-    shortfalls = [np.zeros(3)]
+    shortfalls: list[Floats] = [np.zeros(3)]
     for tail in regions.record.tails:
         draws = as_floats(scored.whole.draws[:, :, tail.column])[usable.positions]
         shortfalls.append(_shortfall(tail, draws.ravel()))
@@ -42,7 +38,7 @@ def measure_accuracy(scored: ScoredTrace, usable: UsableChains, regions: Regions
     return Accuracy(
         mean=float(z * mean_error + of_mean),
         sd=float(z * sd_error + of_sd),
-        mass=float(min(max(by_chance, of_mass), 1)),
+        mass=float(of_mass),
     )
 
 

@@ -21,7 +21,7 @@ from arviz_nksd.reporting.code_lines import OFFER, how
 from arviz_nksd.reporting.table import LINE_WIDTH, MOST_LISTED, Table, notebook_html, preformatted
 from arviz_nksd.runtime.errors import NKSDError
 from arviz_nksd.values import Evidence, Regions, RowTest
-from arviz_nksd.verdict.diagnosis import Diagnosis
+from arviz_nksd.verdict.diagnosis import Diagnosis, worth_telling
 from arviz_nksd.verdict.findings import by_row, verdict_of
 
 IN_THE_TABLE = (causes.mixing.high_r_hat.name, causes.mixing.low_ess.name)
@@ -53,7 +53,9 @@ class Report:
     reasons : list of str
         What stands in the way of a pass, each with a next step. Empty for a pass.
     notes : list of str
-        What qualifies the verdict: variables left out, criteria skipped, a tolerance used.
+        What qualifies the verdict: variables left out, criteria skipped, a tolerance used. If only
+        the divergences fail, a note bounds the errors of the draws, or says why it cannot. Notes
+        that leave nothing to do, such as other symptoms of a known cause, are only in `causes`.
     accepted_chains : list
         Labels of the chains that meet every criterion once the others are dropped. Dropping a
         chain can hide a mode that only it found.
@@ -185,7 +187,7 @@ def make_report(
     report = Report(
         verdict=verdict_of(findings),
         reasons=list(reasons),
-        notes=_notes([f for f in findings if not (diagnosis and diagnosis.makes_moot(f))]),
+        notes=_notes(worth_telling(findings, diagnosis)),
         accepted_chains=accepted,
         tolerance_used=any(finding.excused for finding in findings),
         criteria=criteria,
@@ -274,9 +276,8 @@ def _beyond_the_table(finding: Finding, tail_is_told: bool) -> str:
     return f"divergences: {sentence[0].lower()}{sentence[1:]}" if sentence else ""
 
 
-def _notes(findings: Sequence[Finding]) -> list[str]:
+def _notes(notes: Sequence[Finding]) -> list[str]:
     """Word the notes. Of those on low power, which differ in every row, the last is enough."""
-    notes = [finding for finding in findings if finding.verdict == "pass"]
     repeated = [note for note in notes if note.cause is causes.power.low_power][:-1]
     return list(dict.fromkeys(word(n) for n in notes if not any(n is other for other in repeated)))
 

@@ -11,6 +11,7 @@ from arviz_nksd import causes
 from arviz_nksd.causes.cause import POOLED, Finding, Rank
 from arviz_nksd.causes.changes import (
     AlreadyTried,
+    Centre,
     Change,
     ChangeOfForm,
     DenseMass,
@@ -29,6 +30,8 @@ WORSE_THAN_POOLED = 1.5
 Less would blame the chains that chance has pushed over the limit, when all share one bias."""
 FROZEN_DIVERGENCES = 0.25
 """A funnel explains a frozen chain if the divergences come to this share of one chain's draws."""
+LEAST_GAIN_OF_A_CAUSE = 3.0
+"""A form that costs less than this factor in speed is not blamed for divergences."""
 OF_THE_SHAPE = (Rank.GEOMETRY, Rank.LENGTH)
 """The kinds of trouble that the shape of a posterior can cause."""
 CERTAIN_MODES = (
@@ -46,10 +49,11 @@ SYMPTOMS = (
     causes.power.heavy_tails,
     causes.power.low_power,
     causes.regions.not_searched,
-    causes.regions.shorter_hunt,
     causes.mixing.r_hat_allows_for_chance,
 )
 """The notes that leave nothing to do while a cause is known that must be cured first."""
+ONLY_OF_A_FAILURE = (causes.chains.not_constrained,)
+"""The notes on places and errors, of which a pass has none."""
 UNEXAMINED = (
     causes.geometry.not_examined,
     causes.geometry.centring_not_examined,
@@ -123,6 +127,8 @@ def diagnose(evidence: Evidence, findings: Sequence[Finding], limits: Limits) ->
     changes = changes_to_make(evidence, limits)
     if changes and changes[0].needs_nuts and not evidence.run.is_hamiltonian:
         changes = ()
+    if changes and _only_speeds_up(changes[0], evidence):
+        changes = ()
     # Each mode has a step of its own, and no warm-up takes a chain out of one.
     is_in_modes = any(finding.cause in CERTAIN_MODES for finding in standing)
     if is_in_modes and changes and isinstance(changes[0], LongerWarmUp):
@@ -157,6 +163,12 @@ def diagnose(evidence: Evidence, findings: Sequence[Finding], limits: Limits) ->
         changes=changes if lead.meaning.rank in cured_ranks else (),
         of_rows=_told_once([finding for finding in standing if finding.row]),
     )
+
+
+def _only_speeds_up(change: Change, evidence: Evidence) -> bool:
+    """Tell whether centring is predicted to gain little, in a run that mixes well already."""
+    is_small = isinstance(change, Centre) and change.gain < LEAST_GAIN_OF_A_CAUSE
+    return is_small and not evidence.slow_variables
 
 
 def _explains_all(evidence: Evidence, change: Change, standing: Sequence[Finding]) -> bool:
@@ -216,6 +228,15 @@ def _smaller_steps_for(funnel: RewriteFunnel, evidence: Evidence) -> Change:
         were_small=evidence.run.has_small_steps,
         funnel=funnel,
     )
+
+
+def worth_telling(findings: Sequence[Finding], diagnosis: Diagnosis | None) -> list[Finding]:
+    """Choose the notes that leave a user something to do or to allow for."""
+    notes = [finding for finding in findings if finding.verdict == "pass"]
+    notes = [note for note in notes if note.cause is not causes.regions.shorter_hunt]
+    if diagnosis is None:
+        return [note for note in notes if note.cause not in ONLY_OF_A_FAILURE]
+    return [note for note in notes if not diagnosis.makes_moot(note)]
 
 
 def diagnosis_notes(evidence: Evidence, diagnosis: Diagnosis | None) -> list[Finding]:

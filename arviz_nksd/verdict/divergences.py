@@ -1,13 +1,18 @@
 """The rule for saying how much divergences matter, when nothing else fails."""
 
+import math
 from collections.abc import Sequence
 
 from arviz_nksd import causes
 from arviz_nksd.causes.cause import Finding
 from arviz_nksd.causes.faults import Fault, KeepValid, WorkWithLogs
-from arviz_nksd.values import Evidence, Regions
+from arviz_nksd.values import ACCURACY_LEVEL, Evidence, Regions
 from arviz_nksd.verdict.diagnosis import Diagnosis
 from arviz_nksd.verdict.regions import near_divergences
+
+RARE = 0.0025
+"""With this share of divergences, trajectories so seldom reach what they cannot enter that it needs
+no measuring."""
 
 
 def how_much_they_matter(
@@ -20,7 +25,11 @@ def how_much_they_matter(
     if why := _why_no_bound(evidence, findings, diagnosis):
         return [causes.geometry.errors_not_bounded(why)]
     assert evidence.accuracy is not None
-    return [causes.geometry.errors_bounded(*evidence.accuracy)]
+    assert evidence.ess is not None
+    mean, sd, in_necks = evidence.accuracy
+    # Independent draws miss a tail of mass m with the chance exp(-m n), and each side is a tail.
+    by_chance = math.log(2 * evidence.variables.by_scores / ACCURACY_LEVEL) / evidence.ess.value
+    return [causes.geometry.errors_bounded(mean, sd, min(max(in_necks, by_chance), 1))]
 
 
 def _why_no_bound(evidence: Evidence, findings: Sequence[Finding], diagnosis: Diagnosis) -> str:
@@ -41,4 +50,5 @@ def _why_no_bound(evidence: Evidence, findings: Sequence[Finding], diagnosis: Di
         return ""
     if isinstance(change, Fault):
         return "fault"
-    return "" if search["necks"] else "no neck"
+    are_rare = evidence.divergence_count <= RARE * evidence.total_draws
+    return "" if search["necks"] or are_rare else "no neck"

@@ -39,7 +39,7 @@ def _student_schools(centred: bool) -> pm.Model:
 
 def _funnel(centred: bool) -> pm.Model:
     with pm.Model() as model:
-        sd = pm.LogNormal("sd", 0, 0.9)
+        sd = pm.LogNormal("sd", 0, 0.7)
         if centred:
             pm.Normal("x", 0, sd, shape=3)
         else:
@@ -51,9 +51,9 @@ def _banana(straight: bool) -> pm.Model:
     with pm.Model() as model:
         a = pm.Normal("a")
         if straight:
-            pm.Deterministic("b", pt.square(a) + 0.6 * pm.Normal("z"))
+            pm.Deterministic("b", pt.square(a) / 2 + 0.5 * pm.Normal("z"))
         else:
-            pm.Normal("b", pt.square(a), 0.6)
+            pm.Normal("b", pt.square(a) / 2, 0.5)
     return model
 
 
@@ -66,9 +66,8 @@ def _in_two_forms(build: Callable[[bool], pm.Model], hard: bool, **options: Any)
 
 
 DIVERGENT = {
-    "centred schools, errors / 2": _schools(2, draws=2000, target_accept=0.9),
+    "centred schools, errors / 2": _schools(2, draws=2000, target_accept=0.95),
     "centred schools, errors / 2.5": _schools(2.5),
-    "centred schools, small steps": _schools(1, draws=4000, target_accept=0.99),
     "centred Student-t schools": _in_two_forms(_student_schools, True, draws=2000),
     "a funnel with no data": _in_two_forms(_funnel, True, draws=3000),
     "non-centred schools": _by_itself(hierarchical.MODELS["eight schools"]),
