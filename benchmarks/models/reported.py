@@ -127,6 +127,19 @@ def effect_for_each_row(cured: bool) -> None:
     observe(pm.Normal("mu", 0, 5) + effects, np.random.default_rng(6).normal(1, 2, 60), 3)
 
 
+@case("wrong form")
+def precise_process(cured: bool) -> None:
+    """Fit an approximate Gaussian process to data that have hardly any noise."""
+    x = np.linspace(0, 1, 50)
+    y = 0.4 * np.sin(6 * x) + 0.2 * np.cos(14 * x) + np.random.default_rng(3).normal(0, 0.02, 50)
+    kernel = pm.Gamma("height", 3, 8) ** 2 * pm.gp.cov.ExpQuad(1, pm.Gamma("length", 3, 12))
+    if cured:
+        process = pm.gp.Marginal(cov_func=kernel)
+        process.marginal_likelihood("y", x[:, None], y, sigma=pm.HalfNormal("sigma", 0.2))
+    else:
+        observe(pm.gp.HSGP(m=[16], c=2.0, cov_func=kernel).prior("f", x[:, None]), y, 0.2)
+
+
 @case()
 def tiny_units() -> None:
     """Measure lengths of a few nanometres in metres."""

@@ -337,14 +337,27 @@ def test_the_initial_values_for_a_missed_mode(library, rng):
 
 
 @pytest.mark.slow
+def test_the_initial_values_for_a_mode_that_holds_nearly_all_the_mass(rng):
+    with pm.Model() as model:
+        pm.NormalMixture("x", [0.001, 0.999], [0.0, 30.0], [1.0, 0.05], initval=0)
+    report = az_nksd.check(tree(x=rng.normal(size=(2, 300))), model)
+    assert report.diagnosis == {"cause": "missed mode", "variables": ["x"]}
+    sample = functools.partial(pm.sample, model=model)
+    again = pasted(report.next_step.partition("\n")[2], sample, tune=100)
+    np.testing.assert_allclose(again.posterior["x"].mean("draw"), [30, 30], atol=0.1)
+
+
+@pytest.mark.slow
 @pytest.mark.ci_on_newer
-def test_the_initial_values_for_a_missed_mode_in_numpyro(rng):
+@pytest.mark.parametrize("missed_mass", [0.5, 0.999])
+def test_the_initial_values_for_a_missed_mode_in_numpyro(missed_mass, rng):
     numpyro, jax = pytest.importorskip("numpyro"), pytest.importorskip("jax")
     dist, jnp = numpyro.distributions, jax.numpy
 
     def model():
         parts = dist.Normal(jnp.array([0.0, 30.0]), 1.0)
-        numpyro.sample("x", dist.MixtureSameFamily(dist.Categorical(jnp.ones(2) / 2), parts))
+        weights = dist.Categorical(jnp.array([1 - missed_mass, missed_mass]))
+        numpyro.sample("x", dist.MixtureSameFamily(weights, parts))
 
     report = az_nksd.check(tree(x=rng.normal(size=(2, 300))), az_nksd.NumPyroModel(model))
     names = {"model": model, "NUTS": numpyro.infer.NUTS, "numpyro": numpyro, "jnp": jnp}

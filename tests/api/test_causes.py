@@ -295,6 +295,8 @@ PRODUCERS = {
     ),
     "left alone": lambda rng: az_nksd.reparametrize(*well_formed(rng)),
     "tail not confirmed": unconfirmed_tail,
+    "errors bounded": lambda rng: az_nksd.check(fits.of_nuts(tree(x=normal(rng)), 2), NORMAL),
+    "errors not bounded": lambda rng: az_nksd.check(fits.of_nuts(normal_trace(normal(rng)), 2)),
     "parts unknown": checked(cases.slow_ridge),
     "small steps": lambda rng: az_nksd.check(fits.with_steps(normal_trace(normal(rng) + 1), 1e-3)),
     "wide direction": lambda rng: az_nksd.check(fits.sum_of_two(rng, rho=0)),

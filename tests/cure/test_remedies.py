@@ -12,7 +12,7 @@ from arviz_nksd.values import Extreme
 from arviz_nksd.verdict.advice import shortfall
 from arviz_nksd.verdict.diagnosis import diagnose
 from arviz_nksd.verdict.findings import USUAL_LIMITS
-from tests.verdict.made import DENSE, FORM, FROZEN, NUTS, D, examined, finding
+from tests.verdict.made import DENSE, FORM, FROZEN, NUTS, D, examined, finding, seen
 
 UNSCALED = Rescale(subjects=("b",), variables=("b",), mean=2015, sd=3, has_zeros=False)
 BRIEF = LongerWarmUp(subjects=(), variables=(), ratios={}, tune=2000)
@@ -62,6 +62,10 @@ FORM_ONLY, LONGER, SMALLER = {"form": True}, {"draws": 3000}, {"target_accept": 
         ("low ESS", [], SLOW, [LONGER]),
         ("low ESS", [BRIEF], SLOW, [{"tune": 2000}, LONGER]),
         ("low ESS", [], {"ess": Extreme(9, "b"), **OFFER}, [FORM_ONLY, {"draws": 5000}]),
+        ("frozen", [], SLOW | {"faults": {D: FROZEN}}, [{"tune": 2000}]),
+        ("unvisited tail", [], SLOW | {"divergences": 9}, [SMALLER]),
+        ("low ESS", [FORM], SLOW | {"divergences": 9}, [SMALLER]),
+        ("on a bound", [], {"faults": {D: seen("on a bound")}}, [{"keeps_unconstrained": True}]),
     ],
 )
 def test_the_remedies_in_their_order(cause, changes, fields, expected):
