@@ -245,6 +245,7 @@ class Accuracy(NamedTuple):
     """The relative error of any sd."""
     mass: float
     """The mass beyond the last draw, in any neck that was measured."""
+    coordinates: int
 
 
 class Nesting(NamedTuple):

@@ -27,7 +27,9 @@ from arviz_nksd.verdict.diagnosis import (
     as_planned,
     diagnose,
     diagnosis_notes,
+    lacks_a_cause,
     rewriting_may_help,
+    with_the_plan,
 )
 from arviz_nksd.verdict.divergences import how_much_they_matter
 from arviz_nksd.verdict.findings import NO_LIMITS, Limits, verdict_of
@@ -141,7 +143,7 @@ def _wide_direction(
 
 
 def _with_plan(assessment: Assessment) -> Assessment:
-    """Plan a rewriting, if one could help. Only a request for advice pays for its gain too."""
+    """Plan a rewriting, if one could help. Only advice, or a cause not found, pays for its gain."""
     scored = assessment.scored
     evidence = assessment.evidence
     is_advice = assessment.needs.geometry == "always"
@@ -155,7 +157,8 @@ def _with_plan(assessment: Assessment) -> Assessment:
     # A model that cannot be copied still gets its verdict. `reparametrize` would raise the error.
     plan = attempt(plan_rewriting, scored, evidence, assessment.request.streams)
     if plan is not None and plan.changed:
-        gain = attempt(predicted_gain, scored, evidence, plan) if is_advice else None
+        needs_gain = is_advice or lacks_a_cause(assessment.diagnosis)
+        gain = attempt(predicted_gain, scored, evidence, plan) if needs_gain else None
         offer = Reparametrize(subjects=plan.changed, variables=plan.changed, gain=gain or math.nan)
         evidence = replace(evidence, rewriting=offer)
 
@@ -163,6 +166,6 @@ def _with_plan(assessment: Assessment) -> Assessment:
     geometry = replace(evidence.geometry, changes=as_planned(evidence.geometry.changes, evidence))
     diagnosis = assessment.diagnosis
     if diagnosis:
-        diagnosis = replace(diagnosis, changes=as_planned(diagnosis.changes, evidence))
+        diagnosis = with_the_plan(diagnosis, evidence)
     evidence = replace(evidence, geometry=geometry)
     return replace(assessment, evidence=evidence, diagnosis=diagnosis, plan=plan)

@@ -242,7 +242,10 @@ class Reparametrize(Change):
     cures = (Rank.GEOMETRY, Rank.LENGTH)
 
     def likeliest_cause(self) -> str:
-        return f"Another form would suit {in_full(self.subjects)} better."
+        return (
+            f"The form of {in_full(self.subjects)} does not suit the data, so the effects can only "
+            "move together with their scales or the intercept."
+        )
 
     def action(self) -> str:
         return "Sample az_nksd.reparametrize(idata, model)"

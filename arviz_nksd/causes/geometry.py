@@ -88,7 +88,7 @@ def _rounded_up(bound: float) -> float:
 
 NO_BOUND = {
     "no model": "that takes the Stein test and the model",
-    "not tested": "that takes one mode, and a pass of the Stein test, R-hat and ESS",
+    "not tested": "that takes one mode, and every variable to pass the Stein test, R-hat and ESS",
     "rounding": "the mass that rounding cuts off cannot be measured",
     "partial": "not every neck could be measured",
     "fault": "the model itself must change first",

@@ -175,6 +175,8 @@ class Loop(Generic[Assessment]):
         def gain() -> float:
             if REPARAMETRIZE.done in self._done:
                 return math.nan
+            if evidence.rewriting and not math.isnan(evidence.rewriting.gain):
+                return evidence.rewriting.gain
             return excerpt.attempt(predicted_gain, scored, evidence, plan) or math.nan
 
         workload = _workload(best.assessment)

@@ -39,6 +39,7 @@ def measure_accuracy(scored: ScoredTrace, usable: UsableChains, regions: Regions
         mean=float(z * mean_error + of_mean),
         sd=float(z * sd_error + of_sd),
         mass=float(of_mass),
+        coordinates=len(sd),
     )
 
 

@@ -13,7 +13,7 @@ import pandas as pd
 from arviz_nksd import causes
 from arviz_nksd.adapters.traces.run import HIGH_ACCEPTANCE
 from arviz_nksd.causes.cause import POOLED, STEIN, Finding, Verdict, reason, word
-from arviz_nksd.causes.changes import NonCentre, RewriteFunnel
+from arviz_nksd.causes.changes import NonCentre, Reparametrize, RewriteFunnel
 from arviz_nksd.causes.options import option
 from arviz_nksd.causes.phrases import beside_limit, counted, figure, fill, listing, printable
 from arviz_nksd.causes.regions import near_divergences
@@ -220,10 +220,13 @@ def opening(evidence: Evidence, diagnosis: Diagnosis) -> tuple[str, str]:
     sentences += [f"{printable(change.action())} too." for change in alike]
     if count := len(others) - len(alike):
         sentences.append(f"Then advise() has {counted(count, 'more change')}.")
-    if isinstance(first, NonCentre | RewriteFunnel) and not run.has_small_steps:
+    may_still_diverge = isinstance(first, NonCentre | RewriteFunnel) or (
+        isinstance(first, Reparametrize) and evidence.divergence_count
+    )
+    if may_still_diverge and not run.has_small_steps:
         spelled = option(run, "target_accept", HIGH_ACCEPTANCE) or "smaller steps"
         sentences.append(f"A few divergences often remain, so also sample with {spelled}.")
-    if not isinstance(first, RewriteFunnel):
+    if not isinstance(first, Reparametrize):
         sentences += offer
     if first.options and run.library and run.target_accept is None:
         sentences.append(

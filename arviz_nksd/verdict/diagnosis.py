@@ -32,6 +32,8 @@ FROZEN_DIVERGENCES = 0.25
 """A funnel explains a frozen chain if the divergences come to this share of one chain's draws."""
 LEAST_GAIN_OF_A_CAUSE = 3.0
 """A form that costs less than this factor in speed is not blamed for divergences."""
+LEAST_GAIN_OF_A_REWRITING = 8.0
+"""The predicted gain of `reparametrize` from which the form is blamed, though no one effect is."""
 OF_THE_SHAPE = (Rank.GEOMETRY, Rank.LENGTH)
 """The kinds of trouble that the shape of a posterior can cause."""
 CERTAIN_MODES = (
@@ -199,6 +201,22 @@ def rewriting_may_help(evidence: Evidence, diagnosis: Diagnosis | None) -> bool:
     if diagnosis is None or not evidence.run.is_hamiltonian or not has_a_shape_to_improve(evidence):
         return False
     return diagnosis.finding.meaning.rank in OF_THE_SHAPE
+
+
+def lacks_a_cause(diagnosis: Diagnosis | None) -> bool:
+    """Tell whether only a symptom leads: divergences or slow mixing, with no cure and no neck."""
+    if diagnosis is None or diagnosis.changes:
+        return False
+    is_of_the_shape = diagnosis.finding.meaning.rank in OF_THE_SHAPE
+    return is_of_the_shape and diagnosis.finding.cause is not causes.geometry.unvisited_tail
+
+
+def with_the_plan(diagnosis: Diagnosis, evidence: Evidence) -> Diagnosis:
+    """Fit the cure to the plan. Blame the form, if nothing else is and another would gain much."""
+    rewriting = evidence.rewriting
+    if lacks_a_cause(diagnosis) and rewriting and rewriting.gain >= LEAST_GAIN_OF_A_REWRITING:
+        return replace(diagnosis, changes=(rewriting,))
+    return replace(diagnosis, changes=as_planned(diagnosis.changes, evidence))
 
 
 def as_planned(changes: Sequence[Change], evidence: Evidence) -> tuple[Change, ...]:

@@ -26,9 +26,9 @@ def how_much_they_matter(
         return [causes.geometry.errors_not_bounded(why)]
     assert evidence.accuracy is not None
     assert evidence.ess is not None
-    mean, sd, in_necks = evidence.accuracy
+    mean, sd, in_necks, coordinates = evidence.accuracy
     # Independent draws miss a tail of mass m with the chance exp(-m n), and each side is a tail.
-    by_chance = math.log(2 * evidence.variables.by_scores / ACCURACY_LEVEL) / evidence.ess.value
+    by_chance = math.log(2 * coordinates / ACCURACY_LEVEL) / evidence.ess.value
     return [causes.geometry.errors_bounded(mean, sd, min(max(in_necks, by_chance), 1))]
 
 
@@ -39,7 +39,8 @@ def _why_no_bound(evidence: Evidence, findings: Sequence[Finding], diagnosis: Di
         return "no model"
     if evidence.accuracy is None or not (evidence.r_hat and evidence.ess):
         return "not tested"
-    if any(finding.excused for finding in findings) or len(evidence.modes) > 1:
+    is_excused = any(finding.excused for finding in findings)
+    if is_excused or len(evidence.modes) > 1 or evidence.variables.not_tested:
         return "not tested"
     change = diagnosis.first_change
     if isinstance(change, WorkWithLogs):

@@ -1,6 +1,6 @@
 """How often a failing report names the true cause, and how often its next step works.
 
-It needs the `benchmarks` extra. The first run samples for about two hours of one core.
+It needs the `benchmarks` extra. PyMC's own NUTS takes most of the time, about two hours of a core.
 """
 
 import logging
@@ -87,14 +87,14 @@ def second_step(report: az_nksd.Report, sampler: str) -> dict[str, Any] | None:
     return {"target_accept": 0.99} if "target_accept=0.99" in report.next_step else None
 
 
-def follow(name: str, cache: Path) -> list[Outcome]:
+def follow(name: str, cache: Path, samplers: list[str]) -> list[Outcome]:
     """Check each run of a model. If the cause is true, make the edit, and follow one more step."""
     logging.getLogger("pymc").setLevel(logging.ERROR)
     case, outcomes = CASES[name], []
     model, cured = case.model(), case.causes and case.model(cured=True)
     check, settings = partial(az_nksd.check, progressbar=False), {"draws": 1000} | (case.cure or {})
     settings |= {"target_accept": 0.99} if "funnel" in case.causes else {}  # As the step says.
-    for sampler in SAMPLERS:
+    for sampler in samplers:
         again = partial(fits, cured, f"{name} cured", sampler, cache)
         for seed, trace in enumerate(fits(model, name, sampler, cache, **case.options)):
             outcome = Outcome(name, sampler, cause_of(check(trace, model)))
@@ -120,8 +120,10 @@ def figures(outcomes: list[Outcome]) -> list[Any]:
 
 def main() -> None:
     """Run the study, and print its tables."""
-    options = arguments(__doc__, cache=True)
-    by_model = on_all_cores(partial(follow, cache=options.cache), list(CASES))
+    options = arguments(__doc__, parts=SAMPLERS, cache=True)
+    by_model = on_all_cores(
+        partial(follow, cache=options.cache, samplers=options.only), list(CASES)
+    )
     outcomes = [outcome for runs in by_model for outcome in runs]
     troubled = [run for run in outcomes if CASES[run.model].causes]
     sound = [run for run in outcomes if not CASES[run.model].causes]
@@ -138,7 +140,7 @@ def main() -> None:
             ),
         ]
         for part, is_held_out in parts.items()
-        for sampler in SAMPLERS
+        for sampler in options.only
     ]
     rows.append(["all", *figures(troubled)])
     rows += [

@@ -25,7 +25,7 @@ def test_real_runs_get_their_true_cause(name):
         ("times_behind_a_floor", "times has a log density that drops to a floor"),
         ("rounded_probit", "only rounding makes"),
         ("constant_group", "no end as sd[1] goes to zero"),
-        ("rotating_factors", "see scores and loadings only up to a rotation"),
+        ("rotating_factors", "see loadings and scores only up to a rotation"),
         ("effect_for_each_row", "see only tau ** 2 + sigma ** 2"),
     ],
 )

@@ -1,6 +1,7 @@
 """Rotations, added variances, exact fits and walls, from made-up draws, and their look-alikes."""
 
 import numpy as np
+import pymc as pm
 import pytest
 
 import arviz_nksd as az_nksd
@@ -146,8 +147,6 @@ def test_a_steep_smooth_slope_is_no_bound(rng):
 @pytest.mark.slow
 @pytest.mark.ci_on_older
 def test_only_an_invalid_parameter_is_told_to_use_a_link(interpreted, rng):
-    import pymc as pm
-
     assert "Use a link" in check(*fits.negative_rate(rng)).next_step
     with pm.Model() as model:
         pm.Uniform("y", 0, pm.HalfFlat("top"), observed=np.linspace(0.1, 1, 11))

@@ -1,9 +1,12 @@
 """Which chain is blamed among modes, and what else a report says or leaves unsaid."""
 
+import re
+
 import numpy as np
 import pytest
 
 import arviz_nksd as az_nksd
+from arviz_nksd.causes.phrases import beside_limit
 from benchmarks.models.targets import autoregressive, density_of_x
 from tests.diagnosis import fits
 from tests.helpers import normal_trace, tree
@@ -51,11 +54,11 @@ def test_nuts_is_not_told_to_replace_its_sampler(rng):
 
 def test_a_huge_r_hat_is_printed_in_two_digits(rng):
     x = np.arange(4.0)[:, None] + np.zeros(200)
-    x[:, 0] += 1e-9
-    x[:, 100] += 1e-9
-    report = az_nksd.check(tree(x=x), alpha=None, superchains=4)
-    for text in (str(report), *report.reasons):
-        assert not any(len(word) > 12 and word[:12].isdigit() for word in text.split())
+    report = az_nksd.check(tree(x=x), alpha=None)
+    assert report.criteria["r_hat"]["value"] > 1e12
+    assert re.search(r"r_hat +fail +(inf|\d\.\de\+\d\d) ", str(report))
+    assert not re.search(r"\d{8}", f"{report} {report.reasons}")
+    assert beside_limit(5859336547884878.0, 1.01, 3) == "5.9e+15"
 
 
 def test_the_symptoms_of_a_known_cause_are_left_to_programs(rng):

@@ -6,9 +6,10 @@ from dataclasses import replace
 import pytest
 
 from arviz_nksd.adapters.traces.run import Run
+from arviz_nksd.causes.changes import Reparametrize
 from arviz_nksd.causes.faults import ProperPrior, Smooth
 from arviz_nksd.values import POOLED, Extreme
-from arviz_nksd.verdict.diagnosis import diagnose
+from arviz_nksd.verdict.diagnosis import diagnose, with_the_plan
 from arviz_nksd.verdict.findings import USUAL_LIMITS, unwrapped
 from tests.verdict.made import DENSE, FORM, NUTS, A, B, C, D, evidence, examined, finding
 
@@ -182,3 +183,19 @@ def test_a_funnel_whose_neck_the_others_miss_explains_a_frozen_chain():
 def test_a_form_explains_a_mismatch_only_in_a_variable_that_it_slows(parameter, expected):
     made = examined(FORM, run=NUTS, ess=Extreme(90, "tau", failing={"tau": 90}))
     assert said([mismatch(A, 1, parameter), *failing("low ESS")], made).cause == expected
+
+
+@pytest.mark.parametrize(
+    ("cause", "gain", "named"),
+    [
+        ("divergences", 30, "wrong form"),
+        ("divergences", 2, "divergences"),
+        ("divergences", float("nan"), "divergences"),
+        ("unvisited tail", 30, "unvisited tail"),
+    ],
+)
+def test_the_form_is_blamed_for_a_bare_symptom_only_if_another_would_gain_much(cause, gain, named):
+    rewriting = Reparametrize(subjects=("u",), variables=("u",), gain=gain)
+    made = examined(run=NUTS, divergences=9, rewriting=rewriting)
+    diagnosis = diagnose(made, [finding("fail", cause)], USUAL_LIMITS)
+    assert with_the_plan(diagnosis, made).cause == named

@@ -243,7 +243,7 @@ class _Search:
         standard = standardised(x)
         guesses: list[_Guess] = []
         for scale in others[np.argsort(-skew)[:MOST_FITTED_SCALES]]:
-            variance = np.exp(2 * Link(1.0, self._bounded[scale]).log_sd(x[:, [scale]]))
+            variance = np.exp(2 * x[:, [scale]])
             priors = variance * np.column_stack([standard[:, rest], np.ones(len(x))])
             design = np.column_stack([standard[:, columns], standard[:, rest], priors])
             targets = variance * scores[:, rest]

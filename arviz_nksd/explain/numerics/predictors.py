@@ -1,6 +1,7 @@
 """The predictor that a coefficient multiplies, read from how the observations' parameters move."""
 
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 
 import numpy as np
 from scipy import special
@@ -32,7 +33,10 @@ def find_predictors(
     # A positive coefficient multiplies its predictor on its own scale.
     changes = np.where(is_log, np.exp(pair[:, columns]) * np.expm1(steps), steps)
     predictors: dict[int, Floats] = {}
-    for values in parameters(np.concatenate(points)):
+    given = parameters(np.concatenate(points))
+    # The two shapes of a beta distribution have the odds of its mean as their ratio.
+    ratios = [a / b for a, b in pairwise(given) if a.shape == b.shape]
+    for values in (*given, *ratios):
         for link in LINKS:
             linked = link(values.reshape(2, 1 + len(columns), -1))
             first, second = (linked[:, 1:] - linked[:, :1]) / changes[:, :, None]

@@ -17,6 +17,8 @@ POWERS = (2, 1, -1)
 """Variances add, whether the model has sds, variances or precisions."""
 TOLERANCE = 1e-3
 """The log of the ratio may stray this far from its line, as it does for draws with six digits."""
+LEAST_AGREEMENT = 0.9
+"""The two derivatives have one sign at this share of the points. It is not all, for rounding."""
 LEAST_LOG_SD = 0.3
 """If log(a / b) has a smaller sd, the priors tell the two apart."""
 
@@ -35,12 +37,12 @@ def find_sums(x: Floats, gradient: Floats, columns: Ints) -> Iterator[SumOfScale
     is_positive = gradient[:, columns] > 0
     agreement = (is_positive[:, :, None] == is_positive[:, None, :]).mean(axis=0)
     for i, j in combinations(range(len(columns)), 2):
-        if agreement[i, j] < 0.5:
+        if agreement[i, j] < LEAST_AGREEMENT:
             continue
         first = int(columns[i])
         second = int(columns[j])
         gaps = x[:, first] - x[:, second]
-        log_ratios = np.log(gradient[:, first] / gradient[:, second])
+        log_ratios = np.log(abs(gradient[:, first] / gradient[:, second]))
         if _robust_sd(gaps) < LEAST_LOG_SD:
             continue
         for power in POWERS:
