@@ -20,6 +20,10 @@ from arviz_nksd.verdict.findings import unwrapped
 LEAST_GROWTH = 1.5
 MOST_GROWTH = 5
 """A round of more draws takes between these multiples of the draws of the one before."""
+SMALL_TRACE = 10**8
+MOST_GROWTH_IF_SMALL = 15
+"""Chains that are only slow may grow this much, while all draws hold at most so many numbers. That
+saves a round which would be known to fail."""
 CAREFUL_TARGET = 0.95
 """A rewritten funnel still diverges a few times in about one run of three. This target acceptance
 rate costs less than the further round that those would take."""
@@ -169,7 +173,8 @@ def _for_slow_mixing(
     """
     run = workload.run
     longer = forecast.of_more_draws(workload)
-    timed = [(longer.seconds, _more_draws(run, longer.growth))]
+    most = _most_growth_of_slow_chains(workload)
+    timed = [(longer.seconds, _more_draws(run, longer.growth, most))]
     for remedy, gain, predict in (
         (DENSE_MASS, dense_gain, forecast.of_dense_mass),
         (REPARAMETRIZE, rewriting_gain, forecast.of_rewriting),
@@ -180,27 +185,33 @@ def _for_slow_mixing(
             timed.append((predict(workload, UNKNOWN_GAIN).seconds, remedy))
         else:
             growth, seconds = predict(workload, gain)
-            timed.append((seconds, _with_enough_draws(remedy, run, growth)))
+            timed.append((seconds, _with_enough_draws(remedy, run, growth, most)))
     return [remedy for _, remedy in sorted(timed, key=lambda pair: pair[0])]
 
 
-def _draws(run: Run, growth: float) -> int:
+def _draws(run: Run, growth: float, most: float = MOST_GROWTH) -> int:
     """Give a round number of draws for a longer run."""
     assert run.draws is not None
-    draws = run.draws * min(max(growth, LEAST_GROWTH), MOST_GROWTH)
+    draws = run.draws * min(max(growth, LEAST_GROWTH), most)
     step = 10 ** max(math.floor(math.log10(draws)) - 1, 0)
     return int(step * math.ceil(draws / step))
 
 
-def _more_draws(run: Run, growth: float) -> Remedy:
-    draws = _draws(run, growth)
+def _most_growth_of_slow_chains(workload: Workload) -> float:
+    run = workload.run
+    numbers = (run.chains or 1) * (run.draws or 1) * workload.parameters
+    return min(max(SMALL_TRACE / numbers, MOST_GROWTH), MOST_GROWTH_IF_SMALL)
+
+
+def _more_draws(run: Run, growth: float, most: float = MOST_GROWTH) -> Remedy:
+    draws = _draws(run, growth, most)
     return Remedy("take more draws", f"took {draws:,} draws in each chain", {"draws": draws})
 
 
-def _with_enough_draws(remedy: Remedy, run: Run, growth: float) -> Remedy:
+def _with_enough_draws(remedy: Remedy, run: Run, growth: float, most: float) -> Remedy:
     if growth <= MARGIN:  # The limits are predicted to be met, if with little to spare.
         return remedy
-    draws = _draws(run, growth)
+    draws = _draws(run, growth, most)
     besides = f"Took {draws:,} draws in each chain."
     return remedy._replace(settings={**remedy.settings, "draws": draws}, besides=besides)
 

@@ -141,10 +141,11 @@ def troubled(seeds: int, write: bool) -> None:
     study.publish("loop", ["ends in a pass", "%", "median seconds"], [row], write)
 
 
-def rivals() -> None:
-    """Print how the simpler remedies fare beside the loop, with one seed."""
+def rivals(write: bool) -> None:
+    """Tell how the simpler remedies fare beside the loop, with one seed."""
     raced = failing_runs(1, has_rivals=True)
-    rows = []
+    passes = f"{raced['passed'].sum()} of {len(raced)}"
+    rows = [["the loop", passes, f"{raced['seconds'].median():.0f}", "1"]]
     times = {rival: raced[rival] for rival in RIVALS}
     times["the quickest of these"] = raced[list(RIVALS)].min(axis=1)
     for rival, seconds in times.items():
@@ -153,7 +154,7 @@ def rivals() -> None:
         passes = f"{np.isfinite(seconds).sum()} of {len(raced)}"
         rows.append([rival, passes, f"{capped.median():.0f}", f"{ratios.median():.1f}"])
     header = ["", "ends in a pass", "median seconds", "median time / the loop's"]
-    study.publish("loop's rivals", header, rows, write=False)
+    study.publish("loop's rivals", header, rows, write)
 
 
 if __name__ == "__main__":
@@ -161,7 +162,7 @@ if __name__ == "__main__":
     if "troubled" in args.only:
         troubled(args.runs, args.write)
     if "rivals" in args.only:
-        rivals()
+        rivals(args.write)
     if names := [name for name in args.only if name in real_size.MODELS]:
         header = [
             "model",
@@ -172,4 +173,4 @@ if __name__ == "__main__":
             "loop / that",
         ]
         rows = study.on_all_cores(at_real_size, names)
-        study.publish("loop at real size", header, rows, write=False)
+        study.publish("loop at real size", header, rows, args.write)

@@ -124,3 +124,9 @@ def test_which_run_is_worse(later, worse):
 
 def test_a_run_with_an_ess_is_no_worse_than_one_without():
     assert not is_worse(examined(**SLOW), examined(ess=Extreme(float("nan"), "b")))
+
+
+@pytest.mark.parametrize(("parameters", "draws"), [(10, 12_000), (3000, 8400), (20_000, 5000)])
+def test_slow_chains_get_enough_draws_at_once_if_memory_allows(parameters, draws):
+    fields = {"ess": Extreme(50, "b", variables=("b",))}
+    assert in_order("low ESS", [], fields, parameters=parameters) == [{"draws": draws}]
