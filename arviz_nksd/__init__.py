@@ -30,7 +30,7 @@ from arviz_nksd.reporting.report import CheckFailed, Report
 from arviz_nksd.reporting.table import EstimateTable, ParameterTable, Table
 from arviz_nksd.runtime.errors import NKSDError
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "IMQ",

@@ -81,14 +81,18 @@ def rate(events: Any) -> str:
 
 
 def publish(name: str, header: Sequence[str], rows: Iterable[Sequence[Any]], write: bool) -> None:
-    """Print a table. With `write`, also put it between its two markers in the docs."""
+    """Print a table. With `write`, also put it between its two markers, if the docs show it."""
     lines = [header, ["---"] * len(header), *rows]
     table = "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
     print(f"\n{table}\n", flush=True)
-    if write:
-        marker = f"<!-- {name} -->"
-        [page] = [page for page in DOCS.glob("*.md") if marker in page.read_text()]
-        place = re.compile(f"{marker}.*?<!-- end -->", re.DOTALL)
+    if not write:
+        return
+    marker = f"<!-- {name} -->"
+    pages = [page for page in DOCS.glob("*.md") if marker in page.read_text()]
+    if not pages:
+        print(f"No page shows the table {name!r}.", flush=True)
+    place = re.compile(f"{marker}.*?<!-- end -->", re.DOTALL)
+    for page in pages:
         page.write_text(
             place.sub(lambda _: f"{marker}\n\n{table}\n\n<!-- end -->", page.read_text())
         )

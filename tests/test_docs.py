@@ -83,6 +83,7 @@ def test_bambis_predictions_from_a_cured_mixed_model_match_the_data(tmp_path, mo
 def test_the_readme_finds_a_funnel_and_rewrites_it(monkeypatch, capsys):
     import pymc as pm
 
+    pytest.importorskip("bambi")
     monkeypatch.setattr(pm, "sample", partial(pm.sample, random_seed=0))
     names = {}
     for kind, code in BLOCK.findall((ROOT / "README.md").read_text()):
@@ -92,6 +93,8 @@ def test_the_readme_finds_a_funnel_and_rewrites_it(monkeypatch, capsys):
     assert az_nksd.check(names["idata"], names["model"]).diagnosis["cause"] == "funnel"
     assert names["run"].model is names["model"]
     assert "Reparametrised theta" in " ".join(names["run"].rounds["change"])
+    assert names["runs"][-1].report.passed
+    assert names["fit"].posterior["Intercept"].median() == pytest.approx(5, abs=0.3)
 
 
 def test_every_reason_has_an_entry():

@@ -154,7 +154,7 @@ if __name__ == "__main__":
     if args.warm_check:
         rows = [warm_check(args.posteriordb, name) for name in args.only]
         header = ["model", "cause", "`pm.sample`", "`check`"]
-        study.publish(f"warm check {table}", header, rows, write=False)
+        study.publish(f"warm check {table}", header, rows, args.write)
     else:
         rows = cold_and_warm(args.posteriordb, args.only)
         header = ["model", "cache", "cause", "`pm.sample`", *(f"`{name}`" for name in FUNCTIONS)]
