@@ -26,23 +26,30 @@ CHOICE = 'if (name == "{0}") return *new {0}_model_namespace::{0}_model(data, se
 
 
 def build(programs: dict[str, str], folder: Path) -> None:
-    """Put `NAME.stan` and its executable `NAME` in the folder, for each program that it lacks."""
-    missing = [name for name in programs if not (folder / name).exists()]
-    if not missing:
-        return
-    cmdstan = Path(os.environ["CMDSTAN"])
+    """Put `NAME.stan` and its executable `NAME` in the folder, for each program that it lacks.
+
+    A program that Stan rejects gets no executable.
+    """
     folder.mkdir(parents=True, exist_ok=True)
-    classes = []
-    for name in missing:
+    classes = {}
+    for name, text in programs.items():
+        if (folder / name).exists():
+            continue
         source = folder / f"{name}.stan"
-        source.write_text(programs[name])
-        subprocess.run([cmdstan / "bin" / "stanc", source], check=True)
-        translated = source.with_suffix(".hpp").read_text()
-        classes.append(translated.partition("using stan_model =")[0])
-    entry = ENTRY.format(choices="\n  ".join(map(CHOICE.format, missing)))
+        source.write_text(text)
+        if subprocess.run([_cmdstan() / "bin" / "stanc", source]).returncode == 0:
+            translated = source.with_suffix(".hpp").read_text()
+            classes[name] = translated.partition("using stan_model =")[0]
+    if not classes:
+        return
+    entry = ENTRY.format(choices="\n  ".join(map(CHOICE.format, classes)))
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
         bundle = Path(scratch).resolve() / "bundle"
-        bundle.with_suffix(".hpp").write_text("".join(classes) + entry)
-        subprocess.run(["make", "-s", "CXXFLAGS_PROGRAM=-O1", bundle], cwd=cmdstan, check=True)
-        for name in missing:
+        bundle.with_suffix(".hpp").write_text("".join(classes.values()) + entry)
+        subprocess.run(["make", "-s", "CXXFLAGS_PROGRAM=-O1", bundle], cwd=_cmdstan(), check=True)
+        for name in classes:
             (folder / name).hardlink_to(bundle)
+
+
+def _cmdstan() -> Path:
+    return Path(os.environ["CMDSTAN"])
