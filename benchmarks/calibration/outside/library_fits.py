@@ -54,7 +54,7 @@ class LibraryCase:
         names = {"az_nksd": az_nksd, "pm": pm, "np": np}
         is_rewritten = REWRITING in step.python
         if is_rewritten:
-            model = az_nksd.reparametrize(*self.fit(), random_seed=seed, progressbar=False)
+            model = az_nksd.reparametrize(*self.fit(), progressbar=False)
             form = _constants_of(model)
         else:
             form = LIBRARY_EDITS.get((self.name, step.edit), {})

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import arviz_nksd as az_nksd
 from benchmarks.calibration.outside import stan_bundle
-from benchmarks.calibration.outside.fits import Capped, Fit, seed_of
+from benchmarks.calibration.outside.fits import Capped, Fit
 from benchmarks.calibration.outside.library_fits import LibraryCase
 from benchmarks.calibration.outside.outcomes import Checked, Run
 from benchmarks.calibration.outside.stan_fits import StanCase
@@ -34,9 +34,9 @@ def _keep(run: Run, folder: Path) -> Run:
     return run
 
 
-def _check(fit: Fit, seed: int) -> Checked:
+def _check(fit: Fit) -> Checked:
     try:
-        report = az_nksd.check(*fit, random_seed=seed, progressbar=False)
+        report = az_nksd.check(*fit, progressbar=False)
         text = str(report)
     except az_nksd.NKSDError as error:
         return Checked("refusal", str(error))
@@ -54,7 +54,7 @@ def first_check(case: Case, folder: Path) -> Run:
     if path.exists():
         return read_run(path)
     try:
-        checked = _check(case.fit(), seed_of(case.name, None))
+        checked = _check(case.fit())
     except Capped:
         checked = Checked("capped")
     return _keep(Run(case.name, case.source, checked), folder)
@@ -77,7 +77,7 @@ def follow(case: Case, run: Run, folder: Path) -> None:
         return
     step = step_of(case, run)
     try:
-        second = _check(case.fit(step), seed_of(case.name, step)) if step else Checked("no edit")
+        second = _check(case.fit(step)) if step else Checked("no edit")
     except Capped:
         second = Checked("capped")
     except az_nksd.NKSDError as error:

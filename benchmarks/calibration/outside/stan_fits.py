@@ -18,7 +18,7 @@ from benchmarks.calibration.outside.fits import COMMON, Capped, Fit, digest, see
 from benchmarks.calibration.outside.steps import Step, with_declarations
 from benchmarks.models.outside_labels import STAN_EDITS
 
-CAP = 40
+CAP = 90
 """The seconds of CPU that the four chains may take."""
 
 
