@@ -6,7 +6,7 @@ A stored trace goes through the library again, so the model is always as a fit l
 import pickle
 import signal
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import wraps
 from pathlib import Path
@@ -51,7 +51,7 @@ class LibraryCase:
 
         seed = seed_of(self.name, step)
         step = step or Step()
-        names = {"az_nksd": az_nksd, "pm": pm, "np": np}
+        names = {"az_nksd": az_nksd, "pm": pm, "np": np, "model_config": {}}
         is_rewritten = REWRITING in step.python
         if is_rewritten:
             model = az_nksd.reparametrize(*self.fit(), progressbar=False)
@@ -61,10 +61,16 @@ class LibraryCase:
             model, fit = MODELS[self.name].build(**form)
             names["model"] = model
             exec(step.python, names)
+            if names["model_config"]:
+                model, fit = MODELS[self.name].build(**names["model_config"])
         keywords = {name: eval(value, names) for name, value in step.keywords.items()}
         keywords = COMMON | keywords | {"random_seed": seed}
         key = digest(step.keywords, step.python, form, seed)
-        with _sampling_once(self.cache / "fits" / f"{self.name}-{key}.pickle"):
+        stored = (
+            self.cache / "fits" / f"{self.name}-{key}{'-looped' if step.is_looped else ''}.pickle"
+        )
+        loop = az_nksd.until_accepted() if step.is_looped else nullcontext()
+        with loop, _sampling_once(stored):
             if is_rewritten:
                 return Fit(pm.sample(model=model, **keywords), model)
             trace = fit(**keywords)

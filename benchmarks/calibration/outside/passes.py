@@ -101,6 +101,11 @@ def run_stan(cases: Sequence[StanCase], cache: Path, folder: Path) -> None:
 
 
 def run_libraries(cases: Sequence[LibraryCase], folder: Path) -> None:
-    """Take the models one after another."""
+    """Take the models in turn. One that its library cannot fit here is left for another run."""
     for case in cases:
-        follow(case, first_check(case, folder), folder)
+        try:
+            run = first_check(case, folder)
+        except Exception:
+            print(f"{case.name} was not sampled.", traceback.format_exc(limit=-3), flush=True)
+        else:
+            follow(case, run, folder)

@@ -15,7 +15,7 @@ from unittest import mock
 
 import arviz_nksd as az_nksd
 from benchmarks.calibration.outside.fits import COMMON, Capped, Fit, digest, seed_of
-from benchmarks.calibration.outside.steps import Step, with_declarations
+from benchmarks.calibration.outside.steps import Step, with_lines
 from benchmarks.models.outside_labels import STAN_EDITS
 
 CAP = 90
@@ -47,7 +47,7 @@ class StanCase:
         if not (step.stan or step.edit):
             return self.name, text
         if step.stan:
-            text = with_declarations(text, step.stan)
+            text = with_lines(text, step.stan)
         for pattern, replacement in STAN_EDITS.get((self.name, step.edit), {}).items():
             text, count = re.subn(pattern, replacement, text)
             assert count, f"{self.name} has nothing like {pattern}"

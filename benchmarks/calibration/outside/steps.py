@@ -4,11 +4,13 @@ import ast
 import re
 from dataclasses import dataclass, field
 
-SAMPLER_CALL = re.compile(r"^\w+ = (?:pm|model|mmm|experiment)\.(?:sample|fit)\(.*", re.MULTILINE)
+SAMPLER_CALL = re.compile(r"\b\w+ = (?:pm|model)\.(?:sample|fit)\(.*")
 SETTING_IN_WORDS = re.compile(r"\b(target_accept|adapt_delta)=(0\.\d+)")
-DECLARATION = re.compile(r"^[^/\n]*<[^\n]*multiplier=[^\n]* (\w+);$", re.MULTILINE)
+REPLACED = re.compile(r"^// In place of the declaration of (\w+)( and its prior)?", re.MULTILINE)
 REWRITING = "better = az_nksd.reparametrize(idata, model)"
-RUNNABLE = ("model.build()", REWRITING)
+LOOP = "with az_nksd.until_accepted():"
+NEW_PRIOR = "model_config["
+RUNNABLE = ("model.build()", NEW_PRIOR, REWRITING)
 """Printed Python that holds one of these runs as it is. Any other goes into the model's source."""
 LONGER = {
     "Sample for longer": ("draws", "iter_sampling"),
@@ -28,9 +30,11 @@ class Step:
     python: str = ""
     """Printed lines that are run before the sampler."""
     stan: str = ""
-    """Printed declarations, which replace those of the same parameters."""
+    """Printed lines of Stan, with the comments that say where they go."""
     edit: str = ""
     """The cause whose model-labelled edit is made."""
+    is_looped: bool = False
+    """Whether the library's fit runs inside `until_accepted`."""
 
     def __str__(self) -> str:
         parts = ["edit"] if self.edit else []
@@ -38,7 +42,7 @@ class Step:
             parts.append("`reparametrize`" if REWRITING in self.python else "printed lines")
         for name, value in self.keywords.items():
             parts.append(f"`{name}={value}`" if len(value) < 30 else f"`{name}`")
-        return ", ".join(parts)
+        return "`until_accepted`" if self.is_looped else ", ".join(parts) or "another seed"
 
 
 def read_step(printed: str, cause: str, is_stan: bool, has_edit: bool) -> Step | None:
@@ -48,32 +52,50 @@ def read_step(printed: str, cause: str, is_stan: bool, has_edit: bool) -> Step |
     if call := SAMPLER_CALL.search(code):
         arguments = ast.parse(call[0]).body[0].value.keywords
         keywords |= {argument.arg: ast.unparse(argument.value) for argument in arguments}
-        return Step(keywords, python=_without_comments(code[: call.start()]))
+        keywords.pop("data", None)
+        before, loop, _ = code[: call.start()].partition(LOOP)
+        return Step(keywords, python=_without_comments(before), is_looped=bool(loop))
     if any(line in code for line in RUNNABLE):
         return Step(keywords, python=_without_comments(code))
-    if declarations := [match[0] for match in DECLARATION.finditer(code)]:
-        return Step(keywords, stan="\n".join(declarations))
+    if REPLACED.search(code):
+        return Step(keywords, stan=code)
     for order, names in LONGER.items():
         if words.startswith(order):
             return Step(keywords | {names[is_stan]: LONG})
-    if keywords and not code and cause not in ("funnel", "wrong form"):
-        return Step(keywords)
     if has_edit:
         return Step(keywords, edit=cause)
+    if not code and (keywords or "Sample again" in words):
+        return Step(keywords)
     if "az_nksd.reparametrize(" in words:
         return Step(keywords, python=REWRITING)
-    return Step(keywords) if keywords and not code else None
+    return None
 
 
 def _without_comments(python: str) -> str:
     return ast.unparse(ast.parse(python))
 
 
-def with_declarations(program: str, declarations: str) -> str:
-    """Move each parameter that is declared anew to the end of a Stan program's parameters."""
-    block = re.search(r"^parameters\s*\{(.*?)^\}", program, re.MULTILINE | re.DOTALL)
-    assert block is not None
-    kept = block[1]
-    for name in DECLARATION.findall(declarations):
-        kept = re.sub(rf"^[^/\n;]* {name};.*\n", "", kept, flags=re.MULTILINE)
-    return f"{program[: block.start(1)]}{kept}{declarations}\n{program[block.end(1) :]}"
+def with_lines(program: str, printed: str) -> str:
+    """Put printed lines into a Stan program, in place of those that their comments name."""
+    for name, with_prior in REPLACED.findall(printed):
+        start = program.index("\nparameters {")
+        declaration = re.compile(rf"^[^/\n;]* {name};.*\n", re.MULTILINE)
+        program = program[:start] + declaration.sub("", program[start:], count=1)
+        if with_prior:
+            program = re.sub(rf"\n *{name} ~ [^;]*;", "", program)
+    for line in printed.splitlines():
+        statement, _, block = (part.strip() for part in line.partition("//"))
+        if statement:
+            program = _with_statement(program, statement, block or "parameters")
+    return program
+
+
+def _with_statement(program: str, statement: str, block: str) -> str:
+    """Add a statement where all that it names is declared, and before anything that uses it."""
+    opening = f"\n{block} {{"
+    if opening not in program:
+        program = program.replace("\nmodel {", f"{opening}\n}}\nmodel {{")
+    place = program.index(opening) + len(opening)
+    if block != "transformed parameters":
+        place = program.index("\n}", place)
+    return f"{program[:place]}\n  {statement}{program[place:]}"
