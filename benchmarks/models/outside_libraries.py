@@ -89,24 +89,25 @@ def hsgp_crash(**changes: Any) -> Built:
     return _bambi(r_data("MASS", "mcycle"), changes, "accel ~ hsgp(times, m=20, c=1.5)")
 
 
-def _with_censoring(data: pd.DataFrame) -> pd.DataFrame:
-    return data.assign(censoring=np.where(data["status"] == 1, "none", "right"))
+def _survival(name: str, changes: dict[str, Any], predictors: str, family: str) -> Built:
+    """Start without jitter, since PyMC finds no jittered point at which the density is finite."""
+    data = r_data("survival", name)
+    data["censoring"] = np.where(data["status"] == 1, "none", "right")
+    formula = f"censored(time, censoring) ~ {predictors}"
+    model, fit = _bambi(data, changes, formula, family=family, link="log")
+    return Built(model, partial(fit, init="adapt_diag"))
 
 
 @listed("bambi")
 def weibull_veterans(**changes: Any) -> Built:
     """Fit censored times of survival."""
-    data = _with_censoring(r_data("survival", "veteran"))
-    formula = "censored(time, censoring) ~ trt + karno + celltype"
-    return _bambi(data, changes, formula, family="weibull", link="log")
+    return _survival("veteran", changes, "trt + karno + celltype", "weibull")
 
 
 @listed("bambi")
 def frailty_kidneys(**changes: Any) -> Built:
     """Give each patient a frailty."""
-    data = _with_censoring(r_data("survival", "kidney"))
-    formula = "censored(time, censoring) ~ age + sex + (1 | id)"
-    return _bambi(data, changes, formula, family="exponential", link="log")
+    return _survival("kidney", changes, "age + sex + (1 | id)", "exponential")
 
 
 @listed("bambi")
