@@ -5,7 +5,37 @@ All are model-labelled.
 
 from typing import Any
 
-TRUE_CAUSES: dict[str, tuple[str, ...]] = {}
+TRUE_CAUSES: dict[str, tuple[str, ...]] = {
+    # Uniform priors bound coefficients that are declared without bounds.
+    "dogs_log": ("hard bound",),
+    # Centred effects have a scale that can be small.
+    "eight_schools_centered": ("funnel",),
+    "GLMM_Poisson_model": ("funnel",),
+    "radon_hierarchical_intercept_centered": ("funnel",),
+    "radon_variable_intercept_slope_centered": ("funnel",),
+    "seeds_model": ("funnel",),
+    "seeds_centered_model": ("funnel",),
+    "surgical_model": ("funnel",),
+    # Two centred factors each have a mean, and the data see only the sum of those.
+    "pilots": ("funnel", "not identified", "ridge"),
+    # The abilities are centred, and their scale trades against the discriminations.
+    "irt_2pl": ("funnel", "ridge"),
+    # Large counts fix the process, whose whitened values must then follow its kernel.
+    "gp_pois_regr": ("wrong form",),
+    # Nothing orders the components.
+    "low_dim_gauss_mix_collapse": ("label switching",),
+    "normal_mixture": ("label switching",),
+    # The population's size trades against the mean and the spread of detection.
+    "Mh_model": ("too short", "ridge"),
+    # Where the sd's spline is low, the mean's coefficients have little room.
+    "distributional_crash": ("funnel",),
+    # The effects are non-centred, though the data fix each. A jittered slope can freeze a chain.
+    "beta_gasoline": ("wrong form", "ridge", "failed warm-up", "unscaled predictor"),
+    "crossed_penicillin": ("wrong form", "ridge"),
+    # The intercepts and the slopes on uncentred age can each take up the children's differences.
+    "slopes_orthodont": ("funnel", "wrong form", "ridge"),
+}
+"""The causes that are true of a model's first fit, or of its fit after a step."""
 
 STAN_EDITS: dict[tuple[str, str], dict[str, str]] = {
     ("dogs_log", "hard bound"): {
