@@ -34,6 +34,8 @@ TRUE_CAUSES: dict[str, tuple[str, ...]] = {
     "crossed_penicillin": ("wrong form", "ridge"),
     # The intercepts and the slopes on uncentred age can each take up the children's differences.
     "slopes_orthodont": ("funnel", "wrong form", "ridge"),
+    # The intercept trades against the height and the rate of the saturation curve.
+    "mmm_insurance": ("too short", "ridge"),
 }
 """The causes that are true of a model's first fit, or of its fit after a step."""
 

@@ -40,8 +40,7 @@ class Step:
         parts = ["edit"] if self.edit else []
         if self.python or self.stan:
             parts.append("`reparametrize`" if REWRITING in self.python else "printed lines")
-        for name, value in self.keywords.items():
-            parts.append(f"`{name}={value}`" if len(value) < 30 else f"`{name}`")
+        parts += [f"`{name}={value}`" for name, value in self.keywords.items()]
         return "`until_accepted`" if self.is_looped else ", ".join(parts) or "another seed"
 
 

@@ -52,9 +52,10 @@ def _story(run: Run | None) -> str:
     result = outcome(run, _true_causes(run))
     if run.second.cause and result != "same cause":
         result += f" ({run.second.cause})"
+    step = "printed call" if "`chains=" in run.step else run.step
     if outcome(run, _true_causes(run)) not in HELPED:
         result = f"**{result}**"
-    return " \N{RIGHTWARDS ARROW} ".join(filter(None, (run.first.cause, run.step, result)))
+    return " \N{RIGHTWARDS ARROW} ".join(filter(None, (run.first.cause, step, result)))
 
 
 def publish_tables(models: Sequence[str], cache: Path, write: bool) -> None:
