@@ -148,13 +148,15 @@ def _may_be_too_short(evidence: Evidence, diagnosis: Diagnosis, workload: Worklo
 
 def _start_in(change: StartAllInMode, run: Run) -> Remedy:
     started = run.from_given_starts
-    settings = {
-        "sampler": started.sampler,
+    settings: dict[str, Any] = {
         "tune": started.tune,
         "start": change.starts[0],
         "has_jitter": False,
     }
-    besides = "" if run.sampler == started.sampler else "Sampled with PyMC's own NUTS, to that end."
+    besides = f"Warmed up for {started.tune:,} draws."
+    if run.sampler != started.sampler:
+        settings["sampler"] = started.sampler
+        besides = f"Sampled with PyMC's own NUTS, after {started.tune:,} draws of warm-up."
     done = f"started every chain in the main mode ({change.where})"
     return Remedy("start every chain in the main mode", printable(done), settings, besides)
 

@@ -60,7 +60,8 @@ def at_real_size(name: str) -> list[Any]:
     """Time the loop against its own first call of ``pm.sample``, whose compile cache is warm."""
     _quietly()
     build = real_size.MODELS[name]
-    real_size.sample(build(), draws=2, tune=2, chains=1)
+    brief = build()  # It fills the sampler's compile cache, and that of this package's own loops.
+    az_nksd.check(real_size.sample(brief, draws=150, tune=50, chains=1), brief, progressbar=False)
     model = build()
     run, seconds, calls = timed_loop(lambda: real_size.sample(model, random_seed=1))
     sampling = calls[0][1] - calls[0][0]

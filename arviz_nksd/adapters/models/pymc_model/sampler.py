@@ -90,7 +90,7 @@ class PyMCSampler(Sampler):
     ) -> Any:
         """Sample a form of the model with the sampler of `run`, and some settings changed."""
         keywords = _with_one_spelling(self._keywords) | {"random_seed": seed}
-        if settings.get("sampler", run.sampler) != run.sampler:
+        if "sampler" in settings:
             keywords = _for_another_sampler(keywords)
             run = replace(run, sampler=settings["sampler"])
         if run.sampler:  # PyMC 6 chooses its default by the other options.
