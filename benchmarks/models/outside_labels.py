@@ -36,18 +36,28 @@ TRUE_CAUSES: dict[str, tuple[str, ...]] = {
     "slopes_orthodont": ("funnel", "wrong form", "ridge"),
     # The intercept trades against the height and the rate of the saturation curve.
     "mmm_insurance": ("too short", "ridge"),
+    # The data fix the first weights of the process, and leave the last to their prior.
+    "hsgp_crash": ("wrong form",),
+    # The lower end of the support moves with the parameters.
+    "extreme_floods": ("hard bound",),
 }
-"""The causes that are true of a model's first fit, or of its fit after a step."""
+"""The causes that are true of a model's first fit, or of its fit after a step.
+
+The fits of the two BG/NBD models look sound, so no cause is true of them.
+"""
 
 STAN_EDITS: dict[tuple[str, str], dict[str, str]] = {
     ("dogs_log", "hard bound"): {
         r"vector\[2\] beta;": "vector<lower=[-100, 0]', upper=[0, 100]'>[2] beta;",
         r"bernoulli\(p\[i, j\]\)": "bernoulli_logit(beta' * [n_avoid[i, j], n_shock[i, j]]')",
     },
+    ("pilots", "not identified"): {r"10 \* mu_b": "0"},
     ("low_dim_gauss_mix_collapse", "label switching"): {r"vector\[2\] mu;": "ordered[2] mu;"},
     ("normal_mixture", "label switching"): {r"array\[2\] real mu;": "ordered[2] mu;"},
 }
 """For a model and a cause, regular expressions and what replaces each in the program."""
 
-LIBRARY_EDITS: dict[tuple[str, str], dict[str, Any]] = {}
+LIBRARY_EDITS: dict[tuple[str, str], dict[str, Any]] = {
+    ("extreme_floods", "hard bound"): {"is_bounded_by_data": True},
+}
 """For a model and a cause, the keywords with which the model is built again."""

@@ -85,7 +85,10 @@ def distributional_crash(**changes: Any) -> Built:
 
 @listed("bambi")
 def hsgp_crash(**changes: Any) -> Built:
-    """Smooth the same acceleration with an approximate Gaussian process."""
+    """Smooth the same acceleration with an approximate Gaussian process.
+
+    It needs PyMC 5, since Bambi 0.21 cannot build this term with PyMC 6.5.
+    """
     return _bambi(r_data("MASS", "mcycle"), changes, "accel ~ hsgp(times, m=20, c=1.5)")
 
 
@@ -253,7 +256,7 @@ def _in_pymc(model: Any) -> Built:
 
 
 @listed("pymc-extras")
-def extreme_floods() -> Built:
+def extreme_floods(is_bounded_by_data: bool = False) -> Built:
     """Fit the generalised extreme-value distribution to a river's yearly peaks."""
     import pymc as pm
     from pymc_extras.distributions import GenExtreme
@@ -262,7 +265,11 @@ def extreme_floods() -> Built:
     with pm.Model() as model:
         mu = pm.Normal("mu", peaks.mean(), peaks.std())
         sigma = pm.HalfNormal("sigma", peaks.std())
-        xi = pm.TruncatedNormal("xi", 0, 0.2, lower=-0.6, upper=0.6)
+        lower, upper = -0.6, 0.6
+        if is_bounded_by_data:
+            lower = -sigma / pm.math.maximum(peaks.max() - mu, sigma / 0.6)
+            upper = sigma / pm.math.maximum(mu - peaks.min(), sigma / 0.6)
+        xi = pm.TruncatedNormal("xi", 0, 0.2, lower=lower, upper=upper)
         GenExtreme("peaks", mu=mu, sigma=sigma, xi=xi, observed=peaks)
     return _in_pymc(model)
 
