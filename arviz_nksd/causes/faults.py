@@ -119,8 +119,7 @@ class KeepValid(Fault):
     advice: str = (
         "If a parameter leaves its range, use a link, such as exp for a rate or an sd, or declare "
         "the bound on the variable itself, as with lower= and upper=. If the range of the data "
-        "moves with the parameters, bound those by the most extreme observations. Smaller steps "
-        "will not help"
+        "moves with the parameters, bound those by the most extreme observations"
     )
 
     def likeliest_cause(self) -> str:
@@ -146,8 +145,8 @@ class BoundByData(KeepValid):
     advice: str = (
         "Put the bound into the prior of one parameter, so that the sampler transforms it away. A "
         "shift must stay below the least observation, and the shape of an extreme-value "
-        "distribution has limits that follow from the least and the largest. Neither smaller "
-        "steps nor a floor on the log density will help"
+        "distribution has limits that follow from the least and the largest. A floor on the "
+        "log density will not help"
     )
 
     def likeliest_cause(self) -> str:

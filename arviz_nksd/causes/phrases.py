@@ -10,6 +10,7 @@ __all__ = ["listing"]
 
 MOST_DECIMALS = 12
 HUGE = 1e6
+"""From this size on, a number is written with a power of ten."""
 SMALLEST_SHOWN = 1e-4
 
 

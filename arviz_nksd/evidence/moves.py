@@ -9,6 +9,7 @@ import numpy as np
 from arviz_nksd.adapters.constrained import in_own_terms
 from arviz_nksd.adapters.models.interface import DISCRETE, MOVABLE, Model
 from arviz_nksd.adapters.scored import SCORELESS, ScoredTrace
+from arviz_nksd.causes.phrases import HUGE
 from arviz_nksd.core.draws.sample import LARGEST_VALUE, Draws, is_moving, load_every
 from arviz_nksd.core.explore import Chains, explore
 from arviz_nksd.core.mcmc.posterior import Posterior
@@ -216,7 +217,7 @@ def _place(scored: ScoredTrace, centre: Floats, sd: Floats, column: int) -> str:
     """Give a mode's place along a coordinate, with as many digits as land within half an sd."""
     step = sd[column] / 2 * (np.arange(len(centre)) == column)
     name, (value, nearby) = in_own_terms(scored, np.array([centre, centre + step]), column)
-    least = max(3, len(f"{abs(value):.0f}"))
+    least = max(3, len(f"{abs(value):.0f}")) if abs(value) < HUGE else 3
     relation = "near" if sd[column] else "="
     for digits in range(least, least + 15):
         text = f"{value:z.{digits}g}"

@@ -14,6 +14,7 @@ from arviz_nksd import causes
 from arviz_nksd.adapters.traces.run import HIGH_ACCEPTANCE
 from arviz_nksd.causes.cause import POOLED, STEIN, Finding, Verdict, reason, word
 from arviz_nksd.causes.changes import NonCentre, Reparametrize, RewriteFunnel
+from arviz_nksd.causes.faults import BoundByData
 from arviz_nksd.causes.options import option
 from arviz_nksd.causes.phrases import beside_limit, counted, figure, fill, listing, printable
 from arviz_nksd.causes.regions import near_divergences
@@ -221,7 +222,7 @@ def opening(evidence: Evidence, diagnosis: Diagnosis) -> tuple[str, str]:
     if count := len(others) - len(alike):
         sentences.append(f"Then advise() has {counted(count, 'more change')}.")
     may_still_diverge = isinstance(first, NonCentre | RewriteFunnel) or (
-        isinstance(first, Reparametrize) and evidence.divergence_count
+        isinstance(first, Reparametrize | BoundByData) and evidence.divergence_count
     )
     if may_still_diverge and not run.has_small_steps:
         spelled = option(run, "target_accept", HIGH_ACCEPTANCE) or "smaller steps"

@@ -9,7 +9,7 @@ import arviz_nksd as az_nksd
 from arviz_nksd.core.draws.sample import Evaluation
 from arviz_nksd.core.mcmc.normal import fit_normal
 from arviz_nksd.core.mcmc.posterior import Counted
-from arviz_nksd.core.modes import climb
+from arviz_nksd.core.modes import climb, hunt
 from benchmarks.models import multimodal
 from benchmarks.models.hard_targets import Mixture, neals_funnel, switching
 from benchmarks.models.targets import density_of_x
@@ -245,3 +245,39 @@ def test_climbs_wait_where_the_known_mode_has_no_top(rng):
     starts = np.vstack([x[:2], x[2:50] + 10 * rng.normal(size=(48, 100))])
     climb.climb(counted, starts, metric, guides=2)
     assert counted.evaluations < len(starts) * climb.MOST_STEPS / 4
+
+
+def test_terms_that_cancel_exactly_beyond_their_noise_make_no_mode(rng):
+    """A beta-binomial's log-gamma terms round to nothing at a huge concentration."""
+    successes = np.tile([0, 0, 1, 1, 2, 3, 5, 8], 40)
+
+    def log_density(x):
+        a = b = np.exp(x) / 2
+        terms = special.gammaln(a + successes) - special.gammaln(a)
+        terms += special.gammaln(b + 8 - successes) - special.gammaln(b)
+        terms -= special.gammaln(a + b + 8) - special.gammaln(a + b)
+        return terms.sum(axis=1) - x[:, 0] ** 2 / 200
+
+    def target(x):
+        return Evaluation(log_density(x), np.zeros(x.shape))
+
+    near, far, sd = np.zeros(1), np.full(1, 60.0), np.ones(1)
+    assert log_density(far[None]) > log_density(near[None]) + 100
+    assert not hunt._is_spike(target, far, sd, rng)
+    assert hunt._lies_beyond_noise(target, far, near, sd, rng)
+    assert not hunt._lies_beyond_noise(target, np.full(1, 20.0), near, sd, rng)
+
+
+@pytest.mark.parametrize(
+    ("log_density", "gradient", "is_false"),
+    [
+        (lambda x: 0 * x, lambda x: 0 * x + 600, True),
+        (lambda x: -50 * abs(x), lambda x: -50 * np.sign(x), False),  # A kink.
+        (lambda x: -1e12 * x**2, lambda x: -2e12 * x, False),  # A very narrow top.
+    ],
+)
+def test_a_top_at_which_the_gradient_has_lost_its_digits(log_density, gradient, is_false):
+    def target(x):
+        return Evaluation(log_density(x)[:, 0], gradient(x))
+
+    assert hunt._has_false_slope(target, np.array([1e-9]), np.ones(1)) == is_false

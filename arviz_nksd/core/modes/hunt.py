@@ -45,6 +45,14 @@ NUDGE = 1e-7
 very narrow mode for an error."""
 LARGEST_ROUNDING = 0.1
 """An optimum is a spike if a nudge changes its log density by this much."""
+PATH_POINTS = 32
+"""The way to an optimum is nudged at this many points. The noise spans a few orders of magnitude of
+a concentration, so fewer could step over it."""
+LARGEST_NOISE = 1.0
+STEEPEST = 1e-3
+"""A nudge there may change the log density by the first, plus this share of the valley's depth."""
+LEAST_FALL = 0.1
+"""A gradient is false if the density falls by less than this share of what it promises."""
 SAME_OPTIMUM = 0.01
 """Two optima are one if no whitened coordinate differs by this much."""
 METRIC_DRAWS = 200
@@ -168,6 +176,8 @@ def hunt(
             continue
         if not _is_apart(target, point, known_points, metric, rng):
             continue
+        if _has_false_slope(differentiable, point, metric.sd):
+            continue
         known_points.append(point)
         unbounded = NewMode(
             point=point,
@@ -231,7 +241,9 @@ def _is_apart(
         return False
     if _is_spike(target, point, main.sd, rng):
         return False
-    return all(has_valley(target, point, other) for other in alike)
+    if not all(has_valley(target, point, other) for other in alike):
+        return False
+    return not (alike and _lies_beyond_noise(target, point, alike[0], main.sd, rng))
 
 
 def _is_spike(target: Target, point: Floats, sd: Floats, rng: np.random.Generator) -> bool:
@@ -245,6 +257,39 @@ def _is_spike(target: Target, point: Floats, sd: Floats, rng: np.random.Generato
     changes = abs(nudged[np.isfinite(nudged)] - heights[0])
     is_smooth = len(changes) > 0 and changes.max() < LARGEST_ROUNDING
     return not is_smooth
+
+
+def _has_false_slope(target: Target, point: Floats, sd: Floats) -> bool:
+    """Tell whether a climb ended only because the gradient there has lost its digits.
+
+    Against a true gradient, the density falls from a top at least as fast as that gradient says.
+    """
+    [height], [gradient] = target(point[None])
+    steepness = float(((gradient * sd) ** 2).sum())
+    if not steepness > 1:
+        return False
+    downhill = point.copy()
+    downhill[: len(sd)] -= gradient * sd**2 / steepness  # The log density should fall by one.
+    return bool(height - log_densities(target, downhill[None])[0] < LEAST_FALL)
+
+
+def _lies_beyond_noise(
+    target: Target, point: Floats, known: Floats, sd: Floats, rng: np.random.Generator
+) -> bool:
+    """Tell whether the density loses its digits on the way from a known mode to an optimum.
+
+    Further out, terms that cancel can do so exactly. The density is then smooth again, but wrong.
+    """
+    dim = len(sd)
+    path = np.linspace(known, point, PATH_POINTS)
+    nudged = path.copy()
+    reach = NUDGE * np.maximum(sd, abs(path[:, :dim]))
+    nudged[:, :dim] += reach * rng.standard_normal((PATH_POINTS, dim))
+    heights, nudged_heights = np.split(log_densities(target, np.vstack([path, nudged])), 2)
+    is_finite = np.isfinite(heights) & np.isfinite(nudged_heights)
+    changes = abs(nudged_heights[is_finite] - heights[is_finite])
+    depths = abs(heights[is_finite] - heights[0])
+    return bool((changes > LARGEST_NOISE + STEEPEST * depths).any())
 
 
 def _laplace_normal(
