@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from arviz_nksd import causes
 from arviz_nksd.causes.cause import Finding
+from arviz_nksd.causes.changes import NonCentre
 from arviz_nksd.causes.faults import Fault, KeepValid, WorkWithLogs
 from arviz_nksd.values import ACCURACY_LEVEL, Evidence, Regions
 from arviz_nksd.verdict.diagnosis import Diagnosis
@@ -13,6 +14,9 @@ from arviz_nksd.verdict.regions import near_divergences
 RARE = 0.0025
 """With this share of divergences, trajectories so seldom reach what they cannot enter that it needs
 no measuring."""
+FAR = 4.0
+"""Divergences that neither a funnel nor a bound explains are taken to stand for their own share of
+unvisited mass, this many sd out."""
 
 
 def how_much_they_matter(
@@ -29,7 +33,14 @@ def how_much_they_matter(
     mean, sd, in_necks, coordinates = evidence.accuracy
     # Independent draws miss a tail of mass m with the chance exp(-m n), and each side is a tail.
     by_chance = math.log(2 * coordinates / ACCURACY_LEVEL) / evidence.ess.value
-    return [causes.geometry.errors_bounded(mean, sd, min(max(in_necks, by_chance), 1))]
+    mass = max(in_necks, by_chance)
+    if diagnosis.cause not in (NonCentre.cause, KeepValid.cause):
+        # The far end of a curved ridge is no neck that could be measured.
+        unmeasured = evidence.divergence_count / evidence.total_draws
+        mass += unmeasured
+        mean += unmeasured * FAR
+        sd += unmeasured * FAR**2 / 2
+    return [causes.geometry.errors_bounded(mean, sd, min(mass, 1))]
 
 
 def _why_no_bound(evidence: Evidence, findings: Sequence[Finding], diagnosis: Diagnosis) -> str:

@@ -81,9 +81,9 @@ def test_draws_that_only_diverge_get_bounds_that_fit_their_number_and_still_fail
     assert report.verdict == "fail"
     bounds = facts_by_cause(report)["errors bounded"]
     z = 2.5  # Of eight one-sided errors at 5%.
-    assert bounds["mean"] == pytest.approx(z / 4000**0.5, rel=0.3)
-    assert bounds["sd"] == pytest.approx(z / 8000**0.5, rel=0.3)
-    assert 3 / 4000 < bounds["mass"] < 0.002
+    assert bounds["mean"] == pytest.approx(z / 4000**0.5 + 4 * 3 / 4000, rel=0.3)
+    assert bounds["sd"] == pytest.approx(z / 8000**0.5 + 8 * 3 / 4000, rel=0.3)
+    assert bounds["mass"] == pytest.approx((np.log(80) + 3) / 4000, rel=0.3)
     assert "Only the divergences fail. Every mean is within" in report.notes[-1]
 
 
