@@ -214,7 +214,8 @@ def lacks_a_cause(diagnosis: Diagnosis | None) -> bool:
 def with_the_plan(diagnosis: Diagnosis, evidence: Evidence) -> Diagnosis:
     """Fit the cure to the plan. Blame the form, if nothing else is and another would gain much."""
     rewriting = evidence.rewriting
-    if lacks_a_cause(diagnosis) and rewriting and rewriting.gain >= LEAST_GAIN_OF_A_REWRITING:
+    would_gain = rewriting and rewriting.gain >= LEAST_GAIN_OF_A_REWRITING
+    if rewriting and would_gain and lacks_a_cause(diagnosis) and evidence.run.is_hamiltonian:
         return replace(diagnosis, changes=(rewriting,))
     return replace(diagnosis, changes=as_planned(diagnosis.changes, evidence))
 

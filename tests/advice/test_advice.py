@@ -127,7 +127,7 @@ def test_a_failing_check_opens_with_the_advice_and_tells_a_stall_once(rng):
     assert az_nksd.advise(trace, model)["how"][0] in report.next_step
     for said in ("stood still", "where no chain went", "Non-centre x"):
         assert text.count(said) == 1
-    assert all(reason.endswith(("Non-centre x.", "sampler.")) for reason in report.reasons)
+    assert all(reason.endswith(("Non-centre x.", "this very model.")) for reason in report.reasons)
     assert len([cause for cause in report.causes if cause["cause"] == "stalled"]) == 3
     assert "a new reason" in str(replace(report, reasons=["a new reason"]))
 
