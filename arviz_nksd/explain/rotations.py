@@ -30,7 +30,7 @@ def rotation(trouble: Trouble) -> FixRotation | None:
     x = excerpt.points.draws[excerpt.asked]
     planes = [
         plane
-        for together in find_rotations(planes_of(plain), x, excerpt.gradient_without_top_priors)
+        for together in find_rotations(planes_of(plain), x, excerpt.likelihood_scores)
         if any(_is_free(excerpt, plane) and is_suspect[plane.columns].any() for plane in together)
         for plane in together
     ]
