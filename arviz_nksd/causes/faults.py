@@ -172,7 +172,7 @@ class WorkWithLogs(KeepValid):
     def likeliest_cause(self) -> str:
         return (
             f"The sampler meets a hard bound that only rounding makes: {self._what_happens}, "
-            "at which a probability rounds to 0 or 1."
+            "at which a probability or a positive value rounds onto its bound."
         )
 
     def action(self) -> str:

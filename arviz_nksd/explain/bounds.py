@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from arviz_nksd.adapters.constrained import on_an_axis
+from arviz_nksd.adapters.constrained import constrained_values, on_an_axis
 from arviz_nksd.causes.changes import Picture
 from arviz_nksd.causes.faults import BoundByData, KeepValid, WorkWithLogs
 from arviz_nksd.explain.excerpt import Excerpt, attempt
@@ -52,7 +52,7 @@ def hard_bound(trouble: Trouble) -> KeepValid | None:
         "has_floor": bool(np.isfinite(walls.least_jump)),
         "pictures": (_draws_and_beyond(excerpt, columns, walls.beyond),),
     }
-    if walls.is_rounding:
+    if walls.is_rounding or attempt(_has_underflowed, excerpt, walls):
         return WorkWithLogs(**found)
     structure = excerpt.structure
     if structure is None or not terms:
@@ -63,6 +63,16 @@ def hard_bound(trouble: Trouble) -> KeepValid | None:
     if terms[0] in structure.observed and (why == "support" or found["has_floor"]):
         return BoundByData(**found)
     return KeepValid(**found)
+
+
+def _has_underflowed(excerpt: Excerpt, walls: Walls) -> bool:
+    """Tell whether some positive value is too small for a float, beyond every wall."""
+    assert excerpt.scored.model is not None
+    names = [v.name for v in excerpt.scored.variables if v.transform and v.name in walls.variables]
+    if not names:
+        return False
+    values = constrained_values(excerpt.scored.model, walls.beyond, names)
+    return bool((abs(values) < np.finfo(float).tiny).any(axis=1).all())
 
 
 def _is_only_a_jump(excerpt: Excerpt, walls: Walls) -> bool:

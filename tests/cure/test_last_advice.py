@@ -5,6 +5,7 @@ import pymc as pm
 import pytest
 
 import arviz_nksd as az_nksd
+from arviz_nksd.adapters.traces.sampler_options import is_pymc_5
 from arviz_nksd.causes.changes import MoreDraws, RewriteFunnel
 from arviz_nksd.causes.faults import LongerWarmUp
 from arviz_nksd.cure import remedies
@@ -79,13 +80,26 @@ def test_every_chain_is_started_in_a_mode_that_holds_nearly_all_the_mass():
     assert run.report.summary.attrs["hunted"]
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("sampler", ["pymc", pytest.param("nutpie", marks=pytest.mark.ci_on_newer)])
-def test_draws_on_a_bound_are_sampled_again_with_their_unconstrained_values(sampler):
+def with_values_that_underflow(sampler):
     pytest.importorskip(sampler)
     with pm.Model() as model:
         pm.Gamma("x", 0.004, 1)
     options = {"nuts_sampler": sampler, "chains": 2, "cores": 1, "max_rounds": 2}
-    run = az_nksd.sample_until_accepted(model, **options, **QUICK)
+    return az_nksd.sample_until_accepted(model, **options, **QUICK)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(is_pymc_5(), reason="PyMC 5 gives such values no density, so none is drawn")
+@pytest.mark.parametrize("sampler", ["pymc", "nutpie"])
+def test_draws_on_a_bound_are_sampled_again_with_their_unconstrained_values(sampler):
+    run = with_values_that_underflow(sampler)
     assert "kept the unconstrained values" in run.rounds["change"][2]
     assert "on a bound" not in [found["cause"] for found in run.report.causes]
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not is_pymc_5(), reason="PyMC 6 keeps the density of such values")
+def test_a_value_that_underflows_to_no_density_is_a_bound_of_rounding():
+    run = with_values_that_underflow("pymc")
+    assert run.rounds["cause"].tolist() == ["hard bound"]
+    assert "only rounding makes" in run.report.likeliest_cause
