@@ -96,7 +96,8 @@ def test_a_bias_is_found_in_few_rounds(plain_fit, model, monkeypatch):
     monkeypatch.setattr(Executable, "_run", lambda *args: runs.append(1) or run(*args))
     report = az_nksd.check(draws, model)
     assert "worst is log(sigma_obs)" in report.reasons[0]
-    assert "a climb had 40 steps and not 200" in " ".join(report.notes)
+    [shorter] = [found for found in report.causes if found["cause"] == "shorter hunt"]
+    assert "a climb had 40 steps and not 200" in shorter["facts"]["why"]
     assert len(runs) < 400
 
 
