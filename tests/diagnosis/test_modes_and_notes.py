@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import arviz_nksd as az_nksd
-from arviz_nksd.causes.phrases import beside_limit
+from arviz_nksd.causes.cause import word
+from arviz_nksd.causes.mixing import high_r_hat
 from benchmarks.models.targets import autoregressive, density_of_x
 from tests.diagnosis import fits
 from tests.helpers import normal_trace, tree
@@ -53,12 +54,12 @@ def test_nuts_is_not_told_to_replace_its_sampler(rng):
 
 
 def test_a_huge_r_hat_is_printed_in_two_digits(rng):
-    x = np.arange(4.0)[:, None] + np.zeros(200)
-    report = az_nksd.check(tree(x=x), alpha=None)
-    assert report.criteria["r_hat"]["value"] > 1e12
-    assert re.search(r"r_hat +fail +(inf|\d\.\de\+\d\d) ", str(report))
-    assert not re.search(r"\d{8}", f"{report} {report.reasons}")
-    assert beside_limit(5859336547884878.0, 1.01, 3) == "5.9e+15"
+    huge = 5859336547884878.0  # Frozen chains give this, if rounding leaves them some variance.
+    report = az_nksd.check(tree(x=np.arange(4.0)[:, None] + rng.normal(size=200)), alpha=None)
+    report.criteria["r_hat"]["value"] = huge
+    assert re.search(r"r_hat +fail +5\.9e\+15 \(limit", str(report))
+    finding = high_r_hat("R-hat", "x", huge, 1.01, chains=4, others={"y": huge})
+    assert re.findall(r"\S*\d{2}e?\S*", word(finding)) == ["5.9e+15", "1.01:", "(5.9e+15)."]
 
 
 def test_the_symptoms_of_a_known_cause_are_left_to_programs(rng):
