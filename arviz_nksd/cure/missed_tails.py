@@ -15,6 +15,7 @@ from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.causes.cause import Finding
 from arviz_nksd.causes.changes import StartAllInMode
 from arviz_nksd.causes.faults import LongerWarmUp
+from arviz_nksd.core.statistics.unvisited_tail import ERROR_WIDENING
 from arviz_nksd.evidence.visits import MissedTail, Visits, count_visits, forms_of, locate
 from arviz_nksd.explain.excerpt import FEWEST_DRAWS, Excerpt, sound_chains
 from arviz_nksd.values import Evidence, Regions
@@ -95,10 +96,22 @@ def doubt_about(parts: Sequence[Visits], is_rewritten: bool) -> tuple[Visits, bo
         if _is_too_noisy(whole):
             return whole, True
     allowed = CLEAR_SHORTFALL if is_rewritten else DEEPER_SHORTFALL
-    for visits in parts:
+    for visits in map(_if_the_draws_are_right, parts) if is_rewritten else parts:
         if visits.mass - visits.share > allowed * _error(visits):
             return visits, False
     return None
+
+
+def _if_the_draws_are_right(visits: Visits) -> Visits:
+    """Give the errors that a test of correct draws needs, so that it seldom doubts them.
+
+    A share that is low by chance has a low Monte Carlo error too, so that is scaled to the mass.
+    The error of the mass is widened as it is wherever a mass is quoted.
+    """
+    growth = math.sqrt(max(visits.mass / visits.share, 1)) if visits.share else 1
+    return visits._replace(
+        share_error=growth * visits.share_error, mass_error=ERROR_WIDENING * visits.mass_error
+    )
 
 
 def _is_too_noisy(visits: Visits) -> bool:

@@ -42,3 +42,11 @@ def test_the_tails_of_a_failed_warm_up_are_disregarded():
     brief = LongerWarmUp(subjects=(), variables=(), ratios={}, tune=2000)
     diagnosis = Diagnosis(finding("fail", "unvisited tail"), changes=(brief,))
     assert missed_tails(None, examined(regions=Regions(tails=(tail(0.2),))), diagnosis) == []
+
+
+def test_a_rewritten_run_is_not_doubted_for_a_share_whose_error_is_low_by_chance():
+    seldom = Visits(0.05, share=0.002, share_error=0.0015, mass=0.012, mass_error=0.0026)
+    assert doubt_about([seldom], is_rewritten=True) is None
+    assert doubt_about([seldom], is_rewritten=False) is not None
+    never = Visits(0.05, share=0, share_error=0, mass=0.03, mass_error=0.005)
+    assert doubt_about([never], is_rewritten=True) is not None
