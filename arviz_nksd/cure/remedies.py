@@ -112,7 +112,8 @@ def remedies(
     has_ridge = isinstance(change, DenseMass | Rescale) and not run.allows_for_correlations
     dense_gain = change.gain if change and has_ridge and run.is_hamiltonian else None
     is_sharp = bool(evidence.divergence_count) or diagnosis.finding.meaning.rank is Rank.GEOMETRY
-    if is_sharp or lasting_troubles(evidence):
+    has_curable_neck = diagnosis.cause == "funnel" and evidence.rewriting
+    if is_sharp or has_curable_neck or lasting_troubles(evidence):
         yield from _for_lasting_trouble(evidence, dense_gain is not None, is_sharp)
         if causes.chains.frozen in faults and not needs_warm_up:
             yield _longer_warm_up(run)

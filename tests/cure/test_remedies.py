@@ -65,6 +65,7 @@ FORM_ONLY, LONGER, SMALLER = {"form": True}, {"draws": 3000}, {"target_accept": 
         ("frozen", [], SLOW | {"faults": {D: FROZEN}}, [{"tune": 2000}]),
         ("unvisited tail", [], SLOW | {"divergences": 9}, [SMALLER]),
         ("low ESS", [FORM], SLOW | {"divergences": 9}, [SMALLER]),
+        ("low ESS", [FORM], SLOW | OFFER, [FORM_ONLY]),
         ("on a bound", [], {"faults": {D: seen("on a bound")}}, [{"keeps_unconstrained": True}]),
     ],
 )
