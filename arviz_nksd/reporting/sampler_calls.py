@@ -99,7 +99,7 @@ def start_in_mode_call(change: StartInMode, run: Run) -> str:
 def _short_values(values: Mapping[str, Floats]) -> dict[str, Any]:
     """Round the variables that are small enough to print, and leave out the others."""
     rounded = np.vectorize(lambda value: float(f"{value:.8g}"))
-    return {name: rounded(x).tolist() for name, x in values.items() if x.size <= MOST_STARTED}
+    return {name: rounded(x).tolist() for name, x in values.items() if np.size(x) <= MOST_STARTED}
 
 
 def _as_dict(values: Mapping[str, Any]) -> str:
