@@ -11,11 +11,10 @@ from arviz_nksd.adapters.models.plan import RewritingPlan
 from arviz_nksd.adapters.models.sampling import Sampler
 from arviz_nksd.adapters.scored import ScoredTrace
 from arviz_nksd.causes.cause import Finding, word
-from arviz_nksd.causes.changes import StartAllInMode
 from arviz_nksd.causes.phrases import printable
 from arviz_nksd.cure.forecast import Workload
 from arviz_nksd.cure.missed_tails import missed_tails, necks_removed, unconfirmed
-from arviz_nksd.cure.remedies import REPARAMETRIZE, Remedy, is_final, is_worse, remedies
+from arviz_nksd.cure.remedies import REPARAMETRIZE, Remedy, is_final, is_worse, remedies, supersedes
 from arviz_nksd.cure.rewriting import account, apply_plan, predicted_gain
 from arviz_nksd.evidence.visits import MissedTail
 from arviz_nksd.explain import excerpt
@@ -246,9 +245,8 @@ class Loop(Generic[Assessment]):
     def _is_new_best(self, latest: Round[Assessment]) -> bool:
         if latest.is_final or not self.kept:
             return True
-        diagnosis = self.kept[-1].diagnosis
-        if diagnosis and isinstance(diagnosis.first_change, StartAllInMode):
-            return True  # Draws in the wrong mode are of no use, however well they mix.
+        if supersedes(latest.diagnosis, self.kept[-1].diagnosis):
+            return True
         return not is_worse(latest.assessment.evidence, self.kept[-1].assessment.evidence)
 
     def _seed(self, use: str) -> int:

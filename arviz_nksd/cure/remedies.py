@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from arviz_nksd import causes
 from arviz_nksd.adapters.traces.run import HIGH_ACCEPTANCE, Run
 from arviz_nksd.causes.cause import Finding, Rank
-from arviz_nksd.causes.changes import DenseMass, StartAllInMode
+from arviz_nksd.causes.changes import DenseMass, MoreDraws, StartAllInMode
 from arviz_nksd.causes.faults import Fault, LongerWarmUp, Rescale
 from arviz_nksd.causes.phrases import printable
 from arviz_nksd.cure import forecast
@@ -223,6 +223,16 @@ def _with_careful_steps(remedy: Remedy) -> Remedy:
     besides = f"Raised the target acceptance rate to {CAREFUL_TARGET}."
     settings = {**remedy.settings, "target_accept": CAREFUL_TARGET}
     return remedy._replace(settings=settings, besides=besides)
+
+
+def supersedes(later: Diagnosis | None, earlier: Diagnosis | None) -> bool:
+    """Tell whether a run has left a cause behind, so that it is the better however it mixes."""
+    if later is None or earlier is None:
+        return False
+    if isinstance(earlier.first_change, StartAllInMode):  # Draws in a wrong mode are of no use.
+        return True
+    # Chains that keep out of a neck can have the higher ESS, but no length would make them pass.
+    return earlier.cause == "funnel" and isinstance(later.first_change, MoreDraws)
 
 
 def is_worse(later: Evidence, earlier: Evidence) -> bool:

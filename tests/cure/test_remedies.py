@@ -7,7 +7,7 @@ import pytest
 from arviz_nksd.causes.changes import Reparametrize
 from arviz_nksd.causes.faults import LongerWarmUp, Rescale
 from arviz_nksd.cure.forecast import Workload
-from arviz_nksd.cure.remedies import is_final, is_worse, remedies
+from arviz_nksd.cure.remedies import is_final, is_worse, remedies, supersedes
 from arviz_nksd.values import Extreme
 from arviz_nksd.verdict.advice import shortfall
 from arviz_nksd.verdict.diagnosis import diagnose
@@ -131,3 +131,11 @@ def test_a_run_with_an_ess_is_no_worse_than_one_without():
 def test_slow_chains_get_enough_draws_at_once_if_memory_allows(parameters, draws):
     fields = {"ess": Extreme(50, "b", variables=("b",))}
     assert in_order("low ESS", [], fields, parameters=parameters) == [{"draws": draws}]
+
+
+def test_a_run_that_is_only_too_short_supersedes_one_with_a_funnel():
+    funnel, short = (diagnosed(["low ESS"], *changes, **SLOW)[2] for changes in ([FORM], []))
+    assert (funnel.cause, short.cause) == ("funnel", "too short")
+    assert supersedes(short, funnel)
+    assert not supersedes(funnel, short)
+    assert not supersedes(short, short)
