@@ -132,7 +132,8 @@ def diagnose(evidence: Evidence, findings: Sequence[Finding], limits: Limits) ->
     if changes and _only_speeds_up(changes[0], evidence):
         changes = ()
     # Each mode has a step of its own, and no warm-up takes a chain out of one.
-    is_in_modes = any(finding.cause in CERTAIN_MODES for finding in standing)
+    # But chains that never arrived only look like modes, whose masses then cannot be measured.
+    is_in_modes = any(f.cause in CERTAIN_MODES and f.verdict == "fail" for f in standing)
     if is_in_modes and changes and isinstance(changes[0], LongerWarmUp):
         changes = ()
     is_biased = not evidence.run.is_hamiltonian and not _stalls_explain_mismatches(standing)

@@ -7,7 +7,7 @@ import pytest
 
 from arviz_nksd.adapters.traces.run import Run
 from arviz_nksd.causes.changes import Reparametrize
-from arviz_nksd.causes.faults import ProperPrior, Smooth
+from arviz_nksd.causes.faults import LongerWarmUp, ProperPrior, Smooth
 from arviz_nksd.values import POOLED, Extreme
 from arviz_nksd.verdict.diagnosis import diagnose, with_the_plan
 from arviz_nksd.verdict.findings import USUAL_LIMITS, unwrapped
@@ -199,3 +199,15 @@ def test_the_form_is_blamed_for_a_bare_symptom_only_if_another_would_gain_much(c
     made = examined(run=NUTS, divergences=9, rewriting=rewriting)
     diagnosis = diagnose(made, [finding("fail", cause)], USUAL_LIMITS)
     assert with_the_plan(diagnosis, made).cause == named
+
+
+@pytest.mark.parametrize(
+    ("modes", "named"),
+    [
+        (finding("fail", "minor mode"), "minor mode"),
+        (finding("inconclusive", "modes not weighed"), "failed warm-up"),
+    ],
+)
+def test_only_modes_that_were_weighed_outrank_a_failed_warm_up(modes, named):
+    made = examined(LongerWarmUp(subjects=(), variables=(), ratios={}, tune=2000), run=NUTS)
+    assert diagnose(made, [modes, *failing("high R-hat")], USUAL_LIMITS).cause == named
