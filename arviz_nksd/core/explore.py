@@ -104,7 +104,7 @@ def _regions(
 
     clustering = Counted(posterior.target)
     chain_numbers = np.arange(len(flat)) // chains.divergent.shape[1]
-    visited = visited_modes(clustering, flat, chain_numbers)
+    visited = visited_modes(clustering, flat, chain_numbers, posterior.rounds)
     further_modes = len(visited.draws) - 1
     for_modes = 0
     if further_modes:

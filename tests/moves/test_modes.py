@@ -281,3 +281,44 @@ def test_a_top_at_which_the_gradient_has_lost_its_digits(log_density, gradient, 
         return Evaluation(log_density(x)[:, 0], gradient(x))
 
     assert hunt._has_false_slope(target, np.array([1e-9]), np.ones(1)) == is_false
+
+
+def gumbel_density(y):
+    """One mode, with a wall on one side that is as steep as a double exponential."""
+
+    def parts(x):
+        z = (y - x[:, :1]) * np.exp(-x[:, 1:])
+        return z, 1 - np.exp(-z)
+
+    def log_density(x):
+        z, _ = parts(x)
+        return -(z + np.exp(-z) + x[:, 1:]).sum(axis=1) - (x**2).sum(axis=1) / 50
+
+    def score(x):
+        z, pull = parts(x)
+        of_data = [(pull * np.exp(-x[:, 1:])).sum(axis=1), (pull * z - 1).sum(axis=1)]
+        return np.column_stack(of_data) - x / 25
+
+    return density_of_x(log_density, score)
+
+
+@pytest.mark.parametrize("arrived", [0, 1, 2])
+def test_chains_that_never_arrived_are_in_no_mode_and_have_missed_none(arrived):
+    for rng in generators(("never arrived", arrived), 4):
+        model = gumbel_density(rng.gumbel(3.9, 0.2, 65))
+        places = np.column_stack([rng.uniform(4.5, 5.5, 4), rng.uniform(-3, -2, 4)])
+        x = places[:, None] + 1e-5 * rng.normal(size=(4, 300, 2)).cumsum(axis=1)
+        x[:arrived] = rng.normal([3.9, -1.6], [0.03, 0.1], (arrived, 300, 2))
+        report = az_nksd.check(tree(x=x), model)
+        assert report.verdict == "fail"
+        assert [cause for cause in report.causes if "mode" in cause["cause"]] == []
+
+
+def test_a_real_mode_is_still_found_from_chains_that_never_arrived(rng):
+    mixture = Mixture((0.001, 0.999), dim=2)
+    start = mixture.in_modes(rng, np.zeros((4, 1), dtype=int))
+    x = start + 1e-5 * rng.normal(size=(4, 300, 2)).cumsum(axis=1)
+    report = az_nksd.check(
+        tree(x=x[[0, 0, 0, 0]] + 1e-6 * rng.normal(size=x.shape)), mixture.model()
+    )
+    assert "missed mode" in [cause["cause"] for cause in report.causes]

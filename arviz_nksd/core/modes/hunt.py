@@ -27,6 +27,13 @@ from arviz_nksd.core.modes.starts import (
     starts_at_unseen_values,
     starts_in_chains,
 )
+from arviz_nksd.core.modes.tops import (
+    FAR_FROM_A_TOP,
+    highest,
+    is_on_a_slope,
+    plain_metric,
+    reach_tops,
+)
 from arviz_nksd.core.modes.visited import has_valley
 from arviz_nksd.runtime.arrays import Floats
 from arviz_nksd.runtime.progress import progress
@@ -134,8 +141,11 @@ def hunt(
     main = bulks[0]
     spread = Spread.of(main)
     differentiable = posterior.with_true_gradient(spread.sd)
-    metric = metric_of(main)
+    has_not_arrived = is_on_a_slope(main, FAR_FROM_A_TOP)
+    metric = plain_metric(main.dim) if has_not_arrived else metric_of(main)
     in_bulks = np.vstack([bulk.points[[0, -1]] for bulk in bulks])
+    if has_not_arrived:  # Only the draws that are nearest to a top may show which it is.
+        in_bulks = np.vstack([in_bulks, highest(main)])
     # Where rounds are dear, each candidate that the model rejects costs one.
     candidates = int(np.clip(posterior.rounds, 3 * search, CANDIDATES * search))
     starts = [
@@ -155,6 +165,9 @@ def hunt(
         ends = climb_all(
             in_one_round, np.vstack(starts), metric, discrete, posterior.rounds, guides
         )
+        if has_not_arrived:
+            is_wanted = ends.converged | (np.arange(len(ends.points)) < len(in_bulks))
+            ends = reach_tops(differentiable, ends.points[is_wanted], main.dim, posterior.rounds)
     known = ends.take(slice(len(in_bulks)))
     optima = ends.take(slice(len(in_bulks), None))
     if not optima.converged.any():
@@ -179,10 +192,11 @@ def hunt(
         if _has_false_slope(differentiable, point, metric.sd):
             continue
         known_points.append(point)
+        guide = metric if has_not_arrived else normals()[0]
         unbounded = NewMode(
             point=point,
             height=height,
-            normal=_laplace_normal(differentiable, point, normals()[0], rng),
+            normal=_laplace_normal(differentiable, point, guide, rng),
             discrete=discrete,
             categorical=discrete.conditionals(target, point),
             unseen=discrete.is_unseen(point[None])[0],

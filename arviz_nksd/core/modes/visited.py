@@ -8,6 +8,7 @@ import numpy as np
 from arviz_nksd.core.draws.rough import sorted_columns, thinned
 from arviz_nksd.core.draws.sample import Draws, Target, log_densities
 from arviz_nksd.core.modes.clusters import Partition, find_clusters
+from arviz_nksd.core.modes.tops import OFF_THE_TOP, highest, is_on_a_slope, reach_tops
 from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 
 PATH_POINTS = 13
@@ -55,8 +56,11 @@ def bulk_of(draws: Draws) -> Callable[[Floats], Bools]:
     return lambda rows: np.ones(len(rows), dtype=bool)
 
 
-def visited_modes(target: Target, draws: Draws, chains: Ints) -> Visited:
-    """Cluster flat draws, and join the clusters that the model has no valley between."""
+def visited_modes(target: Target, draws: Draws, chains: Ints, rounds: float) -> Visited:
+    """Cluster flat draws, and join the clusters that the model has no valley between.
+
+    A climb, where one is needed, may call the `target` in so many `rounds`.
+    """
     partition = find_clusters(draws.x, draws.scores, chains)
     if len(partition) == 1:
         return Visited(partition, np.zeros(1, dtype=int), [draws], draws)
@@ -67,7 +71,7 @@ def visited_modes(target: Target, draws: Draws, chains: Ints) -> Visited:
     for cell in np.argsort(-np.bincount(cells), kind="stable"):
         cluster = draws[cells == cell]
         for mode, largest in enumerate(largest_clusters):
-            if not _apart(target, largest, cluster):
+            if not _apart(target, largest, cluster, rounds):
                 mode_of_cell[cell] = mode
                 break
         else:
@@ -78,11 +82,19 @@ def visited_modes(target: Target, draws: Draws, chains: Ints) -> Visited:
     return Visited(partition, mode_of_cell, by_mode, draws)
 
 
-def _apart(target: Target, first: Draws, second: Draws) -> bool:
-    """Tell whether there is a valley between the means of two clusters."""
+def _apart(target: Target, first: Draws, second: Draws, rounds: float) -> bool:
+    """Tell whether there is a valley between the means of two clusters, and between their tops.
+
+    The tops are sought only if a cluster is on a slope, since it then need not be in a mode at all.
+    """
     if first.points.shape[1] > first.dim:  # The fixed variables cannot follow a path.
         return True
-    return has_valley(target, first.x.mean(axis=0), second.x.mean(axis=0))
+    if not has_valley(target, first.x.mean(axis=0), second.x.mean(axis=0)):
+        return False
+    if not any(is_on_a_slope(draws, OFF_THE_TOP) for draws in (first, second)):
+        return True
+    tops = reach_tops(target, np.array([highest(first), highest(second)]), first.dim, rounds)
+    return has_valley(target, *tops.points)
 
 
 def has_valley(target: Target, start: Floats, end: Floats) -> bool:
