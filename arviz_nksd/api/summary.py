@@ -35,7 +35,8 @@ def summary(
     n_bootstrap : int, optional
         Number of bootstrap replicates. The default is 1,999, or more for a smaller `alpha`.
     landmarks : int, optional
-        Number of Nyström landmarks. The default is 4 sqrt(n), or more where that is cheap.
+        Number of Nyström landmarks. The default is 4 sqrt(n), or more where that is cheap, and at
+        most 1,024.
     {options}
 
     Returns

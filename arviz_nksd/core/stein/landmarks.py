@@ -72,6 +72,9 @@ CHEAP_EVALUATIONS = 750_000
 More would add power where draws are few, and time."""
 CHEAP_DIMENSIONS = 64
 """In more dimensions than this, the cost of an evaluation is taken to grow in proportion."""
+MOST_BY_DEFAULT = 1024
+"""The paper's number reaches this at 65,536 draws. Beyond, the diagnostics keep it, so that their
+cost grows only as the draws do. More would find faint structure in many dimensions sooner."""
 MOST_EARLY_DRAWS = 256
 """The most early draws that are searched for a transient. More could outnumber the landmarks."""
 OUTLIER_FACTOR = 1.25
@@ -109,8 +112,9 @@ def diagnostic_landmarks(
 ) -> LandmarkedSample:
     """Place `count` landmarks, or for None the default that all the diagnostics share.
 
-    That is the paper's number, or more where draws are few and so cheap. Early draws that lie far
-    out are added: random landmarks would likely miss a short transient, and so would the KSD.
+    That is the paper's number up to a limit, or more where draws are few and so cheap. Early draws
+    that lie far out are added: random landmarks would likely miss a short transient, and so would
+    the KSD.
     """
     if count is not None:
         rows = choose_landmarks(sample.size, count, rng)
@@ -128,7 +132,7 @@ def _default_count(sample: Sample) -> int:
     """Give the paper's number of landmarks, or as many as cost next to nothing if that is more."""
     _, _, dim = sample.shape
     cheap_count = int(CHEAP_EVALUATIONS * min(1, CHEAP_DIMENSIONS / dim) / sample.size)
-    return min(sample.size, max(paper_count(sample.size), cheap_count))
+    return min(sample.size, max(paper_count(sample.size), cheap_count), MOST_BY_DEFAULT)
 
 
 def _early_rows(sample: Sample) -> Ints:
