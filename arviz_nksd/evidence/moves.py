@@ -172,7 +172,9 @@ def _movable_chains(draws: Draws, selected: Ints) -> Bools:
     """
     finite = np.isfinite(draws.log_density).all(axis=1)
     for values in (draws.points, draws.scores):
-        finite &= (abs(values) < LARGEST_VALUE).all(axis=(1, 2))
+        lowest = values.min(axis=(1, 2), initial=0)
+        highest = values.max(axis=(1, 2), initial=0)
+        finite &= (lowest > -LARGEST_VALUE) & (highest < LARGEST_VALUE)
     moving = is_moving(draws.x)
     movable = finite & moving[:, selected].all(axis=1)
     return movable if movable.any() else finite & moving.any(axis=1)

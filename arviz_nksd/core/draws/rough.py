@@ -10,7 +10,7 @@ ROWS_OF_A_MEDIAN = 200
 """A median of this many rows is within a tenth of an sd, which is enough for a unit or origin."""
 
 
-def thinned(rows: Floats, least: int) -> Floats:
+def thinned(rows: np.ndarray, least: int) -> np.ndarray:
     """Give a view of evenly spread rows: all of them, or from `least` to twice as many."""
     return rows[:: max(len(rows) // least, 1)]
 

@@ -115,7 +115,11 @@ def load_every(stride: int, *arrays: Lazy) -> list[Floats]:
 
 def is_new(rows: Floats) -> Bools:
     """Tell which rows differ from the one before. The first counts as new."""
-    return np.append(True, (rows[1:] != rows[:-1]).any(axis=1))[: len(rows)]
+    new = np.ones(len(rows), dtype=bool)
+    # Most rows differ in their first column already, and their others need not be read.
+    suspects = 1 + np.flatnonzero((rows[1:, :1] == rows[:-1, :1]).all(axis=1))
+    new[suspects] = (rows[suspects] != rows[suspects - 1]).any(axis=1)
+    return new
 
 
 def is_moving(x: Floats) -> Bools:

@@ -72,7 +72,7 @@ class SegmentSums:
     def _fold(self, result: tuple[slice, Floats]) -> None:
         segments, sums = result
         if not len(self.totals):
-            self.totals = np.zeros((len(self._edges) - 1, *sums.shape[1:]))
+            self.totals = np.zeros((len(self._edges) - 1, *sums.shape[1:]), sums.dtype)
         self.totals[segments] += sums
 
 

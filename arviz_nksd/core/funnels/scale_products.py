@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arviz_nksd.core.draws.columns import centred, column_dots, unit_columns
+from arviz_nksd.core.draws.columns import centred, column_dots, or_one, unit_columns
 from arviz_nksd.core.draws.rough import column_batches
-from arviz_nksd.core.draws.sample import Draws
+from arviz_nksd.core.draws.sample import Draws, is_new
 from arviz_nksd.core.funnels.members import SIGNIFICANT_ERRORS
 from arviz_nksd.core.funnels.straightening import Neck
 from arviz_nksd.runtime.arrays import Floats, Ints
@@ -61,10 +61,10 @@ def scale_products(draws: Draws, necks: list[Neck]) -> dict[Neck, ScaleProduct]:
     shows even if the data pin the global scale down, so that it has no neck of its own.
     """
     neck_columns = np.array([neck.column for neck in necks])
-    if not len(_skewed_among(draws, neck_columns).columns):
+    rows = np.flatnonzero(is_new(draws.x))
+    if not len(_skewed_among(draws, rows, neck_columns).columns):
         return {}
-    all_columns = np.arange(draws.dim)
-    batches = [_skewed_among(draws, all_columns[batch]) for batch in column_batches(draws.dim)]
+    batches = [_skewed_among(draws, rows, batch) for batch in column_batches(draws.dim)]
     skewed = _Skewed._make(np.hstack(field) for field in zip(*batches, strict=True))
     of_necks = np.flatnonzero(np.isin(skewed.columns, neck_columns))
     right_skewed = unit_columns(skewed.scores) * skewed.signs
@@ -76,11 +76,11 @@ def scale_products(draws: Draws, necks: list[Neck]) -> dict[Neck, ScaleProduct]:
 
     global_scales = np.unique(correlations(of_necks).argmax(axis=1))
     with_global = correlations(global_scales)
-    is_clear = with_global.max(axis=0) > SIGNIFICANT_ERRORS / len(draws) ** 0.5
-    whole_scores = centred(draws.scores[:, skewed.columns]) * skewed.signs
+    is_clear = with_global.max(axis=0) > SIGNIFICANT_ERRORS / len(rows) ** 0.5
+    whole_scores = centred(draws.scores[:, skewed.columns][rows]) * skewed.signs
     is_bounded = whole_scores.min(axis=0) > -SCORE_BOUND * whole_scores.std(axis=0)
     # A log-normal prior's score has no bound. Without it, a square less its mean stays above -1 sd.
-    is_bounded |= right_skewed.min(axis=0) * len(draws) ** 0.5 > -1
+    is_bounded |= right_skewed.min(axis=0) * len(rows) ** 0.5 > -1
 
     products = {}
     for place in np.flatnonzero(is_clear & is_bounded):
@@ -103,19 +103,23 @@ class _Skewed(NamedTuple):
     scores: Floats
 
 
-def _skewed_among(draws: Draws, columns: Ints) -> _Skewed:
-    """Find the scores of some `columns` that are clearly skewed.
+def _skewed_among(draws: Draws, rows: Ints, columns: Ints | slice) -> _Skewed:
+    """Find the scores of some `columns` that are clearly skewed in some `rows`.
 
     A scale's score is a sum of squares less a constant, so it is skewed away from the neck.
     """
-    x = unit_columns(centred(draws.x[:, columns]))
-    scores = centred(draws.scores[:, columns])
+    x = centred(draws.x[:, columns][rows])
+    scores = centred(draws.scores[:, columns][rows])
     # Each coordinate's own prior would lower the slope, so its linear part is taken out.
-    scores -= x * column_dots(x, scores)
+    x *= column_dots(x, scores) / or_one(column_dots(x, x))
+    scores -= x
     units = unit_columns(scores)
-    skew = unit_columns(units * units * units).sum(axis=0)
+    cubes = units * units
+    cubes *= units
+    skew = cubes.sum(axis=0) / or_one(np.sqrt(column_dots(cubes, cubes)))
     is_clear = abs(skew) > CLEAR_SKEW
-    return _Skewed(columns[is_clear], np.sign(skew[is_clear]), scores[:, is_clear])
+    numbers = np.arange(draws.dim)[columns]
+    return _Skewed(numbers[is_clear], np.sign(skew[is_clear]), scores[:, is_clear])
 
 
 def local_scales(products: dict[Neck, ScaleProduct], necks: list[Neck]) -> list[Neck]:

@@ -21,6 +21,8 @@ MOST_CLUSTERS = 8
 """The most clusters that are cut. More would leave too few evaluations to weigh each."""
 SMALLEST_CLUSTER = 24
 """The fewest distinct draws in a cluster. Nothing can be fitted to fewer."""
+HARMLESS_REPEATS = SMALLEST_CLUSTER // 4
+"""So few repeated draws make no cluster and no gap, so they are not worth a copy of the others."""
 LEAST_EIGENVALUE = 1.5
 """A direction is searched for a gap if its eigenvalue is above this. Two normals that are 3 sd
 apart give 1.8. Lower would look along more directions in vain."""
@@ -65,7 +67,7 @@ class Partition:
 def find_clusters(x: Floats, scores: Floats, chains: Ints) -> Partition:
     """Cut rows of draws, from the numbered `chains`, until no part has a gap."""
     moved = is_new(x)
-    if not moved.all():
+    if (~moved).sum() > HARMLESS_REPEATS:
         x = x[moved]
         scores = scores[moved]
         chains = chains[moved]

@@ -122,7 +122,7 @@ def _necks(draws: Draws, divergent: Bools) -> tuple[list[Neck], dict[Neck, Scale
         pairs = zip(passed, leanings, strict=True)
         passed = [neck for neck, leaning in pairs if neck.side * leaning <= LEAST_LEANING]
     necks = [neck for neck in shown if neck not in passed]
-    products = scale_products(draws.distinct(), necks) if necks else {}
+    products = scale_products(draws, necks) if necks else {}
     if divergent.any():
         necks = [*necks[:1], *local_scales(products, necks), *necks[1:]]
     if divergent.sum() >= DIVERGENCES_TO_LOCATE and draws.dim > 1:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from arviz_nksd.core.draws.rough import sorted_columns, thinned
-from arviz_nksd.core.draws.sample import Draws, Target, log_densities
+from arviz_nksd.core.draws.sample import Draws, Target, is_new, log_densities
 from arviz_nksd.core.modes.clusters import Partition, find_clusters
 from arviz_nksd.core.modes.tops import OFF_THE_TOP, highest, is_on_a_slope, reach_tops
 from arviz_nksd.runtime.arrays import Bools, Floats, Ints
@@ -39,8 +39,8 @@ class Visited:
 
 def bulk_of(draws: Draws) -> Callable[[Floats], Bools]:
     """Give a test for being among a mode's typical draws, and not a stray that its cell holds."""
-    x = draws.distinct().x
-    ordered = sorted_columns(thinned(x, QUANTILE_DRAWS))
+    x = draws.x[thinned(np.flatnonzero(is_new(draws.x)), QUANTILE_DRAWS)]
+    ordered = sorted_columns(x)
     places = (np.array([0.1, 0.5, 0.9]) * ordered.shape[1]).astype(int)
     low, middle, high = ordered[:, places].T
     reach = np.where(high > low, STRAY_DISTANCE * (high - low), np.inf)
@@ -50,7 +50,7 @@ def bulk_of(draws: Draws) -> Callable[[Floats], Bools]:
     def is_typical(rows: Floats) -> Bools:
         return np.asarray(((rows >= lowest) & (rows <= highest)).all(axis=1))
 
-    if is_typical(thinned(x, QUANTILE_DRAWS)).mean() > 0.5:
+    if is_typical(x).mean() > 0.5:
         return is_typical
     # If most draws would be strays, the test means nothing, and all count as typical.
     return lambda rows: np.ones(len(rows), dtype=bool)

@@ -29,6 +29,10 @@ LEAST_DIMENSIONS = 5
 MOST_ELEMENTS = 2**24
 """The most numbers in all blocks' matrices: 128 MiB, or 362 dimensions with 128 blocks. Beyond it
 the coordinates are sketched, which takes less memory and has less power."""
+SINGLE_FROM_DIMENSIONS = 128
+LARGEST_SINGLE_VARIANCE = 1e3
+"""From this many dimensions on, the matrices are in single precision, which halves their cost. That
+is unless a standardised score has a larger variance than this, and so terms that must cancel."""
 STRIP_ROWS = 8
 """The matrices are transposed this many rows at a time, so that the copies stay in cache."""
 
@@ -41,13 +45,16 @@ class ProductSums:
     """Maps rows of draws and scores to centred draws x, and their scores s."""
     work: int
     """Rough cost of one draw, in multiply-adds."""
+    dtype: type = np.float64
 
     def __call__(self, piece: Piece, labels: Ints) -> Floats:
         """Sum over the piece's draws with each label: (label, dim + 1, dim + 1)."""
         points = self.to_coordinates(piece.draws, piece.scores)
-        draws, scores = (np.column_stack([part, np.ones(len(part))]) for part in points)
+        ones = np.ones((len(labels), 1))
+        draws: Floats = np.hstack([points.draws, ones], dtype=self.dtype)
+        scores: Floats = np.hstack([points.scores, ones], dtype=self.dtype)
         width = draws.shape[1]
-        out = np.empty((labels[-1] + 1, width, width))
+        out: Floats = np.empty((labels[-1] + 1, width, width), self.dtype)
         edges = np.searchsorted(labels, np.arange(len(out) + 1))
         for matrix, (start, stop) in zip(out, pairwise(edges), strict=True):
             np.dot(draws[start:stop].T, scores[start:stop], out=matrix)
@@ -140,7 +147,9 @@ def product_sums(moments: Moments, blocks: Blocks) -> ProductSums:
     """Sum the coordinates' own matrices if those fit in memory, and else those of a sketch."""
     dim = len(moments.mean)
     if len(blocks.sizes) * dim**2 <= MOST_ELEMENTS:
-        return ProductSums(Preconditioner(moments.mean, moments.scale), work=dim**2)
+        is_mild = moments.score_variance().max() < LARGEST_SINGLE_VARIANCE
+        dtype = np.float32 if dim >= SINGLE_FROM_DIMENSIONS and is_mild else np.float64
+        return ProductSums(Preconditioner(moments.mean, moments.scale), dim**2, dtype)
     return sketched_sums(moments, blocks)
 
 
