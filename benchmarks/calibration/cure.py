@@ -28,6 +28,8 @@ from benchmarks.models.two_forms import MODELS
 SEEDS = (1, 2, 3)
 LARGEST_SHARED = 6
 """Forms are compared on the variables that they share, up to this size: those of the top level."""
+LOW_RANK_CAP = 20
+"""A run with a low-rank mass matrix is stopped after this many times the model's plain run."""
 QUIET = {"nuts_sampler": "nutpie", "chains": 4, "cores": 1, "progressbar": False}
 
 
@@ -54,6 +56,27 @@ class Form:
             float(np.exp(np.log(sizes / np.array(cost)).mean())) for cost in (steps, self.seconds)
         )
         self.divergences = sum(int(trace.sample_stats["diverging"].sum()) for trace in self.traces)
+
+
+def with_low_rank(plain: Form, names: list[str]) -> float:
+    """Give the ESS for each second with a low-rank mass matrix.
+
+    A run that is stopped counts as if it had then given as many independent draws as were wanted.
+    """
+    speeds = []
+    for seed, seconds in zip(SEEDS, plain.seconds, strict=True):
+        start = time.process_time()
+        sampler = plain.sample(seed=seed, save_warmup=False, adaptation="low_rank", blocking=False)
+        try:
+            trace = sampler.wait(timeout=LOW_RANK_CAP * seconds)
+        except TimeoutError:
+            sampler.cancel()
+            sizes = plain.traces[0].posterior.sizes
+            speeds.append(sizes["chain"] * sizes["draw"] / (time.process_time() - start))
+        else:
+            spent = time.process_time() - start
+            speeds.append(_flat(az.ess(trace, var_names=names), names).min() / spent)
+    return float(np.exp(np.log(speeds).mean()))
 
 
 def _flat(values: Any, names: list[str]) -> np.ndarray:
@@ -107,6 +130,7 @@ def compare_forms(name: str) -> dict[str, Any]:
         "rewritten": 1000 * ours.per_gradient,
         "/ better": ours.per_gradient / better.per_gradient,
         "per second, / as written": ours.per_second / own.per_second,
+        "per second, / low rank": ours.per_second / with_low_rank(own, names),
         "divergences": f"{own.divergences}, then {ours.divergences}",
         "z": ((found[:, 0] - reference) / np.hypot(found[:, 1], error)).ravel(),
         "troubled": not az_nksd.check(own.traces[0], alpha=None, var_names=names),
@@ -135,12 +159,18 @@ def forms(write: bool) -> None:
         )
         rows[-1] += [
             f"{speed[own['troubled']].median():.1f}",
+            f"{own['per second, / low rank'][own['troubled']].median():.1f}",
             study.rate(abs(np.concatenate([*own["z"]])) < 2),
         ]
     header = ["models", "0.9 of the better form", "median over it", "least per second"]
     study.publish(
         "reparametrize targets",
-        [*header, "median per second, troubled", "figures within two errors, %"],
+        [
+            *header,
+            "median per second, troubled",
+            "the same, / low rank",
+            "figures within two errors, %",
+        ],
         rows,
         write,
     )
