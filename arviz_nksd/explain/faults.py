@@ -103,6 +103,14 @@ def exactly_unidentified(trouble: Trouble) -> Identify | None:
     return fault if is_certain else None
 
 
+def nearly_unidentified(trouble: Trouble) -> Identify | None:
+    """Give any other lack of identification, unless the chains may not have arrived.
+
+    Far from the posterior one term swamps the others, which can look like a rough symmetry.
+    """
+    return None if trouble.evidence.run.had_a_brief_warm_up else trouble.unidentified
+
+
 def unscaled_predictor(trouble: Trouble) -> Rescale | None:
     """Look for a predictor that is far from zero; or very large, if some chain is stuck."""
     excerpt = trouble.excerpt
@@ -165,6 +173,6 @@ FAULT_FINDERS: list[Callable[[Trouble], Fault | None]] = [
     exactly_unidentified,
     added_variances,
     unscaled_predictor,
-    lambda trouble: trouble.unidentified,
+    nearly_unidentified,
 ]
 """Each fault would upset the search for those that follow it."""

@@ -34,8 +34,6 @@ MOST_PARTNERS = 16
 """The picture of a ridge has two of this many coordinates that lie most along it."""
 STEPS_MEASURED = 250
 """This many last draws of each chain show how far a leapfrog step goes."""
-BRIEF = 100
-"""A shorter warm-up is blamed for slow chains that nothing else explains."""
 MOST_COST_OF_CENTRING = 8.0
 """Centring a factor of few levels is taken to cure it if it leaves no more than this cost."""
 
@@ -77,8 +75,7 @@ def _blames_the_warm_up(evidence: Evidence, geometry: Geometry) -> bool:
         return False
     if run.failed_warm_ups and not evidence.kind.is_joined:
         return True
-    was_brief = run.is_hamiltonian and (run.tune or BRIEF) < BRIEF
-    return was_brief and bool(evidence.slow_variables) and not geometry.changes
+    return run.had_a_brief_warm_up and bool(evidence.slow_variables) and not geometry.changes
 
 
 def _obstacle(excerpt: Excerpt) -> Geometry | None:

@@ -40,6 +40,8 @@ SAME_EVERYWHERE = {
 the number of chains differ between samplers, versions and machines."""
 FAILED_WARM_UP = 10
 """A chain's warm-up failed if its step is this many times smaller than the others'."""
+BRIEF_WARM_UP = 100
+"""After a shorter warm-up, chains may not have arrived at the posterior."""
 STAN_SETTINGS = ("delta", "metric", "max_depth", "num_warmup", "thin")
 """The settings in CmdStan's files that a trace keeps as attributes, under the same names."""
 MASSES: dict[str, Mass] = {
@@ -136,6 +138,11 @@ class Run:
         of_best = {chain: step for chain, step in steps.items() if chain in self.in_best_mode}
         of_others = {c: ratio for c, ratio in _far_smaller(steps).items() if c not in of_best}
         return of_others | _far_smaller(of_best)
+
+    @property
+    def had_a_brief_warm_up(self) -> bool:
+        """Whether an HMC sampler is known to have had too few draws in which to adapt."""
+        return self.is_hamiltonian and (self.tune or BRIEF_WARM_UP) < BRIEF_WARM_UP
 
     @property
     def from_given_starts(self) -> "Run":
