@@ -1,5 +1,6 @@
 """The CPU time of `plot_ksd_evolution`, against that of ArviZ's `plot_ess_evolution`."""
 
+import gc
 import io
 from functools import partial
 from typing import Any
@@ -33,6 +34,12 @@ def draw(plot: Any, is_saved: bool) -> None:
     plt.close("all")
 
 
+def timed(call: Any) -> float:
+    """Give the CPU time of a call, which does not pay for the garbage of the one before."""
+    gc.collect()
+    return cpu_seconds(call)
+
+
 def measure(name: str, rounds: int) -> list[str]:
     """Give a row of the table. The scores are computed in the call, and ArviZ shows 40 elements."""
     backend, elements, is_saved = SETTINGS[name]
@@ -47,14 +54,14 @@ def measure(name: str, rounds: int) -> list[str]:
         az.plot_ess_evolution, trace, coords={"x_dim_0": list(range(PANELS))}, **shared
     )
     calls = [partial(draw, plot, is_saved) for plot in (ours, theirs)]
-    times = [[cpu_seconds(call) for call in calls] for _ in range(rounds)]
+    times = [[timed(call) for call in calls] for _ in range(rounds)]
     ksd, ess = np.median(times, axis=0)
     return [name, show(ess), f"{ksd / ess:.2f}"]
 
 
 if __name__ == "__main__":
     args = study.arguments(
-        __doc__, parts=SETTINGS, runs=3
+        __doc__, parts=SETTINGS, runs=5
     )  # The median leaves out a cold first run.
     plt.switch_backend("agg")
     rows = [measure(name, args.runs) for name in args.only]

@@ -1,7 +1,7 @@
 """CPU time and memory on one core, with the models of real size.
 
-Each model is sampled once, in a new process. A first call is timed in a copy of the process as
-sampling left it, so it profits from no other call. Only the compile caches on disk are warm.
+Each model is sampled once, in a new process. A first call is timed in that process as sampling left
+it, or in a copy of it, so it profits from no other call. Only the compile caches on disk are warm.
 
 The parts are:
 
@@ -36,7 +36,7 @@ from benchmarks.timing.clock import ONE_CORE, cpu_seconds, in_a_process, residen
 FIXED_ALLOWANCE = 300e6
 TIMES_DRAWS_AND_SCORES = 4
 """A call may add so many bytes to the trace, and so many times the size of the draws and scores."""
-WARMING_DRAWS = 100
+WARMING_DRAWS = 400
 """A call on this many draws of each chain fills the compile caches."""
 WITH_EVERY_FUNCTION = ("item_response", "growth_in_maths")
 FUNCTIONS = (
@@ -58,17 +58,22 @@ class Cost(NamedTuple):
     value: Any
 
 
-def first_call(function: Callable[[], Any]) -> Cost:
-    """Measure a call in a copy of this process. What it returns must pickle."""
-
-    def measure() -> Cost:
-        values = []
-        before = resident("VmRSS")
-        seconds = cpu_seconds(lambda: values.append(function()))
-        return Cost(seconds, resident("VmHWM") - before, values[0])
-
+def measured(function: Callable[[], Any]) -> Cost:
+    """Measure a call in this process."""
+    values = []
     gc.collect()  # The garbage of sampling is no cost of the call.
-    return in_a_process("fork", measure)
+    Path("/proc/self/clear_refs").write_text("5")  # This resets the peak of the memory.
+    before = resident("VmRSS")
+    seconds = cpu_seconds(lambda: values.append(function()))
+    return Cost(seconds, resident("VmHWM") - before, values[0])
+
+
+def first_call(function: Callable[[], Any]) -> Cost:
+    """Measure a call in a copy of this process. What it returns must pickle.
+
+    The copy pays for each page of memory that it writes to, which adds up to a third of a second.
+    """
+    return in_a_process("fork", partial(measured, function))
 
 
 def call(function: str, idata: Any, model: Any) -> None:
@@ -97,9 +102,9 @@ def model_row(name: str, cache: Path | None) -> list[str]:
     model = real_size.MODELS[name]()
     idata, sampling = real_size.fit(name, model, cache)
     warm("check", idata, model)
-    check = first_call(partial(cause_of, idata, model))
     summary = first_call(partial(call, "summary", idata, model))
     of_arviz = first_call(lambda: len(az.summary(idata)))
+    check = measured(partial(cause_of, idata, model))
 
     pymc_model = model.backend.model if hasattr(model, "backend") else model
     parameters = sum(values.size for values in pymc_model.initial_point().values())
