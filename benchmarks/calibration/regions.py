@@ -13,12 +13,20 @@ import arviz_nksd as az_nksd
 from arviz_nksd.core.record import LEAST_MASS
 from benchmarks import study
 from benchmarks.models import discrete, hierarchical, multimodal
-from benchmarks.models.hard_targets import Groups, Mixture, half_normal, hundred_groups, switching
+from benchmarks.models.hard_targets import (
+    Groups,
+    Mixture,
+    half_normal,
+    hundred_groups,
+    second_mode,
+    switching,
+)
 from benchmarks.models.multimodal import as_trace
-from benchmarks.models.targets import Rng, density_of_x, gaussian
+from benchmarks.models.targets import Rng, autoregressive, density_of_x, gaussian
 
 SHAPE = (4, 1000)
 RUNS, HUNTS = 60, 20
+NEAR_RUNS = 80
 LOCAL_RUNS = 400
 """Several of these powers are far from 100%, where 60 runs would leave them ten points in doubt."""
 QUIET = {"progressbar": False}
@@ -129,6 +137,25 @@ def mode_in_a_crowd() -> list[Any]:
     ]
 
 
+NEAR_MODES = [(1, 4), (1, 6), (1, 8), (10, 5), (10, 7), (300, 6), (300, 10)]
+"""The number of parameters, and the distance of the second mode in sd."""
+
+
+def near_mode(setting: tuple[int, float]) -> list[Any]:
+    """Check draws that miss a mode of half the mass, and correct ones with a small mode there."""
+    dim, distance = setting
+    missed, correct = [], []
+    for rng in study.generators(("near", setting), NEAR_RUNS // (4 if dim > 100 else 1)):
+        z = autoregressive(rng, (*SHAPE, dim), 0.3)
+        halves = second_mode(distance, 0.5)
+        missed.append(az_nksd.check(as_trace(x=z), halves.model(), **QUIET).verdict)
+        small = second_mode(distance, 10 ** rng.uniform(-3, -1.5), rng.uniform(0.3, 1.2))
+        trace = as_trace(x=small.from_normal(z))
+        correct.append(az_nksd.check(trace, small.model(), **QUIET).criteria["stein"]["verdict"])
+    shares = [np.equal(missed, "pass"), np.equal(missed, "fail"), np.not_equal(correct, "pass")]
+    return [dim, distance, len(missed), *map(study.rate, shares)]
+
+
 def wide_half_normal(rng: Rng) -> Any:
     """Make one of three half-normals 15% too wide."""
     return as_trace(x=abs(rng.normal(0, [1, 1.15, 1], (*SHAPE, 3))))
@@ -211,6 +238,11 @@ PARTS: dict[str, tuple[Callable[[Any], list[Any]], list[Any], list[str]]] = {
         operator.call,
         [neck_in_a_crowd, mode_in_a_crowd],
         ["hidden", "found", "its mass / the true mass"],
+    ),
+    "near": (
+        near_mode,
+        NEAR_MODES,
+        ["d", "sd away", "runs", "missed: passes", "missed: fails", "correct: does not pass"],
     ),
     "local": (local, list(LOCAL), ["fault", "pooled p ≤ 0.05", "pooled fails"]),
 }

@@ -70,6 +70,29 @@ class Mixture:
         return centres[modes] + scales[modes] * z
 
 
+def second_mode(distance: float, mass: float, width: float = 1.0) -> Target:
+    """Make standard normals, of which the first has a second mode so many sd away."""
+    centres, sds = np.array([0, distance]), np.array([1, width])
+    weights = np.array([1 - mass, mass])
+    grid = np.linspace(-8, distance + 8 * width, 20_001)
+    levels = special.ndtr((grid[:, None] - centres) / sds) @ weights
+
+    def from_normal(z: Array) -> Array:
+        return np.concatenate([np.interp(special.ndtr(z[..., :1]), levels, grid), z[..., 1:]], -1)
+
+    def terms(x: Array) -> Array:
+        return np.log(weights / sds) - ((x[..., :1] - centres) / sds) ** 2 / 2
+
+    def log_density(x: Array) -> Array:
+        return np.logaddexp.reduce(terms(x), axis=-1) - (x[..., 1:] ** 2).sum(-1) / 2
+
+    def score(x: Array) -> Array:
+        pulls = special.softmax(terms(x), axis=-1) * (centres - x[..., :1]) / sds**2
+        return np.concatenate([pulls.sum(-1, keepdims=True), -x[..., 1:]], axis=-1)
+
+    return Target(from_normal, log_density, score)
+
+
 def switching(rng: Rng, shape: tuple[int, int], shares: tuple[float, ...], stay: float) -> Array:
     """Draw modes with these shares, afresh at a random step in every `stay`."""
     fresh = rng.choice(len(shares), shape, p=shares)

@@ -178,6 +178,13 @@ def test_a_brief_warm_up_explains_slow_chains(rng):
         assert az_nksd.check(trace, alpha=1e-3).diagnosis["cause"] == cause
 
 
+def test_no_rough_symmetry_is_blamed_after_a_brief_warm_up(rng):
+    trace = fits.of_nuts(fits.sum_of_two(rng), step_size=0.1)
+    for tune, is_blamed in ((30, False), (500, True)):
+        trace["posterior"].attrs["tuning_steps"] = tune
+        assert (az_nksd.check(trace).diagnosis["cause"] == "not identified") == is_blamed
+
+
 def test_a_pass_notes_a_grossly_wide_direction_and_otherwise_asks_the_model_nothing(
     rng, monkeypatch
 ):

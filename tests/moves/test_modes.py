@@ -11,7 +11,7 @@ from arviz_nksd.core.mcmc.normal import fit_normal
 from arviz_nksd.core.mcmc.posterior import Counted
 from arviz_nksd.core.modes import climb, hunt
 from benchmarks.models import multimodal
-from benchmarks.models.hard_targets import Mixture, neals_funnel, switching
+from benchmarks.models.hard_targets import Mixture, neals_funnel, second_mode, switching
 from benchmarks.models.targets import density_of_x
 from benchmarks.study import generators
 from tests.helpers import (
@@ -234,6 +234,15 @@ def test_a_missed_mode_is_found_in_a_large_model(coordinates, rng):
     )
     table = az_nksd.regions(tree(x=rng.normal(size=(4, 200, 300))), model)
     np.testing.assert_allclose(table["mass"], 0.5, atol=0.05)
+
+
+@pytest.mark.parametrize(("dim", "distance"), [(1, 5), (1, 7), (200, 5), (200, 10)])
+def test_draws_that_miss_a_near_mode_do_not_pass(dim, distance, rng):
+    """In a normal's ellipsoid, such draws would seem to lie in the other mode already."""
+    trace = tree(x=rng.normal(size=(4, 400, dim)))
+    report = az_nksd.check(trace, second_mode(distance, 0.5).model())
+    assert not report.passed
+    assert "mode" in report.diagnosis["cause"]
 
 
 def test_climbs_wait_where_the_known_mode_has_no_top(rng):

@@ -34,7 +34,7 @@ from arviz_nksd.core.modes.tops import (
     plain_metric,
     reach_tops,
 )
-from arviz_nksd.core.modes.visited import has_valley
+from arviz_nksd.core.modes.visited import has_valley, valley_floor
 from arviz_nksd.runtime.arrays import Floats
 from arviz_nksd.runtime.progress import progress
 
@@ -60,6 +60,9 @@ STEEPEST = 1e-3
 """A nudge there may change the log density by the first, plus this share of the valley's depth."""
 LEAST_FALL = 0.1
 """A gradient is false if the density falls by less than this share of what it promises."""
+FLOOR_POINTS = 49
+"""The points on the way to an optimum at which the floor of the valley is looked for. That places
+it to a tenth of an sd, if the optimum is near enough for any draw to reach the valley."""
 SAME_OPTIMUM = 0.01
 """Two optima are one if no whitened coordinate differs by this much."""
 METRIC_DRAWS = 200
@@ -172,7 +175,8 @@ def hunt(
     optima = ends.take(slice(len(in_bulks), None))
     if not optima.converged.any():
         return []
-    known_points = [*known.points[known.converged], *(_centre(bulk) for bulk in bulks)]
+    centres = [_centre(bulk) for bulk in bulks]
+    known_points = [*known.points[known.converged], *centres]
     known_heights = list(known.heights)
 
     normals = cache(lambda: [normal_of_mode(bulk) for bulk in bulks])
@@ -200,6 +204,7 @@ def hunt(
             discrete=discrete,
             categorical=discrete.conditionals(target, point),
             unseen=discrete.is_unseen(point[None])[0],
+            valleys=_valleys(target, point, centres, main.dim),
         )
         mode = _beyond_the_draws(unbounded, bulks, normals())
         if mode is None:
@@ -242,6 +247,13 @@ def _beyond_the_draws(mode: NewMode, bulks: list[Draws], normals: list[Normal]) 
 def _centre(draws: Draws) -> Floats:
     """Give the mean of the continuous coordinates, with the first draw's other values."""
     return np.append(draws.x.mean(axis=0), draws.points[0, draws.dim :])
+
+
+def _valleys(target: Target, point: Floats, centres: list[Floats], dim: int) -> list[Floats]:
+    """Find the valleys between an optimum and the `centres` that have its discrete values."""
+    alike = (centre for centre in centres if (centre[dim:] == point[dim:]).all())
+    floors = (valley_floor(target, point, centre, FLOOR_POINTS) for centre in alike)
+    return [floor for floor in floors if floor is not None]
 
 
 def _is_apart(

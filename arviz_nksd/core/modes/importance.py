@@ -19,7 +19,8 @@ WEIGHED_POINTS = 400
 WIDE_SHARE = 0.25
 """This share of the samples comes from a wider normal, in case the mode's tails are heavy."""
 UNCLAIMED_MASS = 1e-6
-"""A new mode may claim the draws in the ellipsoid that holds all but this mass of its normal."""
+"""A new mode may claim the draws in the ellipsoid that holds all but this mass of its normal, as
+far as they are on its own side of the valley."""
 TRIMMED_WEIGHTS = 3
 """The number of largest weights that the lower limit of a mass leaves out."""
 
@@ -53,6 +54,8 @@ class NewMode:
     categorical: Categorical
     unseen: Bools
     """The discrete coordinates whose value here no draw has."""
+    valleys: Sequence[Floats]
+    """The lowest point on the way to each mode that has draws, if a valley lies between."""
     sides: Sequence[HalfSpace] = ()
     """For each mode that has draws, the half-space that lies beyond them."""
 
@@ -73,7 +76,13 @@ class NewMode:
         if self.unseen.any():
             return np.zeros(len(points), dtype=bool)
         reach = chdtri(len(self.normal.mean) + len(self.unseen), UNCLAIMED_MASS)
-        return np.asarray(self.squared_distance(points) < reach)
+        is_inside = self.squared_distance(points) < reach
+        # The ellipsoid may reach over a valley, and in many dimensions it does so by far.
+        z = self.normal.whiten(points[:, : len(self.normal.mean)])
+        for valley in self.valleys:
+            towards = self.normal.whiten(valley[: len(self.normal.mean)])
+            is_inside &= z @ towards <= towards @ towards
+        return np.asarray(is_inside)
 
     def is_beyond(self, points: Floats) -> Bools:
         """Tell which points are where the other modes have no draws."""

@@ -99,6 +99,13 @@ def _apart(target: Target, first: Draws, second: Draws, rounds: float) -> bool:
 
 def has_valley(target: Target, start: Floats, end: Floats) -> bool:
     """Tell whether the density falls and rises again on the line between two points."""
-    heights = log_densities(target, np.linspace(start, end, PATH_POINTS))
+    return valley_floor(target, start, end, PATH_POINTS) is not None
+
+
+def valley_floor(target: Target, start: Floats, end: Floats, points: int) -> Floats | None:
+    """Give the lowest of some `points` on a line that lies in a valley; None if none does."""
+    path = np.linspace(start, end, points)
+    heights = log_densities(target, path)
     rims = np.minimum(np.maximum.accumulate(heights), np.maximum.accumulate(heights[::-1])[::-1])
-    return bool((heights < rims - LEAST_DIP).any())
+    in_valley = np.flatnonzero(heights < rims - LEAST_DIP)
+    return path[in_valley[heights[in_valley].argmin()]] if len(in_valley) else None
