@@ -9,10 +9,11 @@ import arviz_nksd as az_nksd
 from arviz_nksd.core.draws.sample import Evaluation
 from arviz_nksd.core.mcmc.normal import fit_normal
 from arviz_nksd.core.mcmc.posterior import Counted
-from arviz_nksd.core.modes import climb, hunt
+from arviz_nksd.core.modes import climb, false_tops
+from arviz_nksd.core.modes.held_scales import Held
 from benchmarks.models import multimodal
 from benchmarks.models.hard_targets import Mixture, neals_funnel, second_mode, switching
-from benchmarks.models.targets import density_of_x
+from benchmarks.models.targets import Target, density_of_x
 from benchmarks.study import generators
 from tests.helpers import (
     STRICT,
@@ -245,6 +246,45 @@ def test_draws_that_miss_a_near_mode_do_not_pass(dim, distance, rng):
     assert "mode" in report.diagnosis["cause"]
 
 
+def beside_a_funnel(small, size):
+    """Join a target of `size` coordinates and a funnel of 100, whose density has no top."""
+    funnel = neals_funnel(100)
+    return funnel, density_of_x(
+        lambda x: small.log_density(x[:, :size]) + funnel.log_density(x[:, size:]),
+        lambda x: np.hstack([small.score(x[:, :size]), funnel.score(x[:, size:])]),
+    )
+
+
+@pytest.mark.parametrize("width", [1, 2])
+def test_a_missed_mode_is_found_where_the_density_has_no_top(width, rng):
+    funnel, model = beside_a_funnel(second_mode(12, 0.7, width), 1)
+    z = rng.normal(size=(4, 400, 101))
+    trace = tree(x=np.dstack([z[..., :1], funnel.from_normal(z[..., 1:])]))
+    modes = az_nksd.regions(trace, model).query("kind == 'mode'")
+    np.testing.assert_allclose(modes["mass"], [0.7, 0.3], atol=0.03)
+    assert modes["where"].iloc[0].startswith("x[0] near 12")
+
+
+def test_a_mirror_image_is_no_missed_mode_where_the_density_has_no_top(rng):
+    halves = second_mode(12, 0.5)
+    mirrored = Target(None, lambda x: halves.log_density(x + 6), lambda x: halves.score(x + 6))
+    funnel, model = beside_a_funnel(mirrored, 1)
+    z = rng.normal(size=(4, 400, 101))
+    trace = tree(x=np.dstack([z[..., :1] - 6, funnel.from_normal(z[..., 1:])]))
+    assert "missed mode" not in [cause["cause"] for cause in az_nksd.check(trace, model).causes]
+
+
+def test_a_metric_with_held_coordinates_moves_only_the_others(rng):
+    x = rng.normal(size=(300, 6)) @ rng.normal(size=(6, 6))
+    metric = fit_normal(x, -x @ np.linalg.inv(np.cov(x.T)))
+    held = Held(np.array([1, 4]), np.zeros(2))
+    free = ~np.isin(np.arange(6), held.columns)
+    steps = np.eye(6)[free]
+    moved = held.metric(metric).colour_steps(steps)
+    assert not moved[:, held.columns].any()
+    np.testing.assert_allclose(moved[:, free], metric.colour_steps(steps)[:, free], atol=1e-10)
+
+
 def test_climbs_wait_where_the_known_mode_has_no_top(rng):
     """The density of a funnel with no data rises for ever down its neck."""
     funnel = neals_funnel(100)
@@ -272,9 +312,9 @@ def test_terms_that_cancel_exactly_beyond_their_noise_make_no_mode(rng):
 
     near, far, sd = np.zeros(1), np.full(1, 60.0), np.ones(1)
     assert log_density(far[None]) > log_density(near[None]) + 100
-    assert not hunt._is_spike(target, far, sd, rng)
-    assert hunt._lies_beyond_noise(target, far, near, sd, rng)
-    assert not hunt._lies_beyond_noise(target, np.full(1, 20.0), near, sd, rng)
+    assert not false_tops.is_spike(target, far, sd, rng)
+    assert false_tops.lies_beyond_noise(target, far, near, sd, rng)
+    assert not false_tops.lies_beyond_noise(target, np.full(1, 20.0), near, sd, rng)
 
 
 @pytest.mark.parametrize(
@@ -289,7 +329,7 @@ def test_a_top_at_which_the_gradient_has_lost_its_digits(log_density, gradient, 
     def target(x):
         return Evaluation(log_density(x)[:, 0], gradient(x))
 
-    assert hunt._has_false_slope(target, np.array([1e-9]), np.ones(1)) == is_false
+    assert false_tops.has_false_slope(target, np.array([1e-9]), np.ones(1)) == is_false
 
 
 def gumbel_density(y):

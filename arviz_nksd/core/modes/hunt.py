@@ -5,10 +5,11 @@ An optimum is judged by its mass and never by its height, since a funnel has any
 
 from dataclasses import replace
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
-from arviz_nksd.core.draws.sample import LARGEST_VALUE, Draws, Evaluation, Target, log_densities
+from arviz_nksd.core.draws.sample import LARGEST_VALUE, Draws, Evaluation, Target
 from arviz_nksd.core.mcmc.normal import (
     MOST_DIRECTIONS,
     Normal,
@@ -17,9 +18,11 @@ from arviz_nksd.core.mcmc.normal import (
     normal_of_mode,
 )
 from arviz_nksd.core.mcmc.posterior import Posterior
-from arviz_nksd.core.modes.climb import MOST_STEPS, Optima, climb
+from arviz_nksd.core.modes.climb import MOST_STEPS, WIDE, Optima, climb
 from arviz_nksd.core.modes.clusters import SMALLEST_CLUSTER
 from arviz_nksd.core.modes.discrete import Discrete
+from arviz_nksd.core.modes.false_tops import has_false_slope, is_spike, lies_beyond_noise
+from arviz_nksd.core.modes.held_scales import NOTHING_HELD, Held, carry
 from arviz_nksd.core.modes.importance import HalfSpace, NewMode
 from arviz_nksd.core.modes.starts import (
     Spread,
@@ -27,6 +30,7 @@ from arviz_nksd.core.modes.starts import (
     starts_at_unseen_values,
     starts_in_chains,
 )
+from arviz_nksd.core.modes.symmetry import Peak, are_alike
 from arviz_nksd.core.modes.tops import (
     FAR_FROM_A_TOP,
     highest,
@@ -45,21 +49,6 @@ MOST_HUNTED = 8
 many."""
 MOST_COPIES = 8
 """The most further optima that are weighed, each exactly as high as a known one."""
-NUDGES = 12
-"""The number of tiny steps from an optimum that show whether it is only a spike of rounding."""
-NUDGE = 1e-7
-"""Relative steps this small change a density only by its rounding error. A longer one would take a
-very narrow mode for an error."""
-LARGEST_ROUNDING = 0.1
-"""An optimum is a spike if a nudge changes its log density by this much."""
-PATH_POINTS = 32
-"""The way to an optimum is nudged at this many points. The noise spans a few orders of magnitude of
-a concentration, so fewer could step over it."""
-LARGEST_NOISE = 1.0
-STEEPEST = 1e-3
-"""A nudge there may change the log density by the first, plus this share of the valley's depth."""
-LEAST_FALL = 0.1
-"""A gradient is false if the density falls by less than this share of what it promises."""
 FLOOR_POINTS = 49
 """The points on the way to an optimum at which the floor of the valley is looked for. That places
 it to a tenth of an sd, if the optimum is near enough for any draw to reach the valley."""
@@ -128,6 +117,19 @@ def climb_all(
     return Optima(points, heights, converged)
 
 
+class _Search(NamedTuple):
+    """Where the climbs ended, and how they were made."""
+
+    known: Optima
+    """The climbs from the modes that have draws. The first is from the main one."""
+    optima: Optima
+    target: Target
+    metric: Normal
+    is_plain: bool
+    """Whether the draws gave no metric, since the chains had not arrived."""
+    held: Held
+
+
 def hunt(
     posterior: Posterior,
     discrete: Discrete,
@@ -141,11 +143,80 @@ def hunt(
     The climbs start wherever the `chains` stood, and at `search` dispersed points.
     """
     target = posterior.target
+    found = _climb_from_far_and_wide(posterior, discrete, bulks, chains, search, rng)
+    known, optima, differentiable, metric, is_plain, held = found
+    has_held_scales = len(held.columns) > 0
+    if not optima.converged.any() or (has_held_scales and not known.converged[0]):
+        return []
+    centres = [_centre(bulk) for bulk in bulks]
+    known_points = [*known.points[known.converged], *held.points(np.array(centres))]
+    known_heights = list(known.heights)
+
+    normals = cache(lambda: [normal_of_mode(bulk) for bulk in bulks])
+    new_modes: list[NewMode] = []
+    copies = 0
+    for row in np.argsort(-np.nan_to_num(optima.heights, nan=-np.inf)):
+        point = optima.points[row]
+        height = float(optima.heights[row])
+        is_copy = bool(np.isclose(known_heights, height, rtol=1e-9, atol=1e-4).any())
+        has_room = copies < MOST_COPIES if is_copy else len(new_modes) - copies < MOST_HUNTED
+        if not has_room or not optima.converged[row]:
+            continue
+        if any(mode.is_at(point) for mode in new_modes):
+            continue
+        if not _is_apart(target, point, known_points, metric, rng):
+            continue
+        if has_false_slope(differentiable, point, metric.sd):
+            continue
+        known_points.append(point)
+        carried = None
+        if has_held_scales:
+            if _mirrors_a_known_top(Peak(point, metric.sd, height, True), known, posterior):
+                continue
+            carried = carry(target, bulks[0], normals()[0], known.points[0], point)
+            normal = carried.normal
+            point = normal.mean
+        else:
+            guide = metric if is_plain else normals()[0]
+            normal = _laplace_normal(differentiable, point, guide, rng)
+        unbounded = NewMode(
+            point=point,
+            height=height,
+            normal=normal,
+            discrete=discrete,
+            categorical=discrete.conditionals(target, point),
+            unseen=discrete.is_unseen(point[None])[0],
+            valleys=_valleys(target, point, centres, bulks[0].dim),
+            carried=carried,
+        )
+        mode = _beyond_the_draws(unbounded, bulks, normals())
+        if mode is None:
+            continue
+        new_modes.append(mode)
+        known_heights.append(height)
+        if is_copy:
+            copies += 1
+    return new_modes
+
+
+def _climb_from_far_and_wide(
+    posterior: Posterior,
+    discrete: Discrete,
+    bulks: list[Draws],
+    chains: Draws,
+    search: int,
+    rng: np.random.Generator,
+) -> _Search:
     main = bulks[0]
     spread = Spread.of(main)
-    differentiable = posterior.with_true_gradient(spread.sd)
     has_not_arrived = is_on_a_slope(main, FAR_FROM_A_TOP)
-    metric = plain_metric(main.dim) if has_not_arrived else metric_of(main)
+    has_every_score = main.points.shape[1] == main.dim and not len(posterior.scoreless)
+    held = NOTHING_HELD
+    if main.dim > WIDE and has_every_score and not has_not_arrived:
+        held = Held.scales_of(posterior.target, main)
+    differentiable = held.target(posterior.with_true_gradient(spread.sd))
+    metric = plain_metric(main.dim) if has_not_arrived else held.metric(metric_of(main))
+
     in_bulks = np.vstack([bulk.points[[0, -1]] for bulk in bulks])
     if has_not_arrived:  # Only the draws that are nearest to a top may show which it is.
         in_bulks = np.vstack([in_bulks, highest(main)])
@@ -165,55 +236,26 @@ def hunt(
             advance()
             return differentiable(points)
 
-        ends = climb_all(
-            in_one_round, np.vstack(starts), metric, discrete, posterior.rounds, guides
-        )
-        if has_not_arrived:
-            is_wanted = ends.converged | (np.arange(len(ends.points)) < len(in_bulks))
-            ends = reach_tops(differentiable, ends.points[is_wanted], main.dim, posterior.rounds)
+        points = held.points(np.vstack(starts))
+        ends = climb_all(in_one_round, points, metric, discrete, posterior.rounds, guides)
+    if has_not_arrived:
+        is_wanted = ends.converged | (np.arange(len(ends.points)) < len(in_bulks))
+        ends = reach_tops(differentiable, ends.points[is_wanted], main.dim, posterior.rounds)
     known = ends.take(slice(len(in_bulks)))
     optima = ends.take(slice(len(in_bulks), None))
-    if not optima.converged.any():
-        return []
-    centres = [_centre(bulk) for bulk in bulks]
-    known_points = [*known.points[known.converged], *centres]
-    known_heights = list(known.heights)
+    return _Search(known, optima, differentiable, metric, has_not_arrived, held)
 
-    normals = cache(lambda: [normal_of_mode(bulk) for bulk in bulks])
-    new_modes: list[NewMode] = []
-    copies = 0
-    for row in np.argsort(-np.nan_to_num(optima.heights, nan=-np.inf)):
-        point = optima.points[row]
-        height = float(optima.heights[row])
-        is_copy = bool(np.isclose(known_heights, height, rtol=1e-9, atol=1e-4).any())
-        has_room = copies < MOST_COPIES if is_copy else len(new_modes) - copies < MOST_HUNTED
-        if not has_room or not optima.converged[row]:
-            continue
-        if any(mode.is_at(point) for mode in new_modes):
-            continue
-        if not _is_apart(target, point, known_points, metric, rng):
-            continue
-        if _has_false_slope(differentiable, point, metric.sd):
-            continue
-        known_points.append(point)
-        guide = metric if has_not_arrived else normals()[0]
-        unbounded = NewMode(
-            point=point,
-            height=height,
-            normal=_laplace_normal(differentiable, point, guide, rng),
-            discrete=discrete,
-            categorical=discrete.conditionals(target, point),
-            unseen=discrete.is_unseen(point[None])[0],
-            valleys=_valleys(target, point, centres, main.dim),
-        )
-        mode = _beyond_the_draws(unbounded, bulks, normals())
-        if mode is None:
-            continue
-        new_modes.append(mode)
-        known_heights.append(height)
-        if is_copy:
-            copies += 1
-    return new_modes
+
+def _mirrors_a_known_top(top: Peak, known: Optima, posterior: Posterior) -> bool:
+    """Tell a mirror image or a relabelling. One that would swap held scales is only a rough one."""
+    for point, height in zip(known.points, known.heights, strict=True):
+        other = top._replace(point=point, height=height)
+        if are_alike(other, top, posterior.natural):
+            return True
+        rough_other, rough_top = (peak._replace(exact=False) for peak in (other, top))
+        if are_alike(rough_other, rough_top, posterior.natural, any_sign=False):
+            return True
+    return False
 
 
 def metric_of(bulk: Draws) -> Normal:
@@ -265,57 +307,11 @@ def _is_apart(
     z = main.whiten(point[:dim])
     if any(abs(main.whiten(other[:dim]) - z).max() < SAME_OPTIMUM for other in alike):
         return False
-    if _is_spike(target, point, main.sd, rng):
+    if is_spike(target, point, main.sd, rng):
         return False
     if not all(has_valley(target, point, other) for other in alike):
         return False
-    return not (alike and _lies_beyond_noise(target, point, alike[0], main.sd, rng))
-
-
-def _is_spike(target: Target, point: Floats, sd: Floats, rng: np.random.Generator) -> bool:
-    """Tell whether an optimum is only rounding error, as where huge log-gamma terms cancel."""
-    dim = len(sd)
-    nearby = np.tile(point, (1 + NUDGES, 1))
-    reach = NUDGE * np.maximum(sd, abs(point[:dim]))
-    nearby[1:, :dim] += reach * rng.standard_normal((NUDGES, dim))
-    heights = log_densities(target, nearby)
-    nudged = heights[1:]
-    changes = abs(nudged[np.isfinite(nudged)] - heights[0])
-    is_smooth = len(changes) > 0 and changes.max() < LARGEST_ROUNDING
-    return not is_smooth
-
-
-def _has_false_slope(target: Target, point: Floats, sd: Floats) -> bool:
-    """Tell whether a climb ended only because the gradient there has lost its digits.
-
-    Against a true gradient, the density falls from a top at least as fast as that gradient says.
-    """
-    [height], [gradient] = target(point[None])
-    steepness = float(((gradient * sd) ** 2).sum())
-    if not steepness > 1:
-        return False
-    downhill = point.copy()
-    downhill[: len(sd)] -= gradient * sd**2 / steepness  # The log density should fall by one.
-    return bool(height - log_densities(target, downhill[None])[0] < LEAST_FALL)
-
-
-def _lies_beyond_noise(
-    target: Target, point: Floats, known: Floats, sd: Floats, rng: np.random.Generator
-) -> bool:
-    """Tell whether the density loses its digits on the way from a known mode to an optimum.
-
-    Further out, terms that cancel can do so exactly. The density is then smooth again, but wrong.
-    """
-    dim = len(sd)
-    path = np.linspace(known, point, PATH_POINTS)
-    nudged = path.copy()
-    reach = NUDGE * np.maximum(sd, abs(path[:, :dim]))
-    nudged[:, :dim] += reach * rng.standard_normal((PATH_POINTS, dim))
-    heights, nudged_heights = np.split(log_densities(target, np.vstack([path, nudged])), 2)
-    is_finite = np.isfinite(heights) & np.isfinite(nudged_heights)
-    changes = abs(nudged_heights[is_finite] - heights[is_finite])
-    depths = abs(heights[is_finite] - heights[0])
-    return bool((changes > LARGEST_NOISE + STEEPEST * depths).any())
+    return not (alike and lies_beyond_noise(target, point, alike[0], main.sd, rng))
 
 
 def _laplace_normal(

@@ -10,6 +10,7 @@ from scipy.special import chdtri
 from arviz_nksd.core.draws.sample import Draws, Target, log_densities
 from arviz_nksd.core.mcmc.normal import Normal, normal_of_mode
 from arviz_nksd.core.modes.discrete import Categorical, Discrete
+from arviz_nksd.core.modes.held_scales import Carried
 from arviz_nksd.core.modes.mass_ratios import LARGEST_LOG_RATIO, log_mass_ratio
 from arviz_nksd.core.record import Interval
 from arviz_nksd.runtime.arrays import Bools, Floats
@@ -56,6 +57,8 @@ class NewMode:
     """The discrete coordinates whose value here no draw has."""
     valleys: Sequence[Floats]
     """The lowest point on the way to each mode that has draws, if a valley lies between."""
+    carried: Carried | None
+    """The main mode's draws, if they were carried here. The `point` is then their mean."""
     sides: Sequence[HalfSpace] = ()
     """For each mode that has draws, the half-space that lies beyond them."""
 
@@ -103,11 +106,14 @@ class NewMode:
         points, values, log_proposal = self._propose(rng)
         heights = log_densities(target, self.discrete.with_values(points, values))
         points[:, self.discrete.free.columns] = values
+        return self.weigh(points, heights - log_proposal + self.normal.log_determinant, rivals)
+
+    def weigh(self, points: Floats, log_weights: Floats, rivals: list["NewMode"]) -> Interval:
+        """Give the log of the mean weight, counting only the points that this mode can claim."""
         claimed = self.is_beyond(points)
         distance = self.squared_distance(points)
         for rival in rivals:
             claimed &= rival.squared_distance(points) > distance
-        log_weights = heights - log_proposal + self.normal.log_determinant
         return _log_mean_weight(np.where(claimed, log_weights, -np.inf))
 
     def _propose(self, rng: np.random.Generator) -> tuple[Floats, Floats, Floats]:

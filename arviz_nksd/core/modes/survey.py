@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -70,26 +71,34 @@ def survey_modes(
 
     hunted = hunt(posterior, discrete, bulks, chains, search, rng) if search else []
     new_modes = []
-    if hunted:
-        first = _first_log_mass(posterior, visited, bulks[0], typical[0], discrete, hunted, rng)
-        for mode in hunted:
-            rivals = [other for other in hunted if other is not mode]
-            mass = _log_ratio(mode.log_mass(posterior.target, rivals, rng), first)
-            if mass.estimate > NEGLIGIBLE_LOG_MASS:
-                new_modes.append(mode)
-                masses.append(mass)
+    first = cache(
+        lambda: _first_log_mass(posterior, visited, bulks[0], typical[0], discrete, hunted, rng)
+    )
+    for mode in hunted:
+        rivals = [other for other in hunted if other is not mode]
+        if mode.carried:
+            mass = mode.weigh(mode.carried.points, mode.carried.log_weights, rivals)
+        else:
+            unit = first()
+            mass = _log_ratio(mode.log_mass(posterior.target, rivals, rng), unit)
+        if mass.estimate > NEGLIGIBLE_LOG_MASS:
+            new_modes.append(mode)
+            masses.append(mass)
     label = _Labeller(visited, typical, bulks, new_modes)
     if len(masses) == 1:
         return [], label
 
-    peaks = _peaks(posterior, visited, bulks, discrete)
+    peaks = _means(bulks)
+    if not any(mode.carried for mode in new_modes):  # Else the tops lie far from the draws.
+        peaks = _tops(posterior, visited, bulks, discrete, peaks) or peaks
     centres = [
         np.append(bulk.x.mean(axis=0), peak.point[dim:])
         for bulk, peak in zip(bulks, peaks, strict=True)
     ]
     for mode in new_modes:
         sd = np.pad(mode.normal.sd, (0, len(mode.point) - dim))
-        peaks.append(Peak(mode.point, sd, mode.height, exact=True))
+        top = mode.carried.top if mode.carried else mode.point
+        peaks.append(Peak(top, sd, mode.height, exact=not mode.carried))
         centres.append(mode.point)
     return _described(posterior, peaks, centres, masses, len(bulks)), label
 
@@ -185,29 +194,38 @@ def _described(
     return modes
 
 
-def _peaks(
-    posterior: Posterior, visited: Visited, bulks: list[Draws], discrete: Discrete
-) -> list[Peak]:
-    """Give the optimum of every visited mode, or if any has none, the means of their draws."""
+def _means(bulks: list[Draws]) -> list[Peak]:
+    """Place each visited mode at the mean of its draws."""
     dim = bulks[0].dim
     means = []
     for bulk in bulks:
         point = np.append(bulk.x.mean(axis=0), bulk.points[bulk.log_density.argmax(), dim:])
         sd = np.pad(bulk.x.std(axis=0), (0, len(point) - dim))
         means.append(Peak(point, sd, float(bulk.log_density.mean()), exact=False))
+    return means
+
+
+def _tops(
+    posterior: Posterior,
+    visited: Visited,
+    bulks: list[Draws],
+    discrete: Discrete,
+    means: list[Peak],
+) -> list[Peak] | None:
+    """Give the optimum of every visited mode; None if any has none."""
     if why_no_hunt(posterior, discrete.draws):
-        return means
+        return None
     # A gradient by differences would take a passing test over its budget.
     if len(posterior.scoreless) and len(bulks) > 1:
-        return means
+        return None
     differentiable = posterior.with_true_gradient(means[0].sd)
     peaks = []
     for number, (mean, bulk) in enumerate(zip(means, bulks, strict=True)):
         [point], [height], [converged] = climb_all(
             differentiable, mean.point[None], metric_of(bulk), discrete, posterior.rounds
         )
-        if not (converged and visited.label(point[None, :dim])[0] == number):
-            return means
+        if not (converged and visited.label(point[None, : bulk.dim])[0] == number):
+            return None
         peaks.append(Peak(point, mean.sd, height, exact=True))
     return peaks
 

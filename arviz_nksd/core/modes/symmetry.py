@@ -30,13 +30,13 @@ def originals(peaks: list[Peak], natural: Callable[[Floats], Floats]) -> list[in
     """
     firsts: list[int] = []
     for number, peak in enumerate(peaks):
-        alike = (first for first in sorted(set(firsts)) if _alike(peaks[first], peak, natural))
+        alike = (first for first in sorted(set(firsts)) if are_alike(peaks[first], peak, natural))
         firsts.append(next(alike, number))
     return firsts
 
 
-def _alike(a: Peak, b: Peak, natural: Callable[[Floats], Floats]) -> bool:
-    """Tell whether two peaks are equally high, and have the same values but for order and sign."""
+def are_alike(a: Peak, b: Peak, natural: Callable[[Floats], Floats], any_sign: bool = True) -> bool:
+    """Tell whether two peaks are equally high, and have the same values in some order."""
     if a.exact != b.exact:
         return False
     if a.exact:
@@ -47,18 +47,21 @@ def _alike(a: Peak, b: Peak, natural: Callable[[Floats], Floats]) -> bool:
         tolerance = ROUGH_TOLERANCE
     if abs(a.height - b.height) > height_slack:
         return False
-    a_sizes, a_spreads = _sorted_sizes(a, natural)
-    b_sizes, b_spreads = _sorted_sizes(b, natural)
+    a_sizes, a_spreads = _sorted_sizes(a, natural, any_sign)
+    b_sizes, b_spreads = _sorted_sizes(b, natural, any_sign)
     return bool((abs(a_sizes - b_sizes) <= tolerance * np.maximum(a_spreads, b_spreads)).all())
 
 
-def _sorted_sizes(peak: Peak, natural: Callable[[Floats], Floats]) -> tuple[Floats, Floats]:
-    """Give the sizes of a peak's natural values in order, and how far one sd moves each."""
+def _sorted_sizes(
+    peak: Peak, natural: Callable[[Floats], Floats], any_sign: bool
+) -> tuple[Floats, Floats]:
+    """Give a peak's natural values, or their sizes, in order, and how far one sd moves each."""
     # A step in every coordinate at once could cancel in some value, so the signs also alternate.
     alternating = np.where(np.arange(len(peak.sd)) % 2, 1, -1)
     offsets = np.array([np.zeros_like(peak.sd), alternating * peak.sd, peak.sd])
     values = natural(peak.point + offsets)
     centre = values[0]
     spreads = abs(values[1:] - centre).max(axis=0)
-    order = np.argsort(abs(centre))
-    return abs(centre)[order], spreads[order]
+    sizes = abs(centre) if any_sign else centre
+    order = np.argsort(sizes)
+    return sizes[order], spreads[order]
