@@ -65,7 +65,7 @@ def _row(label: str, runs: pd.DataFrame) -> list[object]:
         len(runs),
         len(passes),
         f"{passes['share'].mean():.3f}" if is_one_model and len(passes) else "",
-        passes["off"].sum() if is_one_model else study.rate(passes["off"]) + "%",
+        passes["off"].sum() if is_one_model or passes.empty else study.rate(passes["off"]) + "%",
         len(withheld),
         withheld["off"].sum(),
     ]

@@ -112,29 +112,40 @@ def neck_in_a_crowd() -> list[Any]:
         # The edge is the one that is named, since a chain that stalled may have been set aside.
         for where, mass in zip(tails["where"], tails["mass"], strict=True):
             ratios.append(mass / groups.mass_below(float(where.split()[-1])))
-    return ["eight schools' neck", study.rate(found), f"{min(ratios):.2f} to {max(ratios):.2f}"]
+    spread = f"{min(ratios):.2f} to {max(ratios):.2f}"
+    return ["eight schools' neck, beside centred effects", study.rate(found), spread, ""]
 
 
-def mode_in_a_crowd() -> list[Any]:
+def cauchy_in_a_crowd(add_crowd: Callable[[Any], Any], name: str) -> list[Any]:
     """Start every chain at a Cauchy location's smaller mode, beside a thousand other effects."""
     model = multimodal.cauchy_location()
     grid = np.linspace(-15, 15, 3001)
     log_density = model.compile_logp()
     true = special.softmax([log_density({"mu": mu}) for mu in grid])[grid < 0].sum()
-    hierarchical.with_a_crowd(model)
-    compiled = nutpie.compile_pymc_model(model, initial_points={"mu": 5.0})
-    found, ratios = [], []
-    for run, rng in enumerate(study.generators("mode in a crowd", HUNTS)):
+    return hidden_mode(name, add_crowd(model), {"mu": 5.0}, "mu near -", true)
+
+
+def wave_in_a_crowd() -> list[Any]:
+    """Start every chain at one of two frequencies, in a model with 500 effects."""
+    model, true = multimodal.wave_among_groups(), multimodal.mass_of_the_slower_wave()
+    name = "a second frequency, in a non-centred mixed model"
+    return hidden_mode(name, model, {"frequency": 1.8}, "frequency near 1.3", true)
+
+
+def hidden_mode(name: str, model: Any, start: dict[str, Any], place: str, true: float) -> list[Any]:
+    """Count the runs from `start` in which a mode is found at `place`, and compare its mass."""
+    others = {rv for rv in model.free_RVs if rv.name not in start}
+    compiled = nutpie.compile_pymc_model(model, initial_points=start, jitter_rvs=others)
+    found, ratios, covered = [], [], []
+    for run, rng in enumerate(study.generators(name, HUNTS)):
         trace = nutpie.sample(compiled, seed=int(rng.integers(2**31)), **NUTS)
         table = az_nksd.regions(trace, model, random_seed=run, **QUIET)
-        masses = table.loc[table["where"].str.startswith("mu near -"), "mass"]
-        found.append(masses.sum() > LEAST_MASS)
-        ratios.extend(masses / true)
-    return [
-        "a Cauchy location's mode",
-        study.rate(found),
-        f"{min(ratios):.2f} to {max(ratios):.2f}",
-    ]
+        modes = table[table["where"].str.startswith(place)]
+        found.append(modes["mass"].sum() > LEAST_MASS)
+        ratios.extend(modes["mass"] / true)
+        covered.extend(abs(modes["mass"] - true) <= 2 * modes["mass_se"])
+    spread = f"{min(ratios):.2f} to {max(ratios):.2f}"
+    return [name, study.rate(found), spread, f"{sum(covered)} of {len(covered)}"]
 
 
 NEAR_MODES = [(1, 4), (1, 6), (1, 8), (10, 5), (10, 7), (300, 6), (300, 10)]
@@ -236,8 +247,21 @@ PARTS: dict[str, tuple[Callable[[Any], list[Any]], list[Any], list[str]]] = {
     ),
     "large": (
         operator.call,
-        [neck_in_a_crowd, mode_in_a_crowd],
-        ["hidden", "found", "its mass / the true mass"],
+        [
+            neck_in_a_crowd,
+            partial(
+                cauchy_in_a_crowd,
+                hierarchical.with_a_crowd,
+                "a Cauchy location's mode, beside centred effects",
+            ),
+            partial(
+                cauchy_in_a_crowd,
+                hierarchical.with_a_faint_crowd,
+                "the same, beside non-centred effects",
+            ),
+            wave_in_a_crowd,
+        ],
+        ["hidden", "found", "its mass / the true mass", "2 se cover"],
     ),
     "near": (
         near_mode,

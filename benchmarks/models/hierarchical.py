@@ -82,6 +82,18 @@ def with_a_crowd(model: pm.Model, count: int = 1000) -> pm.Model:
     return model
 
 
+def with_a_faint_crowd(model: pm.Model, count: int = 1000) -> pm.Model:
+    """Add many non-centred effects, each measured twice with much noise of an unknown size."""
+    rng = np.random.default_rng(count)
+    measured = rng.normal(rng.normal(0, 0.7, count), 1, (2, count))
+    with model:
+        effects = pm.HalfNormal("spread", 2) * pm.Normal("offsets", shape=count)
+        pm.Normal(
+            "measured", pm.Normal("level") + effects, pm.HalfNormal("noise"), observed=measured
+        )
+    return model
+
+
 def funnel() -> pm.Model:
     """Give Neal's funnel, in ten dimensions."""
     with pm.Model() as model:

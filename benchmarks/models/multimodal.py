@@ -40,6 +40,49 @@ def cauchy_location() -> pm.Model:
     return model
 
 
+WAVE_GROUPS, WAVE_REPEATS = 500, 3
+SECOND_WAVE = 0.618
+"""With this height, the two frequencies have like shares of the posterior."""
+
+
+def _two_waves() -> tuple[Array, Array]:
+    """Give times and values, shaped (repeat, group), with waves at the frequencies 1.3 and 1.8."""
+    rng = np.random.default_rng(5)
+    t = rng.uniform(-5, 5, (WAVE_REPEATS, WAVE_GROUPS))
+    waves = 0.5 * np.sin(2 * np.pi * 1.3 * t) + SECOND_WAVE * np.sin(2 * np.pi * 1.8 * t)
+    return t, rng.normal(rng.normal(0, 0.7, WAVE_GROUPS) + waves)
+
+
+def wave_among_groups() -> pm.Model:
+    """Fit one wave, and a non-centred effect for each group, to data that hold two waves."""
+    t, y = _two_waves()
+    with pm.Model() as model:
+        wave = pm.HalfNormal("height") * pm.math.sin(2 * np.pi * pm.Uniform("frequency", 1, 2) * t)
+        effects = pm.HalfNormal("spread") * pm.Normal("offsets", shape=WAVE_GROUPS)
+        pm.Normal("y", wave + effects, pm.HalfNormal("noise"), observed=y)
+    return model
+
+
+def mass_of_the_slower_wave() -> float:
+    """Give the mass of that model below a frequency of 1.55, with the effects summed out."""
+    t, y = _two_waves()
+    frequencies = np.linspace(1, 2, 1001)
+    height, spread, noise = np.meshgrid(
+        np.linspace(0.2, 0.9, 36), np.linspace(0.4, 1, 31), np.linspace(0.9, 1.25, 36), sparse=True
+    )
+    of_means = noise**2 + WAVE_REPEATS * spread**2
+    constant = -WAVE_GROUPS * ((WAVE_REPEATS - 1) * np.log(noise) + np.log(of_means) / 2)
+    log_prior = -(height**2 + spread**2 + noise**2) / 2
+    log_masses = []
+    for frequency in frequencies:
+        residuals = y - height[..., None, None] * np.sin(2 * np.pi * frequency * t)
+        between = WAVE_REPEATS * (residuals.mean(axis=-2) ** 2).sum(axis=-1)
+        within = (residuals**2).sum(axis=(-2, -1)) - between
+        misfit = within / noise**2 + between / of_means
+        log_masses.append(special.logsumexp(log_prior + constant - misfit / 2))
+    return float(special.softmax(log_masses)[frequencies < 1.55].sum())
+
+
 def three_clusters() -> pm.Model:
     """Fit three normals to three clusters."""
     rng = np.random.default_rng(3)
