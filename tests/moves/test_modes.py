@@ -11,6 +11,7 @@ from arviz_nksd.core.mcmc.normal import fit_normal
 from arviz_nksd.core.mcmc.posterior import Counted
 from arviz_nksd.core.modes import climb, false_tops
 from arviz_nksd.core.modes.held_scales import Held
+from arviz_nksd.core.modes.symmetry import Peak, originals
 from benchmarks.models import multimodal
 from benchmarks.models.hard_targets import Mixture, neals_funnel, second_mode, switching
 from benchmarks.models.targets import Target, density_of_x
@@ -272,6 +273,17 @@ def test_a_mirror_image_is_no_missed_mode_where_the_density_has_no_top(rng):
     z = rng.normal(size=(4, 400, 101))
     trace = tree(x=np.dstack([z[..., :1] - 6, funnel.from_normal(z[..., 1:])]))
     assert "missed mode" not in [cause["cause"] for cause in az_nksd.check(trace, model).causes]
+
+
+def test_a_value_that_differs_does_not_hide_among_many_effects(rng):
+    effects = rng.normal(size=500)
+    sd = np.append([0.01, 0.01], np.full(500, 0.5))
+
+    def peak(*values):
+        return Peak(np.append(values, effects + rng.normal(0, 0.02, 500)), sd, 0.0, exact=False)
+
+    peaks = [peak(1.4, 0.2), peak(0.7, 0.2), peak(0.2, 1.4), peak(-1.4, -0.2)]
+    assert originals(peaks, natural=lambda points: points) == [0, 1, 0, 0]
 
 
 def test_a_metric_with_held_coordinates_moves_only_the_others(rng):

@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arviz_nksd.runtime.arrays import Floats
+from arviz_nksd.runtime.arrays import Bools, Floats, Ints
 
 EXACT_TOLERANCE = 0.03
 ROUGH_TOLERANCE = 0.4
 """Mirror images agree to within this many sd: the first for optima, the second for means of draws.
 Wider would excuse modes that only look alike."""
+CLEAR_GAP = 3.0
+"""A value clearly differs between two modes if it does so by this many sd."""
 
 
 class Peak(NamedTuple):
@@ -47,21 +49,40 @@ def are_alike(a: Peak, b: Peak, natural: Callable[[Floats], Floats], any_sign: b
         tolerance = ROUGH_TOLERANCE
     if abs(a.height - b.height) > height_slack:
         return False
-    a_sizes, a_spreads = _sorted_sizes(a, natural, any_sign)
-    b_sizes, b_spreads = _sorted_sizes(b, natural, any_sign)
-    return bool((abs(a_sizes - b_sizes) <= tolerance * np.maximum(a_spreads, b_spreads)).all())
+    first = _natural_values(a, natural)
+    second = _natural_values(b, natural)
+    # Among hundreds of effects any value finds a near one, so those that differ must match alone.
+    differ = abs(first.centre - second.centre) > CLEAR_GAP * np.maximum(first.sd, second.sd)
+    if not _match(first.take(differ), second.take(differ), CLEAR_GAP + 1, any_sign):
+        return False
+    return _match(first, second, tolerance, any_sign)
 
 
-def _sorted_sizes(
-    peak: Peak, natural: Callable[[Floats], Floats], any_sign: bool
-) -> tuple[Floats, Floats]:
-    """Give a peak's natural values, or their sizes, in order, and how far one sd moves each."""
+class _Values(NamedTuple):
+    """Natural values, and how far one sd moves each."""
+
+    centre: Floats
+    sd: Floats
+
+    def take(self, places: Bools | Ints) -> "_Values":
+        return _Values(self.centre[places], self.sd[places])
+
+    def in_order(self, any_sign: bool) -> "_Values":
+        """Sort the values, or their sizes."""
+        sizes = abs(self.centre) if any_sign else self.centre
+        return _Values(sizes, self.sd).take(np.argsort(sizes))
+
+
+def _natural_values(peak: Peak, natural: Callable[[Floats], Floats]) -> _Values:
     # A step in every coordinate at once could cancel in some value, so the signs also alternate.
     alternating = np.where(np.arange(len(peak.sd)) % 2, 1, -1)
     offsets = np.array([np.zeros_like(peak.sd), alternating * peak.sd, peak.sd])
     values = natural(peak.point + offsets)
-    centre = values[0]
-    spreads = abs(values[1:] - centre).max(axis=0)
-    sizes = abs(centre) if any_sign else centre
-    order = np.argsort(sizes)
-    return sizes[order], spreads[order]
+    return _Values(values[0], abs(values[1:] - values[0]).max(axis=0))
+
+
+def _match(a: _Values, b: _Values, tolerance: float, any_sign: bool) -> bool:
+    """Tell whether two sets of values agree to within so many sd, once each is in order."""
+    a = a.in_order(any_sign)
+    b = b.in_order(any_sign)
+    return bool((abs(a.centre - b.centre) <= tolerance * np.maximum(a.sd, b.sd)).all())
