@@ -1,10 +1,13 @@
 """The CPU time until a run is accepted: at real size, and beside the loop's simpler rivals.
 
-Everything is sampled by nutpie on one core. Every compilation and every check counts.
+Everything is sampled by nutpie on one core. Every compilation and every check counts. PyTensor gets
+an empty compile cache, so that no rewritten model is left in it from an earlier run.
 """
 
 import logging
+import os
 import signal
+import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -63,7 +66,7 @@ def at_real_size(name: str) -> list[Any]:
     _quietly()
     build = real_size.MODELS[name]
     brief = build()  # It fills the sampler's compile cache, and that of this package's own loops.
-    az_nksd.check(real_size.sample(brief, draws=150, tune=50, chains=1), brief, progressbar=False)
+    az_nksd.check(real_size.sample(brief, draws=400, tune=50, chains=1), brief, progressbar=False)
     model = build()
     run, seconds, calls = timed_loop(lambda: real_size.sample(model, random_seed=1))
     sampling = calls[0][1] - calls[0][0]
@@ -170,6 +173,8 @@ def rivals(write: bool) -> None:
 
 if __name__ == "__main__":
     args = study.arguments(__doc__, parts=["troubled", "rivals", *real_size.MODELS], runs=3)
+    compile_cache = tempfile.TemporaryDirectory()
+    os.environ["PYTENSOR_FLAGS"] = f"base_compiledir={compile_cache.name}"
     if "troubled" in args.only:
         troubled(args.runs, args.write)
     if "rivals" in args.only:
