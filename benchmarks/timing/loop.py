@@ -13,6 +13,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
+from threading import Event
 from typing import Any
 from unittest import mock
 
@@ -35,6 +36,8 @@ RIVALS: dict[str, dict[str, Any]] = {
 }
 CAP = 3
 """A rival gets this many times the loop's time. If it has no pass by then, it counts as that."""
+SECONDS_BETWEEN_INTERRUPTS = 5
+"""An interrupt is repeated, since one that meets a finaliser is lost."""
 GROWTH = 4
 """A rival that fails tries again with this many times the draws."""
 
@@ -84,13 +87,22 @@ def at_real_size(name: str) -> list[Any]:
 
 
 @contextmanager
-def _for_at_most(seconds: float) -> Iterator[None]:
-    """Interrupt the block once it has had this much CPU time."""
-    signal.signal(signal.SIGPROF, signal.default_int_handler)
-    signal.setitimer(signal.ITIMER_PROF, seconds)
+def _for_at_most(seconds: float) -> Iterator[Event]:
+    """Interrupt the block once it has had this much CPU time, and set the event that is given.
+
+    The event is needed since nutpie returns its draws when it is interrupted.
+    """
+    is_over = Event()
+
+    def interrupt(*_: object) -> None:
+        is_over.set()
+        raise KeyboardInterrupt
+
+    signal.signal(signal.SIGPROF, interrupt)
+    signal.setitimer(signal.ITIMER_PROF, seconds, SECONDS_BETWEEN_INTERRUPTS)
     try:
         with suppress(KeyboardInterrupt):
-            yield
+            yield is_over
     finally:
         signal.setitimer(signal.ITIMER_PROF, 0)
 
@@ -99,12 +111,10 @@ def _time_to_a_pass(model: pm.Model, options: dict[str, Any], allowed: float) ->
     """Sample with ever more draws. Give infinity if no run passes in the time that is allowed."""
     options = {"draws": 1000, "compute_convergence_checks": False, **QUIET, **options}
     start = time.process_time()
-    with _for_at_most(allowed):
-        while True:
+    with _for_at_most(allowed) as is_over:
+        while not is_over.is_set():
             trace = pm.sample(model=model, **options)
-            if time.process_time() - start >= allowed:  # nutpie returns when it is interrupted.
-                break
-            if az_nksd.check(trace, model, progressbar=False).passed:
+            if not is_over.is_set() and az_nksd.check(trace, model, progressbar=False).passed:
                 return time.process_time() - start
             options["draws"] *= GROWTH
     return np.inf
