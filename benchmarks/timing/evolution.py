@@ -61,7 +61,7 @@ def measure(name: str, rounds: int) -> list[str]:
 
 if __name__ == "__main__":
     args = study.arguments(
-        __doc__, parts=SETTINGS, runs=5
+        __doc__, parts=SETTINGS, runs=3
     )  # The median leaves out a cold first run.
     plt.switch_backend("agg")
     rows = [measure(name, args.runs) for name in args.only]

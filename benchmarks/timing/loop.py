@@ -11,7 +11,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import partial
 from threading import Event
 from typing import Any
@@ -101,8 +101,10 @@ def _for_at_most(seconds: float) -> Iterator[Event]:
     signal.signal(signal.SIGPROF, interrupt)
     signal.setitimer(signal.ITIMER_PROF, seconds, SECONDS_BETWEEN_INTERRUPTS)
     try:
-        with suppress(KeyboardInterrupt):
-            yield is_over
+        yield is_over
+    except (KeyboardInterrupt, Exception):  # An interrupted sampler may fail as it tidies up.
+        if not is_over.is_set():
+            raise
     finally:
         signal.setitimer(signal.ITIMER_PROF, 0)
 
