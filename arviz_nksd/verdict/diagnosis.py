@@ -191,7 +191,8 @@ def _explains_all(evidence: Evidence, change: Change, standing: Sequence[Finding
             return is_in_neck
         if finding.cause is causes.mismatch.mismatch and isinstance(change, ChangeOfForm):
             slow = evidence.slow_variables.intersection(change.variables)
-            return not slow.isdisjoint(finding.variables)
+            # Many small errors with no one culprit lie in the slow variables too.
+            return not slow.isdisjoint(finding.variables or slow)
         return False
 
     return all(map(is_explained, standing))

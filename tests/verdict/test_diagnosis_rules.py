@@ -185,6 +185,13 @@ def test_a_form_explains_a_mismatch_only_in_a_variable_that_it_slows(parameter, 
     assert said([mismatch(A, 1, parameter), *failing("low ESS")], made).cause == expected
 
 
+@pytest.mark.parametrize(("slow", "expected"), [("tau", "funnel"), ("other", "mismatch")])
+def test_a_form_that_slows_the_chains_explains_many_small_errors(slow, expected):
+    made = examined(FORM, run=NUTS, ess=Extreme(90, slow, failing={slow: 90}))
+    diffuse = finding("fail", "mismatch", {"fault": "many small errors"}, A)
+    assert said([diffuse, *failing("low ESS")], made).cause == expected
+
+
 @pytest.mark.parametrize(
     ("cause", "gain", "named"),
     [
