@@ -14,10 +14,9 @@ from arviz_nksd.core.draws.columns import or_one
 from arviz_nksd.core.draws.rough import thinned
 from arviz_nksd.core.draws.sample import Draws, Evaluation, Target, log_densities
 from arviz_nksd.core.mcmc.normal import Normal
+from arviz_nksd.core.modes.starts import SPREAD_DRAWS, Spread
 from arviz_nksd.runtime.arrays import Floats, Ints
 
-MEASURED_DRAWS = 400
-"""The draws whose mean and mean score show the scales."""
 LEAST_PULL = 1.5
 """A coordinate is held if the slope at the draws' mean would take it this many sd further than the
 mean slope would. For a normal posterior the two are equal."""
@@ -38,16 +37,14 @@ class Held(NamedTuple):
     values: Floats
 
     @classmethod
-    def scales_of(cls, target: Target, draws: Draws) -> "Held":
+    def scales_of(cls, target: Target, draws: Draws, spread: Spread) -> "Held":
         """Choose the coordinates along which a climb would leave some flat draws far behind."""
-        x = thinned(draws.x, MEASURED_DRAWS)
-        centre = x.mean(axis=0)
-        [slope] = target(centre[None]).gradient
-        mean_slope = thinned(draws.scores, MEASURED_DRAWS).mean(axis=0)
-        pulls = np.nan_to_num(abs(slope - mean_slope) * x.std(axis=0))
+        [slope] = target(spread.mean[None]).gradient
+        mean_slope = thinned(draws.scores, SPREAD_DRAWS).mean(axis=0)
+        pulls = np.nan_to_num(abs(slope - mean_slope) * spread.sd)
         strongest = np.argsort(-pulls)[:MOST_HELD]
         columns = np.sort(strongest[pulls[strongest] > LEAST_PULL])
-        return cls(columns, centre[columns])
+        return cls(columns, spread.mean[columns])
 
     def points(self, points: Floats) -> Floats:
         """Give rows of points the held values."""

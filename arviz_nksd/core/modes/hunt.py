@@ -213,7 +213,7 @@ def _climb_from_far_and_wide(
     has_every_score = main.points.shape[1] == main.dim and not len(posterior.scoreless)
     held = NOTHING_HELD
     if main.dim > WIDE and has_every_score and not has_not_arrived:
-        held = Held.scales_of(posterior.target, main)
+        held = Held.scales_of(posterior.target, main, spread)
     differentiable = held.target(posterior.with_true_gradient(spread.sd))
     metric = plain_metric(main.dim) if has_not_arrived else held.metric(metric_of(main))
 

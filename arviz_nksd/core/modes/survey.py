@@ -15,6 +15,7 @@ from arviz_nksd.core.modes.discrete import Discrete
 from arviz_nksd.core.modes.hunt import climb_all, hunt, metric_of, why_no_hunt
 from arviz_nksd.core.modes.importance import NewMode, log_normaliser
 from arviz_nksd.core.modes.symmetry import Peak, originals
+from arviz_nksd.core.modes.tops import highest
 from arviz_nksd.core.modes.visited import Visited, bulk_of
 from arviz_nksd.core.record import Interval, Mode
 from arviz_nksd.runtime.arrays import Bools, Floats, Ints
@@ -199,7 +200,7 @@ def _means(bulks: list[Draws]) -> list[Peak]:
     dim = bulks[0].dim
     means = []
     for bulk in bulks:
-        point = np.append(bulk.x.mean(axis=0), bulk.points[bulk.log_density.argmax(), dim:])
+        point = np.append(bulk.x.mean(axis=0), highest(bulk)[dim:])
         sd = np.pad(bulk.x.std(axis=0), (0, len(point) - dim))
         means.append(Peak(point, sd, float(bulk.log_density.mean()), exact=False))
     return means
