@@ -182,7 +182,7 @@ TUNING: dict[str, Callable[[], Any]] = {
 HELD_OUT: dict[str, Callable[[], Any]] = {
     build.__name__: build for build in (high_schools, immunisation, chemistry_scores, marketing_mix)
 }
-"""These played no part in the tuning. The last needs an environment with pymc-marketing."""
+"""These were chosen after the main tuning. The last needs an environment with pymc-marketing."""
 MODELS = TUNING | HELD_OUT
 
 

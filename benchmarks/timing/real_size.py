@@ -71,7 +71,7 @@ def measured(function: Callable[[], Any]) -> Cost:
 def first_call(function: Callable[[], Any]) -> Cost:
     """Measure a call in a copy of this process. What it returns must pickle.
 
-    The copy pays for each page of memory that it writes to, which adds up to a third of a second.
+    The copy pays for each page of memory that it writes to, so it is somewhat slower.
     """
     return in_a_process("fork", partial(measured, function))
 
